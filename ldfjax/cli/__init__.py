@@ -1,0 +1,1 @@
+"""The `ldfjax` command: one file per subcommand, and no mathematics."""

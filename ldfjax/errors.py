@@ -1,0 +1,25 @@
+"""What ldfjax raises about its input, and helpers that word it."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file, line, bus or branch in the user's own labels."""
+
+
+class InputWarning(UserWarning):
+    """Part of the input was assumed, approximated or left out."""
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join items as in a sentence, cutting a long list short.
+
+    >>> listing([4, 5, 6])
+    '4, 5 and 6'
+    >>> listing(range(100), most=3)
+    '0, 1, 2 and 97 more'
+    """
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words[most:] = [f"{len(words) - most} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

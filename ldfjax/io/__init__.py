@@ -1,0 +1,1 @@
+"""Reading and writing feeders, scenarios and results. It knows nothing of solving."""

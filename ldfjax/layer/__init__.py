@@ -1,0 +1,6 @@
+"""`solve`: units, batching and the implicit derivative."""
+
+from ldfjax.layer.solution import Solution
+from ldfjax.solver.status import Status
+
+__all__ = ["Solution", "Status"]

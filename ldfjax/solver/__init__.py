@@ -1,0 +1,1 @@
+"""The interior-point method for trees. It knows nothing of labels, files or MW."""
