@@ -1,0 +1,112 @@
+"""What the commands print. Results go to standard output, and all else to standard error.
+
+Nothing here reads markup, and control characters are spelled out, so labels from users' files can
+be passed as they are.
+"""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ldfjax.io.printable import printable
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        raise BrokenPipeError  # main() decides what that means
+
+
+def _console(*, stderr: bool = False) -> Console:
+    # A file or a pipe has no right margin, so a row is never folded there.
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 1000
+    return _Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
+
+
+def say(text: str = "", *, style: str = "") -> None:
+    """Print a line of the result."""
+    _console().print(Text(printable(text, keep="\n"), style))
+
+
+def heading(text: str) -> None:
+    """Print an empty line and a title."""
+    say(f"\n{text}", style="bold")
+
+
+def note(text: str, *, style: str = "") -> None:
+    """Print a line that is no part of the result, on standard error."""
+    _console(stderr=True).print(Text(printable(text, keep="\n"), style), soft_wrap=True)
+
+
+def number(value: Any, decimals: int = 2) -> str:
+    """Format a number for a table: never "-0.00", and a dash for NaN.
+
+    >>> number(-1e-9), number(1234.5, 1), number(float("nan"))
+    ('0.00', '1234.5', '-')
+    """
+    return "-" if math.isnan(value) else f"{float(value):z.{decimals}f}"
+
+
+def table(
+    columns: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    *,
+    title: str | None = None,
+    left: Sequence[int] = (0,),
+) -> None:
+    """Print a table. Cells are right-aligned, but for the columns numbered in `left`.
+
+    Floats get two decimals: use `number` for others. A newline in a header puts a unit below it.
+    """
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, column in enumerate(columns):
+        header = Text(printable(column, keep="\n"))
+        grid.add_column(header, justify="left" if index in left else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(number(c) if isinstance(c, float) else printable(c)) for c in row))
+    if title:
+        heading(title)
+    _console().print(grid)
+
+
+def print_json(result: Mapping[str, Any]) -> None:
+    """Print one JSON object. Arrays become lists, and NaN and infinities null."""
+    from ldfjax.io.results import jsonable
+
+    print(json.dumps(jsonable(result), allow_nan=False))
+
+
+@contextmanager
+def progress(description: str, total: float | None = None) -> Iterator[Callable[..., None]]:
+    """Show a bar while the block runs, or a spinner if there is no total. Only on a terminal.
+
+    The block gets `update(completed, detail="")`.
+    """
+    if not sys.stderr.isatty():
+        yield lambda completed, detail="": None
+        return
+
+    from rich import progress as bars
+
+    bar = [] if total is None else [bars.BarColumn(), bars.TaskProgressColumn()]
+    with bars.Progress(
+        bars.SpinnerColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        *bar,
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("{task.fields[detail]}", markup=False),
+        console=_console(stderr=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
+    ) as display:
+        task = display.add_task(printable(description), total=total, detail="")
+        yield lambda completed, detail="": display.update(
+            task, completed=completed, detail=printable(detail)
+        )

@@ -1,0 +1,146 @@
+"""A feeder as a one-line diagram, coloured by price."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike, NDArray
+
+from ldfjax.errors import InputError
+from ldfjax.io.results import binding_lines
+from ldfjax.network import Feeder
+from ldfjax.plots.layout import place_buses
+from ldfjax.plots.style import GREY, INK, PALE, RED, plain, styled_figure
+
+if TYPE_CHECKING:
+    from ldfjax.layer import Solution
+
+_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0.08, 0.97, 256)))
+_WIDEST, _TALLEST, _ROOMIEST = 9.5, 8.0, 0.7  # inches: the whole diagram, and one cell of it
+
+
+def plot_feeder(
+    feeder: Feeder,
+    solution: "Solution | None" = None,
+    *,
+    values: ArrayLike | None = None,
+    label: str = "Price per MWh",
+    marked: ArrayLike | None = None,
+    marked_label: str = "Congested line",
+    title: str | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw a feeder with its substation on the left, and return the figure.
+
+    Args:
+        solution: of one scenario. It gives the defaults of `values` and `marked`.
+        values: a number per bus to colour it by, the real price by default. `label` names it.
+        marked: per branch, whether to mark it, by default where its rating binds.
+        ax: axes to draw on, in place of a new figure.
+    """
+    if solution is not None:
+        values = solution.price_p if values is None else values
+        marked = binding_lines(feeder, solution) if marked is None else marked
+    colours = _one_each(np.nan if values is None else values, "values", len(feeder.bus_ids), float)
+    marks = _one_each(False if marked is None else marked, "marked", len(feeder.branch_ids), bool)
+    columns, rows = place_buses(feeder.tree)
+    cells = np.array([np.ptp(columns) + 1, np.ptp(rows) + 1])
+    width = min(_WIDEST, max(4.0, cells[0] * _ROOMIEST))
+    height = min(_TALLEST, max(1.6, cells[1] * np.clip(1.25 * width / cells[0], 0.2, _ROOMIEST)))
+
+    with styled_figure(width + 1.0, height + 0.8) as figure:
+        if ax is None:
+            ax = figure.add_subplot()
+        else:
+            width, height = ax.bbox.size / ax.figure.dpi
+        cell = 72 * min(width / cells[0], height / cells[1], _ROOMIEST)  # in points
+        size = float(np.clip(0.72 * cell, 1.5, 22.0))
+        scale = ScalarMappable(_colour_range(colours), _COLOURS.with_extremes(bad=PALE))
+        points = np.column_stack([columns, rows])
+        keys = _draw_buses(ax, feeder, points, scale.to_rgba(colours), size)
+        keys += _draw_lines(ax, feeder, points, marks, marked_label, size)
+
+        pad = np.maximum(0.6, 0.015 * cells)
+        low, high = points.min(axis=0) - pad, points.max(axis=0) + pad
+        ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), title=plain(title or ""))
+        ax.set_axis_off()
+        ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(0, 0), ncols=len(keys))
+        if np.isfinite(colours).any():
+            bar = ax.figure.colorbar(scale, ax=ax, label=plain(label), pad=0.01, aspect=8 * height)
+            bar.ax.spines["outline"].set_visible(False)
+            bar.ax.ticklabel_format(useOffset=False)
+        return ax.get_figure(root=True) or figure
+
+
+def _one_each(values: ArrayLike, name: str, count: int, dtype: type) -> NDArray[Any]:
+    array: NDArray[Any] = np.asarray(values, dtype)
+    if array.shape not in ((), (count,)):
+        raise InputError(
+            f"A picture shows one scenario, so {name} needs shape ({count},), not {array.shape}."
+        )
+    return np.broadcast_to(array, count)
+
+
+def _colour_range(values: NDArray[np.float64]) -> Normalize:
+    known = values[np.isfinite(values)]
+    low, high = (known.min(), known.max()) if known.size else (0.0, 0.0)
+    if high - low <= 1e-5 * abs(high):  # a uniform price: keep rounding from looking like a pattern
+        low, high = low - (0.1 * abs(low) or 1.0), high + (0.1 * abs(high) or 1.0)
+    return Normalize(low, high)
+
+
+def _draw_lines(
+    ax: Axes, feeder: Feeder, points: NDArray[Any], marks: NDArray[Any], label: str, size: float
+) -> list[Line2D]:
+    """Draw each branch along its upstream bus's column and then its downstream bus's row."""
+    start, end = points[feeder.tree.upstream], points[feeder.tree.downstream]
+    paths = np.stack([start, np.column_stack([start[:, 0], end[:, 1]]), end], axis=1)
+    thin, thick = np.clip(size / 12, 0.3, 1.5), np.clip(size / 3, 2.0, 5.0)
+    ax.add_collection(LineCollection(list(paths), colors=GREY, linewidths=thin, zorder=1))
+    if not marks.any():
+        return []
+    ax.add_collection(
+        LineCollection(
+            list(paths[marks]), colors=RED, linewidths=thick, zorder=2 if size > 6 else 5
+        )
+    )
+    return [Line2D([], [], color=RED, linewidth=3.5, label=plain(label))]
+
+
+def _draw_buses(
+    ax: Axes, feeder: Feeder, points: NDArray[Any], colours: NDArray[Any], size: float
+) -> list[Line2D]:
+    kind = np.zeros(len(points), int)
+    sheds = np.array([str(label).startswith("shed at ") for label in feeder.gen_ids])
+    kind[feeder.tree.gen_bus[~sheds]] = 1
+    kind[feeder.tree.roots] = 2
+    rim = np.clip(size / 14, 0.3, 1.2)
+    shapes = [
+        ("Bus", "o", size, 0.0),
+        ("Generator", "D", max(0.92 * size, 2.5), rim),
+        ("Substation", "s", max(size, 8.0), 1.2),
+    ]
+    keys = []
+    for index, (name, marker, width, edge) in enumerate(shapes):
+        if (chosen := kind == index).any():
+            look: dict[str, Any] = {"marker": marker, "edgecolors": INK, "linewidths": edge}
+            ax.scatter(*points[chosen].T, width**2, colours[chosen], zorder=3 + index, **look)
+            key: dict[str, Any] = {"mfc": PALE, "mec": INK, "mew": min(edge, 0.8), "ms": 7}
+            keys.append(Line2D([], [], linestyle="", marker=marker, label=name, **key))
+
+    labels = [str(label) for label in feeder.bus_ids]
+    font = min(9.0, 1.35 * size / max(2.5, *map(len, labels)))
+    if font >= 4.5:
+        is_dark = colours[:, :3] @ [0.3, 0.59, 0.11] < 0.55
+        for (x, y), text, dark in zip(points, labels, is_dark, strict=True):
+            ink = "white" if dark else INK
+            ax.text(
+                x, y, plain(text), size=font, c=ink, ha="center", va="center_baseline", zorder=6
+            )
+    return keys

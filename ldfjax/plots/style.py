@@ -1,0 +1,56 @@
+"""The look that all figures share."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from ldfjax.io.files import atomic_path
+from ldfjax.io.printable import printable
+
+INK, GREY, PALE = "#1f2933", "#7b8794", "#cbd2d9"
+BLUE, ORANGE, GREEN, RED, PURPLE = "#2166ac", "#e08214", "#1b9e77", "#d7263d", "#7b52ab"
+
+_SETTINGS: dict[Any, Any] = {
+    "axes.edgecolor": GREY,
+    "axes.labelcolor": INK,
+    "axes.prop_cycle": mpl.cycler(color=[BLUE, ORANGE, GREEN, RED, PURPLE, GREY]),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "axes.titleweight": "bold",
+    "figure.constrained_layout.use": True,
+    "figure.facecolor": "white",
+    "font.size": 9,
+    "grid.color": PALE,
+    "grid.linewidth": 0.5,
+    "legend.frameon": False,
+    "text.color": INK,
+    "text.usetex": False,
+    "xtick.color": GREY,
+    "xtick.labelcolor": INK,
+    "ytick.color": GREY,
+    "ytick.labelcolor": INK,
+}
+
+
+@contextmanager
+def styled_figure(width: float, height: float) -> Iterator[Figure]:
+    """Yield an empty figure, sized in inches. What is drawn inside the block has the house style."""
+    with mpl.rc_context(_SETTINGS):
+        yield Figure(figsize=(width, height))
+
+
+def plain(text: object) -> str:
+    """Text from a user's file, such that Matplotlib shows it as it is and reads no formula in it."""
+    return printable(text).replace("$", r"\$")
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a figure atomically, in the format of the path's suffix."""
+    with atomic_path(path, overwrite=overwrite) as draft, mpl.rc_context(_SETTINGS):
+        figure.savefig(draft, dpi=150)
