@@ -1,0 +1,100 @@
+"""What congestion does to prices, beside both bounds on it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ldfjax import layer
+from ldfjax.layer import Solution
+from ldfjax.network import Feeder
+from ldfjax.pricing.arrays import fill_failed
+from ldfjax.pricing.binding import binding_limits
+from ldfjax.pricing.bounds import path_bound, theorem1_bound, theorem1_constant
+from ldfjax.pricing.components import price_components
+from ldfjax.pricing.uniqueness import unique_prices
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CongestionBounds:
+    """A feeder's prices against those of the same feeder without flow limits.
+
+    Where either solve failed, `ok` and every other flag is false, and the numbers are NaN.
+
+    Attributes:
+        change_p, change_q: the congested price minus the uncongested one, with its sign.
+        path_p, path_q: the path bound on the size of that change.
+        path_applies: whether the path bound is proven here: the uncongested prices are unique.
+        theorem1: the paper's bound as printed, one number for every bus and both prices.
+        theorem1_applies: whether it is proven here: the uncongested prices are unique, K is at
+            least 1, and no voltage limit binds in either solve.
+        k: the paper's constant K. It is 0 if no load bus lies below a binding line.
+        binding: the lines that bind.
+        voltage_binds: whether a voltage limit binds in either solve.
+        unique: per bus, whether its prices are unique in both solves. Where they are not, the
+            change is one of many that are equally right.
+        ok: whether both solves succeeded.
+        congested, uncongested: the two solutions.
+    """
+
+    change_p: Float[Array, "*batch bus"]
+    change_q: Float[Array, "*batch bus"]
+    path_p: Float[Array, "*batch bus"]
+    path_q: Float[Array, "*batch bus"]
+    path_applies: Bool[Array, "*batch"]
+    theorem1: Float[Array, "*batch"]
+    theorem1_applies: Bool[Array, "*batch"]
+    k: Float[Array, "*batch"]
+    binding: Bool[Array, "*batch branch"]
+    voltage_binds: Bool[Array, "*batch"]
+    unique: Bool[Array, "*batch bus"]
+    ok: Bool[Array, "*batch"]
+    congested: Solution
+    uncongested: Solution
+
+
+@partial(jax.jit, static_argnames="backend")
+def congestion_bounds(feeder: Feeder, *, backend: str = "auto") -> CongestionBounds:
+    """Solve with and without the flow limits, and bound the change in every price.
+
+    Time and memory are linear in the number of buses. Four of its six solves test uniqueness.
+    """
+    limits = jnp.broadcast_to(feeder.flow_limit, (*feeder.batch_shape, len(feeder.branch_ids)))
+    both = feeder.replace(flow_limit=jnp.stack([limits, jnp.full_like(limits, jnp.inf)]))
+    solutions = layer.solve(both, backend=backend)
+    ok = solutions.ok.all(axis=0)
+    unique = unique_prices(both, solutions, backend=backend) & ok[..., None]
+    binding = binding_limits(both, solutions)
+    lines = binding.lines[0] & ok[..., None]
+    voltage_binds = binding.voltages.any(axis=(0, -1)) & ok
+
+    def change(values: Array) -> Array:
+        return fill_failed(ok, values[0] - values[1], 0)
+
+    flow_price = fill_failed(ok, solutions.flow_price[0], 0)
+    voltage_change = change(price_components(both, solutions).voltage)
+    path = path_bound(feeder, flow_price[..., None, :], voltage_change=voltage_change)
+    k = theorem1_constant(feeder, lines)
+    numbers = {
+        "change_p": change(solutions.price_p),
+        "change_q": change(solutions.price_q),
+        "path_p": path[..., 0, :],
+        "path_q": path[..., 1, :],
+        "theorem1": theorem1_bound(feeder, flow_price, binding=lines),
+        "k": k,
+    }
+    path_applies = unique[1].all(axis=-1)
+    return CongestionBounds(
+        **fill_failed(ok, numbers, jnp.nan),
+        path_applies=path_applies,
+        theorem1_applies=path_applies & (k >= 1) & ~voltage_binds,
+        binding=lines,
+        voltage_binds=voltage_binds,
+        unique=unique.all(axis=0),
+        ok=ok,
+        congested=jax.tree.map(lambda field: field[0], solutions),
+        uncongested=jax.tree.map(lambda field: field[1], solutions),
+    )

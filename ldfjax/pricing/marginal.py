@@ -1,0 +1,80 @@
+"""The paper's marginal costs, by differentiating through the dispatch."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ldfjax import layer
+from ldfjax.layer import Solution
+from ldfjax.network import Feeder
+from ldfjax.pricing.arrays import fill_failed, load_buses, substation_of
+
+
+class MarginalCosts(NamedTuple):
+    """The gradient of the paper's J. Both arrays are NaN for a scenario that failed.
+
+    Attributes:
+        c_load: by the real and then by the reactive *injection* at each of `load_buses(feeder)`.
+            These are c_s − price_p and −price_q, where c_s is the substation's linear cost.
+        c_flow: by each flow limit. This is −flow_price.
+    """
+
+    c_load: Float[Array, "*batch 2*load"]
+    c_flow: Float[Array, "*batch branch"]
+
+
+def marginal_costs(
+    feeder: Feeder, *, backend: str = "auto", smoothing: float = 0.0
+) -> MarginalCosts:
+    """C_load and C_flow, as implicit derivatives of the optimal dispatch. No multiplier is read."""
+
+    def objective(inputs: dict[str, Array]) -> tuple[Array, Array]:
+        varied = feeder.replace(**inputs)
+        solution = layer.solve(varied, backend=backend, smoothing=smoothing)
+        return _total_objective(varied, solution), solution.ok
+
+    # Each scenario gets inputs of its own, so the gradient of the total holds every scenario's.
+    inputs = {
+        name: jnp.broadcast_to(values, feeder.batch_shape + values.shape[-1:])
+        for name, values in feeder.numbers().items()
+        if name in ("p_demand", "q_demand", "flow_limit")
+    }
+    gradient, ok = jax.grad(objective, has_aux=True)(inputs)
+    return _in_the_papers_order(feeder, gradient, ok)
+
+
+@jax.jit
+def paper_objective(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"]:
+    """The paper's J: the dispatch's cost, less that of buying all demand at the substation.
+
+    With the paper's linear costs this is Σ (c_g − c_s) p_g. It is computed from the dispatch.
+    """
+    p, q = fill_failed(solution.ok, (solution.p_gen, solution.q_gen), 0)
+    real = (feeder.gen_cost + feeder.gen_cost_quadratic * p) * p
+    reactive = (feeder.reactive_cost + feeder.reactive_cost_quadratic * q) * q
+    bought = (substation_cost(feeder) * feeder.p_demand).sum(axis=-1)
+    return jnp.where(solution.ok, (real + reactive).sum(axis=-1) - bought, jnp.nan)
+
+
+def substation_cost(feeder: Feeder) -> Float[Array, "*batch bus"]:
+    """Per bus, c_s: the linear cost of the first generator at its substation, or 0 without one."""
+    tree = feeder.tree
+    at_root = tree.gen_bus == tree.roots[:, None]
+    cost = jnp.where(at_root.any(axis=1), feeder.gen_cost[..., np.argmax(at_root, axis=1)], 0)
+    return cost[..., substation_of(tree)]
+
+
+@jax.jit
+def _total_objective(feeder: Feeder, solution: Solution) -> Array:
+    return paper_objective(feeder, solution).sum(where=solution.ok)
+
+
+@jax.jit
+def _in_the_papers_order(feeder: Feeder, gradient: dict[str, Array], ok: Array) -> MarginalCosts:
+    loads = load_buses(feeder)
+    by_demand = [gradient["p_demand"][..., loads], gradient["q_demand"][..., loads]]
+    costs = MarginalCosts(-jnp.concatenate(by_demand, axis=-1), gradient["flow_limit"])
+    return fill_failed(ok, costs, jnp.nan)

@@ -1,0 +1,97 @@
+"""The multipliers that every price is made of."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ldfjax.network import Feeder
+from ldfjax.pricing.arrays import pair, per, substation_of
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Multipliers:
+    """A point of the dual problem. Any numbers will do: they need not come from a solve.
+
+    An axis of length 2 holds the real and then the reactive quantity.
+
+    Attributes:
+        energy: the two prices at each substation.
+        line: what each line adds to the two prices of every bus below it. Its length is the line's
+            flow price. A line without a rating adds nothing, whatever stands here.
+        voltage: the price of each bus's *squared* voltage: positive at a floor, negative at a
+            ceiling. It is ignored at a substation and where the limit in question is absent.
+    """
+
+    energy: Float[Array, "*#batch 2 substation"]
+    line: Float[Array, "*#batch 2 branch"]
+    voltage: Float[Array, "*#batch bus"]
+
+    @staticmethod
+    @jax.jit
+    def from_prices(
+        feeder: Feeder, price_p: ArrayLike, price_q: ArrayLike, voltage_price: ArrayLike = 0.0
+    ) -> "Multipliers":
+        """Recover the multipliers from the fields of a `Solution`, or from predictions of them."""
+        prices = pair(
+            per("bus", feeder, "price_p", price_p), per("bus", feeder, "price_q", price_q)
+        )
+        voltage_price = per("bus", feeder, "voltage_price", voltage_price)
+        limit = jnp.where(voltage_price > 0, feeder.v_min, feeder.v_max)
+        voltage = _of_real_limits(feeder, voltage_price / (2 * jnp.where(limit > 0, limit, 1)))
+        # What voltage leaves of each step is the line's. This is exact even at a rating of zero,
+        # where the flow has no direction to tell how its price divides.
+        line = _of_rated_lines(feeder, price_steps(feeder, prices) - voltage_steps(feeder, voltage))
+        return Multipliers(energy=prices[..., feeder.tree.roots], line=line, voltage=voltage)
+
+    def restricted(self, feeder: Feeder) -> "Multipliers":
+        """Return a copy with zero for each limit that the feeder does not have."""
+        return Multipliers(
+            energy=self.energy,
+            line=_of_rated_lines(feeder, self.line),
+            voltage=_of_real_limits(feeder, self.voltage),
+        )
+
+    def prices(self, feeder: Feeder) -> Float[Array, "*batch 2 bus"]:
+        """Assemble the real and reactive price at every bus."""
+        tree, used = feeder.tree, self.restricted(feeder)
+        steps = used.line + voltage_steps(feeder, used.voltage)
+        return used.energy[..., substation_of(tree)] + tree.path_sum(tree.to_buses(steps))
+
+
+def voltage_gain(feeder: Feeder) -> Float[Array, "*batch bus"]:
+    """Each bus's squared voltage over its substation's when nothing flows: the taps' effect."""
+    tree = feeder.tree
+    turns = jnp.where(tree.direction > 0, -2, 2) * jnp.log(feeder.tap)
+    return jnp.exp(tree.path_sum(tree.to_buses(turns)))
+
+
+def voltage_drop(feeder: Feeder) -> Float[Array, "*batch 2 branch"]:
+    """The fall in squared voltage along each line per MW and MVAr, referred to the substation."""
+    tree = feeder.tree
+    impedance_side = np.where(tree.direction > 0, tree.downstream, tree.upstream)
+    base = feeder.base_mva[..., None] * voltage_gain(feeder)[..., impedance_side]
+    return 2 * pair(feeder.r / base, feeder.x / base)
+
+
+def price_steps(feeder: Feeder, prices: Float[Array, "*batch 2 bus"]) -> Array:
+    """The rise in both prices along each line, away from the substation."""
+    return prices[..., feeder.tree.downstream] - prices[..., feeder.tree.upstream]
+
+
+def voltage_steps(feeder: Feeder, voltage: Float[Array, "*batch bus"]) -> Array:
+    """The rise in both prices along each line that the voltage multipliers below it cause."""
+    below = feeder.tree.subtree_sum(voltage * voltage_gain(feeder))
+    return voltage_drop(feeder) * below[..., None, feeder.tree.downstream]
+
+
+def _of_rated_lines(feeder: Feeder, line: Array) -> Array:
+    return jnp.where(jnp.isfinite(feeder.flow_limit)[..., None, :], line, 0)
+
+
+def _of_real_limits(feeder: Feeder, voltage: Array) -> Array:
+    exists = jnp.where(voltage > 0, feeder.v_min > 0, jnp.isfinite(feeder.v_max))
+    return jnp.where(exists & (feeder.tree.parent >= 0), voltage, 0)

@@ -1,0 +1,61 @@
+"""Small feeders with answers known by hand, and brute-force versions of the sweeps."""
+
+import jax
+import numpy as np
+
+from experiments.feeders import random_feeder
+from ldfjax import Feeder
+
+
+def counterexample(limit=0.5):
+    """Root 0 (cost 3, no export), a load of 1 at bus 1, and a generator (cost 1) at bus 2."""
+    return Feeder.build(
+        bus_ids=[0, 1, 2],
+        slack_bus=0,
+        p_demand=[0.0, 1.0, 0.0],
+        branch_from=[0, 1],
+        branch_to=[1, 2],
+        r=0.01,
+        x=0.01,
+        flow_limit=[np.inf, limit],
+        gen_bus=[0, 2],
+        gen_cost=[3.0, 1.0],
+        p_max=[np.inf, 2.0],
+        q_min=[-np.inf, 0.0],
+        q_max=[np.inf, 0.0],
+    )
+
+
+def awkward_feeders(count=12):
+    """A batch with taps, reversed lines, two substations, curved costs and odd bounds."""
+    options = dict.fromkeys(
+        ["shuffle", "reverse", "taps", "quadratic", "reactive_costs", "odd_bounds"], True
+    )
+    feeders = [
+        random_feeder(seed, 16, substations=2, generator_share=0.4, layout_seed=1, **options)
+        for seed in range(count)
+    ]
+    return jax.tree.map(lambda *fields: np.stack(fields), *feeders)
+
+
+def lines_to_root(tree, bus):
+    lines = set()
+    while tree.parent[bus] >= 0:
+        lines.add(tree.feeding_branch[bus])
+        bus = tree.parent[bus]
+    return lines
+
+
+def path_bound_by_brute_force(tree, flow_price, voltage_change):
+    paths = [lines_to_root(tree, bus) for bus in range(len(tree.parent))]
+    return np.array(
+        [
+            max(
+                flow_price[list(path ^ paths[site])].sum()
+                + abs(voltage_change[bus] - voltage_change[site])
+                for site in tree.gen_bus
+                if tree.root[site] == tree.root[bus]
+            )
+            for bus, path in enumerate(paths)
+        ]
+    )
