@@ -61,6 +61,11 @@ class Multipliers:
         steps = used.line + voltage_steps(feeder, used.voltage)
         return used.energy[..., substation_of(tree)] + tree.path_sum(tree.to_buses(steps))
 
+    def voltage_part(self, feeder: Feeder) -> Float[Array, "*batch 2 bus"]:
+        """The share of `prices` that the voltage limits cause."""
+        steps = voltage_steps(feeder, self.restricted(feeder).voltage)
+        return feeder.tree.path_sum(feeder.tree.to_buses(steps))
+
 
 def voltage_gain(feeder: Feeder) -> Float[Array, "*batch bus"]:
     """Each bus's squared voltage over its substation's when nothing flows: the taps' effect."""

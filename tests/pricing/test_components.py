@@ -48,6 +48,8 @@ def test_multipliers_assemble_into_the_prices_that_they_came_from(awkward):
     prices = jax.jit(Multipliers.prices)(found, feeders)
     np.testing.assert_allclose(prices[:, 0], solution.price_p, atol=1e-6)
     np.testing.assert_allclose(prices[:, 1], solution.price_q, atol=1e-6)
+    voltage_part = jax.jit(Multipliers.voltage_part)(found, feeders)
+    np.testing.assert_allclose(voltage_part, price_components(feeders, solution).voltage, atol=1e-6)
 
 
 def test_the_causes_of_every_price_add_up_to_its_parts(awkward):
