@@ -18,6 +18,8 @@ from rich.text import Text
 
 from ldfjax.io.printable import printable
 
+MOST_ROWS = 24
+
 
 class _Console(Console):
     def on_broken_pipe(self) -> None:
@@ -54,17 +56,32 @@ def number(value: Any, decimals: int = 2) -> str:
     return "-" if math.isnan(value) else f"{float(value):z.{decimals}f}"
 
 
+def counted(count: int, noun: str) -> str:
+    """A number and its noun.
+
+    >>> counted(1, "line"), counted(1200, "bus")
+    ('1 line', '1,200 buses')
+    """
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
 def table(
     columns: Sequence[str],
     rows: Iterable[Sequence[object]],
     *,
     title: str | None = None,
     left: Sequence[int] = (0,),
+    most: int | None = None,
 ) -> None:
     """Print a table. Cells are right-aligned, but for the columns numbered in `left`.
 
     Floats get two decimals: use `number` for others. A newline in a header puts a unit below it.
+    Of more than `most` rows the middle ones are left out, for a command that has --all.
     """
+    rows = list(rows)
+    hidden = len(rows) - most if most and len(rows) > most + 1 else 0
+    if most and hidden:
+        rows[most // 2 : most // 2 + hidden] = [["..."]]
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, column in enumerate(columns):
         header = Text(printable(column, keep="\n"))
@@ -74,6 +91,8 @@ def table(
     if title:
         heading(title)
     _console().print(grid)
+    if hidden:
+        say(f"{hidden:,} rows are left out. --all shows them.", style="dim")
 
 
 def print_json(result: Mapping[str, Any]) -> None:

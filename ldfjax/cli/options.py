@@ -16,6 +16,10 @@ from ldfjax.io.scenarios import Scenarios, read_scenarios
 from ldfjax.network import Feeder
 from ldfjax.solver.status import Status
 
+_SAVE_MOVED = "\n`ldfjax diagnose FEEDER --out FILE` saves the feeder with these limits moved."
+_EVERY_SCENARIO = "\n`ldfjax diagnose FEEDER --scenarios FILE` examines every scenario."
+_SHED = "--shed-load PRICE lets demand go unserved instead."
+
 
 def positive_number(text: str) -> float:
     """An argparse type."""
@@ -79,6 +83,10 @@ def add_out(
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results there")
 
 
+def add_all(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--all", action="store_true", help="show every row of long tables")
+
+
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object, not tables")
 
@@ -95,6 +103,13 @@ def with_shedding(args: argparse.Namespace, feeder: Feeder) -> Feeder:
     """Apply --shed-load, if it was given. Demand must be final by now."""
     price = getattr(args, "shed_load", None)
     return feeder if price is None else feeder.with_load_shedding(price)
+
+
+def size_of(feeder: Feeder) -> str:
+    """How many buses, lines and generators there are, not counting offers to shed load."""
+    generators = {label for label in feeder.gen_ids if not str(label).startswith("shed at ")}
+    sizes = {"bus": feeder.bus_ids, "line": feeder.branch_ids, "generator": generators}
+    return listing(console.counted(len(labels), noun) for noun, labels in sizes.items())
 
 
 def output_paths(args: argparse.Namespace, *names: str) -> list[Path]:
@@ -128,11 +143,8 @@ def require_solved(feeder: Feeder, status: object, labels: Sequence[str] | None 
         with console.progress("Looking for the limits at fault"):
             diagnosis = ldfjax.diagnose(feeder)
         if not diagnosis.feasible:
-            hint = (
-                "`ldfjax diagnose FEEDER --out FILE` saves the feeder with its limits moved, and "
-                "--shed-load PRICE lets demand go unserved."
-            )
-            raise CommandError("\n".join([*lines, str(diagnosis), hint]), INFEASIBLE)
+            hint = _EVERY_SCENARIO if lines else _SAVE_MOVED
+            raise CommandError("\n".join([*lines, str(diagnosis), hint, _SHED]), INFEASIBLE)
         code = Status.NOT_CONVERGED
-    status = BAD_INPUT if code == Status.UNBOUNDED else FAILED
-    raise CommandError("\n".join([*lines, code.advice]), status)
+    exit_status = BAD_INPUT if code == Status.UNBOUNDED else FAILED
+    raise CommandError("\n".join([*lines, code.advice]), exit_status)

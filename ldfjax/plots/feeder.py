@@ -13,10 +13,10 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike, NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.io.results import binding_lines
 from ldfjax.network import Feeder
 from ldfjax.plots.layout import place_buses
 from ldfjax.plots.style import GREY, INK, PALE, RED, plain, styled_figure
+from ldfjax.pricing import binding_limits
 
 if TYPE_CHECKING:
     from ldfjax.layer import Solution
@@ -46,7 +46,7 @@ def plot_feeder(
     """
     if solution is not None:
         values = solution.price_p if values is None else values
-        marked = binding_lines(feeder, solution) if marked is None else marked
+        marked = binding_limits(feeder, solution).lines if marked is None else marked
     colours = _one_each(np.nan if values is None else values, "values", len(feeder.bus_ids), float)
     marks = _one_each(False if marked is None else marked, "marked", len(feeder.branch_ids), bool)
     columns, rows = place_buses(feeder.tree)

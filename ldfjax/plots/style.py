@@ -40,13 +40,13 @@ _SETTINGS: dict[Any, Any] = {
 
 @contextmanager
 def styled_figure(width: float, height: float) -> Iterator[Figure]:
-    """Yield an empty figure, sized in inches. What is drawn inside the block has the house style."""
+    """Yield an empty figure, sized in inches. What the block draws has the house style."""
     with mpl.rc_context(_SETTINGS):
         yield Figure(figsize=(width, height))
 
 
 def plain(text: object) -> str:
-    """Text from a user's file, such that Matplotlib shows it as it is and reads no formula in it."""
+    """Escape text from a file, so that Matplotlib shows it as it is and reads no formula in it."""
     return printable(text).replace("$", r"\$")
 
 

@@ -1,0 +1,47 @@
+"""One limit that must move."""
+
+import math
+from typing import NamedTuple
+
+from ldfjax.network.layout import Label
+
+
+class Move(NamedTuple):
+    """A limit at fault.
+
+    Attributes:
+        field: "p_min", "p_max", "q_min", "q_max", "flow_limit", "v_min" or "v_max".
+        label, position: the generator, line or bus, and its index in the field.
+        limit: the value that it has.
+        needed: the nearest value that can be met. It is 0 for a voltage that collapses.
+        suggested: `needed` rounded outwards, because on the very edge prices are not unique.
+        scenario: the index into the batch axes, `()` if there are none.
+    """
+
+    field: str
+    label: Label
+    position: int
+    limit: float
+    needed: float
+    suggested: float
+    scenario: tuple[int, ...] = ()
+
+    @property
+    def amount(self) -> float:
+        """The least that the limit must move, in its own unit."""
+        return abs(self.needed - self.limit)
+
+
+def round_outwards(needed: float, limit: float, decimals: int) -> float:
+    """The first round number that lies at least a tenth of a step beyond `needed`.
+
+    >>> round_outwards(0.3, 0.25, 3), round_outwards(0.8584, 0.9, 3)
+    (0.301, 0.858)
+    """
+    sign = math.copysign(1, needed - limit)
+    return round(sign * math.ceil(sign * needed * 10**decimals + 0.1) / 10**decimals, decimals)
+
+
+def decimals_for(value: float) -> int:
+    """How many decimals show three significant digits."""
+    return 2 - math.floor(math.log10(abs(value))) if value else 3

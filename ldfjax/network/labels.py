@@ -1,0 +1,117 @@
+"""Finding buses, lines and generators by the user's labels, and changing their numbers."""
+
+import difflib
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ldfjax.errors import InputError, listing
+from ldfjax.network.fields import FIELDS, core_shape
+from ldfjax.network.layout import Label, Layout
+
+if TYPE_CHECKING:
+    from ldfjax.network.feeder import Feeder
+
+NOUNS = {"bus": "bus", "branch": "line", "generator": "generator", "substation": "substation"}
+
+
+def labels_of(layout: Layout, per: str) -> tuple[Label, ...]:
+    """The labels of the things that a field has one entry for."""
+    return {
+        "bus": layout.bus_ids,
+        "branch": layout.branch_ids,
+        "generator": layout.gen_ids,
+        "substation": layout.slack_buses,
+    }[per]
+
+
+def locate(layout: Layout, field: str, label: Label) -> int:
+    """The position in a field of the one thing that `label` names.
+
+    Besides its own label, a bus answers to its name, a line to "FROM-TO" either way round, and a
+    generator to "bus LABEL". Where several share a label, "3#2" is the second of those called 3.
+    """
+    per, text = FIELDS[field].per, " ".join(str(label).split())
+    if per == "feeder":
+        raise InputError(f"{field} belongs to the whole feeder, so it takes no label.")
+    directory, noun = _directory(layout, per), NOUNS[per]
+    stem, _, ordinal = text.rpartition("#")
+    found = directory.get(text)
+    if found is None and ordinal.isdecimal() and len(ordinal) < 9 and int(ordinal) > 0:
+        found = directory.get(stem, [])[int(ordinal) - 1 : int(ordinal)]
+    if not found:
+        raise InputError(f"The feeder has no {noun} {text!r}. {_choices(layout, per, text)}")
+    if len(found) > 1:
+        options = listing(f"{text}#{number + 1}" for number in range(len(found)))
+        raise InputError(f"{len(found)} entries of {field} answer to {text!r}. They are {options}.")
+    return found[0]
+
+
+def is_known(layout: Layout, field: str, label: str) -> bool:
+    """Whether any entry of a field answers to `label`."""
+    return FIELDS[field].per != "feeder" and label in _directory(layout, FIELDS[field].per)
+
+
+def edit(feeder: "Feeder", fields: Mapping[str, Any]) -> "Feeder":
+    """Set fields, each to a value for all its entries or to `{label: value}`, and validate."""
+    for name, change in fields.items():
+        if isinstance(change, Mapping) and name in FIELDS:
+            change = _with_entries(feeder, name, change)
+        feeder = feeder.replace(**{name: change})
+    return feeder.validate()
+
+
+def _with_entries(feeder: "Feeder", name: str, entries: Mapping[Label, Any]) -> Any:
+    old = getattr(feeder, name)
+    positions = [locate(feeder.layout, name, label) for label in entries]
+    if not positions:
+        return old
+    if not core_shape(feeder.layout, name):  # the voltage of the only substation
+        return list(entries.values())[-1]
+    traced = any(isinstance(value, jax.core.Tracer) for value in (old, *entries.values()))
+    xp: Any = jnp if traced else np  # NumPy needs no compilation
+    try:
+        columns = xp.broadcast_arrays(*(xp.asarray(value, old.dtype) for value in entries.values()))
+        batch = np.broadcast_shapes(old.shape[:-1], columns[0].shape)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} needs a number, or one per scenario, by label: {error}") from None
+    new = xp.array(xp.broadcast_to(old, batch + old.shape[-1:]))
+    if traced:
+        return new.at[..., np.array(positions)].set(jnp.stack(columns, axis=-1))
+    new[..., positions] = np.stack(columns, axis=-1)
+    return new
+
+
+@lru_cache(maxsize=8)
+def _directory(layout: Layout, per: str) -> dict[str, list[int]]:
+    """Positions by every name that they answer to. A true label wins over an alias."""
+    aliases: list[Any] = []
+    if per == "bus":
+        aliases = [layout.bus_names or (), [f"bus {bus}" for bus in layout.bus_ids]]
+    elif per == "branch":
+        ends = list(zip(layout.branch_from, layout.branch_to, strict=True))
+        aliases = [[f"{end}-{start}" for start, end in ends], [f"{a}-{b}" for a, b in ends]]
+    elif per == "generator":
+        aliases = [[f"bus {bus}" for bus in layout.gen_bus]]
+    directory: dict[str, list[int]] = {}
+    for names in [*aliases, labels_of(layout, per)]:
+        positions = defaultdict(list)
+        for position, name in enumerate(names):
+            positions[" ".join(str(name).split())].append(position)
+        directory |= positions
+    return directory
+
+
+def _choices(layout: Layout, per: str, text: str) -> str:
+    if per == "generator":
+        pairs = dict.fromkeys(zip(layout.gen_ids, layout.gen_bus, strict=True))
+        return f"It has {listing(f'{label} (bus {bus})' for label, bus in pairs)}."
+    names = list(_directory(layout, per))[:5000]  # guessing is slow
+    if any(map(str.isalpha, text)) and (guess := difflib.get_close_matches(text, names, 1, 0.8)):
+        return f"Did you mean {guess[0]!r}?"
+    return f"It has {listing(labels_of(layout, per)) or 'none'}."
