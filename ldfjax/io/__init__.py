@@ -1,5 +1,8 @@
 """Reading and writing feeders, scenarios and results. It knows nothing of solving."""
 
 from ldfjax.io.feeders import load
+from ldfjax.io.results import save_results, to_frames
+from ldfjax.io.saved import save
+from ldfjax.io.scenarios import Scenarios, read_scenarios
 
-__all__ = ["load"]
+__all__ = ["Scenarios", "load", "read_scenarios", "save", "save_results", "to_frames"]

@@ -1,0 +1,113 @@
+"""A feeder under construction, which the MATPOWER and pandapower readers both fill in."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ldfjax.errors import InputError, listing
+from ldfjax.io.circuits import Branch, Groups, simplify
+from ldfjax.io.offers import Offer, Supply, make_offers
+from ldfjax.network import Feeder
+from ldfjax.network.layout import Label
+
+
+@dataclass(slots=True)
+class Bus:
+    v_min: float
+    v_max: float
+    name: str = ""
+    demand: complex = 0j  # MW + j MVAr
+    shunt: complex = 0j  # what its shunts, and its share of the branches' own, draw at 1 pu
+
+
+@dataclass(slots=True)
+class Generator:
+    label: Label
+    bus: Label
+    p: Supply
+    q: Supply
+    name: str = ""
+
+
+@dataclass
+class Draft:
+    """The elements in service, in the user's order. `notes` says what was assumed or left out."""
+
+    base_mva: float
+    notes: list[str]
+    buses: dict[Label, Bus] = field(default_factory=dict)
+    branches: list[Branch] = field(default_factory=list)
+    generators: list[Generator] = field(default_factory=list)
+    substations: dict[Label, float] = field(default_factory=dict)  # the voltage of each
+
+    def __post_init__(self) -> None:
+        if not 0 < self.base_mva < np.inf:
+            raise InputError(f"The base power is {self.base_mva:g} MVA, but it must be positive.")
+
+    def unsupplied(self) -> list[Label]:
+        """The buses that have no path to a substation."""
+        trees = Groups((branch.start, branch.end) for branch in self.branches)
+        supplied = {trees.find(bus) for bus in self.substations}
+        return [bus for bus in self.buses if trees.find(bus) not in supplied]
+
+    def leave_out(self, buses: list[Label], reason: str) -> None:
+        """Remove buses with all that is connected to them, and say so."""
+        if not buses:
+            return
+        demand = sum(self.buses.pop(bus).demand for bus in buses)
+        lost = [unit.label for unit in self.generators if unit.bus not in self.buses]
+        self.generators = [unit for unit in self.generators if unit.bus in self.buses]
+        self.branches = [b for b in self.branches if b.start in self.buses and b.end in self.buses]
+        self.notes.append(
+            f"Left out buses that {reason}, with {demand.real:g} MW of demand: {listing(buses)}."
+            + (f" Their generators go with them: {listing(lost)}." if lost else "")
+        )
+
+    def build(self) -> Feeder:
+        branches = simplify(self.branches, self.notes)
+        slack, voltage = list(self.substations), list(self.substations.values())
+        return Feeder.build(
+            **self._bus_fields(),
+            **self._generator_fields(),
+            branch_ids=[branch.label for branch in branches],
+            branch_from=[branch.start for branch in branches],
+            branch_to=[branch.end for branch in branches],
+            **_columns(branches, "r", "x", "flow_limit", "tap"),
+            slack_bus=slack[0] if len(slack) == 1 else slack,
+            v_slack=voltage[0] if len(slack) == 1 else voltage,
+            base_mva=self.base_mva,
+        )
+
+    def _bus_fields(self) -> dict[str, Any]:
+        buses = list(self.buses.values())
+        demand = np.array([bus.demand + bus.shunt for bus in buses])
+        if any(bus.shunt for bus in buses):
+            total = sum(bus.shunt for bus in buses)
+            self.notes.append(
+                "Shunts, line charging and no-load losses count as constant demand, at their "
+                f"value for 1 pu: {total.real:.3g} MW and {total.imag:.3g} MVAr in all."
+            )
+        names = [bus.name for bus in buses]
+        return _columns(buses, "v_min", "v_max") | {
+            "bus_ids": list(self.buses),
+            "bus_names": names if any(names) else None,
+            "p_demand": demand.real,
+            "q_demand": demand.imag,
+        }
+
+    def _generator_fields(self) -> dict[str, Any]:
+        offers, fixed_cost = [], 0.0
+        for unit in self.generators:
+            segments, constant = make_offers(unit.label, unit.bus, unit.p, unit.q)
+            offers += segments
+            fixed_cost += constant
+        return _columns(offers, *Offer._fields[2:]) | {
+            "gen_ids": [offer.gen_ids for offer in offers],
+            "gen_bus": [offer.gen_bus for offer in offers],
+            "fixed_cost": fixed_cost,
+        }
+
+
+def _columns(rows: list[Any], *names: str) -> dict[str, Any]:
+    return {name: np.array([getattr(row, name) for row in rows], float) for name in names}

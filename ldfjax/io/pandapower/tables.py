@@ -1,0 +1,131 @@
+"""The tables of a net as plain rows, from DataFrames or from JSON.
+
+`pandapower.from_json` imports whichever modules a file names, and opens other files that it points
+to. So a file is decoded here, as data and nothing else.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import inf
+from numbers import Real
+from typing import Any
+
+from ldfjax.errors import InputError
+from ldfjax.io.text import parse_json
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """One element. Its accessors check each cell, and name the element when one is wrong."""
+
+    table: str
+    index: int
+    cells: dict[str, Any]
+
+    def __str__(self) -> str:
+        return f"{self.table} {self.index}"
+
+    def has(self, column: str) -> bool:
+        value = self.cells.get(column)
+        return value is not None and not (isinstance(value, float) and value != value)
+
+    def number(self, column: str, default: float | None = None) -> float:
+        if not self.has(column):
+            if default is None:
+                raise InputError(f"{self} has no {column}.")
+            return default
+        return _number(self.cells[column], f"{column} of {self}")
+
+    def positive(self, column: str, default: float | None = None) -> float:
+        value = self.number(column, default)
+        if not 0 < value < inf:
+            raise InputError(f"{self} has {column} = {value:g}, but it must be positive.")
+        return value
+
+    def label(self, column: str) -> int:
+        """A cell that holds the index of another element."""
+        if not self.number(column).is_integer():
+            raise InputError(f"{self} has {column} = {self.number(column):g}, not a whole number.")
+        return int(self.cells[column])
+
+    def flag(self, column: str, default: bool = False) -> bool:
+        value = self.cells[column] if self.has(column) else default
+        if value not in (True, False):
+            raise InputError(f"{self} has {column} = {value!r:.40}, not True or False.")
+        return bool(value)
+
+    def text(self, column: str) -> str:
+        return str(self.cells[column]) if self.has(column) else ""
+
+
+class Net:
+    """A pandapower net, or the members of its JSON file. Tables are decoded when asked for."""
+
+    def __init__(self, members: Mapping[str, Any]) -> None:
+        self.members = members
+
+    @classmethod
+    def from_document(cls, document: Mapping[str, Any]) -> "Net":
+        members = document.get("_object", document)  # early versions wrote no wrapper
+        members = parse_json(members) if isinstance(members, str) else members
+        if not isinstance(members, dict) or "bus" not in members:
+            raise InputError("The pandapower net has no bus table.")
+        if "sn_kva" in members and "sn_mva" not in members:
+            raise InputError("The net is from pandapower 1. Save it again with a newer version.")
+        return cls(members)
+
+    def number(self, name: str) -> float:
+        value = self.members.get(name)
+        if isinstance(value, dict):  # JSON wraps NumPy's scalars
+            value = value.get("_object")
+        return _number(value, f"{name} of the net")
+
+    def rows(self, table: str) -> list[Row]:
+        if table not in self.members:
+            return []
+        columns, index, data = _split(table, self.members[table])
+        if not all(type(label) is int for label in index) or len(set(index)) < len(index):
+            raise InputError(f"The index of the {table} table must be distinct whole numbers.")
+        return [
+            Row(table, label, dict(zip(columns, cells, strict=True)))
+            for label, cells in zip(index, data, strict=True)
+        ]
+
+    def in_service(self, table: str) -> list[Row]:
+        return [row for row in self.rows(table) if row.flag("in_service", default=True)]
+
+
+def is_net(source: object) -> bool:
+    return isinstance(source, Mapping) and hasattr(source.get("bus"), "columns")
+
+
+def is_net_document(document: Mapping[str, Any]) -> bool:
+    bus = document.get("bus")
+    return document.get("_class") == "pandapowerNet" or (isinstance(bus, dict) and "_class" in bus)
+
+
+def _number(value: Any, what: str) -> float:
+    try:
+        if type(value) is float or (isinstance(value, Real) and not isinstance(value, bool)):
+            return float(value)
+    except OverflowError:
+        pass
+    raise InputError(f"{what} is {value!r:.40}, which is not a number.")
+
+
+def _split(name: str, table: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    """The columns, the index and the rows of a DataFrame or of its JSON."""
+    if hasattr(table, "columns"):
+        cells = table.astype(object).where(table.notna(), None)
+        return list(table.columns), table.index.tolist(), cells.to_numpy().tolist()
+    match table:
+        case {"_object": str(text)} if text.lstrip().startswith("{"):
+            table = parse_json(text)
+    match table:
+        case {"columns": list(columns), "index": list(index), "data": list(data)} if (
+            all(isinstance(column, str | int) for column in columns)
+            and len(index) == len(data)
+            and all(isinstance(cells, list) and len(cells) == len(columns) for cells in data)
+        ):
+            return columns, index, data
+    raise InputError(f"The {name} table is not as pandapower.to_json writes it.")
