@@ -24,6 +24,6 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"ldfjax.{_HOMES[name]}"), name)
-    if name in ("planning", "plots", "pricing", "surrogate", "sweep"):
+    if name in ("parallel", "planning", "plots", "pricing", "surrogate", "sweep"):
         return importlib.import_module(f"ldfjax.{name}")
     raise AttributeError(f"module 'ldfjax' has no attribute {name!r}")

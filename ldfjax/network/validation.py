@@ -1,6 +1,7 @@
 """Checks on a feeder's numbers, worded in the user's labels."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,10 +12,30 @@ from ldfjax.errors import InputError
 from ldfjax.network.fields import FIELDS, core_shape
 from ldfjax.network.layout import Layout
 
-_LOWER_LIMITS = {"v_min": "v_max", "p_min": "p_max", "q_min": "q_max"}
+LIMIT_PAIRS = {"v_min": "v_max", "p_min": "p_max", "q_min": "q_max"}
 _UPPER_LIMITS = ("v_max", "p_max", "q_max", "flow_limit")
 _POSITIVE = ("tap", "v_slack", "base_mva")
 _NOT_NEGATIVE = ("flow_limit", "v_max", "gen_cost_quadratic", "reactive_cost_quadratic")
+
+
+def faults(name: str, value: Any) -> Iterator[tuple[Any, str]]:
+    """For each rule on a field, where a NumPy or JAX array breaks it, and the reason."""
+    yield value != value, "it must be a number"
+    if name in LIMIT_PAIRS:
+        yield value == np.inf, "no value could meet that"
+    elif name in _UPPER_LIMITS:
+        yield value == -np.inf, "no value could meet that"
+    else:
+        yield abs(value) == np.inf, "only a limit may be infinite"
+    if name in _POSITIVE:
+        yield value <= 0, "it must be positive"
+    if name in _NOT_NEGATIVE:
+        yield value < 0, "it cannot be negative"
+
+
+def crossed(layout: Layout, lower: str, low: Any, high: Any) -> Any:
+    """Where a lower limit exceeds its upper one. A substation's voltage limits do not apply."""
+    return (low > high) & (layout.tree.parent >= 0) if lower == "v_min" else low > high
 
 
 def check_values(layout: Layout, arrays: Mapping[str, Array]) -> None:
@@ -29,30 +50,19 @@ def check_values(layout: Layout, arrays: Mapping[str, Array]) -> None:
         if not wrong.any():
             return
         at = tuple(np.argwhere(wrong)[0])
+        numbers = {name: np.broadcast_to(values[name], wrong.shape)[at] for name in names}
         found = " and ".join(
-            f"{name} = {np.broadcast_to(values[name], wrong.shape)[at]:g} {FIELDS[name].unit}".strip()
-            for name in names
+            f"{name} = {number:g} {FIELDS[name].unit}".strip() for name, number in numbers.items()
         )
         raise InputError(f"{_owner(layout, names[0], at)} has {found}, but {reason}.")
 
     for name, value in values.items():
-        refuse(np.isnan(value), "it must be a number", name)
-        if name in _LOWER_LIMITS:
-            refuse(value == np.inf, "no value could meet that", name)
-        elif name in _UPPER_LIMITS:
-            refuse(value == -np.inf, "no value could meet that", name)
-        else:
-            refuse(np.isinf(value), "only a limit may be infinite", name)
-        if name in _POSITIVE:
-            refuse(value <= 0, "it must be positive", name)
-        if name in _NOT_NEGATIVE:
-            refuse(value < 0, "it cannot be negative", name)
-    for lower, upper in _LOWER_LIMITS.items():
+        for wrong, reason in faults(name, value):
+            refuse(wrong, reason, name)
+    for lower, upper in LIMIT_PAIRS.items():
         if lower in values and upper in values:
-            crossed = values[lower] > values[upper]
-            if lower == "v_min":
-                crossed[..., layout.tree.roots] = False  # v_slack rules there
-            refuse(crossed, "a lower limit cannot exceed the upper one", lower, upper)
+            wrong = crossed(layout, lower, values[lower], values[upper])
+            refuse(wrong, "a lower limit cannot exceed the upper one", lower, upper)
 
 
 def _owner(layout: Layout, name: str, at: tuple[int, ...]) -> str:

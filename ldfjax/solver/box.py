@@ -1,0 +1,83 @@
+"""A variable between two bounds: its slacks, their multipliers and their Newton step.
+
+Slacks are carried beside the variable, because `x − low` has no digits left at the optimum. Steps
+are relative: a slack `s` becomes `s·(1 + length·step)`.
+"""
+
+from typing import NamedTuple
+
+from ldfjax.solver.arithmetic import Real, maximum, minimum
+from ldfjax.solver.problem import Sides
+
+
+class Box(NamedTuple):
+    slack: Sides
+    price: Sides
+
+
+class BoxStep(NamedTuple):
+    slack: Sides
+    price: Sides
+
+
+def start(low: Real, high: Real, barrier: Real) -> tuple[Real, Box]:
+    """A value well inside the bounds and near zero, on the central path at `barrier`."""
+    margin = minimum(0.5 * (high - low), 1.0)
+    value = minimum(maximum(low + margin, 0.0), high - margin)
+    slack = Sides(maximum(value - low, margin), maximum(high - value, margin))
+    return value, Box(slack, Sides(barrier / slack.low, barrier / slack.high))
+
+
+def products(box: Box) -> Sides:
+    """Slack times multiplier. On the central path both equal the barrier."""
+    return Sides(box.slack.low * box.price.low, box.slack.high * box.price.high)
+
+
+def scale(box: Box) -> Sides:
+    """The reciprocals of `products`, which every later formula needs."""
+    product = products(box)
+    both = 1.0 / (product.low * product.high)
+    return Sides(both * product.high, both * product.low)
+
+
+def curvature(box: Box, scaling: Sides) -> Real:
+    """Σ multiplier / slack."""
+    low, high = box.price
+    return low * low * scaling.low + high * high * scaling.high
+
+
+def aim(scaling: Sides, barrier: Real) -> Sides:
+    """The factors by which the products must change to reach `barrier`."""
+    return Sides(barrier * scaling.low, barrier * scaling.high)
+
+
+def corrected_aim(scaling: Sides, barrier: Real, trial: BoxStep, trust: Real) -> Sides:
+    """Mehrotra's correction: allow for the second-order term of a trial step."""
+    return Sides(
+        barrier * scaling.low - trust * trial.slack.low * trial.price.low,
+        barrier * scaling.high - trust * trial.slack.high * trial.price.high,
+    )
+
+
+def force(box: Box, goal: Sides) -> Real:
+    """The push of the bounds on the variable, were it to stay where it is."""
+    return box.price.low * goal.low - box.price.high * goal.high
+
+
+def step(box: Box, scaling: Sides, goal: Sides, change: Real) -> BoxStep:
+    """What a `change` of the variable does to the slacks and multipliers."""
+    low, high = change * box.price.low * scaling.low, -change * box.price.high * scaling.high
+    return BoxStep(Sides(low, high), Sides(goal.low - 1.0 - low, goal.high - 1.0 - high))
+
+
+def reach(move: BoxStep) -> tuple[Real, Real]:
+    """One over the length at which a slack, and at which a multiplier, would hit zero."""
+    return -minimum(move.slack.low, move.slack.high), -minimum(move.price.low, move.price.high)
+
+
+def advance(box: Box, move: BoxStep, primal: Real, dual: Real) -> Box:
+    return Box(_grow(box.slack, primal, move.slack), _grow(box.price, dual, move.price))
+
+
+def _grow(sides: Sides, length: Real, by: Sides) -> Sides:
+    return Sides(sides.low * (1.0 + length * by.low), sides.high * (1.0 + length * by.high))

@@ -1,0 +1,211 @@
+"""The decisions of the interior-point method: where to aim, how far to step and when to stop."""
+
+from typing import NamedTuple
+
+from ldfjax.solver import box, cone
+from ldfjax.solver.arithmetic import Flag, Real, maximum, minimum, sqrt, where, zeros_like
+from ldfjax.solver.circuit import Triple
+from ldfjax.solver.newton import (
+    BusPoint,
+    BusResidual,
+    BusScaling,
+    Lengths,
+    OfferPoint,
+    OfferScaling,
+)
+from ldfjax.solver.problem import FAR, Bus, Offer
+from ldfjax.solver.status import Status
+
+RUNNING = -1.0
+_OK, _INFEASIBLE = float(Status.OK), float(Status.INFEASIBLE)
+_UNBOUNDED, _NOT_CONVERGED = float(Status.UNBOUNDED), float(Status.NOT_CONVERGED)
+
+GAP = 1e-9  # the final duality gap, as a share of the money that changes hands
+FEASIBLE = 1e-9  # the largest residual of an answer, as a share of the largest output or price
+CENTRED = 1e-7  # the distance from the central path at which derivatives are trusted
+PATIENCE = 12  # steps to spend on centring an answer that is already optimal
+
+
+class Sums(NamedTuple):
+    products: Real  # of slack and multiplier: the duality gap
+    turnover: Real
+
+
+class Peaks(NamedTuple):
+    primal_error: Real
+    dual_error: Real
+    output: Real
+    price: Real
+    curvature: Real
+    product: Real
+    over_product: Real
+    skew: Real
+
+
+class Tally(NamedTuple):
+    """What the decisions need to know of an iterate, summed or maximised over the feeder."""
+
+    sums: Sums
+    peaks: Peaks
+
+
+class Farkas(NamedTuple):
+    """The least that the constraints' violations are worth at the present multipliers.
+
+    If that is positive, nothing is feasible. `exposure` is the part that rests on infinite bounds.
+    """
+
+    worth: Real
+    exposure: Real
+
+
+class Progress(NamedTuple):
+    status: Real
+    iterations: Real
+    barrier: Real  # where on the central path the solve is to end
+    optimal_steps: Real  # how many iterates in a row have been optimal
+
+
+def empty_tally(zero: Real) -> Tally:
+    return Tally(Sums(zero, zero), Peaks(zero, zero, zero, zero, zero, zero, zero, zero))
+
+
+def merge(first: Tally, second: Tally) -> Tally:
+    a, b = first.peaks, second.peaks
+    return Tally(
+        Sums(
+            first.sums.products + second.sums.products, first.sums.turnover + second.sums.turnover
+        ),
+        Peaks(
+            maximum(a.primal_error, b.primal_error),
+            maximum(a.dual_error, b.dual_error),
+            maximum(a.output, b.output),
+            maximum(a.price, b.price),
+            maximum(a.curvature, b.curvature),
+            maximum(a.product, b.product),
+            maximum(a.over_product, b.over_product),
+            maximum(a.skew, b.skew),
+        ),
+    )
+
+
+def tally_bus(point: BusPoint, scaling: BusScaling, residual: BusResidual) -> Tally:
+    (bus, branch), (u, w, band, _), at = residual, point, scaling.rating
+    low, high = box.products(band)
+    rating = cone.product(at)
+    zero = zeros_like(rating)
+    voltage_error = abs(bus.v + (band.price.low - band.price.high))
+    # A maximum may drop a NaN, but a sum cannot: this one carries any to the verdict.
+    poison = 0.0 * (bus.p + bus.q + bus.v + branch.p + branch.q + branch.v)
+    return Tally(
+        Sums(low + high + 2.0 * rating, poison),
+        Peaks(
+            maximum(maximum(abs(bus.p), abs(bus.q)), abs(branch.v)),
+            maximum(maximum(abs(branch.p), abs(branch.q)), voltage_error),
+            zero,
+            maximum(maximum(abs(u.p), abs(u.q)), abs(w.v)),
+            zero,
+            maximum(maximum(low, high), rating),
+            maximum(
+                maximum(scaling.band.low, scaling.band.high), 2.0 * at.over_slack * at.over_price
+            ),
+            cone.skew(at),
+        ),
+    )
+
+
+def tally_offer(offer: Offer, point: OfferPoint, scaling: OfferScaling) -> Tally:
+    low, high = box.products(point.bounds)
+    price, size, zero = point.bounds.price, abs(point.output), zeros_like(low)
+    # The two multipliers of a fixed output can be huge, and then cancel only to rounding error.
+    error = abs(scaling.margin + (price.low - price.high)) - 1e-12 * minimum(price.low, price.high)
+    return Tally(
+        Sums(low + high, size * (abs(offer.cost) + offer.curvature * size)),
+        Peaks(
+            zero,
+            error,
+            size,
+            zero,
+            offer.curvature,
+            maximum(low, high),
+            maximum(scaling.bounds.low, scaling.bounds.high),
+            zero,
+        ),
+    )
+
+
+def may_be_infeasible(tally: Tally) -> Flag:
+    """Multipliers diverge when nothing is feasible, so small ones need no certificate tried."""
+    return tally.peaks.price > 30.0
+
+
+def farkas_bus(bus: Bus, point: BusPoint, above: Triple, residual: BusResidual) -> Farkas:
+    u, nu = point.potential, point.current.v
+    p, q = (u.p - above.p) - bus.drop_p * nu, (u.q - above.q) - bus.drop_q * nu
+    flow = _least_worth(sqrt(p * p + q * q), -bus.limit, bus.limit)
+    voltage = _least_worth(residual.bus.v, bus.v_low, bus.v_high)
+    demand = u.p * bus.demand_p + u.q * bus.demand_q
+    return Farkas(demand + flow.worth + voltage.worth, flow.exposure + voltage.exposure)
+
+
+def farkas_offer(offer: Offer, price: Real) -> Farkas:
+    return _least_worth(price, offer.low, offer.high)
+
+
+def _least_worth(price: Real, low: Real, high: Real) -> Farkas:
+    """The minimum of `−price·x` between two bounds."""
+    bound = where(price > 0.0, high, low)
+    finite = abs(bound) < FAR
+    return Farkas(where(finite, -price * bound, 0.0), where(finite, 0.0, abs(price)))
+
+
+def begin(zero: Real) -> Progress:
+    return Progress(zero + RUNNING, zero - 1.0, zero, zero)
+
+
+def judge(
+    before: Progress, tally: Tally, farkas: Farkas, least_barrier: Real, bounds: int, limit: int
+) -> Progress:
+    """Decide whether the iterate is an answer. `bounds` counts the products in the tally."""
+    sums, peaks = tally
+    barrier = maximum(least_barrier, GAP / bounds * maximum(sums.turnover, 1e-4))
+    optimal = (
+        (peaks.primal_error <= FEASIBLE * (1.0 + peaks.output))
+        & (peaks.dual_error <= FEASIBLE * (1.0 + peaks.price))
+        & (abs(sums.products - bounds * barrier) <= 0.5 * bounds * barrier)
+        & (sums.turnover >= 0.0)
+    )
+    optimal_steps = where(optimal, before.optimal_steps + 1.0, 0.0)
+    spread = maximum(peaks.product / barrier, peaks.over_product * barrier) - 1.0
+    centred = maximum(spread, peaks.skew) <= CENTRED
+    iterations = before.iterations + 1.0
+    out_of_time = iterations >= limit
+
+    # Infinite bounds count as 100,000 times the demand, or the largest output so far.
+    infeasible = farkas.worth > 1e5 * (1.0 + peaks.output) * farkas.exposure
+    status = where(out_of_time, _NOT_CONVERGED, zeros_like(barrier) + RUNNING)
+    status = where(sums.products + sums.turnover < 1e300, status, _NOT_CONVERGED)
+    status = where(optimal & (centred | out_of_time | (optimal_steps > PATIENCE)), _OK, status)
+    status = where(peaks.output > 0.01 * FAR, _UNBOUNDED, status)
+    status = where(infeasible, _INFEASIBLE, status)
+    return Progress(status, iterations, barrier, optimal_steps)
+
+
+def corrector_target(
+    tally: Tally, progress: Progress, reach: Lengths, bounds: int, T: tuple
+) -> tuple[Real, Real]:
+    """The barrier to aim at after a predictor step, and how far to trust its second-order term."""
+    primal, dual = 1.0 / maximum(reach.primal, 1.0), 1.0 / maximum(reach.dual, 1.0)
+    length = minimum(primal, dual)
+    left = 1.0 - (length + T[6] * (maximum(primal, dual) - length))
+    share = left * left * (T[2] + T[3] * left)
+    trust = minimum(T[4] * length, 1.0)
+    return maximum(progress.barrier, share / bounds * tally.sums.products), trust
+
+
+def step_lengths(tally: Tally, reach: Lengths, T: tuple) -> Lengths:
+    """Go most of the way to the boundary. Quadratic costs tie the two halves together."""
+    tied = (tally.peaks.curvature > 0.0) | (zeros_like(reach.primal) + T[7] > 0.0)
+    both = maximum(reach.primal, reach.dual)
+    primal, dual = where(tied, both, reach.primal), where(tied, both, reach.dual)
+    return Lengths(T[5] / maximum(primal, T[5]), T[5] / maximum(dual, T[5]))

@@ -1,0 +1,116 @@
+"""The implicit derivative's linear solve as loops over buses and offers, for Numba to compile."""
+
+from typing import Any, NamedTuple
+
+from ldfjax.solver import sensitivity
+from ldfjax.solver.arithmetic import Real
+from ldfjax.solver.circuit import Triple, as_power, plus, price_of, shunt
+from ldfjax.solver.cpu import sweeps
+from ldfjax.solver.cpu.lanes import zero_lanes
+from ldfjax.solver.cpu.sweeps import Circuit
+from ldfjax.solver.cpu.tables import Table, lay_out, load, store
+from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Sides, Topology
+
+
+class Buses(NamedTuple):
+    data: Table[Bus]
+    optimum: Table[BusUnknowns]
+    rhs: Table[BusUnknowns]
+    guess: Table[BusUnknowns]
+    band: Table[Sides]
+    onward: Table[Triple]
+
+
+class Offers(NamedTuple):
+    data: Table[Offer]
+    optimum: Table[OfferUnknowns]
+    rhs: Table[OfferUnknowns]
+    guess: Table[OfferUnknowns]
+    bounds: Table[Sides]
+    response: Table[Real]
+    force: Table[Real]
+
+
+class Scalars(NamedTuple):
+    barrier: Table[Real]
+
+
+def run(
+    tree: Topology, inputs: Any, outputs: Any, memory: int, blank: Any, passes: int, T: Any
+) -> None:
+    """Solve the systems of `inputs` in groups of `len(blank)`, with `memory` as scratch."""
+    zero, width = zero_lanes(blank), len(blank)
+    buses, memory = lay_out(Buses, memory, len(tree.parent), zero)
+    offers, memory = lay_out(Offers, memory, len(tree.offer_bus), zero)
+    scalars, memory = lay_out(Scalars, memory, 1, zero)
+    net, memory = lay_out(Circuit, memory, len(tree.parent), zero)
+
+    for first in range(0, len(inputs[0]), width):
+        load(buses.data, inputs[0], first, width)
+        load(offers.data, inputs[1], first, width)
+        load(scalars.barrier, inputs[2], first, width)
+        load(buses.optimum, inputs[3], first, width)
+        load(offers.optimum, inputs[4], first, width)
+        load(buses.rhs, inputs[5], first, width)
+        load(offers.rhs, inputs[6], first, width)
+        factorise(tree, buses, offers, net, scalars.barrier[0], zero)
+        for _ in range(sensitivity.PASSES):
+            find_misses(tree, buses, offers, net, zero)
+            sweeps.solve(tree, net)
+            improve(tree, buses, offers, net)
+        store(buses.guess, outputs[0], first, width, -1)
+        store(offers.guess, outputs[1], first, width, -1)
+
+
+def factorise(
+    tree: Topology, buses: Buses, offers: Offers, net: Circuit, barrier: Real, zero: Real
+) -> None:
+    over_barrier = 1.0 / barrier
+    for i in range(len(tree.parent)):
+        buses.guess[i] = sensitivity.no_bus_change(zero)
+        buses.band[i] = sensitivity.curvatures(buses.optimum[i].band_price, over_barrier)
+        net.impedance[i] = sensitivity.impedance(buses.data[i], buses.optimum[i], barrier)
+        net.admittance[i] = shunt(sensitivity.bus_shunt(buses.band[i]))
+    for j in range(len(tree.offer_bus)):
+        at = offers.optimum[j]
+        bounds = sensitivity.curvatures(at.bound_price, over_barrier)
+        response = sensitivity.offer_response(offers.data[j], at, bounds, barrier)
+        offers.guess[j] = sensitivity.no_offer_change(zero)
+        offers.bounds[j], offers.response[j] = bounds, response
+        sweeps.add_shunt(net, tree.offer_bus[j], as_power(tree.offer_is_real[j], response))
+    sweeps.factorise(tree, net)
+
+
+def find_misses(tree: Topology, buses: Buses, offers: Offers, net: Circuit, zero: Real) -> None:
+    """Drive the circuit with what the present guess leaves of the right-hand side."""
+    for i in range(len(tree.parent)):
+        buses.onward[i] = Triple(zero, zero, zero)
+    for j in range(len(tree.offer_bus)):
+        i, is_real, guess = tree.offer_bus[j], tree.offer_is_real[j], offers.guess[j]
+        price = price_of(is_real, buses.guess[i].potential)
+        force = sensitivity.offer_force(
+            offers.data[j], offers.bounds[j], offers.rhs[j], guess, price
+        )
+        offers.force[j] = force
+        output = guess.output + offers.response[j] * force
+        buses.onward[i] = plus(buses.onward[i], as_power(is_real, -output))
+    for i in range(len(tree.parent) - 1, -1, -1):
+        parent, here = tree.parent[i], buses.guess[i]
+        above = buses.guess[parent].potential
+        net.drive[i] = sensitivity.bus_drive(
+            net.impedance[i], buses.band[i], buses.rhs[i], here, above, buses.onward[i]
+        )
+        buses.onward[parent] = plus(buses.onward[parent], here.current)
+
+
+def improve(tree: Topology, buses: Buses, offers: Offers, net: Circuit) -> None:
+    for i in range(len(tree.parent)):
+        buses.guess[i] = sensitivity.improve_bus(
+            buses.band[i], buses.rhs[i], buses.guess[i], net.move[i]
+        )
+    for j in range(len(tree.offer_bus)):
+        price_change = price_of(tree.offer_is_real[j], net.move[tree.offer_bus[j]].potential)
+        change = offers.response[j] * (offers.force[j] + price_change)
+        offers.guess[j] = sensitivity.improve_offer(
+            offers.bounds[j], offers.rhs[j], offers.guess[j], change
+        )

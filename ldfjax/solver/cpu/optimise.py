@@ -1,0 +1,226 @@
+"""The interior-point method as loops over buses and offers, for Numba to compile."""
+
+from typing import Any, NamedTuple
+
+from ldfjax.solver import box, control, newton
+from ldfjax.solver.arithmetic import Real, maximum
+from ldfjax.solver.circuit import Triple, as_power, plus, price_of, shunt
+from ldfjax.solver.control import Farkas, Tally
+from ldfjax.solver.cpu import sweeps
+from ldfjax.solver.cpu.lanes import lanes_set, zero_lanes
+from ldfjax.solver.cpu.sweeps import Circuit
+from ldfjax.solver.cpu.tables import Table, lay_out, load, store
+from ldfjax.solver.newton import (
+    BusAim,
+    BusPoint,
+    BusResidual,
+    BusScaling,
+    Lengths,
+    OfferPoint,
+    OfferScaling,
+)
+from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Outcome, Sides, Topology
+
+
+class Buses(NamedTuple):
+    data: Table[Bus]
+    point: Table[BusPoint]
+    scaling: Table[BusScaling]
+    onward: Table[Triple]
+    residual: Table[BusResidual]
+    goal: Table[BusAim]
+    answer: Table[BusUnknowns]
+
+
+class Offers(NamedTuple):
+    data: Table[Offer]
+    point: Table[OfferPoint]
+    scaling: Table[OfferScaling]
+    goal: Table[Sides]
+    change: Table[Real]
+    answer: Table[OfferUnknowns]
+
+
+class Scalars(NamedTuple):
+    barrier: Table[Real]
+    outcome: Table[Outcome]
+
+
+class Work(NamedTuple):
+    buses: Buses
+    offers: Offers
+    scalars: Scalars
+    net: Circuit
+
+
+def run(
+    tree: Topology, inputs: Any, outputs: Any, memory: int, blank: Any, max_iterations: int, T: Any
+) -> None:
+    """Solve the scenarios of `inputs` in groups of `len(blank)`, with `memory` as scratch."""
+    zero, width = zero_lanes(blank), len(blank)
+    buses, memory = lay_out(Buses, memory, len(tree.parent), zero)
+    offers, memory = lay_out(Offers, memory, len(tree.offer_bus), zero)
+    scalars, memory = lay_out(Scalars, memory, 1, zero)
+    work = Work(buses, offers, scalars, lay_out(Circuit, memory, len(tree.parent), zero)[0])
+    bounds = 4 * len(tree.parent) + 2 * len(tree.offer_bus)
+
+    for first in range(0, len(inputs[0]), width):
+        load(buses.data, inputs[0], first, width)
+        load(offers.data, inputs[1], first, width)
+        load(scalars.barrier, inputs[2], first, width)
+        start(tree, work, maximum(scalars.barrier[0], T[0] / bounds), zero + T[1])
+        progress, running = control.begin(zero), (1 << width) - 1
+
+        while running:
+            tally = measure(tree, work, zero)
+            farkas = certify(tree, work, tally, running, zero)
+            progress = control.judge(
+                progress, tally, farkas, scalars.barrier[0], bounds, max_iterations
+            )
+            finished = running & lanes_set(progress.status > control.RUNNING)
+            if finished:
+                report(tree, work, progress, outputs, first, width, finished)
+            running = running - finished
+            if running:
+                factorise(tree, work)
+                predict(tree, work, progress.barrier)
+                reach = newton_step(tree, work, zero)
+                correct(tree, work, control.corrector_target(tally, progress, reach, bounds, T))
+                reach = newton_step(tree, work, zero)
+                advance(tree, work, control.step_lengths(tally, reach, T))
+
+
+def start(tree: Topology, work: Work, barrier: Real, price: Real) -> None:
+    buses, offers = work.buses, work.offers
+    for i in range(len(tree.parent)):
+        buses.point[i] = newton.start_bus(buses.data[i], barrier, price)
+    for j in range(len(tree.offer_bus)):
+        offers.point[j] = newton.start_offer(offers.data[j], barrier)
+
+
+def measure(tree: Topology, work: Work, zero: Real) -> Tally:
+    """Find the residuals and the scaling of the present point."""
+    buses, offers, tally = work.buses, work.offers, control.empty_tally(zero)
+    for i in range(len(tree.parent)):
+        buses.onward[i] = Triple(zero, zero, zero)
+    for j in range(len(tree.offer_bus)):
+        i, is_real, offer = tree.offer_bus[j], tree.offer_is_real[j], offers.point[j]
+        price = price_of(is_real, buses.point[i].potential)
+        offers.scaling[j] = newton.scale_offer(offers.data[j], offer, price)
+        buses.onward[i] = plus(buses.onward[i], as_power(is_real, -offer.output))
+        tally = control.merge(tally, control.tally_offer(offers.data[j], offer, offers.scaling[j]))
+    for i in range(len(tree.parent) - 1, -1, -1):
+        parent, data, point = tree.parent[i], buses.data[i], buses.point[i]
+        residual = newton.bus_residual(data, point, buses.point[parent].potential, buses.onward[i])
+        scaling = newton.scale_bus(data, point)
+        buses.residual[i], buses.scaling[i] = residual, scaling
+        buses.onward[parent] = plus(buses.onward[parent], point.current)
+        tally = control.merge(tally, control.tally_bus(point, scaling, residual))
+    return tally
+
+
+def certify(tree: Topology, work: Work, tally: Tally, running: int, zero: Real) -> Farkas:
+    """Try the present multipliers as a proof of infeasibility."""
+    if not running & lanes_set(control.may_be_infeasible(tally)):
+        return Farkas(zero, zero)
+    buses, offers, worth, exposure = work.buses, work.offers, zero, zero
+    for i in range(len(tree.parent)):
+        above = buses.point[tree.parent[i]].potential
+        term = control.farkas_bus(buses.data[i], buses.point[i], above, buses.residual[i])
+        worth, exposure = worth + term.worth, exposure + term.exposure
+    for j in range(len(tree.offer_bus)):
+        price = price_of(tree.offer_is_real[j], buses.point[tree.offer_bus[j]].potential)
+        term = control.farkas_offer(offers.data[j], price)
+        worth, exposure = worth + term.worth, exposure + term.exposure
+    return Farkas(worth, exposure)
+
+
+def factorise(tree: Topology, work: Work) -> None:
+    buses, offers, _, net = work
+    for i in range(len(tree.parent)):
+        net.impedance[i] = newton.impedance(buses.data[i], buses.scaling[i])
+        net.admittance[i] = shunt(newton.bus_shunt(buses.point[i], buses.scaling[i]))
+    for j in range(len(tree.offer_bus)):
+        response = as_power(tree.offer_is_real[j], offers.scaling[j].response)
+        sweeps.add_shunt(net, tree.offer_bus[j], response)
+    sweeps.factorise(tree, net)
+
+
+def predict(tree: Topology, work: Work, barrier: Real) -> None:
+    """Aim straight at the end of the path."""
+    buses, offers = work.buses, work.offers
+    for i in range(len(tree.parent)):
+        set_goal(work, i, newton.aim_bus(buses.scaling[i], barrier))
+    for j in range(len(tree.offer_bus)):
+        offers.goal[j] = box.aim(offers.scaling[j].bounds, barrier)
+
+
+def correct(tree: Topology, work: Work, target: tuple[Real, Real]) -> None:
+    """Aim again, with what the predictor's step showed."""
+    (buses, offers, _, net), (barrier, trust) = work, target
+    for i in range(len(tree.parent)):
+        point, scaling, goal = buses.point[i], buses.scaling[i], buses.goal[i]
+        set_goal(work, i, newton.correct_bus(point, scaling, goal, net.move[i], barrier, trust))
+    for j in range(len(tree.offer_bus)):
+        offers.goal[j] = newton.correct_offer(
+            offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j], barrier, trust
+        )
+
+
+def set_goal(work: Work, i: int, goal: BusAim) -> None:
+    buses = work.buses
+    buses.goal[i] = goal
+    work.net.drive[i] = newton.bus_drive(buses.point[i], buses.scaling[i], buses.residual[i], goal)
+
+
+def newton_step(tree: Topology, work: Work, zero: Real) -> Lengths:
+    """Find the step towards the goals, and one over the length at which it meets a bound."""
+    buses, offers, _, net = work
+    for j in range(len(tree.offer_bus)):
+        change = newton.offer_change(offers.point[j], offers.scaling[j], offers.goal[j], zero)
+        sweeps.add_source(net, tree.offer_bus[j], as_power(tree.offer_is_real[j], -change))
+    sweeps.solve(tree, net)
+
+    reach = Lengths(zero, zero)
+    for i in range(len(tree.parent)):
+        here = newton.bus_reach(buses.point[i], buses.scaling[i], buses.goal[i], net.move[i])
+        reach = newton.farther(reach, here)
+    for j in range(len(tree.offer_bus)):
+        point, scaling, goal = offers.point[j], offers.scaling[j], offers.goal[j]
+        price_change = price_of(tree.offer_is_real[j], net.move[tree.offer_bus[j]].potential)
+        offers.change[j] = newton.offer_change(point, scaling, goal, price_change)
+        reach = newton.farther(reach, newton.offer_reach(point, scaling, goal, offers.change[j]))
+    return reach
+
+
+def advance(tree: Topology, work: Work, length: Lengths) -> None:
+    buses, offers, _, net = work
+    for i in range(len(tree.parent)):
+        buses.point[i] = newton.advance_bus(
+            buses.point[i], buses.scaling[i], buses.goal[i], net.move[i], length
+        )
+    for j in range(len(tree.offer_bus)):
+        offers.point[j] = newton.advance_offer(
+            offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j], length
+        )
+
+
+def report(
+    tree: Topology,
+    work: Work,
+    progress: control.Progress,
+    outputs: Any,
+    first: int,
+    width: int,
+    lanes: int,
+) -> None:
+    """Copy out the lanes that have just finished. They go on computing, but nobody looks."""
+    buses, offers, scalars, _ = work
+    for i in range(len(tree.parent)):
+        buses.answer[i] = newton.bus_unknowns(buses.point[i])
+    for j in range(len(tree.offer_bus)):
+        offers.answer[j] = newton.offer_unknowns(offers.point[j])
+    scalars.outcome[0] = Outcome(progress.status, progress.iterations, progress.barrier)
+    store(buses.answer, outputs[0], first, width, lanes)
+    store(offers.answer, outputs[1], first, width, lanes)
+    store(scalars.outcome, outputs[2], first, width, lanes)

@@ -1,0 +1,87 @@
+"""Arrays of records in scratch memory, so that the kernel reads `work.point[bus].current.p`.
+
+A record is a `NamedTuple` of numbers and records. A table holds one per row, with each number as
+`Lanes`. Outside the kernel the same data is a float64 array `[scenario, number, row]`.
+"""
+
+from typing import Any, Generic, Protocol, TypeVar, get_args
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from ldfjax.solver.cpu.lanes import Lanes
+from ldfjax.solver.packing import numbers_in
+
+Record = TypeVar("Record")
+ALIGNMENT = 64
+
+
+class Table(Protocol, Generic[Record]):
+    """In the kernel this is a pointer to the first row."""
+
+    def __getitem__(self, row: Any, /) -> Record: ...
+    def __setitem__(self, row: Any, record: Record, /) -> None: ...
+
+
+def _numba_type(record: Any, lanes: Lanes) -> Any:
+    if get_args(record):
+        return types.CPointer(_numba_type(get_args(record)[0], lanes))
+    if not hasattr(record, "_fields"):
+        return lanes
+    fields = [_numba_type(field, lanes) for field in record.__annotations__.values()]
+    return types.BaseTuple.from_types(fields, record)
+
+
+@intrinsic
+def lay_out(_: Any, tables: Any, address: Any, rows: Any, like: Any) -> Any:
+    """Place the tables that the `NamedTuple` class `tables` lists one after another in memory.
+
+    Returns them, and the first address after them.
+    """
+    group = _numba_type(tables.instance_class, like)
+    sizes = [numbers_in(table) for table in tables.instance_class.__annotations__.values()]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        cursor, pointers = args[1], []
+        for table, size in zip(group, sizes, strict=True):
+            pointers.append(builder.inttoptr(cursor, context.get_value_type(table)))
+            cursor = builder.add(cursor, builder.mul(args[2], cursor.type(8 * like.width * size)))
+        placed = context.make_tuple(builder, group, pointers)
+        return context.make_tuple(builder, signature.return_type, [placed, cursor])
+
+    return types.Tuple([group, types.intp])(tables, types.intp, types.intp, like), emit
+
+
+@intrinsic
+def as_floats(_: Any, table: Any) -> Any:
+    """A table's memory as plain numbers, ordered `[row, number, lane]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(table), emit
+
+
+def load(table: Any, source: Any, first: int, width: int) -> None:
+    """Fill every lane from the scenarios at `first` on. Spare lanes repeat the last scenario."""
+    scenarios, numbers, rows = source.shape
+    floats = as_floats(table)
+    for number in range(numbers):
+        for row in range(rows):
+            at = (row * numbers + number) * width
+            for lane in range(width):
+                floats[at + lane] = source[min(first + lane, scenarios - 1), number, row]
+
+
+def store(table: Any, target: Any, first: int, width: int, lanes: int) -> None:
+    """Copy out the lanes whose bits are set in `lanes`, other than spare ones."""
+    scenarios, numbers, rows = target.shape
+    floats = as_floats(table)
+    for lane in range(min(width, scenarios - first)):
+        if lanes >> lane & 1:
+            for row in range(rows):
+                for number in range(numbers):
+                    target[first + lane, number, row] = floats[
+                        (row * numbers + number) * width + lane
+                    ]

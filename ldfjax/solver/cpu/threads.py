@@ -1,0 +1,80 @@
+"""Running a kernel over a batch, on every core."""
+
+import os
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from types import ModuleType
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ldfjax.solver.cpu.kernels import kernel
+from ldfjax.solver.cpu.sweeps import Circuit
+from ldfjax.solver.cpu.tables import ALIGNMENT
+from ldfjax.solver.packing import numbers_in
+from ldfjax.solver.problem import Topology
+
+LANES = 8
+_CHUNK_BUSES = 100_000  # buses times scenarios in one call of the kernel: some tens of milliseconds
+_KEPT_BYTES = 64 << 20  # a thread keeps scratch memory up to this size for its next call
+_scratch = threading.local()
+TUNING = [30.0, 0.0, 1.0, 0.3, 1.5, 0.95, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0]
+
+Floats = NDArray[np.float64]
+
+
+def run_batch(
+    job: ModuleType, tree: Topology, inputs: Sequence[Floats], outputs: Sequence[Floats], steps: int
+) -> None:
+    """Fill `outputs` from `inputs`. Every array is `[scenario, number, row]`."""
+    scenarios, buses, cores = len(inputs[0]), len(tree.parent), _cores()
+    width = LANES if scenarios > cores else 1
+    groups = -(-scenarios // width)
+    size = width * max(1, min(groups // (4 * cores), _CHUNK_BUSES // (buses * width)))
+    chunks = iter(range(0, scenarios, size))
+    numbers = (
+        buses * (numbers_in(job.Buses) + numbers_in(Circuit))
+        + len(tree.offer_bus) * numbers_in(job.Offers)
+        + numbers_in(job.Scalars)
+    )
+    run, blank = kernel(job), (0.0,) * width
+
+    def work() -> None:
+        memory = _memory(8 * width * numbers + ALIGNMENT)
+        address = -(-memory.ctypes.data // ALIGNMENT) * ALIGNMENT
+        for first in chunks:
+            given = tuple(array[first : first + size] for array in inputs)
+            wanted = tuple(array[first : first + size] for array in outputs)
+            run(tree, given, wanted, address, blank, steps, tuple(TUNING))
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(cores, groups) - 1)]
+    try:
+        work()
+    finally:
+        for _ in chunks:  # after an interrupt, leave the other threads nothing more to take
+            pass
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process id, since threads do not survive a fork."""
+    return ThreadPoolExecutor(thread_name_prefix="ldfjax")
+
+
+def _memory(size: int) -> NDArray[np.uint8]:
+    kept = getattr(_scratch, "memory", None)
+    if kept is not None and len(kept) >= size:
+        return kept
+    memory = np.empty(size, np.uint8)
+    if size <= _KEPT_BYTES:
+        _scratch.memory = memory
+    return memory

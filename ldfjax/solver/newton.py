@@ -1,0 +1,203 @@
+"""One iteration of the interior-point method, at a single bus and at a single offer.
+
+A driver applies these to every bus and offer, and joins them with the sweeps of `circuit`.
+"""
+
+from typing import NamedTuple
+
+from ldfjax.solver import box, cone
+from ldfjax.solver.arithmetic import Real, maximum, zeros_like
+from ldfjax.solver.box import Box
+from ldfjax.solver.circuit import Drive, Impedance, Move, Triple, minus
+from ldfjax.solver.cone import Cone, ConeScaling, Vector
+from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Sides
+
+
+class BusPoint(NamedTuple):
+    potential: Triple
+    current: Triple
+    band: Box
+    rating: Cone
+
+
+class BusScaling(NamedTuple):
+    band: Sides
+    rating: ConeScaling
+
+
+class BusResidual(NamedTuple):
+    """How far the bus's and the branch's equations of the circuit are from holding."""
+
+    bus: Triple
+    branch: Triple
+
+
+class BusAim(NamedTuple):
+    band: Sides
+    rating: Vector
+
+
+class OfferPoint(NamedTuple):
+    output: Real
+    bounds: Box
+
+
+class OfferScaling(NamedTuple):
+    bounds: Sides
+    response: Real  # output per unit of price
+    margin: Real  # price less marginal cost
+
+
+class Lengths(NamedTuple):
+    """A number for the primal and for the dual half of a step."""
+
+    primal: Real
+    dual: Real
+
+
+def start_bus(bus: Bus, barrier: Real, price: Real) -> BusPoint:
+    zero = zeros_like(barrier)
+    v, band = box.start(bus.v_low, bus.v_high, barrier)
+    rating = cone.start(bus.limit, barrier)
+    return BusPoint(Triple(price, zero, v), Triple(zero, zero, zero), band, rating)
+
+
+def start_offer(offer: Offer, barrier: Real) -> OfferPoint:
+    output, bounds = box.start(offer.low, offer.high, barrier)
+    return OfferPoint(output, bounds)
+
+
+def bus_residual(bus: Bus, point: BusPoint, above: Triple, onward: Triple) -> BusResidual:
+    """`onward` is the children's current less the bus's own generation."""
+    w, rating = point.current, point.rating
+    # Neighbours are subtracted first, which is exact where they are nearly equal.
+    unmet, rise = minus(onward, w), minus(above, point.potential)
+    return BusResidual(
+        Triple(unmet.p + bus.demand_p, unmet.q + bus.demand_q, unmet.v),
+        Triple(
+            rise.p + rating.theta_p + bus.drop_p * w.v,
+            rise.q + rating.theta_q + bus.drop_q * w.v,
+            rise.v - bus.drop_p * w.p - bus.drop_q * w.q,
+        ),
+    )
+
+
+def scale_bus(bus: Bus, point: BusPoint) -> BusScaling:
+    return BusScaling(box.scale(point.band), cone.scale(point.rating, bus.limit, point.current))
+
+
+def response(curvature: Real, output: Real, barrier: Real) -> Real:
+    """An offer's change of output per unit of price.
+
+    An offer with no bound in sight would respond infinitely, and turn rounding errors in its price
+    into imbalance. It responds as if it had bounds 100 times as far away as its own output.
+    """
+    distance = 100.0 * (1.0 + abs(output))
+    return 1.0 / maximum(curvature, barrier / (distance * distance))
+
+
+def scale_offer(offer: Offer, point: OfferPoint, price: Real) -> OfferScaling:
+    scaling = box.scale(point.bounds)
+    curvature = offer.curvature + box.curvature(point.bounds, scaling)
+    return OfferScaling(
+        scaling,
+        response(curvature, point.output, box.products(point.bounds).low),
+        (price - offer.cost) - offer.curvature * point.output,
+    )
+
+
+def impedance(bus: Bus, scaling: BusScaling) -> Impedance:
+    at = scaling.rating
+    k, give = cone.stiffness(at), cone.give(at)
+    return Impedance(bus.drop_p, bus.drop_q, k, at.normal_p, at.normal_q, give)
+
+
+def bus_shunt(point: BusPoint, scaling: BusScaling) -> Triple:
+    curvature = box.curvature(point.band, scaling.band)
+    return Triple(zeros_like(curvature), zeros_like(curvature), curvature)
+
+
+def aim_bus(scaling: BusScaling, barrier: Real) -> BusAim:
+    return BusAim(box.aim(scaling.band, barrier), cone.aim(scaling.rating, barrier))
+
+
+def correct_bus(
+    point: BusPoint, scaling: BusScaling, goal: BusAim, trial: Move, barrier: Real, trust: Real
+) -> BusAim:
+    """Aim at `barrier`, allowing for the curvature that a trial move towards `goal` met."""
+    band = box.step(point.band, scaling.band, goal.band, trial.potential.v)
+    rating = cone.step(scaling.rating, goal.rating, trial)
+    return BusAim(
+        box.corrected_aim(scaling.band, barrier, band, trust),
+        cone.corrected_aim(scaling.rating, barrier, rating, trust),
+    )
+
+
+def correct_offer(
+    point: OfferPoint, scaling: OfferScaling, goal: Sides, trial: Real, barrier: Real, trust: Real
+) -> Sides:
+    bounds = box.step(point.bounds, scaling.bounds, goal, trial)
+    return box.corrected_aim(scaling.bounds, barrier, bounds, trust)
+
+
+def bus_drive(point: BusPoint, scaling: BusScaling, residual: BusResidual, goal: BusAim) -> Drive:
+    bus, branch = residual
+    p, q = cone.force(scaling.rating, goal.rating)
+    return Drive(
+        Triple(bus.p, bus.q, bus.v + box.force(point.band, goal.band)),
+        Triple(branch.p + p, branch.q + q, branch.v),
+        zeros_like(p),
+    )
+
+
+def offer_change(point: OfferPoint, scaling: OfferScaling, goal: Sides, price_change: Real) -> Real:
+    """The step of an offer's output, given the step of its price."""
+    return scaling.response * ((scaling.margin + box.force(point.bounds, goal)) + price_change)
+
+
+def bus_reach(point: BusPoint, scaling: BusScaling, goal: BusAim, move: Move) -> Lengths:
+    """One over the longest step that stays inside the bus's constraints."""
+    band = box.reach(box.step(point.band, scaling.band, goal.band, move.potential.v))
+    rating = cone.reach(scaling.rating, cone.step(scaling.rating, goal.rating, move))
+    return Lengths(maximum(band[0], rating[0]), maximum(band[1], rating[1]))
+
+
+def offer_reach(point: OfferPoint, scaling: OfferScaling, goal: Sides, change: Real) -> Lengths:
+    primal, dual = box.reach(box.step(point.bounds, scaling.bounds, goal, change))
+    return Lengths(primal, dual)
+
+
+def farther(a: Lengths, b: Lengths) -> Lengths:
+    return Lengths(maximum(a.primal, b.primal), maximum(a.dual, b.dual))
+
+
+def advance_bus(
+    point: BusPoint, scaling: BusScaling, goal: BusAim, move: Move, length: Lengths
+) -> BusPoint:
+    (u, w, _, _), (du, dw, _), (primal, dual) = point, move, length
+    band = box.step(point.band, scaling.band, goal.band, du.v)
+    return BusPoint(
+        Triple(u.p + dual * du.p, u.q + dual * du.q, u.v + primal * du.v),
+        Triple(w.p + primal * dw.p, w.q + primal * dw.q, w.v + dual * dw.v),
+        box.advance(point.band, band, primal, dual),
+        cone.advance(point.rating, scaling.rating, goal.rating, move, primal, dual),
+    )
+
+
+def advance_offer(
+    point: OfferPoint, scaling: OfferScaling, goal: Sides, change: Real, length: Lengths
+) -> OfferPoint:
+    bounds = box.step(point.bounds, scaling.bounds, goal, change)
+    return OfferPoint(
+        point.output + length.primal * change,
+        box.advance(point.bounds, bounds, length.primal, length.dual),
+    )
+
+
+def bus_unknowns(point: BusPoint) -> BusUnknowns:
+    flow_price = cone.flow_price(point.rating)
+    return BusUnknowns(point.potential, point.current, point.band.price, flow_price)
+
+
+def offer_unknowns(point: OfferPoint) -> OfferUnknowns:
+    return OfferUnknowns(point.output, point.bounds.price)

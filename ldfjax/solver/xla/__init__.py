@@ -1,0 +1,1 @@
+"""The driver in pure JAX, for GPUs and TPUs. Its arrays are `[row, scenario]`."""

@@ -1,0 +1,180 @@
+"""The interior-point method on whole arrays."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ldfjax.solver import box, control, newton
+from ldfjax.solver.circuit import Move, plus, shunt
+from ldfjax.solver.control import Farkas, Progress, Tally
+from ldfjax.solver.newton import (
+    BusAim,
+    BusPoint,
+    BusResidual,
+    BusScaling,
+    Lengths,
+    OfferPoint,
+    OfferScaling,
+)
+from ldfjax.solver.problem import Outcome, Problem, Sides, Topology, Unknowns
+from ldfjax.solver.xla import sweeps
+from ldfjax.solver.xla.sweeps import Factors, Schedule, rows
+
+
+class Point(NamedTuple):
+    buses: BusPoint
+    offers: OfferPoint
+
+
+class Measures(NamedTuple):
+    buses: BusScaling
+    offers: OfferScaling
+    residual: BusResidual
+
+
+class Goal(NamedTuple):
+    buses: BusAim
+    offers: Sides
+
+
+class Step(NamedTuple):
+    buses: Move
+    offers: Array
+    reach: Lengths
+
+
+def run(tree: Topology, problem: Problem, max_iterations: int) -> tuple[Unknowns, Outcome]:
+    """Iterate until every scenario has ended. One that has ended stays where it is."""
+    from ldfjax.solver.cpu.threads import TUNING as T
+
+    plan, least = sweeps.schedule(tree), problem.barrier[0]
+    bounds = 4 * len(tree.parent) + 2 * len(tree.offer_bus)
+
+    def iterate(state: tuple[Point, Progress]) -> tuple[Point, Progress]:
+        point, before = state
+        measures, tally = measure(tree, problem, point)
+        farkas = certify(tree, problem, point, measures)
+        progress = control.judge(before, tally, farkas, least, bounds, max_iterations)
+        progress = _select(before.status == control.RUNNING, progress, before)
+
+        factors = factorise(tree, plan, problem, point, measures)
+        goal = predict(measures, progress.barrier)
+        trial = newton_step(tree, plan, point, measures, factors, goal)
+        target = control.corrector_target(tally, progress, trial.reach, bounds, T)
+        goal = correct(point, measures, goal, trial, *target)
+        step = newton_step(tree, plan, point, measures, factors, goal)
+        moved = advance(point, measures, goal, step, control.step_lengths(tally, step.reach, T))
+        if DEBUG:
+            jax.debug.print(
+                "{} gap {} {} reach {} {} far {}",
+                progress.iterations[0],
+                tally.sums.products[0] / bounds,
+                jnp.stack(tally.peaks)[:, 0],
+                jnp.stack(trial.reach)[:, 0],
+                jnp.stack(step.reach)[:, 0],
+                jnp.stack(farkas)[:, 0],
+            )
+        return _select(progress.status == control.RUNNING, moved, point), progress
+
+    def is_running(state: tuple[Point, Progress]) -> Array:
+        return jnp.any(state[1].status == control.RUNNING)
+
+    zero, barrier = jnp.zeros_like(least), jnp.maximum(least, T[0] / bounds)
+    start = Point(
+        jax.vmap(newton.start_bus, (0, None, None))(problem.buses, barrier, zero + T[1]),
+        newton.start_offer(problem.offers, barrier),
+    )
+    point, end = jax.lax.while_loop(is_running, iterate, (start, control.begin(zero)))
+    unknowns = Unknowns(newton.bus_unknowns(point.buses), newton.offer_unknowns(point.offers))
+    return unknowns, Outcome(end.status[None], end.iterations[None], end.barrier[None])
+
+
+DEBUG = False
+
+
+def measure(tree: Topology, problem: Problem, point: Point) -> tuple[Measures, Tally]:
+    """Find the residuals and the scaling of a point."""
+    buses, offers = point
+    onward = sweeps.onward(tree, buses.current, offers.output)
+    found = Measures(
+        newton.scale_bus(problem.buses, buses),
+        newton.scale_offer(problem.offers, offers, sweeps.offer_prices(tree, buses.potential)),
+        newton.bus_residual(problem.buses, buses, rows(buses.potential, tree.parent), onward),
+    )
+    tallies = (
+        control.tally_bus(buses, found.buses, found.residual),
+        control.tally_offer(problem.offers, offers, found.offers),
+    )
+    totals = (Tally(_sum(tally.sums), _max(tally.peaks)) for tally in tallies)
+    return found, control.merge(*totals)
+
+
+def certify(tree: Topology, problem: Problem, point: Point, measures: Measures) -> Farkas:
+    """Try a point's multipliers as a proof of infeasibility."""
+    potential = point.buses.potential
+    above = rows(potential, tree.parent)
+    buses = control.farkas_bus(problem.buses, point.buses, above, measures.residual)
+    offers = control.farkas_offer(problem.offers, sweeps.offer_prices(tree, potential))
+    return jax.tree.map(jnp.add, _sum(buses), _sum(offers))
+
+
+def factorise(
+    tree: Topology, plan: Schedule, problem: Problem, point: Point, measures: Measures
+) -> Factors:
+    response = sweeps.onto_buses(tree, measures.offers.response)
+    own = shunt(plus(newton.bus_shunt(point.buses, measures.buses), response))
+    return sweeps.factorise(plan, own, newton.impedance(problem.buses, measures.buses))
+
+
+def predict(measures: Measures, barrier: Array) -> Goal:
+    """Aim straight at the end of the path."""
+    return Goal(newton.aim_bus(measures.buses, barrier), box.aim(measures.offers.bounds, barrier))
+
+
+def correct(
+    point: Point, measures: Measures, goal: Goal, trial: Step, barrier: Array, trust: Array
+) -> Goal:
+    """Aim again, with what the predictor's step showed."""
+    return Goal(
+        newton.correct_bus(point.buses, measures.buses, goal.buses, trial.buses, barrier, trust),
+        newton.correct_offer(
+            point.offers, measures.offers, goal.offers, trial.offers, barrier, trust
+        ),
+    )
+
+
+def newton_step(
+    tree: Topology, plan: Schedule, point: Point, measures: Measures, factors: Factors, goal: Goal
+) -> Step:
+    """Find the step towards a goal, and one over the length at which it meets a bound."""
+    offers = point.offers, measures.offers, goal.offers
+    drive = newton.bus_drive(point.buses, measures.buses, measures.residual, goal.buses)
+    supply = sweeps.onto_buses(tree, -newton.offer_change(*offers, 0.0))
+    move = sweeps.solve(plan, factors, drive._replace(source=plus(drive.source, supply)))
+    change = newton.offer_change(*offers, sweeps.offer_prices(tree, move.potential))
+    reach = newton.farther(
+        _max(newton.bus_reach(point.buses, measures.buses, goal.buses, move)),
+        _max(newton.offer_reach(*offers, change)),
+    )
+    return Step(move, change, reach)
+
+
+def advance(point: Point, measures: Measures, goal: Goal, step: Step, length: Lengths) -> Point:
+    return Point(
+        newton.advance_bus(point.buses, measures.buses, goal.buses, step.buses, length),
+        newton.advance_offer(point.offers, measures.offers, goal.offers, step.offers, length),
+    )
+
+
+def _sum(record: Any) -> Any:
+    return jax.tree.map(lambda array: array.sum(axis=0), record)
+
+
+def _max(record: Any) -> Any:
+    return jax.tree.map(lambda array: array.max(axis=0), record)
+
+
+def _select(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
