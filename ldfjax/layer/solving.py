@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError
 from ldfjax.layer import units
+from ldfjax.layer.precision import in_float64
 from ldfjax.layer.screening import screen
 from ldfjax.layer.solution import Solution
 from ldfjax.network import Feeder
@@ -71,14 +72,18 @@ def solve(
         raise InputError('Your own constraints need backend="cvxpylayers".')
 
     has_taps = _is_traced_or(feeder.tap, lambda tap: np.any(tap != 1))
-    return _solve(feeder, smoothing, backend, int(max_iterations), exact, has_taps)
+    return _compiled(feeder, smoothing, (backend, int(max_iterations), exact, has_taps))
 
 
 def _is_traced_or(value: ArrayLike, test: Callable[[Any], Any]) -> bool:
     return isinstance(value, jax.core.Tracer) or bool(test(np.asarray(value)))
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@partial(jax.jit, static_argnums=2)
+def _compiled(feeder: Feeder, smoothing: Array, options: tuple[str, int, bool, bool]) -> Solution:
+    return in_float64(lambda *traced: _solve(*traced, *options), feeder, smoothing)
+
+
 def _solve(
     feeder: Feeder, smoothing: Array, backend: str, max_iterations: int, exact: bool, has_taps: bool
 ) -> Solution:
@@ -92,31 +97,30 @@ def _solve(
     def unflatten(array: Array) -> Array:
         return array.reshape(batch + array.shape[1:])
 
-    with jax.enable_x64(True):
-        feeder, smoothing = jax.tree.map(lambda leaf: leaf.astype(float), (feeder, smoothing))
-        feeder, valid = screen(feeder)
-        problem, scales = units.to_problem(feeder, smoothing, has_taps)
-        problem = jax.tree.map(flatten, problem)
+    feeder, smoothing = jax.tree.map(lambda leaf: leaf.astype(float), (feeder, smoothing))
+    feeder, valid = screen(feeder)
+    problem, scales = units.to_problem(feeder, smoothing, has_taps)
+    problem = jax.tree.map(flatten, problem)
 
-        settings = Settings(units.topology(feeder.tree), backend, max_iterations)
-        at, outcome = optimum(settings, problem)
-        if exact:
-            value = optimal_value(settings, problem, at)
-        else:
-            value = objective(problem.offers, at.offers.output)
-        at, outcome, value = jax.tree.map(unflatten, (at, outcome, value))
+    settings = Settings(units.topology(feeder.tree), backend, max_iterations)
+    at, outcome = optimum(settings, problem)
+    if exact:
+        value = optimal_value(settings, problem, at)
+    else:
+        value = objective(problem.offers, at.offers.output)
+    at, outcome, value = jax.tree.map(unflatten, (at, outcome, value))
 
-        status = jnp.where(valid, outcome.status[..., 0].astype("int32"), int(Status.INVALID))
-        ok = status == int(Status.OK)
-        cost = value * (scales.power * scales.price)[..., 0] + feeder.fixed_cost
-        fields = {
-            name: jnp.where(ok[..., None], array, jnp.nan).astype(dtype)
-            for name, array in units.from_unknowns(feeder, at, scales).items()
-        }
-        return Solution(
-            cost=jnp.where(ok, cost, jnp.nan).astype(dtype),
-            **fields,
-            status=status,
-            ok=ok,
-            iterations=outcome.iterations[..., 0].astype("int32"),
-        )
+    status = jnp.where(valid, outcome.status[..., 0].astype("int32"), int(Status.INVALID))
+    ok = status == int(Status.OK)
+    cost = value * (scales.power * scales.price)[..., 0] + feeder.fixed_cost
+    fields = {
+        name: jnp.where(ok[..., None], array, jnp.nan).astype(dtype)
+        for name, array in units.from_unknowns(feeder, at, scales).items()
+    }
+    return Solution(
+        cost=jnp.where(ok, cost, jnp.nan).astype(dtype),
+        **fields,
+        status=status,
+        ok=ok,
+        iterations=outcome.iterations[..., 0].astype("int32"),
+    )

@@ -27,61 +27,57 @@ def optimum(settings: Settings, problem: Problem) -> tuple[Unknowns, Outcome]:
 
     The unknowns of a scenario that fails are all 1, which keeps its derivatives finite.
     """
-    with jax.enable_x64(True):
-        buses, offers, summary = run(Job.OPTIMISE, settings, [pack(part) for part in problem])
-        outcome = unpack(Outcome, summary)
-        ok = outcome.status == float(Status.OK)
-        unknowns = _unknowns([jnp.where(ok[..., None], table, 1.0) for table in (buses, offers)])
-        return unknowns, outcome._replace(barrier=jnp.where(ok, outcome.barrier, 1.0))
+    buses, offers, summary = run(Job.OPTIMISE, settings, [pack(part) for part in problem])
+    outcome = unpack(Outcome, summary)
+    ok = outcome.status == float(Status.OK)
+    unknowns = _unknowns([jnp.where(ok[..., None], table, 1.0) for table in (buses, offers)])
+    return unknowns, outcome._replace(barrier=jnp.where(ok, outcome.barrier, 1.0))
 
 
 @optimum.defjvp
 def _optimum_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (problem,), (change,) = primals, tangents
-    with jax.enable_x64(True):
-        at, outcome = optimum(settings, problem)
-        smoothed = outcome.barrier == problem.barrier
-        change = _follow_active_bounds(problem, change, at)
-        change = change._replace(barrier=jnp.where(smoothed, change.barrier, 0.0))
-        problem = problem._replace(barrier=outcome.barrier)
+    at, outcome = optimum(settings, problem)
+    smoothed = outcome.barrier == problem.barrier
+    change = _follow_active_bounds(problem, change, at)
+    change = change._replace(barrier=jnp.where(smoothed, change.barrier, 0.0))
+    problem = problem._replace(barrier=outcome.barrier)
 
-        def gradient(problem: Problem, at: Unknowns) -> Array:
-            slopes = jax.grad(lambda at: lagrangian(settings.tree, problem, at).sum())(at)
-            return _flatten([pack(part) for part in slopes])
+    def gradient(problem: Problem, at: Unknowns) -> Array:
+        slopes = jax.grad(lambda at: lagrangian(settings.tree, problem, at).sum())(at)
+        return _flatten([pack(part) for part in slopes])
 
-        def hessian_times(vector: Array) -> Array:
-            return jax.jvp(partial(gradient, problem), (at,), (_unknowns(_split(vector, at)),))[1]
+    def hessian_times(vector: Array) -> Array:
+        return jax.jvp(partial(gradient, problem), (at,), (_unknowns(_split(vector, at)),))[1]
 
-        def solve(_: Any, rhs: Array) -> Array:
-            tables = [*map(pack, (*problem, *at)), *_split(rhs, at)]
-            ok = (outcome.status == float(Status.OK))[..., None]
-            results = run(Job.DIFFERENTIATE, settings, tables)
-            return _flatten([jnp.where(ok, table, 0.0) for table in results])
+    def solve(_: Any, rhs: Array) -> Array:
+        tables = [*map(pack, (*problem, *at)), *_split(rhs, at)]
+        ok = (outcome.status == float(Status.OK))[..., None]
+        results = run(Job.DIFFERENTIATE, settings, tables)
+        return _flatten([jnp.where(ok, table, 0.0) for table in results])
 
-        _, push = jax.jvp(lambda problem: gradient(problem, at), (problem,), (change,))
-        vector = jax.lax.custom_linear_solve(hessian_times, -push, solve, symmetric=True)
-        moved = _unknowns(_split(vector, at))
-        still = jnp.zeros_like(outcome.barrier)
-        return (at, outcome), (moved, Outcome(still, still, change.barrier))
+    _, push = jax.jvp(lambda problem: gradient(problem, at), (problem,), (change,))
+    vector = jax.lax.custom_linear_solve(hessian_times, -push, solve, symmetric=True)
+    moved = _unknowns(_split(vector, at))
+    still = jnp.zeros_like(outcome.barrier)
+    return (at, outcome), (moved, Outcome(still, still, change.barrier))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimal_value(settings: Settings, problem: Problem, at: Unknowns) -> Float[Array, " scenario"]:
     """The cost at an exact optimum, whose gradient needs no solve: it is in the multipliers."""
-    with jax.enable_x64(True):
-        return objective(problem.offers, at.offers.output)
+    return objective(problem.offers, at.offers.output)
 
 
 @optimal_value.defjvp
 def _optimal_value_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (problem, at), (change, _) = primals, tangents
-    with jax.enable_x64(True):
-        change = _follow_active_bounds(problem, change, at)
+    change = _follow_active_bounds(problem, change, at)
 
-        def value(buses: Any, offers: Any) -> Array:
-            return lagrangian(settings.tree, Problem(buses, offers, 0.0), at)
+    def value(buses: Any, offers: Any) -> Array:
+        return lagrangian(settings.tree, Problem(buses, offers, 0.0), at)
 
-        return optimal_value(settings, problem, at), jax.jvp(value, problem[:2], change[:2])[1]
+    return optimal_value(settings, problem, at), jax.jvp(value, problem[:2], change[:2])[1]
 
 
 def _follow_active_bounds(problem: Problem, change: Problem, at: Unknowns) -> Problem:
