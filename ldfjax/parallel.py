@@ -1,0 +1,106 @@
+"""Splitting scenarios over devices and processes, on JAX's own sharding."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import ArrayLike
+
+from ldfjax.errors import InputError
+from ldfjax.layer.solution import Solution
+from ldfjax.layer.solving import Backend, solve
+from ldfjax.network import Feeder
+from ldfjax.network.fields import core_shape
+
+__all__ = ["data_mesh", "join_cluster", "solve_sharded"]
+
+T = TypeVar("T")
+
+
+def join_cluster(
+    coordinator: str | None = None, processes: int | None = None, process_id: int | None = None
+) -> None:
+    """Connect this process to the others of its job. Call it before anything else uses JAX.
+
+    With no arguments JAX asks Slurm, Open MPI, Kubernetes or the TPU pod. Otherwise give all three:
+    `coordinator` is HOST:PORT, a free port on the machine of process 0.
+    """
+    given = [value is not None for value in (coordinator, processes, process_id)]
+    if any(given) and not all(given):
+        raise InputError("Give the coordinator, the number of processes and this process's id.")
+    if coordinator is not None and not coordinator.rpartition(":")[2].isdecimal():
+        raise InputError(f"The coordinator must be HOST:PORT, not {coordinator!r}.")
+    detection = "deactivate" if all(given) else None
+    try:
+        jax.distributed.initialize(
+            coordinator, processes, process_id, cluster_detection_method=detection
+        )
+    except ValueError as error:
+        raise InputError(f"Cannot join the cluster: {error}") from None
+
+
+def data_mesh(devices: Sequence[Any] | None = None) -> Mesh:
+    """One axis, "scenario", over the given devices. By default, all devices of all processes."""
+    return Mesh(np.array(jax.devices() if devices is None else devices), ("scenario",))
+
+
+def solve_sharded(
+    scenarios: Feeder, mesh: Mesh, *, backend: Backend = "auto", smoothing: ArrayLike = 0.0
+) -> Solution:
+    """`solve`, with the first batch axis split over a mesh. It works under `jit` and `grad`.
+
+    Each device iterates until its own scenarios are done, with no communication.
+    """
+    if not scenarios.batch_shape:
+        raise InputError("solve_sharded needs a batch of scenarios. Use solve for one.")
+    count = scenarios.batch_shape[0]
+    if short := -count % mesh.size:
+        padded = scenarios.select(np.minimum(np.arange(count + short), count - 1))
+        solution = solve_sharded(padded, mesh, backend=backend, smoothing=smoothing)
+        return jax.tree.map(lambda field: field[:count], solution)
+
+    split = PartitionSpec(mesh.axis_names)
+    specs: dict[str, Any] = dict.fromkeys(scenarios.numbers(), PartitionSpec())
+    specs |= dict.fromkeys(batched_fields(scenarios), split)
+    return jax.shard_map(
+        partial(solve, backend=backend, smoothing=smoothing),
+        mesh=mesh,
+        in_specs=(dataclasses.replace(scenarios, **specs),),
+        out_specs=split,
+        check_vma=False,
+    )(scenarios.select(slice(None)))
+
+
+def batched_fields(scenarios: Feeder) -> list[str]:
+    """The names of the fields that have batch axes."""
+    numbers = scenarios.numbers().items()
+    return [name for name, value in numbers if value.ndim > len(core_shape(scenarios.layout, name))]
+
+
+def shard(tree: T, mesh: Mesh) -> T:
+    """Split the first axis of every leaf over the mesh."""
+    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+
+
+def replicate(tree: T, mesh: Mesh) -> T:
+    """Put a copy of every leaf on each device of the mesh."""
+    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def agree(value: Any) -> Any:
+    """Process 0's number or array, on every process. Each waits here for process 0."""
+    if jax.process_count() == 1:
+        return value
+    shared = multihost_utils.broadcast_one_to_all(np.asarray(value))
+    return shared if np.ndim(value) else shared.item()
+
+
+def wait_for_all() -> None:
+    """Return once every process has come this far."""
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices("ldfjax")

@@ -1,0 +1,100 @@
+"""Where the scenarios of a sweep come from. Each depends on its number alone."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from numpy.typing import NDArray
+
+from ldfjax.errors import InputError
+from ldfjax.io.scenarios import Scenarios
+from ldfjax.network import Feeder, sample_scenarios
+from ldfjax.parallel import batched_fields
+
+Draw = Callable[[Feeder, PRNGKeyArray], Feeder]
+Numbers = NDArray[np.integer[Any]]
+
+
+def default_draw(feeder: Feeder, key: PRNGKeyArray) -> Feeder:
+    return sample_scenarios(feeder, 1, seed=key).select(0)
+
+
+class Drawn:
+    """Scenario `i` is `draw(feeder, fold_in(key(seed), i))`."""
+
+    def __init__(self, feeder: Feeder, count: int, seed: int, draw: Draw) -> None:
+        self.feeder, self.count, self.seed = feeder, count, seed
+        self.digest = _digest(feeder)
+
+        def changes(number: Array) -> dict[str, Array]:
+            drawn = draw(feeder, jax.random.fold_in(jax.random.key(seed), number))
+            if not isinstance(drawn, Feeder) or drawn.layout != feeder.layout or drawn.batch_shape:
+                raise InputError("draw must return one scenario: feeder.replace(...), unbatched.")
+            return {
+                name: value.astype(getattr(feeder, name).dtype)
+                for name, value in drawn.numbers().items()
+                if value is not getattr(feeder, name)
+            }
+
+        self._changes = jax.jit(jax.vmap(changes))
+        self.inputs = list(jax.eval_shape(changes, np.uint32(0)))
+        if not self.inputs:
+            raise InputError("draw returns the feeder unchanged, so there is nothing to sweep.")
+
+    def take(self, numbers: Numbers) -> dict[str, Any]:
+        return self._changes(numbers.astype(np.uint32))
+
+    def notes(self, numbers: Numbers) -> dict[str, NDArray[Any]]:
+        return {}
+
+
+class Given:
+    """The scenarios of a batched feeder in row-major order, with any labels and weights."""
+
+    seed = None
+
+    def __init__(self, scenarios: Feeder, table: Scenarios | None) -> None:
+        self._batch = scenarios.batch_shape
+        self.count = int(np.prod(self._batch))
+        if not self.count:
+            raise InputError("The batch is empty, so there is nothing to sweep.")
+        self.inputs = batched_fields(scenarios)
+        self.feeder = _first_valid(scenarios)
+        self._values = {
+            name: np.broadcast_to(
+                np.asarray(getattr(scenarios, name)), self._batch + getattr(self.feeder, name).shape
+            )
+            for name in self.inputs
+        }
+        self._notes = {}
+        if table is not None:
+            self._notes = {"label": np.array(table.labels, object), "weight": table.weights}
+        self.digest = _digest(scenarios, table and (table.labels, table.weights.tolist()))
+
+    def take(self, numbers: Numbers) -> dict[str, Any]:
+        at = np.unravel_index(numbers, self._batch)
+        return {name: values[at] for name, values in self._values.items()}
+
+    def notes(self, numbers: Numbers) -> dict[str, NDArray[Any]]:
+        return {name: values[numbers] for name, values in self._notes.items()}
+
+
+def _first_valid(scenarios: Feeder) -> Feeder:
+    """A scenario to stand for the rest. One with a NaN could not be built again."""
+    for at in np.ndindex(scenarios.batch_shape):
+        try:
+            return scenarios.select(at).validate()
+        except InputError as error:
+            reason = error
+    raise InputError(f"Every scenario has an impossible number. {reason}")
+
+
+def _digest(feeder: Feeder, notes: object = None) -> str:
+    digest = hashlib.sha256(repr((feeder.layout.labels(), notes)).encode())
+    for value in feeder.numbers().values():
+        digest.update(repr(value.shape).encode())
+        digest.update(np.ascontiguousarray(value))
+    return digest.hexdigest()

@@ -1,0 +1,116 @@
+"""Reading a sweep back as feeders and solutions, a chunk at a time."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ldfjax.errors import InputError
+from ldfjax.io import load as load_feeder
+from ldfjax.layer.solution import Solution
+from ldfjax.network import Feeder
+from ldfjax.sweep.manifest import (
+    ALWAYS_STORED,
+    FEEDER,
+    OUTPUTS,
+    Manifest,
+    finished_chunks,
+    part_path,
+)
+from ldfjax.sweep.parts import Columns, read_part
+
+_CHUNKS_MIXED = 4  # at a time, when shuffling
+
+
+def load(directory: str | os.PathLike[str], *, partial: bool = False) -> "Store":
+    """Open a finished sweep. With `partial`, open what there is of an unfinished one."""
+    store = Store(Path(directory).expanduser())
+    if len(store) < store.manifest.count and not partial:
+        raise InputError(
+            f"The sweep in {directory} is unfinished, with {len(store):,} of "
+            f"{store.manifest.count:,} scenarios. Run it again to finish it."
+        )
+    return store
+
+
+class Store:
+    """A sweep on disk. Open one with `load`.
+
+    Its methods give pairs of a batched `Feeder` and its `Solution`, in which the outputs that the
+    sweep left out are None. `feeder` is the single scenario that holds all that they share.
+    """
+
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self.manifest = Manifest.read(directory)
+        self.feeder = load_feeder(directory / FEEDER)
+        self.finished = [chunk for chunk in finished_chunks(directory) if self.manifest.span(chunk)]
+
+    def __len__(self) -> int:
+        return sum(len(self.manifest.span(chunk)) for chunk in self.finished)
+
+    def __repr__(self) -> str:
+        return f"Store({str(self.directory)!r}, {len(self):,} scenarios, {self.feeder.layout!r})"
+
+    def chunks(self) -> Iterator[tuple[Feeder, Solution]]:
+        """All scenarios in order, failed ones included, a file at a time."""
+        for chunk in self.finished:
+            yield self._pair(self.columns(chunk))
+
+    def read(self, start: int = 0, stop: int | None = None) -> tuple[Feeder, Solution]:
+        """The scenarios numbered from `start` up to `stop`, failed ones included, all in memory."""
+        wanted = range(self.manifest.count)[start:stop]
+        if not wanted:
+            raise InputError(f"A sweep of {self.manifest.count:,} has none in [{start}:{stop}].")
+        size = self.manifest.chunk_size
+        first, last = wanted[0] // size, wanted[-1] // size
+        if not set(range(first, last + 1)) <= set(self.finished):
+            raise InputError(f"The sweep has not yet solved all of [{start}:{stop}].")
+        columns = _joined([self.columns(chunk) for chunk in range(first, last + 1)])
+        return self._pair(_rows(columns, np.asarray(wanted) - first * size))
+
+    def batches(self, size: int, *, seed: int = 0) -> Iterator[tuple[Feeder, Solution]]:
+        """Shuffled batches of the scenarios that solved, for training: epoch after epoch, for ever.
+
+        It holds a few chunks in memory at a time, taken in a random order.
+        """
+        if size < 1:
+            raise InputError(f"A batch needs at least one scenario, not {size}.")
+        rng = np.random.default_rng(seed)
+        waiting: list[Columns] = []
+        while True:
+            order, solved = rng.permutation(self.finished), 0
+            for at in range(0, len(order), _CHUNKS_MIXED):
+                fresh = _joined([self.columns(chunk) for chunk in order[at : at + _CHUNKS_MIXED]])
+                solved += fresh["ok"].sum()
+                pool = _joined(
+                    [*waiting, _rows(fresh, rng.permutation(np.flatnonzero(fresh["ok"])))]
+                )
+                whole = len(pool["ok"]) // size * size
+                for start in range(0, whole, size):
+                    yield self._pair(_rows(pool, slice(start, start + size)))
+                waiting = [_rows(pool, slice(whole, None))]
+            if not solved:
+                raise InputError(f"No scenario of the sweep in {self.directory} has a solution.")
+
+    def columns(self, chunk: int, names: Sequence[str] | None = None) -> Columns:
+        """The columns of one file as NumPy arrays: by default, its inputs and outputs."""
+        names = names or [*self.manifest.inputs, *self.manifest.outputs, *ALWAYS_STORED]
+        return read_part(part_path(self.directory, chunk), names, len(self.manifest.span(chunk)))
+
+    def _pair(self, columns: Columns) -> tuple[Feeder, Solution]:
+        arrays = jax.device_put(columns)
+        fields: dict[str, Any] = {name: arrays.get(name) for name in OUTPUTS + ALWAYS_STORED}
+        inputs = {name: arrays[name] for name in self.manifest.inputs}
+        return self.feeder.replace(**inputs), Solution(**fields)
+
+
+def _joined(pieces: Sequence[Columns]) -> Columns:
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+
+
+def _rows(columns: Columns, index: Any) -> Columns:
+    return {name: values[index] for name, values in columns.items()}
