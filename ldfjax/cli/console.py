@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -63,6 +64,32 @@ def counted(count: int, noun: str) -> str:
     ('1 line', '1,200 buses')
     """
     return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
+def decimals(prices: Any) -> int:
+    """How many decimals suit prices of this size, whatever the currency."""
+    largest = np.nanmax(np.abs(prices), initial=0)
+    return int(np.clip(3 - np.floor(np.log10(largest)), 2, 5)) if largest > 1e-5 else 2
+
+
+def ranges(labels: Sequence[int | str], width: int | None) -> str:
+    """List labels in about `width` characters.
+
+    >>> ranges([9, 1, 2, 3, 5, "mill"], None), ranges(range(0, 200, 2), 22)
+    ('1..3, 5, 9, mill', '0, 2, 4 and 97 more')
+    """
+    runs: list[list[Any]] = []
+    for label in sorted(label for label in labels if isinstance(label, int)):
+        if runs and runs[-1][-1] + 1 == label:
+            runs[-1].append(label)
+        else:
+            runs.append([label])
+    runs += [[label] for label in labels if isinstance(label, str)]
+    words = [f"{run[0]}..{run[-1]}" if run[2:] else ", ".join(map(str, run)) for run in runs]
+    if width is None or len(", ".join(words)) <= width or len(words) == 1:
+        return ", ".join(words)
+    fitting = max(1, int(np.searchsorted(np.cumsum([len(w) + 2 for w in words]), width - 10)))
+    return f"{', '.join(words[:fitting])} and {sum(map(len, runs[fitting:]))} more"
 
 
 def table(

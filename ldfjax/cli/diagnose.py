@@ -29,7 +29,8 @@ def run(args: argparse.Namespace) -> int:
     scenarios = options.load_scenarios(args)
     with console.progress("Looking for the limits at fault"):
         diagnosis = diagnose(scenarios.feeder)
-    if args.out:
+    saving = args.out and diagnosis.mendable
+    if saving:
         ldfjax.save(diagnosis.apply(), args.out, overwrite=args.overwrite)
 
     explanation = diagnosis.describe(scenarios.labels)
@@ -40,9 +41,9 @@ def run(args: argparse.Namespace) -> int:
     else:
         console.say(explanation)
         _show_moves(diagnosis, scenarios.labels, everything=args.all)
-    if args.out:
+    if saving:
         console.note(f"Saved a feasible feeder as {args.out}.")
-    return 0 if diagnosis.feasible or args.out else INFEASIBLE
+    return 0 if diagnosis.feasible or saving else INFEASIBLE
 
 
 def _record(move: Move, labels: tuple[str, ...]) -> dict[str, Any]:
@@ -51,7 +52,7 @@ def _record(move: Move, labels: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _show_moves(diagnosis: Diagnosis, labels: tuple[str, ...], *, everything: bool) -> None:
-    if len(diagnosis.moves) < 2:
+    if len(diagnosis.moves) < 2 or not diagnosis.mendable:
         return
     moves = sorted(diagnosis.moves, key=lambda move: (move.field, -move.amount))
     rows = [

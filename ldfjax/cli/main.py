@@ -4,6 +4,8 @@ A command is a module of this package with `add_arguments(parser)` and `run(args
 """
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -110,8 +112,11 @@ def _report(message: str, style: str) -> None:
 
 def _set_up_process() -> None:
     """Compute in float64, keep compiled programs between runs, and print on any terminal."""
+    # JAX and Numba make a million lasting objects, and sweeping them takes a sixth of a short run.
+    gc.set_threshold(200_000)
     import jax
 
+    atexit.register(gc.freeze)
     jax.config.update("jax_enable_x64", True)
     if jax.config.jax_compilation_cache_dir is None and (cache := _cache_directory()):
         jax.config.update("jax_compilation_cache_dir", str(cache))

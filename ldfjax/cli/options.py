@@ -2,8 +2,9 @@
 
 import argparse
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +15,11 @@ from ldfjax.errors import InputError, listing
 from ldfjax.io.files import refuse_to_overwrite
 from ldfjax.io.scenarios import Scenarios, read_scenarios
 from ldfjax.network import Feeder
+from ldfjax.network.labels import shedding_offers
 from ldfjax.solver.status import Status
 
-_SAVE_MOVED = "\n`ldfjax diagnose FEEDER --out FILE` saves the feeder with these limits moved."
-_EVERY_SCENARIO = "\n`ldfjax diagnose FEEDER --scenarios FILE` examines every scenario."
-_SHED = "--shed-load PRICE lets demand go unserved instead."
+if TYPE_CHECKING:
+    from ldfjax.diagnosis import Diagnosis
 
 
 def positive_number(text: str) -> float:
@@ -107,7 +108,7 @@ def with_shedding(args: argparse.Namespace, feeder: Feeder) -> Feeder:
 
 def size_of(feeder: Feeder) -> str:
     """How many buses, lines and generators there are, not counting offers to shed load."""
-    generators = {label for label in feeder.gen_ids if not str(label).startswith("shed at ")}
+    generators = set(np.array(feeder.gen_ids, object)[~shedding_offers(feeder)])
     sizes = {"bus": feeder.bus_ids, "line": feeder.branch_ids, "generator": generators}
     return listing(console.counted(len(labels), noun) for noun, labels in sizes.items())
 
@@ -143,8 +144,18 @@ def require_solved(feeder: Feeder, status: object, labels: Sequence[str] | None 
         with console.progress("Looking for the limits at fault"):
             diagnosis = ldfjax.diagnose(feeder)
         if not diagnosis.feasible:
-            hint = _EVERY_SCENARIO if lines else _SAVE_MOVED
-            raise CommandError("\n".join([*lines, str(diagnosis), hint, _SHED]), INFEASIBLE)
+            hints = _hints(diagnosis, is_batch=bool(lines))
+            raise CommandError("\n".join([*lines, str(diagnosis), "", *hints]), INFEASIBLE)
         code = Status.NOT_CONVERGED
     exit_status = BAD_INPUT if code == Status.UNBOUNDED else FAILED
     raise CommandError("\n".join([*lines, code.advice]), exit_status)
+
+
+def _hints(diagnosis: "Diagnosis", *, is_batch: bool) -> Iterator[str]:
+    if is_batch:
+        yield "`ldfjax diagnose FEEDER --scenarios FILE` examines every scenario."
+    elif diagnosis.mendable:
+        yield "`ldfjax diagnose FEEDER --out NEW.json` saves the feeder with these limits moved."
+    overloaded = any(move.field not in ("p_min", "q_min", "v_max") for move in diagnosis.moves)
+    if overloaded and not shedding_offers(diagnosis.feeder).any():
+        yield "--shed-load PRICE lets demand go unserved at that price."

@@ -1,7 +1,6 @@
 """The tables of `ldfjax prices`. With several scenarios they show weighted means."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from ldfjax.cli import console
 from ldfjax.cli.console import counted, number
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.layer import Solution, Status
-from ldfjax.network.layout import Label
+from ldfjax.network.labels import shedding_offers
 from ldfjax.pricing import Binding, PriceComponents, price_causes
 
 _ADDS = ["Real\nper MWh", "Reactive\nper MVArh"]
@@ -38,9 +37,7 @@ class Priced(NamedTuple):
 
     @property
     def decimals(self) -> int:
-        """Enough for prices in any currency."""
-        typical = np.abs(self.mean(self.solution.price_p)).max()
-        return int(np.clip(3 - np.floor(np.log10(typical)), 2, 5)) if typical > 1e-5 else 2
+        return console.decimals(self.mean(self.solution.price_p))
 
 
 def show(priced: Priced, *, bus: int | None, most: int | None) -> None:
@@ -51,7 +48,8 @@ def show(priced: Priced, *, bus: int | None, most: int | None) -> None:
     _lines(priced, most)
     _voltages(priced, most)
     if bus is None and np.any(priced.binding.lines) | np.any(priced.binding.voltages):
-        bus = int(np.argmax(priced.mean(priced.solution.price_p).round(priced.decimals)))
+        added = priced.mean(priced.components.congestion + priced.components.voltage)
+        bus = int(np.argmax(np.hypot(*added).round(priced.decimals)))
     if bus is not None:
         _causes(priced, bus, most)
 
@@ -73,12 +71,12 @@ def _summary(priced: Priced) -> None:
     binding = f"{' and '.join(limits) or 'No line or voltage limit'} {verb}{when}"
     console.say(f"The price per MWh {span}. {binding}.")
 
-    sheds = np.array([str(label).startswith("shed at ") for label in feeder.gen_ids])
+    sheds = shedding_offers(feeder)
     if sheds.any():
         p, q = (priced.mean(np.abs(out)[..., sheds]) for out in (solution.p_gen, solution.q_gen))
         buses = np.array(feeder.gen_bus, object)[sheds][p + q > 1e-6 * abs(demand)]
         amount = f"{p.sum():.3f} MW and {q.sum():.3f} MVAr{' on average' * priced.is_batch}"
-        shed = f"Load is shed: {amount}, at bus {_ranges(buses.tolist(), 60)}."
+        shed = f"Load is shed: {amount}, at bus {console.ranges(buses.tolist(), 60)}."
         console.say(shed if buses.size else "No load is shed.", style="yellow")
 
 
@@ -119,7 +117,7 @@ def _prices(priced: Priced, most: int | None) -> None:
         for label, key in zip(priced.scenarios.feeder.bus_ids, values.tolist(), strict=True):
             zones[tuple(key)].append(label)
         rows = [
-            [_ranges(zones[key], 32 if most else None), *(number(v, decimals) for v in key)]
+            [console.ranges(zones[key], 32 if most else None), *(number(v, decimals) for v in key)]
             for key in sorted(zones, reverse=True)
         ]
         title = f"Mean {title}" if priced.is_batch else title[0].upper() + title[1:]
@@ -193,21 +191,4 @@ def _causes(priced: Priced, bus: int, most: int | None) -> None:
     console.table(["Cause", *_ADDS], rows, title=title, most=most)
 
 
-def _ranges(labels: Sequence[Label], width: int | None) -> str:
-    """List labels in about `width` characters.
-
-    >>> _ranges([9, 1, 2, 3, 5, "mill"], None), _ranges(range(0, 200, 2), 22)
-    ('1..3, 5, 9, mill', '0, 2, 4 and 97 more')
-    """
-    runs: list[list[Any]] = []
-    for label in sorted(label for label in labels if isinstance(label, int)):
-        if runs and runs[-1][-1] + 1 == label:
-            runs[-1].append(label)
-        else:
-            runs.append([label])
-    runs += [[label] for label in labels if isinstance(label, str)]
-    words = [f"{run[0]}..{run[-1]}" if run[2:] else ", ".join(map(str, run)) for run in runs]
-    if width is None or len(", ".join(words)) <= width or len(words) == 1:
-        return ", ".join(words)
-    fitting = max(1, int(np.searchsorted(np.cumsum([len(w) + 2 for w in words]), width - 10)))
-    return f"{', '.join(words[:fitting])} and {sum(map(len, runs[fitting:]))} more"
+_ranges = console.ranges

@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,13 +17,18 @@ from ldfjax.network import Feeder
 from ldfjax.network.labels import locate
 from ldfjax.pricing import Binding, PriceComponents, binding_limits, price_components
 
+_QUICK_COMPILATION: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_feeder(parser)
     options.add_scenarios(parser)
     options.add_shed_load(parser)
     parser.add_argument(
-        "--bus", help="trace this bus's prices to single limits (default: the dearest bus)"
+        "--bus", help="trace this bus's prices to single limits (default: the most affected)"
     )
     options.add_all(parser)
     options.add_out(parser, "write CSV tables, results.json and a picture there")
@@ -35,8 +41,9 @@ def run(args: argparse.Namespace) -> int:
     feeder, labels = scenarios.feeder, scenarios.labels
     bus = None if args.bus is None else locate(feeder.layout, "p_demand", args.bus)
     with console.progress("Solving (the first run ever also compiles the solver)"):
-        priced = Priced(scenarios, *jax.device_get(_price(feeder)))
-    solution, parts = priced.solution, priced.components
+        solution = jax.device_get(_solve(feeder))
+        parts, binding = jax.device_get(_explain(feeder, solution))
+    priced = Priced(scenarios, solution, parts, binding)
 
     if np.any(solution.ok) and paths:  # first, so that a closed pipe loses nothing
         with console.progress(f"Writing to {args.out}"):
@@ -60,10 +67,19 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _solve(feeder: Feeder) -> Solution:
+    # JAX keeps no program on disk that calls the CPU kernel, so this one compiles at every run.
+    # The kernel does the work, and optimising the conversions around it would only cost time.
+    quick = _QUICK_COMPILATION if jax.default_backend() == "cpu" else None
+    try:
+        return jax.jit(ldfjax.solve, compiler_options=quick)(feeder)
+    except jax.errors.JaxRuntimeError:  # a release of XLA without these options
+        return ldfjax.solve(feeder)
+
+
 @jax.jit
-def _price(feeder: Feeder) -> tuple[Solution, PriceComponents, Binding]:
-    solution = ldfjax.solve(feeder)
-    return solution, price_components(feeder, solution), binding_limits(feeder, solution)
+def _explain(feeder: Feeder, solution: Solution) -> tuple[PriceComponents, Binding]:
+    return price_components(feeder, solution), binding_limits(feeder, solution)
 
 
 def _draw(priced: Priced, name: str, path: Path, *, overwrite: bool) -> None:

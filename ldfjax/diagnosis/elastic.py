@@ -28,8 +28,8 @@ def power_scale(numbers: Numbers) -> float:
     return float(demand.sum() + np.hypot(*forced).sum()) or 1.0
 
 
-def signed_square(voltage: NDArray[np.float64]) -> NDArray[np.float64]:
-    return voltage * np.abs(voltage)
+def squared_limit(voltage: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.maximum(voltage, 0) ** 2
 
 
 def least_excess(
@@ -65,8 +65,8 @@ def least_excess(
     program.between(0, excess, np.inf)
     if elastic == "voltages":
         fed = tree.downstream
-        program.between(signed_square(numbers["v_min"][fed]), (v + excess)[fed], np.inf)
-        program.between(-np.inf, (v - excess)[fed], numbers["v_max"][fed] ** 2)
+        program.between(squared_limit(numbers["v_min"][fed]), (v + excess)[fed], np.inf)
+        program.between(-np.inf, (v - excess)[fed], squared_limit(numbers["v_max"][fed]))
 
     rated = numbers["flow_limit"] < _UNLIMITED * scale
     stretch = excess[tree.downstream[rated]] * float(elastic == "ratings")

@@ -15,6 +15,7 @@ class Move(NamedTuple):
         limit: the value that it has.
         needed: the nearest value that can be met. It is 0 for a voltage that collapses.
         suggested: `needed` rounded outwards, because on the very edge prices are not unique.
+            It is NaN for a voltage that collapses.
         scenario: the index into the batch axes, `()` if there are none.
     """
 

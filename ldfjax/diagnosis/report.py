@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ldfjax.diagnosis.moves import Move, decimals_for
-from ldfjax.errors import listing
+from ldfjax.errors import InputError, listing
 from ldfjax.io.printable import printable
 from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS
@@ -30,11 +30,18 @@ class Diagnosis:
     def feasible(self) -> bool:
         return not self.moves
 
+    @property
+    def mendable(self) -> bool:
+        """Whether moving limits is enough. It is not if a voltage collapses."""
+        return not any(np.isnan(move.suggested) for move in self.moves)
+
     def apply(self) -> Feeder:
         """The feeder with each limit at its suggested value.
 
         A limit that all scenarios share stays shared, and moves far enough for the worst of them.
         """
+        if not self.mendable:
+            raise InputError(f"Moving limits cannot mend this feeder.\n{self}")
         changed: dict[str, Any] = {}
         for move in self.moves:
             if move.field not in changed:
@@ -87,6 +94,7 @@ def _sentences(feeder: Feeder, by_field: list[list[Move]]) -> list[tuple[Move, s
     sentences = []
     for moves in by_field:
         if moves[0].field.startswith("v_"):
+            moves.sort(key=lambda move: move.needed > 0)  # a collapse comes first
             sentences.append((moves[0], *_about_voltages(moves)))
             continue
         about = _about_line if moves[0].field == "flow_limit" else _about_supply
@@ -132,12 +140,13 @@ def _about_voltages(moves: list[Move]) -> tuple[str, str]:
     worst, is_low = moves[0], moves[0].field == "v_min"
     limit, needed, _ = _figures(worst)
     others = listing(move.label for move in moves[1:])
-    also = f" It is too {'low' if is_low else 'high'} at bus{'es' * (len(moves) > 2)} {others} too."
+    buses = "buses" if moves[2:] else "bus"
+    also = f" It is also too {'low' if is_low else 'high'} at {buses} {others}."
     also, where = (also, "at these buses") if others else ("", "there")
     if not worst.needed:
         return (
             f"the voltage at bus {worst.label} collapses: its square would fall below zero.{also}",
-            "No real feeder works so. Check the units: demand is in MW, not kW, and r and x are in "
+            "No limit can mend that. Check the units: demand is in MW, not kW, and r and x are in "
             "per unit, not ohms.",
         )
     enough = (min if is_low else max)(move.suggested for move in moves)

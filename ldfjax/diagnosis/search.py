@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ldfjax import layer
-from ldfjax.diagnosis.elastic import Numbers, least_excess, power_scale, signed_square
+from ldfjax.diagnosis.elastic import Numbers, least_excess, power_scale, squared_limit
 from ldfjax.diagnosis.moves import Move, decimals_for, round_outwards
 from ldfjax.diagnosis.report import Diagnosis
 from ldfjax.errors import InputError
@@ -84,10 +84,10 @@ def _rating_moves(layout: Layout, numbers: Numbers) -> Iterator[Move]:
 def _voltage_moves(layout: Layout, numbers: Numbers) -> Iterator[Move]:
     squared = least_excess(layout.tree, numbers, "voltages").squared_voltage
     for field, sign in [("v_min", -1), ("v_max", 1)]:
-        beyond = sign * (squared - signed_square(numbers[field])) > _NOISE
+        beyond = sign * (squared - squared_limit(numbers[field])) > _NOISE
         for bus in np.flatnonzero(beyond & (layout.tree.parent >= 0)).tolist():
             limit, needed = float(numbers[field][bus]), math.sqrt(max(squared[bus], 0))
-            suggested = round_outwards(needed, limit, 3) if needed else -math.inf
+            suggested = round_outwards(needed, limit, 3) if needed else math.nan
             yield Move(field, layout.bus_ids[bus], bus, limit, needed, suggested)
 
 

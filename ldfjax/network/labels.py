@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, listing
 from ldfjax.network.fields import FIELDS, core_shape
@@ -55,6 +56,11 @@ def locate(layout: Layout, field: str, label: Label) -> int:
 def is_known(layout: Layout, field: str, label: str) -> bool:
     """Whether any entry of a field answers to `label`."""
     return FIELDS[field].per != "feeder" and label in _directory(layout, FIELDS[field].per)
+
+
+def shedding_offers(feeder: "Feeder") -> NDArray[np.bool_]:
+    """Per generator, whether `with_load_shedding` added it."""
+    return np.array([str(label).startswith("shed at ") for label in feeder.gen_ids])
 
 
 def edit(feeder: "Feeder", fields: Mapping[str, Any]) -> "Feeder":

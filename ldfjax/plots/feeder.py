@@ -3,17 +3,17 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike, NDArray
 
 from ldfjax.errors import InputError
 from ldfjax.network import Feeder
+from ldfjax.network.labels import shedding_offers
 from ldfjax.plots.layout import place_buses
 from ldfjax.plots.style import GREY, INK, PALE, RED, plain, styled_figure
 from ldfjax.pricing import binding_limits
@@ -21,8 +21,10 @@ from ldfjax.pricing import binding_limits
 if TYPE_CHECKING:
     from ldfjax.layer import Solution
 
-_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0.08, 0.97, 256)))
-_WIDEST, _TALLEST, _ROOMIEST = 9.5, 8.0, 0.7  # inches: the whole diagram, and one cell of it
+_COLOURS = LinearSegmentedColormap.from_list(
+    "price", ["#1b2a62", "#24589c", "#2f8fb5", "#7cc4b2", "#ffd574"]
+).with_extremes(bad=PALE)
+_WIDEST, _TALLEST, _ROOMIEST = 10.5, 6.5, 0.8  # inches: the whole diagram, and one cell of it
 
 
 def plot_feeder(
@@ -51,20 +53,23 @@ def plot_feeder(
     marks = _one_each(False if marked is None else marked, "marked", len(feeder.branch_ids), bool)
     columns, rows = place_buses(feeder.tree)
     cells = np.array([np.ptp(columns) + 1, np.ptp(rows) + 1])
-    width = min(_WIDEST, max(4.0, cells[0] * _ROOMIEST))
-    height = min(_TALLEST, max(1.6, cells[1] * np.clip(1.25 * width / cells[0], 0.2, _ROOMIEST)))
+    width = min(_WIDEST, max(5.0, cells[0] * _ROOMIEST))
+    height = min(_TALLEST, max(1.8, cells[1] * np.clip(0.85 * width / cells[0], 0.2, 0.6)))
 
     with styled_figure(width + 1.0, height + 0.8) as figure:
         if ax is None:
             ax = figure.add_subplot()
         else:
             width, height = ax.bbox.size / ax.figure.dpi
-        cell = 72 * min(width / cells[0], height / cells[1], _ROOMIEST)  # in points
-        size = float(np.clip(0.72 * cell, 1.5, 22.0))
-        scale = ScalarMappable(_colour_range(colours), _COLOURS.with_extremes(bad=PALE))
+        room = 72 * min(0.66 * width / cells[0], 0.76 * height / cells[1])
+        size = float(np.clip(room, 1.5, 22.0))  # of a bus, in points
+        scale = ScalarMappable(_colour_range(colours), _COLOURS)
         points = np.column_stack([columns, rows])
-        keys = _draw_buses(ax, feeder, points, scale.to_rgba(colours), size)
-        keys += _draw_lines(ax, feeder, points, marks, marked_label, size)
+        paint = scale.to_rgba(colours)
+        keys = _draw_buses(ax, feeder, points, paint, size)
+        _draw_lines(ax, feeder, points, paint, marks, size)
+        if marks.any():
+            keys.append(Line2D([], [], color=RED, linewidth=3.5, label=plain(marked_label)))
 
         pad = np.maximum(0.6, 0.015 * cells)
         low, high = points.min(axis=0) - pad, points.max(axis=0) + pad
@@ -72,7 +77,15 @@ def plot_feeder(
         ax.set_axis_off()
         ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(0, 0), ncols=len(keys))
         if np.isfinite(colours).any():
-            bar = ax.figure.colorbar(scale, ax=ax, label=plain(label), pad=0.01, aspect=8 * height)
+            shrink = min(1.0, 3.5 / height)
+            bar = ax.figure.colorbar(
+                scale,
+                ax=ax,
+                label=plain(label),
+                pad=0.01,
+                shrink=shrink,
+                aspect=8 * height * shrink,
+            )
             bar.ax.spines["outline"].set_visible(False)
             bar.ax.ticklabel_format(useOffset=False)
         return ax.get_figure(root=True) or figure
@@ -96,29 +109,30 @@ def _colour_range(values: NDArray[np.float64]) -> Normalize:
 
 
 def _draw_lines(
-    ax: Axes, feeder: Feeder, points: NDArray[Any], marks: NDArray[Any], label: str, size: float
-) -> list[Line2D]:
+    ax: Axes,
+    feeder: Feeder,
+    points: NDArray[Any],
+    colours: NDArray[Any],
+    marks: NDArray[Any],
+    size: float,
+) -> None:
     """Draw each branch along its upstream bus's column and then its downstream bus's row."""
     start, end = points[feeder.tree.upstream], points[feeder.tree.downstream]
     paths = np.stack([start, np.column_stack([start[:, 0], end[:, 1]]), end], axis=1)
-    thin, thick = np.clip(size / 12, 0.3, 1.5), np.clip(size / 3, 2.0, 5.0)
-    ax.add_collection(LineCollection(list(paths), colors=GREY, linewidths=thin, zorder=1))
-    if not marks.any():
-        return []
+    is_dense = size < 5  # buses are then too small to carry the colour alone
+    ink: Any = colours[feeder.tree.downstream] if is_dense else GREY
+    thin, thick = np.clip(size / 12, 0.7, 1.5), np.clip(size / 3, 2.0, 5.0)
+    ax.add_collection(LineCollection(list(paths), colors=ink, lw=thin, zorder=1))
     ax.add_collection(
-        LineCollection(
-            list(paths[marks]), colors=RED, linewidths=thick, zorder=2 if size > 6 else 5
-        )
+        LineCollection(list(paths[marks]), colors=RED, lw=thick, zorder=4.5 if is_dense else 2)
     )
-    return [Line2D([], [], color=RED, linewidth=3.5, label=plain(label))]
 
 
 def _draw_buses(
     ax: Axes, feeder: Feeder, points: NDArray[Any], colours: NDArray[Any], size: float
 ) -> list[Line2D]:
     kind = np.zeros(len(points), int)
-    sheds = np.array([str(label).startswith("shed at ") for label in feeder.gen_ids])
-    kind[feeder.tree.gen_bus[~sheds]] = 1
+    kind[feeder.tree.gen_bus[~shedding_offers(feeder)]] = 1
     kind[feeder.tree.roots] = 2
     rim = np.clip(size / 14, 0.3, 1.2)
     shapes = [
@@ -137,7 +151,7 @@ def _draw_buses(
     labels = [str(label) for label in feeder.bus_ids]
     font = min(9.0, 1.35 * size / max(2.5, *map(len, labels)))
     if font >= 4.5:
-        is_dark = colours[:, :3] @ [0.3, 0.59, 0.11] < 0.55
+        is_dark = colours[:, :3] @ [0.3, 0.59, 0.11] < 0.58
         for (x, y), text, dark in zip(points, labels, is_dark, strict=True):
             ink = "white" if dark else INK
             ax.text(

@@ -20,6 +20,8 @@ QUANTITIES: dict[str, tuple[tuple[str, ...], bool]] = {
     **{name: ((name,), False) for name in FIELDS},
     **{f"{name}_scale": ((name,), True) for name in FIELDS},
     "demand_scale": (("p_demand", "q_demand"), True),
+    "p_gen": (("p_min", "p_max"), False),
+    "p_gen_scale": (("p_min", "p_max"), True),
     "rating": (("flow_limit",), False),
     "rating_scale": (("flow_limit",), True),
 }

@@ -85,6 +85,8 @@ def _check_values(
         scenarios = range(len(series.labels))
         first = bisect.bisect(scenarios, False, key=lambda last: bool(fault(slice(last + 1))))
         message = f"In scenario {series.labels[first]}: {fault(first)}"
+        if "p_min" in message and "p_min" not in changed:
+            message += " To change an output that is fixed, use p_gen, which sets both."
         raise table.error(message, row=series.first_rows[first])
 
 

@@ -172,7 +172,7 @@ def _gather(
     scenario_of_row: Any,
 ) -> list[tuple[Column, Numbers]]:
     """One series of numbers, in the order of the scenarios, for each field and label."""
-    found: dict[Any, tuple[Column, Numbers]] = {}
+    found, taken = [], set[Any]()
     for index in roles.quantities:
         for label, rows in _rows_by_label(table, roles, index, numbers[index]).items():
             values = numbers[index][rows]
@@ -182,13 +182,18 @@ def _gather(
             except InputError as error:
                 row = None if label is None else rows[0]
                 raise table.error(error, row=row, column=index) from None
-            if column[:3] in found:
+            # Factors of different kinds multiply, but a value can be set only once.
+            targets = (
+                {column[:3]} if column.scales else {(f, column.position) for f in column.fields}
+            )
+            if targets & taken:
                 raise table.error("An earlier column sets the same thing.", column=index)
             series = _series(table, index, rows, values, scenario_of_row, labels, label)
-            found[column[:3]] = column, series
+            found.append((column, series))
+            taken |= targets
     if not found:
         raise table.error("The table holds no numbers.")
-    return list(found.values())
+    return found
 
 
 def _rows_by_label(table: Table, roles: _Roles, index: int, numbers: Numbers) -> dict[Any, Any]:

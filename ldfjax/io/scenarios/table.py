@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import warnings
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -10,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ldfjax.errors import InputError, InputWarning
+from ldfjax.io.text import decode, read_bytes
 
-MAX_BYTES = 256 * 2**20
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES = 50
 _OTHER_FORMATS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b", b"\x89HDF")
@@ -77,9 +76,7 @@ def _is_comment(cells: list[str], width: int) -> bool:
 
 def _rows(text: str, delimiter: str, *, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not empty, each with the number of the line that it starts on."""
-    reader = csv.reader(
-        io.StringIO(f"{text}\n", newline=None), delimiter=delimiter, skipinitialspace=True
-    )
+    reader = csv.reader(io.StringIO(f"{text}\n"), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for row in reader:
@@ -107,25 +104,15 @@ def _find_header(text: str, is_heading: Callable[[str], bool]) -> tuple[str, int
 
 def _read_text(path: Path) -> str:
     try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path} is larger than {MAX_BYTES // 2**20} MiB. Split it in parts.")
-    if data.startswith(_OTHER_FORMATS):
-        raise InputError(
-            f"{path} is a workbook, an archive or another binary file. Save it as CSV."
-        )
-    return _decode(data, path)
-
-
-def _decode(data: bytes, path: Path) -> str:
-    try:
-        return data.decode(json.detect_encoding(data)).lstrip("\ufeff").rstrip("\x1a")
-    except UnicodeDecodeError:
-        message = (
-            f"{path} is not UTF-8, so it was read as Windows-1252. Check its accented letters."
-        )
-        warnings.warn(message, InputWarning, stacklevel=5)
-        return data.decode("cp1252", errors="replace")
+        data = read_bytes(path)
+        if data.startswith(_OTHER_FORMATS):
+            raise InputError(
+                "This is a workbook, an archive or another binary file. Save it as CSV."
+            )
+        text, guessed = decode(data)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if guessed:
+        message = f"{path} is not UTF-8, so its accented letters were read as Windows-1252."
+        warnings.warn(message, InputWarning, stacklevel=4)
+    return text
