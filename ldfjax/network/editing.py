@@ -27,6 +27,8 @@ def append_generators(
         labels = range(first, first + len(buses))
     labels = list(labels) if np.ndim(labels) else [labels]
     changed = {"gen_bus": [*feeder.gen_bus, *buses], "gen_ids": [*feeder.gen_ids, *labels]}
+    if feeder.gen_names is not None:
+        changed["gen_names"] = [*feeder.gen_names, *[""] * len(buses)]
     layout = Layout.build(**feeder.layout.labels() | changed)
     added = dataclasses.replace(layout, gen_ids=tuple(labels))
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ldfjax.errors import InputError, listing
 from ldfjax.network import editing
 from ldfjax.network.fields import FIELDS, as_field, core_shape
+from ldfjax.network.labels import edit as edit_by_label
 from ldfjax.network.layout import Label, Layout
 from ldfjax.network.tree import Tree
 from ldfjax.network.validation import check_values
@@ -98,7 +99,7 @@ class Feeder:
             if fields.keys() & {"branch_from", "branch_to"} and self._has_default_branch_ids():
                 del labels["branch_ids"]
             if "gen_bus" in fields and np.size(fields["gen_bus"]) != len(self.gen_ids):
-                del labels["gen_ids"]
+                del labels["gen_ids"], labels["gen_names"]
             return Feeder.build(**labels | self.numbers() | fields)
         changed: dict[str, Any] = {
             name: as_field(self.layout, name, value, jnp.result_type(getattr(self, name)))
@@ -107,6 +108,14 @@ class Feeder:
         feeder = dataclasses.replace(self, **changed)
         _ = feeder.batch_shape  # raises if the batch axes clash
         return feeder
+
+    def edit(self, **fields: Any) -> "Feeder":
+        """Return a checked copy with numbers changed by label, or all at once by a scalar.
+
+        For example `feeder.edit(flow_limit={"4-5": 0.5}, p_max={2: 1.0}, v_min=0.95)`.
+        """
+        _check_names(fields)
+        return edit_by_label(self, fields)
 
     def validate(self) -> "Feeder":
         """Return the feeder, or raise `InputError` naming the first number that cannot be right."""
@@ -186,6 +195,10 @@ class Feeder:
         return self.layout.branch_ids
 
     @property
+    def branch_names(self) -> tuple[str, ...] | None:
+        return self.layout.branch_names
+
+    @property
     def branch_from(self) -> tuple[Label, ...]:
         return self.layout.branch_from
 
@@ -196,6 +209,10 @@ class Feeder:
     @property
     def gen_ids(self) -> tuple[Label, ...]:
         return self.layout.gen_ids
+
+    @property
+    def gen_names(self) -> tuple[str, ...] | None:
+        return self.layout.gen_names
 
     @property
     def gen_bus(self) -> tuple[Label, ...]:

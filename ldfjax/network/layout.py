@@ -25,6 +25,8 @@ class Layout:
     branch_ids: tuple[Label, ...]
     gen_ids: tuple[Label, ...]
     bus_names: tuple[str, ...] | None
+    branch_names: tuple[str, ...] | None
+    gen_names: tuple[str, ...] | None
 
     @classmethod
     def build(
@@ -38,6 +40,8 @@ class Layout:
         branch_ids: Any = None,
         gen_ids: Any = None,
         bus_names: Any = None,
+        branch_names: Any = None,
+        gen_names: Any = None,
     ) -> "Layout":
         """Normalise the labels, and check that they describe one tree per substation."""
         starts, ends = _labels("branch_from", branch_from), _labels("branch_to", branch_to)
@@ -52,7 +56,9 @@ class Layout:
             slack_bus=slack if np.ndim(slack_bus) else slack[0],
             branch_ids=_labels("branch_ids", branch_ids),
             gen_ids=_labels("gen_ids", range(1, len(gen_bus) + 1) if gen_ids is None else gen_ids),
-            bus_names=None if bus_names is None else tuple(map(str, bus_names)),
+            bus_names=_names(bus_names),
+            branch_names=_names(branch_names),
+            gen_names=_names(gen_names),
         )
         _check_labels(layout)
         _check_supply(layout)
@@ -93,6 +99,10 @@ class Layout:
         return "{} buses, {} branches, {} generators".format(*sizes)
 
 
+def _names(values: Any) -> tuple[str, ...] | None:
+    return None if values is None else tuple(map(str, values))
+
+
 def _labels(field: str, values: Any) -> tuple[Label, ...]:
     values = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(values, str) or not hasattr(values, "__iter__"):
@@ -115,6 +125,8 @@ def _check_labels(layout: Layout) -> None:
         ("branch_ids", "branch_from"),
         ("gen_ids", "gen_bus"),
         ("bus_names", "bus_ids"),
+        ("branch_names", "branch_from"),
+        ("gen_names", "gen_bus"),
     ]:
         labels, count = getattr(layout, field), len(getattr(layout, like))
         if labels is not None and len(labels) != count:
