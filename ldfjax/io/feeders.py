@@ -82,6 +82,8 @@ def _read_file(path: Path, notes: list[str]) -> Feeder:
         if path.suffix.lower() in suffixes:
             raise InputError(reason)
     data = read_bytes(path)
+    if not data or data.isspace():
+        raise InputError("The file is empty.")
     # The first character, in any encoding: no MATLAB file begins with a brace.
     is_json = data[:1024].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
     if not is_json and path.suffix.lower() != ".json":

@@ -81,7 +81,7 @@ def make_offers(label: Label, bus: Label, p: Supply, q: Supply) -> tuple[list[Of
     >>> p = Supply(0.0, 5.0, curve_through([(0, 7), (2, 27), (3, 47)]))
     >>> offers, constant = make_offers(1, 1, p, Supply(0.0, 0.0))
     >>> [(offer.p_max, offer.gen_cost) for offer in offers], constant
-    ([(2, 10.0), (3.0, 20.0)], 7.0)
+    ([(2.0, 10.0), (3.0, 20.0)], 7.0)
     """
     (real, real_constant), (reactive, reactive_constant) = _segments(p), _segments(q)
     pairs = zip_longest(real, reactive, fillvalue=(0.0, 0.0, 0.0, 0.0))

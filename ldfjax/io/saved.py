@@ -56,10 +56,11 @@ def save(feeder: Feeder, path: str | os.PathLike[str], *, overwrite: bool = Fals
 
 def read_saved(document: dict[str, Any]) -> Feeder:
     """Make the feeder of a parsed file."""
-    if document.get("version") != VERSION:
+    if (version := document.get("version")) != VERSION:
+        advice = " Upgrade ldfjax." if isinstance(version, int) and version > VERSION else ""
         raise InputError(
-            f"The file has version {document.get('version')!r:.40} of the feeder format, but this "
-            f"ldfjax reads version {VERSION}. Upgrade ldfjax."
+            f"The file has version {version!r:.40} of the feeder format, but this ldfjax reads "
+            f"version {VERSION}.{advice}"
         )
     labels = _section(document, "labels", [field.name for field in dataclasses.fields(Layout)])
     for name, value in labels.items():

@@ -15,6 +15,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -45,7 +46,8 @@ def decode(data: bytes) -> tuple[str, bool]:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"The file is binary, or damaged {encoding.upper()} text.") from None
-        text, guessed = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
+        # Byte by byte, so that one stray letter leaves the rest of a UTF-8 file as it is.
+        text, guessed = data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
     text = text.lstrip("\ufeff").rstrip("\x1a\0")  # old editors end a file with Ctrl-Z
     for line_end in ("\r\r\n", "\r\n", "\r"):
         text = text.replace(line_end, "\n")

@@ -14,10 +14,11 @@ import numpy as np
 
 from ldfjax.errors import InputError
 from ldfjax.io import limits
-from ldfjax.io.matlab.values import FIELD_COST, Budget, Matrix, Value
+from ldfjax.io.matlab.values import Budget, Matrix, Value
 from ldfjax.io.text import check_size
 
 _HEADER_BYTES = 128
+_ELEMENT_COST = 100  # in numbers of the budget, which then allows a million elements
 _BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}  # the version, then an endianness mark
 
 # The types of data elements
@@ -85,7 +86,7 @@ class _Reader:
         """Each element is a type and a size, then its data, padded to eight bytes."""
         at = 0
         while at < len(data):
-            self.budget.spend(FIELD_COST)
+            self.budget.spend(_ELEMENT_COST)
             kind, size = struct.unpack_from(f"{self.order}II", data, at)
             if kind >> 16:  # a small element packs its size in with its type
                 kind, size, start, at = kind & 0xFFFF, kind >> 16, at + 4, at + 8
@@ -137,7 +138,9 @@ class _Reader:
             text = self.numbers(element).astype("<u2").tobytes().decode("utf-16-le", "replace")
         if rows == 1:
             return text
-        self.budget.spend(rows, FIELD_COST)
+        if rows > len(text):
+            raise ValueError("there are more rows than characters")
+        self.budget.spend(rows * 10)
         return tuple(text[row::rows].rstrip() for row in range(rows))
 
 

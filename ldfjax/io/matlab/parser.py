@@ -47,9 +47,8 @@ class _Parser:
         outputs = self.names() if self.accept("[") else [self.expect("name").text]
         if not self.accept("="):
             return []
-        self.expect("name")
-        while self.accept("-") or self.accept(".") or self.accept("number"):
-            self.accept("name")  # exporters copy the file's name here, whatever it is
+        while self.next.kind in ("name", "number", "-", "."):
+            self.take()  # exporters copy the file's name here, whatever it is
         if self.accept("("):
             self.arguments()
         return outputs

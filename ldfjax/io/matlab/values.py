@@ -17,7 +17,7 @@ from ldfjax.io import limits
 Matrix: TypeAlias = NDArray[Any]
 Value: TypeAlias = Matrix | str | tuple["Value", ...] | dict[str, "Value"]
 
-FIELD_COST = 100  # setting a variable or a field takes about as long as this many numbers
+FIELD_COST = 1000  # setting a variable or a field takes about as long as this many numbers
 _ELEMENTWISE: dict[str, Callable[[Matrix, Matrix], Matrix]] = {
     "+": np.add,
     "-": np.subtract,

@@ -40,7 +40,7 @@ def draft_case(case: Mapping[str, Any], notes: list[str]) -> Draft:
 
     _add_buses(draft, buses, _bus_names(case, len(buses), notes))
     _add_branches(draft, _rows(case, "branch", BranchRow), buses)
-    _add_generators(draft, generators, _table(case, "gencost").tolist())
+    _add_generators(draft, generators, _table(case, "gencost"))
     _add_substations(draft, [int(row.bus_i) for row in buses if row.bus_type == REF], generators)
 
     draft.leave_out([int(row.bus_i) for row in buses if row.bus_type == NONE], "are of type 4")
@@ -48,7 +48,7 @@ def draft_case(case: Mapping[str, Any], notes: list[str]) -> Draft:
     if not any(draft.buses[bus].demand or bus in supplying for bus in island):
         draft.leave_out(island, "have no path to a substation")  # any other island is refused
     for name, meaning in _EXTENSIONS.items():
-        if name in case and getattr(case[name], "size", 1):
+        if name in case and getattr(case[name], "size", None) != 0:
             notes.append(f"Left out the {meaning} in the field {name}.")
     return draft
 
@@ -99,11 +99,11 @@ def _add_buses(draft: Draft, rows: list[BusRow], names: list[str]) -> None:
 
 
 def _add_branches(draft: Draft, rows: list[BranchRow], buses: list[BusRow]) -> None:
-    angle_limited = []
+    isolated, angle_limited = {bus.bus_i for bus in buses if bus.bus_type == NONE}, []
     for number, row in enumerate(rows, 1):
         if row.br_status not in (0, 1):
             raise InputError(f"Row {number} of branch has status {row.br_status:g}, not 0 or 1.")
-        if not row.br_status:
+        if not row.br_status or row.f_bus in isolated or row.t_bus in isolated:
             continue
         start, end = (_bus(draft, bus, "branch", number) for bus in (row.f_bus, row.t_bus))
         label, limit, tap = f"{start}-{end}", row.rate_a or inf, row.tap or 1.0
@@ -123,7 +123,7 @@ def _add_branches(draft: Draft, rows: list[BranchRow], buses: list[BusRow]) -> N
         draft.notes.append(f"Left out the angle limits of lines {listing(angle_limited)}.")
 
 
-def _add_generators(draft: Draft, rows: list[GenRow], costs: list[list[float]]) -> None:
+def _add_generators(draft: Draft, rows: list[GenRow], costs: NDArray[np.float64]) -> None:
     generators, coupled = {}, []
     for number, row in enumerate(rows, 1):
         if isnan(row.gen_status):
@@ -166,5 +166,7 @@ def _add_substations(draft: Draft, buses: list[int], generators: list[GenRow]) -
 
 def _bus(draft: Draft, label: float, table: str, number: int) -> int:
     if not label.is_integer() or int(label) not in draft.buses:
-        raise InputError(f"Row {number} of {table} is at bus {label:.15g}, which is not in bus.")
+        raise InputError(
+            f"Row {number} of {table} is at bus {label:.15g}, which is not in the bus table."
+        )
     return int(label)

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ldfjax.errors import InputError, listing
 from ldfjax.io.draft import Generator
 from ldfjax.io.matpower.columns import POLYNOMIAL, PW_LINEAR
@@ -9,10 +12,10 @@ from ldfjax.io.offers import UNIT_COST, Curve, Piece, curve_through
 
 
 def add_costs(
-    generators: dict[int, Generator], count: int, table: list[list[float]], notes: list[str]
+    generators: dict[int, Generator], count: int, table: NDArray[np.float64], notes: list[str]
 ) -> None:
     """Price the generators in service, given by their row among the `count` of the gen table."""
-    if not table:
+    if not len(table):
         notes.append("The case has no costs, so every generator costs 1 per MWh.")
         for unit in generators.values():
             unit.p = unit.p._replace(curve=UNIT_COST)
@@ -27,9 +30,9 @@ def add_costs(
         )
     for at, unit in generators.items():
         try:
-            unit.p = unit.p._replace(curve=_curve(table[at]))
+            unit.p = unit.p._replace(curve=_curve(table[at].tolist()))
             if len(table) > count:
-                unit.q = unit.q._replace(curve=_curve(table[count + at]))
+                unit.q = unit.q._replace(curve=_curve(table[count + at].tolist()))
         except InputError as error:
             raise InputError(f"Generator {unit.label} at bus {unit.bus}: {error}") from None
 

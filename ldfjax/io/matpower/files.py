@@ -20,7 +20,7 @@ def read_case(data: bytes, notes: list[str]) -> Mapping[str, Any]:
     check_size(len(data), limits.MATLAB_BYTES)
     text, guessed = decode(data)
     if not re.search(r"\.bus\b|\bbus\s*+=|\bmpc\s*+=", text):
-        raise InputError(_NOT_A_CASE if text.strip() else "The file is empty.")
+        raise InputError(_NOT_A_CASE)
     case = _find_case(evaluate_file(text, CONSTANTS))
     names = case.get("bus_name")
     if guessed and isinstance(names, tuple):

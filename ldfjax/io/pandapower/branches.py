@@ -68,7 +68,7 @@ def _line(grid: Grid, row: Row) -> tuple[Branch, complex]:
     r, x = row.number("r_ohm_per_km") * per_unit, row.number("x_ohm_per_km") * per_unit
     share = row.number("df", 1.0) * row.number("max_loading_percent", 100.0) / 100
     limit = sqrt(3) * kv * row.number("max_i_ka", inf) * circuits * share
-    susceptance = 2 * pi * grid.net.number("f_hz") * row.number("c_nf_per_km", 0.0) * 1e-9
+    susceptance = 2 * pi * grid.net.positive("f_hz") * row.number("c_nf_per_km", 0.0) * 1e-9
     admittance = complex(row.number("g_us_per_km", 0.0) * 1e-6, susceptance) * length * circuits
     # As in pandapower's own optimal power flow, a rating of zero means none.
     return Branch(row.index, start, end, r, x, limit or inf), admittance.conjugate() * kv**2

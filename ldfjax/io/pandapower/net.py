@@ -16,7 +16,7 @@ _NOT_MODELLED = (
 
 
 def draft_net(net: Net, notes: list[str]) -> Draft:
-    grid = Grid(net, Draft(net.number("sn_mva"), notes))
+    grid = Grid(net, Draft(net.positive("sn_mva"), notes))
     for row in net.in_service("bus"):
         limits = row.number("min_vm_pu", _V_MIN), row.number("max_vm_pu", _V_MAX)
         grid.draft.buses[row.index] = Bus(*limits, name=row.text("name"))

@@ -74,11 +74,14 @@ class Net:
             raise InputError("The net is from pandapower 1. Save it again with a newer version.")
         return cls(members)
 
-    def number(self, name: str) -> float:
+    def positive(self, name: str) -> float:
         value = self.members.get(name)
         if isinstance(value, dict):  # JSON wraps NumPy's scalars
             value = value.get("_object")
-        return _number(value, f"{name} of the net")
+        number = _number(value, f"{name} of the net")
+        if not 0 < number < inf:
+            raise InputError(f"The net has {name} = {number:g}, but it must be positive.")
+        return number
 
     def rows(self, table: str) -> list[Row]:
         if table not in self.members:

@@ -35,7 +35,7 @@ def three_windings(grid: Grid, row: Row) -> Iterator[tuple[Branch, complex]]:
     for side, opposite in (("hv", "mv"), ("mv", "lv"), ("lv", "hv")):
         bus, z = grid.bus(row, f"{side}_bus"), sum(pairs.values()) / 2 - pairs[opposite]
         turns = abs(_turns(grid, row, side, bus))
-        if row.flag("tap_at_star_point"):
+        if row.flag("tap_at_star_point"):  # then z lies between the bus and the tap
             z /= abs(_tap(grid, row, side)) ** 2
         # Each branch starts at its own bus, where its ratio is, and z is on the star's side.
         branch = Branch(
@@ -46,10 +46,7 @@ def three_windings(grid: Grid, row: Row) -> Iterator[tuple[Branch, complex]]:
 
 def _turns(grid: Grid, row: Row, side: str, bus: int) -> complex:
     """A winding's voltage at its present tap, over the nominal voltage of its bus."""
-    tap = _tap(grid, row, side)
-    if row.flag("tap_at_star_point"):
-        tap = 1 / tap
-    return row.positive(f"vn_{side}_kv") / grid.kilovolts(bus) * tap
+    return row.positive(f"vn_{side}_kv") / grid.kilovolts(bus) * _tap(grid, row, side)
 
 
 def _tap(grid: Grid, row: Row, side: str) -> complex:

@@ -1,0 +1,273 @@
+"""MATPOWER cases. expected.json and stock_cases.csv come from MATPOWER under Octave and CVXPY."""
+
+import csv
+import io
+import json
+import zlib
+
+import numpy as np
+import pytest
+import scipy.io
+
+from experiments.oracle import solve_with_cvxpy
+from experiments.reading import as_matlab, chain_case
+from ldfjax import InputError, InputWarning, Status, load
+from ldfjax.io import limits
+from ldfjax.io.matpower import read_case
+from ldfjax.io.stock import draft_stock
+from tests.io.feeder_files import CASES, CLEAN, assert_same_feeder, write
+
+EXPECTED = json.loads((CASES / "expected.json").read_text())
+STOCK = list(csv.DictReader((CASES / "stock_cases.csv").read_text().splitlines()))
+quiet = pytest.mark.filterwarnings("ignore::ldfjax.errors.InputWarning")
+
+
+@pytest.fixture
+def edited(tmp_path):
+    """Load clean.m with more statements at its end."""
+    return lambda statements: load(write(tmp_path, f"{CLEAN}define_constants;\n{statements}"))
+
+
+def mat_bytes(variables, **options):
+    scipy.io.savemat(buffer := io.BytesIO(), variables, **options)
+    return buffer.getvalue()
+
+
+@quiet
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_sample_file_gives_its_cost_and_prices(name):
+    feeder = load(CASES / name)
+    solution = solve_with_cvxpy(feeder)
+    assert list(feeder.bus_ids) == EXPECTED[name]["bus_ids"]
+    for field in ("cost", "price_p", "price_q"):
+        np.testing.assert_allclose(getattr(solution, field), EXPECTED[name][field], atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("bad_loop.m", "2, 3, 6, 5 and 4 form a loop.*Opening one line"),
+        ("bad_island.m", "Buses 4, 5 and 6"),
+        ("bad_limits.m", "at bus 3 has p_min = 0.7 MW and p_max = 0.5 MW"),
+        ("bad_statement.m", "line 33: apply_summer_loads.*mat file saved from MATLAB"),
+    ],
+)
+def test_a_bad_sample_file_is_refused_with_its_name_and_cause(name, cause):
+    with pytest.raises(InputError, match=f"{name}: .*{cause}"):
+        load(CASES / name)
+
+
+@pytest.mark.parametrize("row", STOCK, ids=lambda row: row["case"])
+def test_a_stock_case_has_the_totals_and_the_cost_that_matpower_gives(row):
+    draft = draft_stock(row["case"], notes := [])
+    demand = sum(bus.demand for bus in draft.buses.values())  # the table leaves out shunts
+    feeder = draft.build()
+    totals = {
+        "buses": len(feeder.bus_ids),
+        "branches_in_service": len(feeder.branch_ids),
+        "substations": len(feeder.layout.slack_buses),
+        "base_mva": float(feeder.base_mva),
+        "sum_pd_mw": demand.real,
+        "sum_qd_mvar": demand.imag,
+        "sum_r_pu": np.asarray(feeder.r).sum(),
+        "sum_x_pu": np.asarray(feeder.x).sum(),
+    }
+    assert totals == pytest.approx({name: float(row[name]) for name in totals}, rel=1e-7)
+    assert any("no costs" in note for note in notes) == (row["has_costs"] == "no")
+    solution = solve_with_cvxpy(feeder)
+    if row["optimal_cost"] == "infeasible":
+        assert solution.status == Status.INFEASIBLE
+    else:
+        assert solution.cost == pytest.approx(float(row["optimal_cost"]), rel=1e-6)
+
+
+def test_the_default_feeder_has_its_reference_solution():
+    feeder = load("case141_der")
+    solution = solve_with_cvxpy(feeder)
+    assert np.asarray(feeder.p_demand).sum() == pytest.approx(9.62625)
+    assert solution.cost == pytest.approx(393.134, abs=1e-3)
+    assert solution.price_p[feeder.bus_ids.index(20)] == pytest.approx(65.046, abs=1e-3)
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r", "\r\r\n"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be"]
+)
+def test_unicode_encodings_and_line_ends_change_nothing(tmp_path, encoding, line_end):
+    text = (CASES / "hand_typed.m").read_text().replace("Mill", "Mühle 水")
+    expected = load(write(tmp_path, text))
+    actual = load(write(tmp_path, text.replace("\n", line_end).encode(encoding)))
+    assert_same_feeder(actual, expected)
+    assert actual.bus_names[1:4] == ("School; 50% solar", "Mühle 水", "O'Clock Lane")
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "gbk", "cp932", "cp949"])
+def test_a_code_page_in_a_comment_changes_nothing(tmp_path, encoding):
+    data = CLEAN.replace("Six buses", "Сеть 表").encode(encoding, "ignore") + b"\x1a"
+    assert_same_feeder(load(write(tmp_path, data)), load(CASES / "clean.m"))
+
+
+def test_a_guessed_code_page_is_reported_and_spoils_no_other_name(tmp_path):
+    text = (CASES / "hand_typed.m").read_text().replace("Mill", "Mühle")
+    with pytest.warns(InputWarning, match="Windows-1252"):
+        feeder = load(write(tmp_path, text.encode().replace(b"Wind", "Café".encode("cp1252"))))
+    assert feeder.bus_names[2::3] == ("Mühle", "Café")
+
+
+@pytest.mark.parametrize(
+    "statements",
+    [
+        "mpc.bus(:, 14:17) = 7; mpc.branch(:, 14:21) = 7; mpc.gen(:, 22:25) = 7;",
+        "mpc.areas = [1 5]; mpc.gentype = {'ST'; 'PV'; 'WT'}; mpc.a.b = 'c'; mpc.dcline = [];",
+        "mpc.branch = mpc.branch(:, 1:11);",
+        "mpc.bus(:, BASE_KV) = 0;",
+        "mpc.branch(:, SHIFT) = 30;",
+        "mpc.branch(2, [RATE_A TAP]) = [Inf 1];",
+        "mpc.gencost = [2 9 9 3 0 50 0; 2 0 0 2 35 0 0; 1 0 0 2 0 0 1]; mpc.gencost(3, 8) = 20;",
+        "mpc.branch(end+1, 1:2) = [3 99];",
+    ],
+)
+def test_what_does_not_matter_changes_nothing(edited, statements):
+    assert_same_feeder(edited(statements), load(CASES / "clean.m"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN.partition("\n")[2],
+        CLEAN.replace("function mpc", "function [baseMVA, bus, gen, branch, areas, gencost]")
+        .replace("mpc.", ""),
+    ],
+    ids=["script", "version 1"],
+)  # fmt: skip
+def test_other_forms_of_case_file_load(tmp_path, text):
+    assert_same_feeder(load(write(tmp_path, text)), load(CASES / "clean.m"))
+
+
+@pytest.mark.parametrize(
+    ("statements", "cause"),
+    [
+        (
+            "mpc.gencost(3, :) = [];",
+            "2 rows for 3 generators.*no cost row for generator 3 at bus 6",
+        ),
+        ("mpc.gen(2, :) = [];", "3 rows for 2 generators"),
+        ("mpc.gencost(2, NCOST) = 3;", "Generator 2 at bus 3: .*needs 3 numbers"),
+        ("mpc.gencost(2, 5:7) = [0.1 35 2];", "more coefficients"),
+        ("mpc.gencost(2, 4:8) = [4 1 0 35 0];", "degree above 2"),
+        ("mpc.gencost(2, 4:7) = [3 -1 35 0];", "gen_cost_quadratic = -1"),
+        ("mpc.gencost(2, 1:10) = [1 0 0 3 0 0 1 50 2 60];", "falls from 50 to 10.*convex"),
+        ("mpc.gencost(2, 1:8) = [1 0 0 2 1 0 1 50];", "must rise"),
+        ("mpc.gencost(2, MODEL) = 3;", "model 3"),
+        ("mpc.bus(1, BASE_KV) = 0; mpc.branch(:, 3) = 1 / mpc.bus(1, BASE_KV)^2;", "baseKV is 0"),
+        ("mpc.baseMVA = 0;", "base power is 0"),
+        ("mpc.baseMVA = '10';", "baseMVA must be"),
+        ("mpc.bus(:, VMIN) = [];", "12 columns, but needs 13"),
+        ("mpc.bus(3, BUS_I) = 2;", "Bus 2 is in the bus table twice"),
+        ("mpc.bus(3, BUS_I) = 2.5;", "2.5"),
+        ("mpc.bus(3, PD) = NaN;", "Bus 3 has p_demand = nan"),
+        ("mpc.bus(1, BUS_TYPE) = PQ;", "no substation"),
+        ("mpc.gen(1, GEN_STATUS) = 0;", "Substation 1 has no generator"),
+        ("mpc.gen(2, GEN_BUS) = 9;", "Row 2 of gen is at bus 9"),
+        ("mpc.branch(2, BR_STATUS) = -360;", "Row 2 of branch has status -360"),
+        ("mpc.branch(2, RATE_A) = -1;", "Line 2-3 has flow_limit = -1"),
+        ("mpc.branch(6, :) = mpc.branch(4, :); mpc.branch(6, TAP) = 1.1;", "4 and 5 differ in tap"),
+    ],
+)
+def test_a_case_that_cannot_be_right_is_refused_with_the_cause(edited, statements, cause):
+    with pytest.raises(InputError, match=cause):
+        edited(statements)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "empty"),
+        ("<!DOCTYPE html><title>case33bw.m</title>", "not a MATPOWER case"),
+        ("function chgtab = contab\nchgtab = [1 0 3];", "not a MATPOWER case"),
+        ("function mpc = f\n% mpc.bus = [1 3];\nmpc.baseMVA = 1;", "not a MATPOWER case"),
+        ("function out = f\nmpc.bus = 1;", "returns out, but never sets it"),
+        ("mpc.bus = [1 3];", "lacks baseMVA, gen and branch"),
+        ("a.bus = 1; b = a;", "several cases: a and b"),
+        (bytes(range(256)), "binary"),
+        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM", "version 7.3.*-v7"),
+        ("# Created by Octave 9.2.0\n# name: mpc", "Octave's own"),
+    ],
+)
+def test_a_file_that_only_looks_like_a_case_is_refused(tmp_path, content, cause):
+    with pytest.raises(InputError, match=cause):
+        load(write(tmp_path, content))
+
+
+@pytest.mark.parametrize(
+    ("statements", "report"),
+    [
+        ("mpc.gencost = [];", "every generator costs 1"),
+        ("mpc.dcline = [2 6 1];", "DC lines"),
+        ("mpc.branch(2, ANGMAX) = 5;", "angle limits of lines 2-3"),
+        ("mpc.gen(2, PC2) = 1;", "capability curve.* generators 2"),
+        ("mpc.gen(2, GEN_BUS) = 1;", "differ in Vg. The first holds: 1.02"),
+        ("mpc.bus_name = {'only one'};", "bus_name"),
+        ("mpc.bus(6, BUS_TYPE) = NONE;", "type 4, with 0.25 MW of demand: 6.*go with them: 3"),
+        ("mpc.bus(7, 1:2) = [7 PQ];", "no path to a substation, with 0 MW of demand: 7"),
+    ],
+)
+def test_what_is_assumed_or_left_out_is_reported(edited, statements, report):
+    with pytest.warns(InputWarning, match=f"case.m: .*{report}"):
+        edited(statements)
+
+
+def test_shunts_and_charging_become_demand(edited):
+    with pytest.warns(InputWarning, match="0.1 MW and -0.4 MVAr in all"):
+        feeder = edited("mpc.bus(4, [GS BS]) = [0.1 0.2]; mpc.branch(2, BR_B) = 0.02;")
+    np.testing.assert_allclose(feeder.p_demand, [0, 0.8, 0.6, 0.6, 0.2, 0.25])
+    np.testing.assert_allclose(feeder.q_demand, [0, 0.2, 0.1, -0.05, 0.4, 0.1])
+
+
+def test_generators_are_labelled_by_their_row_and_segments_share_the_label():
+    assert load(CASES / "relabelled.m").gen_ids == (1, 3, 4, 5)
+    assert load(CASES / "piecewise_costs.m").gen_ids == (1, 1, 2, 2, 3, 3)
+    assert load(CASES / "quadratic_costs.m").fixed_cost == 8
+
+
+def test_unlike_parallel_circuits_are_rated_by_the_first_to_fill(edited):
+    # The second has three times the impedance, so it takes a quarter of the flow: full at 0.4.
+    with pytest.warns(InputWarning, match="Parallel circuits that differ.*: 4-5"):
+        feeder = edited("mpc.branch(6, :) = [5 4 0.192 0.144 0 0.1 0 0 0 0 1 -360 360];")
+    assert feeder.branch_ids == ("1-2", "2-3", "2-4", "4-5", "5-6")
+    assert [feeder.r[3], feeder.x[3], feeder.flow_limit[3]] == pytest.approx([0.048, 0.036, 0.4])
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("as_struct", [False, True])
+def test_a_mat_file_gives_the_same_feeder_as_its_source(tmp_path, compressed, as_struct):
+    case = dict(read_case((CASES / "hand_typed.m").read_bytes(), []))
+    case["bus_name"] = np.array(case["bus_name"], object if as_struct else str)
+    case["gencost"] = case["gencost"].astype(np.uint8)  # as MATLAB stores small whole numbers
+    case["unused"] = {"complex": 1j, "cube": np.ones((2, 2, 2)), "sparse": scipy.sparse.eye(2)}
+    data = mat_bytes({"grid": case} if as_struct else case, do_compression=compressed)
+    assert_same_feeder(load(write(tmp_path, data, "case.mat")), load(CASES / "hand_typed.m"))
+
+
+def test_a_mat_file_cannot_inflate_or_nest_past_the_limits(tmp_path):
+    packed = zlib.compress(bytes(limits.MATLAB_BYTES + 1), 1)
+    bomb = mat_bytes({}) + np.array([15, len(packed)], np.uint32).tobytes() + packed
+    nested = {"leaf": 1.0}
+    for _ in range(limits.NESTING + 1):
+        nested = {"inner": nested}
+    for data in (bomb, mat_bytes(nested)):
+        with pytest.raises(InputError, match="the limit of 64"):
+            load(write(tmp_path, data, "case.mat"))
+
+
+def test_a_dict_of_tables_loads():
+    case = {
+        name: np.asarray(table).tolist() for name, table in read_case(CLEAN.encode(), []).items()
+    }
+    assert_same_feeder(load(case), load(CASES / "clean.m"))
+
+
+def test_a_chain_of_100_000_buses_loads(tmp_path):
+    feeder = load(write(tmp_path, as_matlab(chain_case(100_000))))
+    assert feeder.tree.depth.max() == 99_999
+    assert np.asarray(feeder.p_demand).sum() == pytest.approx(100.0)

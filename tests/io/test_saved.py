@@ -1,0 +1,97 @@
+"""Saving a feeder and loading it back."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+
+from ldfjax import Feeder, InputError, load, save
+from ldfjax.io import limits
+from tests.io.feeder_files import DATA, assert_same_feeder, write
+
+VERSION_1 = DATA / "feeder-v1.json"
+
+
+def awkward_feeder():
+    return Feeder.build(
+        bus_ids=[1, "1", "Süd", 2**60],
+        bus_names=["=1+1", 'a "b"\n', "水", "\ud800"],
+        branch_from=[1, "Süd"],
+        branch_to=["1", 2**60],
+        branch_ids=[7, "cable"],
+        gen_bus=[1, "Süd", "Süd"],
+        gen_ids=["grid", 2, 2],
+        slack_bus=[1, "Süd"],
+        v_slack=[1.0, 1.02],
+        p_demand=np.arange(24).reshape(2, 3, 4) / 3,
+        r=np.float32([0.1, 0.2]),
+        x=1e-300,
+        flow_limit=[np.inf, 0.1 + 0.2],
+        gen_cost=[50.0, 20.0, 30.0],
+        fixed_cost=[1.0, 2.0, 3.0],
+    )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        awkward_feeder,
+        lambda: load("case141_der"),
+        lambda: load("case33bw").replace(slack_bus=[1]),
+        lambda: load("case33bw").replace(p_demand=np.zeros((0, 33))),
+    ],
+    ids=["awkward", "default", "list of one substation", "empty batch"],
+)
+def test_a_saved_feeder_loads_back_bit_for_bit(tmp_path, make):
+    save(make(), path := tmp_path / "feeder.json")
+    assert_same_feeder(load(path), make())
+    json.loads(path.read_bytes(), parse_constant=pytest.fail)  # no Infinity, which is not JSON
+
+
+def test_version_1_still_loads():
+    assert_same_feeder(load(VERSION_1), awkward_feeder())
+
+
+def test_a_file_is_replaced_only_when_asked(tmp_path):
+    path = write(tmp_path, "results", "feeder.json")
+    with pytest.raises(InputError, match="exists already"):
+        save(awkward_feeder(), path)
+    assert path.read_text() == "results"
+    save(awkward_feeder(), path, overwrite=True)
+    assert load(path).batch_shape == (2, 3)
+
+
+def test_what_would_not_load_back_is_not_written(tmp_path, monkeypatch):
+    feeder, path = awkward_feeder(), tmp_path / "feeder.json"
+    with pytest.raises(InputError, match=r"should end in \.json"):
+        save(feeder, tmp_path / "feeder.m")
+    with pytest.raises(InputError, match="Line 7 has x = nan"):
+        save(feeder.replace(x=np.nan), path)
+    with pytest.raises(InputError, match="inside jit"):
+        jax.eval_shape(lambda traced: save(traced, path), feeder)
+    monkeypatch.setattr(limits, "FILE_BYTES", 1000)
+    with pytest.raises(InputError, match="in parts"):
+        save(feeder, path)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"version": 1', '"version": 2', "version 2 .*Upgrade"),
+        ('"unit": "MVAr"', '"unit": "kVAr"', "q_demand is in 'kVAr', but must be in 'MVAr'"),
+        ('"tap"', '"taps"', "'taps'"),
+        ("50.0, 20.0", "50.0", "gen_cost has 2 values, but the shape \\[3\\]"),
+        ("50.0", '"50,0"', "gen_cost holds '50,0'"),
+        ("50.0", "true", "gen_cost holds True"),
+        ("50.0", "1" * 400, "too large"),
+        ('"float32"', '"object"', "dtype 'object'"),
+        ('"grid"', "[1]", "gen_ids must hold"),
+    ],
+    ids=lambda text: text[:12],
+)
+def test_a_damaged_file_is_refused_with_the_cause(tmp_path, old, new, cause):
+    text = VERSION_1.read_text("utf-8").replace(old, new, 1)
+    with pytest.raises(InputError, match=cause):
+        load(write(tmp_path, text, "feeder.json"))
