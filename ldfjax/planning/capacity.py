@@ -1,0 +1,214 @@
+"""What can be built: line ratings and generators."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ldfjax.errors import InputError
+from ldfjax.network import Feeder
+from ldfjax.network.layout import Label
+from ldfjax.planning.convex import Plan, best_plan
+from ldfjax.planning.descent import Region, minibatches
+from ldfjax.planning.operation import Pass, Study
+from ldfjax.planning.scenarios import Vector, as_numbers, in_a_row, peak_demand
+
+
+def upgrade_lines(
+    scenarios: Feeder,
+    upgrade_cost: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    budget: float | None = None,
+    max_capacity: ArrayLike = np.inf,
+    shed_price: float | None = None,
+    tolerance: float = 1e-3,
+    steps: int = 200,
+    batch_size: int = 64,
+    seed: int = 0,
+) -> Plan:
+    """Choose the MVA to add to each rating, for the least mean cost per hour plus investment.
+
+    A line of 1 MVA feeds a town whose own plant asks 50 more per MWh than the grid. A second MVA
+    would always be used, and a third only half of the time, which does not repay 30 an hour:
+
+    >>> town = Feeder.build(
+    ...     bus_ids=[1, 2], slack_bus=1, p_demand=[[0.0, 2.0], [0.0, 3.0]],
+    ...     branch_from=[1], branch_to=[2], r=0.001, x=0.001, flow_limit=1.0,
+    ...     gen_bus=[1, 2], gen_cost=[20.0, 70.0],
+    ... )
+    >>> plan = upgrade_lines(town, upgrade_cost=30.0)
+    >>> print(plan.added_capacity.round(2), round(plan.saving, 1))
+    [1.] 20.0
+
+    Args:
+        scenarios: a batched feeder.
+        upgrade_cost: per MVA and hour, for all branches or for each. `inf` rules a branch out.
+        weights: one per scenario, in any unit, such as hours. By default they are equal.
+        budget: the most that the investment may cost per hour.
+        max_capacity: the most to add, for all branches or for each.
+        shed_price: the price of an overload, per MWh and per MVArh. By default it is 100 times
+            the dearest offer.
+        tolerance: stop once the gap is this share of the saving, and of the investment too.
+        steps, batch_size, seed: the descent that finds the plan which full passes then refine.
+    """
+    study = Study.of(scenarios, weights, add_ratings, shed_price, batch_size)
+    region = region_of_lines(study.scenarios, upgrade_cost, max_capacity, budget)
+    study, before = study.begin(len(region.cost))
+    region = scaled_to_overloads(region, study, study.run(region.upper))
+    batches = minibatches(study.weights, steps, batch_size, seed)
+    return best_plan(study, before, region, batches, tolerance)
+
+
+def size_generators(
+    scenarios: Feeder,
+    buses: Sequence[Label],
+    investment_cost: ArrayLike,
+    *,
+    availability: ArrayLike = 1.0,
+    running_cost: ArrayLike = 0.0,
+    reactive_range: ArrayLike = 0.0,
+    weights: ArrayLike | None = None,
+    budget: float | None = None,
+    max_capacity: ArrayLike = np.inf,
+    shed_price: float | None = None,
+    tolerance: float = 1e-3,
+    steps: int = 200,
+    batch_size: int = 64,
+    seed: int = 0,
+) -> Plan:
+    """Choose the MW to build at each candidate site. A site that does not pay gets none.
+
+    Args:
+        scenarios: a batched feeder.
+        buses: the candidates' buses. List a bus twice to offer it two technologies.
+        investment_cost: per MW and hour, for all candidates or for each.
+        availability: the share of its capacity that a candidate can give, with the axes
+            (*scenario, candidate). For one profile that all share, pass `profile[:, None]`.
+        running_cost: per MWh, with the same axes.
+        reactive_range: the MVAr that a candidate can give or take per MW built, likewise.
+
+    The other arguments are those of `upgrade_lines`.
+    """
+    buses = list(buses) if np.ndim(buses) else [buses]  # type: ignore[list-item]
+    if not buses:
+        raise InputError("There are no candidate buses to build at.")
+    in_a_row(scenarios)
+    per_megawatt = {
+        name: _per_candidate(name, values, (*scenarios.batch_shape, len(buses)))
+        for name, values in [
+            ("availability", availability),
+            ("running_cost", running_cost),
+            ("reactive_range", reactive_range),
+        ]
+    }
+    offered = scenarios.add_generator(
+        buses,
+        label=[f"candidate {number}" for number in range(len(buses))],
+        cost=per_megawatt["running_cost"],
+        p_max=per_megawatt["availability"],
+        q_min=-per_megawatt["reactive_range"],
+        q_max=per_megawatt["reactive_range"],
+    )
+    study = Study.of(offered, weights, _size_candidates, shed_price, batch_size)
+    owners = [f"the candidate at bus {bus}" for bus in buses]
+    region = _region(owners, "investment_cost", investment_cost, max_capacity, budget)
+    region = region._replace(scale=_useful_sizes(study.scenarios, region.upper))
+    study, before = study.begin(len(buses))
+    batches = minibatches(study.weights, steps, batch_size, seed)
+    return best_plan(study, before, region, batches, tolerance)
+
+
+def add_ratings(feeder: Feeder, capacity: Array) -> Feeder:
+    return feeder.replace(flow_limit=feeder.flow_limit + capacity)
+
+
+def region_of_lines(
+    scenarios: Feeder, upgrade_cost: ArrayLike, max_capacity: ArrayLike, budget: float | None
+) -> Region:
+    """Check the user's costs and limits. A line with no rating has nothing to upgrade."""
+    if not scenarios.branch_ids:
+        raise InputError("The feeder has no lines to upgrade.")
+    owners = [f"line {label}" for label in scenarios.branch_ids]
+    region = _region(owners, "upgrade_cost", upgrade_cost, max_capacity, budget)
+    rated = np.isfinite(_over_scenarios(scenarios.flow_limit).min(axis=0))
+    return region._replace(upper=np.where(rated, region.upper, 0))
+
+
+def scaled_to_overloads(region: Region, study: Study, unlimited: Pass) -> Region:
+    """Take each line's scale from what it would carry if every rating were raised in full."""
+    rating = _over_scenarios(study.scenarios.flow_limit).min(axis=0)
+    demand = peak_demand(study.scenarios)
+    scale = np.maximum(unlimited.overload, 0.1 * np.clip(rating, 0.01 * demand, demand))
+    return region._replace(scale=scale)
+
+
+def _size_candidates(feeder: Feeder, capacity: Array) -> Feeder:
+    """The last generators are the candidates, and hold their limits per MW built."""
+    count = capacity.shape[-1]
+
+    def sized(limit: Array) -> Array:
+        limit = jnp.broadcast_to(limit, (*feeder.batch_shape, limit.shape[-1]))
+        return jnp.concatenate([limit[..., :-count], limit[..., -count:] * capacity], axis=-1)
+
+    return feeder.replace(
+        p_max=sized(feeder.p_max), q_min=sized(feeder.q_min), q_max=sized(feeder.q_max)
+    )
+
+
+def _useful_sizes(offered: Feeder, upper: Vector) -> Vector:
+    """About what each candidate could sell: the demand below it, and what its line can export."""
+    tree, demand = offered.tree, peak_demand(offered)
+    below = np.asarray(tree.subtree_sum(abs(_over_scenarios(offered.p_demand)).max(axis=0)))
+    rating = np.append(_over_scenarios(offered.flow_limit).min(axis=0), np.inf)
+    outlet = (below + rating[tree.feeding_branch])[tree.gen_bus[-len(upper) :]]
+    peak = _over_scenarios(offered.p_max).max(axis=0)[-len(upper) :]
+    size = np.clip(outlet, 0.01 * demand, demand) / np.where(peak > 0, peak, 1) / 4
+    return np.where(upper > 0, np.minimum(size, upper), size)
+
+
+def _region(
+    owners: list[str], name: str, cost: ArrayLike, max_capacity: ArrayLike, budget: float | None
+) -> Region:
+    cost, upper = _per_item(name, cost, owners), _per_item("max_capacity", max_capacity, owners)
+    if budget is not None and not budget >= 0:
+        raise InputError(f"The budget must be a number, and cannot be negative: {budget}.")
+    allowed = np.isfinite(cost)
+    return Region(
+        scale=np.ones(len(owners)),
+        lower=np.zeros(len(owners)),
+        upper=np.where(allowed, upper, 0),
+        cost=np.where(allowed, cost, 0),
+        budget=np.inf if budget is None else float(budget),
+    )
+
+
+def _per_item(name: str, values: ArrayLike, owners: list[str]) -> Vector:
+    values = as_numbers(name, values)
+    if values.shape not in ((), (1,), (len(owners),)):
+        raise InputError(f"{name} has shape {values.shape}, but needs 1 or {len(owners)} entries.")
+    values = np.broadcast_to(values, len(owners))
+    for index in np.flatnonzero(~(values >= 0)):
+        raise InputError(f"{name} is {values[index]:g} for {owners[index]}, but must be 0 or more.")
+    return values
+
+
+def _per_candidate(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Vector:
+    values = as_numbers(name, values)
+    try:
+        np.broadcast_to(values, shape)
+    except ValueError:
+        raise InputError(
+            f"{name} has shape {values.shape}, which does not fit (*scenario, candidate) = "
+            f"{shape}. For one profile that all candidates share, pass profile[:, None]."
+        ) from None
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} must be finite.")
+    if name != "running_cost" and (values < 0).any():
+        raise InputError(f"{name} cannot be negative, but holds {values.min():g}.")
+    return values
+
+
+def _over_scenarios(field: Array) -> Vector:
+    return np.atleast_2d(np.asarray(field))

@@ -1,0 +1,184 @@
+"""Full passes: how the feeder runs in every scenario once some capacity is added."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from numpy.typing import NDArray
+
+from ldfjax.errors import InputError, InputWarning, listing
+from ldfjax.layer import Solution, Status, solve
+from ldfjax.network import Feeder
+from ldfjax.network.labels import shedding_offers
+from ldfjax.planning.scenarios import Shedding, Vector, as_count, as_weights, in_a_row, pick
+
+_GROUPS = 128  # scenarios are dealt into this many groups, and a pass gives a cut for each
+
+
+class NothingSolved(InputError):
+    """No scenario can be solved, even with shedding. `status` has each one's code."""
+
+    def __init__(self, message: str, status: ArrayLike = ()) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Investment:
+    """Turns a capacity into a feeder. `add` may only relax limits, and linearly in the capacity."""
+
+    add: Callable[[Feeder, Array], Feeder] = field(metadata={"static": True})
+    shedding: Shedding
+
+    def __call__(self, feeder: Feeder, capacity: Array) -> Feeder:
+        return self.shedding(self.add(feeder, capacity))
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """How the feeder runs, by exact solves, as weighted means over the scenarios.
+
+    Attributes:
+        cost: the cost per hour, with shedding and without the investment.
+        price_p: each bus's real price.
+        bill: what each bus pays per hour for the real power that it draws.
+        shed: the MW that are shed.
+        overloaded: the positions of the scenarios that shed something.
+    """
+
+    cost: float
+    price_p: Vector
+    bill: Vector
+    shed: float
+    overloaded: NDArray[np.intp]
+
+
+class Pass(NamedTuple):
+    """An `Operation`, with what the optimisers need from the same solves."""
+
+    capacity: Vector
+    operation: Operation
+    status: NDArray[np.int_]  # per scenario
+    costs: Vector  # per scenario, and zero where it failed
+    group_costs: Vector  # each group's part of the mean cost, or NaN if any of it failed
+    group_slopes: Vector  # the gradient of that part by capacity
+    overload: Vector  # per line, the most by which its flow exceeds its present rating
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Weighted scenarios in a row, and what can be built in them."""
+
+    scenarios: Feeder
+    weights: Vector
+    investment: Investment
+    batch_size: int  # passes go a minibatch at a time too, so one compiled program serves both
+    failed: tuple[int, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        scenarios: Feeder,
+        weights: ArrayLike | None,
+        add: Callable[[Feeder, Array], Feeder],
+        shed_price: float | None,
+        batch_size: int,
+    ) -> "Study":
+        row = in_a_row(scenarios)
+        investment = Investment(add, Shedding.of(row, shed_price))
+        shares = as_weights(weights, scenarios.batch_shape)
+        return cls(row, shares, investment, as_count("batch_size", batch_size))
+
+    def begin(self, size: int) -> tuple["Study", Pass]:
+        """Run with nothing built. Scenarios that fail even so are reported, and lose their weight."""
+        before = self.run(np.zeros(size))
+        failed = np.flatnonzero(before.status)
+        if not len(failed):
+            return self, before
+        status = Status(before.status[failed[0]])
+        problem = (
+            f"{len(failed)} of {len(self.weights)} scenarios cannot be solved even with load "
+            f"shedding: {listing(failed)}, counting from 0. The first is {status.name}. "
+            f"{status.advice}"
+        )
+        weights = np.where(before.status, 0, self.weights)
+        if not weights.any():
+            raise NothingSolved(problem, before.status)
+        warnings.warn(f"{problem} The plan covers only the others.", InputWarning, stacklevel=4)
+        study = replace(self, weights=weights / weights.sum(), failed=tuple(failed.tolist()))
+        return study, study.run(np.zeros(size))
+
+    def operate(self, capacity: Vector, index: NDArray[np.intp]) -> "_Chunk":
+        """Solve up to a minibatch of scenarios. Those that fail give zeros."""
+        padded = np.resize(index, min(self.batch_size, len(self.weights)))
+        rounded = capacity.astype(self.scenarios.p_demand.dtype)
+        chunk = _operate(self.investment, rounded, pick(self.scenarios, padded))
+        return _Chunk(*(np.asarray(array)[: len(index)] for array in chunk))
+
+    def run(self, capacity: Vector) -> Pass:
+        """Solve every scenario that has weight, a chunk at a time."""
+        used, buses = np.flatnonzero(self.weights), len(self.scenarios.bus_ids)
+        groups = min(len(used), _GROUPS)
+
+        status, costs, shed = (np.zeros(len(self.weights), kind) for kind in (int, float, float))
+        price, bill = np.zeros(buses), np.zeros(buses)
+        group_costs, group_slopes = np.zeros(groups), np.zeros((groups, len(capacity)))
+        overload, overloaded = np.zeros(len(self.scenarios.branch_ids)), []
+        for first in range(0, len(used), self.batch_size):
+            index = used[first : first + self.batch_size]
+            chunk = self.operate(capacity, index)
+            weights, group = self.weights[index], (first + np.arange(len(index))) % groups
+            status[index], costs[index], shed[index] = chunk.status, chunk.cost, chunk.shed
+            np.add.at(group_costs, group, np.where(chunk.status, np.nan, weights * chunk.cost))
+            np.add.at(group_slopes, group, weights[:, None] * chunk.slope)
+            price += weights @ chunk.price_p
+            bill += weights @ chunk.bill
+            overload = np.maximum(overload, chunk.overload.max(axis=0))
+            overloaded.append(index[chunk.sheds])
+
+        means = float(self.weights @ costs), price, bill, float(self.weights @ shed)
+        operation = Operation(*means, np.concatenate(overloaded))
+        return Pass(capacity, operation, status, costs, group_costs, group_slopes, overload)
+
+
+class _Chunk(NamedTuple):
+    status: Array
+    cost: Array
+    slope: Array
+    price_p: Array
+    bill: Array
+    sheds: Array
+    shed: Array
+    overload: Array
+
+
+@jax.jit
+def _operate(investment: Investment, capacity: Array, present: Feeder) -> _Chunk:
+    def total_cost(capacities: Float[Array, "scenario item"]) -> tuple[Array, Solution]:
+        solution = solve(investment(present, capacities))
+        return solution.cost.sum(), solution
+
+    # Each scenario has its own copy of the capacity, so one gradient holds every scenario's slope.
+    copies = jnp.tile(capacity, (*present.batch_shape, 1))
+    slope, solution = jax.grad(total_cost, has_aux=True)(copies)
+    solution = jax.tree.map(jnp.nan_to_num, solution)
+    shedding = shedding_offers(investment(present, capacity))
+    p_shed, q_shed = (abs(gen[:, shedding]).sum(-1) for gen in (solution.p_gen, solution.q_gen))
+    size = (abs(present.p_demand) + abs(present.q_demand)).sum(-1) + abs(solution.p_gen).sum(-1)
+    sheds = p_shed + q_shed > 1e-6 * size  # an interior point never quite reaches zero
+    return _Chunk(
+        status=solution.status,
+        cost=solution.cost,
+        slope=slope,
+        price_p=solution.price_p,
+        bill=solution.price_p * jnp.maximum(present.p_demand, 0),
+        sheds=sheds,
+        shed=jnp.where(sheds, p_shed, 0),
+        overload=jnp.hypot(solution.p_flow, solution.q_flow) - present.flow_limit,
+    )
