@@ -64,12 +64,38 @@ def substation_of(tree: Tree) -> NDArray[np.intp]:
     return position[tree.root]
 
 
+def substation_generators(tree: Tree) -> NDArray[np.intp]:
+    """Per substation, the position of the first generator at its bus, or -1 if there is none."""
+    first = np.full_like(tree.root, -1)
+    buses, positions = np.unique(tree.gen_bus, return_index=True)
+    first[buses] = positions
+    return first[tree.roots]
+
+
 def sum_by(group: NDArray[np.intp], count: int, values: Array) -> Array:
     """Add up the last axis by group."""
     return jnp.zeros((*values.shape[:-1], count), values.dtype).at[..., group].add(values)
+
+
+def count_below(tree: Tree, buses: NDArray[np.integer]) -> NDArray[np.intp]:
+    """Per branch, how many of `buses` it feeds. The tree is static, so nothing is compiled."""
+    count = np.bincount(buses, minlength=len(tree.parent))
+    for below, above in reversed(tree.rounds):
+        np.add.at(count, above, count[below])
+    return count[tree.downstream]
 
 
 def load_buses(feeder: Feeder) -> NDArray[np.intp]:
     """The positions of the paper's load buses: those with neither a substation nor a generator."""
     tree = feeder.tree
     return np.setdiff1d(np.flatnonzero(tree.parent >= 0), tree.gen_bus)
+
+
+def probabilities(name: str, weights: ArrayLike | None, count: int) -> NDArray[np.float64]:
+    """Check one weight per sample, equal by default, and scale them to add up to 1."""
+    given = np.ones(count) if weights is None else np.asarray(weights, float)
+    if given.shape != (count,):
+        raise InputError(f"{name} has shape {given.shape}, but there are {count} samples.")
+    if not (np.isfinite(given).all() and (given >= 0).all() and given.any()):
+        raise InputError(f"{name} must be finite and not negative, with at least one above zero.")
+    return given / given.sum()

@@ -12,17 +12,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ldfjax.network import Feeder
 from ldfjax.network.tree import Tree
-from ldfjax.pricing.arrays import load_buses, per
+from ldfjax.pricing.arrays import count_below, load_buses, per, sum_by
 from ldfjax.pricing.binding import NEGLIGIBLE, price_scale
 
 
 @jax.jit
 def theorem1_constant(feeder: Feeder, binding: ArrayLike) -> Float[Array, "*batch"]:
     """The paper's K: √2 times the most load buses below any one of the `binding` lines."""
-    tree = feeder.tree
-    is_load = np.zeros(len(feeder.bus_ids), feeder.p_demand.dtype)
-    is_load[load_buses(feeder)] = 1
-    below = tree.subtree_sum(is_load)[tree.downstream]
+    below = count_below(feeder.tree, load_buses(feeder)).astype(feeder.p_demand.dtype)
     binds = per("branch", feeder, "binding", binding) != 0
     return math.sqrt(2) * jnp.where(binds, below, 0).max(axis=-1, initial=0)
 
@@ -55,26 +52,46 @@ def path_bound(
     ΔV is `voltage_change`: the voltage part of the price, congested minus uncongested. Leave it
     out where no voltage limit binds in either solve. One bound then serves both prices.
     """
+    has_generator = np.isin(np.arange(len(feeder.bus_ids)), feeder.tree.gen_bus)
+    distance, change = _both_signs(feeder, flow_price, voltage_change)
+    reach = _longest_path(feeder.tree, distance, jnp.where(has_generator, -change, -jnp.inf))
+    unknown = jnp.isnan(distance + change).any(axis=(-2, -1))
+    return jnp.where(unknown[..., None], jnp.nan, jnp.maximum((change + reach).max(axis=-2), 0))
+
+
+def nearest_bound(
+    feeder: Feeder, flow_price: Array, voltage_change: Array, redispatch: Array
+) -> Float[Array, "*batch bus"]:
+    """The path bound with the nearest generators that congestion moved, in place of the farthest.
+
+    The price cannot have risen at a generator whose `redispatch` is negative, nor fallen where it
+    is positive. So the path to any of the first caps the rise at a bus, and the path to any of the
+    second its fall. The result is inf in a tree that lacks either kind.
+    """
+    tree = feeder.tree
+    distance, change = _both_signs(feeder, flow_price, voltage_change)
+    moved = jnp.stack([redispatch < 0, redispatch > 0], axis=-2).astype(distance.dtype)
+    is_anchor = sum_by(tree.gen_bus, len(tree.parent), moved) > 0
+    shortest = -_longest_path(tree, -distance, jnp.where(is_anchor, change, -jnp.inf))
+    return jnp.maximum((change + shortest).max(axis=-2), 0)
+
+
+def _both_signs(feeder: Feeder, flow_price: ArrayLike, voltage_change: ArrayLike) -> list[Array]:
+    """The flow prices summed from the root, and ΔV, with a row for a rise and one for a fall."""
     tree = feeder.tree
     distance = tree.path_sum(tree.to_buses(abs(per("branch", feeder, "flow_price", flow_price))))
     change = per("bus", feeder, "voltage_change", voltage_change)
-    distance, signed = jnp.broadcast_arrays(
-        distance[..., None, :], jnp.stack([change, -change], axis=-2)
-    )
-    longest = (signed + _farthest_generator(tree, distance, -signed)).max(axis=-2)
-    unknown = jnp.isnan(distance + signed).any(axis=(-2, -1))
-    return jnp.where(unknown[..., None], jnp.nan, jnp.maximum(longest, 0))
+    return jnp.broadcast_arrays(distance[..., None, :], jnp.stack([change, -change], axis=-2))
 
 
-def _farthest_generator(tree: Tree, distance: Array, bonus: Array) -> Array:
-    """Per bus, the largest path length to a generator plus that generator's `bonus`.
+def _longest_path(tree: Tree, distance: Array, bonus: Array) -> Array:
+    """Per bus i, the largest over the buses g of the length from i to g plus g's `bonus`.
 
     `distance` is measured from the root, so a path from i to g that turns at bus k has the length
     distance(i) + distance(g) − 2 distance(k). Each k offers the best g that it can reach without
-    going back down the line that the path came up.
+    going back down the line that the path came up. Lengths may be negative.
     """
-    has_generator = np.isin(np.arange(len(tree.parent)), tree.gen_bus)
-    here = jnp.where(has_generator, distance + bonus, -jnp.inf)
+    here = distance + bonus
     below = here
     for buses, above in reversed(tree.rounds):
         below = below.at[..., above].max(below[..., buses])

@@ -1,20 +1,20 @@
 """What congestion does to prices, beside both bounds on it."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ldfjax import layer
 from ldfjax.layer import Solution
 from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import fill_failed
-from ldfjax.pricing.binding import binding_limits
-from ldfjax.pricing.bounds import path_bound, theorem1_bound, theorem1_constant
-from ldfjax.pricing.components import price_components
-from ldfjax.pricing.uniqueness import unique_prices
+from ldfjax.pricing.arrays import fill_failed, pair
+from ldfjax.pricing.binding import binding_limits, power_scale
+from ldfjax.pricing.bounds import nearest_bound, path_bound, theorem1_bound, theorem1_constant
+from ldfjax.pricing.multipliers import Multipliers
+from ldfjax.pricing.uniqueness import solve_and_probe
+
+_MOVED = 1e-4  # a generator has moved if its output changes by this share of the total
 
 
 @jax.tree_util.register_dataclass
@@ -27,7 +27,9 @@ class CongestionBounds:
     Attributes:
         change_p, change_q: the congested price minus the uncongested one, with its sign.
         path_p, path_q: the path bound on the size of that change.
-        path_applies: whether the path bound is proven here: the uncongested prices are unique.
+        nearest_p, nearest_q: the path bound, sharpened by knowing which generators congestion
+            turned up and down: it follows the paths to the nearest of those.
+        path_applies: whether both are proven here: the uncongested prices are unique.
         theorem1: the paper's bound as printed, one number for every bus and both prices.
         theorem1_applies: whether it is proven here: the uncongested prices are unique, K is at
             least 1, and no voltage limit binds in either solve.
@@ -44,6 +46,8 @@ class CongestionBounds:
     change_q: Float[Array, "*batch bus"]
     path_p: Float[Array, "*batch bus"]
     path_q: Float[Array, "*batch bus"]
+    nearest_p: Float[Array, "*batch bus"]
+    nearest_q: Float[Array, "*batch bus"]
     path_applies: Bool[Array, "*batch"]
     theorem1: Float[Array, "*batch"]
     theorem1_applies: Bool[Array, "*batch"]
@@ -56,33 +60,37 @@ class CongestionBounds:
     uncongested: Solution
 
 
-@partial(jax.jit, static_argnames="backend")
-def congestion_bounds(feeder: Feeder, *, backend: str = "auto") -> CongestionBounds:
+@jax.jit
+def congestion_bounds(feeder: Feeder) -> CongestionBounds:
     """Solve with and without the flow limits, and bound the change in every price.
 
     Time and memory are linear in the number of buses. Four of its six solves test uniqueness.
     """
     limits = jnp.broadcast_to(feeder.flow_limit, (*feeder.batch_shape, len(feeder.branch_ids)))
     both = feeder.replace(flow_limit=jnp.stack([limits, jnp.full_like(limits, jnp.inf)]))
-    solutions = layer.solve(both, backend=backend)
+    solutions, unique = solve_and_probe(both)
     ok = solutions.ok.all(axis=0)
-    unique = unique_prices(both, solutions, backend=backend) & ok[..., None]
+    unique &= ok[..., None]
     binding = binding_limits(both, solutions)
     lines = binding.lines[0] & ok[..., None]
     voltage_binds = binding.voltages.any(axis=(0, -1)) & ok
 
-    def change(values: Array) -> Array:
-        return fill_failed(ok, values[0] - values[1], 0)
-
-    flow_price = fill_failed(ok, solutions.flow_price[0], 0)
-    voltage_change = change(price_components(both, solutions).voltage)
-    path = path_bound(feeder, flow_price[..., None, :], voltage_change=voltage_change)
+    safe = fill_failed(solutions.ok, solutions, 0)
+    flow_price = safe.flow_price[0]
+    voltage = Multipliers.from_prices(both, 0.0, 0.0, safe.voltage_price).voltage_part(both)
+    terms = flow_price[..., None, :], _change(voltage)
+    path = path_bound(feeder, terms[0], voltage_change=terms[1])
+    redispatch = _change(pair(safe.p_gen, safe.q_gen))
+    has_moved = abs(redispatch) > _MOVED * power_scale(both, safe)[0, ..., None, None]
+    nearest = jnp.minimum(path, nearest_bound(feeder, *terms, jnp.where(has_moved, redispatch, 0)))
     k = theorem1_constant(feeder, lines)
     numbers = {
-        "change_p": change(solutions.price_p),
-        "change_q": change(solutions.price_q),
+        "change_p": _change(safe.price_p),
+        "change_q": _change(safe.price_q),
         "path_p": path[..., 0, :],
         "path_q": path[..., 1, :],
+        "nearest_p": nearest[..., 0, :],
+        "nearest_q": nearest[..., 1, :],
         "theorem1": theorem1_bound(feeder, flow_price, binding=lines),
         "k": k,
     }
@@ -98,3 +106,7 @@ def congestion_bounds(feeder: Feeder, *, backend: str = "auto") -> CongestionBou
         congested=jax.tree.map(lambda field: field[0], solutions),
         uncongested=jax.tree.map(lambda field: field[1], solutions),
     )
+
+
+def _change(both: Array) -> Array:
+    return both[0] - both[1]

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ldfjax import layer
 from ldfjax.layer import Solution
+from ldfjax.layer.solving import Backend
 from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import fill_failed, load_buses, substation_of
+from ldfjax.pricing.arrays import fill_failed, load_buses, substation_generators, substation_of
 
 
 class MarginalCosts(NamedTuple):
@@ -18,7 +18,8 @@ class MarginalCosts(NamedTuple):
 
     Attributes:
         c_load: by the real and then by the reactive *injection* at each of `load_buses(feeder)`.
-            These are c_s − price_p and −price_q, where c_s is the substation's linear cost.
+            These are c_s − price_p and −price_q, where c_s is the linear cost of the first
+            generator at the bus's substation.
         c_flow: by each flow limit. This is −flow_price.
     """
 
@@ -27,7 +28,7 @@ class MarginalCosts(NamedTuple):
 
 
 def marginal_costs(
-    feeder: Feeder, *, backend: str = "auto", smoothing: float = 0.0
+    feeder: Feeder, *, backend: Backend = "auto", smoothing: float = 0.0
 ) -> MarginalCosts:
     """C_load and C_flow, as implicit derivatives of the optimal dispatch. No multiplier is read."""
 
@@ -55,16 +56,9 @@ def paper_objective(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"
     p, q = fill_failed(solution.ok, (solution.p_gen, solution.q_gen), 0)
     real = (feeder.gen_cost + feeder.gen_cost_quadratic * p) * p
     reactive = (feeder.reactive_cost + feeder.reactive_cost_quadratic * q) * q
-    bought = (substation_cost(feeder) * feeder.p_demand).sum(axis=-1)
+    first = substation_generators(feeder.tree)[substation_of(feeder.tree)]
+    bought = (jnp.where(first >= 0, feeder.gen_cost[..., first], 0) * feeder.p_demand).sum(axis=-1)
     return jnp.where(solution.ok, (real + reactive).sum(axis=-1) - bought, jnp.nan)
-
-
-def substation_cost(feeder: Feeder) -> Float[Array, "*batch bus"]:
-    """Per bus, c_s: the linear cost of the first generator at its substation, or 0 without one."""
-    tree = feeder.tree
-    at_root = tree.gen_bus == tree.roots[:, None]
-    cost = jnp.where(at_root.any(axis=1), feeder.gen_cost[..., np.argmax(at_root, axis=1)], 0)
-    return cost[..., substation_of(tree)]
 
 
 @jax.jit

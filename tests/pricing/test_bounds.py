@@ -5,6 +5,7 @@ import pytest
 from experiments.feeders import random_feeder
 from ldfjax import Feeder, InputError
 from ldfjax.pricing import path_bound, theorem1_bound, theorem1_constant
+from ldfjax.pricing.bounds import nearest_bound
 from tests.pricing.cases import counterexample, path_bound_by_brute_force
 
 
@@ -35,6 +36,16 @@ def test_theorem1_ignores_the_tiny_price_of_a_slack_line_and_takes_c_flow():
 
 def test_path_bound_is_the_dearest_path_to_a_generator():
     np.testing.assert_allclose(path_bound(fork(), np.array([1.0, 2, 4, 8])), [7, 6, 4, 7, 14])
+
+
+def test_the_nearest_form_takes_the_cheapest_paths_to_generators_that_moved_each_way():
+    feeder = fork().add_generator([1, 4], cost=1.0, p_max=1.0)  # now at 0, 3, 1 and 4
+    redispatch = np.array([[1.0, -1, 0, -1], [1, -1, 1, -1], [1, -1, 0, 0], [0, 0, 0, 0]])
+    change = np.zeros((4, 5))
+    change[2, 4] = -3  # at bus 4 this takes 3 from the rise, of 14, and adds 3 to the fall, of 9
+    found = jax.jit(nearest_bound)(feeder, np.array([1.0, 2, 4, 8]), change, redispatch)
+    expected = [[7, 6, 4, 7, 9], [7, 6, 4, 6, 8], [7, 6, 4, 7, 12], [np.inf] * 5]
+    np.testing.assert_allclose(found, expected)
 
 
 @pytest.mark.parametrize(("shape", "substations"), [("tree", 3), ("chain", 1), ("star", 2)])
