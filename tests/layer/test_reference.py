@@ -1,0 +1,161 @@
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ldfjax
+from experiments.feeders import random_feeder
+from experiments.oracle import solve_with_cvxpy
+from ldfjax import Feeder, InputError, Status
+
+PRICES = ["price_p", "price_q", "flow_price", "voltage_price"]
+OUTPUTS = ["cost", "p_gen", "q_gen", "p_flow", "q_flow", "voltage", *PRICES]
+EVERYTHING = dict.fromkeys(["shuffle", "reverse", "taps", "quadratic", "reactive_costs"], True)
+
+
+def solve(feeder, constraints=None):
+    return ldfjax.solve(feeder, backend="cvxpylayers", constraints=constraints)
+
+
+def general_feeder(seed, **options):
+    return random_feeder(seed, 14, substations=2, layout_seed=0, **EVERYTHING, **options)
+
+
+def chain():
+    """Bus 1 takes 1 MW: 0.5 from bus 2, at 1 per MWh over a full line, and 0.5 at 3 from bus 0."""
+    return Feeder.build(
+        bus_ids=[0, 1, 2], slack_bus=0, p_demand=[0.0, 1.0, 0.0],
+        branch_from=[0, 1], branch_to=[1, 2], r=0.01, x=0.01, flow_limit=[np.inf, 0.5],
+        gen_bus=[0, 2], gen_cost=[3.0, 1.0], p_max=2.0, q_min=[-1.0, 0.0], q_max=[1.0, 0.0],
+    )  # fmt: skip
+
+
+def purchases(feeder, constraints=None):
+    solution = solve(feeder, constraints)
+    return jax.numpy.nansum(solution.p_gen @ chain().gen_cost)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_output_matches_the_oracle(seed):
+    feeder = general_feeder(seed, odd_bounds=seed % 2 == 1)
+    solution, expected = solve(feeder), solve_with_cvxpy(feeder)
+    assert solution.ok
+    for name in OUTPUTS:
+        wanted = getattr(expected, name)
+        tolerance = 1e-5 * max(1.0, abs(wanted).max())
+        assert_allclose(getattr(solution, name), wanted, atol=tolerance, err_msg=name)
+
+
+def test_gradient_of_every_output_by_every_field_matches_the_tree_solver():
+    feeder = general_feeder(0)
+    lowest = np.delete(solve_with_cvxpy(feeder).voltage, feeder.tree.roots).min()
+    feeder = feeder.replace(v_min=lowest + 2e-4)  # so that the impedances have a price
+    centre = solve_with_cvxpy(feeder)
+    assert centre.voltage_price.max() > 0.1
+    assert centre.flow_price.max() > 0.1
+    rng = np.random.default_rng(0)
+    weights = {}
+    for name in OUTPUTS:
+        value = getattr(centre, name)
+        weights[name] = rng.normal(size=value.shape) / abs(value).max()
+
+    def score(feeder, backend):
+        solution = ldfjax.solve(feeder, backend=backend)
+        return sum((getattr(solution, name) * weights[name]).sum() for name in OUTPUTS)
+
+    gradient = jax.grad(score)(feeder, "cvxpylayers")
+    expected = jax.jit(jax.grad(score), static_argnums=1)(feeder, "cpu")
+    for name, wanted in expected.numbers().items():
+        tolerance = 1e-3 * max(1.0, abs(wanted).max())
+        assert_allclose(getattr(gradient, name), wanted, atol=tolerance, err_msg=name)
+
+
+def test_of_two_equal_bounds_the_one_that_holds_gets_the_derivative():
+    gradient = jax.grad(purchases)(chain().replace(p_min=[0, 0.25], p_max=[2, 0.25]))
+    assert_allclose(gradient.p_max, [0, 1 - 3], atol=1e-6)
+    assert_allclose(gradient.p_min, 0, atol=1e-6)
+
+
+def test_price_responds_to_a_quadratic_cost_that_is_zero():
+    gradient = jax.grad(lambda feeder: solve(feeder).price_p[1])(chain())
+    assert_allclose(gradient.gen_cost_quadratic, [2 * 0.5, 0], atol=1e-6)  # price = c + 2 c₂ p
+
+
+def test_tiny_cotangents_are_not_rounded_to_zero():
+    gradient = jax.grad(lambda feeder: 1e-12 * purchases(feeder))(chain())
+    assert_allclose(gradient.p_demand, [3e-12, 3e-12, 1e-12], rtol=1e-6)
+
+
+def test_failed_scenarios_report_their_status_and_spoil_nothing():
+    feeder = chain().replace(
+        p_demand=[[0, 1, 0], [0, 9, 0], [0, np.nan, 0], [0, 1, 0]],
+        flow_limit=[[np.inf, 0.5]] * 3 + [[np.inf, np.inf]],
+        p_min=[[0, 0]] * 3 + [[-np.inf, 0]],
+        p_max=[[2, 2]] * 3 + [[2, np.inf]],
+        v_max=np.inf,
+    )
+    solution = solve(feeder)
+    expected = [Status.OK, Status.INFEASIBLE, Status.INVALID, Status.UNBOUNDED]
+    assert solution.status.tolist() == expected
+    assert solution.ok.tolist() == [True, False, False, False]
+    assert_allclose(solution.price_p, [[3, 3, 1]] + [[np.nan] * 3] * 3, atol=1e-7)
+    gradient = jax.grad(lambda feeder: jax.numpy.nansum(solve(feeder).cost))(feeder)
+    assert_allclose(gradient.p_demand, [[3, 3, 1]] + [[0] * 3] * 3, atol=1e-6)
+    assert_allclose(gradient.gen_cost, [0.5, 0.5], atol=1e-6)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+
+
+def test_own_constraints_are_in_mw_and_move_prices_and_gradients():
+    feeder = chain().replace(p_demand=[0, 0.25, 0])  # not 1 MW, the model's own unit
+
+    def local_share(x):
+        return [x.p_gen[1] <= 0.25 * cp.sum(x.p_gen), x.p_gen[1] <= 0.2]
+
+    assert_allclose(solve(feeder, lambda x: [x.p_gen[1] <= 0.2]).p_gen, [0.05, 0.2], atol=1e-8)
+    solution = solve(feeder, local_share)
+    assert_allclose(solution.price_p, 0.75 * 3 + 0.25 * 1, atol=1e-7)
+    assert_allclose(jax.grad(purchases)(feeder, local_share).p_demand, 2.5, atol=1e-6)
+    assert solve(feeder, lambda x: [x.squared_voltage[2] >= 1.1]).status == Status.INFEASIBLE
+
+
+def test_float32_program_gets_float32_values_and_gradients():
+    with jax.enable_x64(False):
+        value, gradient = jax.value_and_grad(purchases)(chain())
+    assert value.dtype == gradient.p_demand.dtype == np.float32
+    assert_allclose(value, 2.0, rtol=1e-6)
+    assert_allclose(gradient.p_demand, [3, 3, 1], rtol=1e-6)
+
+
+def test_a_single_bus_solves():
+    feeder = Feeder.build(
+        bus_ids=[1], slack_bus=1, p_demand=[2.0], gen_bus=[1], gen_cost=5.0,
+        branch_from=[], branch_to=[], r=[], x=[],
+    )  # fmt: skip
+    assert solve(feeder).cost == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [jax.jit, lambda f: jax.jit(jax.grad(f)), lambda f: lambda x: jax.vmap(f)(x[None])],
+)
+def test_tracing_is_refused_with_a_way_out(transform):
+    feeder = chain()
+    with pytest.raises(InputError, match=r"not under jit.*default back end"):
+        transform(lambda demand: solve(feeder.replace(p_demand=demand)).cost)(feeder.p_demand)
+
+
+@pytest.mark.parametrize(
+    ("constraints", "message"),
+    [
+        ([], "must be a function"),
+        (lambda x: x.p_gen[0] <= 1, "must return a list"),
+        (lambda x: [x.p_gen[0] <= 1, True], "number 2 is of type bool"),
+        (lambda x: [cp.square(x.p_gen[0]) >= 1], "not convex"),
+        (lambda x: [x.p_gen[0] <= cp.Parameter(value=1)], "has a CVXPY parameter"),
+        (lambda x: [x.p_gen[0] <= cp.Variable(boolean=True)], "integer variable"),
+    ],
+)
+def test_unusable_constraints_are_named(constraints, message):
+    with pytest.raises(InputError, match=message):
+        solve(chain(), constraints)
