@@ -16,7 +16,7 @@ def random_feeder(
     seed: int,
     buses: int = 20,
     *,
-    shape: Shape = "tree",
+    shape: Shape | Feeder = "tree",
     substations: int = 1,
     generator_share: float = 0.25,
     shuffle: bool = False,
@@ -30,6 +30,7 @@ def random_feeder(
     """Draw a feeder in linear time. Limits are set around a random dispatch, so it is feasible.
 
     Args:
+        shape: a kind of tree, or a feeder of as many buses and substations whose tree to copy.
         shuffle: give the buses scattered labels, and list everything in a random order.
         reverse: write half of the branches from their far end.
         taps: give a few branches a tap ratio, and the substations a voltage other than 1.
@@ -123,8 +124,13 @@ def random_feeder(
     )
 
 
-def _parents(rng: np.random.Generator, buses: int, shape: Shape, roots: int) -> NDArray[Any]:
+def _parents(
+    rng: np.random.Generator, buses: int, shape: Shape | Feeder, roots: int
+) -> NDArray[Any]:
     """Each bus's parent, which comes before it. The first `roots` buses have none."""
+    if isinstance(shape, Feeder):
+        above = shape.tree.parent[shape.tree.order]
+        return np.where(above < 0, -1, np.argsort(shape.tree.order)[above])
     bus = np.arange(roots, buses)
     anywhere = rng.integers(0, bus)
     parent = {

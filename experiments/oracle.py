@@ -74,20 +74,13 @@ class Box:
 class Model:
     """One scenario, with power in multiples of `power_unit` MW and prices of `price_unit`.
 
-    By default the units are the mean demand and the dearest offer. The fields named in
+    The units are the mean demand and the dearest offer. The fields named in
     `parameters` (of p_demand, q_demand and flow_limit) become CVXPY parameters, in those units.
     """
 
-    def __init__(
-        self,
-        feeder: Feeder,
-        numbers: Numbers,
-        *,
-        parameters: Sequence[str] = (),
-        units: tuple[float, float] | None = None,
-    ) -> None:
+    def __init__(self, feeder: Feeder, numbers: Numbers, *, parameters: Sequence[str] = ()) -> None:
         self.numbers = n = numbers
-        self.power_unit, self.price_unit = power, price = units or _natural_units(n)
+        self.power_unit, self.price_unit = power, price = _natural_units(n)
         position = {label: index for index, label in enumerate(feeder.bus_ids)}
 
         def incidence(labels: Sequence[Any]) -> sp.csr_array:
@@ -151,7 +144,7 @@ class Model:
                 except cp.SolverError:
                     continue
             status = _STATUSES.get(self.problem.status, Status.NOT_CONVERGED)
-            iterations = self.problem.solver_stats.num_iters
+            iterations = self.problem.solver_stats.num_iters or 0
             if status != Status.NOT_CONVERGED:
                 break
         values = self._values() if status == Status.OK else self._blanks()

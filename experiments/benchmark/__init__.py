@@ -1,0 +1,1 @@
+"""ldfjax beside its peers. Run `python -m experiments.benchmark --help`."""

@@ -1,0 +1,139 @@
+"""Each way to solve a workload. All that can be done once is done outside the timed calls.
+
+Both calls of a contender return the real prices: `forward` from the multipliers, and `gradient` by
+differentiating `p_gen @ gen_cost` through the solve.
+"""
+
+import importlib.util
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import jax
+import numpy as np
+import scipy.sparse as sp
+from cvxpylayers.jax import CvxpyLayer
+
+import ldfjax
+from experiments.benchmark.workload import VARYING, Inputs, Workload
+from experiments.oracle import Model
+from ldfjax.layer.solving import Backend
+
+HAS_MOREAU = importlib.util.find_spec("moreau") is not None
+
+
+class Contender(NamedTuple):
+    name: str
+    forward: Callable[[], Any]
+    gradient: Callable[[], Any] | None
+
+
+def programs(feeder: ldfjax.Feeder, backend: Backend) -> tuple[Any, Any]:
+    """Jitted functions of the inputs: the whole solution, and the gradient by real demand."""
+
+    def solve(inputs: Inputs) -> ldfjax.Solution:
+        return ldfjax.solve(feeder.replace(**inputs), backend=backend)
+
+    def gradient(inputs: Inputs) -> jax.Array:
+        def cost(p_demand: Any) -> jax.Array:
+            return (solve(inputs | {"p_demand": p_demand}).p_gen @ feeder.gen_cost).sum()
+
+        return jax.grad(cost)(inputs["p_demand"])
+
+    return jax.jit(solve), jax.jit(gradient)
+
+
+def on_device(inputs: Inputs, backend: Backend) -> Any:
+    return jax.device_put(inputs, jax.devices("cpu" if backend == "cpu" else None)[0])
+
+
+def ours(work: Workload, backend: Backend) -> Contender:
+    solve, gradient = programs(work.feeder, backend)
+    inputs = on_device(work.inputs, backend)
+    return Contender(f"ldfjax, {backend}", lambda: solve(inputs).price_p, lambda: gradient(inputs))
+
+
+def parametrised(work: Workload) -> tuple[Model, list[Any]]:
+    """The model that the peers get, and its parameters for every scenario."""
+    numbers = {name: np.asarray(value) for name, value in work.feeder.numbers().items()}
+    model = Model(work.feeder, numbers, parameters=VARYING)
+    inputs = work.inputs | {"flow_limit": work.inputs["flow_limit"][:, model.rated]}
+    return model, [inputs[name] / model.power_unit for name in VARYING]
+
+
+def assign(model: Model, values: list[Any], scenario: int) -> None:
+    for parameter, value in zip(model.parameters, values, strict=True):
+        parameter.value = value[scenario]
+
+
+def cvxpy(work: Workload) -> Contender:
+    model, values = parametrised(work)
+
+    def forward() -> Any:
+        prices = []
+        for scenario in range(len(work)):
+            assign(model, values, scenario)
+            model.problem.solve(cp.CLARABEL)
+            prices.append(-model.p_balance.dual_value * model.price_unit)
+        return np.array(prices)
+
+    return Contender("CVXPY with Clarabel, one core", forward, None)
+
+
+def cvxpylayers(work: Workload, *, clarabel: bool) -> Contender:
+    model, values = parametrised(work)
+    layer = CvxpyLayer(
+        model.problem,
+        model.parameters,
+        [model.p_gen, model.p_balance.dual_variables[0]],
+        solver_args={"solve_method": "Clarabel"} if clarabel else {},
+    )
+    p_demand, *others = jax.device_put(values)
+    gradient = jax.grad(lambda p: (layer(p, *others)[0] @ work.feeder.gen_cost).sum())
+    return Contender(
+        f"cvxpylayers, diffcp {'with Clarabel' if clarabel else 'defaults'}",
+        lambda: -layer(p_demand, *others)[1] * model.price_unit,
+        lambda: gradient(p_demand),
+    )
+
+
+def moreau(work: Workload) -> Contender:
+    """Moreau's own batched solver, on the matrices of CVXPY. Only the right-hand side varies."""
+    import moreau
+
+    model, values = parametrised(work)
+    sides = []
+    for scenario in range(len(work)):
+        assign(model, values, scenario)
+        data = model.problem.get_problem_data(cp.CLARABEL)[0]
+        sides.append(data["b"])
+    matrix, cones = sp.csr_array(data["A"]), data["dims"]
+    b, q = np.array(sides), np.tile(data["c"], (len(work), 1))
+
+    def compiled(*, enable_grad: bool) -> Any:
+        solver = moreau.CompiledSolver(
+            *matrix.shape[::-1],
+            P_row_offsets=np.zeros(matrix.shape[1] + 1, int),
+            P_col_indices=np.zeros(0, int),
+            A_row_offsets=matrix.indptr,
+            A_col_indices=matrix.indices,
+            cones=moreau.Cones(
+                num_zero_cones=cones.zero, num_nonneg_cones=cones.nonneg, so_cone_dims=cones.soc
+            ),
+            settings=moreau.Settings(batch_size=len(work), enable_grad=enable_grad),
+        )
+        solver.setup(np.zeros(0), matrix.data)
+        return solver
+
+    plain, differentiable = compiled(enable_grad=False), compiled(enable_grad=True)
+    balance = slice(len(work.feeder.bus_ids))  # the model's first constraint, with b = p_demand
+
+    def gradient() -> Any:
+        differentiable.solve(q, b)
+        return differentiable.backward(q)["db"][:, balance] * model.price_unit
+
+    return Contender(
+        f"Moreau, {plain.device}",
+        lambda: -plain.solve(q, b).z[:, balance] * model.price_unit,
+        gradient,
+    )

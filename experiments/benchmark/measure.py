@@ -1,0 +1,61 @@
+"""Timing, and printing the results as Markdown."""
+
+import importlib.metadata
+import os
+import platform
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+
+def best_time(function: Callable[[], Any], seconds: float) -> tuple[float, Any]:
+    """The shortest of several calls, and the result. It goes on for `seconds` after the first."""
+    times: list[float] = []
+    while len(times) < 2 or sum(times[1:]) < seconds:
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def figure(value: float) -> str:
+    """Three significant digits, with no exponent.
+
+    >>> figure(0.012345), figure(12.0), figure(12345.0)
+    ('0.0123', '12.0', '12,300')
+    """
+    rounded = f"{value:.2e}"
+    return f"{float(rounded):,.{max(0, 2 - int(rounded.split('e')[1]))}f}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print each row as soon as it is measured."""
+    print(f"| {' | '.join(header)} |\n|---|{'--:|' * (len(header) - 1)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)
+
+
+def describe_machine() -> str:
+    device = jax.devices()[0]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    versions = []
+    for package in ("jax", "numba", "cvxpy", "clarabel", "cvxpylayers", "moreau"):
+        try:
+            versions.append(f"{package} {importlib.metadata.version(package)}")
+        except importlib.metadata.PackageNotFoundError:
+            versions.append(f'no {package} (pip install ".[benchmark]")')
+    return (
+        f"Device: {device.device_kind} ({device.platform}). "
+        f"Host: {cores} cores of {_processor()}.\n"
+        f"Python {platform.python_version()}, {', '.join(versions)}."
+    )
+
+
+def _processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.+)", cpuinfo.read_text() if cpuinfo.exists() else "")
+    return named[1] if named else platform.processor() or platform.machine()

@@ -1,0 +1,217 @@
+"""The tables of docs/benchmarks.md, one function each."""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import cvxpy as cp
+import jax
+import numpy as np
+
+import ldfjax
+from experiments.benchmark import contenders
+from experiments.benchmark.contenders import HAS_MOREAU, Contender, on_device, programs
+from experiments.benchmark.measure import best_time, figure, print_table
+from experiments.benchmark.workload import Workload, draw_inputs, select, synthetic_feeder
+from experiments.feeders import Shape
+
+Rows = Iterator[list[str]]
+_SHAPES: tuple[Shape, ...] = ("chain", "star", "tree")
+
+
+class Timing(NamedTuple):
+    """Milliseconds per scenario, and each scenario's error."""
+
+    milliseconds: float
+    errors: np.ndarray
+
+
+def _race(contender: Contender, work: Workload, seconds: float) -> list[Timing | None]:
+    timings: list[Timing | None] = []
+    for call in (contender.forward, contender.gradient):
+        if call is None:
+            timings.append(None)
+            continue
+        best, prices = best_time(call, seconds)
+        timings.append(Timing(1e3 * best / len(work), work.errors(prices)))
+    return timings
+
+
+def _baseline(work: Workload) -> Contender:
+    return contenders.moreau(work) if HAS_MOREAU else contenders.cvxpylayers(work, clarabel=True)
+
+
+def _comparison(entrants: list[Contender], work: Workload, seconds: float) -> Rows:
+    """A row for each entrant. Speed-ups are over the first."""
+    first: list[Timing | None] = []
+    for entrant in entrants:
+        timings = _race(entrant, work, seconds)
+        first = first or timings
+        row = [entrant.name]
+        for timing, base in zip(timings, first, strict=True):
+            if timing is None or base is None:
+                row += ["", "", ""]
+                continue
+            row += [
+                figure(timing.milliseconds),
+                f"{figure(base.milliseconds / timing.milliseconds)}×",
+                f"{np.median(timing.errors):.0e} ({timing.errors.max():.0e})",
+            ]
+        yield row
+
+
+_COMPARISON = [
+    *("Forward, ms", "Speed-up", "Price error"),
+    *("With gradient, ms", "Speed-up", "Gradient error"),
+]
+
+
+def standard(args: Namespace) -> None:
+    """The standard workload"""
+    work = Workload.draw(ldfjax.load("case141_der"), args.scenarios)
+    entrants = [_baseline(work), *(contenders.ours(work, backend) for backend in args.backends)]
+    if not args.skip_slow_peers:
+        entrants += [contenders.cvxpy(work), contenders.cvxpylayers(work, clarabel=False)]
+        entrants += [contenders.cvxpylayers(work, clarabel=True)] if HAS_MOREAU else []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solved/Inaccurate")  # the table shows by how much
+        header = [f"case141_der, {len(work)} scenarios", *_COMPARISON]
+        print_table(header, _comparison(entrants, work, args.seconds))
+
+
+def batches(args: Namespace) -> None:
+    """Larger batches"""
+    feeder = ldfjax.load("case141_der")
+    counts = [args.scenarios * factor for factor in (1, 8, 64)]
+    drawn = draw_inputs(feeder, counts[-1])
+
+    def rows() -> Rows:
+        for backend in args.backends:
+            solve, each, row = programs(feeder, backend)[0], 0.0, [f"ldfjax, {backend}"]
+            for count in counts:
+                if each * count > 3:
+                    row.append("skipped")
+                    continue
+                inputs = on_device(select(drawn, slice(count)), backend)
+                each = best_time(partial(solve, inputs), args.seconds / 2)[0] / count
+                row.append(figure(1e3 * each))
+            yield row
+
+    print_table(["Forward, ms per scenario", *(f"{count:,} at once" for count in counts)], rows())
+
+
+def sizes(args: Namespace) -> None:
+    """Other sizes"""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ldfjax.InputWarning)  # only their trees are used
+        trees = {33: ldfjax.load("case33bw"), 1197: ldfjax.load("case1197")}
+
+    def rows() -> Rows:
+        for buses, share in [(33, 1), (1197, 8), (10_000, 16)]:
+            if buses <= args.max_buses:
+                feeder = synthetic_feeder(buses, trees.get(buses, "tree"))
+                work = Workload.draw(feeder, max(1, args.scenarios // share))
+                entrants = [_baseline(work), contenders.ours(work, args.backends[0])]
+                for name, *cells in _comparison(entrants, work, args.seconds / 2):
+                    yield [f"{buses:,} buses, {len(work)} scenarios: {name}", *cells]
+
+    print_table(["", *_COMPARISON], rows())
+
+
+def single(args: Namespace) -> None:
+    """One scenario at a time"""
+    work = Workload.draw(ldfjax.load("case141_der"), min(16, args.scenarios))
+    model, values = contenders.parametrised(work)
+    solve = programs(work.feeder, args.backends[0])[0]
+    theirs, ours = [], []
+    for scenario in range(len(work)):
+        contenders.assign(model, values, scenario)
+        runs = []
+        for _ in range(5):
+            model.problem.solve(cp.CLARABEL)
+            runs.append(model.problem.solver_stats.solve_time)
+        theirs.append(min(runs))
+        inputs = on_device(select(work.inputs, scenario), args.backends[0])
+        ours.append(best_time(partial(solve, inputs), args.seconds / len(work))[0])
+    times = {
+        "Clarabel's own solve time": np.mean(theirs),
+        f"ldfjax, {args.backends[0]}, the whole call": np.mean(ours),
+    }
+    rows = [[name, figure(1e3 * t), f"{figure(np.mean(theirs) / t)}×"] for name, t in times.items()]
+    print_table(["case141_der", "ms", "Speed-up"], rows)
+
+
+def scaling(args: Namespace) -> None:
+    """Growth with the feeder"""
+    count, backend = max(1, args.scenarios // 8), args.backends[0]
+
+    def rows() -> Rows:
+        for shape in _SHAPES:
+            first: list[float] = []
+            for buses in (size for size in (141, 10_000, 100_000) if size <= args.max_buses):
+                feeder = synthetic_feeder(buses, shape)
+                inputs = on_device(draw_inputs(feeder, count), backend)
+                compiled = programs(feeder, backend)[0].lower(inputs).compile()
+                best, solution = best_time(partial(compiled, inputs), args.seconds / 4)
+                tracemalloc.start()
+                compiled(inputs).cost.block_until_ready()
+                scratch = tracemalloc.get_traced_memory()[1]
+                tracemalloc.stop()
+                xla = compiled.memory_analysis()
+                held = (
+                    xla.argument_size_in_bytes + xla.temp_size_in_bytes + xla.output_size_in_bytes
+                )
+                each = [value / (count * buses) for value in (1e9 * best, held + scratch)]
+                first = first or each
+                row = [f"{shape}, {buses:,} buses", str(int(solution.ok.sum()))]
+                row.append(f"{solution.iterations.mean():.1f}")
+                for value, base in zip(each, first, strict=True):
+                    row += [figure(value), f"{value / base:.2f}×"]
+                yield row
+
+    header = [f"ldfjax, {backend}", f"Solved, of {count}", "Iterations"]
+    print_table([*header, "ns per bus", "Growth", "Bytes per bus", "Growth"], rows())
+
+
+def compiling(args: Namespace) -> None:
+    """Compiling the xla back end"""
+
+    def rows() -> Rows:
+        feeders = [ldfjax.load("case141_der")]
+        feeders += [synthetic_feeder(10_000)] if args.max_buses >= 10_000 else []
+        for feeder in feeders:
+            inputs = draw_inputs(feeder, args.scenarios)
+            row = [f"{len(feeder.bus_ids):,} buses"]
+            for program in programs(feeder, "xla"):
+                jax.clear_caches()
+                start = time.perf_counter()
+                lowered = program.lower(inputs)
+                lowered.compile()
+                row += [figure(time.perf_counter() - start), f"{lowered.as_text().count(' = '):,}"]
+            yield row
+
+    header = ["Tracing and compiling", "Forward, s", "Operations", "With gradient, s", "Operations"]
+    print_table(header, rows())
+
+
+def command(args: Namespace) -> None:
+    """The command line"""
+    times = []
+    for _ in range(2):
+        start = time.perf_counter()
+        arguments = [sys.executable, "-m", "ldfjax", "prices", "case141_der"]
+        subprocess.run(arguments, check=True, capture_output=True)
+        times.append(time.perf_counter() - start)
+    print_table(["", "Second run, s"], [["`ldfjax prices case141_der`", figure(times[1])]])
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (standard, batches, sizes, single, scaling, compiling, command)
+}

@@ -1,0 +1,60 @@
+"""A batch of feasible scenarios, with the right answers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+import ldfjax
+from experiments.feeders import Shape, random_feeder
+from experiments.oracle import solve_with_cvxpy
+
+VARYING = ("p_demand", "q_demand", "flow_limit")
+Inputs = dict[str, NDArray[np.float64]]
+
+
+@dataclass(frozen=True)
+class Workload:
+    """`inputs` are the fields of `feeder` that vary, and `price_p` comes from the oracle."""
+
+    feeder: ldfjax.Feeder
+    inputs: Inputs
+    price_p: NDArray[np.float64]
+
+    @classmethod
+    def draw(cls, feeder: ldfjax.Feeder, count: int) -> "Workload":
+        """The first `count` scenarios of the default distribution that Clarabel solves."""
+        candidates = draw_inputs(feeder, 4 * count + 8)
+        kept, prices = [], []
+        for index in range(len(candidates["p_demand"])):
+            solution = solve_with_cvxpy(feeder.replace(**select(candidates, index)))
+            if solution.ok:
+                kept.append(index)
+                prices.append(solution.price_p)
+            if len(kept) == count:
+                return cls(feeder, select(candidates, kept), np.array(prices))
+        raise ValueError(f"Only {len(kept)} scenarios of {feeder} are feasible, not {count}.")
+
+    def __len__(self) -> int:
+        return len(self.price_p)
+
+    def errors(self, price_p: Any) -> NDArray[np.float64]:
+        """Per scenario, the largest error of a price, as a share of the dearest offer."""
+        error = np.nan_to_num(abs(np.asarray(price_p) - self.price_p), nan=np.inf)
+        return error.max(axis=-1) / np.max(np.asarray(self.feeder.gen_cost))
+
+
+def draw_inputs(feeder: ldfjax.Feeder, count: int) -> Inputs:
+    scenarios = jax.jit(ldfjax.sample_scenarios, static_argnums=1)(feeder, count)
+    return {name: np.asarray(getattr(scenarios, name)) for name in VARYING}
+
+
+def select(inputs: Inputs, index: Any) -> Inputs:
+    return {name: values[index] for name, values in inputs.items()}
+
+
+def synthetic_feeder(buses: int, shape: Shape | ldfjax.Feeder = "tree") -> ldfjax.Feeder:
+    """A congested feeder with as many generators to a bus as case141_der has."""
+    return random_feeder(0, buses, shape=shape, generator_share=25 / 140)
