@@ -1,0 +1,46 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ldfjax
+from experiments.feeders import random_feeder
+from experiments.oracle import solve_with_cvxpy
+from ldfjax import InputError
+from ldfjax.parallel import data_mesh, join_cluster, solve_sharded
+
+FEEDER = random_feeder(1, 12)
+
+
+@pytest.mark.parametrize(("backend", "count"), [("cpu", 7), ("xla", 8)])
+def test_four_devices_give_the_values_and_gradients_of_one(backend, count):
+    scenarios = FEEDER.replace(p_demand=np.linspace(0.5, 2.5, count)[:, None] * FEEDER.p_demand)
+
+    def purchases(scenarios):
+        solution = solve_sharded(scenarios, data_mesh(), backend=backend)
+        return jnp.nansum(solution.p_gen @ FEEDER.gen_cost), solution
+
+    gradient, solution = jax.jit(jax.grad(purchases, has_aux=True))(scenarios)
+    assert len(solution.cost.devices()) == 4
+    expected = solve_with_cvxpy(scenarios)
+    assert 0 < expected.ok.sum() < count
+    assert solution.status.tolist() == expected.status.tolist()
+    assert_allclose(solution.price_p, expected.price_p, atol=1e-3)
+    assert_allclose(gradient.p_demand, np.nan_to_num(expected.price_p), atol=1e-3)
+    # The ratings are shared, so their gradient is summed over the devices.
+    assert_allclose(gradient.flow_limit, -np.nansum(expected.flow_price, axis=0), atol=1e-3)
+
+
+def test_one_scenario_is_refused():
+    with pytest.raises(InputError, match="needs a batch"):
+        solve_sharded(FEEDER, data_mesh())
+
+
+@pytest.mark.parametrize(
+    ("place", "message"),
+    [(("127.0.0.1:1", 2), "Give the coordinator, the number"), (("localhost", 2, 0), "HOST:PORT")],
+)
+def test_an_incomplete_address_is_refused(place, message):
+    with pytest.raises(ldfjax.InputError, match=message):
+        join_cluster(*place)
