@@ -50,6 +50,8 @@ def run(args: argparse.Namespace) -> int:
     if not args.overwrite:
         refuse_to_overwrite(args.out)
     feeder = ldfjax.load(args.feeder)
+    if feeder.batch_shape:
+        raise InputError(f"{args.feeder} holds several scenarios. Edit it in Python instead.")
     done = []
     for edit, texts in [(_add_generator, args.add_generator), (_set, args.settings)]:
         for text in texts:
@@ -78,7 +80,7 @@ def _add_generator(feeder: Feeder, text: str) -> tuple[Feeder, str]:
         raise InputError(f"A generator needs {listing(missing)}.")
     bus = feeder.bus_ids[locate(feeder.layout, "p_demand", given.pop("bus"))]
     label = given.pop("label", None) or None
-    if label in map(str, feeder.gen_ids):
+    if label and label in map(str, feeder.gen_ids):
         raise InputError(f"There is a generator {label} already.")
     feeder = feeder.add_generator(bus, label=label, **{k: _number(v) for k, v in given.items()})
     return feeder, f"Added generator {feeder.gen_ids[-1]} at bus {bus}."

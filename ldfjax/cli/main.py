@@ -99,6 +99,11 @@ def _run(args: argparse.Namespace) -> int:
         except CommandError as error:
             _report(str(error), "red")
             return error.status
+        except BrokenPipeError:
+            raise
+        except OSError as error:  # a full disk, or a path that may not even be looked at
+            _report(f"Error: {error}", "red")
+            return BAD_INPUT
         except MemoryError:
             _report("Error: out of memory. Try fewer scenarios at a time.", "red")
             return FAILED
@@ -118,7 +123,7 @@ def _set_up_process() -> None:
 
     atexit.register(gc.freeze)
     jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir is None and (cache := _cache_directory()):
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (cache := _cache_directory()):
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     for stream in (sys.stdout, sys.stderr):

@@ -95,7 +95,11 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 def load_scenarios(args: argparse.Namespace) -> Scenarios:
     """FEEDER under --scenarios and --shed-load. With no file, `.feeder` has no batch axis."""
     feeder = ldfjax.load(args.feeder)
-    path = getattr(args, "scenarios", None)
+    path, batch = getattr(args, "scenarios", None), feeder.batch_shape
+    if batch and path:
+        raise InputError(f"{args.feeder} holds scenarios already, so --scenarios cannot add any.")
+    if len(batch) > 1:
+        feeder = feeder.select(np.unravel_index(np.arange(math.prod(batch)), batch))
     scenarios = read_scenarios(path, feeder) if path else Scenarios.of(feeder)
     return scenarios._replace(feeder=with_shedding(args, scenarios.feeder))
 
@@ -132,7 +136,7 @@ def require_solved(feeder: Feeder, status: object, labels: Sequence[str] | None 
         return
     first, lines = int(failed[0]), []
     if feeder.batch_shape:
-        names = [labels[index] if labels else index for index in failed]
+        names = [labels[index] if labels else index for index in failed.tolist()]
         lines.append(f"No solution in {failed.size} of {codes.size} scenarios: {listing(names)}.")
         lines.append(f"In scenario {names[0]}:")
         feeder = feeder.select(np.unravel_index(first, feeder.batch_shape))

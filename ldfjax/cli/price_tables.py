@@ -182,13 +182,10 @@ def _causes(priced: Priced, bus: int, most: int | None) -> None:
         ("Voltage limit at bus", feeder.bus_ids, priced.mean(causes.voltage_limits)),
     ]:
         terms += [(f"{noun} {labels[i]}", values[:, i]) for i in np.flatnonzero(values.any(axis=0))]
-    total = [priced.mean(price)[bus] for price in (solution.price_p, solution.price_q)]
+    total = np.array([priced.mean(price)[bus] for price in (solution.price_p, solution.price_q)])
     rows = [
         [name, *(number(value, priced.decimals) for value in pair)]
         for name, pair in [*terms, ("Price", total)]
     ]
     title = f"What makes the {'mean ' * priced.is_batch}prices at bus {feeder.bus_ids[bus]}"
     console.table(["Cause", *_ADDS], rows, title=title, most=most)
-
-
-_ranges = console.ranges

@@ -29,7 +29,7 @@ def power_scale(numbers: Numbers) -> float:
 
 
 def squared_limit(voltage: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.maximum(voltage, 0) ** 2
+    return voltage * np.abs(voltage)  # so that a floor of -inf is none
 
 
 def least_excess(
@@ -110,6 +110,7 @@ class _Program:
     def minimise(self, cost: NDArray[np.float64]) -> NDArray[np.float64]:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
+        settings.direct_solve_method = "qdldl"  # a tree has no dense blocks to exploit
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
         result = clarabel.DefaultSolver(
             sparse.csc_array((len(cost), len(cost))),

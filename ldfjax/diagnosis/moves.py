@@ -45,4 +45,4 @@ def round_outwards(needed: float, limit: float, decimals: int) -> float:
 
 def decimals_for(value: float) -> int:
     """How many decimals show three significant digits."""
-    return 2 - math.floor(math.log10(abs(value))) if value else 3
+    return 2 - math.floor(math.log10(abs(value))) if 0 < abs(value) < math.inf else 3

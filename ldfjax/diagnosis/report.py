@@ -61,7 +61,7 @@ class Diagnosis:
 
         def name(scenario: tuple[int, ...]) -> str:
             if labels is not None:
-                return labels[np.ravel_multi_index(scenario, batch)]
+                return labels[int(np.ravel_multi_index(scenario, batch))]
             return str(scenario if scenario[1:] else scenario[0])
 
         failed = dict.fromkeys(move.scenario for move in self.moves)
@@ -103,7 +103,8 @@ def _sentences(feeder: Feeder, by_field: list[list[Move]]) -> list[tuple[Move, s
         if rest:
             move, finding, remedy = sentences.pop()
             names = listing(other.label for other in rest)
-            sentences.append((move, finding, f"{remedy} {move.field} must also move for {names}."))
+            more = "More ratings" if move.field == "flow_limit" else "More generators' limits"
+            sentences.append((move, finding, f"{remedy} {more} must move too: {names}."))
     return sentences
 
 
@@ -165,5 +166,7 @@ def _figures(move: Move) -> tuple[str, str, str]:
     """The limit, the need and the suggestion, with enough decimals to tell the first two apart."""
     size = max(abs(move.needed), 1e-3 * abs(move.limit))
     decimals = max(3, decimals_for(size), decimals_for(move.amount) - 1)
-    suggested = np.format_float_positional(move.suggested, trim="-")
-    return f"{move.limit:z.{decimals}f}", f"{move.needed:z.{decimals}f}", suggested
+    limit, needed, suggested = (
+        f"{value:z.{decimals}f}" for value in (move.limit, move.needed, move.suggested)
+    )
+    return limit, needed, suggested

@@ -75,10 +75,22 @@ def _supply_moves(layout: Layout, numbers: Numbers) -> Iterator[Move]:
 
 def _rating_moves(layout: Layout, numbers: Numbers) -> Iterator[Move]:
     limits = numbers["flow_limit"]
-    if np.isfinite(limits).any():
-        flow = least_excess(layout.tree, numbers, "ratings").flow
-        for line in np.flatnonzero(flow > limits + _NOISE * power_scale(numbers)).tolist():
-            yield _power_move("flow_limit", layout.branch_ids, line, limits[line], flow[line])
+    if not np.isfinite(limits).any():
+        return
+    moves, raised = {}, limits.copy()
+    size = limits + power_scale(numbers) / len(limits)
+    # A line that is merely full may seem a hair over. Once the clear cases have room, a second
+    # look tells it from one that truly is.
+    for tolerance in (1e-4, 10 * _NOISE):
+        flow = least_excess(layout.tree, {**numbers, "flow_limit": raised}, "ratings").flow
+        for line in np.flatnonzero(flow > raised + tolerance * size).tolist():
+            moves[line] = _power_move(
+                "flow_limit", layout.branch_ids, line, limits[line], flow[line]
+            )
+            raised[line] = moves[line].suggested
+        if (flow <= raised).all():
+            break
+    yield from moves.values()
 
 
 def _voltage_moves(layout: Layout, numbers: Numbers) -> Iterator[Move]:

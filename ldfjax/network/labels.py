@@ -1,6 +1,7 @@
 """Finding buses, lines and generators by the user's labels, and changing their numbers."""
 
 import difflib
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import lru_cache
@@ -37,7 +38,7 @@ def locate(layout: Layout, field: str, label: Label) -> int:
     Besides its own label, a bus answers to its name, a line to "FROM-TO" either way round, and a
     generator to "bus LABEL". Where several share a label, "3#2" is the second of those called 3.
     """
-    per, text = FIELDS[field].per, " ".join(str(label).split())
+    per, text = FIELDS[field].per, _spelling(label)
     if per == "feeder":
         raise InputError(f"{field} belongs to the whole feeder, so it takes no label.")
     directory, noun = _directory(layout, per), NOUNS[per]
@@ -55,7 +56,9 @@ def locate(layout: Layout, field: str, label: Label) -> int:
 
 def is_known(layout: Layout, field: str, label: str) -> bool:
     """Whether any entry of a field answers to `label`."""
-    return FIELDS[field].per != "feeder" and label in _directory(layout, FIELDS[field].per)
+    return FIELDS[field].per != "feeder" and _spelling(label) in _directory(
+        layout, FIELDS[field].per
+    )
 
 
 def shedding_offers(feeder: "Feeder") -> NDArray[np.bool_]:
@@ -93,6 +96,11 @@ def _with_entries(feeder: "Feeder", name: str, entries: Mapping[Label, Any]) -> 
     return new
 
 
+def _spelling(label: Label) -> str:
+    """One form for spaces and accents, which editors and systems store differently."""
+    return " ".join(unicodedata.normalize("NFC", str(label)).split())
+
+
 @lru_cache(maxsize=8)
 def _directory(layout: Layout, per: str) -> dict[str, list[int]]:
     """Positions by every name that they answer to. A true label wins over an alias."""
@@ -108,7 +116,7 @@ def _directory(layout: Layout, per: str) -> dict[str, list[int]]:
     for names in [*aliases, labels_of(layout, per)]:
         positions = defaultdict(list)
         for position, name in enumerate(names):
-            positions[" ".join(str(name).split())].append(position)
+            positions[_spelling(name)].append(position)
         directory |= positions
     return directory
 

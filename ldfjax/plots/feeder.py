@@ -60,7 +60,7 @@ def plot_feeder(
         if ax is None:
             ax = figure.add_subplot()
         else:
-            width, height = ax.bbox.size / ax.figure.dpi
+            width, height = np.array(ax.bbox.size) / ax.figure.dpi
         room = 72 * min(0.66 * width / cells[0], 0.76 * height / cells[1])
         size = float(np.clip(room, 1.5, 22.0))  # of a bus, in points
         scale = ScalarMappable(_colour_range(colours), _COLOURS)
@@ -144,7 +144,8 @@ def _draw_buses(
     for index, (name, marker, width, edge) in enumerate(shapes):
         if (chosen := kind == index).any():
             look: dict[str, Any] = {"marker": marker, "edgecolors": INK, "linewidths": edge}
-            ax.scatter(*points[chosen].T, width**2, colours[chosen], zorder=3 + index, **look)
+            x, y = points[chosen].T
+            ax.scatter(x, y, width**2, colours[chosen], zorder=3 + index, **look)
             key: dict[str, Any] = {"mfc": PALE, "mec": INK, "mew": min(edge, 0.8), "ms": 7}
             keys.append(Line2D([], [], linestyle="", marker=marker, label=name, **key))
 

@@ -8,7 +8,6 @@ import ldfjax
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import Feeder, InputError, Status, diagnose
-from ldfjax.network.labels import edit
 from tests.six_buses import CASES, six_buses
 
 with (CASES / "stock_cases.csv").open() as file:
@@ -28,7 +27,7 @@ def test_a_feasible_feeder_needs_no_move():
 
 
 def test_a_line_is_named_with_its_rating_and_what_it_must_carry():
-    diagnosis = diagnose(edit(six_buses(), {"flow_limit": {"4-5": 0.25}}))
+    diagnosis = diagnose(six_buses().edit(flow_limit={"4-5": 0.25}))
     assert "line 4-5 must carry at least 0.300 MVA but is rated 0.250 MVA" in str(diagnosis)
     assert [move.amount for move in diagnosis.moves] == pytest.approx([0.05])
     np.testing.assert_array_equal(diagnosis.apply().flow_limit, [4, np.inf, np.inf, 0.301, np.inf])
@@ -55,9 +54,8 @@ def test_each_kind_of_limit_moves_as_worked_out_by_hand(changes, field, label, n
     assert diagnose(diagnosis.apply()).feasible
 
 
-@pytest.mark.parametrize("v_min", [0.9, -np.inf])
-def test_a_voltage_that_collapses_points_to_the_units_and_cannot_be_mended(v_min):
-    diagnosis = diagnose(two_buses(p_demand=[0, 1000.0], v_min=v_min))
+def test_a_voltage_that_collapses_points_to_the_units_and_cannot_be_mended():
+    diagnosis = diagnose(two_buses(p_demand=[0, 1000.0]))
     assert "collapses" in str(diagnosis) and "MW, not kW" in str(diagnosis)
     with pytest.raises(InputError, match="cannot mend"):
         diagnosis.apply()
@@ -86,8 +84,14 @@ def test_moves_are_enough_and_the_largest_cannot_be_halved(seed):
     mended = diagnosis.apply()
     assert solve_with_cvxpy(mended).ok
     move = max(diagnosis.moves, key=lambda move: move.amount)
-    halved = edit(mended, {move.field: {move.label: (move.limit + move.needed) / 2}})
+    halved = mended.edit(**{move.field: {move.label: (move.limit + move.needed) / 2}})
     assert solve_with_cvxpy(halved).status == Status.INFEASIBLE
+
+
+def test_a_line_that_is_merely_full_is_not_blamed():
+    feeder = random_feeder(0, 1000)
+    moves = diagnose(feeder.replace(p_demand=1.8 * np.asarray(feeder.p_demand))).moves
+    assert min(move.amount / move.limit for move in moves) > 1e-6
 
 
 def test_a_shared_limit_moves_for_the_worst_scenario_and_a_batched_one_for_its_own():
@@ -113,7 +117,7 @@ def test_a_float32_feeder_stays_float32():
 
 def test_one_weak_line_is_found_among_thousands():
     feeder = random_feeder(0, 3000, shape="chain").replace(flow_limit=np.inf)
-    feeder = edit(feeder, {"flow_limit": {"2999-3000": 0.001}, "p_max": [1e4] + [0] * 750})
+    feeder = feeder.edit(flow_limit={"2999-3000": 0.001}, p_max=[1e4] + [0] * 750)
     feeder = feeder.replace(q_min=[-1e4] + [0] * 750, q_max=[1e4] + [0] * 750, r=0, x=0)
     [move] = diagnose(feeder).moves
     assert move.label == "2999-3000"

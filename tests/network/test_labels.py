@@ -6,7 +6,7 @@ from ldfjax import InputError
 from ldfjax.network.labels import edit, locate
 from tests.six_buses import six_buses
 
-NAMED = six_buses(bus_names=["grid", "Old  Mill", "2", "x", "x", "farm"], gen_ids=[1, 7, 7])
+NAMED = six_buses(bus_names=["grid", "Old  Mill", "2", "x", "x", "Süd"], gen_ids=[1, 7, 7])
 
 
 @pytest.mark.parametrize(
@@ -16,6 +16,7 @@ NAMED = six_buses(bus_names=["grid", "Old  Mill", "2", "x", "x", "farm"], gen_id
         ("p_demand", " 5", 4),
         ("p_demand", "Old Mill", 1),
         ("p_demand", "2", 1),  # a label wins over another bus's name
+        ("p_demand", "Su\u0308d", 5),
         ("flow_limit", "4-5", 3),
         ("flow_limit", "5-4", 3),
         ("p_max", "bus 6", 2),

@@ -104,7 +104,7 @@ def changed_fields(feeder: Feeder, columns: Sequence[tuple[Column, Numbers]]) ->
             elif core:
                 target = target[..., column.position]
             if column.scales:  # none of an unlimited amount is none
-                values = np.where(values == 0, 0.0, target) * values
+                values = np.where(values == 0, 0.0, target) * np.where(target == 0, 0.0, values)
             target[...] = values
     return changed
 
@@ -127,9 +127,9 @@ def _factor(name: str, own: str, unit: str | None) -> float:
     if unit is None:
         return 1.0
     known = _UNITS.get(own, {own: 1.0})
-    spelling = _CURRENCY.sub("per ", unit).replace(".", "").lower()
+    spelling = _CURRENCY.sub("per ", unit).replace(".", "").replace(" ", "").lower()
     for candidate, factor in known.items():
-        if candidate.lower() == spelling:
+        if candidate.replace(" ", "").lower() == spelling:
             return factor
     choices = listing(filter(None, known)).replace(" and ", " or ") or "no unit"
     raise InputError(f"{name} cannot be in {unit!r}. It takes {choices}.")

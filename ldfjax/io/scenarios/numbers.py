@@ -7,6 +7,7 @@ from collections.abc import Iterable
 _SPACING = str.maketrans({"−": "-", "’": " ", "'": " ", "\u00a0": " ", "\u202f": " "})
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?", re.ASCII)
+_WITH_UNIT = re.compile(r"[$€£¥].*|[-+\d.,]+ ?[$€£¥%a-zA-Z].*")
 _INFINITY = re.compile(r"[+-]?(?:inf|infinity|∞)", re.IGNORECASE)
 
 
@@ -57,7 +58,11 @@ class NumberFormat:
             return -math.inf if text.startswith("-") else math.inf
         if not cell:
             raise ValueError("The cell is empty. Every scenario needs a number in every column.")
-        hint = " A unit goes in the heading, as in p_demand:5 [kW]." if _PLAIN.search(text) else ""
+        hint = (
+            " A unit goes in the heading, as in p_demand:5 [kW]."
+            if _WITH_UNIT.fullmatch(text)
+            else ""
+        )
         raise ValueError(f"{cell[:60]!r} is not a number.{hint}")
 
 

@@ -56,7 +56,7 @@ def read_series(table: Table, feeder: Feeder) -> Series:
     weights = np.ones(len(labels))
     for index in roles.weights:
         given = numbers[index]
-        for row in np.flatnonzero((given < 0) | np.isinf(given)):
+        for row in np.flatnonzero((given < 0) | np.isinf(given)).tolist():
             raise table.error("A weight must be finite and not negative.", row=row, column=index)
         rows = np.flatnonzero(~np.isnan(given))
         weights = _series(table, index, rows, given[rows], scenario_of_row, labels)
@@ -233,6 +233,6 @@ def _series(
         at = np.argmax(repeated)
         message = f"Scenario {labels[scenarios[at]]} has more than one number{whose}."
         raise table.error(message, row=rows[at], column=index)
-    if missing := [labels[scenario] for scenario in np.flatnonzero(np.isnan(series))]:
+    if missing := [labels[scenario] for scenario in np.flatnonzero(np.isnan(series)).tolist()]:
         raise table.error(f"No number{whose} in scenario {listing(missing, 5)}.", column=index)
     return series

@@ -70,6 +70,8 @@ def read_table(path: Path, is_heading: Callable[[str], bool]) -> Table:
 
 
 def _is_comment(cells: list[str], width: int) -> bool:
+    if cells == ["```"]:  # the end of a block copied from a page
+        return True
     # A full row that starts with # is a scenario called "#1", or a spreadsheet's "#N/A".
     return cells[0].startswith("#") and (cells[0][1:2] in " #" or sum(map(bool, cells)) < width)
 
