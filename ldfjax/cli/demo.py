@@ -1,0 +1,122 @@
+"""`ldfjax demo`: the whole job on case141_der."""
+
+import argparse
+import itertools
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import ldfjax
+from ldfjax import surrogate
+from ldfjax.cli import console, evaluate, options, train
+from ldfjax.io.results import write_json
+from ldfjax.layer import Solution
+from ldfjax.network import Feeder
+from ldfjax.plots import plot_feeder, save_figure
+from ldfjax.plots.surrogate import plot_evaluation
+from ldfjax.pricing import binding_limits
+
+_NAME, _DIRECTORY = "case141_der", "ldfjax-demo"
+_FILES = "feeder.png", "evaluation.png", "evaluation.json", "model"
+_ROWS = 5
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--steps",
+        metavar="N",
+        type=options.positive_integer,
+        default=10_000,
+        help="how long to train (default: %(default)s)",
+    )
+    options.add_out(parser, f"where the pictures and the model go (default: a new {_DIRECTORY}*)")
+
+
+def run(args: argparse.Namespace) -> int:
+    args.out = args.out or _unused_directory()
+    picture, curves, record, _ = options.output_paths(args, *_FILES)
+    feeder = ldfjax.load(_NAME)
+    console.say(f"{_NAME}: {options.size_of(feeder)}", style="bold")
+
+    console.heading("1. Solve the optimal power flow")
+    with console.progress("Solving (the first run ever also compiles the solver)"):
+        solution, gradient = jax.device_get(_solve_and_differentiate(feeder))
+    options.require_solved(feeder, solution.status)
+    _show_solution(feeder, solution)
+    save_figure(plot_feeder(feeder, solution, title=_NAME), picture, overwrite=args.overwrite)
+
+    console.heading("2. Differentiate the cost through the dispatch: its gradients are the duals")
+    _show_gradients(feeder, solution, gradient)
+
+    console.heading("3. Train a surrogate on such costs and gradients")
+    with train.showing_progress() as show:
+        trained = surrogate.train(
+            feeder, steps=args.steps, directory=args.out, overwrite=args.overwrite, on_progress=show
+        )
+    train.describe(trained)
+
+    console.heading("4. Check it against the solver and the bounds")
+    with console.progress("Solving and predicting"):
+        report = surrogate.evaluate(trained.model)
+    write_json(evaluate.to_record(report), record, overwrite=args.overwrite)
+    save_figure(plot_evaluation(report, trained.history), curves, overwrite=args.overwrite)
+    evaluate.show_errors(report)
+    evaluate.show_breaches(report)
+
+    console.heading(f"Wrote {args.out}")
+    console.say(f"{picture}: the feeder, coloured by price, with its congested lines")
+    console.say(f"{curves}: the learning curves, the bounds and the checks")
+    console.say(f'{args.out / "model"}: for ldfjax.surrogate.load("{args.out}")')
+    return 0
+
+
+def _unused_directory() -> Path:
+    names = itertools.chain([_DIRECTORY], (f"{_DIRECTORY}-{n}" for n in itertools.count(2)))
+    return next(path for path in map(Path, names) if not path.exists())
+
+
+@jax.jit
+def _solve_and_differentiate(feeder: Feeder) -> tuple[Solution, Feeder]:
+    def cost(feeder: Feeder) -> tuple[jax.Array, Solution]:
+        solution = ldfjax.solve(feeder)
+        return solution.p_gen @ feeder.gen_cost, solution
+
+    gradient, solution = jax.grad(cost, has_aux=True)(feeder)
+    return solution, gradient
+
+
+def _show_solution(feeder: Feeder, solution: Solution) -> None:
+    congested = int(np.sum(binding_limits(feeder, solution).lines))
+    console.say(
+        f"Serving {np.sum(np.asarray(feeder.p_demand)):.3f} MW costs {solution.cost:.3f} per hour. "
+        f"{console.counted(congested, 'line')} are congested,\nand real prices run from "
+        f"{solution.price_p.min():.2f} to {solution.price_p.max():.2f} per MWh."
+    )
+
+
+def _show_gradients(feeder: Feeder, solution: Solution, gradient: Feeder) -> None:
+    by_demand, by_rating = np.asarray(gradient.p_demand), -np.asarray(gradient.flow_limit)
+    _, distinct = np.unique(np.round(solution.price_p, 2), return_index=True)
+    buses = distinct[np.linspace(0, len(distinct) - 1, _ROWS).astype(int)]
+    lines = np.argsort(solution.flow_price)[: -_ROWS - 1 : -1]
+    rows = [
+        *((f"demand at bus {feeder.bus_ids[i]}", by_demand[i], solution.price_p[i]) for i in buses),
+        *(
+            (f"less rating on line {feeder.branch_ids[j]}", by_rating[j], solution.flow_price[j])
+            for j in lines
+        ),
+    ]
+    console.table(
+        ["Cost of", "Gradient", "Dual"],
+        [[what, *(console.number(value, 6) for value in values)] for what, *values in rows],
+    )
+    differences = [
+        by_demand - solution.price_p,
+        gradient.q_demand - solution.price_q,
+        by_rating - solution.flow_price,
+    ]
+    worst = max(np.abs(difference).max() for difference in differences)
+    console.say(
+        f"Over both prices at every bus, and every line, they differ by {worst:.1e} at most."
+    )

@@ -1,0 +1,82 @@
+"""Predicted changes of price under congestion, against Theorem 1 and the path bound."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ldfjax import pricing
+from ldfjax.network import Feeder
+from ldfjax.pricing.arrays import pair
+from ldfjax.surrogate.examples import Prediction
+from ldfjax.surrogate.model import Surrogate
+
+NOISE = 1e-3  # of the mean price: a flow price below it is zero, and so is an excess over a bound
+
+
+class Pair(NamedTuple):
+    """Prices with the feeder's ratings, and with none."""
+
+    congested: Prediction
+    free: Prediction
+
+    @property
+    def change(self) -> Float[Array, "*batch 2 bus"]:
+        """What congestion does to the real and the reactive price."""
+        congested, free = (pair(prices.price_p, prices.price_q) for prices in self)
+        return congested - free
+
+
+def predict_pair(model: Surrogate, feeder: Feeder) -> Pair:
+    unrated = feeder.replace(flow_limit=jnp.full_like(feeder.flow_limit, jnp.inf))
+    return Pair(model(feeder), model(unrated))
+
+
+def with_shedding(model: Surrogate, feeder: Feeder) -> Feeder:
+    """The problem whose solutions the model learned."""
+    return feeder if model.shed_price is None else feeder.with_load_shedding(model.shed_price)
+
+
+def path_bound(model: Surrogate, feeder: Feeder, prices: Pair) -> Float[Array, "*batch 2 bus"]:
+    """The path bound on both prices, from the flow and voltage prices in `prices`."""
+    congested, free = (
+        pricing.Multipliers.from_prices(feeder, 0.0, 0.0, each.voltage_price).voltage_part(feeder)
+        for each in prices
+    )
+    problem, flow_price = with_shedding(model, feeder), prices.congested.flow_price
+    return jax.vmap(
+        lambda change: pricing.path_bound(problem, flow_price, voltage_change=change), -2, -2
+    )(congested - free)
+
+
+def theorem1_bound(model: Surrogate, feeder: Feeder, prices: Pair) -> Float[Array, "*batch"]:
+    """Theorem 1, from the flow prices in `prices`."""
+    flow_price = prices.congested.flow_price
+    binding = flow_price > NOISE * model.calibration.get_value().price
+    return pricing.theorem1_bound(feeder, flow_price, binding=binding)
+
+
+def predict_within_bound(model: Surrogate, feeder: Feeder) -> Prediction:
+    """Predict, then move both prices to the nearest that the predicted path bound allows.
+
+    The result is no longer the gradient of its cost. It works under `jit`, `vmap` and `grad`.
+    """
+    model.require_same(feeder)
+    return _project(model, feeder)
+
+
+@jax.jit
+def _project(model: Surrogate, feeder: Feeder) -> Prediction:
+    prices = predict_pair(model, feeder)
+    return project(prices, path_bound(model, feeder, prices))
+
+
+def project(prices: Pair, bound: Float[Array, "*batch 2 bus"]) -> Prediction:
+    excess = prices.change - jnp.clip(prices.change, -bound, bound)
+    return dataclasses.replace(
+        prices.congested,
+        price_p=prices.congested.price_p - excess[..., 0, :],
+        price_q=prices.congested.price_q - excess[..., 1, :],
+    )

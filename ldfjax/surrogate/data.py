@@ -1,0 +1,204 @@
+"""Scenarios for training, validation and testing, labelled a page at a time."""
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from numpy.typing import ArrayLike, NDArray
+
+from ldfjax.errors import InputError
+from ldfjax.network import Feeder, sample_scenarios
+from ldfjax.network.fields import core_shape
+from ldfjax.surrogate.examples import ALWAYS_INPUTS, Examples, label, single_precision
+
+Result = TypeVar("Result")
+Rows = dict[str, NDArray[Any]]  # the fields that vary, in NumPy, with a row per scenario
+
+TRAINING, VALIDATION, TEST = range(3)  # independent streams of one seed
+
+_CHUNK = 256  # every call has this many scenarios, so that one compilation serves all
+_MOST_HELD_OUT, _HELD_OUT_SHARE, _FEWEST_SCENARIOS = 2048, 0.1, 10
+_UNRATED_EVERY = 8  # one training scenario in this many is labelled again without its ratings
+
+_sample = jax.jit(sample_scenarios, static_argnums=1)
+
+
+class Page(NamedTuple):
+    """Labelled training scenarios, and the probability with which each is drawn."""
+
+    examples: Examples
+    probability: NDArray[np.float64]
+    scenarios: int  # how many of them no earlier page had
+    infeasible: int  # how many of those have no solution
+
+
+class Data:
+    """The three disjoint sets of scenarios. Each is a function of the arguments alone."""
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        scenarios: Feeder | int | None,
+        weights: ArrayLike | None,
+        *,
+        seed: int,
+        shed_price: float | None,
+        mesh: Mesh | None = None,
+    ) -> None:
+        self.feeder, self.seed = jax.device_get(single_precision(feeder)), seed
+        self.shed_price, self.mesh = shed_price, mesh
+        self.page_size = int(np.clip(2 ** int(math.log2(2e6 / len(feeder.bus_ids))), _CHUNK, 8192))
+        self._last: tuple[int, Page] | None = None
+        self._own: Rows | None = None
+        self.test: Rows | None = None  # of the user's own scenarios; else `draw` has them
+        if isinstance(scenarios, Feeder):
+            self._own, self._weights = rows_of(scenarios, feeder), _weights(weights, scenarios)
+            self._order, validation, test = _divide(len(self._weights), seed)
+            self.count: int | None = len(self._order)
+            self._validation, self.test = take(self._own, validation), take(self._own, test)
+        elif weights is not None:
+            raise InputError("weights needs your own scenarios, as a batched Feeder.")
+        else:
+            self.count = scenarios
+            self._validation = draw(self.feeder, self.page_size // 4, seed, VALIDATION)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(self._validation)
+
+    def fingerprint(self) -> str:
+        """Equal for two runs only if they see the same data."""
+        digest = hashlib.sha256(repr((self.feeder.layout.labels(), self.count)).encode())
+        own = [] if self._own is None else [*self._own.values(), self._weights]
+        for array in [*self.feeder.numbers().values(), *own]:
+            digest.update(np.ascontiguousarray(array))
+        return digest.hexdigest()
+
+    def validation(self) -> Examples:
+        return label_rows(self.feeder, self._validation, self.shed_price, self.mesh)
+
+    def training_sample(self) -> Examples:
+        """Some of the first training scenarios, to set their error beside the validation error."""
+        size = min(self.page_size // 4, self.page(0).scenarios)
+        return self.page(0).examples.select(np.arange(size))
+
+    def page(self, number: int) -> Page:
+        """Fresh scenarios, or the next part of a finite set, which starts again at its end."""
+        pages = None if self.count is None else math.ceil(self.count / self.page_size)
+        part = number if pages is None else number % pages
+        if self._last is None or self._last[0] != part:
+            self._last = part, self._label(*self._part(part, pages))
+        page = self._last[1]
+        return page if part == number else page._replace(scenarios=0, infeasible=0)
+
+    def _part(self, part: int, pages: int | None) -> tuple[Rows, NDArray[np.float64]]:
+        if self._own is not None and pages:
+            chosen = self._order[part::pages]
+            return take(self._own, chosen), self._weights[chosen]
+        size = self.page_size if self.count is None else len(range(part, self.count, pages or 1))
+        return draw(self.feeder, size, self.seed, TRAINING, part), np.ones(size)
+
+    def _label(self, rows: Rows, weights: NDArray[np.float64]) -> Page:
+        size = len(weights)
+        every = np.arange(size)
+        if np.isfinite(rows["flow_limit"]).any():
+            every = np.append(every, every[::_UNRATED_EVERY])
+        rows = take(rows, every)
+        rows["flow_limit"][size:] = np.inf
+        examples = label_rows(self.feeder, rows, self.shed_price, self.mesh)
+        infeasible, chance = int((~examples.ok[:size]).sum()), weights[every] * examples.ok
+        examples = dataclasses.replace(examples, ok=chance > 0)
+        chance = chance if chance.any() else chance + 1  # then every step is masked
+        return Page(examples, chance / chance.sum(), size, infeasible)
+
+
+def draw(feeder: Feeder, count: int, seed: int, stream: int, part: int = 0) -> Rows:
+    """Scenarios from the default distribution."""
+    chunks = []
+    for chunk in range(math.ceil(count / _CHUNK)):
+        words = np.random.SeedSequence([seed, stream, part, chunk]).generate_state(2)
+        drawn = _sample(feeder, _CHUNK, seed=jax.random.wrap_key_data(words, impl="threefry2x32"))
+        chunks.append({name: getattr(drawn, name) for name in ALWAYS_INPUTS})
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+
+
+def rows_of(scenarios: Feeder, feeder: Feeder, named: Sequence[str] = (), dtype: Any = "f") -> Rows:
+    """Demand, ratings, the `named` fields, and any others that differ from `feeder`'s."""
+    if scenarios.layout != feeder.layout:
+        raise InputError(
+            f"The scenarios are of another feeder ({scenarios.layout!r}) than this one "
+            f"({feeder.layout!r}), or have other labels."
+        )
+    batch, rows = scenarios.batch_shape, {}
+    for name, value in scenarios.numbers().items():
+        wanted = name in ALWAYS_INPUTS or name in named
+        if wanted or not np.allclose(value, getattr(feeder, name), 1e-6, 0):
+            core = core_shape(feeder.layout, name)
+            with np.errstate(over="ignore"):
+                every = np.broadcast_to(np.asarray(value, dtype), batch + core)
+            rows[name] = every.reshape(math.prod(batch), *core)
+    return rows
+
+
+def take(rows: Rows, index: Any) -> Rows:
+    return {name: values[index] for name, values in rows.items()}
+
+
+def with_rows(feeder: Feeder, rows: Rows) -> Feeder:
+    """`replace`, but the arrays stay in NumPy, where indexing them compiles nothing."""
+    fields: dict[str, Any] = rows
+    return dataclasses.replace(feeder, **fields)
+
+
+def in_chunks(
+    function: Callable[[Feeder], Result], feeder: Feeder, rows: Rows, chunk: int = _CHUNK
+) -> Result:
+    """Apply a function of a batch to any number of scenarios, and join its results in NumPy."""
+    count = len(rows["p_demand"])
+    results = [
+        jax.device_get(function(with_rows(feeder, take(rows, index.clip(max=count - 1)))))
+        for index in np.arange(math.ceil(count / chunk) * chunk).reshape(-1, chunk)
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def label_rows(
+    feeder: Feeder,
+    rows: Rows,
+    shed_price: float | None,
+    mesh: Mesh | None = None,
+    chunk: int = _CHUNK,
+) -> Examples:
+    """`label`, for any number of scenarios, in NumPy."""
+
+    def labels(scenarios: Feeder) -> Any:
+        examples = label(scenarios, shed_price=shed_price, mesh=mesh)
+        return examples.target, examples.ok
+
+    target, ok = in_chunks(labels, feeder, rows, chunk)
+    return Examples(scenarios=with_rows(feeder, rows), target=target, ok=ok, shed_price=shed_price)
+
+
+def _weights(weights: ArrayLike | None, scenarios: Feeder) -> NDArray[np.float64]:
+    batch = scenarios.batch_shape
+    given = np.ones(batch) if weights is None else np.asarray(weights, float)
+    if given.shape != batch or not (np.isfinite(given) & (given >= 0)).all() or not given.any():
+        raise InputError(f"weights needs shape {batch}: numbers that are not negative or all zero.")
+    return given.ravel()
+
+
+def _divide(count: int, seed: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """Shuffle the scenarios into those for training, validation and testing."""
+    if count < _FEWEST_SCENARIOS:
+        raise InputError(
+            f"Training needs at least {_FEWEST_SCENARIOS} scenarios, so that some can be held out, "
+            f"but got {count}."
+        )
+    held = min(_MOST_HELD_OUT, int(_HELD_OUT_SHARE * count))
+    order = np.random.default_rng(seed).permutation(count)
+    return order[2 * held :], order[:held], order[held : 2 * held]

@@ -1,0 +1,223 @@
+"""The training loop: label a page, descend on it, and keep to the budget."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from numpy.typing import ArrayLike
+
+from ldfjax import parallel
+from ldfjax.errors import InputError
+from ldfjax.network import Feeder
+from ldfjax.surrogate.data import Data, Page, in_chunks, rows_of, with_rows
+from ldfjax.surrogate.examples import Examples, NothingFeasible, price_error
+from ldfjax.surrogate.model import HIDDEN, Surrogate
+from ldfjax.surrogate.step import TrainState, train_step
+from ldfjax.surrogate.storage import Checkpoints, Directory, Progress, Run
+
+DEFAULT_MINUTES = 2.0
+
+_PEAK_RATE, _WARM_UP = 0.015, 0.02  # the rate rises for this share of the run, then falls to zero
+_PASSES = 8  # over a page, before the next is labelled
+_LEG = 16  # steps between two looks at the clock
+_CURVE_POINTS = 50
+_CHECKPOINT_SECONDS = 20.0
+_SECONDS_TO_SAVE = 3.0
+
+
+def train(
+    feeder: Feeder,
+    scenarios: Feeder | int | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    minutes: float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    shed_price: float | None = None,
+    hidden: Sequence[int] = HIDDEN,
+    batch_size: int = 128,
+    directory: Directory | None = None,
+    overwrite: bool = False,
+    mesh: Mesh | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+) -> Run:
+    """Label scenarios with the solver, and train a surrogate on their costs and gradients.
+
+    Args:
+        feeder: one scenario, which the others vary.
+        scenarios: a batch of your own, of which a tenth (at most 2048) is held out for validation
+            and as many for testing. Or how many to draw from `ldfjax.sample_scenarios`. By default
+            fresh ones are drawn for as long as the run lasts.
+        weights: how likely each of your own scenarios is.
+        minutes: the time for everything, compiling and saving included. It is 2 by default.
+        steps: a number of steps in place of a time. Then a seed always gives the same model.
+        shed_price: let demand go unserved at this price, so that overloads can be learned.
+        hidden: the widths of the perceptron.
+        directory: where to keep checkpoints and then the model. An unfinished run there resumes.
+        overwrite: replace a model there, or an unfinished run with other arguments.
+        mesh: split labelling and each step over these devices. Every process must make this call.
+        on_progress: called with each new point of the learning curve.
+    """
+    started = time.monotonic()
+    _check(feeder, scenarios, minutes, steps, seed, shed_price, hidden, batch_size)
+    shed_price = None if shed_price is None else float(shed_price)
+    data = Data(feeder, scenarios, weights, seed=seed, shed_price=shed_price, mesh=mesh)
+    settings = {
+        "scenarios": data.fingerprint(),
+        "steps": steps,
+        "seed": seed,
+        "shed_price": shed_price,
+        "hidden": list(hidden),
+        "batch_size": batch_size,
+    }
+    checkpoints = Checkpoints(directory, settings, overwrite=overwrite)
+    run, state = checkpoints.resume() or _start(data, hidden)
+    parallel.wait_for_all()  # or process 0 might write before another has read
+    seconds = 60 * (minutes or DEFAULT_MINUTES) - (directory is not None) * _SECONDS_TO_SAVE
+    loop = _Loop(data, run, state, _Budget(steps, seconds, started, run.history), batch_size)
+
+    saved, shown = -math.inf, -math.inf
+    try:
+        while True:
+            done = loop.done
+            if done >= min(1, shown + 1 / _CURVE_POINTS):
+                shown = done
+                loop.measure()
+                if on_progress:
+                    on_progress(loop.run.history[-1])
+            if done >= 1:
+                break
+            if directory is not None and parallel.agree(
+                time.monotonic() > saved + _CHECKPOINT_SECONDS
+            ):
+                checkpoints.keep(loop.measure(), loop.state)
+                saved = time.monotonic()
+            loop.advance()
+    except KeyboardInterrupt:
+        if directory is not None:
+            checkpoints.keep(loop.measure(), loop.state)
+        raise
+    checkpoints.finish(loop.run)
+    parallel.wait_for_all()
+    return loop.run
+
+
+def _start(data: Data, hidden: Sequence[int]) -> tuple[Run, TrainState]:
+    first = data.page(0)
+    if first.infeasible == first.scenarios:
+        raise NothingFeasible(
+            f"None of the first {first.scenarios} training scenarios has a solution. "
+            "`ldfjax diagnose` names the limits at fault, and with a price for shedding load "
+            "(--shed-load, or shed_price=) training can run through overloads."
+        )
+    model = Surrogate.create(
+        data.feeder, first.examples, inputs=data.inputs, hidden=hidden, seed=data.seed
+    )
+    test = None if data.test is None else with_rows(model.feeder, jax.device_put(data.test))
+    return Run(model=model, seed=data.seed, test=test), TrainState.create(model)
+
+
+class _Budget:
+    """Tells which share of a run is done, by its steps or else by the clock."""
+
+    def __init__(
+        self, steps: int | None, seconds: float, started: float, history: Sequence[Progress]
+    ) -> None:
+        spent, self._done_before = (history[-1].seconds, history[-1].done) if history else (0, 0)
+        self._steps, self._seconds, self._origin = steps, seconds, started - spent
+        self._first_step: float | None = None
+
+    def elapsed(self) -> float:
+        return time.monotonic() - self._origin
+
+    def steps_left(self, steps: int) -> float:
+        return math.inf if self._steps is None else self._steps - steps
+
+    def done(self, steps: int, *, compiled: bool = True) -> float:
+        if self._steps is not None:
+            return steps / self._steps
+        if not compiled:
+            return self._done_before
+        # Compilation takes no part of the learning rate's schedule.
+        now = self.elapsed()
+        self._first_step = self._first_step or now
+        left = self._seconds - self._first_step
+        share = min(1, (now - self._first_step) / left) if left > 0 else 1
+        return parallel.agree(1 - (1 - self._done_before) * (1.0 - share))
+
+
+class _Loop:
+    """The state of a run. Which examples a step sees depends only on the seed and its number."""
+
+    def __init__(
+        self, data: Data, run: Run, state: TrainState, budget: _Budget, batch_size: int
+    ) -> None:
+        self.run, self.state = run, state
+        self.done = budget.done(int(state.steps), compiled=False)
+        self._data, self._budget, self._batch_size = data, budget, batch_size
+        self._steps_per_page = _LEG * math.ceil(_PASSES * data.page_size / (_LEG * batch_size))
+        self._validation, self._training = data.validation(), data.training_sample()
+
+    def advance(self) -> None:
+        """Take the steps up to the end of the current leg."""
+        steps = int(self.state.steps)
+        page = self._data.page(steps // self._steps_per_page)
+        random = np.random.default_rng([self._data.seed, steps // _LEG])
+        batches = random.choice(len(page.probability), (_LEG, self._batch_size), p=page.probability)
+        for index in batches[steps % _LEG :][: int(min(_LEG, self._budget.steps_left(steps)))]:
+            self._step(page, index, steps)
+            steps += 1
+        self.done = self._budget.done(int(self.state.steps))
+
+    def measure(self) -> Run:
+        """Add the present to the learning curve, and return the run so far."""
+        model, steps = jax.device_put(jax.device_get(self.state.model)), int(self.state.steps)
+        errors = (_error(model, examples) for examples in (self._training, self._validation))
+        point = Progress(steps, self._budget.elapsed(), self.done, *errors)
+        earlier = tuple(other for other in self.run.history if other.steps < steps)
+        self.run = dataclasses.replace(self.run, model=model, history=(*earlier, point))
+        return self.run
+
+    def _step(self, page: Page, index: np.ndarray, steps: int) -> None:
+        rate = np.float32(_PEAK_RATE * min(1, self.done / _WARM_UP + 0.01) * (1 - self.done))
+        state, _ = train_step(self.state, page.examples.select(index), rate, mesh=self._data.mesh)
+        run = self.run
+        if steps % self._steps_per_page == 0:
+            counts = run.scenarios + page.scenarios, run.infeasible + page.infeasible
+            run = dataclasses.replace(run, scenarios=counts[0], infeasible=counts[1])
+        self.state, self.run = state, run
+
+
+def _error(model: Surrogate, examples: Examples) -> float:
+    rows = rows_of(examples.scenarios, model.feeder, model.inputs)
+    return price_error(in_chunks(model, model.feeder, rows), examples)
+
+
+def _check(
+    feeder: Feeder,
+    scenarios: Feeder | int | None,
+    minutes: float | None,
+    steps: int | None,
+    seed: int,
+    shed_price: float | None,
+    hidden: Sequence[int],
+    batch_size: int,
+) -> None:
+    if not isinstance(feeder, Feeder) or feeder.batch_shape:
+        raise InputError("train needs a Feeder of one scenario. Pass a batch as `scenarios`.")
+    feeder.validate()
+    if minutes is not None and steps is not None:
+        raise InputError("Give minutes or steps, but not both.")
+    for name, number in [("minutes", minutes), ("shed_price", shed_price)]:
+        if number is not None and not 0 < number < math.inf:
+            raise InputError(f"{name} must be a positive number, not {number}.")
+    counts = [("steps", steps), ("batch_size", batch_size), *(("hidden", n) for n in hidden)]
+    for name, count in counts + [("scenarios", scenarios)] * (not isinstance(scenarios, Feeder)):
+        if count is not None and not (isinstance(count, int) and count > 0):
+            raise InputError(f"{name} must be a positive whole number, not {count!r}.")
+    if not (isinstance(seed, int) and seed >= 0):
+        raise InputError(f"seed must be a whole number, zero or more, not {seed!r}.")
