@@ -96,7 +96,7 @@ class Study:
         return cls(row, shares, investment, as_count("batch_size", batch_size))
 
     def begin(self, size: int) -> tuple["Study", Pass]:
-        """Run with nothing built. Scenarios that fail even so are reported, and lose their weight."""
+        """Run with nothing built. Scenarios that fail are reported, and lose their weight."""
         before = self.run(np.zeros(size))
         failed = np.flatnonzero(before.status)
         if not len(failed):

@@ -13,6 +13,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError, InputWarning
@@ -20,14 +21,16 @@ from ldfjax.layer import solve
 from ldfjax.network import Feeder
 from ldfjax.network.labels import shedding_offers
 from ldfjax.planning.capacity import add_ratings, region_of_lines, scaled_to_overloads
-from ldfjax.planning.descent import descend, differentiate, minibatches
+from ldfjax.planning.descent import Region, descend, differentiate, minibatches
 from ldfjax.planning.operation import Investment, Operation, Pass, Study
 from ldfjax.planning.scenarios import Vector, dearest_offer
 
-_ROUNDS = 6
-_SHRINK = 0.6
-_BLUR = (0.1, 0.003)  # in the first round and in the last
-_PENALTY = 40.0
+Measure = Callable[[ArrayLike, ArrayLike], Array]  # of each bus's mean price and mean bill
+
+# Per round: the smoothing, in units of the room under the cap over the price of shedding.
+_BLURS = np.geomspace(0.1, 0.003, 8).tolist()
+_SHRINK = 0.75  # of the steps, from one round to the next
+_PENALTY = 10.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,7 +70,7 @@ def cap_prices(
     weights: ArrayLike | None = None,
     max_capacity: ArrayLike = np.inf,
     shed_price: float | None = None,
-    steps: int = 80,
+    steps: int = 60,
     batch_size: int = 64,
     seed: int = 0,
 ) -> CappedPlan:
@@ -75,7 +78,7 @@ def cap_prices(
 
     The measure "spread" is the highest customer's mean real price less the lowest. "bill" is the
     worst customer's bill per MWh drawn. A customer is a bus that draws real power. `steps` counts
-    for each of six rounds, and the other arguments are those of `upgrade_lines`.
+    for each of eight rounds, and the other arguments are those of `upgrade_lines`.
     """
     if measure not in _MEASURES:
         raise InputError(f"measure must be 'spread' or 'bill', not {measure!r}.")
@@ -88,35 +91,10 @@ def cap_prices(
     drawn = study.weights @ np.broadcast_to(drawn, (len(study.weights), drawn.shape[-1]))
     if not drawn.any():
         raise InputError("No bus draws real power, so there is no customer whose price to cap.")
-    measured = jax.tree_util.Partial(_MEASURES[measure], drawn > 0)
-
-    def judge(trial: Pass) -> _Trial:
-        means = trial.operation
-        value = float(measured(means.price_p, means.bill / np.where(drawn > 0, drawn, 1)))
-        excess = np.inf if trial.status.any() else max(0.0, value - cap)
-        return _Trial(excess, float(region.cost @ trial.capacity), value, trial)
-
-    def attempt(capacity: Vector) -> _Trial:
-        return judge(study.run(np.minimum(capacity, region.upper)))
-
-    best = unplanned = judge(before)
+    search = _Search(study, region, jax.tree_util.Partial(_MEASURES[measure], drawn), float(cap))
+    best = unplanned = search.judge(before)
     if unplanned.excess:
-        unlimited = study.run(region.upper)
-        region = scaled_to_overloads(region, study, unlimited)
-        best = min(best, _least_multiple(attempt, unlimited.overload), key=_Trial.rank)
-        room = max(cap - judge(unlimited).value, 0.01 * dearest_offer(study.scenarios))
-        capacity, target = best.run.capacity, cap
-        for number, blur in enumerate(np.geomspace(*_BLUR, _ROUNDS)):
-            money = best.investment or float(region.cost @ region.scale) or 1.0
-            smoothing = blur * room / study.investment.shedding.price
-            goal = _Goal(region.cost / money, target, room, smoothing)
-            loss = jax.tree_util.Partial(_penalised, study.investment, measured, goal)
-            batches = minibatches(study.weights, steps, batch_size, seed + number)
-            nearby = region._replace(scale=region.scale * _SHRINK**number)
-            capacity, _ = descend(differentiate(loss, study.scenarios), capacity, nearby, batches)
-            # Moving the target by the exact miss corrects for smoothing and for a finite penalty.
-            target -= np.clip(attempt(capacity).value - cap, -room / 4, room / 4)
-            best = min(best, _least_multiple(attempt, capacity), key=_Trial.rank)
+        best = search.improve(unplanned, steps, seed)
 
     if best.excess:
         warnings.warn(
@@ -137,12 +115,12 @@ def cap_prices(
     )
 
 
-def _spread(customers: Array, price: Array, bill: Array) -> Array:
-    return _highest(price, customers) + _highest(-price, customers)
+def _spread(drawn: Array, price: Array, bill: Array) -> Array:
+    return _highest(price, drawn > 0) + _highest(-price, drawn > 0)
 
 
-def _worst_bill(customers: Array, price: Array, bill: Array) -> Array:
-    return _highest(bill, customers)
+def _worst_bill(drawn: Array, price: Array, bill: Array) -> Array:
+    return _highest(bill / jnp.where(drawn > 0, drawn, 1), drawn > 0)
 
 
 def _highest(values: Array, among: Array) -> Array:
@@ -153,6 +131,8 @@ _MEASURES = {"spread": _spread, "bill": _worst_bill}
 
 
 class _Trial(NamedTuple):
+    """A plan, judged by exact solves."""
+
     excess: float  # over the cap
     investment: float
     value: float
@@ -162,42 +142,89 @@ class _Trial(NamedTuple):
         return self.excess, self.investment
 
 
-def _least_multiple(attempt: Callable[[Vector], _Trial], capacity: Vector) -> _Trial:
-    """Bisect for the least multiple of a plan, up to double, that meets the cap."""
-    low, high = 0.0, 2.0
-    best = attempt(high * capacity)
-    for _ in range(9):
-        middle = (low + high) / 2
-        trial = attempt(middle * capacity)
-        low, high = (middle, high) if trial.excess else (low, middle)
-        best = min(best, trial, key=_Trial.rank)
-    return best
+class _Round(NamedTuple):
+    """What a round of descent holds fixed."""
 
-
-class _Goal(NamedTuple):
-    cost: Vector  # per MVA, as a share of a plan that meets the cap
+    cost: Vector  # per MVA, as a share of the best investment so far
     target: float
     room: float  # between the cap and the measure with no congestion
     smoothing: float
+    anchor: Vector  # the capacity that the round starts from, and its exact means
+    price: Vector
+    bill: Vector
+
+
+class _Search(NamedTuple):
+    study: Study
+    region: Region
+    measure: Measure
+    cap: float
+
+    def judge(self, run: Pass) -> _Trial:
+        value = float(self.measure(run.operation.price_p, run.operation.bill))
+        excess = np.inf if run.status.any() else max(0.0, value - self.cap)
+        return _Trial(excess, float(self.region.cost @ run.capacity), value, run)
+
+    def attempt(self, capacity: Vector) -> _Trial:
+        return self.judge(self.study.run(np.minimum(capacity, self.region.upper)))
+
+    def least_multiple(self, capacity: Vector) -> _Trial:
+        """Bisect for the least multiple of a plan, up to double, that meets the cap."""
+        low, high = 0.0, 2.0
+        best = self.attempt(high * capacity)
+        for _ in range(9):
+            middle = (low + high) / 2
+            trial = self.attempt(middle * capacity)
+            low, high = (middle, high) if trial.excess else (low, middle)
+            best = min(best, trial, key=_Trial.rank)
+        return best
+
+    def improve(self, best: _Trial, steps: int, seed: int) -> _Trial:
+        """Start from a plan that ends all congestion, and cheapen it in ever sharper rounds."""
+        study, unlimited = self.study, self.attempt(self.region.upper)
+        region = scaled_to_overloads(self.region, study, unlimited.run)
+        room = max(self.cap - unlimited.value, 0.01 * dearest_offer(study.scenarios))
+        last = best = min(best, self.least_multiple(unlimited.run.overload), key=_Trial.rank)
+        target = self.cap
+        for number, blur in enumerate(_BLURS):
+            fixed = _Round(
+                cost=region.cost / (best.investment or region.cost @ region.scale or 1.0),
+                target=target,
+                room=room,
+                smoothing=blur * room / study.investment.shedding.price,
+                anchor=last.run.capacity,
+                price=last.run.operation.price_p,
+                bill=last.run.operation.bill,
+            )
+            loss = jax.tree_util.Partial(_penalised, study.investment, self.measure, fixed)
+            batches = minibatches(study.weights, steps, study.batch_size, seed + number)
+            nearby = region._replace(scale=region.scale * _SHRINK**number)
+            found, _ = descend(differentiate(loss, study.scenarios), fixed.anchor, nearby, batches)
+            last = self.attempt(found)
+            # Moving the target by the exact miss corrects for smoothing and for a finite penalty.
+            target -= float(np.clip(last.value - self.cap, -room / 4, room / 4))
+            best = min(best, last, self.least_multiple(found), key=_Trial.rank)
+        return best
 
 
 def _penalised(
     investment: Investment,
-    measured: Callable[[Array, Array], Array],
-    goal: _Goal,
+    measure: Measure,
+    fixed: _Round,
     capacity: Array,
     batch: Feeder,
     weights: Array,
 ) -> Array:
     upgraded = investment(batch, capacity)
-    solution = solve(upgraded, smoothing=goal.smoothing)
-    price = solution.price_p
-    drawn = weights[:, None] * jnp.maximum(batch.p_demand, 0)
-    bill = (drawn * price).sum(axis=0) / jnp.where(drawn.any(axis=0), drawn.sum(axis=0), 1)
-    miss = (measured(weights @ price, bill) - goal.target) / goal.room
+    solution = solve(upgraded, smoothing=fixed.smoothing)
+    # A minibatch knows how prices change from the anchor far better than it knows their level.
+    change = solution.price_p - solve(investment(batch, fixed.anchor)).price_p
+    price = fixed.price + weights @ change
+    bill = fixed.bill + weights @ (change * jnp.maximum(batch.p_demand, 0))
+    miss = jax.nn.relu(measure(price, bill) - fixed.target) / fixed.room
+
     # Once a line sheds load its price is flat again, so only the shedding shows the way back.
-    shed = (abs(solution.p_gen) + abs(solution.q_gen)) @ shedding_offers(upgraded).astype(
-        price.dtype
-    )
-    lost = weights @ shed * goal.cost.max() * investment.shedding.price / (goal.room / 4)
-    return goal.cost @ capacity + lost + _PENALTY / 2 * jax.nn.relu(miss) ** 2
+    # This weight removes any overload that adds over a quarter of the room to a mean price.
+    shed = (abs(solution.p_gen) + abs(solution.q_gen))[:, shedding_offers(upgraded)].sum(axis=1)
+    lost = weights @ shed * fixed.cost.max() * investment.shedding.price / (fixed.room / 4)
+    return fixed.cost @ capacity + lost + _PENALTY * optax.huber_loss(miss, delta=0.3)
