@@ -8,6 +8,7 @@ The exit status is 1 if a bound fails where it is claimed.
 import argparse
 import math
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -62,7 +63,7 @@ def judge(instances: Feeder, bounds: CongestionBounds) -> pd.DataFrame:
         peak = np.take_along_axis(ratio, moved.argmax(axis=2)[..., None], axis=2)[..., 0]
         for row, price in enumerate("pq"):
             columns[f"{name}_{price}_typical"] = np.ma.median(ratio[:, row], axis=1).filled(np.nan)
-            columns[f"{name}_{price}_peak"] = peak[:, row].filled(np.nan)
+            columns[f"{name}_{price}_peak"] = np.ma.filled(peak[:, row], np.nan)
     return pd.DataFrame(columns)
 
 
@@ -73,12 +74,17 @@ def audit_feeder(
 
     `witnesses` keeps the smallest instance of each kind of failure.
     """
-    feeder, frames = FEEDERS[name](), []
+    feeder, frames, endings = FEEDERS[name](), [], Counter[str]()
     for tight_voltage in (False, True):
         missing = math.ceil(count / 2)
         while missing > 0:
             instances = draw_instances(feeder, min(BATCH, count), rng, tight_voltage=tight_voltage)
-            frame = judge(instances, jax.device_get(ldfjax.congestion_bounds(instances)))
+            bounds = jax.device_get(ldfjax.congestion_bounds(instances))
+            codes = np.where(
+                bounds.congested.ok, bounds.uncongested.status, bounds.congested.status
+            )
+            endings.update(ldfjax.Status(code).name for code in codes)
+            frame = judge(instances, bounds)
             frame = frame[frame.lines_binding > 0].head(missing)
             for kind, failed in failures(frame).items():
                 known = witnesses.get(kind)
@@ -86,6 +92,8 @@ def audit_feeder(
                     witnesses[kind] = instances.select(int(failed.idxmax()))
             frames.append(frame)
             missing -= len(frame)
+    counts = ", ".join(f"{number:,} {status}" for status, number in endings.most_common())
+    console.say(f"{name}: drew {counts}.")
     return pd.concat(frames).assign(feeder=name)
 
 

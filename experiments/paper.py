@@ -78,7 +78,7 @@ def choose_feeder(seed: int | None, shares: NDArray[np.float64]) -> Feeder:
 
 
 def draw_panels(shares: NDArray[np.float64], bounds: CongestionBounds, bus: int) -> Figure:
-    percent, proven = 100 * shares, np.asarray(bounds.theorem1_applies)
+    percent, unproven = 100 * shares, bounds.binding.any(axis=1) & ~bounds.theorem1_applies
     with styled_figure(11.0, 3.3) as figure:
         real, reactive, both = figure.subplots(1, 3, sharex=True)
         for ax, name, unit, change, path in [
@@ -88,18 +88,17 @@ def draw_panels(shares: NDArray[np.float64], bounds: CongestionBounds, bus: int)
             ax.fill_between(percent, -path, path, color=GREEN, alpha=0.15, lw=0, label="Path bound")
             ax.plot(percent, -change, ".-", color=BLUE, label="Change in C_load")
             ax.set(title=f"{name} marginal cost at bus {BUS}", ylabel=f"Per {unit}")
-        both.plot(percent, bounds.theorem1, color=ORANGE)
-        both.plot(percent[proven], bounds.theorem1[proven], ".", color=ORANGE, label="Theorem 1")
-        both.plot(
-            percent[~proven], bounds.theorem1[~proven], "x", color=GREY, label="Not proven there"
-        )
+        both.plot(percent, bounds.theorem1, color=ORANGE, label="Theorem 1")
+        if unproven.any():
+            both.plot(percent[unproven], bounds.theorem1[unproven], "x", c=GREY, label="Unproven")
         both.plot(percent, bounds.path_p[:, bus], color=GREEN, label="Path bound")
         both.plot(percent, abs(bounds.change_p[:, bus]), ".", color=BLUE, label="Real change")
         both.set(title="The bounds", ylabel="Per MWh")
         real.invert_xaxis()
         for ax in (real, reactive, both):
-            ax.set_xlabel("Rating of branches 16 and 18, % of the original")
-            ax.legend()
+            ax.legend(loc="upper left")
+            ax.set_ylim(top=1.4 * ax.get_ylim()[1])  # room for the legend
+        figure.supxlabel("Rating of branches 16 and 18, in % of the original", size=9)
         return figure
 
 

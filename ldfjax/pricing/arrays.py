@@ -91,7 +91,7 @@ def load_buses(feeder: Feeder) -> NDArray[np.intp]:
     return np.setdiff1d(np.flatnonzero(tree.parent >= 0), tree.gen_bus)
 
 
-def probabilities(name: str, weights: ArrayLike | None, count: int) -> NDArray[np.float64]:
+def probabilities(name: str, weights: object, count: int) -> NDArray[np.float64]:
     """Check one weight per sample, equal by default, and scale them to add up to 1."""
     given = np.ones(count) if weights is None else np.asarray(weights, float)
     if given.shape != (count,):

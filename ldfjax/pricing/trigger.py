@@ -38,7 +38,7 @@ def track_prices(series: Feeder, threshold: float) -> TrackedPrices:
         raise InputError(f"A time series needs one axis of steps, not {series.batch_shape}.")
     if not isinstance(threshold, jax.core.Tracer) and not threshold >= 0:
         raise InputError(f"The threshold is a change in price of 0 or more, not {threshold}.")
-    return _track(series, threshold)
+    return _track(series, 1.0 * threshold)  # an integer would compile a second program
 
 
 @jax.jit

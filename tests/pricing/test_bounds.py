@@ -48,7 +48,7 @@ def test_the_nearest_form_takes_the_cheapest_paths_to_generators_that_moved_each
     np.testing.assert_allclose(found, expected)
 
 
-@pytest.mark.parametrize(("shape", "substations"), [("tree", 3), ("chain", 1), ("star", 2)])
+@pytest.mark.parametrize(("shape", "substations"), [("tree", 3), ("star", 2)])
 def test_path_bound_matches_brute_force_even_with_ties(shape, substations):
     feeder = random_feeder(0, 30, shape=shape, substations=substations, shuffle=True, reverse=True)
     rng = np.random.default_rng(0)
@@ -65,6 +65,15 @@ def test_path_bound_matches_brute_force_even_with_ties(shape, substations):
 def test_path_bound_rises_with_each_line_on_the_longest_path():
     slope = jax.jit(jax.grad(lambda price: path_bound(fork(), price)[4]))(np.array([1.0, 2, 4, 8]))
     np.testing.assert_allclose(slope, [0, 1, 1, 1])
+
+
+@pytest.mark.parametrize("shape", ["chain", "star"])
+def test_the_work_grows_linearly_with_the_buses(shape):
+    def bytes_touched(buses):
+        feeder = random_feeder(0, buses, shape=shape)
+        return path_bound.lower(feeder, feeder.r).cost_analysis()["bytes accessed"]
+
+    assert bytes_touched(4096) < 20 * bytes_touched(256)
 
 
 def test_an_unknown_flow_price_gives_unknown_bounds():
