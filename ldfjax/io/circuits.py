@@ -86,8 +86,8 @@ def _merge(circuits: Sequence[Branch], nodes: Groups) -> Branch:
         same = isclose(circuit.tap, first.tap) and isclose(circuit.shift, first.shift)
         if not same or not (aligned or (circuit.tap, circuit.shift) == (1, 0)):
             raise InputError(
-                f"{where} differ in tap ratio or phase shift, so power would circulate in them. "
-                "Make them agree, or open one."
+                f"{where} differ in tap ratio or phase shift, so they form a loop in which power "
+                "would circulate. A feeder must be radial: make them agree, or open one."
             )
 
     if ideal := [circuit for circuit in circuits if circuit.r == circuit.x == 0]:

@@ -71,6 +71,7 @@ class Draft:
             **self._bus_fields(),
             **self._generator_fields(),
             branch_ids=[branch.label for branch in branches],
+            branch_names=_names([branch.name for branch in branches]),
             branch_from=[branch.start for branch in branches],
             branch_to=[branch.end for branch in branches],
             **_columns(branches, "r", "x", "flow_limit", "tap"),
@@ -88,25 +89,30 @@ class Draft:
                 "Shunts, line charging and no-load losses count as constant demand, at their "
                 f"value for 1 pu: {total.real:.3g} MW and {total.imag:.3g} MVAr in all."
             )
-        names = [bus.name for bus in buses]
         return _columns(buses, "v_min", "v_max") | {
             "bus_ids": list(self.buses),
-            "bus_names": names if any(names) else None,
+            "bus_names": _names([bus.name for bus in buses]),
             "p_demand": demand.real,
             "q_demand": demand.imag,
         }
 
     def _generator_fields(self) -> dict[str, Any]:
-        offers, fixed_cost = [], 0.0
+        offers, names, fixed_cost = [], [], 0.0
         for unit in self.generators:
             segments, constant = make_offers(unit.label, unit.bus, unit.p, unit.q)
             offers += segments
+            names += [unit.name] * len(segments)
             fixed_cost += constant
         return _columns(offers, *Offer._fields[2:]) | {
             "gen_ids": [offer.gen_ids for offer in offers],
             "gen_bus": [offer.gen_bus for offer in offers],
+            "gen_names": _names(names),
             "fixed_cost": fixed_cost,
         }
+
+
+def _names(names: list[str]) -> list[str] | None:
+    return names if any(names) else None
 
 
 def _columns(rows: list[Any], *names: str) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ldfjax.errors import InputError
 from ldfjax.network.layout import Label
 
-_SLOPE_ROUNDING = 1e-6  # typed breakpoints of a straight line are seldom exactly in line
+_SLOPE_ROUNDING = 1e-4  # typed breakpoints of a straight line are seldom exactly in line
 
 
 class Piece(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any
 from ldfjax.errors import InputError
 from ldfjax.io import limits
 
+_CHUNK_BYTES = 2**16
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -19,14 +20,16 @@ _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in ran
 
 
 def read_bytes(path: Path) -> bytes:
+    data = bytearray()
     try:
         check_size(path.stat().st_size, limits.FILE_BYTES)
         with path.open("rb") as file:
-            data = file.read(limits.FILE_BYTES + 1)  # a pipe has no size to check beforehand
+            while chunk := file.read(_CHUNK_BYTES):
+                data += chunk
+                check_size(len(data), limits.FILE_BYTES)  # a pipe has no size to check beforehand
     except OSError as error:
         raise InputError(f"Cannot read the file: {error.strerror or error}.") from None
-    check_size(len(data), limits.FILE_BYTES)
-    return data
+    return bytes(data)
 
 
 def check_size(size: int, limit: int) -> None:

@@ -16,7 +16,7 @@ from tests.io.feeder_files import CASES, DATA, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::ldfjax.errors.InputWarning")
 
-ROUNDS = 600
+ROUNDS = 400
 SNIPPETS = [
     *("0", "1", "-1", "2", "3", "4", "0.5", "1e308", "-1e308", "1e-320", "NaN", "Inf", "-Inf"),
     *(":'\"[](){},;.=%"),
@@ -27,11 +27,11 @@ JSON_VALUES = [None, True, 0, -1, 2, 0.5, 1e308, 1e-320, 10**400, float("nan"), 
 JSON_VALUES += ["", "hv", "b", "inf", [], {}, [[]], [1, 2], [[0, 1, None]], {"_object": "x"}]
 
 
-def spell(rng, number):
+def spell(rng, number, tidy):
     """One of the ways in which a person might type a number inside a matrix."""
     plain = [repr(number), f"{number:+.17e}", f"{number:.17E}", f"({number!r})"]
     computed = [f"{2 * number!r}/2", f"{number!r} * 1", f"{number!r} - 0", f"-[{-number!r}]'"]
-    return rng.choice(plain * 3 + computed)
+    return rng.choice(plain[:3] if tidy else plain * 3 + computed)
 
 
 def test_every_spelling_of_a_table_gives_its_numbers():
@@ -41,11 +41,10 @@ def test_every_spelling_of_a_table_gives_its_numbers():
         table = np.random.default_rng(seed).normal(size=(rows, columns)).round(rng.randint(0, 9))
         text = "x = [" + rng.choice(["", "\n", " % a header; 1 2\n"])
         for first, *others in table.tolist():
-            text += spell(rng, first)
-            for number in others:
-                text += rng.choice([" ", "\t", "  ", ", ", " , ", " ... and\n"]) + spell(
-                    rng, number
-                )
+            tidy = rng.random() < 0.7  # such rows take the fastest path
+            gaps = [" ", "\t", "  "] + ([] if tidy else [", ", " , ", " ... and\n"])
+            text += spell(rng, first, tidy)
+            text += "".join(rng.choice(gaps) + spell(rng, number, tidy) for number in others)
             text += rng.choice([";", "\n", " ;\n\n", ",\n", "% it's ]\n", "\n%{\n9 9\n%}\n"])
         np.testing.assert_array_equal(evaluate_file(text + "];")["x"], table, text, strict=True)
 

@@ -14,6 +14,11 @@ def curve(output):
     return np.interp(output, [-12, *(x for x, _ in POINTS), 14], [45, *(y for _, y in POINTS), 127])
 
 
+def test_a_straight_line_typed_with_rounded_costs_counts_as_convex():
+    slopes = [piece.linear for piece in curve_through([(0, 0), (1, 33.334), (2, 66.667)])]
+    assert slopes == pytest.approx([33.334, 33.333])
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize(
     ("lower", "upper"),

@@ -171,6 +171,8 @@ def test_indices_limits_and_costs_are_the_users_own(net):
     assert feeder.bus_ids == (10, 20, 21, 30, 40, 50, 60, 70, "trafo3w 0")
     assert feeder.branch_ids[:3] == (7, 5, "trafo 4")
     assert feeder.gen_ids == ("ext_grid 3", "sgen 2", "sgen 6", "sgen 6", "storage 0")
+    assert feeder.branch_names[:2] == ("main", "")
+    assert feeder.gen_names == ("grid", "", "CHP", "CHP", "")
     cable = np.sqrt(3) * 20 * 0.252
     np.testing.assert_allclose(
         feeder.flow_limit, [cable * 0.72, cable * 2, 25, 4, 3, 1, np.inf, np.inf]

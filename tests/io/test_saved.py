@@ -22,6 +22,7 @@ def awkward_feeder():
         branch_ids=[7, "cable"],
         gen_bus=[1, "Süd", "Süd"],
         gen_ids=["grid", 2, 2],
+        gen_names=["", "CHP", "CHP"],
         slack_bus=[1, "Süd"],
         v_slack=[1.0, 1.02],
         p_demand=np.arange(24).reshape(2, 3, 4) / 3,

@@ -125,7 +125,7 @@ class _Interpreter:
             case syntax.Literal(value):
                 return value if isinstance(value, str) else values.scalar(value)
             case syntax.Numbers(numbers):
-                return np.array([numbers])
+                return numbers
             case syntax.Reference():
                 return self.look_up(expression)
             case syntax.Chain(first, steps):
@@ -194,12 +194,15 @@ class _Interpreter:
 
 def _refuse_ragged(rows: Sequence[syntax.Row], blocks: Sequence[Value]) -> None:
     """Point at the row whose length is the odd one out."""
-    widths = [
-        (row.at, block.shape[1])
+    shapes = [
+        (row.at, block.shape)
         for row, block in zip(rows, blocks, strict=True)
         if isinstance(block, np.ndarray) and block.size
     ]
-    for usual, _ in Counter(width for _, width in widths).most_common(1):
-        for at, width in widths:
+    rows_of_width = Counter[int]()
+    for _, (height, width) in shapes:
+        rows_of_width[width] += height
+    for usual, _ in rows_of_width.most_common(1):
+        for at, (_, width) in shapes:
             if width != usual:
                 raise SourceError(f"This row has {width} numbers, but others have {usual}.", at)

@@ -1,6 +1,5 @@
 """Parsing tokens into statements, by recursive descent with MATLAB's precedence."""
 
-from array import array
 from typing import NoReturn
 
 from ldfjax.io import limits
@@ -157,9 +156,9 @@ class _Parser:
     def row(self, closer: str) -> syntax.Row:
         row = syntax.Row([], self.next.at)
         while self.next.kind not in (";", closer):
-            if self.next.kind == "numbers":
-                words = self.take().text.replace(",", " ").split()
-                row.elements.append(syntax.Numbers(array("d", map(float, words))))
+            if self.next.numbers is not None:
+                row.elements.append(syntax.Numbers(self.next.numbers))
+                self.take()
             else:
                 row.elements.append(self.expression())
             if self.next.kind not in (";", closer):
@@ -185,7 +184,7 @@ class _Parser:
         return self.next.kind
 
     def unexpected(self) -> NoReturn:
-        kind, text, at = self.next
+        kind, text, at, _ = self.next
         if kind == "eof" or (kind == ";" and text != ";"):
             raise SourceError("The statement ends too early.", at)
         raise UnsupportedError(f"{text[:40]!r} is not understood here.", at)

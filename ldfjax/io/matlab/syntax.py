@@ -3,8 +3,10 @@
 Chains of operators and of subscripts are flat, so only true nesting makes a tree deep.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 class Literal(NamedTuple):
@@ -12,9 +14,9 @@ class Literal(NamedTuple):
 
 
 class Numbers(NamedTuple):
-    """A run of plain numbers in a row of a matrix."""
+    """Plain numbers in a matrix: a part of one row, or several whole rows."""
 
-    values: Sequence[float]
+    values: NDArray[np.float64]
 
 
 class Colon(NamedTuple):

@@ -9,6 +9,9 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ldfjax.errors import InputError
 from ldfjax.io import limits
 
@@ -17,6 +20,7 @@ class Token(NamedTuple):
     kind: str  # "number", "numbers", "name", "string", "eof", or the symbol itself
     text: str
     at: int  # its offset in the source
+    numbers: NDArray[np.float64] | None = None  # the matrix that a "numbers" token spells
 
 
 class SourceError(InputError):
@@ -45,7 +49,9 @@ _STRINGS = {
 }  # a doubled quote makes two of these in a row
 _BLOCK_COMMENT = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 
-# The fast path for tables: one token for a run of numbers that no operator follows.
+# Two fast paths make one token of many numbers: whole rows that hold nothing else, and within any
+# other row, a run of numbers that no operator follows.
+_ROWS = re.compile(r"(?:[-+.0-9eE \t]++(?:;|(?=[%\n]))\s*+(?:%[^\n]*+\s*+)?){2,1000}", re.ASCII)
 _ELEMENT = rf"[+-]?{_NUMBER}(?=[ \t]*+[,;\]\n%]|[ \t]++[+-]?\.?[0-9])"
 _NUMBERS = re.compile(rf"{_ELEMENT}(?:[ \t]*+,?[ \t]*+{_ELEMENT}){{0,255}}")
 _TIGHT_COMMA = re.compile(r"(?<![0-9.])[0-9]++,[0-9]++")
@@ -69,6 +75,7 @@ def tokenize(source: str) -> list[Token]:
 def _scan(source: str) -> Iterator[Token]:
     brackets: list[Token] = []
     position, previous, continued = 0, ";", False
+    rows_tried = 0  # rows that proved not to be plain are not searched again
     for _ in range(limits.TOKENS):
         match = _TOKEN.match(source, position)
         assert match is not None and match.lastgroup is not None  # some group fits any text
@@ -92,11 +99,20 @@ def _scan(source: str) -> Iterator[Token]:
             if is_sign or kind in _STARTS_A_VALUE:
                 yield Token(previous := ",", ",", at)
 
+        if inside == "[" and previous in ("[", ",", ";") and kind in ("number", "+", "-"):
+            if previous != "," and at >= rows_tried and (rows := _ROWS.match(source, at)):
+                rows_tried = rows.end()
+                if table := _table(rows[0], at):
+                    yield from (table, Token(";", ";", at))
+                    position, previous = rows.end(), ";"
+                    continue
+            if run := _NUMBERS.match(source, at):
+                yield _run(run[0], at)
+                position, previous = run.end(), "numbers"
+                continue
+
         if kind == "newline":
             kind = ";"
-        elif inside == "[" and previous in ("[", ",", ";") and (run := _NUMBERS.match(source, at)):
-            kind, text, position = "numbers", run[0], run.end()
-            _refuse_decimal_commas(text, at)
         elif kind == '"' or (kind == "'" and previous not in _ENDS_A_VALUE):
             position = _end_of_string(source, at)
             kind, text = "string", source[at + 1 : position - 1].replace(kind * 2, kind)
@@ -125,14 +141,24 @@ def _end_of_string(source: str, start: int) -> int:
     return end
 
 
-def _refuse_decimal_commas(run: str, at: int) -> None:
-    """In `1 0,8 0,3` MATLAB sees five numbers, and would silently shift the columns."""
+def _table(rows: str, at: int) -> Token | None:
+    """The token of plain rows, or None if they are ragged or hide arithmetic, as `1-2` does."""
+    lines = re.sub(r"%.*", "", rows).replace(";", "\n").split("\n")
+    try:
+        return Token("numbers", rows[:40], at, np.loadtxt(lines, ndmin=2))
+    except ValueError:
+        return None
+
+
+def _run(run: str, at: int) -> Token:
+    # In `1 0,8 0,3` MATLAB sees five numbers, and would silently shift the columns.
     if "," in run and _LONE_SPACE.search(run) and (found := _TIGHT_COMMA.search(run)):
         raise SourceError(
             f"{found[0][:40]} could be one number or two. Write decimals with a point and no "
             "thousands separator, or put a space after the comma.",
             at,
         )
+    return Token("numbers", run[:40], at, np.array([run.replace(",", " ").split()], float))
 
 
 def _without_block_comments(source: str) -> str:

@@ -21,13 +21,19 @@ def add_generators(grid: Grid) -> None:
     tables = ("ext_grid", "gen", "sgen", "storage", "load")
     rows = [row for table in tables for row in grid.connected(table)]
     for row in rows:
-        if row.table != "load" or row.flag("controllable"):
+        if (str(row), "p") in costs and not _is_dispatched(row):
+            grid.remark("Left out the costs of elements that are not controllable", row)
+        if row.table != "load" or _is_dispatched(row):
             grid.draft.generators.append(_generator(grid, row, costs))
     _add_substations(grid, [row for row in rows if _is_substation(row)])
 
 
 def _is_substation(row: Row) -> bool:
     return row.table == "ext_grid" or (row.table == "gen" and row.flag("slack"))
+
+
+def _is_dispatched(row: Row) -> bool:
+    return _is_substation(row) or row.flag("controllable", default=row.table == "gen")
 
 
 def _add_substations(grid: Grid, rows: list[Row]) -> None:
@@ -45,16 +51,13 @@ def _add_substations(grid: Grid, rows: list[Row]) -> None:
 
 
 def _generator(grid: Grid, row: Row, costs: _Costs) -> Generator:
-    dispatched = _is_substation(row) or row.flag("controllable", default=row.table == "gen")
+    dispatched = _is_dispatched(row)
     p, q = _ranges(grid, row) if dispatched else _fixed_output(grid, row)
-    priced = (str(row), "p") in costs
     if dispatched:
         p = p._replace(curve=costs.get((str(row), "p"), FREE))
         q = q._replace(curve=costs.get((str(row), "q"), FREE))
-        if costs and not priced:
+        if costs and (str(row), "p") not in costs:
             grid.remark("Elements with no cost of their own are free", row)
-    elif priced:
-        grid.remark("Left out the costs of elements that are not controllable", row)
     if row.table in ("storage", "load"):
         p, q = p.negated(), q.negated()
     if dispatched and not costs:
@@ -75,7 +78,9 @@ def _ranges(grid: Grid, row: Row) -> tuple[Supply, Supply]:
         grid.remark("Missing limits are taken from the set point: 0 to p_mw, and q_mvar", row)
     p = _range(row, "p_mw", min(power.real, 0.0), max(power.real, 0.0))
     if row.table == "gen":
-        _hold_voltage(grid, row, row.number("min_vm_pu", 0.0), row.number("max_vm_pu", inf))
+        bus = grid.draft.buses[grid.bus(row)]
+        bus.v_min = max(bus.v_min, row.number("min_vm_pu", 0.0))
+        bus.v_max = min(bus.v_max, row.number("max_vm_pu", inf))
         return p, _range(row, "q_mvar", -inf, inf)
     return p, _range(row, "q_mvar", power.imag, power.imag)
 
@@ -92,11 +97,6 @@ def _fixed_output(grid: Grid, row: Row) -> tuple[Supply, Supply]:
 
 def _range(row: Row, column: str, lower: float, upper: float) -> Supply:
     return Supply(row.number(f"min_{column}", lower), row.number(f"max_{column}", upper))
-
-
-def _hold_voltage(grid: Grid, row: Row, lower: float, upper: float) -> None:
-    bus = grid.draft.buses[grid.bus(row)]
-    bus.v_min, bus.v_max = max(bus.v_min, lower), min(bus.v_max, upper)
 
 
 def _read_costs(grid: Grid) -> _Costs:

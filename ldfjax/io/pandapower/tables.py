@@ -30,11 +30,12 @@ class Row:
         return value is not None and not (isinstance(value, float) and value != value)
 
     def number(self, column: str, default: float | None = None) -> float:
-        if not self.has(column):
-            if default is None:
-                raise InputError(f"{self} has no {column}.")
-            return default
-        return _number(self.cells[column], f"{column} of {self}")
+        if self.has(column):
+            value = self.cells[column]
+            return value if type(value) is float else _number(value, f"{column} of {self}")
+        if default is None:
+            raise InputError(f"{self} has no {column}.")
+        return default
 
     def positive(self, column: str, default: float | None = None) -> float:
         value = self.number(column, default)
@@ -109,7 +110,7 @@ def is_net_document(document: Mapping[str, Any]) -> bool:
 
 def _number(value: Any, what: str) -> float:
     try:
-        if type(value) is float or (isinstance(value, Real) and not isinstance(value, bool)):
+        if isinstance(value, Real) and not isinstance(value, bool):
             return float(value)
     except OverflowError:
         pass
