@@ -84,12 +84,14 @@ def batched_fields(scenarios: Feeder) -> list[str]:
 
 def shard(tree: T, mesh: Mesh) -> T:
     """Split the first axis of every leaf over the mesh."""
-    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+    return jax.lax.with_sharding_constraint(
+        tree, NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    )
 
 
 def replicate(tree: T, mesh: Mesh) -> T:
     """Put a copy of every leaf on each device of the mesh."""
-    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
 def agree(value: Any) -> Any:
