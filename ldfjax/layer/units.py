@@ -40,7 +40,8 @@ def to_problem(feeder: Feeder, smoothing: Array, has_taps: bool) -> tuple[Proble
     low, high = _join(feeder.p_min, feeder.q_min), _join(feeder.p_max, feeder.q_max)
     cost = _join(feeder.gen_cost, feeder.reactive_cost)
     curvature = 2 * _join(feeder.gen_cost_quadratic, feeder.reactive_cost_quadratic)
-    power = _power_scale(feeder, low, high)
+    trade = _trade_scale(low, high)
+    power = _power_scale(feeder, low, high, trade)
     price = _price_scale(cost, curvature, power)
     money = power * price
     power, price = jax.lax.stop_gradient((power, price))
@@ -61,30 +62,30 @@ def to_problem(feeder: Feeder, smoothing: Array, has_taps: bool) -> tuple[Proble
         bound += jax.lax.stop_gradient(_SLACK * (jnp.abs(bound) + 10 / count))
         return jnp.where(infinite | (bound > FAR), FAR, bound)
 
-    def deviation(magnitude: Array) -> Array:
-        return (magnitude**2 / gain - v_root)[..., tree.order]
+    def voltage_bound(magnitude: Array, sign: float) -> Array:
+        infinite = jnp.isinf(magnitude)
+        finite = jnp.where(infinite, 0.0, magnitude)
+        deviation = (finite * jnp.abs(finite) / gain - v_root)[..., tree.order]
+        return sign * upper(sign * deviation, infinite=is_root | infinite[..., tree.order])
 
     def by_bus(per_branch: Array) -> Array:
         return tree.to_buses(per_branch)[..., tree.order]
 
-    no_ceiling = jnp.isinf(feeder.v_max)
     buses = Bus(
         demand_p=feeder.p_demand[..., tree.order] * (1 / power),
         demand_q=feeder.q_demand[..., tree.order] * (1 / power),
         drop_p=by_bus(feeder.r * per_mw) * power,
         drop_q=by_bus(feeder.x * per_mw) * power,
         limit=upper(by_bus(feeder.flow_limit), 1 / power, is_root),
-        v_low=-upper(-deviation(jnp.maximum(feeder.v_min, 0.0)), infinite=is_root),
-        v_high=upper(
-            deviation(jnp.where(no_ceiling, 0.0, feeder.v_max)),
-            infinite=is_root | no_ceiling[..., tree.order],
-        ),
+        v_low=voltage_bound(feeder.v_min, -1.0),
+        v_high=voltage_bound(feeder.v_max, 1.0),
     )
     offers = Offer(
         low=-upper(-low, 1 / power),
         high=upper(high, 1 / power),
         cost=cost / price,
         curvature=curvature * (power / price),
+        span=jnp.repeat(30 * (1 + trade / power), cost.shape[-1], axis=-1),
     )
     barrier = smoothing[..., None] * money / (power * price * count)
     return Problem(buses, offers, barrier), Scales(power, price, gain, v_root)
@@ -97,14 +98,15 @@ def from_unknowns(feeder: Feeder, at: Unknowns, scales: Scales) -> dict[str, Arr
     fed = rank[tree.downstream]
     (u, w, band_price, flow_price), output = at.buses, at.offers.output * power
     p_gen, q_gen = jnp.split(output, 2, axis=-1)
-    voltage = jnp.sqrt(jnp.maximum(gain * (v_root + u.v[..., rank]), 1e-30))
+    squared = gain * (v_root + u.v[..., rank])  # negative only where v_min is
+    voltage = jnp.sqrt(jnp.maximum(jnp.abs(squared), 1e-30))
     band = (band_price.low - band_price.high)[..., rank] * (tree.parent >= 0).astype(float)
     return {
         "p_gen": _clip(p_gen, feeder.p_min, feeder.p_max),
         "q_gen": _clip(q_gen, feeder.q_min, feeder.q_max),
         "p_flow": w.p[..., fed] * (power * tree.direction.astype(float)),
         "q_flow": w.q[..., fed] * (power * tree.direction.astype(float)),
-        "voltage": voltage,
+        "voltage": jnp.where(squared < 0, -voltage, voltage),
         "price_p": u.p[..., rank] * price,
         "price_q": u.q[..., rank] * price,
         "flow_price": jnp.where(jnp.isinf(feeder.flow_limit), 0.0, flow_price[..., fed] * price),
@@ -128,15 +130,23 @@ def _per_bus(feeder: Feeder, per_substation: Array) -> Array:
     return per_substation[..., np.argsort(tree.order)[tree.root]]
 
 
-def _power_scale(feeder: Feeder, low: Array, high: Array) -> Array:
-    """The power that has to move: all demand, and all output that cannot be turned off."""
+def _trade_scale(low: Array, high: Array) -> Array:
+    """The mean range of the generators other than the largest.
+
+    Each counts for 1 MW at most, since files write 9999 for a limit that does not exist.
+    """
+    widths = jnp.clip(jax.lax.stop_gradient(high - low), 0.0, 1.0)
+    sizes = jnp.maximum(*jnp.split(widths, 2, axis=-1))
+    return (sizes.sum(axis=-1) - sizes.max(axis=-1))[..., None] / max(sizes.shape[-1] - 1, 1)
+
+
+def _power_scale(feeder: Feeder, low: Array, high: Array, trade: Array) -> Array:
+    """All demand and all output that cannot be turned off, unless trade dwarfs them."""
     forced = jnp.where(low > 0, low, jnp.where(high < 0, -high, 0.0))
     demand = _size(feeder.p_demand) + _size(feeder.q_demand)
     total = demand.sum(axis=-1, keepdims=True) + forced.sum(axis=-1, keepdims=True)
-    # With next to no demand, only the generators tell how much may be traded.
-    widths = jax.lax.stop_gradient(high - low)
-    smallest = jnp.min(widths, axis=-1, keepdims=True, where=widths > 0, initial=1.0)
-    return jnp.where(total > 1e-9 * smallest, total, smallest)
+    total = jnp.maximum(total, 1e-3 * trade)
+    return jnp.where(total > 0, total, 1e-3)
 
 
 def _price_scale(cost: Array, curvature: Array, power: Array) -> Array:

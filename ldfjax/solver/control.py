@@ -159,6 +159,10 @@ def _least_worth(price: Real, low: Real, high: Real) -> Farkas:
     return Farkas(where(finite, -price * bound, 0.0), where(finite, 0.0, abs(price)))
 
 
+def first_barrier(least_barrier: Real, bounds: int) -> Real:
+    return maximum(least_barrier, 30.0 / bounds)
+
+
 def begin(zero: Real) -> Progress:
     return Progress(zero + RUNNING, zero - 1.0, zero, zero)
 
@@ -192,20 +196,23 @@ def judge(
 
 
 def corrector_target(
-    tally: Tally, progress: Progress, reach: Lengths, bounds: int, T: tuple
+    tally: Tally, progress: Progress, reach: Lengths, last: Lengths, bounds: int
 ) -> tuple[Real, Real]:
     """The barrier to aim at after a predictor step, and how far to trust its second-order term."""
     primal, dual = 1.0 / maximum(reach.primal, 1.0), 1.0 / maximum(reach.dual, 1.0)
-    length = minimum(primal, dual)
-    left = 1.0 - (length + T[6] * (maximum(primal, dual) - length))
-    share = left * left * (T[2] + T[3] * left)
-    trust = minimum(T[4] * length, 1.0)
+    length, left = minimum(primal, dual), 1.0 - 0.5 * (primal + dual)
+    before = minimum(last.primal, last.dual)
+    # Two very short steps in a row mean that the multipliers must grow by orders of magnitude, as
+    # at the edge of feasibility. Going back up the path lets them, where pressing on would stall.
+    stalled = (before < 0.1) & (maximum(before, 0.01) * length < 3e-4)
+    share = where(stalled, 1000.0, left * left + 0.01)
+    trust = where(before < 0.05, 0.0, minimum(2.0 * length, 1.0))
     return maximum(progress.barrier, share / bounds * tally.sums.products), trust
 
 
-def step_lengths(tally: Tally, reach: Lengths, T: tuple) -> Lengths:
+def step_lengths(tally: Tally, reach: Lengths) -> Lengths:
     """Go most of the way to the boundary. Quadratic costs tie the two halves together."""
-    tied = (tally.peaks.curvature > 0.0) | (zeros_like(reach.primal) + T[7] > 0.0)
-    both = maximum(reach.primal, reach.dual)
+    tied, both = tally.peaks.curvature > 0.0, maximum(reach.primal, reach.dual)
     primal, dual = where(tied, both, reach.primal), where(tied, both, reach.dual)
-    return Lengths(T[5] / maximum(primal, T[5]), T[5] / maximum(dual, T[5]))
+    share = 0.89 + 0.1 / maximum(both, 1.0)  # keep farther off when the step is blocked early
+    return Lengths(share / maximum(primal, share), share / maximum(dual, share))

@@ -12,6 +12,8 @@ from ldfjax.solver.circuit import Drive, Impedance, Move, Triple, minus
 from ldfjax.solver.cone import Cone, ConeScaling, Vector
 from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Sides
 
+_FIRST_PRICE = 0.7  # a little under the typical cost, which is 1
+
 
 class BusPoint(NamedTuple):
     potential: Triple
@@ -55,11 +57,11 @@ class Lengths(NamedTuple):
     dual: Real
 
 
-def start_bus(bus: Bus, barrier: Real, price: Real) -> BusPoint:
+def start_bus(bus: Bus, barrier: Real) -> BusPoint:
     zero = zeros_like(barrier)
     v, band = box.start(bus.v_low, bus.v_high, barrier)
     rating = cone.start(bus.limit, barrier)
-    return BusPoint(Triple(price, zero, v), Triple(zero, zero, zero), band, rating)
+    return BusPoint(Triple(zero + _FIRST_PRICE, zero, v), Triple(zero, zero, zero), band, rating)
 
 
 def start_offer(offer: Offer, barrier: Real) -> OfferPoint:
@@ -86,22 +88,27 @@ def scale_bus(bus: Bus, point: BusPoint) -> BusScaling:
     return BusScaling(box.scale(point.band), cone.scale(point.rating, bus.limit, point.current))
 
 
-def response(curvature: Real, output: Real, barrier: Real) -> Real:
-    """An offer's change of output per unit of price.
+def response(offer: Offer, output: Real, curvature: Real, barrier: Real) -> Real:
+    """An offer's change of output per unit of price, given the curvature of its bounds.
 
-    An offer with no bound in sight would respond infinitely, and turn rounding errors in its price
-    into imbalance. It responds as if it had bounds 100 times as far away as its own output.
+    With no bound in sight it would respond infinitely, turn rounding errors in its price into
+    imbalance, and drift off wherever the optimum is not unique. So it responds as if it had a bound
+    at `offer.span` from its output. That damps the steps, but does not move the optimum.
     """
-    distance = 100.0 * (1.0 + abs(output))
-    return 1.0 / maximum(curvature, barrier / (distance * distance))
+    span = offer.span + 0.01 * abs(output)  # so that an unbounded problem can show itself
+    return 1.0 / maximum(offer.curvature + curvature, barrier / (span * span))
 
 
 def scale_offer(offer: Offer, point: OfferPoint, price: Real) -> OfferScaling:
     scaling = box.scale(point.bounds)
-    curvature = offer.curvature + box.curvature(point.bounds, scaling)
     return OfferScaling(
         scaling,
-        response(curvature, point.output, box.products(point.bounds).low),
+        response(
+            offer,
+            point.output,
+            box.curvature(point.bounds, scaling),
+            box.products(point.bounds).low,
+        ),
         (price - offer.cost) - offer.curvature * point.output,
     )
 

@@ -45,6 +45,7 @@ class Offer(NamedTuple):
     high: Real
     cost: Real
     curvature: Real
+    span: Real  # a change of output that is large for this feeder
 
 
 class Problem(NamedTuple):

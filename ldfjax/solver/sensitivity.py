@@ -5,7 +5,6 @@ circuit as a Newton step. A marginal offer responds some 10¹² times to its pri
 leaves few digits in its output. Each pass therefore solves for what the last one missed.
 """
 
-from ldfjax.solver import newton
 from ldfjax.solver.arithmetic import Real, zeros_like
 from ldfjax.solver.circuit import Drive, Impedance, Move, Triple, across, minus, plus
 from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Sides
@@ -27,10 +26,6 @@ def impedance(bus: Bus, at: BusUnknowns, barrier: Real) -> Impedance:
 
 def bus_shunt(band: Sides) -> Triple:
     return Triple(zeros_like(band.low), zeros_like(band.low), band.low + band.high)
-
-
-def offer_response(offer: Offer, at: OfferUnknowns, bounds: Sides, barrier: Real) -> Real:
-    return newton.response(offer.curvature + bounds.low + bounds.high, at.output, barrier)
 
 
 def no_bus_change(zero: Real) -> BusUnknowns:

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ldfjax.solver import sensitivity
+from ldfjax.solver import newton, sensitivity
 from ldfjax.solver.arithmetic import Real
 from ldfjax.solver.circuit import Triple, as_power, plus, price_of, shunt
 from ldfjax.solver.cpu import sweeps
@@ -35,9 +35,7 @@ class Scalars(NamedTuple):
     barrier: Table[Real]
 
 
-def run(
-    tree: Topology, inputs: Any, outputs: Any, memory: int, blank: Any, passes: int, T: Any
-) -> None:
+def run(tree: Topology, inputs: Any, outputs: Any, memory: int, blank: Any) -> None:
     """Solve the systems of `inputs` in groups of `len(blank)`, with `memory` as scratch."""
     zero, width = zero_lanes(blank), len(blank)
     buses, memory = lay_out(Buses, memory, len(tree.parent), zero)
@@ -74,7 +72,7 @@ def factorise(
     for j in range(len(tree.offer_bus)):
         at = offers.optimum[j]
         bounds = sensitivity.curvatures(at.bound_price, over_barrier)
-        response = sensitivity.offer_response(offers.data[j], at, bounds, barrier)
+        response = newton.response(offers.data[j], at.output, bounds.low + bounds.high, barrier)
         offers.guess[j] = sensitivity.no_offer_change(zero)
         offers.bounds[j], offers.response[j] = bounds, response
         sweeps.add_shunt(net, tree.offer_bus[j], as_power(tree.offer_is_real[j], response))

@@ -12,11 +12,12 @@ from typing import Any
 import numba
 from numba.extending import register_jitable
 
-from ldfjax.solver import box, circuit, cone, control, newton, sensitivity
-from ldfjax.solver.cpu import differentiate, optimise, sweeps, tables
+from ldfjax.solver import box, circuit, cone, control, newton, problem, sensitivity, status
+from ldfjax.solver.cpu import differentiate, lanes, optimise, sweeps, tables
 
 # The kernels allocate nothing, so they need no reference counts (`_nrt`).
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_COMPILED = box, circuit, cone, control, newton, sensitivity, sweeps, optimise, differentiate
 _LOCK = threading.Lock()
 
 
@@ -25,7 +26,7 @@ def _functions(module: ModuleType) -> list[Callable[..., Any]]:
     return [function for _, function in members if function.__module__ == module.__name__]
 
 
-for _module in (box, circuit, cone, control, newton, sensitivity, sweeps, optimise, differentiate):
+for _module in _COMPILED:
     for _function in _functions(_module):
         register_jitable(forceinline=True, **_OPTIONS)(_function)
 for _function in (tables.load, tables.store):
@@ -41,18 +42,16 @@ def kernel(job: ModuleType) -> Callable[..., None]:
 @cache
 def _kernels() -> dict[ModuleType, Callable[..., None]]:
     # Numba watches only this file for changes, but it keys its cache on a closure's variables.
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    version = hashlib.sha256(
-        b"".join(path.read_bytes() for path in sources if "xla" not in path.parts)
-    ).hexdigest()
+    sources = (inspect.getfile(module) for module in (*_COMPILED, lanes, tables, problem, status))
+    version = hashlib.sha256(b"".join(Path(path).read_bytes() for path in sources)).hexdigest()
 
-    def run_optimise(tree, inputs, outputs, memory, blank, steps, T) -> None:
+    def run_optimise(tree: Any, inputs: Any, outputs: Any, scratch: Any, limit: int) -> None:
         _ = version
-        optimise.run(tree, inputs, outputs, memory, blank, steps, T)
+        optimise.run(tree, inputs, outputs, scratch[0], scratch[1], limit)
 
-    def run_differentiate(tree, inputs, outputs, memory, blank, steps, T) -> None:
+    def run_differentiate(tree: Any, inputs: Any, outputs: Any, scratch: Any, limit: int) -> None:
         _ = version
-        differentiate.run(tree, inputs, outputs, memory, blank, steps, T)
+        differentiate.run(tree, inputs, outputs, scratch[0], scratch[1])
 
     return {optimise: _compile(run_optimise), differentiate: _compile(run_differentiate)}
 

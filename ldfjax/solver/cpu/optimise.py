@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ldfjax.solver import box, control, newton
-from ldfjax.solver.arithmetic import Real, maximum
+from ldfjax.solver.arithmetic import Real
 from ldfjax.solver.circuit import Triple, as_power, plus, price_of, shunt
 from ldfjax.solver.control import Farkas, Tally
 from ldfjax.solver.cpu import sweeps
@@ -54,7 +54,7 @@ class Work(NamedTuple):
 
 
 def run(
-    tree: Topology, inputs: Any, outputs: Any, memory: int, blank: Any, max_iterations: int, T: Any
+    tree: Topology, inputs: Any, outputs: Any, memory: int, blank: Any, max_iterations: int
 ) -> None:
     """Solve the scenarios of `inputs` in groups of `len(blank)`, with `memory` as scratch."""
     zero, width = zero_lanes(blank), len(blank)
@@ -68,9 +68,10 @@ def run(
         load(buses.data, inputs[0], first, width)
         load(offers.data, inputs[1], first, width)
         load(scalars.barrier, inputs[2], first, width)
-        start(tree, work, maximum(scalars.barrier[0], T[0] / bounds), zero + T[1])
+        start(tree, work, control.first_barrier(scalars.barrier[0], bounds))
         progress, running = control.begin(zero), (1 << width) - 1
 
+        length = Lengths(zero + 1.0, zero + 1.0)
         while running:
             tally = measure(tree, work, zero)
             farkas = certify(tree, work, tally, running, zero)
@@ -85,15 +86,18 @@ def run(
                 factorise(tree, work)
                 predict(tree, work, progress.barrier)
                 reach = newton_step(tree, work, zero)
-                correct(tree, work, control.corrector_target(tally, progress, reach, bounds, T))
+                correct(
+                    tree, work, control.corrector_target(tally, progress, reach, length, bounds)
+                )
                 reach = newton_step(tree, work, zero)
-                advance(tree, work, control.step_lengths(tally, reach, T))
+                length = control.step_lengths(tally, reach)
+                advance(tree, work, length)
 
 
-def start(tree: Topology, work: Work, barrier: Real, price: Real) -> None:
+def start(tree: Topology, work: Work, barrier: Real) -> None:
     buses, offers = work.buses, work.offers
     for i in range(len(tree.parent)):
-        buses.point[i] = newton.start_bus(buses.data[i], barrier, price)
+        buses.point[i] = newton.start_bus(buses.data[i], barrier)
     for j in range(len(tree.offer_bus)):
         offers.point[j] = newton.start_offer(offers.data[j], barrier)
 

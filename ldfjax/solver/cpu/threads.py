@@ -20,7 +20,7 @@ LANES = 8
 _CHUNK_BUSES = 100_000  # buses times scenarios in one call of the kernel: some tens of milliseconds
 _KEPT_BYTES = 64 << 20  # a thread keeps scratch memory up to this size for its next call
 _scratch = threading.local()
-TUNING = [30.0, 0.0, 1.0, 0.3, 1.5, 0.95, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0]
+
 
 Floats = NDArray[np.float64]
 
@@ -47,7 +47,7 @@ def run_batch(
         for first in chunks:
             given = tuple(array[first : first + size] for array in inputs)
             wanted = tuple(array[first : first + size] for array in outputs)
-            run(tree, given, wanted, address, blank, steps, tuple(TUNING))
+            run(tree, given, wanted, (address, blank), steps)
 
     helpers = [_pool(os.getpid()).submit(work) for _ in range(min(cores, groups) - 1)]
     try:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ldfjax.solver import sensitivity
+from ldfjax.solver import newton, sensitivity
 from ldfjax.solver.circuit import plus, shunt
 from ldfjax.solver.problem import Problem, Topology, Unknowns
 from ldfjax.solver.xla import sweeps
@@ -16,7 +16,7 @@ def run(tree: Topology, problem: Problem, optimum: Unknowns, rhs: Unknowns) -> U
     plan, (buses, offers, barrier) = sweeps.schedule(tree), problem
     band = sensitivity.curvatures(optimum.buses.band_price, 1.0 / barrier)
     bounds = sensitivity.curvatures(optimum.offers.bound_price, 1.0 / barrier)
-    response = sensitivity.offer_response(offers, optimum.offers, bounds, barrier)
+    response = newton.response(offers, optimum.offers.output, bounds.low + bounds.high, barrier)
     impedance = sensitivity.impedance(buses, optimum.buses, barrier)
     own = shunt(plus(sensitivity.bus_shunt(band), sweeps.onto_buses(tree, response)))
     factors = sweeps.factorise(plan, own, impedance)

@@ -45,15 +45,16 @@ class Step(NamedTuple):
     reach: Lengths
 
 
+State = tuple[Point, Progress, Lengths]  # the lengths are those of the last step
+
+
 def run(tree: Topology, problem: Problem, max_iterations: int) -> tuple[Unknowns, Outcome]:
     """Iterate until every scenario has ended. One that has ended stays where it is."""
-    from ldfjax.solver.cpu.threads import TUNING as T
-
     plan, least = sweeps.schedule(tree), problem.barrier[0]
     bounds = 4 * len(tree.parent) + 2 * len(tree.offer_bus)
 
-    def iterate(state: tuple[Point, Progress]) -> tuple[Point, Progress]:
-        point, before = state
+    def iterate(state: State) -> State:
+        point, before, length = state
         measures, tally = measure(tree, problem, point)
         farkas = certify(tree, problem, point, measures)
         progress = control.judge(before, tally, farkas, least, bounds, max_iterations)
@@ -62,36 +63,26 @@ def run(tree: Topology, problem: Problem, max_iterations: int) -> tuple[Unknowns
         factors = factorise(tree, plan, problem, point, measures)
         goal = predict(measures, progress.barrier)
         trial = newton_step(tree, plan, point, measures, factors, goal)
-        target = control.corrector_target(tally, progress, trial.reach, bounds, T)
+        target = control.corrector_target(tally, progress, trial.reach, length, bounds)
         goal = correct(point, measures, goal, trial, *target)
         step = newton_step(tree, plan, point, measures, factors, goal)
-        moved = advance(point, measures, goal, step, control.step_lengths(tally, step.reach, T))
-        if DEBUG:
-            jax.debug.print(
-                "{} gap {} {} reach {} {} far {}",
-                progress.iterations[0],
-                tally.sums.products[0] / bounds,
-                jnp.stack(tally.peaks)[:, 0],
-                jnp.stack(trial.reach)[:, 0],
-                jnp.stack(step.reach)[:, 0],
-                jnp.stack(farkas)[:, 0],
-            )
-        return _select(progress.status == control.RUNNING, moved, point), progress
+        length = control.step_lengths(tally, step.reach)
+        moved = advance(point, measures, goal, step, length)
+        return _select(progress.status == control.RUNNING, moved, point), progress, length
 
-    def is_running(state: tuple[Point, Progress]) -> Array:
+    def is_running(state: State) -> Array:
         return jnp.any(state[1].status == control.RUNNING)
 
-    zero, barrier = jnp.zeros_like(least), jnp.maximum(least, T[0] / bounds)
+    zero, barrier = jnp.zeros_like(least), control.first_barrier(least, bounds)
     start = Point(
-        jax.vmap(newton.start_bus, (0, None, None))(problem.buses, barrier, zero + T[1]),
+        jax.vmap(newton.start_bus, (0, None))(problem.buses, barrier),
         newton.start_offer(problem.offers, barrier),
     )
-    point, end = jax.lax.while_loop(is_running, iterate, (start, control.begin(zero)))
+    point, end, _ = jax.lax.while_loop(
+        is_running, iterate, (start, control.begin(zero), Lengths(zero + 1, zero + 1))
+    )
     unknowns = Unknowns(newton.bus_unknowns(point.buses), newton.offer_unknowns(point.offers))
     return unknowns, Outcome(end.status[None], end.iterations[None], end.barrier[None])
-
-
-DEBUG = False
 
 
 def measure(tree: Topology, problem: Problem, point: Point) -> tuple[Measures, Tally]:

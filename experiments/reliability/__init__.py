@@ -1,0 +1,1 @@
+"""A seeded campaign that tries to make the solver lie: `python -m experiments.reliability`."""

@@ -1,0 +1,184 @@
+"""Ways to make a batch of ordinary feeders awkward. Each takes and returns a batched feeder."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+import ldfjax
+from ldfjax import Feeder
+
+Trap = Callable[[Feeder, Generator], Feeder]
+TRAPS: dict[str, Trap] = {}
+_POWERS = ("p_demand", "q_demand", "flow_limit", "p_min", "p_max", "q_min", "q_max", "base_mva")
+_COSTS = ("gen_cost", "reactive_cost", "gen_cost_quadratic", "reactive_cost_quadratic")
+
+
+def trap(function: Trap) -> Trap:
+    TRAPS[function.__name__.replace("_", " ")] = function
+    return function
+
+
+def _some(feeder: Feeder, where: NDArray[np.bool_], **values: Any) -> Feeder:
+    """Set fields where a mask says so."""
+    old = feeder.numbers()
+    return feeder.replace(**{name: np.where(where, new, old[name]) for name, new in values.items()})
+
+
+def _times(feeder: Feeder, factor: NDArray[Any], *names: str) -> Feeder:
+    """Multiply fields by a factor per scenario."""
+    old = {name: np.asarray(getattr(feeder, name)) for name in names}
+    return feeder.replace(**{name: (value.T * factor).T for name, value in old.items()})
+
+
+def _share(rng: Generator, like: Any, share: float) -> NDArray[np.bool_]:
+    return rng.random(like.shape) < share
+
+
+def _at_substation(feeder: Feeder) -> NDArray[np.bool_]:
+    return np.isin(feeder.tree.gen_bus, feeder.tree.roots)
+
+
+@trap
+def ordinary(feeder: Feeder, rng: Generator) -> Feeder:
+    return feeder
+
+
+@trap
+def equal_costs(feeder: Feeder, rng: Generator) -> Feeder:
+    """Two prices in all, so that nearly every dispatch ties with another."""
+    dear = _share(rng, feeder.gen_cost, 0.5) & _share(rng, feeder.gen_cost[:, :1], 0.5)
+    return feeder.replace(**dict.fromkeys(_COSTS, 0.0) | {"gen_cost": np.where(dear, 50.0, 20.0)})
+
+
+@trap
+def zero_costs(feeder: Feeder, rng: Generator) -> Feeder:
+    free = _share(rng, feeder.gen_cost, 0.7) | _share(rng, feeder.gen_cost[:, :1], 0.5)
+    return _some(feeder, free, **dict.fromkeys(_COSTS, 0.0))
+
+
+@trap
+def negative_costs(feeder: Feeder, rng: Generator) -> Feeder:
+    return _some(feeder, _share(rng, feeder.gen_cost, 0.5), gen_cost=-feeder.gen_cost)
+
+
+@trap
+def penalty_costs(feeder: Feeder, rng: Generator) -> Feeder:
+    dear = feeder.gen_cost * 10 ** rng.uniform(1, 5, feeder.gen_cost.shape)
+    return _some(feeder, _share(rng, dear, 0.3), gen_cost=dear)
+
+
+@trap
+def negative_demand(feeder: Feeder, rng: Generator) -> Feeder:
+    where = _share(rng, feeder.p_demand, 0.3)
+    return _some(feeder, where, p_demand=-feeder.p_demand, q_demand=-feeder.q_demand)
+
+
+@trap
+def reverse_flow(feeder: Feeder, rng: Generator) -> Feeder:
+    """The substation pays well, and only ratings and voltage ceilings limit the export."""
+    feeder = _some(feeder, _at_substation(feeder), gen_cost=200.0, p_min=-np.inf)
+    return feeder.replace(p_max=10 * feeder.p_max, flow_limit=5 * feeder.flow_limit)
+
+
+@trap
+def little_or_no_demand(feeder: Feeder, rng: Generator) -> Feeder:
+    feeder = _some(feeder, _share(rng, feeder.p_demand, 0.5), p_demand=0.0, q_demand=0.0)
+    factor = rng.choice([1.0, 1.0, 1e-3, 1e-6, 1e-12, 0.0], feeder.batch_shape)
+    return _times(feeder, factor, "p_demand", "q_demand")
+
+
+@trap
+def zero_impedance(feeder: Feeder, rng: Generator) -> Feeder:
+    everywhere = _share(rng, feeder.r[:, :1], 0.1)
+    feeder = _some(feeder, _share(rng, feeder.r, 0.4) | everywhere, r=0.0, x=0.0)
+    return _some(feeder, _share(rng, feeder.r, 0.1), x=-0.5 * feeder.x)
+
+
+@trap
+def tight_voltage(feeder: Feeder, rng: Generator) -> Feeder:
+    feeder = _times(feeder, rng.uniform(1, 4, feeder.batch_shape), "r", "x")
+    return _some(feeder, _share(rng, feeder.r[:, :1], 0.5), flow_limit=np.inf)
+
+
+@trap
+def equal_bounds(feeder: Feeder, rng: Generator) -> Feeder:
+    """Fix some outputs and voltages, and sometimes all outputs, where they were."""
+    at = ldfjax.solve(feeder, smoothing=1e-2)
+    everywhere = _share(rng, at.p_gen[:, :1], 0.1)
+    feeder = _some(feeder, _share(rng, at.p_gen, 0.4) | everywhere, p_min=at.p_gen, p_max=at.p_gen)
+    feeder = _some(feeder, _share(rng, at.q_gen, 0.4) | everywhere, q_min=at.q_gen, q_max=at.q_gen)
+    return _some(feeder, _share(rng, at.voltage, 0.1), v_min=at.voltage, v_max=at.voltage)
+
+
+@trap
+def no_reactive_support(feeder: Feeder, rng: Generator) -> Feeder:
+    feeder = _some(feeder, ~_at_substation(feeder), q_min=0.0, q_max=0.0)
+    return _times(feeder, rng.choice([0.0, 0.3], feeder.batch_shape), "q_demand")
+
+
+@trap
+def infinite_bounds(feeder: Feeder, rng: Generator) -> Feeder:
+    """Infinity itself, or a placeholder for it."""
+    far = rng.choice([np.inf, np.inf, 9999.0, 1e9], (*feeder.batch_shape, 1))
+    for name in ("p_max", "q_min", "q_max", "flow_limit", "v_min", "v_max"):
+        where = _share(rng, getattr(feeder, name), 0.4)
+        feeder = _some(feeder, where, **{name: -far if name.endswith("min") else far})
+    return feeder
+
+
+@trap
+def rating_of_exactly_the_flow(feeder: Feeder, rng: Generator) -> Feeder:
+    at = ldfjax.solve(feeder)
+    flow = np.hypot(at.p_flow, at.q_flow)
+    return _some(feeder, _share(rng, flow, 0.3), flow_limit=flow)
+
+
+@trap
+def zero_ratings(feeder: Feeder, rng: Generator) -> Feeder:
+    feeder = _some(feeder, _share(rng, feeder.r, 0.1), flow_limit=0.0)
+    return _times(feeder, rng.choice([0.0, 0.1], feeder.batch_shape), "p_demand", "q_demand")
+
+
+@trap
+def watts_to_gigawatts(feeder: Feeder, rng: Generator) -> Feeder:
+    power, money, base = 10 ** rng.uniform([[-6], [-4], [-3]], [[4], [4], [3]], (3, len(feeder.r)))
+    feeder = _times(_times(feeder, power, *_POWERS), base, "base_mva", "r", "x")
+    return _times(_times(feeder, money, *_COSTS, "fixed_cost"), 1 / power, *_COSTS[2:])
+
+
+@trap
+def uneven_demand(feeder: Feeder, rng: Generator) -> Feeder:
+    """Loads that span six orders of magnitude within one feeder."""
+    factor = 10 ** rng.uniform(-6, 0, feeder.p_demand.shape)
+    return feeder.replace(p_demand=factor * feeder.p_demand, q_demand=factor * feeder.q_demand)
+
+
+@trap
+def edge_of_feasibility(feeder: Feeder, rng: Generator) -> Feeder:
+    """Demand within 1e-2 to 1e-7 of the most that can be served, on either side."""
+    low, high = np.ones(feeder.batch_shape), np.full(feeder.batch_shape, 16.0)
+    for _ in range(30):
+        middle = (low + high) / 2
+        ok = ldfjax.solve(_times(feeder, middle, "p_demand", "q_demand")).ok
+        low, high = np.where(ok, middle, low), np.where(ok, high, middle)
+    margin = rng.choice([-1, 1], low.shape) * 10 ** rng.uniform(-7, -2, low.shape)
+    return _times(feeder, low * (1 + margin), "p_demand", "q_demand")
+
+
+@trap
+def unbounded(feeder: Feeder, rng: Generator) -> Feeder:
+    """Generators trade with the substation without limit, unless a quadratic cost stops them."""
+    feeder = _some(feeder, _share(rng, feeder.p_max, 0.5), p_max=np.inf)
+    feeder = _some(feeder, _at_substation(feeder), p_min=-np.inf, p_max=np.inf)
+    return feeder.replace(flow_limit=np.inf, v_min=-np.inf, v_max=np.inf)
+
+
+@trap
+def not_a_number(feeder: Feeder, rng: Generator) -> Feeder:
+    """Some scenarios get a NaN. The others must not notice."""
+    for name, value in feeder.numbers().items():
+        feeder = _some(feeder, _share(rng, value, 0.02 * len(value) / value.size), **{name: np.nan})
+    return feeder
