@@ -190,7 +190,7 @@ def _grow_tree(layout: Layout) -> Tree:
     ]
     gen_bus = [index[bus] for bus in layout.gen_bus]
     columns = order, parent, feeding, depth, root, roots, downstream, direction, gen_bus
-    return Tree(*(np.array(column, dtype=np.intp) for column in columns))
+    return Tree(*(np.array(column, dtype=np.int32) for column in columns))
 
 
 def _describe_loop(layout: Layout, parent: list[int], first: int, second: int) -> str:

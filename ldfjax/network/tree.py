@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
-Indices = NDArray[np.intp]
+# JAX remembers how it converted a NumPy array, whether or not float64 was enabled at the time.
+# Only 32-bit indices convert the same way inside the solver and in a float32 program around it.
+Indices = NDArray[np.int32]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,7 @@ class Tree:
         is linear, the rounds number about 2 log2(depth), and nothing is ever subtracted.
         """
         pointer, level = self.parent.copy(), self.depth.copy()
-        active = np.arange(len(pointer))
+        active = np.arange(len(pointer), dtype=np.int32)
         contract, expand = [], []
         while (pointer[active] >= 0).any():
             odd = level[active] % 2 == 1
