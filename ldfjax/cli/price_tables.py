@@ -1,7 +1,9 @@
 """The tables of `ldfjax prices`. With several scenarios they show weighted means."""
 
 from collections import defaultdict
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,7 +19,8 @@ from ldfjax.pricing import Binding, PriceComponents, price_causes
 _ADDS = ["Real\nper MWh", "Reactive\nper MVArh"]
 
 
-class Priced(NamedTuple):
+@dataclass(frozen=True)
+class Priced:
     scenarios: Scenarios
     solution: Solution
     components: PriceComponents
@@ -35,7 +38,7 @@ class Priced(NamedTuple):
         weights = self.scenarios.weights[ok]
         return np.average(values[ok], axis=0, weights=weights if weights.any() else None)
 
-    @property
+    @cached_property
     def decimals(self) -> int:
         return console.decimals(self.mean(self.solution.price_p))
 
@@ -76,7 +79,8 @@ def _summary(priced: Priced) -> None:
         p, q = (priced.mean(np.abs(out)[..., sheds]) for out in (solution.p_gen, solution.q_gen))
         buses = np.array(feeder.gen_bus, object)[sheds][p + q > 1e-6 * abs(demand)]
         amount = f"{p.sum():.3f} MW and {q.sum():.3f} MVAr{' on average' * priced.is_batch}"
-        shed = f"Load is shed: {amount}, at bus {console.ranges(buses.tolist(), 60)}."
+        where = "bus" if buses.size == 1 else "buses"
+        shed = f"Load is shed: {amount}, at {where} {console.ranges(buses.tolist(), 60)}."
         console.say(shed if buses.size else "No load is shed.", style="yellow")
 
 

@@ -142,7 +142,7 @@ def _about_voltages(moves: list[Move]) -> tuple[str, str]:
     limit, needed, _ = _figures(worst)
     others = listing(move.label for move in moves[1:])
     buses = "buses" if moves[2:] else "bus"
-    also = f" It is also too {'low' if is_low else 'high'} at {buses} {others}."
+    also = f" It is too {'low' if is_low else 'high'} at {buses} {others} as well."
     also, where = (also, "at these buses") if others else ("", "there")
     if not worst.needed:
         return (

@@ -135,7 +135,8 @@ def save_results(
         refuse_to_overwrite(*paths)
     frames = to_frames(feeder, solution, components=components, labels=labels)
     for frame, path in zip(frames, tables, strict=True):
-        write_csv(frame, path, overwrite=overwrite)
+        tidy = frame.select_dtypes("floating").round(8) + 0.0  # no 1e-11, and no -0.0
+        write_csv(frame.assign(**tidy), path, overwrite=overwrite)
     record = to_record(feeder, solution, components=components, labels=labels)
     write_json(record, whole, overwrite=overwrite)
 
