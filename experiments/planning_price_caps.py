@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         capped = cap_prices(
             seen, UPGRADE_COST, cap, measure=name, shed_price=SHED_PRICE, steps=args.steps
         )
-        plans = {"cap_prices": capped.added_capacity}
+        plans: dict[str, np.ndarray] = {"cap_prices": capped.added_capacity}
         if meeting := [added for added, values in options if values[name] <= cap]:
             plans["discounted convex"] = min(meeting, key=np.sum)
         for planner, added in plans.items():

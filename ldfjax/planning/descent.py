@@ -135,7 +135,7 @@ def _step(
 ) -> tuple[Array, optax.OptState]:
     direction, state = _ADAM.update(gradient.astype(x.dtype), state)
     spread = jnp.sqrt(optax.tree.get(state, "nu"))
-    mobility = region.scale / jnp.where(spread > 0, spread, jnp.inf)
+    mobility = jnp.where(spread > 0, region.scale / spread, 0)
     return _project(x - rate * region.scale * direction, region, mobility), state
 
 

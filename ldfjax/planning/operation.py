@@ -23,7 +23,7 @@ _GROUPS = 128  # scenarios are dealt into this many groups, and a pass gives a c
 class NothingSolved(InputError):
     """No scenario can be solved, even with shedding. `status` has each one's code."""
 
-    def __init__(self, message: str, status: ArrayLike = ()) -> None:
+    def __init__(self, message: str, status: ArrayLike | None = None) -> None:
         super().__init__(message)
         self.status = status
 
@@ -119,7 +119,7 @@ class Study:
         padded = np.resize(index, min(self.batch_size, len(self.weights)))
         rounded = capacity.astype(self.scenarios.p_demand.dtype)
         chunk = _operate(self.investment, rounded, pick(self.scenarios, padded))
-        return _Chunk(*(np.asarray(array)[: len(index)] for array in chunk))
+        return jax.tree.map(lambda array: np.asarray(array)[: len(index)], chunk)
 
     def run(self, capacity: Vector) -> Pass:
         """Solve every scenario that has weight, a chunk at a time."""
@@ -148,6 +148,8 @@ class Study:
 
 
 class _Chunk(NamedTuple):
+    """What a pass keeps of each scenario's solution."""
+
     status: Array
     cost: Array
     slope: Array

@@ -218,7 +218,7 @@ def _penalised(
     upgraded = investment(batch, capacity)
     solution = solve(upgraded, smoothing=fixed.smoothing)
     # A minibatch knows how prices change from the anchor far better than it knows their level.
-    change = solution.price_p - solve(investment(batch, fixed.anchor)).price_p
+    change = solution.price_p - solve(investment(batch, jnp.asarray(fixed.anchor))).price_p
     price = fixed.price + weights @ change
     bill = fixed.bill + weights @ (change * jnp.maximum(batch.p_demand, 0))
     miss = jax.nn.relu(measure(price, bill) - fixed.target) / fixed.room

@@ -25,7 +25,8 @@ def plot_upgrades(feeder: Feeder, plan: "Plan | CappedPlan") -> Figure:
     height = float(np.clip(0.22 * np.ptp(place_buses(feeder.tree)[1]) + 1.5, 2.5, 8.0))
 
     with styled_figure(10.5, height + 3.0) as figure:
-        top, bottom = figure.subfigures(2, 1, height_ratios=[height, 3.0])
+        rows = figure.add_gridspec(2, 1, height_ratios=[height, 3.0])
+        top, bottom = (figure.add_subfigure(rows[row]) for row in range(2))
         plot_feeder(
             feeder,
             values=after - before,

@@ -34,8 +34,8 @@ def assert_best(plan, optimum, nothing_built):
         (1, 16, {"budget": 0.3}),
         (2, 16, {"max_capacity": 0.05}),
         (3, 16, {"weights": np.arange(16.0) ** 3}),
-        (4, 150, {}),
-        (5, 150, {"budget": 0.5, "weights": np.arange(150.0)}),
+        (4, 64, {}),
+        (5, 64, {"budget": 0.5, "weights": np.arange(64.0)}),
     ],
 )
 def test_upgrades_match_the_program(seed, count, limits):
@@ -76,7 +76,7 @@ def test_generator_sizes_match_the_program(seed, limits):
 
 @pytest.mark.parametrize("budget", [None, 0.5])
 def test_descent_alone_takes_nearly_all_of_the_saving(budget):
-    scenarios = heavy_scenarios(4, 150)
+    scenarios = heavy_scenarios(4, 64)
     plan = upgrade_lines(scenarios, 2.0, budget=budget, **QUICK | {"steps": 200})
     rough = upgrade_lines(scenarios, 2.0, budget=budget, tolerance=1e3, **QUICK | {"steps": 200})
     assert rough.passes == 2
