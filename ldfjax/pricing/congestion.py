@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ldfjax import layer
 from ldfjax.layer import Solution
 from ldfjax.network import Feeder
 from ldfjax.pricing.arrays import fill_failed, pair
 from ldfjax.pricing.binding import binding_limits, power_scale
 from ldfjax.pricing.bounds import nearest_bound, path_bound, theorem1_bound, theorem1_constant
 from ldfjax.pricing.multipliers import Multipliers
-from ldfjax.pricing.uniqueness import solve_and_probe
+from ldfjax.pricing.uniqueness import read_nudges, with_nudges
 
 _MOVED = 1e-4  # a generator has moved if its output changes by this share of the total
 
@@ -60,15 +61,25 @@ class CongestionBounds:
     uncongested: Solution
 
 
-@jax.jit
 def congestion_bounds(feeder: Feeder) -> CongestionBounds:
     """Solve with and without the flow limits, and bound the change in every price.
 
     Time and memory are linear in the number of buses. Four of its six solves test uniqueness.
     """
+    # JAX keeps no program on disk that calls the CPU kernel, so the rest is compiled apart from it.
+    both = _with_and_without_ratings(feeder)
+    return _compare(feeder, *read_nudges(both, layer.solve(with_nudges(both))))
+
+
+@jax.jit
+def _with_and_without_ratings(feeder: Feeder) -> Feeder:
     limits = jnp.broadcast_to(feeder.flow_limit, (*feeder.batch_shape, len(feeder.branch_ids)))
-    both = feeder.replace(flow_limit=jnp.stack([limits, jnp.full_like(limits, jnp.inf)]))
-    solutions, unique = solve_and_probe(both)
+    return feeder.replace(flow_limit=jnp.stack([limits, jnp.full_like(limits, jnp.inf)]))
+
+
+@jax.jit
+def _compare(feeder: Feeder, solutions: Solution, unique: Array) -> CongestionBounds:
+    both = _with_and_without_ratings(feeder)
     ok = solutions.ok.all(axis=0)
     unique &= ok[..., None]
     binding = binding_limits(both, solutions)
@@ -78,11 +89,12 @@ def congestion_bounds(feeder: Feeder) -> CongestionBounds:
     safe = fill_failed(solutions.ok, solutions, 0)
     flow_price = safe.flow_price[0]
     voltage = Multipliers.from_prices(both, 0.0, 0.0, safe.voltage_price).voltage_part(both)
-    terms = flow_price[..., None, :], _change(voltage)
-    path = path_bound(feeder, terms[0], voltage_change=terms[1])
+    for_each_price, voltage_change = flow_price[..., None, :], _change(voltage)
+    path = path_bound(feeder, for_each_price, voltage_change=voltage_change)
     redispatch = _change(pair(safe.p_gen, safe.q_gen))
     has_moved = abs(redispatch) > _MOVED * power_scale(both, safe)[0, ..., None, None]
-    nearest = jnp.minimum(path, nearest_bound(feeder, *terms, jnp.where(has_moved, redispatch, 0)))
+    nearest = nearest_bound(feeder, for_each_price, voltage_change, redispatch * has_moved)
+    nearest = jnp.minimum(nearest, path)
     k = theorem1_constant(feeder, lines)
     numbers = {
         "change_p": _change(safe.price_p),

@@ -8,25 +8,26 @@ from jaxtyping import Array, Bool
 from ldfjax import layer
 from ldfjax.layer import Solution
 from ldfjax.network import Feeder
+from ldfjax.pricing.arrays import pair
 from ldfjax.pricing.binding import price_scale
 
 _NUDGE = 1e-6  # as a share of demand
 _JUMP = 1e-4  # as a share of the dearest offer
 
 
-@jax.jit
 def unique_prices(feeder: Feeder) -> Bool[Array, "*batch bus"]:
     """Per bus, whether both of its prices are unique. It takes three solves.
 
     At a kink of the cost a whole range of prices is optimal, and the solver returns its middle. So
     every demand is nudged up and down by about a millionth, and a price that jumps by over 1e-4 of
-    the dearest offer is flagged. If a nudge is infeasible some range has no end, and all are.
+    the dearest offer is flagged. If neither nudge is feasible, every bus is.
     """
-    return solve_and_probe(feeder)[1]
+    return read_nudges(feeder, layer.solve(with_nudges(feeder)))[1]
 
 
-def solve_and_probe(feeder: Feeder) -> tuple[Solution, Bool[Array, "*batch bus"]]:
-    """The solution and `unique_prices`, from one batch, which compiles faster than two."""
+@jax.jit
+def with_nudges(feeder: Feeder) -> Feeder:
+    """Add a leading axis: the feeder itself, then with a little more demand, and a little less."""
     count, dtype = len(feeder.bus_ids), feeder.p_demand.dtype
     size = jnp.hypot(*jax.lax.stop_gradient((feeder.p_demand, feeder.q_demand)))
     mean = size.mean(axis=-1, keepdims=True)
@@ -35,14 +36,16 @@ def solve_and_probe(feeder: Feeder) -> tuple[Solution, Bool[Array, "*batch bus"]
     nudge = max(_NUDGE, 32 * float(jnp.finfo(dtype).eps)) * jnp.stack([0 * size, size, -size])
     # Irregular weights, so that no direction in which the prices are free escapes the nudge.
     weights = np.random.default_rng(0).uniform(0.5, 1.5, (2, count)).astype(dtype)
-    solutions = layer.solve(
-        feeder.replace(
-            p_demand=feeder.p_demand + nudge * weights[0],
-            q_demand=feeder.q_demand + nudge * weights[1],
-        )
+    return feeder.replace(
+        p_demand=feeder.p_demand + nudge * weights[0], q_demand=feeder.q_demand + nudge * weights[1]
     )
+
+
+@jax.jit
+def read_nudges(feeder: Feeder, solutions: Solution) -> tuple[Solution, Bool[Array, "*batch bus"]]:
+    """From the solutions of `with_nudges(feeder)`, the feeder's own and where it is unique."""
     solution = jax.tree.map(lambda field: field[0], solutions)
-    jump = jnp.maximum(
-        abs(solutions.price_p - solution.price_p), abs(solutions.price_q - solution.price_q)
-    )
-    return solution, (jump <= _JUMP * price_scale(feeder, solution)[..., None]).all(axis=0)
+    prices = pair(solutions.price_p, solutions.price_q)
+    # Where a range has no end one nudge is infeasible, and the other shows the jump.
+    jump = jnp.nanmax(abs(prices[1:] - prices[0]), axis=(0, -2))
+    return solution, jump <= _JUMP * price_scale(feeder, solution)[..., None]

@@ -5,7 +5,7 @@ import pytest
 import ldfjax
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError
-from ldfjax.pricing import price_components, price_distribution
+from ldfjax.pricing import price_components, price_distribution, unique_prices
 from tests.pricing.cases import counterexample, path_bound_by_brute_force
 
 CASES = {
@@ -16,6 +16,7 @@ CASES = {
     "rated at the flow": {"flow_limit": [np.inf, 1.0]},
     "rated just above the flow": {"flow_limit": [np.inf, 1.001]},
     "generator just meets demand": {"flow_limit": [0.4, np.inf], "p_demand": [1.5, 0.5, 0.0]},
+    "no more can be served": {"p_demand": [0.0, 1.0, 2.5]},
     "infeasible": {"p_demand": [0.0, 1.0, 9.0]},
 }
 
@@ -67,6 +68,11 @@ def test_a_slack_line_does_not_bind_and_changes_nothing(case, name):
 
 def test_a_rating_of_exactly_the_flow_flags_the_prices_that_it_leaves_open(case):
     assert case("rated at the flow").unique.tolist() == [False, False, True]
+    assert unique_prices(counterexample(1.0)).tolist() == [False, False, True]
+
+
+def test_a_price_with_no_upper_end_is_flagged_and_the_others_are_not(case):
+    assert case("no more can be served").unique.tolist() == [True, True, False]
 
 
 def test_neither_bound_is_claimed_if_the_uncongested_prices_are_not_unique(case):
@@ -116,7 +122,7 @@ def test_changes_and_bounds_match_cvxpy_and_brute_force_on_awkward_feeders(awkwa
 
 
 def test_the_distribution_weighs_the_scenarios_that_were_solved(bounds):
-    weights = [1, 3, 0, 0, 0, 0, 0, 4]  # the counterexample, uncongested, and infeasible
+    weights = [1, 3, 0, 0, 0, 0, 0, 0, 4]  # the counterexample, uncongested, and infeasible
     found = price_distribution(bounds, weights=weights, levels=(0.5, 0.9))
     assert (found.solved, found.path_applies, found.theorem1_applies) == (0.5, 1, 0)
     np.testing.assert_allclose(found.binding, [0, 0.25])
@@ -130,9 +136,9 @@ def test_the_distribution_weighs_the_scenarios_that_were_solved(bounds):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"weights": [1, 2]}, "there are 8 samples"),
-        ({"weights": [-1] + [1] * 7}, "not negative"),
-        ({"weights": [0] * 7 + [1]}, "No scenario was solved"),
+        ({"weights": [1, 2]}, "there are 9 samples"),
+        ({"weights": [-1] + [1] * 8}, "not negative"),
+        ({"weights": [0] * 8 + [1]}, "No scenario was solved"),
         ({"levels": [95]}, "between 0 and 1"),
     ],
 )
