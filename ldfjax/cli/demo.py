@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--steps",
         metavar="N",
         type=options.positive_integer,
-        default=10_000,
+        default=4000,
         help="how long to train (default: %(default)s)",
     )
     options.add_out(parser, f"where the pictures and the model go (default: a new {_DIRECTORY}*)")

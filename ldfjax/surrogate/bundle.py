@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from ldfjax.errors import InputError
 from ldfjax.io.files import refuse_to_overwrite
 
+# The version also covers the formulas and constants that give the saved weights their meaning.
 FORMAT, VERSION = "ldfjax surrogate", 1
 MANIFEST = "manifest.json"
 

@@ -21,7 +21,7 @@ from ldfjax.surrogate.model import Surrogate
 TOLERANCE = 0.01
 
 _SOLVED_AT_ONCE = 64
-_NUDGE = 0.005  # of each bus's demand
+_NUDGE = 0.002  # of each bus's demand
 _GAP_PER_TOLERANCE = 0.1  # near the optimum the dual function is flat, so its gap is held tighter
 
 
@@ -35,7 +35,7 @@ class Doubts:
         overloaded: a rating or a voltage limit is out of every dispatch's reach.
         bound: how far the predicted change under congestion exceeds the path bound.
         gap: how far the cost is from the dual bound of the predicted prices, per MW of demand.
-        jump: how far the prices move, on average, when demand moves by 0.5%.
+        jump: how far the prices move, on average, when demand moves by 0.2%.
     """
 
     outside: Bool[Array, "*batch"]

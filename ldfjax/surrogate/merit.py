@@ -24,8 +24,9 @@ from ldfjax.network import Feeder
 from ldfjax.surrogate.perceptron import parameter
 from ldfjax.surrogate.zones import Zones
 
-_FIRST_SOFTNESS = 0.03  # of a zone's spread: wide enough that scenarios fall on the ramp
-_PACE = 3.0  # a corner's width has orders of magnitude to cover, so it learns faster
+_FIRST_SOFTNESS = 0.1  # of a zone's spread: wide enough that scenarios fall on the ramp
+# A corner's width has orders of magnitude to cover, but its place and height start nearly right.
+_FAST, _SLOW = 3.0, 0.1
 
 
 class Wiring(NamedTuple):
@@ -84,15 +85,16 @@ class MeritOrder(nnx.Module):
     ) -> Float[Array, ""]:
         """The cost of what the lines cannot carry. `spread` is the scale of each zone's flows."""
         scale = spread[wiring.zone]
-        own = demand[wiring.zone] - (supply[wiring.zone, wiring.band] + scale * self.threshold[...])
-        softness = _FIRST_SOFTNESS * scale * jnp.exp(_PACE * self.log_softness[...])
-        weight = wiring.span * jnp.exp(self.log_weight[...])
+        offered = supply[wiring.zone, wiring.band] + _SLOW * scale * self.threshold[...]
+        own = demand[wiring.zone] - offered
+        softness = _FIRST_SOFTNESS * scale * jnp.exp(_FAST * self.log_softness[...])
+        weight = wiring.span * jnp.exp(_SLOW * self.log_weight[...])
 
         def layer(below: tuple[Array, Array], units: tuple[Array, ...]) -> tuple[tuple, None]:
             (asked, cost), (own, capacity, softness, weight, link) = below, units
             request = own + asked
             short, spare = hinge(request - capacity, softness), hinge(-request - capacity, softness)
-            carried = jnp.matmul(request - short + spare, link, precision="highest")
+            carried = (request - short + spare) @ link
             return (carried, cost + weight * short), None
 
         nothing = jnp.zeros_like(own[0])

@@ -21,7 +21,7 @@ from ldfjax.surrogate.perceptron import Perceptron
 HIDDEN = (64, 64, 64, 64)
 
 _FARTHEST = 4.0  # spreads from its mean, where a limit stops mattering to the perceptron
-_FIRST_ANGLE = 0.02  # at zero the cosine is flat, and the angles would never start to learn
+_FIRST_ANGLE = 0.15  # at zero the cosine is flat, and the angles would never start to learn
 _STEERING = 0.15  # the perceptron's outputs, in spreads and radians
 
 
@@ -180,7 +180,7 @@ def _predict(model: Surrogate, feeder: Feeder) -> Prediction:
         )
 
     same = jnp.ones((), bool)
-    for name in FIELDS.keys() - model.inputs:
+    for name in (name for name in FIELDS if name not in model.inputs):
         close = jnp.isclose(getattr(feeder, name), getattr(model.feeder, name), 1e-5, 0)
         same &= close.all(axis=-1) if core_shape(feeder.layout, name) else close
 
@@ -188,4 +188,6 @@ def _predict(model: Surrogate, feeder: Feeder) -> Prediction:
         valid = same.reshape(same.shape + (1,) * (rows.ndim - 1))
         return jnp.where(valid, rows.reshape(batch + rows.shape[1:]), jnp.nan)
 
-    return jax.tree.map(restore, jax.vmap(one)({name: rows(name) for name in model.inputs}))
+    # Accelerators otherwise multiply with three digits, and these products add up demand.
+    with jax.default_matmul_precision("highest"):
+        return jax.tree.map(restore, jax.vmap(one)({name: rows(name) for name in model.inputs}))

@@ -137,7 +137,8 @@ class Checkpoints:
     def finish(self, run: Run) -> None:
         if self.directory is not None and jax.process_index() == 0:
             save(run, self.directory, overwrite=self.overwrite)
-            self._remove(_checkpoints(self.directory))
+            abandoned = self.directory.glob(f".{'[0-9a-f]' * 32}.draft")  # by a kill while writing
+            self._remove([*_checkpoints(self.directory), *abandoned])
 
     def _remove(self, paths: list[Path]) -> None:
         for path in paths:

@@ -139,7 +139,8 @@ class _Budget:
 
     def done(self, steps: int, *, compiled: bool = True) -> float:
         if self._steps is not None:
-            return steps / self._steps
+            # By whole legs, so that a run interrupted within one resumes at the same rate.
+            return 1.0 if steps == self._steps else steps // _LEG * _LEG / self._steps
         if not compiled:
             return self._done_before
         # Compilation takes no part of the learning rate's schedule.
