@@ -77,15 +77,17 @@ def to_frames(
     def solved(*names: str) -> dict[str, Any]:
         return {_with_unit(name, UNITS[name]): getattr(solution, name) for name in names}
 
-    buses: dict[str, Any] = {} if feeder.bus_names is None else {"name": feeder.bus_names}
+    buses = _named(feeder.bus_names)
     buses |= {"p_demand_mw": feeder.p_demand, "q_demand_mvar": feeder.q_demand}
     buses |= solved("voltage", "price_p", "price_q", "voltage_price")
     for price, parts in _parts(components).items():
         buses |= {_with_unit(f"{price}_{name}", UNITS[price]): parts[name] for name in _PARTS}
-    lines = {"from_bus": feeder.branch_from, "to_bus": feeder.branch_to}
+    lines = _named(feeder.branch_names)
+    lines |= {"from_bus": feeder.branch_from, "to_bus": feeder.branch_to}
     lines |= solved("p_flow", "q_flow")
     flow = np.hypot(np.asarray(solution.p_flow), np.asarray(solution.q_flow))
     limits = {"flow_mva": flow, "flow_limit_mva": feeder.flow_limit}
+    generators = _named(feeder.gen_names) | {"bus": feeder.gen_bus} | solved("p_gen", "q_gen")
     totals = solved("cost") | {n: getattr(solution, n) for n in ("ok", "status", "iterations")}
     return Frames(
         summary=pd.DataFrame(
@@ -94,9 +96,7 @@ def to_frames(
         ),
         buses=frame("bus", feeder.bus_ids, buses),
         lines=frame("line", feeder.branch_ids, lines | limits | solved("flow_price")),
-        generators=frame(
-            "generator", feeder.gen_ids, {"bus": feeder.gen_bus} | solved("p_gen", "q_gen")
-        ),
+        generators=frame("generator", feeder.gen_ids, generators),
     )
 
 
@@ -109,9 +109,8 @@ def to_record(
 ) -> dict[str, Any]:
     """What results.json and `ldfjax prices --json` hold: labels, units and the solution."""
     scenarios = _scenario_labels(feeder, solution, labels)
-    names = ("bus_ids", "bus_names", "branch_ids", "branch_from", "branch_to", "gen_ids", "gen_bus")
     record: dict[str, Any] = {"format": "ldfjax-results", "version": VERSION, "units": UNITS}
-    record |= {name: getattr(feeder, name) for name in names}
+    record |= feeder.layout.labels()
     if np.ndim(solution.cost):
         record["scenarios"] = scenarios
     record |= {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
@@ -202,6 +201,10 @@ def _parts(components: "PriceComponents | None") -> dict[str, dict[str, Any]]:
         price: {name: np.asarray(getattr(components, name))[..., row, :] for name in _PARTS}
         for row, price in enumerate(("price_p", "price_q"))
     }
+
+
+def _named(names: tuple[str, ...] | None) -> dict[str, Any]:
+    return {} if names is None else {"name": names}
 
 
 def _array(column: Any) -> Any:

@@ -35,8 +35,8 @@ def labels_of(layout: Layout, per: str) -> tuple[Label, ...]:
 def locate(layout: Layout, field: str, label: Label) -> int:
     """The position in a field of the one thing that `label` names.
 
-    Besides its own label, a bus answers to its name, a line to "FROM-TO" either way round, and a
-    generator to "bus LABEL". Where several share a label, "3#2" is the second of those called 3.
+    Each thing also answers to its name, a line to "FROM-TO" either way round, and a generator to
+    "bus LABEL". Where several share a label, "3#2" is the second of those called 3.
     """
     per, text = FIELDS[field].per, _spelling(label)
     if per == "feeder":
@@ -109,15 +109,17 @@ def _directory(layout: Layout, per: str) -> dict[str, list[int]]:
         aliases = [layout.bus_names or (), [f"bus {bus}" for bus in layout.bus_ids]]
     elif per == "branch":
         ends = list(zip(layout.branch_from, layout.branch_to, strict=True))
-        aliases = [[f"{end}-{start}" for start, end in ends], [f"{a}-{b}" for a, b in ends]]
+        both_ways = [[f"{b}-{a}" for a, b in ends], [f"{a}-{b}" for a, b in ends]]
+        aliases = [layout.branch_names or (), *both_ways]
     elif per == "generator":
-        aliases = [[f"bus {bus}" for bus in layout.gen_bus]]
+        aliases = [layout.gen_names or (), [f"bus {bus}" for bus in layout.gen_bus]]
     directory: dict[str, list[int]] = {}
     for names in [*aliases, labels_of(layout, per)]:
         positions = defaultdict(list)
         for position, name in enumerate(names):
             positions[_spelling(name)].append(position)
         directory |= positions
+    directory.pop("", None)  # those that have no name
     return directory
 
 

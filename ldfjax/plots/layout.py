@@ -39,7 +39,7 @@ def place_buses(tree: Tree) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 
     for bus in tree.order[len(tree.roots) :].tolist():
         offset[bus] += offset[parent[bus]]
-    return tree.depth, np.array(offset, dtype=np.intp)
+    return tree.depth.astype(np.intp), np.array(offset, dtype=np.intp)
 
 
 def _attach(outline: Outline, lateral: Outline) -> int:

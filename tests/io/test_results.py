@@ -32,6 +32,11 @@ def test_frames_are_indexed_by_label_and_name_their_units(solved):
     assert frames.summary.cost_per_h.item() == pytest.approx(84.5)
 
 
+def test_lines_and_generators_keep_their_names(solved):
+    frames = to_frames(six_buses(branch_names=[*"abcde"], gen_names=[*"xyz"]), solved[1])
+    assert (frames.lines.name["4-5"], frames.generators.name[3]) == ("d", "z")
+
+
 def test_a_failed_scenario_is_empty_in_csv_and_null_in_json(tmp_path):
     feeder = six_buses(flow_limit=[[4, 9, 9, 0.25, 9], [4, 9, 9, 0.5, 9]])
     save_results(feeder, solve_with_cvxpy(feeder), tmp_path, labels=["tight", "usual"])

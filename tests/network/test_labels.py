@@ -44,6 +44,11 @@ def test_a_label_that_names_none_or_several_is_refused(field, label, message):
         locate(NAMED.layout, field, label)
 
 
+def test_lines_and_generators_answer_to_their_names():
+    layout = six_buses(branch_names=["", "", "cable", "", ""], gen_names=["", "", "PV 3"]).layout
+    assert (locate(layout, "flow_limit", "cable"), locate(layout, "p_max", "PV 3")) == (2, 2)
+
+
 def test_edit_changes_only_what_it_names():
     edited = edit(six_buses(), {"flow_limit": {"2-3": [1, 2], "4-5": 0.7}, "v_min": 0.9})
     expected = [[4, 1, np.inf, 0.7, np.inf], [4, 2, np.inf, 0.7, np.inf]]
