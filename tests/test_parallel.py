@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import ldfjax
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
-from ldfjax import InputError
+from ldfjax import InputError, surrogate
 from ldfjax.parallel import data_mesh, join_cluster, solve_sharded
 
 FEEDER = random_feeder(1, 12)
@@ -30,6 +30,19 @@ def test_four_devices_give_the_values_and_gradients_of_one(backend, count):
     assert_allclose(gradient.p_demand, np.nan_to_num(expected.price_p), atol=1e-3)
     # The ratings are shared, so their gradient is summed over the devices.
     assert_allclose(gradient.flow_limit, -np.nansum(expected.flow_price, axis=0), atol=1e-3)
+
+
+def test_a_training_step_splits_its_batch_and_gives_the_loss_of_one_device():
+    with jax.enable_x64(False):
+        feeder = random_feeder(1, 12)
+        examples = surrogate.label(ldfjax.sample_scenarios(feeder, 8))
+        state = surrogate.TrainState.create(
+            surrogate.Surrogate.create(feeder, examples, hidden=[8])
+        )
+        step = surrogate.train_step.lower(state, examples, 1e-3, mesh=data_mesh()).compile()
+        assert "all-reduce" in step.as_text()
+        expected = jax.jit(surrogate.loss)(state.model, examples)
+        assert_allclose(step(state, examples, 1e-3)[1], expected, rtol=1e-5)
 
 
 def test_one_scenario_is_refused():

@@ -20,7 +20,7 @@ from ldfjax.sweep.sources import Draw, default_draw
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "After an interruption, run the same command again: it does what is left."
+    parser.epilog = "To resume after an interruption, run the same command without --overwrite."
     options.add_feeder(parser)
     parser.add_argument(
         "--count",
