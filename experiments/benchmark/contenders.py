@@ -20,6 +20,7 @@ from experiments.oracle import Model
 from ldfjax.layer.solving import Backend
 
 HAS_MOREAU = importlib.util.find_spec("moreau") is not None
+_MOST_BUSES_FOR_MOREAU_GRADIENT = 2000  # at 10,000 buses it takes minutes
 
 
 class Contender(NamedTuple):
@@ -105,7 +106,7 @@ def moreau(work: Workload) -> Contender:
     sides = []
     for scenario in range(len(work)):
         assign(model, values, scenario)
-        data = model.problem.get_problem_data(cp.CLARABEL)[0]
+        data = model.problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
         sides.append(data["b"])
     matrix, cones = sp.csr_array(data["A"]), data["dims"]
     b, q = np.array(sides), np.tile(data["c"], (len(work), 1))
@@ -125,7 +126,9 @@ def moreau(work: Workload) -> Contender:
         solver.setup(np.zeros(0), matrix.data)
         return solver
 
-    plain, differentiable = compiled(enable_grad=False), compiled(enable_grad=True)
+    has_gradient = len(work.feeder.bus_ids) <= _MOST_BUSES_FOR_MOREAU_GRADIENT
+    plain = compiled(enable_grad=False)
+    differentiable = compiled(enable_grad=has_gradient)
     balance = slice(len(work.feeder.bus_ids))  # the model's first constraint, with b = p_demand
 
     def gradient() -> Any:
@@ -135,5 +138,5 @@ def moreau(work: Workload) -> Contender:
     return Contender(
         f"Moreau, {plain.device}",
         lambda: -plain.solve(q, b).z[:, balance] * model.price_unit,
-        gradient,
+        gradient if has_gradient else None,
     )

@@ -55,12 +55,12 @@ def _comparison(entrants: list[Contender], work: Workload, seconds: float) -> Ro
         first = first or timings
         row = [entrant.name]
         for timing, base in zip(timings, first, strict=True):
-            if timing is None or base is None:
+            if timing is None:
                 row += ["", "", ""]
                 continue
             row += [
                 figure(timing.milliseconds),
-                f"{figure(base.milliseconds / timing.milliseconds)}×",
+                f"{figure(base.milliseconds / timing.milliseconds)}×" if base else "",
                 f"{np.median(timing.errors):.0e} ({timing.errors.max():.0e})",
             ]
         yield row
