@@ -96,5 +96,5 @@ def _digest(feeder: Feeder, notes: object = None) -> str:
     digest = hashlib.sha256(repr((feeder.layout.labels(), notes)).encode())
     for value in feeder.numbers().values():
         digest.update(repr(value.shape).encode())
-        digest.update(np.ascontiguousarray(value))
+        digest.update(np.asarray(value).tobytes())
     return digest.hexdigest()
