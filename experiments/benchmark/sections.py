@@ -1,5 +1,7 @@
 """The tables of docs/benchmarks.md, one function each."""
 
+import multiprocessing
+import statistics
 import subprocess
 import sys
 import time
@@ -7,8 +9,9 @@ import tracemalloc
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import jax
@@ -132,18 +135,19 @@ def single(args: Namespace) -> None:
     theirs, ours = [], []
     for scenario in range(len(work)):
         contenders.assign(model, values, scenario)
-        runs = []
+        runs: list[Any] = []
         for _ in range(5):
             model.problem.solve(cp.CLARABEL)
             runs.append(model.problem.solver_stats.solve_time)
         theirs.append(min(runs))
         inputs = on_device(select(work.inputs, scenario), args.backends[0])
         ours.append(best_time(partial(solve, inputs), args.seconds / len(work))[0])
+    clarabel = statistics.fmean(theirs)
     times = {
-        "Clarabel's own solve time": np.mean(theirs),
-        f"ldfjax, {args.backends[0]}, the whole call": np.mean(ours),
+        "Clarabel's own solve time": clarabel,
+        f"ldfjax, {args.backends[0]}, the whole call": statistics.fmean(ours),
     }
-    rows = [[name, figure(1e3 * t), f"{figure(np.mean(theirs) / t)}×"] for name, t in times.items()]
+    rows = [[name, figure(1e3 * t), f"{figure(clarabel / t)}×"] for name, t in times.items()]
     print_table(["case141_der", "ms", "Speed-up"], rows)
 
 
@@ -153,30 +157,41 @@ def scaling(args: Namespace) -> None:
 
     def rows() -> Rows:
         for shape in _SHAPES:
-            first: list[float] = []
-            for buses in (size for size in (141, 10_000, 100_000) if size <= args.max_buses):
-                feeder = synthetic_feeder(buses, shape)
-                inputs = on_device(draw_inputs(feeder, count), backend)
-                compiled = programs(feeder, backend)[0].lower(inputs).compile()
-                best, solution = best_time(partial(compiled, inputs), args.seconds / 4)
-                tracemalloc.start()
-                compiled(inputs).cost.block_until_ready()
-                scratch = tracemalloc.get_traced_memory()[1]
-                tracemalloc.stop()
-                xla = compiled.memory_analysis()
-                held = (
-                    xla.argument_size_in_bytes + xla.temp_size_in_bytes + xla.output_size_in_bytes
-                )
-                each = [value / (count * buses) for value in (1e9 * best, held + scratch)]
-                first = first or each
-                row = [f"{shape}, {buses:,} buses", str(int(solution.ok.sum()))]
-                row.append(f"{solution.iterations.mean():.1f}")
-                for value, base in zip(each, first, strict=True):
-                    row += [figure(value), f"{value / base:.2f}×"]
-                yield row
+            # A fresh process, because the kernel reuses the scratch memory of earlier calls.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                yield from pool.submit(_growth, shape, count, args).result()
 
     header = [f"ldfjax, {backend}", f"Solved, of {count}", "Iterations"]
     print_table([*header, "ns per bus", "Growth", "Bytes per bus", "Growth"], rows())
+
+
+def _growth(shape: Shape, count: int, args: Namespace) -> list[list[str]]:
+    jax.config.update("jax_enable_x64", True)
+    backend, rows = args.backends[0], []
+    first: list[float] = []
+    for buses in (size for size in (2, 141, 10_000, 100_000) if size <= args.max_buses):
+        feeder = synthetic_feeder(buses, shape)
+        inputs = on_device(draw_inputs(feeder, count), backend)
+        compiled = programs(feeder, backend)[0].lower(inputs).compile()
+        if buses == 2:  # only to load the kernel
+            jax.block_until_ready(compiled(inputs))
+            continue
+        tracemalloc.start()
+        jax.block_until_ready(compiled(inputs))
+        scratch = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        xla = compiled.memory_analysis()
+        held = xla.argument_size_in_bytes + xla.temp_size_in_bytes + xla.output_size_in_bytes
+        best, solution = best_time(partial(compiled, inputs), args.seconds / 4)
+
+        each = [value / (count * buses) for value in (1e9 * best, held + scratch)]
+        first = first or each
+        row = [f"{shape}, {buses:,} buses", str(np.sum(np.asarray(solution.ok)))]
+        row.append(f"{np.mean(np.asarray(solution.iterations)):.1f}")
+        for value, base in zip(each, first, strict=True):
+            row += [figure(value), f"{value / base:.2f}×"]
+        rows.append(row)
+    return rows
 
 
 def compiling(args: Namespace) -> None:
