@@ -14,11 +14,12 @@ from ldfjax.solver.cpu import differentiate, optimise
 from ldfjax.solver.cpu.threads import run_batch
 from ldfjax.solver.packing import Job
 from ldfjax.solver.problem import Topology
+from ldfjax.solver.sensitivity import PASSES
 
 
-def run(job: Job, tree: Topology, tables: Sequence[Array], steps: int) -> list[Array]:
+def run(job: Job, tree: Topology, tables: Sequence[Array], max_iterations: int) -> list[Array]:
     """Do a job on packed tables."""
-    module = optimise if job is Job.OPTIMISE else differentiate
+    module, steps = (optimise, max_iterations) if job is Job.OPTIMISE else (differentiate, PASSES)
 
     def callback(_: Any, outputs: Any, *inputs: Any) -> None:
         given, wanted = ([np.asarray(buffer) for buffer in group] for group in (inputs, outputs))

@@ -6,7 +6,6 @@ from ldfjax.solver import newton, sensitivity
 from ldfjax.solver.arithmetic import Real
 from ldfjax.solver.circuit import Triple, as_power, plus, price_of, shunt
 from ldfjax.solver.cpu import sweeps
-from ldfjax.solver.cpu.lanes import zero_lanes
 from ldfjax.solver.cpu.sweeps import Circuit
 from ldfjax.solver.cpu.tables import Table, lay_out, load, store
 from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Sides, Topology
@@ -35,9 +34,8 @@ class Scalars(NamedTuple):
     barrier: Table[Real]
 
 
-def run(tree: Topology, inputs: Any, outputs: Any, memory: int, blank: Any) -> None:
-    """Solve the systems of `inputs` in groups of `len(blank)`, with `memory` as scratch."""
-    zero, width = zero_lanes(blank), len(blank)
+def run(tree: Topology, inputs: Any, outputs: Any, memory: int, zero: Real, width: int, passes: int) -> None:
+    """Solve the systems of `inputs` in groups of `width`, with `memory` as scratch."""
     buses, memory = lay_out(Buses, memory, len(tree.parent), zero)
     offers, memory = lay_out(Offers, memory, len(tree.offer_bus), zero)
     scalars, memory = lay_out(Scalars, memory, 1, zero)
@@ -52,7 +50,7 @@ def run(tree: Topology, inputs: Any, outputs: Any, memory: int, blank: Any) -> N
         load(buses.rhs, inputs[5], first, width)
         load(offers.rhs, inputs[6], first, width)
         factorise(tree, buses, offers, net, scalars.barrier[0], zero)
-        for _ in range(sensitivity.PASSES):
+        for _ in range(passes):
             find_misses(tree, buses, offers, net, zero)
             sweeps.solve(tree, net)
             improve(tree, buses, offers, net)

@@ -33,31 +33,28 @@ for _function in (tables.load, tables.store):
     register_jitable(forceinline=True, **_OPTIONS)(_function)
 
 
-def kernel(job: ModuleType) -> Callable[..., None]:
-    """The compiled `run` of `optimise` or `differentiate`. It releases the GIL."""
+def kernel(job: ModuleType, width: int) -> Callable[..., None]:
+    """The `run` of `optimise` or `differentiate`, compiled at its first call. It frees the GIL."""
     with _LOCK:
-        return _kernels()[job]
+        return _kernel(job, width)
 
 
 @cache
-def _kernels() -> dict[ModuleType, Callable[..., None]]:
-    # Numba watches only this file for changes, but it keys its cache on a closure's variables.
-    sources = (inspect.getfile(module) for module in (*_COMPILED, lanes, tables, problem, status))
-    version = hashlib.sha256(b"".join(Path(path).read_bytes() for path in sources)).hexdigest()
+def _kernel(job: Any, width: int) -> Callable[..., None]:
+    run, blank = job.run, (0.0,) * width
 
-    def run_optimise(tree: Any, inputs: Any, outputs: Any, scratch: Any, limit: int) -> None:
-        _ = version
-        optimise.run(tree, inputs, outputs, scratch[0], scratch[1], limit)
+    def entry(tree: Any, inputs: Any, outputs: Any, memory: int, steps: int) -> None:
+        run(tree, inputs, outputs, memory, lanes.zero_lanes(blank), width, steps)
 
-    def run_differentiate(tree: Any, inputs: Any, outputs: Any, scratch: Any, limit: int) -> None:
-        _ = version
-        differentiate.run(tree, inputs, outputs, scratch[0], scratch[1])
-
-    return {optimise: _compile(run_optimise), differentiate: _compile(run_differentiate)}
-
-
-def _compile(function: Callable[..., None]) -> Callable[..., None]:
+    # Numba names its cache files after the function, and watches only this file for changes. A file
+    # for each kernel also keeps processes that compile at once from mixing theirs up.
+    entry.__qualname__ = f"{job.__name__.rpartition('.')[2]}_{width}_{_version()}"
     try:
-        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+        return numba.njit(entry, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:  # neither the install nor the user's cache directory can be written
-        return numba.njit(function, nogil=True, **_OPTIONS)
+        return numba.njit(entry, nogil=True, **_OPTIONS)
+
+
+def _version() -> str:
+    sources = (inspect.getfile(module) for module in (*_COMPILED, lanes, tables, problem, status))
+    return hashlib.sha256(b"".join(Path(path).read_bytes() for path in sources)).hexdigest()[:16]

@@ -7,7 +7,7 @@ from ldfjax.solver.arithmetic import Real
 from ldfjax.solver.circuit import Triple, as_power, plus, price_of, shunt
 from ldfjax.solver.control import Farkas, Tally
 from ldfjax.solver.cpu import sweeps
-from ldfjax.solver.cpu.lanes import lanes_set, zero_lanes
+from ldfjax.solver.cpu.lanes import lanes_set
 from ldfjax.solver.cpu.sweeps import Circuit
 from ldfjax.solver.cpu.tables import Table, lay_out, load, store
 from ldfjax.solver.newton import (
@@ -54,10 +54,9 @@ class Work(NamedTuple):
 
 
 def run(
-    tree: Topology, inputs: Any, outputs: Any, memory: int, blank: Any, max_iterations: int
+    tree: Topology, inputs: Any, outputs: Any, memory: int, zero: Real, width: int, max_iterations: int
 ) -> None:
-    """Solve the scenarios of `inputs` in groups of `len(blank)`, with `memory` as scratch."""
-    zero, width = zero_lanes(blank), len(blank)
+    """Solve the scenarios of `inputs` in groups of `width`, with `memory` as scratch."""
     buses, memory = lay_out(Buses, memory, len(tree.parent), zero)
     offers, memory = lay_out(Offers, memory, len(tree.offer_bus), zero)
     scalars, memory = lay_out(Scalars, memory, 1, zero)

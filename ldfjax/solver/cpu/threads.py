@@ -39,7 +39,7 @@ def run_batch(
         + len(tree.offer_bus) * numbers_in(job.Offers)
         + numbers_in(job.Scalars)
     )
-    run, blank = kernel(job), (0.0,) * width
+    run = kernel(job, width)
 
     def work() -> None:
         memory = _memory(8 * width * numbers + ALIGNMENT)
@@ -47,7 +47,7 @@ def run_batch(
         for first in chunks:
             given = tuple(array[first : first + size] for array in inputs)
             wanted = tuple(array[first : first + size] for array in outputs)
-            run(tree, given, wanted, (address, blank), steps)
+            run(tree, given, wanted, address, steps)
 
     helpers = [_pool(os.getpid()).submit(work) for _ in range(min(cores, groups) - 1)]
     try:
