@@ -1,33 +1,39 @@
 """Optimal power flow on radial feeders (LinDistFlow) as a differentiable JAX layer."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
-_HOMES = {
-    "Feeder": "network",
-    "InputError": "errors",
-    "InputWarning": "errors",
-    "Solution": "layer",
-    "Status": "layer",
-    "congestion_bounds": "pricing",
-    "diagnose": "diagnosis",
-    "load": "io",
-    "marginal_costs": "pricing",
-    "price_components": "pricing",
-    "read_scenarios": "io.scenarios",
-    "Scenarios": "io.scenarios",
-    "to_frames": "io.results",
-    "save_results": "io.results",
-    "Diagnosis": "diagnosis",
-    "sample_scenarios": "network",
-    "save": "io",
-    "solve": "layer",
-}
+from ldfjax.diagnosis import Diagnosis, diagnose
+from ldfjax.errors import InputError, InputWarning
+from ldfjax.io import Scenarios, load, read_scenarios, save, save_results, to_frames
+from ldfjax.layer import Solution, Status, solve
+from ldfjax.network import Feeder, sample_scenarios
+from ldfjax.pricing import congestion_bounds, marginal_costs, price_components
+
+__all__ = [
+    "Diagnosis",
+    "Feeder",
+    "InputError",
+    "InputWarning",
+    "Scenarios",
+    "Solution",
+    "Status",
+    "congestion_bounds",
+    "diagnose",
+    "load",
+    "marginal_costs",
+    "price_components",
+    "read_scenarios",
+    "sample_scenarios",
+    "save",
+    "save_results",
+    "solve",
+    "to_frames",
+]
 
 
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"ldfjax.{_HOMES[name]}"), name)
-    if name in ("parallel", "planning", "plots", "pricing", "surrogate", "sweep"):
+def __getattr__(name: str) -> ModuleType:
+    """Import the parts that need Flax, Matplotlib or Arrow only when they are first used."""
+    if name in ("parallel", "planning", "plots", "surrogate", "sweep"):
         return importlib.import_module(f"ldfjax.{name}")
     raise AttributeError(f"module 'ldfjax' has no attribute {name!r}")

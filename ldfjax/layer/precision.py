@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo as hlo
 from jax.interpreters import ad, batching, mlir
 
 
@@ -93,6 +95,9 @@ def _batch(args: Any, axes: Any, *, body: ClosedJaxpr) -> tuple[Any, list[int | 
 
 
 def _lower(context: Any, *args: Any, body: ClosedJaxpr) -> Any:
+    # An exported program passes its platform and symbolic sizes as integers of the default width.
+    wide = ir.RankedTensorType.get([], ir.IntegerType.get_signless(64))
+    context = context.replace(dim_var_values=[hlo.convert(wide, v) for v in context.dim_var_values])
     with jax.enable_x64(True):
         return mlir.lower_fun(jaxpr_as_fun(body), multiple_results=True)(context, *args)
 

@@ -6,7 +6,7 @@ A driver applies these to every bus and offer, and joins them with the sweeps of
 from typing import NamedTuple
 
 from ldfjax.solver import box, cone
-from ldfjax.solver.arithmetic import Real, maximum, zeros_like
+from ldfjax.solver.arithmetic import Real, maximum, minimum, zeros_like
 from ldfjax.solver.box import Box
 from ldfjax.solver.circuit import Drive, Impedance, Move, Triple, minus
 from ldfjax.solver.cone import Cone, ConeScaling, Vector
@@ -96,7 +96,7 @@ def response(offer: Offer, output: Real, curvature: Real, barrier: Real) -> Real
     at `offer.span` from its output. That damps the steps, but does not move the optimum.
     """
     span = offer.span + 0.01 * abs(output)  # so that an unbounded problem can show itself
-    return 1.0 / maximum(offer.curvature + curvature, barrier / (span * span))
+    return 1.0 / maximum(offer.curvature + curvature, minimum(barrier, 1.0) / (span * span))
 
 
 def scale_offer(offer: Offer, point: OfferPoint, price: Real) -> OfferScaling:

@@ -34,7 +34,9 @@ class Scalars(NamedTuple):
     barrier: Table[Real]
 
 
-def run(tree: Topology, inputs: Any, outputs: Any, memory: int, zero: Real, width: int, passes: int) -> None:
+def run(
+    tree: Topology, inputs: Any, outputs: Any, memory: int, zero: Real, width: int, passes: int
+) -> None:
     """Solve the systems of `inputs` in groups of `width`, with `memory` as scratch."""
     buses, memory = lay_out(Buses, memory, len(tree.parent), zero)
     offers, memory = lay_out(Offers, memory, len(tree.offer_bus), zero)

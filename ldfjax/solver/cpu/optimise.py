@@ -54,7 +54,13 @@ class Work(NamedTuple):
 
 
 def run(
-    tree: Topology, inputs: Any, outputs: Any, memory: int, zero: Real, width: int, max_iterations: int
+    tree: Topology,
+    inputs: Any,
+    outputs: Any,
+    memory: int,
+    zero: Real,
+    width: int,
+    max_iterations: int,
 ) -> None:
     """Solve the scenarios of `inputs` in groups of `width`, with `memory` as scratch."""
     buses, memory = lay_out(Buses, memory, len(tree.parent), zero)

@@ -2,14 +2,15 @@
 
 import os
 import threading
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from types import ModuleType
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ldfjax.solver.cpu import interrupts
 from ldfjax.solver.cpu.kernels import kernel
 from ldfjax.solver.cpu.sweeps import Circuit
 from ldfjax.solver.cpu.tables import ALIGNMENT
@@ -41,23 +42,28 @@ def run_batch(
     )
     run = kernel(job, width)
 
-    def work() -> None:
+    def work(interrupted: Callable[[], bool]) -> None:
         memory = _memory(8 * width * numbers + ALIGNMENT)
         address = -(-memory.ctypes.data // ALIGNMENT) * ALIGNMENT
         for first in chunks:
+            if interrupted():
+                raise KeyboardInterrupt
             given = tuple(array[first : first + size] for array in inputs)
             wanted = tuple(array[first : first + size] for array in outputs)
             run(tree, given, wanted, address, steps)
 
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(cores, groups) - 1)]
-    try:
-        work()
-    finally:
-        for _ in chunks:  # after an interrupt, leave the other threads nothing more to take
-            pass
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+    with interrupts.watch(scenarios * buses > 2 * _CHUNK_BUSES) as interrupted:
+        pool = _pool(os.getpid())
+        helpers = [pool.submit(work, interrupted) for _ in range(min(cores, groups) - 1)]
+        try:
+            work(interrupted)
+        finally:
+            for _ in chunks:  # after an error, leave the other threads nothing more to take
+                pass
+            busy = [helper for helper in helpers if not helper.cancel()]
+            wait(busy)  # XLA frees the arrays as soon as this returns
+        for helper in busy:
+            helper.result()
 
 
 def _cores() -> int:

@@ -1,0 +1,6 @@
+import pytest
+
+
+@pytest.fixture(params=["cpu", "xla"])
+def backend(request):
+    return request.param

@@ -1,0 +1,35 @@
+"""A slice of the reliability campaign, and proof that its judge can say no."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+from experiments.feeders import random_feeder
+from experiments.oracle import solve_with_cvxpy
+from experiments.reliability.__main__ import main
+from experiments.reliability.conditions import optimality_errors
+from experiments.reliability.verdicts import FEASIBLE, OPTIMAL
+
+
+@pytest.mark.parametrize("backend", ["cpu", "xla"])
+def test_every_trap_is_survived(backend, capsys):
+    status = main(["--size", "12", "--layouts", "1", "--backend", backend])
+    printed = capsys.readouterr()
+    assert status == 0, printed
+    assert "| **all** | 240 |" in printed.out
+
+
+@pytest.mark.parametrize(
+    "name", ["cost", "p_gen", "q_flow", "voltage", "price_p", "price_q", "flow_price"]
+)
+def test_the_judge_refuses_an_answer_that_is_off_by_a_thousandth(name):
+    feeder = jax.tree.map(lambda leaf: np.asarray(leaf)[None], random_feeder(1, 30))
+    right = solve_with_cvxpy(feeder)
+    wrong = dataclasses.replace(right, **{name: getattr(right, name) * 1.001})
+    verdicts = [optimality_errors(feeder, solution) for solution in (right, wrong)]
+    assert [bool(e.primal[0] <= FEASIBLE and e.gap[0] <= OPTIMAL) for e in verdicts] == [
+        True,
+        False,
+    ]

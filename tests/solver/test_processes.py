@@ -1,0 +1,101 @@
+"""The compiled kernel among threads, processes and signals."""
+
+import gc
+import multiprocessing
+import os
+import subprocess
+import sys
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ldfjax
+from experiments.feeders import random_feeder
+
+
+def run(script, **environment):
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(
+        command, env=os.environ | environment, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def test_threads_get_the_answers_that_they_would_get_alone():
+    feeder = ldfjax.load("case141_der")
+    batches = [ldfjax.sample_scenarios(feeder, 40, seed=seed) for seed in range(8)]
+    expected = [ldfjax.solve(batch).price_p for batch in batches]
+    with ThreadPoolExecutor(8) as pool:
+        found = list(pool.map(lambda batch: np.asarray(ldfjax.solve(batch).price_p), batches * 5))
+    assert np.array_equal(found, expected * 5, equal_nan=True)
+
+
+def test_a_spawned_worker_solves_a_feeder_that_it_is_sent():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        solution = pool.submit(ldfjax.solve, ldfjax.load("case141_der")).result(timeout=600)
+    assert_allclose(solution.cost, 393.134, atol=1e-3)
+
+
+def test_it_runs_where_no_cache_can_be_written():
+    # Permissions do not bind a root user, so the directories refuse in another way.
+    script = """
+import numba.core.caching, ldfjax
+def refuse(self):
+    raise PermissionError("read-only")
+numba.core.caching._CacheLocator.ensure_cache_path = refuse
+print(f"{ldfjax.solve(ldfjax.load('case141_der')).cost:.2f}")
+"""
+    assert run(script) == "393.13"
+
+
+def test_ten_thousand_calls_leak_no_memory():
+    feeder, solve = random_feeder(0, 5), jax.jit(ldfjax.solve)
+
+    def held_after(calls):
+        for _ in range(calls):
+            solve(feeder).cost.block_until_ready()
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0], len(jax.live_arrays())
+
+    held_after(1)
+    tracemalloc.start()
+    try:
+        before, after = held_after(100), held_after(10_000)
+    finally:
+        tracemalloc.stop()
+    assert after[0] - before[0] < 80_000  # less than one pointer per call
+    assert after[1] == before[1]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
+def test_ctrl_c_stops_a_long_batch_and_the_solver_works_afterwards():
+    script = """
+import os, signal, ldfjax
+from ldfjax.solver.cpu import threads
+feeder, real, solved = ldfjax.load("case141_der"), threads.kernel, []
+
+def press_during_the_first_chunk(*choice):
+    def run(tree, inputs, *rest):
+        solved.append(len(inputs[0]))
+        if len(solved) == 1:
+            os.kill(os.getpid(), signal.SIGINT)
+        real(*choice)(tree, inputs, *rest)
+    return run
+
+threads.kernel, threads._cores = press_during_the_first_chunk, lambda: 2
+try:
+    ldfjax.solve(ldfjax.sample_scenarios(feeder, 10_000)).cost.block_until_ready()
+except KeyboardInterrupt:
+    print(sum(solved) < 5_000, bool(ldfjax.solve(feeder).ok))
+"""
+    assert run(script) == "True True"
+
+
+def test_importing_the_package_loads_no_heavy_library():
+    heavy = "{'cvxpy', 'flax', 'matplotlib', 'pandas', 'numba'}"
+    assert run(f"import sys, ldfjax; print({heavy} & set(sys.modules))") == "set()"
