@@ -13,7 +13,7 @@ from ldfjax.solver.newton import (
     OfferPoint,
     OfferScaling,
 )
-from ldfjax.solver.problem import FAR, Bus, Offer
+from ldfjax.solver.problem import FAR, Bus, Offer, Topology
 from ldfjax.solver.status import Status
 
 RUNNING = -1.0
@@ -157,6 +157,11 @@ def _least_worth(price: Real, low: Real, high: Real) -> Farkas:
     bound = where(price > 0.0, high, low)
     finite = abs(bound) < FAR
     return Farkas(where(finite, -price * bound, 0.0), where(finite, 0.0, abs(price)))
+
+
+def count_bounds(tree: Topology) -> int:
+    """The number of products of slack and multiplier. A rating counts twice, like a box."""
+    return 4 * len(tree.parent) + 2 * len(tree.offer_bus)
 
 
 def first_barrier(least_barrier: Real, bounds: int) -> Real:

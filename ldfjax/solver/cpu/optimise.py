@@ -67,7 +67,7 @@ def run(
     offers, memory = lay_out(Offers, memory, len(tree.offer_bus), zero)
     scalars, memory = lay_out(Scalars, memory, 1, zero)
     work = Work(buses, offers, scalars, lay_out(Circuit, memory, len(tree.parent), zero)[0])
-    bounds = 4 * len(tree.parent) + 2 * len(tree.offer_bus)
+    bounds = control.count_bounds(tree)
 
     for first in range(0, len(inputs[0]), width):
         load(buses.data, inputs[0], first, width)

@@ -49,9 +49,24 @@ State = tuple[Point, Progress, Lengths]  # the lengths are those of the last ste
 
 
 def run(tree: Topology, problem: Problem, max_iterations: int) -> tuple[Unknowns, Outcome]:
+    point, end = follow_path(tree, problem, start(tree, problem), max_iterations)
+    unknowns = Unknowns(newton.bus_unknowns(point.buses), newton.offer_unknowns(point.offers))
+    return unknowns, Outcome(end.status[None], end.iterations[None], end.barrier[None])
+
+
+def start(tree: Topology, problem: Problem) -> Point:
+    barrier = control.first_barrier(problem.barrier[0], control.count_bounds(tree))
+    return Point(
+        jax.vmap(newton.start_bus, (0, None))(problem.buses, barrier),
+        newton.start_offer(problem.offers, barrier),
+    )
+
+
+def follow_path(
+    tree: Topology, problem: Problem, point: Point, max_iterations: int
+) -> tuple[Point, Progress]:
     """Iterate until every scenario has ended. One that has ended stays where it is."""
-    plan, least = sweeps.schedule(tree), problem.barrier[0]
-    bounds = 4 * len(tree.parent) + 2 * len(tree.offer_bus)
+    plan, least, bounds = sweeps.schedule(tree), problem.barrier[0], control.count_bounds(tree)
 
     def iterate(state: State) -> State:
         point, before, length = state
@@ -73,16 +88,9 @@ def run(tree: Topology, problem: Problem, max_iterations: int) -> tuple[Unknowns
     def is_running(state: State) -> Array:
         return jnp.any(state[1].status == control.RUNNING)
 
-    zero, barrier = jnp.zeros_like(least), control.first_barrier(least, bounds)
-    start = Point(
-        jax.vmap(newton.start_bus, (0, None))(problem.buses, barrier),
-        newton.start_offer(problem.offers, barrier),
-    )
-    point, end, _ = jax.lax.while_loop(
-        is_running, iterate, (start, control.begin(zero), Lengths(zero + 1, zero + 1))
-    )
-    unknowns = Unknowns(newton.bus_unknowns(point.buses), newton.offer_unknowns(point.offers))
-    return unknowns, Outcome(end.status[None], end.iterations[None], end.barrier[None])
+    zero = jnp.zeros_like(least)
+    first = point, control.begin(zero), Lengths(zero + 1.0, zero + 1.0)
+    return jax.lax.while_loop(is_running, iterate, first)[:2]
 
 
 def measure(tree: Topology, problem: Problem, point: Point) -> tuple[Measures, Tally]:

@@ -1,0 +1,1 @@
+"""Studies of the solver's design: `python -m experiments.solver`."""

@@ -1,0 +1,26 @@
+"""Count the kernel's arithmetic, and try float32 and warm starts. The tables are in Markdown."""
+
+import argparse
+from collections.abc import Sequence
+
+import jax
+
+from experiments.solver.arithmetic import arithmetic
+from experiments.solver.trials import float32, warm_start
+
+STUDIES = {study.__name__: study for study in (arithmetic, float32, warm_start)}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser("python -m experiments.solver", description=__doc__)
+    parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
+    parser.add_argument("--scenarios", type=int, default=256)
+    args = parser.parse_args(arguments)
+    for name in args.studies:
+        print(f"\n## {name}\n")
+        STUDIES[name](args.scenarios)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    main()

@@ -1,0 +1,79 @@
+"""The arithmetic of one iteration, against what this machine's cores can do."""
+
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numba
+import numpy as np
+
+from experiments.benchmark.measure import best_time, figure, print_table
+from experiments.solver.trials import feasible_scenarios, scaled
+from ldfjax import solve
+from ldfjax.layer import units
+from ldfjax.solver.cpu.lanes import lanes_set, zero_lanes
+from ldfjax.solver.cpu.threads import LANES
+from ldfjax.solver.xla import optimise
+
+_OPERATIONS = {"add", "sub", "mul", "div", "sqrt", "max", "min"}
+_REDUCTIONS = {"reduce_sum": 0, "reduce_max": 0, "scatter-add": 2}  # and which argument they add up
+_BLANK = (0.0,) * LANES
+
+
+def arithmetic(count: int) -> None:
+    batch = feasible_scenarios(count)
+    tree = units.topology(batch.tree)
+    # The arithmetic does not depend on the tree's shape, and a chain leaves no slot empty.
+    chain = tree._replace(parent=np.maximum(np.arange(len(tree.parent)) - 1, 0))
+    program = jax.make_jaxpr(lambda problem: optimise.run(chain, problem, 1))(scaled(batch, count))
+    (loop,) = (step for step in program.eqns if step.primitive.name == "while")
+    per_iteration = _count(loop.params["body_jaxpr"]) / count
+
+    seconds, solution = best_time(lambda: solve(batch), 2.0)
+    iterations = float(solution.iterations.mean())
+    rate, peak = per_iteration * iterations * count / seconds, _peak()
+    rows = [
+        ["Operations per bus and iteration", figure(per_iteration / len(tree.parent))],
+        ["Iterations", figure(iterations)],
+        ["GFLOP/s through `solve`", figure(rate / 1e9)],
+        ["GFLOP/s of nothing but fused multiply-adds", figure(peak / 1e9)],
+        ["Share of that peak", f"{rate / peak:.0%}"],
+    ]
+    print_table(["case141_der", ""], rows)
+
+
+def _count(program: Any) -> float:
+    """The floating-point operations of a traced program."""
+    total = 0.0
+    for step in program.eqns:
+        name = step.primitive.name
+        if "jaxpr" in step.params:
+            total += step.params.get("length", 1) * _count(step.params["jaxpr"])
+        elif name in _REDUCTIONS:
+            total += math.prod(step.invars[_REDUCTIONS[name]].aval.shape)
+        elif name in _OPERATIONS and step.outvars[0].aval.dtype.kind == "f":
+            total += math.prod(step.outvars[0].aval.shape)
+    return total
+
+
+@numba.njit(nogil=True)
+def _multiply_and_add(steps: int, seed: float) -> int:
+    """Twelve independent chains in full registers, enough to hide the latency."""
+    x = zero_lanes(_BLANK) + seed
+    a, b, c, d, e, f = x + 1, x + 2, x + 3, x + 4, x + 5, x + 6
+    g, h, i, j, k, m = x + 7, x + 8, x + 9, x + 10, x + 11, x + 12
+    # Reading the registers' signs keeps the compiler from reducing each to one lane.
+    for _ in range(steps):
+        a, b, c, d, e, f = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x, f * x + x
+        g, h, i, j, k, m = g * x + x, h * x + x, i * x + x, j * x + x, k * x + x, m * x + x
+    return lanes_set(a + b + c + d + e + f + g + h + i + j + k + m > 0.0)
+
+
+def _peak(steps: int = 20_000_000) -> float:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with ThreadPoolExecutor(cores) as pool:
+        work = [steps] * cores, [0.5] * cores
+        seconds, _ = best_time(lambda: list(pool.map(_multiply_and_add, *work)), 1.0)
+    return cores * steps * 12 * 2 * LANES / seconds
