@@ -1,17 +1,20 @@
 """Run the campaign, and print its table in Markdown. The exit status is 1 if a promise is broken."""
 
 import argparse
+import itertools
+import multiprocessing
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
-import jax
 from rich.console import Console
 from rich.progress import track
 
-from experiments.reliability.instances import LAYOUTS, batches
+from experiments.reliability.instances import LAYOUTS
 from experiments.reliability.traps import TRAPS
-from experiments.reliability.verdicts import FAILURES, judge
+from experiments.reliability.verdicts import FAILURES, trial
 
 _COLUMNS = ("instances", "solved", "infeasible", "unbounded", "invalid", "undecided")
 
@@ -22,18 +25,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--layouts", type=int, default=len(LAYOUTS))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", choices=["cpu", "xla"], default="cpu")
+    parser.add_argument("--workers", type=int, default=1, help="processes")
     args = parser.parse_args(arguments)
 
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     console = Console(stderr=True)
-    work = batches(args.seed, args.layouts, args.size)
-    for trap, feeder in track(work, "Solving", args.layouts * len(TRAPS), console=console):
-        verdicts = judge(feeder, args.backend)
-        counts[trap].update({name: int(found.sum()) for name, found in verdicts.items()})
-        counts[trap]["instances"] += args.size
-        for failure in FAILURES:
-            for index in verdicts[failure].nonzero()[0]:
-                console.print(f"{failure}: {trap}, {len(feeder.bus_ids)} buses, instance {index}")
+    cases = list(itertools.product(range(args.layouts), TRAPS))
+    run = partial(trial, args.seed, args.size, args.backend)
+    with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
+        results = zip(cases, (pool.map if args.workers > 1 else map)(run, cases), strict=True)
+        for (layout, trap), verdicts in track(results, "Solving", len(cases), console=console):
+            counts[trap].update({name: int(found.sum()) for name, found in verdicts.items()})
+            counts[trap]["instances"] += args.size
+            for failure in FAILURES:
+                for index in verdicts[failure].nonzero()[0]:
+                    console.print(f"{failure}: {trap}, layout {layout}, instance {index}")
 
     total = counts["**all**"] = sum(counts.values(), Counter[str]())
     print("| Trap |", " | ".join(_COLUMNS), "|")
@@ -49,5 +55,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     sys.exit(main())

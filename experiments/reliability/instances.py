@@ -1,6 +1,5 @@
 """The campaign's instances: every trap on every layout."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -23,21 +22,18 @@ LAYOUTS: list[dict[str, Any]] = [
 _OPTIONS = ("taps", "quadratic", "reactive_costs", "odd_bounds")
 
 
-def batches(seed: int, layouts: int, size: int) -> Iterator[tuple[str, Feeder]]:
-    """Yield each trap's name with `size` instances of it, for the first `layouts` layouts."""
-    for index, layout in enumerate(LAYOUTS[:layouts]):
-        for number, (name, trap) in enumerate(TRAPS.items()):
-            rng = np.random.default_rng([seed, index, number])
-            feeders = [
-                random_feeder(
-                    int(rng.integers(1 << 62)),
-                    **layout,
-                    **{option: bool(rng.random() < 0.3) for option in _OPTIONS},
-                    shuffle=True,
-                    reverse=True,
-                    layout_seed=seed + index,
-                )
-                for _ in range(size)
-            ]
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *feeders)
-            yield name, trap(stacked, rng).broadcast()
+def instances(seed: int, layout: int, trap: str, size: int) -> Feeder:
+    """A batch of one trap on one layout."""
+    rng = np.random.default_rng([seed, layout, list(TRAPS).index(trap)])
+    feeders = [
+        random_feeder(
+            int(rng.integers(1 << 62)),
+            **LAYOUTS[layout],
+            **{option: bool(rng.random() < 0.3) for option in _OPTIONS},
+            shuffle=True,
+            reverse=True,
+            layout_seed=seed + layout,
+        )
+        for _ in range(size)
+    ]
+    return TRAPS[trap](jax.tree.map(lambda *leaves: np.stack(leaves), *feeders), rng).broadcast()

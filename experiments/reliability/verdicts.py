@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 import ldfjax
 from experiments.oracle import solve_with_cvxpy
 from experiments.reliability.conditions import dearest_offer, optimality_errors, power_moved
+from experiments.reliability.instances import instances
 from ldfjax import Feeder, Solution, Status
 
 FEASIBLE = 1e-7  # the most by which an answer may break a constraint
@@ -20,6 +21,14 @@ AGREE = 1e-5  # the largest difference in cost and prices, as a share of the dea
 STRICTLY_FEASIBLE = 1e-10  # what an answer must meet to overrule a proof of infeasibility
 
 FAILURES = ("wrong", "called infeasible", "unsolved", "derivative not finite")
+
+
+def trial(
+    seed: int, size: int, backend: str, case: tuple[int, str]
+) -> dict[str, NDArray[np.bool_]]:
+    """Draw and judge one trap on one layout. A worker process can do this by itself."""
+    jax.config.update("jax_enable_x64", True)
+    return judge(instances(seed, *case, size), backend)
 
 
 def judge(feeder: Feeder, backend: str) -> dict[str, NDArray[np.bool_]]:

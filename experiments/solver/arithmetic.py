@@ -72,7 +72,9 @@ def _multiply_and_add(steps: int, seed: float) -> int:
 
 
 def _peak(steps: int = 20_000_000) -> float:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     with ThreadPoolExecutor(cores) as pool:
         work = [steps] * cores, [0.5] * cores
         seconds, _ = best_time(lambda: list(pool.map(_multiply_and_add, *work)), 1.0)

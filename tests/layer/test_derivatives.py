@@ -53,8 +53,9 @@ def test_every_output_by_every_field_matches_finite_differences(backend, smoothi
         for name in value:
             expected = np.reshape((ahead[name] - behind[name]) / 2e-6, (len(batch.r), -1))
             error = abs(derivative[name].reshape(expected.shape) - expected).max(axis=1)
-            # Where the derivative is zero, the differences hold only rounding error.
-            size = abs(expected).max(axis=1) + 1e-3 * max(abs(value[name]).max(), 1)
+            # A derivative of zero has no relative error, so it is judged in the output's own unit.
+            unit = feeder.gen_cost.max() if "price" in name or name == "cost" else 1.0
+            size = abs(expected).max(axis=1) + 1e-3 * unit
             worst[name] = np.maximum(worst.get(name, 0), (error / size).max())
     assert np.max(list(worst.values())) < 1e-4, worst
 
@@ -73,10 +74,11 @@ def test_derivatives_with_linear_costs_match_finite_differences_on_case141(backe
         floats(ldfjax.solve(jax.tree.map(lambda x, dx, h=h: x + h * dx, batch, direction)))
         for h in (1e-5, -1e-5)
     )
-    for name in ("p_gen", "q_gen", "price_p", "price_q", "flow_price", "voltage"):
-        expected = (ahead[name] - behind[name]) / 2e-5
-        error = abs(derivative[name] - expected).max(axis=1) / abs(expected).max(axis=1)
-        assert error.max() < 1e-4, name
+    # Most scenarios price no reactive power at all, so the two prices are judged as one vector.
+    for names in (["p_gen"], ["q_gen"], ["price_p", "price_q"], ["flow_price"], ["voltage"]):
+        expected = np.hstack([(ahead[name] - behind[name]) / 2e-5 for name in names])
+        error = abs(np.hstack([derivative[name] for name in names]) - expected)
+        assert (error.max(axis=1) < 1e-4 * abs(expected).max(axis=1)).all(), names
 
 
 def test_gradients_through_the_dispatch_equal_the_duals_and_ignore_failed_scenarios(backend):

@@ -61,7 +61,7 @@ def test_each_kind_of_failure_has_its_status_and_spoils_no_other_scenario(backen
     failures = [Status.INFEASIBLE, Status.UNBOUNDED, *[Status.INVALID] * 3]
     assert solution.status.tolist() == failures + [Status.OK] * 4
     assert solution.ok.tolist() == [False] * 5 + [True] * 4
-    clean = ldfjax.solve(variants(), backend=backend)
+    clean = ldfjax.solve(variants({"tap": 0.99}), backend=backend)
     for field, expected in zip(*map(jax.tree.leaves, (solution, clean)), strict=True):
         assert np.array_equal(field[5:], expected[5:])
         assert field.dtype.kind != "f" or np.isnan(field[:5]).all()
