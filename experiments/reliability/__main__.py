@@ -1,4 +1,4 @@
-"""Run the campaign, and print its table in Markdown. The exit status is 1 if a promise is broken."""
+"""Run the campaign and print its tables in Markdown. Exit with 1 if a promise is broken."""
 
 import argparse
 import itertools

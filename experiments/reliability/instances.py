@@ -25,11 +25,15 @@ _OPTIONS = ("taps", "quadratic", "reactive_costs", "odd_bounds")
 def instances(seed: int, layout: int, trap: str, size: int) -> Feeder:
     """A batch of one trap on one layout."""
     rng = np.random.default_rng([seed, layout, list(TRAPS).index(trap)])
+
+    def options() -> dict[str, Any]:
+        return {option: bool(rng.random() < 0.3) for option in _OPTIONS}
+
     feeders = [
         random_feeder(
             int(rng.integers(1 << 62)),
             **LAYOUTS[layout],
-            **{option: bool(rng.random() < 0.3) for option in _OPTIONS},
+            **options(),
             shuffle=True,
             reverse=True,
             layout_seed=seed + layout,

@@ -1,4 +1,4 @@
-"""Comparing ldfjax with CVXPY and Clarabel. Where they disagree, the optimality conditions decide."""
+"""Comparing ldfjax with Clarabel. Where they disagree, the optimality conditions decide."""
 
 from functools import partial
 from typing import Any

@@ -1,7 +1,6 @@
 """The arithmetic of one iteration, against what this machine's cores can do."""
 
 import math
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,7 +13,7 @@ from experiments.solver.trials import feasible_scenarios, scaled
 from ldfjax import solve
 from ldfjax.layer import units
 from ldfjax.solver.cpu.lanes import lanes_set, zero_lanes
-from ldfjax.solver.cpu.threads import LANES
+from ldfjax.solver.cpu.threads import LANES, cores
 from ldfjax.solver.xla import optimise
 
 _OPERATIONS = {"add", "sub", "mul", "div", "sqrt", "max", "min"}
@@ -64,7 +63,6 @@ def _multiply_and_add(steps: int, seed: float) -> int:
     x = zero_lanes(_BLANK) + seed
     a, b, c, d, e, f = x + 1, x + 2, x + 3, x + 4, x + 5, x + 6
     g, h, i, j, k, m = x + 7, x + 8, x + 9, x + 10, x + 11, x + 12
-    # Reading the registers' signs keeps the compiler from reducing each to one lane.
     for _ in range(steps):
         a, b, c, d, e, f = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x, f * x + x
         g, h, i, j, k, m = g * x + x, h * x + x, i * x + x, j * x + x, k * x + x, m * x + x
@@ -72,10 +70,7 @@ def _multiply_and_add(steps: int, seed: float) -> int:
 
 
 def _peak(steps: int = 20_000_000) -> float:
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    with ThreadPoolExecutor(cores) as pool:
-        work = [steps] * cores, [0.5] * cores
+    with ThreadPoolExecutor(cores()) as pool:
+        work = [steps] * cores(), [0.5] * cores()
         seconds, _ = best_time(lambda: list(pool.map(_multiply_and_add, *work)), 1.0)
-    return cores * steps * 12 * 2 * LANES / seconds
+    return cores() * steps * 12 * 2 * LANES / seconds

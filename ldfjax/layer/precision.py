@@ -1,8 +1,8 @@
 """A float64 island in a float32 program.
 
-`with jax.enable_x64(True)` covers a function only while it is traced. JAX differentiates, transposes
-and batches it later, outside the block, and some of its rules then fall back to float32. The
-primitive here holds the function, and applies every transformation to it inside the block.
+`with jax.enable_x64(True)` covers a function only while it is traced. JAX differentiates,
+transposes and batches it later, outside the block, and some of its rules then fall back to float32.
+The primitive here holds the function, and applies every transformation to it inside the block.
 """
 
 from collections.abc import Callable, Sequence

@@ -12,7 +12,7 @@ from ldfjax.network.validation import LIMIT_PAIRS, crossed, faults
 
 
 def screen(feeder: Feeder) -> tuple[Feeder, Array]:
-    """Return the feeder with harmless numbers for the impossible ones, and which scenarios had none.
+    """Put harmless numbers in place of impossible ones, and tell which scenarios had none.
 
     A NaN left in would reach the gradient of every field that the batch shares.
     """

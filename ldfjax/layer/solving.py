@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,13 @@ from ldfjax.solver.lagrangian import objective
 from ldfjax.solver.status import Status
 
 Backend = Literal["auto", "cpu", "xla", "cvxpylayers"]
+
+
+class _Options(NamedTuple):
+    backend: str
+    max_iterations: int
+    exact: bool  # whether smoothing is known to be zero
+    has_taps: bool  # false only if every tap is known to be 1, which makes a smaller program
 
 
 def solve(
@@ -72,7 +79,7 @@ def solve(
         raise InputError('Your own constraints need backend="cvxpylayers".')
 
     has_taps = _is_traced_or(feeder.tap, lambda tap: np.any(tap != 1))
-    return _compiled(feeder, smoothing, (backend, int(max_iterations), exact, has_taps))
+    return _compiled(feeder, smoothing, _Options(backend, int(max_iterations), exact, has_taps))
 
 
 def _is_traced_or(value: ArrayLike, test: Callable[[Any], Any]) -> bool:
@@ -80,13 +87,11 @@ def _is_traced_or(value: ArrayLike, test: Callable[[Any], Any]) -> bool:
 
 
 @partial(jax.jit, static_argnums=2)
-def _compiled(feeder: Feeder, smoothing: Array, options: tuple[str, int, bool, bool]) -> Solution:
-    return in_float64(lambda *traced: _solve(*traced, *options), feeder, smoothing)
+def _compiled(feeder: Feeder, smoothing: Array, options: _Options) -> Solution:
+    return in_float64(partial(_solve, options=options), feeder, smoothing)
 
 
-def _solve(
-    feeder: Feeder, smoothing: Array, backend: str, max_iterations: int, exact: bool, has_taps: bool
-) -> Solution:
+def _solve(feeder: Feeder, smoothing: Array, options: _Options) -> Solution:
     batch = feeder.batch_shape
     dtype = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(feeder)))
 
@@ -99,12 +104,12 @@ def _solve(
 
     feeder, smoothing = jax.tree.map(lambda leaf: leaf.astype(float), (feeder, smoothing))
     feeder, valid = screen(feeder)
-    problem, scales = units.to_problem(feeder, smoothing, has_taps)
+    problem, scales = units.to_problem(feeder, smoothing, options.has_taps)
     problem = jax.tree.map(flatten, problem)
 
-    settings = Settings(units.topology(feeder.tree), backend, max_iterations)
+    settings = Settings(units.topology(feeder.tree), options.backend, options.max_iterations)
     at, outcome = optimum(settings, problem)
-    if exact:
+    if options.exact:
         value = optimal_value(settings, problem, at)
     else:
         value = objective(problem.offers, at.offers.output)

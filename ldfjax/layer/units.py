@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ldfjax.network import Feeder
 from ldfjax.network.tree import Tree
@@ -56,8 +56,8 @@ def to_problem(feeder: Feeder, smoothing: Array, has_taps: bool) -> tuple[Proble
     count = 4 * len(tree.order) + 4 * len(tree.gen_bus)
     is_root = tree.parent[tree.order] < 0
 
-    def upper(bound: Array, unit: Array | float = 1.0, infinite: Array | bool = False) -> Array:
-        infinite = infinite | jnp.isinf(bound)
+    def upper(bound: Array, unit: Array | float = 1.0, infinite: ArrayLike = False) -> Array:
+        infinite = jnp.isinf(bound) | infinite
         bound = jnp.where(infinite, 0.0, bound) * unit
         bound += jax.lax.stop_gradient(_SLACK * (jnp.abs(bound) + 10 / count))
         return jnp.where(infinite | (bound > FAR), FAR, bound)

@@ -125,7 +125,7 @@ class Feeder:
 
     def add_generator(
         self,
-        bus: Label | Sequence[Label],
+        bus: Label | Iterable[Label],
         *,
         cost: ArrayLike,
         p_max: ArrayLike,

@@ -87,7 +87,7 @@ def press_during_the_first_chunk(*choice):
         real(*choice)(tree, inputs, *rest)
     return run
 
-threads.kernel, threads._cores = press_during_the_first_chunk, lambda: 2
+threads.kernel, threads.cores = press_during_the_first_chunk, lambda: 2
 try:
     ldfjax.solve(ldfjax.sample_scenarios(feeder, 10_000)).cost.block_until_ready()
 except KeyboardInterrupt:

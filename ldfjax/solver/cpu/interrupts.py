@@ -1,7 +1,7 @@
 """Noticing Ctrl-C from inside a long batch.
 
 Python handles signals on the main thread, which waits inside XLA until the batch is done. So for
-that time the signal goes to a few lines of machine code, which raise a flag that any thread can see.
+that time the signal goes to a few lines of machine code, which raise a flag for every thread.
 """
 
 import _thread

@@ -30,10 +30,10 @@ def run_batch(
     job: ModuleType, tree: Topology, inputs: Sequence[Floats], outputs: Sequence[Floats], steps: int
 ) -> None:
     """Fill `outputs` from `inputs`. Every array is `[scenario, number, row]`."""
-    scenarios, buses, cores = len(inputs[0]), len(tree.parent), _cores()
-    width = LANES if scenarios > cores else 1
+    scenarios, buses, threads = len(inputs[0]), len(tree.parent), cores()
+    width = LANES if scenarios > threads else 1
     groups = -(-scenarios // width)
-    size = width * max(1, min(groups // (4 * cores), _CHUNK_BUSES // (buses * width)))
+    size = width * max(1, min(groups // (4 * threads), _CHUNK_BUSES // (buses * width)))
     chunks = iter(range(0, scenarios, size))
     numbers = (
         buses * (numbers_in(job.Buses) + numbers_in(Circuit))
@@ -54,7 +54,7 @@ def run_batch(
 
     with interrupts.watch(scenarios * buses > 2 * _CHUNK_BUSES) as interrupted:
         pool = _pool(os.getpid())
-        helpers = [pool.submit(work, interrupted) for _ in range(min(cores, groups) - 1)]
+        helpers = [pool.submit(work, interrupted) for _ in range(min(threads, groups) - 1)]
         try:
             work(interrupted)
         finally:
@@ -66,7 +66,7 @@ def run_batch(
             helper.result()
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
