@@ -93,7 +93,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--feeder", default="case141_der")
     counts = [10, 100, 300, 1000, 3000, 30_000]
     parser.add_argument("--scenarios", type=int, nargs="+", default=counts)
-    parser.add_argument("--seconds", type=float, default=120.0, help="the cap on a process's time")
+    parser.add_argument("--seconds", type=float, default=90.0, help="the cap on a process's time")
     parser.add_argument("--memory", type=float, default=4.0, help="the cap on its memory, in GB")
     parser.add_argument("--child", choices=METHODS, help=argparse.SUPPRESS)
     args = parser.parse_args(argv)

@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--feeder", default="case141_der")
     parser.add_argument("--scenarios", type=int, default=256)
-    parser.add_argument("--discounts", type=int, default=40, help="how many the rival tries")
+    parser.add_argument("--discounts", type=int, default=30, help="how many the rival tries")
     parser.add_argument("--caps", type=int, default=len(CAPS), help="how many caps to try")
     parser.add_argument("--steps", type=int, default=60)
     args = parser.parse_args(argv)

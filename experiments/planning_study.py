@@ -97,8 +97,8 @@ def summarise(plan: Plan, count: int) -> dict[str, float]:
 def main(argv: Sequence[str] | None = None) -> Plan:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--grid", default="1-MV-rural--2-sw", help="a radial SimBench code")
-    parser.add_argument("--demand-growth", type=float, default=3.0)
-    parser.add_argument("--generation-growth", type=float, default=1.5)
+    parser.add_argument("--demand-growth", type=float, default=4.0)
+    parser.add_argument("--generation-growth", type=float, default=2.0)
     parser.add_argument("--every", type=int, default=1, help="take each n-th quarter-hour")
     parser.add_argument("--out", type=Path, default=Path("results/planning_study"))
     parser.add_argument("--overwrite", action="store_true")

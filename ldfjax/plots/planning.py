@@ -38,12 +38,12 @@ def plot_upgrades(feeder: Feeder, plan: "Plan | CappedPlan") -> Figure:
         )
         bars, prices = bottom.subplots(1, 2)
 
-        names = [plain(feeder.branch_ids[line]) for line in largest]
+        names = [plain(_name(feeder, line)) for line in largest]
         bars.barh(range(len(largest)), added[largest], color=RED)
         bars.set_yticks(range(len(largest)), names)
         bars.invert_yaxis()
         title = "Capacity added" if upgraded <= _MOST_BARS else f"The {_MOST_BARS} largest upgrades"
-        bars.set(title=title, xlabel="MVA")
+        bars.set(title=title, xlabel="MVA", ylabel="Line")
 
         order = np.argsort(before)
         prices.plot(before[order], ".", color=GREY, label="Before")
@@ -51,3 +51,9 @@ def plot_upgrades(feeder: Feeder, plan: "Plan | CappedPlan") -> Figure:
         prices.set(title="Mean price", xlabel="Buses, by their price before", ylabel="Per MWh")
         prices.legend()
         return figure
+
+
+def _name(feeder: Feeder, line: int) -> str:
+    """The diagram labels only buses, so a line's name must tell its ends."""
+    label, ends = feeder.branch_ids[line], f"{feeder.branch_from[line]}-{feeder.branch_to[line]}"
+    return ends if label == ends else f"{label} ({ends})"

@@ -52,7 +52,7 @@ def test_overloads_are_priced_and_reported():
     assert plan.added_capacity == approx([0, 1.75])
     assert plan.before.overloaded.tolist() == list(range(8))
     assert plan.after.overloaded.tolist() == [7]
-    assert plan.after.shed == pytest.approx(0.25 / 8, abs=2e-4)
+    assert plan.after.shed == pytest.approx((3.0 - 1.0 - plan.added_capacity[1]) / 8, rel=1e-5)
 
 
 def test_a_feeder_that_sheds_already_keeps_its_own_price():
