@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ldfjax.errors import InputError
 from ldfjax.network import Feeder
 from ldfjax.network.layout import Label
-from ldfjax.network.tree import Tree
+from ldfjax.network.tree import Indices, Tree
 
 Result = TypeVar("Result")
 
@@ -57,14 +57,14 @@ def bus_position(feeder: Feeder, bus: Label) -> int:
     return feeder.layout.bus_index[bus]
 
 
-def substation_of(tree: Tree) -> NDArray[np.intp]:
+def substation_of(tree: Tree) -> Indices:
     """Per bus, the position in `slack_bus` of the substation that feeds it."""
     position = np.zeros_like(tree.root)
     position[tree.roots] = np.arange(len(tree.roots))
     return position[tree.root]
 
 
-def substation_generators(tree: Tree) -> NDArray[np.intp]:
+def substation_generators(tree: Tree) -> Indices:
     """Per substation, the position of the first generator at its bus, or -1 if there is none."""
     first = np.full_like(tree.root, -1)
     buses, positions = np.unique(tree.gen_bus, return_index=True)
@@ -72,7 +72,7 @@ def substation_generators(tree: Tree) -> NDArray[np.intp]:
     return first[tree.roots]
 
 
-def sum_by(group: NDArray[np.intp], count: int, values: Array) -> Array:
+def sum_by(group: Indices, count: int, values: Array) -> Array:
     """Add up the last axis by group."""
     return jnp.zeros((*values.shape[:-1], count), values.dtype).at[..., group].add(values)
 
