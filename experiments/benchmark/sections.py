@@ -177,12 +177,14 @@ def _growth(shape: Shape, count: int, args: Namespace) -> list[list[str]]:
             jax.block_until_ready(compiled(inputs))
             continue
         tracemalloc.start()
-        jax.block_until_ready(compiled(inputs))
-        scratch = tracemalloc.get_traced_memory()[1]
+        start = time.perf_counter()
+        solution = jax.block_until_ready(compiled(inputs))
+        best, scratch = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         xla = compiled.memory_analysis()
         held = xla.argument_size_in_bytes + xla.temp_size_in_bytes + xla.output_size_in_bytes
-        best, solution = best_time(partial(compiled, inputs), args.seconds / 4)
+        if best < 2 * args.seconds:
+            best = best_time(partial(compiled, inputs), args.seconds / 4)[0]
 
         each = [value / (count * buses) for value in (1e9 * best, held + scratch)]
         first = first or each
