@@ -36,7 +36,7 @@ def solve(
     *,
     backend: Backend = "auto",
     smoothing: ArrayLike = 0.0,
-    max_iterations: int = 200,
+    max_iterations: int = 500,
     constraints: Callable[..., Any] | None = None,
 ) -> Solution:
     """Find the cheapest dispatch that meets every limit, and its prices.

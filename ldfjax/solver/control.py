@@ -211,7 +211,10 @@ def corrector_target(
     before = minimum(last.primal, last.dual)
     # Two very short steps in a row mean that the multipliers must grow by orders of magnitude, as
     # at the edge of feasibility. Going back up the path lets them, where pressing on would stall.
-    stalled = (before < 0.1) & (maximum(before, 0.01) * length < 3e-4)
+    # The more bounds there are, the shorter are the steps of a healthy solve.
+    stalled = (before < 0.1) & (
+        maximum(before, 0.01) * length < 3e-4 * min(1.0, 1000 / bounds) ** 0.5
+    )
     share = where(stalled, 1000.0, left * left + 0.01)
     trust = where(before < 0.05, 0.0, minimum(2.0 * length, 1.0))
     return maximum(progress.barrier, share / bounds * tally.sums.products), trust
