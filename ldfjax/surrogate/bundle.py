@@ -32,12 +32,15 @@ def write_bundle(
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     shapes = {name: [array.dtype.name, array.shape] for name, array in arrays.items()}
     manifest = {"format": FORMAT, "version": VERSION, "content": content, "arrays": shapes}
-    manifest["sha256"] = _digest(manifest, arrays)
     draft = path.absolute().with_name(f".{uuid.uuid4().hex}.draft")
     try:
         draft.mkdir(parents=True)
         with _checkpointer() as orbax:  # which refuses arrays of no size
             orbax.save(draft / "arrays", {name: x for name, x in arrays.items() if x.size})
+        # Orbax notes the absolute path in this marker, and a model may be passed on.
+        (draft / "arrays/commit_success.txt").write_bytes(b"")
+        manifest["files"] = _hash_files(draft)
+        manifest["sha256"] = _hash(manifest)
         (draft / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
         old = path.rename(draft.with_suffix(".old")) if overwrite and path.exists() else None
         draft.rename(path)
@@ -72,7 +75,12 @@ def read_bundle(path: Path) -> tuple[dict[str, Any], Arrays]:
             f"{path} has format version {version!r}, but this ldfjax reads version {VERSION}. "
             "Upgrade ldfjax."
         )
+    if manifest.pop("sha256", None) != _hash(manifest):
+        raise _damaged(path, "its checksum does not match")
     try:
+        # Orbax sees only sound files: a failed read leaves its threads printing tracebacks.
+        if not manifest["files"].items() <= _hash_files(path).items():
+            raise ValueError("a file is missing or has changed")
         with _checkpointer() as orbax:
             stored = orbax.restore(path.absolute() / "arrays")
         arrays = {
@@ -80,9 +88,7 @@ def read_bundle(path: Path) -> tuple[dict[str, Any], Arrays]:
             for name, (dtype, shape) in manifest["arrays"].items()
         }
     except Exception as error:  # Orbax and TensorStore raise many kinds, Exception itself included
-        raise _damaged(path, "its arrays cannot be read") from error
-    if manifest.pop("sha256", None) != _digest(manifest, arrays):
-        raise _damaged(path, "its checksum does not match")
+        raise _damaged(path, "a file of its arrays is missing, changed or unreadable") from error
     return manifest["content"], arrays
 
 
@@ -90,11 +96,16 @@ def _damaged(path: Path, reason: str) -> InputError:
     return InputError(f"{path} is damaged: {reason}. Restore it from a copy, or train again.")
 
 
-def _digest(manifest: Mapping[str, Any], arrays: Arrays) -> str:
-    digest = hashlib.sha256(json.dumps(manifest, sort_keys=True).encode())
-    for name in sorted(arrays):
-        digest.update(arrays[name].tobytes())
-    return digest.hexdigest()
+def _hash(manifest: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
+
+
+def _hash_files(bundle: Path) -> dict[str, str]:
+    return {
+        file.relative_to(bundle).as_posix(): hashlib.sha256(file.read_bytes()).hexdigest()
+        for file in (bundle / "arrays").rglob("*")
+        if file.is_file()
+    }
 
 
 @contextlib.contextmanager

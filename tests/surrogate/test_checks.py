@@ -1,0 +1,94 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+from numpy.testing import assert_allclose
+
+from ldfjax import InputError, surrogate
+from ldfjax.surrogate import bounds, checks, merit
+from tests.surrogate.cases import FEEDER, batch
+
+
+def flags_of(model, scenarios, count):
+    flags = jax.device_get(surrogate.check(model, scenarios)[1]).flags()
+    return [{name for name, flag in flags.items() if flag[index]} for index in range(count)]
+
+
+@pytest.fixture(scope="module")
+def wrong(model):
+    """The model with every step between two prices made e times as high."""
+    copy = nnx.clone(model)
+    log_weight = copy.merit_order.log_weight
+    log_weight.set_value(log_weight[...] + 1 / merit._SLOW)
+    return copy
+
+
+def test_each_check_flags_its_own_kind_of_trouble(model):
+    usual, at_the_rating, tiny, too_much = flags_of(model, batch([1.25, 1.05, 0.1, 1.57]), 4)
+    assert usual == set()
+    assert "jump" in at_the_rating
+    assert "outside" in tiny
+    assert "overloaded" in too_much
+
+
+def test_no_ratings_at_all_are_inside_the_training_range_but_a_new_rating_is_not(model):
+    ratings = np.resize([[np.inf] * 3, [1.0, 1.0, 1.05]], (256, 3))
+    unrated, newly_rated = flags_of(model, batch(1.25, flow_limit=ratings), 2)
+    assert "outside" not in unrated
+    assert "outside" in newly_rated
+
+
+def test_wrong_prices_are_far_from_their_dual_bound(wrong):
+    assert "gap" in flags_of(wrong, batch(1.25), 1)[0]
+
+
+def test_a_voltage_floor_out_of_reach_is_an_overload():
+    # At least 0.7 MW crosses the last line, so the squared voltage there is at most 0.86.
+    feeder = FEEDER.replace(r=[0, 0, 0.1], x=0.0, v_min=[[0.92], [0.93]] * np.ones(4))
+    assert jax.jit(checks._overloaded)(feeder).tolist() == [False, True]
+
+
+def test_a_checked_prediction_gives_the_solvers_answer_where_it_doubts(wrong, model):
+    scenarios = batch([1.25, 0.1, 1.57, np.nan])
+    checked = jax.device_get(surrogate.predict_checked(model, scenarios))
+    assert checked.solved[:4].tolist() == [False, True, True, True]
+    assert checked.ok[:4].tolist() == [True, True, False, False]
+    assert_allclose(checked.price_p[0], model(scenarios).price_p[0], rtol=1e-5)
+    assert_allclose(checked.cost[1], 30 * 1.5 + 10 * 1.1, rtol=1e-5)
+    assert np.isnan(checked.price_p[2:4]).all()
+    mended = surrogate.predict_checked(wrong, scenarios)
+    assert_allclose(mended.price_p[0], [30, 30, 10, 80], atol=1e-3)
+    with pytest.raises(InputError, match="tolerance"):
+        surrogate.predict_checked(model, scenarios, tolerance=-1)
+
+
+def test_the_projection_moves_only_the_prices_that_break_the_bound(unseen):
+    free = jax.tree.map(lambda label: np.zeros_like(label[0]), jax.device_get(unseen.target))
+    congested = dataclasses.replace(free, price_p=np.array([1.0, -2.0, 9.0, -9.0]))
+    moved = jax.jit(bounds.project)(bounds.Pair(congested, free), np.full((2, 4), 5.0))
+    assert moved.price_p.tolist() == [1, -2, 5, -5]
+
+
+def test_the_report_has_the_errors_computed_directly(model, unseen):
+    report = surrogate.evaluate(model, unseen.scenarios)
+    ok, exact = np.asarray(unseen.ok), np.asarray(unseen.target.price_p)
+    errors = abs(np.asarray(model(unseen.scenarios).price_p) - exact)[ok][:, [1, 3]].mean(axis=1)
+    errors /= exact[ok][:, [1, 3]].mean()
+    expected = errors.mean(), np.median(errors), np.quantile(errors, 0.99), errors.max()
+    assert_allclose(report.errors["price_p"], expected, rtol=1e-3, atol=1e-6)
+    assert report.errors["price_p"].mean < 0.01 < report.errors["price_p_constant"].mean
+    assert (report.scenarios, report.infeasible) == (256, (~ok).sum())
+    shares = [row.share for row in report.handover]
+    assert shares == sorted(shares)
+    assert all(row.infeasible_missed == 0 for row in report.handover)
+
+
+def test_the_report_counts_breaches_beside_the_solvers_own(wrong, unseen):
+    report = surrogate.evaluate(wrong, unseen.scenarios)
+    share = {row[:3]: row.share for row in report.breaches}
+    assert share["path", "exact", "exact"] == 0
+    assert share["path", "predicted", "exact"] > 0
+    # No load bus lies below a line here, as both have generators: K is 0, and Theorem 1 fails.
+    assert share["theorem1", "exact", "exact"] > 0.9

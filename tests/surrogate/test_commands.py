@@ -1,0 +1,111 @@
+import json
+
+import numpy as np
+import pytest
+
+import ldfjax
+from experiments import surrogate_study
+from experiments.surrogate_feeders import FEEDERS
+from ldfjax import surrogate
+from ldfjax.cli import demo
+from ldfjax.cli.main import main
+from tests.surrogate.cases import FEEDER
+from training import compare_training, train_surrogate
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ldfjax.save(FEEDER, "chain.json")
+
+
+def command(line, capsys):
+    capsys.readouterr()
+    return main(line.split()), *capsys.readouterr()
+
+
+def test_train_then_evaluate_twice_overwrites_nothing(tmp_path, capsys):
+    status, out, err = command("train chain.json --out run --steps 100 --count 256", capsys)
+    assert status == 0
+    assert "100 steps" in out
+    assert "validation error" in err
+    assert command("train chain.json --out run --steps 100", capsys)[0] == 2
+
+    status, out, _ = command("evaluate run --count 256", capsys)
+    assert status == 0
+    assert all(words in out for words in ["99th percentile", "Theorem 1", "Checked predictions"])
+    status, out, _ = command("evaluate run --count 256 --demand-scale 0.3 --json", capsys)
+    assert json.loads(out)["flagged"]["outside"] == 1
+    assert json.loads(out) == json.loads((tmp_path / "run/evaluation-2.json").read_text())
+    assert (tmp_path / "run/evaluation.png").stat().st_size > 10_000
+    assert command("evaluate run --count 256 --demand-scale 9", capsys)[0] == 3
+
+
+def test_a_table_of_scenarios_is_trained_on_and_its_own_tenth_tests_it(tmp_path, capsys):
+    demands = np.linspace(0.8, 1.7, 100)
+    (tmp_path / "day.csv").write_text("p_demand:3\n" + "\n".join(f"{x:.4f}" for x in demands))
+    status, out, _ = command("train chain.json --scenarios day.csv --out run --steps 20", capsys)
+    run = surrogate.load_run("run")
+    assert (status, run.scenarios) == (0, 80)
+    assert f"infeasible: {run.infeasible} " in out
+    assert 0 < run.infeasible <= np.sum(demands > 1.55)
+    assert json.loads(command("evaluate run --json", capsys)[1])["scenarios"] == 10
+
+
+def test_a_sweep_feeds_training(capsys):
+    ldfjax.sweep.run(FEEDER, "store", count=300)
+    assert command("train chain.json --sweep store --out run --steps 20", capsys)[0] == 0
+    run, swept = surrogate.load_run("run"), ldfjax.sweep.load("store").read()[0]
+    assert run.scenarios == 240
+    assert np.isin(run.test.p_demand, np.asarray(swept.p_demand, "f")).all()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("evaluate nowhere", "holds no surrogate"),
+        ("train chain.json --out run --count 9 --sweep store", "only one of"),
+        ("train chain.json --out chain.json", "is a file"),
+        ("train chain.json --out run --seed -1", "seed must be"),
+    ],
+)
+def test_a_mistake_exits_2(line, message, capsys):
+    status, _, err = command(line, capsys)
+    assert status == 2
+    assert message in err
+
+
+def test_the_demo_does_the_whole_job_beside_an_earlier_one(tmp_path, capsys):
+    (tmp_path / "ldfjax-demo").mkdir()
+    status, out, _ = command("demo --steps 100", capsys)
+    assert status == 0
+    assert all(words in out for words in ["393.134", "16 lines", "Theorem 1", "Path bound"])
+    assert not any((tmp_path / "ldfjax-demo").iterdir())
+    assert {path.name for path in (tmp_path / "ldfjax-demo-2").iterdir()} == set(demo._FILES)
+    record = json.loads((tmp_path / "ldfjax-demo-2/evaluation.json").read_text())
+    assert record["errors"]["price_p"]["mean"] < 0.02
+
+
+def test_the_script_with_its_own_loop_saves_a_good_model():
+    arguments = ["chain.json", "--steps", "100", "--pilot", "256", "--out", "own"]
+    assert train_surrogate.main(arguments) < 0.02
+    assert surrogate.load("own").feeder.layout == FEEDER.layout
+
+
+def test_the_comparison_trains_by_every_method():
+    ldfjax.save(FEEDER.replace(flow_limit=[9.0, 1.0, 1.05]), "rated.json")
+    options = ["--sizes", "256", "--seconds", "0.2", "--seeds", "1", "--test", "256"]
+    errors = compare_training.main(["rated.json", *options])
+    assert list(errors) == [(256, method) for method in compare_training.METHODS]
+    assert np.isfinite(list(errors.values())).all()
+
+
+def test_the_study_runs(monkeypatch, capsys):
+    assert len(FEEDERS["case533"]().gen_ids) == 61
+    monkeypatch.setitem(FEEDERS, "chain", lambda: FEEDER)
+    options = ["--feeders", "chain", "--steps", "20", "--count", "256", "--test", "256"]
+    surrogate_study.main(["accuracy", *options])
+    surrogate_study.main(["speed", *options, "--batches", "256"])
+    out = capsys.readouterr().out
+    assert "Worst left" in out
+    assert "predict_checked" in out

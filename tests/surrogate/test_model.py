@@ -1,0 +1,126 @@
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+from numpy.testing import assert_allclose
+
+from experiments.feeders import random_feeder
+from experiments.oracle import solve_with_cvxpy
+from ldfjax import InputError, surrogate
+from ldfjax.surrogate import zones
+from ldfjax.surrogate.merit import hinge
+from tests.surrogate.cases import FEEDER, batch
+
+
+def test_labels_are_the_prices_worked_out_by_hand():
+    examples = surrogate.label(batch([0.9, 1.25, 1.6]))
+    assert examples.ok[:3].tolist() == [True, True, False]
+    assert_allclose(examples.target.cost[:2], [64.0, 81.5], rtol=1e-5)
+    assert_allclose(examples.target.price_p[:2], [[30, 30, 10, 10], [30, 30, 10, 80]], atol=1e-3)
+    assert_allclose(examples.target.flow_price[:2], [[0, 20, 0], [0, 20, 70]], atol=1e-3)
+    assert np.isnan(examples.target.price_p[2]).all()
+
+
+def test_predictions_are_the_prices_worked_out_by_hand(model):
+    prediction = model(batch([0.9, 1.25]))
+    assert_allclose(prediction.cost[:2], [64.0, 81.5], rtol=0.01)
+    assert_allclose(prediction.price_p[:2], [[30, 30, 10, 10], [30, 30, 10, 80]], atol=0.5)
+    assert_allclose(prediction.flow_price[:2], [[0, 20, 0], [0, 20, 70]], atol=0.5)
+
+
+def test_infinite_ratings_give_the_uncongested_prices(model):
+    # With 3.25 MW of demand the cheap generator runs out, and with 2.85 MW it does not.
+    demand = np.resize([[0, 2.0, 0, 1.25], [0, 2.0, 0, 0.85]], (256, 4))
+    prediction = model(batch(0, p_demand=demand, flow_limit=np.full(3, np.inf)))
+    assert_allclose(prediction.price_p[:2], [[30] * 4, [10] * 4], atol=0.5)
+    assert (np.asarray(prediction.flow_price) == 0).all()
+
+
+def test_flow_prices_are_never_negative_even_with_random_weights(model, unseen):
+    graph, weights, rest = nnx.split(model, nnx.Param, ...)
+    random = np.random.default_rng(0)
+    weights = jax.tree.map(
+        lambda w: jax.device_put(random.normal(size=w.shape).astype("f")), weights
+    )
+    flow_price = np.asarray(nnx.merge(graph, weights, rest)(unseen.scenarios).flow_price)
+    assert flow_price.min() == 0 < flow_price.max()
+
+
+def test_it_composes_with_jit_vmap_and_grad_in_float64(model):
+    feeder = jax.tree.map(lambda leaf: np.asarray(leaf, float), FEEDER)
+
+    @jax.jit
+    def slopes(model, demand):
+        def cost(demand):
+            prediction = model(feeder.replace(p_demand=demand))
+            return prediction.cost, prediction
+
+        return jax.vmap(jax.grad(cost, has_aux=True))(demand)
+
+    step = 1e-6
+    demand = feeder.p_demand + np.vstack([np.zeros(4), step * np.eye(4)])
+    gradient, prediction = jax.device_get(slopes(model, demand))
+    assert prediction.price_p.dtype == np.float64
+    assert_allclose(gradient, prediction.price_p, rtol=1e-9)
+    assert_allclose((prediction.cost[1:] - prediction.cost[0]) / step, gradient[0], rtol=1e-4)
+
+
+def test_batch_axes_broadcast_and_a_traced_stranger_gets_nan(model):
+    costs = np.array([[30, 10, 80], [31, 10, 80]], "f")[:, None]
+    demand = np.outer([0.9, 1.0, 1.1], FEEDER.p_demand).astype("f")
+    prediction = jax.jit(lambda feeder: model(feeder))(
+        FEEDER.replace(gen_cost=costs, p_demand=demand)
+    )
+    assert prediction.flow_price.shape == (2, 3, 3)
+    assert np.isfinite(prediction.price_p[0]).all()
+    assert np.isnan(prediction.price_p[1]).all()
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (lambda: random_feeder(0, 5), "another feeder .* bus_ids differ"),
+        (lambda: FEEDER.replace(gen_bus=[0, 1, 3]), "another feeder .* gen_bus differ"),
+        (lambda: FEEDER.replace(r=0.002), "feeder's r is not the one"),
+        (lambda: np.ones(4), "takes a Feeder"),
+    ],
+)
+def test_another_feeder_is_refused(model, other, message):
+    with pytest.raises(InputError, match=message):
+        model(other())
+
+
+def test_the_untrained_merit_order_matches_cvxpy_on_a_shuffled_forest(monkeypatch):
+    monkeypatch.setattr("ldfjax.surrogate.model._FIRST_ANGLE", 0.0)  # it derates the lines by 1%
+    feeder = random_feeder(3, 16, substations=2, generator_share=0.5, shuffle=True, reverse=True)
+    feeder = feeder.replace(q_demand=0.0, q_min=0.0, q_max=0.0, v_min=0.0, v_max=np.inf)
+    random = np.random.default_rng(0)
+    scenarios = feeder.replace(
+        p_demand=random.uniform(0.7, 1, (24, 16)) * np.asarray(feeder.p_demand)
+    )
+    exact = solve_with_cvxpy(scenarios)
+    names = "cost", "price_p", "price_q", "flow_price", "voltage_price"
+    target = surrogate.Prediction(**{name: getattr(exact, name) for name in names})
+    examples = surrogate.Examples(scenarios=scenarios, target=target, ok=exact.ok)
+    model = surrogate.Surrogate.create(feeder, examples)
+    assert len(model.design.zones.lines) >= 2
+
+    prediction = jax.device_get(model(scenarios))
+    assert_allclose(prediction.cost[exact.ok], exact.cost[exact.ok], rtol=1e-3)
+    # The corners are rounded, so only the scenarios that lie on one may differ.
+    assert np.mean(abs(prediction.price_p - exact.price_p)[exact.ok] < 1e-3) > 0.9
+
+
+def test_a_long_congested_chain_is_cut_at_its_dearest_lines():
+    layout = random_feeder(0, 100, shape="chain").layout
+    cut = zones.Zones.cut(layout, np.arange(99.0))
+    assert sorted(cut.lines) == list(range(99 - zones.MOST_GENERATIONS, 99))
+    assert cut.parent.tolist() == list(range(-1, zones.MOST_GENERATIONS))
+
+
+def test_the_slopes_of_a_hinge_match_finite_differences():
+    x, step = np.array([-1.0, -0.1, 0.2, 1.0]), 1e-6
+    slopes = jax.jit(jax.vmap(jax.grad(hinge, (0, 1)), (0, None)))(x, 0.5)
+    value = jax.jit(hinge)
+    assert_allclose(slopes[0], (value(x + step, 0.5) - value(x, 0.5)) / step, atol=1e-5)
+    assert_allclose(slopes[1], (value(x, 0.5 + step) - value(x, 0.5)) / step, atol=1e-5)

@@ -1,0 +1,172 @@
+import dataclasses
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+from numpy.testing import assert_allclose, assert_array_equal
+
+from ldfjax import InputError, InputWarning, parallel, surrogate
+from ldfjax.surrogate import data, training
+from tests.surrogate.cases import FEEDER, SETTINGS, batch
+
+
+def weights(model):
+    return np.concatenate([np.ravel(w) for w in jax.tree.leaves(nnx.state(model, nnx.Param))])
+
+
+class Killed(BaseException):
+    """Ends a run with no chance to save."""
+
+
+def stop_after(steps, error):
+    def on_progress(point):
+        if point.steps >= steps:
+            raise error
+
+    return on_progress
+
+
+def test_training_learns_the_prices_that_a_voltage_limit_causes():
+    # The hinges know nothing of voltage, so all of this has to come from the layer's gradients.
+    weak = {"r": [0.001, 0.001, 0.05], "v_min": 0.955, "q_min": 0.0, "q_max": 0.0}
+    feeder = FEEDER.replace(**weak, flow_limit=np.inf)
+    run = surrogate.train(feeder, steps=1000)
+    assert run.history[0].validation_error > 0.3
+    assert run.history[-1].validation_error < 0.03
+
+    scenarios = batch(1.2, flow_limit=feeder.flow_limit).replace(**weak)
+    exact, predicted = surrogate.label(scenarios).target, run.model(scenarios)
+    assert_allclose(predicted.price_p[0, 3], 80, rtol=0.03)
+    assert_allclose(predicted.voltage_price[0, 3], exact.voltage_price[0, 3], rtol=0.1)
+
+
+def test_infeasible_scenarios_are_counted(run):
+    assert run.scenarios == 2 * 8192
+    # Bus 3 can get its line's rating and 0.5 MW more.
+    pages = [data.draw(FEEDER, 8192, 0, data.TRAINING, page) for page in range(2)]
+    short = [rows["p_demand"][:, 3] > rows["flow_limit"][:, 2] + 0.5 for rows in pages]
+    assert run.infeasible == np.sum(short) > 0
+
+
+def test_a_failed_example_adds_nothing_even_if_it_holds_nan(model):
+    state = surrogate.TrainState.create(model)
+    results = [
+        surrogate.train_step(state, labelled.select(np.arange(128)), np.float32(0.01))
+        for labelled in jax.device_get([surrogate.label(batch([1.0, x])) for x in (9.0, np.nan)])
+    ]
+    assert 0 < results[0][1] == results[1][1]
+    assert_array_equal(weights(results[0][0].model), weights(results[1][0].model))
+
+
+def test_a_step_on_four_devices_is_the_step_on_one(model, unseen):
+    state, examples = surrogate.TrainState.create(model), jax.device_get(unseen).select(slice(128))
+    rate = np.float32(0.01)
+    one, loss = surrogate.train_step(state, examples, rate)
+    four, same = surrogate.train_step(state, examples, rate, mesh=parallel.data_mesh())
+    assert len(same.sharding.device_set) == 4
+    assert_allclose(same, loss, rtol=1e-4)
+    moved = weights(one.model) - weights(model)
+    assert np.linalg.norm(weights(four.model) - weights(one.model)) < 0.02 * np.linalg.norm(moved)
+    with pytest.raises(InputError, match="does not split over 4 devices"):
+        surrogate.train_step(state, examples.select(slice(6)), rate, mesh=parallel.data_mesh())
+
+
+def test_an_interrupted_and_then_killed_run_ends_in_the_same_model(run, tmp_path, monkeypatch):
+    def train(**changes):
+        return surrogate.train(FEEDER, **SETTINGS | changes, directory=tmp_path)
+
+    with pytest.raises(KeyboardInterrupt):
+        train(on_progress=stop_after(100, KeyboardInterrupt))
+    with pytest.raises(InputError, match="has not finished"):
+        surrogate.load(tmp_path)
+    with pytest.raises(InputError, match="unfinished run with other seed"):
+        train(seed=1)
+
+    monkeypatch.setattr(training, "_CHECKPOINT_SECONDS", 0.0)
+    with pytest.raises(Killed):
+        train(on_progress=stop_after(160, Killed))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["checkpoint-128", "checkpoint-144"]
+    (tmp_path / "checkpoint-144/manifest.json").write_text("{")
+
+    monkeypatch.undo()
+    seen = []
+    with pytest.warns(InputWarning, match="checkpoint-144 is damaged"):
+        resumed = train(on_progress=seen.append)
+    assert seen[0].steps == 128
+    assert_array_equal(weights(resumed.model), weights(run.model))
+    assert (resumed.scenarios, resumed.infeasible) == (run.scenarios, run.infeasible)
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
+def test_another_seed_gives_another_model(run):
+    first, second = (surrogate.train(FEEDER, 256, steps=3, seed=seed).model for seed in (0, 1))
+    assert not np.allclose(weights(first), weights(second))
+
+
+def test_a_timed_run_ends_when_its_clock_says_so(run, monkeypatch):
+    class Clock:
+        monotonic = staticmethod(itertools.count(step=1.0).__next__)
+
+    monkeypatch.setattr(training, "time", Clock)
+    history = surrogate.train(FEEDER, 256, minutes=0.5).history
+    assert 28 <= history[-1].seconds <= 32
+    assert history[-1].done == 1
+    assert history[-1].steps > 100
+
+
+def test_own_scenarios_are_divided_and_drawn_by_their_weights():
+    demand = np.linspace(0.8, 1.4, 256)
+    given = data.Data(FEEDER, batch(demand), np.arange(256) % 2, seed=0, shed_price=None)
+    page = given.page(0)
+    parts = page.examples.scenarios.p_demand, given.validation().scenarios.p_demand
+    trained, validation, test = (set(p[:, 3].tolist()) for p in (*parts, given.test["p_demand"]))
+    assert (len(trained), len(validation), len(test)) == (206, 25, 25)
+    assert len(trained | validation | test) == 256
+    drawn = page.examples.scenarios.p_demand[page.probability > 0, 3]
+    assert set(drawn.tolist()) == trained & set(demand[1::2].astype("f").tolist())
+    assert given.page(1).scenarios == 0  # the same ones again
+
+
+def test_drawn_scenarios_for_testing_are_never_trained_on():
+    streams = [data.draw(FEEDER, 512, 0, stream)["p_demand"] for stream in range(3)]
+    assert len(np.unique(np.vstack(streams), axis=0)) == 3 * 512
+
+
+def test_offers_that_vary_become_inputs_and_load_can_be_shed():
+    random = np.random.default_rng(0)
+    offers = np.column_stack([random.uniform(20, 60, 256), np.tile([10, 80], (256, 1))])
+    scenarios = batch(random.uniform(0.8, 2.0, 256), gen_cost=offers)
+    run = surrogate.train(FEEDER, scenarios, steps=600, shed_price=200, hidden=[16])
+    assert run.infeasible == 0
+    assert run.model.inputs == ("p_demand", "q_demand", "flow_limit", "gen_cost")
+
+    predicted = run.model(
+        batch([1.3, 1.9], gen_cost=np.resize([[25, 10, 80], [55, 10, 80]], (256, 3)))
+    )
+    assert_allclose(predicted.price_p[:2], [[25, 25, 10, 80], [55, 55, 10, 200]], atol=2)
+
+
+def test_a_feeder_that_cannot_be_served_is_refused_with_a_way_out(run):
+    with pytest.raises(InputError, match=r"None of the first 256 .*--shed-load"):
+        surrogate.train(dataclasses.replace(FEEDER, p_demand=5 * FEEDER.p_demand), 256, steps=1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"steps": 10, "minutes": 1}, "not both"),
+        ({"minutes": float("nan")}, "minutes must be a positive"),
+        ({"steps": 2.5}, "steps must be a positive whole"),
+        ({"scenarios": 0}, "scenarios must be a positive whole"),
+        ({"seed": -1}, "seed must be"),
+        ({"shed_price": -5}, "shed_price must be a positive"),
+        ({"weights": [1.0]}, "weights needs your own scenarios"),
+        ({"scenarios": FEEDER}, "at least 10 scenarios"),
+        ({"scenarios": batch(1.0), "weights": -np.ones(256)}, "weights needs shape"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(InputError, match=message):
+        surrogate.train(FEEDER, **arguments)
