@@ -93,7 +93,6 @@ def tally_bus(point: BusPoint, scaling: BusScaling, residual: BusResidual) -> Ta
     (bus, branch), (u, w, band, _), at = residual, point, scaling.rating
     low, high = box.products(band)
     rating = cone.product(at)
-    zero = zeros_like(rating)
     voltage_error = abs(bus.v + (band.price.low - band.price.high))
     # A maximum may drop a NaN, but a sum cannot: this one carries any to the verdict.
     poison = 0.0 * (bus.p + bus.q + bus.v + branch.p + branch.q + branch.v)
@@ -102,9 +101,9 @@ def tally_bus(point: BusPoint, scaling: BusScaling, residual: BusResidual) -> Ta
         Peaks(
             maximum(maximum(abs(bus.p), abs(bus.q)), abs(branch.v)),
             maximum(maximum(abs(branch.p), abs(branch.q)), voltage_error),
-            zero,
+            0.0,
             maximum(maximum(abs(u.p), abs(u.q)), abs(w.v)),
-            zero,
+            0.0,
             maximum(maximum(low, high), rating),
             maximum(
                 maximum(scaling.band.low, scaling.band.high), 2.0 * at.over_slack * at.over_price
@@ -116,20 +115,20 @@ def tally_bus(point: BusPoint, scaling: BusScaling, residual: BusResidual) -> Ta
 
 def tally_offer(offer: Offer, point: OfferPoint, scaling: OfferScaling) -> Tally:
     low, high = box.products(point.bounds)
-    price, size, zero = point.bounds.price, abs(point.output), zeros_like(low)
+    price, size = point.bounds.price, abs(point.output)
     # The two multipliers of a fixed output can be huge, and then cancel only to rounding error.
     error = abs(scaling.margin + (price.low - price.high)) - 1e-12 * minimum(price.low, price.high)
     return Tally(
         Sums(low + high, size * (abs(offer.cost) + offer.curvature * size)),
         Peaks(
-            zero,
+            0.0,
             error,
             size,
-            zero,
+            0.0,
             offer.curvature,
             maximum(low, high),
             maximum(scaling.bounds.low, scaling.bounds.high),
-            zero,
+            0.0,
         ),
     )
 

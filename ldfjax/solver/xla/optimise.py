@@ -172,7 +172,7 @@ def _sum(record: Any) -> Any:
 
 
 def _max(record: Any) -> Any:
-    return jax.tree.map(lambda array: array.max(axis=0), record)
+    return jax.tree.map(lambda array: array.max(axis=0) if jnp.ndim(array) else array, record)
 
 
 def _select(condition: Array, yes: Any, no: Any) -> Any:
