@@ -67,10 +67,10 @@ def slopes_of(prices: Prediction) -> Array:
 @partial(jax.jit, static_argnames="on_prices")
 def perceptron_step(state: Any, examples: Examples, rate: Array, *, on_prices: bool) -> Any:
     model, moments = state
-    graph, weights, rest = nnx.split(model, nnx.Param, ...)
+    graph, weights, *rest = nnx.split(model, nnx.Param, ...)
 
     def loss(weights: nnx.State) -> Array:
-        ours, exact = nnx.merge(graph, weights, rest)(examples.scenarios), examples.target
+        ours, exact = nnx.merge(graph, weights, *rest)(examples.scenarios), examples.target
         total = abs(ours.cost - exact.cost).mean() / model.power
         if on_prices:
             total += 30 * abs(slopes_of(ours) - slopes_of(exact)).mean()
@@ -79,7 +79,7 @@ def perceptron_step(state: Any, examples: Examples, rate: Array, *, on_prices: b
     value, gradient = jax.value_and_grad(loss)(weights)
     direction, moments = OPTIMISER.update(gradient, moments)
     weights = optax.apply_updates(weights, optax.tree.scale(-rate / 2, direction))
-    return (nnx.merge(graph, weights, rest), moments), value
+    return (nnx.merge(graph, weights, *rest), moments), value
 
 
 def fit(step: Callable, state: Any, examples: Examples, seconds: float, seed: int) -> Any:

@@ -88,8 +88,8 @@ def calibrate(
         # Magnifying an input that hardly varies would magnify the noise in its price.
         usual = power if name in ("below", "flow_limit") else spread[name].max(initial=0) or 1.0
         spread[name] = np.hypot(spread[name], _LEAST_SPREAD * usual)
-    calibration = Calibration(price, ample, levels, wiring, drops, low, high, mean, spread)
-    return design, single_precision(calibration)
+    numbers: tuple[Any, ...] = price, ample, levels, wiring, drops, low, high, mean, spread
+    return design, Calibration(*single_precision(numbers))
 
 
 def raw_features(design: Design, drops: Any, values: dict[str, Any]) -> dict[str, Any]:
@@ -173,7 +173,7 @@ def _bands(
             edges = _typical(prices, most)
         levels = np.unique(np.append(edges, [first.min(), top]).astype("f").clip(max=top))
         if len(levels) == 1:  # one price, and the network still needs a band
-            levels = np.append(top - max(1, abs(top)), levels)
+            levels = np.append(top - np.maximum(1, abs(top)), levels)
         changing = (first[:, None] < levels[1:]) & (last[:, None] >= levels[:-1])
         changing[:, 1:] |= changing[:, :-1] & (last[:, None] > levels[:-2])
         wiring = wire(design.zones, levels, in_zone @ changing)

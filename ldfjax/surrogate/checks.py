@@ -94,7 +94,8 @@ def predict_checked(
         ok[solved] = exact.ok
         for name, value in vars(values).items():
             value[solved] = getattr(exact.target, name)
-    return jax.device_put(CheckedPrediction(**vars(values), solved=solved, ok=ok, doubts=doubts))
+    fields = jax.device_put(vars(values) | {"solved": solved, "ok": ok})
+    return CheckedPrediction(**fields, doubts=doubts)
 
 
 def check(model: Surrogate, feeder: Feeder) -> tuple[Prediction, Doubts]:

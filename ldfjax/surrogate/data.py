@@ -76,7 +76,7 @@ class Data:
         digest = hashlib.sha256(repr((self.feeder.layout.labels(), self.count)).encode())
         own = [] if self._own is None else [*self._own.values(), self._weights]
         for array in [*self.feeder.numbers().values(), *own]:
-            digest.update(np.ascontiguousarray(array))
+            digest.update(np.asarray(array).tobytes())
         return digest.hexdigest()
 
     def validation(self) -> Examples:
@@ -111,7 +111,8 @@ class Data:
         rows = take(rows, every)
         rows["flow_limit"][size:] = np.inf
         examples = label_rows(self.feeder, rows, self.shed_price, self.mesh)
-        infeasible, chance = int((~examples.ok[:size]).sum()), weights[every] * examples.ok
+        infeasible = int((~examples.ok[:size]).sum())
+        chance: Any = weights[every] * examples.ok
         examples = dataclasses.replace(examples, ok=chance > 0)
         chance = chance if chance.any() else chance + 1  # then every step is masked
         return Page(examples, chance / chance.sum(), size, infeasible)
@@ -121,7 +122,7 @@ def draw(feeder: Feeder, count: int, seed: int, stream: int, part: int = 0) -> R
     """Scenarios from the default distribution."""
     chunks = []
     for chunk in range(math.ceil(count / _CHUNK)):
-        words = np.random.SeedSequence([seed, stream, part, chunk]).generate_state(2)
+        words: Any = np.random.SeedSequence([seed, stream, part, chunk]).generate_state(2)
         drawn = _sample(feeder, _CHUNK, seed=jax.random.wrap_key_data(words, impl="threefry2x32"))
         chunks.append({name: getattr(drawn, name) for name in ALWAYS_INPUTS})
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)

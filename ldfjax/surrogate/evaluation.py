@@ -13,7 +13,7 @@ from ldfjax.errors import InputError
 from ldfjax.network import Feeder
 from ldfjax.surrogate import bounds, data
 from ldfjax.surrogate.checks import TOLERANCE, Doubts, check
-from ldfjax.surrogate.examples import Examples, NothingFeasible, Prediction, label, price_errors
+from ldfjax.surrogate.examples import Examples, NothingFeasible, label, price_errors
 from ldfjax.surrogate.model import Surrogate
 
 Numbers = NDArray[np.floating]
@@ -171,12 +171,11 @@ def _compare(pairs: dict[str, bounds.Pair], limits: dict[str, dict[str, Any]]) -
     return bounds.project(pairs["predicted"], limits["predicted"]["path"]).price_p, excess, points
 
 
-def _errors(found: _Found, demand: Numbers, price: float) -> dict[str, Numbers]:
+def _errors(found: _Found, demand: Numbers, price: float) -> dict[str, Any]:
     """Per scenario, each output's absolute error over its usual size."""
-    ours: Prediction = found.predicted.congested
-    exact: Prediction = found.exact.congested
+    ours, exact = found.predicted.congested, found.exact.congested
     free = price_errors(found.predicted.free.price_p, found.exact.free.price_p, demand)
-    rent = max(exact.flow_price.sum(axis=1).mean(), price)
+    rent = max(float(exact.flow_price.sum(axis=1).mean()), price)
     return {
         "cost": abs(ours.cost - exact.cost) / (abs(exact.cost).mean() or 1.0),
         "price_p": price_errors(ours.price_p, exact.price_p, demand) / price,

@@ -120,8 +120,8 @@ class Surrogate(nnx.Module):
         residual, shift, turn = jnp.split(self._steer(groups), [1, 1 + len(spread)])
 
         in_zone = np.eye(len(spread), dtype="f")[zones.of_bus]
-        supply, base = offers(feeder, known.levels, known.ample)
-        supply = in_zone[feeder.tree.gen_bus].T @ supply
+        offered, base = offers(feeder, known.levels, known.ample)
+        supply = jnp.matmul(in_zone[feeder.tree.gen_bus].T, offered)
         demand = feeder.p_demand @ in_zone + spread * shift
 
         rating = jnp.minimum(groups["flow_limit"], known.ample)

@@ -82,13 +82,13 @@ def train_step(
     """
     if mesh is not None:
         state, examples = parallel.replicate(state, mesh), _split(examples, mesh)
-    graph, weights, constants = nnx.split(state.model, nnx.Param, ...)
+    graph, weights, *constants = nnx.split(state.model, nnx.Param, ...)
     value, gradient = jax.value_and_grad(
-        lambda weights: loss(nnx.merge(graph, weights, constants), examples)
+        lambda weights: loss(nnx.merge(graph, weights, *constants), examples)
     )(weights)
     direction, optimiser = _OPTIMISER.update(gradient, state.optimiser, weights)
     weights = optax.apply_updates(weights, optax.tree.scale(learning_rate, direction))
-    return TrainState(nnx.merge(graph, weights, constants), optimiser, state.steps + 1), value
+    return TrainState(nnx.merge(graph, weights, *constants), optimiser, state.steps + 1), value
 
 
 def _split(examples: Examples, mesh: Mesh) -> Examples:

@@ -118,7 +118,7 @@ class Checkpoints:
             state = TrainState.create(run.model)
             leaves = _group(arrays, "optimiser")
             structure = jax.tree.structure(state[1:])
-            rest = structure.unflatten(leaves[str(i)] for i in range(len(leaves)))
+            rest = jax.tree.unflatten(structure, [leaves[str(i)] for i in range(len(leaves))])
             return run, TrainState(run.model, *jax.device_put(rest))
         return None
 
@@ -183,7 +183,7 @@ def _unpack(content: Mapping[str, Any], arrays: Arrays) -> Run:
         content["shed_price"],
         tuple(content["hidden"]),
     )
-    known = {
+    known: dict[str, Any] = {
         name: arrays.get(f"calibration.{name}", _group(arrays, f"calibration.{name}"))
         for name in Calibration._fields
     }

@@ -127,7 +127,8 @@ class _Budget:
     def __init__(
         self, steps: int | None, seconds: float, started: float, history: Sequence[Progress]
     ) -> None:
-        spent, self._done_before = (history[-1].seconds, history[-1].done) if history else (0, 0)
+        spent = history[-1].seconds if history else 0.0
+        self._done_before = history[-1].done if history else 0.0
         self._steps, self._seconds, self._origin = steps, seconds, started - spent
         self._first_step: float | None = None
 
