@@ -176,12 +176,13 @@ def judge(
 ) -> Progress:
     """Decide whether the iterate is an answer. `bounds` counts the products in the tally."""
     sums, peaks = tally
-    barrier = maximum(least_barrier, GAP / bounds * maximum(sums.turnover, 1e-4))
+    # Turnover is about 1. The cap keeps one vast trade from blurring every other price.
+    barrier = maximum(least_barrier, GAP / bounds * minimum(maximum(sums.turnover, 1e-4), 1e4))
     # With smoothing, a force well under the barrier's is as good as none: where an output has no
     # bound at all, the path's centre lies at infinity and such a force never quite vanishes.
     optimal = (
         (peaks.primal_error <= FEASIBLE * (1.0 + peaks.output))
-        & (peaks.dual_error <= FEASIBLE * (1.0 + peaks.price) + 0.1 * barrier)
+        & (peaks.dual_error <= FEASIBLE * (1.0 + peaks.price) + 0.1 * least_barrier)
         & (abs(sums.products - bounds * barrier) <= 0.5 * bounds * barrier)
         & (sums.turnover >= 0.0)
     )
