@@ -5,8 +5,9 @@ import os
 import jax
 
 # The suite's problems are small, so nearly all of its time would go into optimising their code.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-)
+flags = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it has dropped
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)

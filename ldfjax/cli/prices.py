@@ -1,6 +1,7 @@
 """`ldfjax prices`: prices, their parts, and the limits that cause them."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,11 @@ from ldfjax.network import Feeder
 from ldfjax.network.labels import locate
 from ldfjax.pricing import Binding, PriceComponents, binding_limits, price_components
 
-_QUICK_COMPILATION: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-}
+# The first set that XLA knows is used.
+_QUICK_COMPILATION: list[dict[str, Any]] = [
+    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    {"xla_backend_optimization_level": 0},
+]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -70,11 +72,10 @@ def run(args: argparse.Namespace) -> int:
 def _solve(feeder: Feeder) -> Solution:
     # JAX keeps no program on disk that calls the CPU kernel, so this one compiles at every run.
     # The kernel does the work, and optimising the conversions around it would only cost time.
-    quick = _QUICK_COMPILATION if jax.default_backend() == "cpu" else None
-    try:
-        return jax.jit(ldfjax.solve, compiler_options=quick)(feeder)
-    except jax.errors.JaxRuntimeError:  # a release of XLA without these options
-        return ldfjax.solve(feeder)
+    for quick in _QUICK_COMPILATION if jax.default_backend() == "cpu" else []:
+        with suppress(jax.errors.JaxRuntimeError):
+            return jax.jit(ldfjax.solve, compiler_options=quick)(feeder)
+    return ldfjax.solve(feeder)
 
 
 @jax.jit
