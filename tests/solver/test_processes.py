@@ -77,6 +77,7 @@ def test_ctrl_c_stops_a_long_batch_and_the_solver_works_afterwards():
     script = """
 import os, signal, ldfjax
 from ldfjax.solver.cpu import threads
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
 feeder, real, solved = ldfjax.load("case141_der"), threads.kernel, []
 
 def press_during_the_first_chunk(*choice):
