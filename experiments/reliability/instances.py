@@ -18,6 +18,7 @@ LAYOUTS: list[dict[str, Any]] = [
     {"buses": 30},
     {"buses": 40, "substations": 3, "generator_share": 0.4},
     {"buses": 120, "generator_share": 0.2},
+    {"buses": 150, "shape": "chain", "generator_share": 0.2},  # deep enough to weight its bounds
 ]
 _OPTIONS = ("taps", "quadratic", "reactive_costs", "odd_bounds")
 

@@ -9,11 +9,13 @@ from jaxtyping import Array, ArrayLike
 
 from ldfjax.network import Feeder
 from ldfjax.network.tree import Tree
+from ldfjax.solver.control import count_bounds
 from ldfjax.solver.problem import FAR, Bus, Offer, Problem, Topology, Unknowns
 
 # Every bound is loosened by this share, so that equal bounds and a rating of exactly the flow still
 # leave an interior. Bounds at zero share ten times as much of the total demand between them.
 _SLACK = 1e-9
+_SHALLOW = 50  # lines from a substation to its farthest bus
 
 
 class Scales(NamedTuple):
@@ -29,8 +31,17 @@ def topology(tree: Tree) -> Topology:
     rank = np.argsort(tree.order)
     parent = np.where(tree.parent < 0, np.arange(len(rank)), tree.parent)
     is_real = np.repeat([True, False], len(tree.gen_bus))
+    # On a deep tree thousands of nearly parallel limits bend the central path, and every generator
+    # then crosses its range in an iteration of its own. Weights straighten it. With three times as
+    # much tilt, some iterates jam against the curved edge of a rating.
+    tilt = max(1.0, float(tree.depth.max()) / _SHALLOW) ** (1 / 3)
     return Topology(
-        len(tree.roots), rank[parent[tree.order]], np.tile(rank[tree.gen_bus], 2), is_real
+        roots=len(tree.roots),
+        parent=rank[parent[tree.order]],
+        offer_bus=np.tile(rank[tree.gen_bus], 2),
+        offer_is_real=is_real,
+        offer_weight=np.where(is_real, tilt, 1.0),
+        band_weight=tilt**-2,
     )
 
 
@@ -87,7 +98,7 @@ def to_problem(feeder: Feeder, smoothing: Array, has_taps: bool) -> tuple[Proble
         curvature=curvature * (power / price),
         span=jnp.repeat(30 * (1 + trade / power), cost.shape[-1], axis=-1),
     )
-    barrier = smoothing[..., None] * money / (power * price * count)
+    barrier = smoothing[..., None] * money / (power * price * count_bounds(topology(tree)))
     return Problem(buses, offers, barrier), Scales(power, price, gain, v_root)
 
 

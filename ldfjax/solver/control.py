@@ -12,6 +12,7 @@ from ldfjax.solver.newton import (
     Lengths,
     OfferPoint,
     OfferScaling,
+    Target,
 )
 from ldfjax.solver.problem import FAR, Bus, Offer, Topology
 from ldfjax.solver.status import Status
@@ -37,7 +38,7 @@ class Peaks(NamedTuple):
     output: Real
     price: Real
     curvature: Real
-    product: Real
+    product: Real  # each over its weight
     over_product: Real
     skew: Real
 
@@ -89,7 +90,9 @@ def merge(first: Tally, second: Tally) -> Tally:
     )
 
 
-def tally_bus(point: BusPoint, scaling: BusScaling, residual: BusResidual) -> Tally:
+def tally_bus(
+    point: BusPoint, scaling: BusScaling, residual: BusResidual, band_weight: float
+) -> Tally:
     (bus, branch), (u, w, band, _), at = residual, point, scaling.rating
     low, high = box.products(band)
     rating = cone.product(at)
@@ -104,16 +107,17 @@ def tally_bus(point: BusPoint, scaling: BusScaling, residual: BusResidual) -> Ta
             0.0,
             maximum(maximum(abs(u.p), abs(u.q)), abs(w.v)),
             0.0,
-            maximum(maximum(low, high), rating),
+            maximum(maximum(low, high) * (1.0 / band_weight), rating),
             maximum(
-                maximum(scaling.band.low, scaling.band.high), 2.0 * at.over_slack * at.over_price
+                maximum(scaling.band.low, scaling.band.high) * band_weight,
+                2.0 * at.over_slack * at.over_price,
             ),
             cone.skew(at),
         ),
     )
 
 
-def tally_offer(offer: Offer, point: OfferPoint, scaling: OfferScaling) -> Tally:
+def tally_offer(offer: Offer, point: OfferPoint, scaling: OfferScaling, weight: Real) -> Tally:
     low, high = box.products(point.bounds)
     price, size = point.bounds.price, abs(point.output)
     # The two multipliers of a fixed output can be huge, and then cancel only to rounding error.
@@ -126,8 +130,8 @@ def tally_offer(offer: Offer, point: OfferPoint, scaling: OfferScaling) -> Tally
             size,
             0.0,
             offer.curvature,
-            maximum(low, high),
-            maximum(scaling.bounds.low, scaling.bounds.high),
+            maximum(low, high) * (1.0 / weight),
+            maximum(scaling.bounds.low, scaling.bounds.high) * weight,
             0.0,
         ),
     )
@@ -158,12 +162,12 @@ def _least_worth(price: Real, low: Real, high: Real) -> Farkas:
     return Farkas(where(finite, -price * bound, 0.0), where(finite, 0.0, abs(price)))
 
 
-def count_bounds(tree: Topology) -> int:
-    """The number of products of slack and multiplier. A rating counts twice, like a box."""
-    return 4 * len(tree.parent) + 2 * len(tree.offer_bus)
+def count_bounds(tree: Topology) -> float:
+    """The bounds' total weight: the gap over the barrier. A rating counts twice, like a box."""
+    return 2.0 * (len(tree.parent) * (1.0 + tree.band_weight) + tree.offer_weight.sum())
 
 
-def first_barrier(least_barrier: Real, bounds: int) -> Real:
+def first_barrier(least_barrier: Real, bounds: float) -> Real:
     return maximum(least_barrier, 30.0 / bounds)
 
 
@@ -172,9 +176,9 @@ def begin(zero: Real) -> Progress:
 
 
 def judge(
-    before: Progress, tally: Tally, farkas: Farkas, least_barrier: Real, bounds: int, limit: int
+    before: Progress, tally: Tally, farkas: Farkas, least_barrier: Real, bounds: float, limit: int
 ) -> Progress:
-    """Decide whether the iterate is an answer. `bounds` counts the products in the tally."""
+    """Decide whether the iterate is an answer. `bounds` is from `count_bounds`."""
     sums, peaks = tally
     # Turnover is about 1. The cap keeps one vast trade from blurring every other price.
     barrier = maximum(least_barrier, GAP / bounds * minimum(maximum(sums.turnover, 1e-4), 1e4))
@@ -203,9 +207,9 @@ def judge(
 
 
 def corrector_target(
-    tally: Tally, progress: Progress, reach: Lengths, last: Lengths, bounds: int
-) -> tuple[Real, Real]:
-    """The barrier to aim at after a predictor step, and how far to trust its second-order term."""
+    tally: Tally, progress: Progress, reach: Lengths, last: Lengths, bounds: float
+) -> Target:
+    """Aim lower the farther the predictor could go."""
     primal, dual = 1.0 / maximum(reach.primal, 1.0), 1.0 / maximum(reach.dual, 1.0)
     length, left = minimum(primal, dual), 1.0 - 0.5 * (primal + dual)
     before = minimum(last.primal, last.dual)
@@ -217,7 +221,7 @@ def corrector_target(
     )
     share = where(stalled, 1000.0, left * left + 0.01)
     trust = where(before < 0.05, 0.0, minimum(2.0 * length, 1.0))
-    return maximum(progress.barrier, share / bounds * tally.sums.products), trust
+    return Target(maximum(progress.barrier, share / bounds * tally.sums.products), trust)
 
 
 def step_lengths(tally: Tally, reach: Lengths) -> Lengths:

@@ -57,9 +57,16 @@ class Lengths(NamedTuple):
     dual: Real
 
 
-def start_bus(bus: Bus, barrier: Real) -> BusPoint:
+class Target(NamedTuple):
+    """Where a corrector aims, and how far it trusts the predictor's second-order term."""
+
+    barrier: Real
+    trust: Real
+
+
+def start_bus(bus: Bus, barrier: Real, band_weight: float) -> BusPoint:
     zero = zeros_like(barrier)
-    v, band = box.start(bus.v_low, bus.v_high, barrier)
+    v, band = box.start(bus.v_low, bus.v_high, band_weight * barrier)
     rating = cone.start(bus.limit, barrier)
     return BusPoint(Triple(zero + _FIRST_PRICE, zero, v), Triple(zero, zero, zero), band, rating)
 
@@ -124,27 +131,32 @@ def bus_shunt(point: BusPoint, scaling: BusScaling) -> Triple:
     return Triple(zeros_like(curvature), zeros_like(curvature), curvature)
 
 
-def aim_bus(scaling: BusScaling, barrier: Real) -> BusAim:
-    return BusAim(box.aim(scaling.band, barrier), cone.aim(scaling.rating, barrier))
+def aim_bus(scaling: BusScaling, barrier: Real, band_weight: float) -> BusAim:
+    return BusAim(box.aim(scaling.band, band_weight * barrier), cone.aim(scaling.rating, barrier))
 
 
 def correct_bus(
-    point: BusPoint, scaling: BusScaling, goal: BusAim, trial: Move, barrier: Real, trust: Real
+    point: BusPoint,
+    scaling: BusScaling,
+    goal: BusAim,
+    trial: Move,
+    target: Target,
+    band_weight: float,
 ) -> BusAim:
-    """Aim at `barrier`, allowing for the curvature that a trial move towards `goal` met."""
+    """Aim at `target`, allowing for the curvature that a trial move towards `goal` met."""
     band = box.step(point.band, scaling.band, goal.band, trial.potential.v)
     rating = cone.step(scaling.rating, goal.rating, trial)
     return BusAim(
-        box.corrected_aim(scaling.band, barrier, band, trust),
-        cone.corrected_aim(scaling.rating, barrier, rating, trust),
+        box.corrected_aim(scaling.band, band_weight * target.barrier, band, target.trust),
+        cone.corrected_aim(scaling.rating, target.barrier, rating, target.trust),
     )
 
 
 def correct_offer(
-    point: OfferPoint, scaling: OfferScaling, goal: Sides, trial: Real, barrier: Real, trust: Real
+    point: OfferPoint, scaling: OfferScaling, goal: Sides, trial: Real, target: Target, weight: Real
 ) -> Sides:
     bounds = box.step(point.bounds, scaling.bounds, goal, trial)
-    return box.corrected_aim(scaling.bounds, barrier, bounds, trust)
+    return box.corrected_aim(scaling.bounds, weight * target.barrier, bounds, target.trust)
 
 
 def bus_drive(point: BusPoint, scaling: BusScaling, residual: BusResidual, goal: BusAim) -> Drive:

@@ -22,12 +22,18 @@ FAR = 1e13
 
 
 class Topology(NamedTuple):
-    """Buses are numbered breadth first, so the roots come first."""
+    """Buses are numbered breadth first, so the roots come first.
+
+    On the central path a bound's slack times its multiplier is the barrier times its weight. A
+    rating has weight 1.
+    """
 
     roots: int
     parent: NDArray[np.intp]
     offer_bus: NDArray[np.intp]
     offer_is_real: NDArray[np.bool_]  # each generator makes a real and a reactive offer
+    offer_weight: NDArray[np.float64]
+    band_weight: float  # of the voltage limits
 
 
 class Bus(NamedTuple):

@@ -12,9 +12,9 @@ from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Sides
 PASSES = 3
 
 
-def curvatures(price: Sides, over_barrier: Real) -> Sides:
-    """Multiplier over slack for each bound, on the central path."""
-    return Sides(price.low * price.low * over_barrier, price.high * price.high * over_barrier)
+def curvatures(price: Sides, over_product: Real) -> Sides:
+    """Multiplier over slack for each bound, given one over their product."""
+    return Sides(price.low * price.low * over_product, price.high * price.high * over_product)
 
 
 def impedance(bus: Bus, at: BusUnknowns, barrier: Real) -> Impedance:

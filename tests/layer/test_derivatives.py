@@ -14,6 +14,9 @@ from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 
 EVERYTHING = dict.fromkeys(["shuffle", "reverse", "taps", "quadratic", "reactive_costs"], True)
+SMALL = EVERYTHING | {"buses": 16, "substations": 2}
+# Its bounds have unequal weights. Taps would curve it so that no one step suits every difference.
+DEEP = EVERYTHING | {"buses": 200, "shape": "chain", "taps": False}
 
 
 def floats(solution):
@@ -38,11 +41,15 @@ def one_direction_per_field(feeder, rng):
     return layout.unflatten(batch), layout.unflatten(changes)
 
 
-@pytest.mark.parametrize("smoothing", [0.0, 1e-3])
-def test_every_output_by_every_field_matches_finite_differences(backend, smoothing):
+@pytest.mark.parametrize(
+    ("smoothing", "kind"),
+    [(0.0, SMALL), (1e-3, SMALL), (1e-3, DEEP)],
+    ids=["exact", "smoothed", "smoothed and deep"],
+)
+def test_every_output_by_every_field_matches_finite_differences(backend, smoothing, kind):
     worst = {}
     for seed in range(6):
-        feeder = random_feeder(seed, 16, substations=2, layout_seed=0, **EVERYTHING)
+        feeder = random_feeder(seed, layout_seed=0, **kind)
         batch, direction = one_direction_per_field(feeder, np.random.default_rng(seed))
         run = partial(push_forward, direction=direction, backend=backend, smoothing=smoothing)
         value, derivative = run(batch)

@@ -137,9 +137,10 @@ def test_stock_cases_match_the_table_and_cvxpy(name):
         assert_allclose(solution.price_p, solve_with_cvxpy(feeder).price_p, 0, tolerance)
 
 
-def test_a_long_congested_chain_converges():
+def test_a_long_congested_chain_converges_in_few_iterations():
     feeder = random_feeder(0, 3000, shape="chain")
-    assert_allclose(ldfjax.solve(feeder).cost, solve_with_cvxpy(feeder).cost, rtol=1e-6)
+    solution = ldfjax.solve(feeder, max_iterations=35)
+    assert_allclose(solution.cost, solve_with_cvxpy(feeder).cost, rtol=1e-6)
 
 
 def test_a_lone_bus_follows_the_merit_order(backend):

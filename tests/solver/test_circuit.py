@@ -40,7 +40,8 @@ def test_one_branch_agrees_with_a_dense_solve(seed):
     ],
 )
 def test_the_xla_driver_takes_at_most_two_steps_per_level(parents, depth):
-    plan = schedule(Topology(1, np.array(parents), np.zeros(2, int), np.array([True, False])))
+    offers = np.zeros(2, int), np.array([True, False]), np.ones(2)
+    plan = schedule(Topology(1, np.array(parents), *offers, band_weight=1.0))
     assert len(plan.bus) <= 2 * depth
     assert plan.bus.size <= 2 * len(parents)
     assert plan.bus.ravel()[plan.slot].tolist() == list(range(1, len(parents)))

@@ -63,16 +63,16 @@ def run(
 def factorise(
     tree: Topology, buses: Buses, offers: Offers, net: Circuit, barrier: Real, zero: Real
 ) -> None:
-    over_barrier = 1.0 / barrier
+    over_band = 1.0 / (tree.band_weight * barrier)
     for i in range(len(tree.parent)):
         buses.guess[i] = sensitivity.no_bus_change(zero)
-        buses.band[i] = sensitivity.curvatures(buses.optimum[i].band_price, over_barrier)
+        buses.band[i] = sensitivity.curvatures(buses.optimum[i].band_price, over_band)
         net.impedance[i] = sensitivity.impedance(buses.data[i], buses.optimum[i], barrier)
         net.admittance[i] = shunt(sensitivity.bus_shunt(buses.band[i]))
     for j in range(len(tree.offer_bus)):
-        at = offers.optimum[j]
-        bounds = sensitivity.curvatures(at.bound_price, over_barrier)
-        response = newton.response(offers.data[j], at.output, bounds.low + bounds.high, barrier)
+        at, product = offers.optimum[j], tree.offer_weight[j] * barrier
+        bounds = sensitivity.curvatures(at.bound_price, 1.0 / product)
+        response = newton.response(offers.data[j], at.output, bounds.low + bounds.high, product)
         offers.guess[j] = sensitivity.no_offer_change(zero)
         offers.bounds[j], offers.response[j] = bounds, response
         sweeps.add_shunt(net, tree.offer_bus[j], as_power(tree.offer_is_real[j], response))

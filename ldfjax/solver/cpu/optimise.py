@@ -18,6 +18,7 @@ from ldfjax.solver.newton import (
     Lengths,
     OfferPoint,
     OfferScaling,
+    Target,
 )
 from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Outcome, Sides, Topology
 
@@ -102,9 +103,9 @@ def run(
 def start(tree: Topology, work: Work, barrier: Real) -> None:
     buses, offers = work.buses, work.offers
     for i in range(len(tree.parent)):
-        buses.point[i] = newton.start_bus(buses.data[i], barrier)
+        buses.point[i] = newton.start_bus(buses.data[i], barrier, tree.band_weight)
     for j in range(len(tree.offer_bus)):
-        offers.point[j] = newton.start_offer(offers.data[j], barrier)
+        offers.point[j] = newton.start_offer(offers.data[j], tree.offer_weight[j] * barrier)
 
 
 def measure(tree: Topology, work: Work, zero: Real) -> Tally:
@@ -117,14 +118,15 @@ def measure(tree: Topology, work: Work, zero: Real) -> Tally:
         price = price_of(is_real, buses.point[i].potential)
         offers.scaling[j] = newton.scale_offer(offers.data[j], offer, price)
         buses.onward[i] = plus(buses.onward[i], as_power(is_real, -offer.output))
-        tally = control.merge(tally, control.tally_offer(offers.data[j], offer, offers.scaling[j]))
+        here = control.tally_offer(offers.data[j], offer, offers.scaling[j], tree.offer_weight[j])
+        tally = control.merge(tally, here)
     for i in range(len(tree.parent) - 1, -1, -1):
         parent, data, point = tree.parent[i], buses.data[i], buses.point[i]
         residual = newton.bus_residual(data, point, buses.point[parent].potential, buses.onward[i])
         scaling = newton.scale_bus(data, point)
         buses.residual[i], buses.scaling[i] = residual, scaling
         buses.onward[parent] = plus(buses.onward[parent], point.current)
-        tally = control.merge(tally, control.tally_bus(point, scaling, residual))
+        tally = control.merge(tally, control.tally_bus(point, scaling, residual, tree.band_weight))
     return tally
 
 
@@ -159,21 +161,21 @@ def predict(tree: Topology, work: Work, barrier: Real) -> None:
     """Aim straight at the end of the path."""
     buses, offers = work.buses, work.offers
     for i in range(len(tree.parent)):
-        set_goal(work, i, newton.aim_bus(buses.scaling[i], barrier))
+        set_goal(work, i, newton.aim_bus(buses.scaling[i], barrier, tree.band_weight))
     for j in range(len(tree.offer_bus)):
-        offers.goal[j] = box.aim(offers.scaling[j].bounds, barrier)
+        offers.goal[j] = box.aim(offers.scaling[j].bounds, tree.offer_weight[j] * barrier)
 
 
-def correct(tree: Topology, work: Work, target: tuple[Real, Real]) -> None:
+def correct(tree: Topology, work: Work, target: Target) -> None:
     """Aim again, with what the predictor's step showed."""
-    (buses, offers, _, net), (barrier, trust) = work, target
+    buses, offers, _, net = work
     for i in range(len(tree.parent)):
         point, scaling, goal = buses.point[i], buses.scaling[i], buses.goal[i]
-        set_goal(work, i, newton.correct_bus(point, scaling, goal, net.move[i], barrier, trust))
+        goal = newton.correct_bus(point, scaling, goal, net.move[i], target, tree.band_weight)
+        set_goal(work, i, goal)
     for j in range(len(tree.offer_bus)):
-        offers.goal[j] = newton.correct_offer(
-            offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j], barrier, trust
-        )
+        tried = offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j]
+        offers.goal[j] = newton.correct_offer(*tried, target, tree.offer_weight[j])
 
 
 def set_goal(work: Work, i: int, goal: BusAim) -> None:

@@ -14,9 +14,10 @@ from ldfjax.solver.xla import sweeps
 def run(tree: Topology, problem: Problem, optimum: Unknowns, rhs: Unknowns) -> Unknowns:
     """Solve `∇²L · answer = rhs` at the optimum."""
     plan, (buses, offers, barrier) = sweeps.schedule(tree), problem
-    band = sensitivity.curvatures(optimum.buses.band_price, 1.0 / barrier)
-    bounds = sensitivity.curvatures(optimum.offers.bound_price, 1.0 / barrier)
-    response = newton.response(offers, optimum.offers.output, bounds.low + bounds.high, barrier)
+    band = sensitivity.curvatures(optimum.buses.band_price, 1.0 / (tree.band_weight * barrier))
+    product = tree.offer_weight[:, None] * barrier
+    bounds = sensitivity.curvatures(optimum.offers.bound_price, 1.0 / product)
+    response = newton.response(offers, optimum.offers.output, bounds.low + bounds.high, product)
     impedance = sensitivity.impedance(buses, optimum.buses, barrier)
     own = shunt(plus(sensitivity.bus_shunt(band), sweeps.onto_buses(tree, response)))
     factors = sweeps.factorise(plan, own, impedance)

@@ -17,6 +17,7 @@ from ldfjax.solver.newton import (
     Lengths,
     OfferPoint,
     OfferScaling,
+    Target,
 )
 from ldfjax.solver.problem import Outcome, Problem, Sides, Topology, Unknowns
 from ldfjax.solver.xla import sweeps
@@ -57,8 +58,8 @@ def run(tree: Topology, problem: Problem, max_iterations: int) -> tuple[Unknowns
 def start(tree: Topology, problem: Problem) -> Point:
     barrier = control.first_barrier(problem.barrier[0], control.count_bounds(tree))
     return Point(
-        jax.vmap(newton.start_bus, (0, None))(problem.buses, barrier),
-        newton.start_offer(problem.offers, barrier),
+        jax.vmap(newton.start_bus, (0, None, None))(problem.buses, barrier, tree.band_weight),
+        newton.start_offer(problem.offers, tree.offer_weight[:, None] * barrier),
     )
 
 
@@ -76,10 +77,10 @@ def follow_path(
         progress = _select(before.status == control.RUNNING, progress, before)
 
         factors = factorise(tree, plan, problem, point, measures)
-        goal = predict(measures, progress.barrier)
+        goal = predict(tree, measures, progress.barrier)
         trial = newton_step(tree, plan, point, measures, factors, goal)
         target = control.corrector_target(tally, progress, trial.reach, length, bounds)
-        goal = correct(point, measures, goal, trial, *target)
+        goal = correct(tree, point, measures, goal, trial, target)
         step = newton_step(tree, plan, point, measures, factors, goal)
         length = control.step_lengths(tally, step.reach)
         moved = advance(point, measures, goal, step, length)
@@ -103,8 +104,8 @@ def measure(tree: Topology, problem: Problem, point: Point) -> tuple[Measures, T
         newton.bus_residual(problem.buses, buses, rows(buses.potential, tree.parent), onward),
     )
     tallies = (
-        control.tally_bus(buses, found.buses, found.residual),
-        control.tally_offer(problem.offers, offers, found.offers),
+        control.tally_bus(buses, found.buses, found.residual, tree.band_weight),
+        control.tally_offer(problem.offers, offers, found.offers, tree.offer_weight[:, None]),
     )
     totals = (Tally(_sum(tally.sums), _max(tally.peaks)) for tally in tallies)
     return found, control.merge(*totals)
@@ -127,20 +128,23 @@ def factorise(
     return sweeps.factorise(plan, own, newton.impedance(problem.buses, measures.buses))
 
 
-def predict(measures: Measures, barrier: Array) -> Goal:
+def predict(tree: Topology, measures: Measures, barrier: Array) -> Goal:
     """Aim straight at the end of the path."""
-    return Goal(newton.aim_bus(measures.buses, barrier), box.aim(measures.offers.bounds, barrier))
+    return Goal(
+        newton.aim_bus(measures.buses, barrier, tree.band_weight),
+        box.aim(measures.offers.bounds, tree.offer_weight[:, None] * barrier),
+    )
 
 
 def correct(
-    point: Point, measures: Measures, goal: Goal, trial: Step, barrier: Array, trust: Array
+    tree: Topology, point: Point, measures: Measures, goal: Goal, trial: Step, target: Target
 ) -> Goal:
     """Aim again, with what the predictor's step showed."""
+    buses = point.buses, measures.buses, goal.buses, trial.buses
+    offers = point.offers, measures.offers, goal.offers, trial.offers
     return Goal(
-        newton.correct_bus(point.buses, measures.buses, goal.buses, trial.buses, barrier, trust),
-        newton.correct_offer(
-            point.offers, measures.offers, goal.offers, trial.offers, barrier, trust
-        ),
+        newton.correct_bus(*buses, target, tree.band_weight),
+        newton.correct_offer(*offers, target, tree.offer_weight[:, None]),
     )
 
 
