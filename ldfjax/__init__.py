@@ -1,14 +1,16 @@
 """Optimal power flow on radial feeders (LinDistFlow) as a differentiable JAX layer."""
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING
 
-from ldfjax.diagnosis import Diagnosis, diagnose
-from ldfjax.errors import InputError, InputWarning
-from ldfjax.io import Scenarios, load, read_scenarios, save, save_results, to_frames
-from ldfjax.layer import Solution, Status, solve
-from ldfjax.network import Feeder, sample_scenarios
-from ldfjax.pricing import congestion_bounds, marginal_costs, price_components
+if TYPE_CHECKING:
+    from ldfjax import parallel, planning, plots, pricing, surrogate, sweep  # noqa: F401
+    from ldfjax.diagnosis import Diagnosis, diagnose
+    from ldfjax.errors import InputError, InputWarning
+    from ldfjax.io import Scenarios, load, read_scenarios, save, save_results, to_frames
+    from ldfjax.layer import Solution, Status, solve
+    from ldfjax.network import Feeder, sample_scenarios
+    from ldfjax.pricing import congestion_bounds, marginal_costs, price_components
 
 __all__ = [
     "Diagnosis",
@@ -31,9 +33,22 @@ __all__ = [
     "to_frames",
 ]
 
+# Each part is imported when it is first used, so `ldfjax --help` waits for no JAX, and a solve for
+# no Flax, Matplotlib or Arrow.
+_CORE = ("errors", "network", "layer", "io", "pricing", "diagnosis")  # the homes of `__all__`
+_MODULES = ("parallel", "planning", "plots", "pricing", "surrogate", "sweep")
 
-def __getattr__(name: str) -> ModuleType:
-    """Import the parts that need Flax, Matplotlib or Arrow only when they are first used."""
-    if name in ("parallel", "planning", "plots", "surrogate", "sweep"):
-        return importlib.import_module(f"ldfjax.{name}")
-    raise AttributeError(f"module 'ldfjax' has no attribute {name!r}")
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES]
+
+
+if not TYPE_CHECKING:  # a type checker should still refuse a name that does not exist
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return importlib.import_module(f"ldfjax.{name}")
+        for part in _CORE if name in __all__ else ():
+            if found := getattr(importlib.import_module(f"ldfjax.{part}"), name, None):
+                return globals().setdefault(name, found)
+        raise AttributeError(f"module 'ldfjax' has no attribute {name!r}")

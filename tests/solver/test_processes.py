@@ -99,4 +99,4 @@ except KeyboardInterrupt:
 
 def test_importing_the_package_loads_no_heavy_library():
     heavy = "{'cvxpy', 'flax', 'matplotlib', 'pandas', 'numba'}"
-    assert run(f"import sys, ldfjax; print({heavy} & set(sys.modules))") == "set()"
+    assert run(f"import sys; from ldfjax import *; print({heavy} & set(sys.modules))") == "set()"
