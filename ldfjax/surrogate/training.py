@@ -22,6 +22,7 @@ from ldfjax.surrogate.storage import Checkpoints, Directory, Progress, Run
 DEFAULT_MINUTES = 2.0
 
 _PEAK_RATE, _WARM_UP = 0.015, 0.02  # the rate rises for this share of the run, then falls to zero
+_HOT_STEPS = 4000  # after so many it also falls as 1/√steps, or a long run's weights would drift
 _PASSES = 8  # over a page, before the next is labelled
 _LEG = 16  # steps between two looks at the clock
 _CURVE_POINTS = 50
@@ -185,13 +186,18 @@ class _Loop:
         return self.run
 
     def _step(self, page: Page, index: np.ndarray, steps: int) -> None:
-        rate = np.float32(_PEAK_RATE * min(1, self.done / _WARM_UP + 0.01) * (1 - self.done))
+        rate = np.float32(_learning_rate(self.done, steps))
         state, _ = train_step(self.state, page.examples.select(index), rate, mesh=self._data.mesh)
         run = self.run
         if steps % self._steps_per_page == 0:
             counts = run.scenarios + page.scenarios, run.infeasible + page.infeasible
             run = dataclasses.replace(run, scenarios=counts[0], infeasible=counts[1])
         self.state, self.run = state, run
+
+
+def _learning_rate(done: float, steps: int) -> float:
+    cooling = math.sqrt(_HOT_STEPS / max(steps, _HOT_STEPS))
+    return _PEAK_RATE * min(1, done / _WARM_UP + 0.01) * (1 - done) * cooling
 
 
 def _error(model: Surrogate, examples: Examples) -> float:
