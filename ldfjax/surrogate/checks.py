@@ -113,7 +113,7 @@ def _check(model: Surrogate, feeder: Feeder) -> tuple[Prediction, Doubts]:
     multipliers = pricing.Multipliers.from_prices(
         feeder, prediction.price_p, prediction.price_q, prediction.voltage_price
     )
-    gap = abs(prediction.cost - pricing.cost_lower_bound(shedding, multipliers))
+    gap = abs(prediction.cost - pricing.cost_lower_bound(_limited(model, shedding), multipliers))
     demand = abs(feeder.p_demand).sum(axis=-1)
 
     def moved(factor: float) -> Array:
@@ -129,6 +129,13 @@ def _check(model: Surrogate, feeder: Feeder) -> tuple[Prediction, Doubts]:
         jump=jnp.maximum(moved(1 - _NUDGE), moved(1 + _NUDGE)) / price,
     )
     return prediction, jax.tree.map(lambda doubt: jnp.broadcast_to(doubt, batch), doubts)
+
+
+def _limited(model: Surrogate, feeder: Feeder) -> Feeder:
+    """Give every generator limits, or the least error in a price would make the dual bound −inf."""
+    ample = model.calibration.get_value().ample
+    limits = {name: getattr(feeder, name) for name in ("p_min", "p_max", "q_min", "q_max")}
+    return feeder.replace(**{name: jnp.clip(x, -ample, ample) for name, x in limits.items()})
 
 
 def _outside(model: Surrogate, feeder: Feeder) -> Bool[Array, "*batch"]:

@@ -33,6 +33,11 @@ def test_each_check_flags_its_own_kind_of_trouble(model):
     assert "overloaded" in too_much
 
 
+def test_good_prices_pass_although_unlimited_generators_could_trade_on_their_errors(model):
+    assert np.isinf(FEEDER.q_max).all()
+    assert flags_of(model, batch(np.linspace(1.15, 1.35, 16)), 16) == [set()] * 16
+
+
 def test_no_ratings_at_all_are_inside_the_training_range_but_a_new_rating_is_not(model):
     ratings = np.resize([[np.inf] * 3, [1.0, 1.0, 1.05]], (256, 3))
     unrated, newly_rated = flags_of(model, batch(1.25, flow_limit=ratings), 2)
