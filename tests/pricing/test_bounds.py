@@ -73,7 +73,7 @@ def test_the_work_grows_linearly_with_the_buses(shape):
         feeder = random_feeder(0, buses, shape=shape)
         return path_bound.lower(feeder, feeder.r).cost_analysis()["bytes accessed"]
 
-    assert bytes_touched(4096) < 20 * bytes_touched(256)
+    assert bytes_touched(65536) < 20 * bytes_touched(4096)  # XLA fuses small arrays further
 
 
 def test_an_unknown_flow_price_gives_unknown_bounds():
