@@ -33,6 +33,8 @@ __all__ = [
     "to_frames",
 ]
 
+__version__ = "0.1.0"
+
 # Each part is imported when it is first used, so `ldfjax --help` waits for no JAX, and a solve for
 # no Flax, Matplotlib or Arrow.
 _CORE = ("errors", "network", "layer", "io", "pricing", "diagnosis")  # the homes of `__all__`

@@ -14,6 +14,8 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from ldfjax import __version__
+
 COMMANDS = {
     "demo": "the whole job on case141_der, with figures",
     "prices": "prices, their parts, and the limits that cause them",
@@ -77,9 +79,7 @@ def _parse(argv: Sequence[str], *, own_process: bool) -> argparse.Namespace:
 
 def _about(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
     if args.version:
-        from importlib.metadata import version
-
-        print(f"ldfjax {version('ldfjax')}")
+        print(f"ldfjax {__version__}")
     else:
         parser.print_help()
     return 0

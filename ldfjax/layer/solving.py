@@ -79,7 +79,9 @@ def solve(
         raise InputError('Your own constraints need backend="cvxpylayers".')
 
     has_taps = _is_traced_or(feeder.tap, lambda tap: np.any(tap != 1))
-    return _compiled(feeder, smoothing, _Options(backend, int(max_iterations), exact, has_taps))
+    options = _Options(backend, int(max_iterations), exact, has_taps)
+    with jax.disable_jit(False):  # those who debug their own program need not step through this
+        return _compiled(feeder, smoothing, options)
 
 
 def _is_traced_or(value: ArrayLike, test: Callable[[Any], Any]) -> bool:

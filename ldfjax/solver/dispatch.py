@@ -41,7 +41,7 @@ def run(job: Job, settings: Settings, tables: Sequence[Array]) -> list[Array]:
 
 
 def _evaluate(*tables: Array, job: Job, settings: Settings) -> list[Array]:
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.disable_jit(False):  # a driver exists only once lowered
         return jax.jit(partial(run, job, settings))(tables)
 
 

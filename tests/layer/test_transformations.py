@@ -83,6 +83,11 @@ def test_it_works_without_jit(dtype):
     assert_allclose(jax.grad(revenue)(2.0), SLOPE[1], rtol=1e-5)
 
 
+def test_it_works_while_jit_is_disabled_for_debugging(dtype):
+    with jax.disable_jit():
+        assert_allclose(jax.value_and_grad(revenue)(2.0), [9.0, SLOPE[1]], rtol=1e-5)
+
+
 def test_a_smoothed_hessian_matches_differences_of_the_gradient():
     gradient = jax.jit(jax.grad(lambda demand: revenue(demand, smoothing=0.3)))
     expected = (gradient(2.0 + 1e-4) - gradient(2.0 - 1e-4)) / 2e-4
