@@ -25,8 +25,10 @@ from ldfjax.cli.evaluate import percent
 def accuracy(name: str, args: argparse.Namespace) -> None:
     """Train, then test inside the training range and with more and less demand."""
     feeder = FEEDERS[name]()
+    budget = {"steps": args.steps} if args.steps else {"minutes": args.minutes}
+    directory = args.out / name
     run = surrogate.train(
-        feeder, args.count, steps=args.steps, directory=args.out / name, overwrite=args.overwrite
+        feeder, args.count, **budget, directory=directory, overwrite=args.overwrite
     )
     unseen, rows = surrogate.unseen_scenarios(feeder, args.test), []
     for scale in args.scales:
@@ -80,9 +82,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=["accuracy", "speed"])
     parser.add_argument("--feeders", nargs="+", choices=list(FEEDERS), default=list(FEEDERS))
-    parser.add_argument("--steps", type=int, default=6000)
+    parser.add_argument("--minutes", type=float, default=10.0, help="for each feeder")
+    parser.add_argument("--steps", type=int, help="in place of a time")
     parser.add_argument("--count", type=int, help="of training scenarios (default: always fresh)")
-    parser.add_argument("--test", type=int, default=2048, help="scenarios")
+    parser.add_argument("--test", type=int, default=4096, help="scenarios")
     parser.add_argument("--scales", type=float, nargs="+", default=[1.0, 1.25, 0.6])
     parser.add_argument("--batches", type=int, nargs="+", default=[1, 256])
     parser.add_argument("--out", type=Path, default="results/surrogate_study")

@@ -1,5 +1,7 @@
 import json
+from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -24,6 +26,11 @@ def command(line, capsys):
     return main(line.split()), *capsys.readouterr()
 
 
+def members(text):
+    leaves = jax.tree.leaves_with_path(json.loads(text), is_leaf=lambda value: value is None)
+    return {path for path, _ in leaves}
+
+
 def test_train_then_evaluate_twice_overwrites_nothing(tmp_path, capsys):
     status, out, err = command("train chain.json --out run --steps 100 --count 256", capsys)
     assert status == 0
@@ -37,6 +44,8 @@ def test_train_then_evaluate_twice_overwrites_nothing(tmp_path, capsys):
     status, out, _ = command("evaluate run --count 256 --demand-scale 0.3 --json", capsys)
     assert json.loads(out)["flagged"]["outside"] == 1
     assert json.loads(out) == json.loads((tmp_path / "run/evaluation-2.json").read_text())
+    stored = (Path(__file__).parents[1] / "data/evaluation-v1.json").read_text()
+    assert members(stored) <= members(out)
     assert (tmp_path / "run/evaluation.png").stat().st_size > 10_000
     assert command("evaluate run --count 256 --demand-scale 9", capsys)[0] == 3
 

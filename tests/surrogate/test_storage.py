@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ldfjax import InputError, surrogate
 from tests.surrogate.cases import FEEDER, SETTINGS, batch
 
+DATA = Path(__file__).parents[1] / "data"
+
 
 @pytest.fixture
 def copy(run, directory, tmp_path):
@@ -31,10 +33,19 @@ def test_a_loaded_model_predicts_the_same_and_keeps_its_record(run, directory, u
 
 
 def test_a_model_of_version_1_still_gives_the_prices_worked_out_by_hand():
-    model = surrogate.load(Path(__file__).parents[1] / "data/surrogate-v1")
+    model = surrogate.load(DATA / "surrogate-v1")
     prediction = model(batch(1.25))
     assert_allclose(prediction.price_p[0], [30, 30, 10, 80], atol=0.5)
     assert_allclose(prediction.cost[0], 81.5, rtol=0.003)
+
+
+def test_a_checkpoint_of_version_1_still_resumes(tmp_path):
+    directory, seen = shutil.copytree(DATA / "checkpoint-v1", tmp_path / "run"), []
+    run = surrogate.train(
+        FEEDER, 256, steps=300, hidden=[8], directory=directory, on_progress=seen.append
+    )
+    assert (seen[0].steps, run.history[0].steps, run.history[-1].steps) == (112, 0, 300)
+    assert_allclose(run.model(batch(1.25)).price_p[0], [30, 30, 10, 80], atol=0.5)
 
 
 def test_nothing_is_overwritten_unasked(run, copy, tmp_path):
