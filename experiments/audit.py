@@ -31,8 +31,8 @@ BATCH = 1024
 BOUNDS = {
     "theorem1": "Theorem 1",
     "path": "Path bound",
-    "nearest": "Nearest-path\nbound",
-    "short": "Path bound with\nno voltage term",
+    "farthest": "Path bound with\nno redispatch",
+    "short": "Path bound from\nflow prices alone",
 }
 
 
@@ -40,10 +40,15 @@ def judge(instances: Feeder, bounds: CongestionBounds) -> pd.DataFrame:
     """A row per instance: what is claimed, how far each bound is exceeded, and how tight it is."""
     scale = np.asarray(price_scale(instances, bounds.congested))[:, None, None]
     change = np.abs(np.stack([bounds.change_p, bounds.change_q], axis=1))
+    voltage_change = (
+        ldfjax.price_components(instances, bounds.congested).voltage
+        - ldfjax.price_components(instances.replace(flow_limit=np.inf), bounds.uncongested).voltage
+    )
+    flow_price = bounds.congested.flow_price[:, None]
     candidates = {
         "path": np.stack([bounds.path_p, bounds.path_q], axis=1),
-        "nearest": np.stack([bounds.nearest_p, bounds.nearest_q], axis=1),
-        "short": np.asarray(path_bound(instances, bounds.congested.flow_price))[:, None],
+        "farthest": np.asarray(path_bound(instances, flow_price, voltage_change=voltage_change)),
+        "short": np.asarray(path_bound(instances, flow_price)),
         "theorem1": np.asarray(bounds.theorem1)[:, None, None],
     }
     columns: dict[str, Any] = {
@@ -52,7 +57,7 @@ def judge(instances: Feeder, bounds: CongestionBounds) -> pd.DataFrame:
         "k": bounds.k,
         "unique": np.asarray(bounds.unique).all(axis=1),
         "path_claimed": bounds.path_applies,
-        "nearest_claimed": bounds.path_applies,
+        "farthest_claimed": bounds.path_applies,
         "short_claimed": bounds.path_applies & ~bounds.voltage_binds,
         "theorem1_claimed": bounds.theorem1_applies,
     }

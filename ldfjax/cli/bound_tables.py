@@ -54,11 +54,6 @@ def _one(feeder: Feeder, bounds: CongestionBounds, decimals: int, most: int | No
         ["", "Real\nper MWh", "Reactive\nper MVArh", "Proven here"],
         [
             ["Actual change", *largest(bounds.change_p, bounds.change_q), ""],
-            [
-                "Nearest-path bound",
-                *largest(bounds.nearest_p, bounds.nearest_q),
-                _path_verdict(bounds, 0),
-            ],
             ["Path bound", *largest(bounds.path_p, bounds.path_q), _path_verdict(bounds, 0)],
             [
                 f"Theorem 1 (K = {bounds.k[0]:.4g})",
@@ -72,7 +67,6 @@ def _one(feeder: Feeder, bounds: CongestionBounds, decimals: int, most: int | No
     for name, price in _PRICES.items():
         columns = {
             "Change": getattr(bounds, f"change_{price}")[0],
-            "Nearest-\npath bound": getattr(bounds, f"nearest_{price}")[0],
             "Path\nbound": getattr(bounds, f"path_{price}")[0],
             "Price": getattr(bounds.congested, f"price_{price}")[0],
             "Price without\nratings": getattr(bounds.uncongested, f"price_{price}")[0],

@@ -18,10 +18,8 @@ FILES = ("bounds.json", "bounds.csv", "bounds.png")
 _COLUMNS = {
     "change_p": "change_p_per_mwh",
     "path_p": "path_p_per_mwh",
-    "nearest_p": "nearest_p_per_mwh",
     "change_q": "change_q_per_mvarh",
     "path_q": "path_q_per_mvarh",
-    "nearest_q": "nearest_q_per_mvarh",
     **{name: name for name in ("theorem1", "path_applies", "theorem1_applies", "unique", "ok")},
 }
 

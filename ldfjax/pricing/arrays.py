@@ -36,8 +36,9 @@ def fill_failed(ok: Bool[Array, "*batch"], values: Result, fill: float) -> Resul
 
 
 def per(kind: str, feeder: Feeder, name: str, values: ArrayLike) -> Array:
-    """Check that `values` has one entry per "bus" or per "branch", broadcasting a scalar."""
-    count = len(feeder.bus_ids if kind == "bus" else feeder.branch_ids)
+    """Check that `values` has one entry per "bus", "branch" or "generator". A scalar spreads."""
+    rows = {"bus": feeder.bus_ids, "branch": feeder.branch_ids, "generator": feeder.gen_bus}
+    count = len(rows[kind])
     values = jnp.asarray(values)
     if not jnp.issubdtype(values.dtype, jnp.floating) or values.ndim == 0:
         values = values.astype(feeder.p_demand.dtype)

@@ -43,37 +43,46 @@ def theorem1_bound(
 
 @jax.jit
 def path_bound(
-    feeder: Feeder, flow_price: ArrayLike, *, voltage_change: ArrayLike = 0.0
+    feeder: Feeder,
+    flow_price: ArrayLike,
+    *,
+    voltage_change: ArrayLike = 0.0,
+    redispatch: ArrayLike | None = None,
 ) -> Float[Array, "*batch bus"]:
-    """Per bus i, the largest over the generators g of its tree of
+    """Per bus i, how far congestion can have moved its price.
+
+    The change there differs from the change at a generator g by at most
 
         Σ |flow_price| over the lines between i and g  +  |ΔV(i) − ΔV(g)|.
 
-    ΔV is `voltage_change`: the voltage part of the price, congested minus uncongested. Leave it
-    out where no voltage limit binds in either solve. One bound then serves both prices.
-    """
-    has_generator = np.isin(np.arange(len(feeder.bus_ids)), feeder.tree.gen_bus)
-    distance, change = _both_signs(feeder, flow_price, voltage_change)
-    reach = _longest_path(feeder.tree, distance, jnp.where(has_generator, -change, -jnp.inf))
-    unknown = jnp.isnan(distance + change).any(axis=(-2, -1))
-    return jnp.where(unknown[..., None], jnp.nan, jnp.maximum((change + reach).max(axis=-2), 0))
+    The price has not risen at some generator, and has not fallen at another. With nothing known of
+    them the bound takes the farthest generator, and given `redispatch` the nearest that will do.
 
-
-def nearest_bound(
-    feeder: Feeder, flow_price: Array, voltage_change: Array, redispatch: Array
-) -> Float[Array, "*batch bus"]:
-    """The path bound with the nearest generators that congestion moved, in place of the farthest.
-
-    The price cannot have risen at a generator whose `redispatch` is negative, nor fallen where it
-    is positive. So the path to any of the first caps the rise at a bus, and the path to any of the
-    second its fall. The result is inf in a tree that lacks either kind.
+    Args:
+        voltage_change: ΔV, the voltage part of the price, congested minus uncongested. Leave it
+            out where no voltage limit binds in either solve.
+        redispatch: each generator's output, congested minus uncongested: real for the real price,
+            and reactive for the reactive. Only its sign counts, so set rounding errors to zero.
     """
     tree = feeder.tree
+    has_generator = np.isin(np.arange(len(feeder.bus_ids)), tree.gen_bus)
     distance, change = _both_signs(feeder, flow_price, voltage_change)
+    cap = change + _longest_path(tree, distance, jnp.where(has_generator, -change, -jnp.inf))
+    if redispatch is not None:
+        moves = per("generator", feeder, "redispatch", redispatch)
+        cap = jnp.minimum(cap, _cap_by_nearest(tree, distance, change, moves))
+    unknown = jnp.isnan(distance + change).any(axis=(-2, -1))
+    return jnp.where(unknown[..., None], jnp.nan, jnp.maximum(cap.max(axis=-2), 0))
+
+
+def _cap_by_nearest(tree: Tree, distance: Array, change: Array, redispatch: Array) -> Array:
+    """Caps on the rise and the fall at each bus, which are inf if no generator moved that way.
+
+    The price cannot have risen at a generator that was turned down, nor fallen at one turned up.
+    """
     moved = jnp.stack([redispatch < 0, redispatch > 0], axis=-2).astype(distance.dtype)
     is_anchor = sum_by(tree.gen_bus, len(tree.parent), moved) > 0
-    shortest = -_longest_path(tree, -distance, jnp.where(is_anchor, change, -jnp.inf))
-    return jnp.maximum((change + shortest).max(axis=-2), 0)
+    return change - _longest_path(tree, -distance, jnp.where(is_anchor, change, -jnp.inf))
 
 
 def _both_signs(feeder: Feeder, flow_price: ArrayLike, voltage_change: ArrayLike) -> list[Array]:

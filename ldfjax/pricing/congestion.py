@@ -11,7 +11,7 @@ from ldfjax.layer import Solution
 from ldfjax.network import Feeder
 from ldfjax.pricing.arrays import fill_failed, pair
 from ldfjax.pricing.binding import binding_limits, power_scale
-from ldfjax.pricing.bounds import nearest_bound, path_bound, theorem1_bound, theorem1_constant
+from ldfjax.pricing.bounds import path_bound, theorem1_bound, theorem1_constant
 from ldfjax.pricing.multipliers import Multipliers
 from ldfjax.pricing.uniqueness import read_nudges, with_nudges
 
@@ -28,9 +28,7 @@ class CongestionBounds:
     Attributes:
         change_p, change_q: the congested price minus the uncongested one, with its sign.
         path_p, path_q: the path bound on the size of that change.
-        nearest_p, nearest_q: the path bound, sharpened by knowing which generators congestion
-            turned up and down: it follows the paths to the nearest of those.
-        path_applies: whether both are proven here: the uncongested prices are unique.
+        path_applies: whether it is proven here: the uncongested prices are unique.
         theorem1: the paper's bound as printed, one number for every bus and both prices.
         theorem1_applies: whether it is proven here: the uncongested prices are unique, K is at
             least 1, and no voltage limit binds in either solve.
@@ -47,8 +45,6 @@ class CongestionBounds:
     change_q: Float[Array, "*batch bus"]
     path_p: Float[Array, "*batch bus"]
     path_q: Float[Array, "*batch bus"]
-    nearest_p: Float[Array, "*batch bus"]
-    nearest_q: Float[Array, "*batch bus"]
     path_applies: Bool[Array, "*batch"]
     theorem1: Float[Array, "*batch"]
     theorem1_applies: Bool[Array, "*batch"]
@@ -89,20 +85,17 @@ def _compare(feeder: Feeder, solutions: Solution, unique: Array) -> CongestionBo
     safe = fill_failed(solutions.ok, solutions, 0)
     flow_price = safe.flow_price[0]
     voltage = Multipliers.from_prices(both, 0.0, 0.0, safe.voltage_price).voltage_part(both)
-    for_each_price, voltage_change = flow_price[..., None, :], _change(voltage)
-    path = path_bound(feeder, for_each_price, voltage_change=voltage_change)
     redispatch = _change(pair(safe.p_gen, safe.q_gen))
-    has_moved = abs(redispatch) > _MOVED * power_scale(both, safe)[0, ..., None, None]
-    nearest = nearest_bound(feeder, for_each_price, voltage_change, redispatch * has_moved)
-    nearest = jnp.minimum(nearest, path)
+    redispatch *= abs(redispatch) > _MOVED * power_scale(both, safe)[0, ..., None, None]
+    path = path_bound(
+        feeder, flow_price[..., None, :], voltage_change=_change(voltage), redispatch=redispatch
+    )
     k = theorem1_constant(feeder, lines)
     numbers = {
         "change_p": _change(safe.price_p),
         "change_q": _change(safe.price_q),
         "path_p": path[..., 0, :],
         "path_q": path[..., 1, :],
-        "nearest_p": nearest[..., 0, :],
-        "nearest_q": nearest[..., 1, :],
         "theorem1": theorem1_bound(feeder, flow_price, binding=lines),
         "k": k,
     }

@@ -26,7 +26,7 @@ def bounds(tmp_path, capsys):
     ("changes", "expected"),
     [
         ({}, "Path bound 2.000 2.000 yes Theorem 1 (K = 0) 0.000 0.000 no: no load bus"),
-        ({}, "0, 1 2.000 2.000 2.000 3.000 1.000"),
+        ({}, "0, 1 2.000 2.000 3.000 1.000"),
         ({"flow_limit": [0.4, np.inf], "p_demand": [1, 0.5, 0]}, "(K = 1.414) 2.828 2.828 yes"),
         (
             {"flow_limit": [0.2, np.inf], "p_demand": [1, 0.5, 0], "v_max": 1.03**0.5},

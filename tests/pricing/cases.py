@@ -46,16 +46,14 @@ def lines_to_root(tree, bus):
     return lines
 
 
-def path_bound_by_brute_force(tree, flow_price, voltage_change):
+def path_bound_by_brute_force(tree, flow_price, voltage_change, redispatch):
     paths = [lines_to_root(tree, bus) for bus in range(len(tree.parent))]
-    return np.array(
-        [
-            max(
-                flow_price[list(path ^ paths[site])].sum()
-                + abs(voltage_change[bus] - voltage_change[site])
-                for site in tree.gen_bus
-                if tree.root[site] == tree.root[bus]
-            )
-            for bus, path in enumerate(paths)
-        ]
-    )
+
+    def cap(bus, sign):
+        """On the rise in price for a sign of 1, and on the fall for −1."""
+        nearby = tree.root[tree.gen_bus] == tree.root[bus]
+        lengths = np.array([flow_price[list(paths[bus] ^ paths[g])].sum() for g in tree.gen_bus])
+        lengths += sign * (voltage_change[bus] - voltage_change[tree.gen_bus])
+        return lengths[nearby & (sign * redispatch < 0)].min(initial=lengths[nearby].max())
+
+    return np.array([max(cap(bus, 1), cap(bus, -1), 0) for bus in range(len(paths))])

@@ -5,7 +5,6 @@ import pytest
 from experiments.feeders import random_feeder
 from ldfjax import Feeder, InputError
 from ldfjax.pricing import path_bound, theorem1_bound, theorem1_constant
-from ldfjax.pricing.bounds import nearest_bound
 from tests.pricing.cases import counterexample, path_bound_by_brute_force
 
 
@@ -38,13 +37,14 @@ def test_path_bound_is_the_dearest_path_to_a_generator():
     np.testing.assert_allclose(path_bound(fork(), np.array([1.0, 2, 4, 8])), [7, 6, 4, 7, 14])
 
 
-def test_the_nearest_form_takes_the_cheapest_paths_to_generators_that_moved_each_way():
+def test_a_known_redispatch_gives_the_cheapest_paths_to_generators_that_moved_each_way():
     feeder = fork().add_generator([1, 4], cost=1.0, p_max=1.0)  # now at 0, 3, 1 and 4
     redispatch = np.array([[1.0, -1, 0, -1], [1, -1, 1, -1], [1, -1, 0, 0], [0, 0, 0, 0]])
     change = np.zeros((4, 5))
     change[2, 4] = -3  # at bus 4 this takes 3 from the rise, of 14, and adds 3 to the fall, of 9
-    found = jax.jit(nearest_bound)(feeder, np.array([1.0, 2, 4, 8]), change, redispatch)
-    expected = [[7, 6, 4, 7, 9], [7, 6, 4, 6, 8], [7, 6, 4, 7, 12], [np.inf] * 5]
+    flow_price = np.array([1.0, 2, 4, 8])
+    found = path_bound(feeder, flow_price, voltage_change=change, redispatch=redispatch)
+    expected = [[7, 6, 4, 7, 9], [7, 6, 4, 6, 8], [7, 6, 4, 7, 12], [9, 8, 10, 14, 14]]
     np.testing.assert_allclose(found, expected)
 
 
@@ -55,10 +55,10 @@ def test_path_bound_matches_brute_force_even_with_ties(shape, substations):
     flow_price = rng.integers(0, 3, (40, 30 - substations)) * rng.choice([0, 1.0], (40, 1))
     flow_price[20:] += rng.exponential(size=flow_price[20:].shape)
     change = rng.integers(-2, 3, (40, 30)) * rng.choice([0, 1.0, 3.3], (40, 1))
-    expected = [
-        path_bound_by_brute_force(feeder.tree, *row) for row in zip(flow_price, change, strict=True)
-    ]
-    found = path_bound(feeder, flow_price, voltage_change=change)
+    redispatch = rng.integers(-1, 2, (40, len(feeder.gen_bus))) * rng.choice([0, 1.0], (40, 1))
+    rows = zip(flow_price, change, redispatch, strict=True)
+    expected = [path_bound_by_brute_force(feeder.tree, *row) for row in rows]
+    found = path_bound(feeder, flow_price, voltage_change=change, redispatch=redispatch)
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 

@@ -105,20 +105,14 @@ def test_changes_and_bounds_match_cvxpy_and_brute_force_on_awkward_feeders(awkwa
     voltage = (
         price_components(feeders, congested).voltage - price_components(unlimited, free).voltage
     )
+    moves = np.stack([congested.p_gen - free.p_gen, congested.q_gen - free.q_gen], axis=1).round(3)
     for row, (path, change) in enumerate(
         [(found.path_p, found.change_p), (found.path_q, found.change_q)]
     ):
-        expected = [
-            path_bound_by_brute_force(feeders.tree, *given)
-            for given in zip(congested.flow_price, np.asarray(voltage)[:, row], strict=True)
-        ]
+        rows = zip(congested.flow_price, np.asarray(voltage)[:, row], moves[:, row], strict=True)
+        expected = [path_bound_by_brute_force(feeders.tree, *given) for given in rows]
         np.testing.assert_allclose(path, expected, atol=1e-3)
         assert found.path_applies.all() and (abs(change) <= path + 1e-6).all()
-    for change, nearest, path in [
-        (found.change_p, found.nearest_p, found.path_p),
-        (found.change_q, found.nearest_q, found.path_q),
-    ]:
-        assert (abs(change) <= nearest + 1e-6).all() and (nearest <= path).all()
 
 
 def test_the_distribution_weighs_the_scenarios_that_were_solved(bounds):
