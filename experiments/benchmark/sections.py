@@ -1,17 +1,17 @@
 """The tables of docs/benchmarks.md, one function each."""
 
-import multiprocessing
 import statistics
 import subprocess
 import sys
+import threading
 import time
 import tracemalloc
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import cvxpy as cp
 import jax
@@ -21,7 +21,7 @@ import ldfjax
 from experiments.benchmark import contenders
 from experiments.benchmark.contenders import HAS_MOREAU, Contender, on_device, programs
 from experiments.benchmark.measure import best_time, figure, print_table
-from experiments.benchmark.workload import Workload, draw_inputs, select, synthetic_feeder
+from experiments.benchmark.workload import VARYING, Workload, draw_inputs, select, synthetic_feeder
 from experiments.feeders import Shape
 
 Rows = Iterator[list[str]]
@@ -153,47 +153,43 @@ def single(args: Namespace) -> None:
 
 def scaling(args: Namespace) -> None:
     """Growth with the feeder"""
-    count, backend = max(1, args.scenarios // 8), args.backends[0]
-
-    def rows() -> Rows:
-        for shape in _SHAPES:
-            # A fresh process, because the kernel reuses the scratch memory of earlier calls.
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                yield from pool.submit(_growth, shape, count, args).result()
-
-    header = [f"ldfjax, {backend}", f"Solved, of {count}", "Iterations"]
-    print_table([*header, "ns per bus", "Growth", "Bytes per bus", "Growth"], rows())
+    counts = sorted({1, max(1, args.scenarios // 8)})
+    rows = (row for count in counts for shape in _SHAPES for row in _growth(shape, count, args))
+    header = [f"ldfjax, {args.backends[0]}", "Solved", "Iterations"]
+    print_table([*header, "ns per bus", "Growth", "Bytes per bus", "Growth"], rows)
 
 
-def _growth(shape: Shape, count: int, args: Namespace) -> list[list[str]]:
-    jax.config.update("jax_enable_x64", True)
-    backend, rows = args.backends[0], []
+def _growth(shape: Shape, count: int, args: Namespace) -> Rows:
+    backend = args.backends[0]
     first: list[float] = []
-    for buses in (size for size in (2, 141, 10_000, 100_000) if size <= args.max_buses):
+    for buses in (size for size in (141, 10_000, 100_000) if size <= args.max_buses):
         feeder = synthetic_feeder(buses, shape)
-        inputs = on_device(draw_inputs(feeder, count), backend)
+        # A drawn scenario may be infeasible, but the feeder's own demand never is.
+        own = {name: np.asarray(getattr(feeder, name)) for name in VARYING}
+        inputs = on_device(draw_inputs(feeder, count) if count > 1 else own, backend)
         compiled = programs(feeder, backend)[0].lower(inputs).compile()
-        if buses == 2:  # only to load the kernel
-            jax.block_until_ready(compiled(inputs))
-            continue
-        tracemalloc.start()
-        start = time.perf_counter()
-        solution = jax.block_until_ready(compiled(inputs))
-        best, scratch = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        best, solution = best_time(partial(compiled, inputs), args.seconds)
         xla = compiled.memory_analysis()
         held = xla.argument_size_in_bytes + xla.temp_size_in_bytes + xla.output_size_in_bytes
-        if best < 2 * args.seconds:
-            best = best_time(partial(compiled, inputs), args.seconds / 4)[0]
+        scratch = _scratch_bytes(partial(compiled, inputs))
 
         each = [value / (count * buses) for value in (1e9 * best, held + scratch)]
         first = first or each
-        row = [f"{shape}, {buses:,} buses", str(np.sum(np.asarray(solution.ok)))]
+        row = [f"{shape}, {buses:,} buses", f"{np.sum(np.asarray(solution.ok))} of {count}"]
         row.append(f"{np.mean(np.asarray(solution.iterations)):.1f}")
         for value, base in zip(each, first, strict=True):
             row += [figure(value), f"{value / base:.2f}×"]
-        rows.append(row)
-    return rows
+        yield row
+
+
+def _scratch_bytes(call: Callable[[], Any]) -> int:
+    """The most that the kernel allocates in a call, were it to keep nothing from earlier ones."""
+    with mock.patch("ldfjax.solver.cpu.threads._scratch", threading.local()):
+        tracemalloc.start()
+        jax.block_until_ready(call())
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    return peak
 
 
 def compiling(args: Namespace) -> None:

@@ -143,6 +143,17 @@ def test_a_long_congested_chain_converges_in_few_iterations():
     assert_allclose(solution.cost, solve_with_cvxpy(feeder).cost, rtol=1e-6)
 
 
+@pytest.mark.parametrize("buses", [1_600, 6_100])
+def test_large_feeders_get_the_same_answers_in_their_narrower_lanes(buses, monkeypatch):
+    monkeypatch.setattr("ldfjax.solver.cpu.threads.cores", lambda: 2)
+    feeder = random_feeder(0, buses, shape="star")
+    demand = np.linspace(0.9, 1.0, 5)[:, None] * feeder.p_demand
+    together = ldfjax.solve(feeder.replace(p_demand=demand))
+    alone = [ldfjax.solve(feeder.replace(p_demand=row)).price_p for row in demand]
+    assert_allclose(together.price_p, alone, atol=1e-3)
+    assert_allclose(together.cost[-1], solve_with_cvxpy(feeder).cost, rtol=1e-6)
+
+
 def test_a_lone_bus_follows_the_merit_order(backend):
     lone = Feeder.build(
         **{"bus_ids": ["a"], "slack_bus": "a", "p_demand": 3.0, "gen_bus": ["a", "a"]},

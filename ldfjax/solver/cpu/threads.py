@@ -31,7 +31,7 @@ def run_batch(
 ) -> None:
     """Fill `outputs` from `inputs`. Every array is `[scenario, number, row]`."""
     scenarios, buses, threads = len(inputs[0]), len(tree.parent), cores()
-    width = LANES if scenarios > threads else 1
+    width = _lanes_for(buses) if scenarios > threads else 1
     groups = -(-scenarios // width)
     size = width * max(1, min(groups // (4 * threads), _CHUNK_BUSES // (buses * width)))
     chunks = iter(range(0, scenarios, size))
@@ -64,6 +64,13 @@ def run_batch(
             wait(busy)  # XLA frees the arrays as soon as this returns
         for helper in busy:
             helper.result()
+
+
+def _lanes_for(buses: int) -> int:
+    """A lane holds about 1 KB per bus. Lanes that overflow the cache cost more than they save."""
+    if buses <= 1_500:
+        return LANES
+    return 4 if buses <= 6_000 else 2
 
 
 def cores() -> int:
