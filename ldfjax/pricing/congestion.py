@@ -27,7 +27,7 @@ class CongestionBounds:
 
     Attributes:
         change_p, change_q: the congested price minus the uncongested one, with its sign.
-        path_p, path_q: the path bound on the size of that change.
+        path_p, path_q: the path bound on the size of that change, given the redispatch.
         path_applies: whether it is proven here: the uncongested prices are unique.
         theorem1: the paper's bound as printed, one number for every bus and both prices.
         theorem1_applies: whether it is proven here: the uncongested prices are unique, K is at
