@@ -22,6 +22,21 @@ def best_time(function: Callable[[], Any], seconds: float) -> tuple[float, Any]:
     return min(times), result
 
 
+def best_times_in_turn(
+    functions: Sequence[Callable[[], Any]], seconds: float, turns: int = 4
+) -> list[tuple[float, Any]]:
+    """`best_time` of each function. They take turns, so that a slow spell hits them all alike."""
+    times: list[list[float]] = [[] for _ in functions]
+    results: list[Any] = [None] * len(functions)
+    for _ in range(turns):
+        for index, function in enumerate(functions):
+            end = time.perf_counter() + seconds / turns
+            while (start := time.perf_counter()) < end or not times[index]:
+                results[index] = jax.block_until_ready(function())
+                times[index].append(time.perf_counter() - start)
+    return list(zip(map(min, times), results, strict=True))
+
+
 def figure(value: float) -> str:
     """Three significant digits, with no exponent.
 

@@ -10,7 +10,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 from unittest import mock
 
 import cvxpy as cp
@@ -20,30 +20,12 @@ import numpy as np
 import ldfjax
 from experiments.benchmark import contenders
 from experiments.benchmark.contenders import HAS_MOREAU, Contender, on_device, programs
-from experiments.benchmark.measure import best_time, figure, print_table
+from experiments.benchmark.measure import best_time, best_times_in_turn, figure, print_table
 from experiments.benchmark.workload import VARYING, Workload, draw_inputs, select, synthetic_feeder
 from experiments.feeders import Shape
 
 Rows = Iterator[list[str]]
 _SHAPES: tuple[Shape, ...] = ("chain", "star", "tree")
-
-
-class Timing(NamedTuple):
-    """Milliseconds per scenario, and each scenario's error."""
-
-    milliseconds: float
-    errors: np.ndarray
-
-
-def _race(contender: Contender, work: Workload, seconds: float) -> list[Timing | None]:
-    timings: list[Timing | None] = []
-    for call in (contender.forward, contender.gradient):
-        if call is None:
-            timings.append(None)
-            continue
-        best, prices = best_time(call, seconds)
-        timings.append(Timing(1e3 * best / len(work), work.errors(prices)))
-    return timings
 
 
 def _baseline(work: Workload) -> Contender:
@@ -52,19 +34,19 @@ def _baseline(work: Workload) -> Contender:
 
 def _comparison(entrants: list[Contender], work: Workload, seconds: float) -> Rows:
     """A row for each entrant. Speed-ups are over the first."""
-    first: list[Timing | None] = []
-    for entrant in entrants:
-        timings = _race(entrant, work, seconds)
-        first = first or timings
-        row = [entrant.name]
-        for timing, base in zip(timings, first, strict=True):
-            if timing is None:
+    calls = [call for entrant in entrants for call in (entrant.forward, entrant.gradient) if call]
+    timed = dict(zip(calls, best_times_in_turn(calls, seconds), strict=True))
+    for name, *own in entrants:
+        row = [name]
+        for call, base in zip(own, entrants[0][1:], strict=True):
+            if call is None:
                 row += ["", "", ""]
                 continue
+            best, errors = timed[call][0], work.errors(timed[call][1])
             row += [
-                figure(timing.milliseconds),
-                f"{figure(base.milliseconds / timing.milliseconds)}×" if base else "",
-                f"{np.median(timing.errors):.0e} ({timing.errors.max():.0e})",
+                figure(1e3 * best / len(work)),
+                f"{figure(timed[base][0] / best)}×" if base else "",
+                f"{np.median(errors):.0e} ({errors.max():.0e})",
             ]
         yield row
 
@@ -216,12 +198,14 @@ def compiling(args: Namespace) -> None:
 def command(args: Namespace) -> None:
     """The command line"""
     times = []
-    for _ in range(2):
+    for _ in range(10):
         start = time.perf_counter()
         arguments = [sys.executable, "-m", "ldfjax", "prices", "case141_der"]
         subprocess.run(arguments, check=True, capture_output=True)
         times.append(time.perf_counter() - start)
-    print_table(["", "Second run, s"], [["`ldfjax prices case141_der`", figure(times[1])]])
+    later = [figure(pick(times[1:])) for pick in (statistics.median, min, max)]
+    header = ["Seconds, in nine runs after the first", "Median", "Least", "Most"]
+    print_table(header, [["`ldfjax prices case141_der`", *later]])
 
 
 SECTIONS = {
