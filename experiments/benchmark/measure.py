@@ -1,6 +1,8 @@
 """Timing, and printing the results as Markdown."""
 
 import importlib.metadata
+import itertools
+import math
 import os
 import platform
 import re
@@ -13,28 +15,24 @@ import jax
 
 
 def best_time(function: Callable[[], Any], seconds: float) -> tuple[float, Any]:
-    """The shortest of several calls, and the result. It goes on for `seconds` after the first."""
-    times: list[float] = []
-    while len(times) < 2 or sum(times[1:]) < seconds:
-        start = time.perf_counter()
-        result = jax.block_until_ready(function())
-        times.append(time.perf_counter() - start)
-    return min(times), result
+    """The shortest of at least two calls, made over about `seconds`, and the result."""
+    return best_times_in_turn([function], seconds, turns=2)[0]
 
 
 def best_times_in_turn(
     functions: Sequence[Callable[[], Any]], seconds: float, turns: int = 4
 ) -> list[tuple[float, Any]]:
     """`best_time` of each function. They take turns, so that a slow spell hits them all alike."""
-    times: list[list[float]] = [[] for _ in functions]
+    best = [math.inf] * len(functions)
     results: list[Any] = [None] * len(functions)
-    for _ in range(turns):
-        for index, function in enumerate(functions):
-            end = time.perf_counter() + seconds / turns
-            while (start := time.perf_counter()) < end or not times[index]:
-                results[index] = jax.block_until_ready(function())
-                times[index].append(time.perf_counter() - start)
-    return list(zip(map(min, times), results, strict=True))
+    for _, (index, function) in itertools.product(range(turns), enumerate(functions)):
+        spent = 0.0
+        while spent < seconds / turns:
+            start = time.perf_counter()
+            results[index] = jax.block_until_ready(function())
+            taken = time.perf_counter() - start
+            best[index], spent = min(best[index], taken), spent + taken
+    return list(zip(best, results, strict=True))
 
 
 def figure(value: float) -> str:
