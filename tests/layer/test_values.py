@@ -150,7 +150,7 @@ def test_large_feeders_get_the_same_answers_in_their_narrower_lanes(buses, monke
     demand = np.linspace(0.9, 1.0, 5)[:, None] * feeder.p_demand
     together = ldfjax.solve(feeder.replace(p_demand=demand))
     alone = [ldfjax.solve(feeder.replace(p_demand=row)).price_p for row in demand]
-    assert_allclose(together.price_p, alone, atol=1e-3)
+    assert_allclose(together.price_p, alone, atol=1e-3, equal_nan=False)
     assert_allclose(together.cost[-1], solve_with_cvxpy(feeder).cost, rtol=1e-6)
 
 

@@ -60,6 +60,9 @@ def test_path_bound_matches_brute_force_even_with_ties(shape, substations):
     expected = [path_bound_by_brute_force(feeder.tree, *row) for row in rows]
     found = path_bound(feeder, flow_price, voltage_change=change, redispatch=redispatch)
     np.testing.assert_allclose(found, expected, atol=1e-12)
+    farthest, still = path_bound(feeder, flow_price, voltage_change=change), ~redispatch.any(axis=1)
+    assert still.any() and (found <= farthest).all()
+    np.testing.assert_allclose(farthest[still], np.array(expected)[still], atol=1e-12)
 
 
 def test_path_bound_rises_with_each_line_on_the_longest_path():
