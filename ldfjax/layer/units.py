@@ -32,9 +32,8 @@ def topology(tree: Tree) -> Topology:
     parent = np.where(tree.parent < 0, np.arange(len(rank)), tree.parent)
     is_real = np.repeat([True, False], len(tree.gen_bus))
     # On a deep tree thousands of nearly parallel limits bend the central path, and every generator
-    # then crosses its range in an iteration of its own. Weights straighten it. With three times as
-    # much tilt, some iterates jam against the curved edge of a rating.
-    tilt = max(1.0, float(tree.depth.max()) / _SHALLOW) ** (1 / 3)
+    # then crosses its range in an iteration of its own. Weights straighten it.
+    tilt = max(1.0, float(tree.depth.max()) / _SHALLOW) ** 0.5
     return Topology(
         roots=len(tree.roots),
         parent=rank[parent[tree.order]],

@@ -1,5 +1,6 @@
 """The decisions of the interior-point method: where to aim, how far to step and when to stop."""
 
+import math
 from typing import NamedTuple
 
 from ldfjax.solver import box, cone
@@ -12,6 +13,7 @@ from ldfjax.solver.newton import (
     Lengths,
     OfferPoint,
     OfferScaling,
+    Stride,
     Target,
 )
 from ldfjax.solver.problem import FAR, Bus, Offer, Topology
@@ -25,11 +27,13 @@ GAP = 1e-9  # the final duality gap, as a share of the money that changes hands
 FEASIBLE = 1e-9  # the largest residual of an answer, as a share of the largest output or price
 CENTRED = 1e-7  # the distance from the central path at which derivatives are trusted
 PATIENCE = 12  # steps to spend on centring an answer that is already optimal
+_VAST = 0.01 * FAR  # an output that only an infinite bound could stop
 
 
 class Sums(NamedTuple):
     products: Real  # of slack and multiplier: the duality gap
     turnover: Real
+    cost: Real
 
 
 class Peaks(NamedTuple):
@@ -64,19 +68,17 @@ class Progress(NamedTuple):
     status: Real
     iterations: Real
     barrier: Real  # where on the central path the solve is to end
-    optimal_steps: Real  # how many iterates in a row have been optimal
+    settled_steps: Real  # how many iterates in a row have been feasible, and at the final gap
 
 
 def empty_tally(zero: Real) -> Tally:
-    return Tally(Sums(zero, zero), Peaks(zero, zero, zero, zero, zero, zero, zero, zero))
+    return Tally(Sums(zero, zero, zero), Peaks(zero, zero, zero, zero, zero, zero, zero, zero))
 
 
 def merge(first: Tally, second: Tally) -> Tally:
-    a, b = first.peaks, second.peaks
+    (s, a), (t, b) = first, second
     return Tally(
-        Sums(
-            first.sums.products + second.sums.products, first.sums.turnover + second.sums.turnover
-        ),
+        Sums(s.products + t.products, s.turnover + t.turnover, s.cost + t.cost),
         Peaks(
             maximum(a.primal_error, b.primal_error),
             maximum(a.dual_error, b.dual_error),
@@ -100,7 +102,7 @@ def tally_bus(
     # A maximum may drop a NaN, but a sum cannot: this one carries any to the verdict.
     poison = 0.0 * (bus.p + bus.q + bus.v + branch.p + branch.q + branch.v)
     return Tally(
-        Sums(low + high + 2.0 * rating, poison),
+        Sums(low + high + 2.0 * rating, poison, 0.0),
         Peaks(
             maximum(maximum(abs(bus.p), abs(bus.q)), abs(branch.v)),
             maximum(maximum(abs(branch.p), abs(branch.q)), voltage_error),
@@ -122,8 +124,9 @@ def tally_offer(offer: Offer, point: OfferPoint, scaling: OfferScaling, weight: 
     price, size = point.bounds.price, abs(point.output)
     # The two multipliers of a fixed output can be huge, and then cancel only to rounding error.
     error = abs(scaling.margin + (price.low - price.high)) - 1e-12 * minimum(price.low, price.high)
+    cost = point.output * (offer.cost + 0.5 * offer.curvature * point.output)
     return Tally(
-        Sums(low + high, size * (abs(offer.cost) + offer.curvature * size)),
+        Sums(low + high, size * (abs(offer.cost) + offer.curvature * size), cost),
         Peaks(
             0.0,
             error,
@@ -184,13 +187,14 @@ def judge(
     barrier = maximum(least_barrier, GAP / bounds * minimum(maximum(sums.turnover, 1e-4), 1e4))
     # With smoothing, a force well under the barrier's is as good as none: where an output has no
     # bound at all, the path's centre lies at infinity and such a force never quite vanishes.
-    optimal = (
+    priced = peaks.dual_error <= FEASIBLE * (1.0 + peaks.price) + 0.1 * least_barrier
+    settled = (
         (peaks.primal_error <= FEASIBLE * (1.0 + peaks.output))
-        & (peaks.dual_error <= FEASIBLE * (1.0 + peaks.price) + 0.1 * least_barrier)
         & (abs(sums.products - bounds * barrier) <= 0.5 * bounds * barrier)
         & (sums.turnover >= 0.0)
+        & (peaks.output <= _VAST)
     )
-    optimal_steps = where(optimal, before.optimal_steps + 1.0, 0.0)
+    settled_steps = where(settled, before.settled_steps + 1.0, 0.0)
     spread = maximum(peaks.product / barrier, peaks.over_product * barrier) - 1.0
     centred = maximum(spread, peaks.skew) <= CENTRED
     iterations = before.iterations + 1.0
@@ -198,12 +202,29 @@ def judge(
 
     # Infinite bounds count as 100,000 times the demand, or the largest output so far.
     infeasible = farkas.worth > 1e5 * (1.0 + peaks.output) * farkas.exposure
+    # A vast dispatch that meets the constraints is a ray, and proves the case if it makes a profit.
+    unbounded = (
+        (peaks.output > _VAST)
+        & (peaks.primal_error <= 1e-6 * peaks.output)
+        & (sums.cost < -1e-7 * (sums.turnover + peaks.output) - 1e3 * peaks.primal_error)
+    )
     status = where(out_of_time, _NOT_CONVERGED, zeros_like(barrier) + RUNNING)
     status = where(sums.products + sums.turnover < 1e300, status, _NOT_CONVERGED)
-    status = where(optimal & (centred | out_of_time | (optimal_steps > PATIENCE)), _OK, status)
-    status = where(peaks.output > 0.01 * FAR, _UNBOUNDED, status)
+    done_centring = centred | out_of_time | (settled_steps > PATIENCE)
+    status = where(settled & priced & done_centring, _OK, status)
+    status = where(unbounded, _UNBOUNDED, status)
     status = where(infeasible, _INFEASIBLE, status)
-    return Progress(status, iterations, barrier, optimal_steps)
+    return Progress(status, iterations, barrier, settled_steps)
+
+
+def damping(progress: Progress) -> Real:
+    """By how much more than usual to hold back the outputs that no bound is near.
+
+    Where the path's centre lies at infinity they drift for ever, and the rounding errors of those
+    long steps can keep the prices from settling. A few steps without the drift remove them.
+    """
+    overdue = progress.settled_steps - PATIENCE
+    return where((overdue > 0.0) & (overdue < 6.0), 1e7, 1.0)
 
 
 def corrector_target(
@@ -220,13 +241,21 @@ def corrector_target(
         maximum(before, 0.01) * length < 3e-4 * min(1.0, 1000 / bounds) ** 0.5
     )
     share = where(stalled, 1000.0, left * left + 0.01)
-    trust = where(before < 0.05, 0.0, minimum(2.0 * length, 1.0))
+    trust = where(before < 0.05, 0.0, minimum(4.0 * length, 1.0))
     return Target(maximum(progress.barrier, share / bounds * tally.sums.products), trust)
 
 
-def step_lengths(tally: Tally, reach: Lengths) -> Lengths:
-    """Go most of the way to the boundary. Quadratic costs tie the two halves together."""
+def choose_stride(tally: Tally, progress: Progress, reach: Lengths, bounds: float) -> Stride:
+    """Take whole steps at first, and later only steps that every bound can follow.
+
+    Among 100,000 bounds a handful would cut nearly every step short, so at first these fall behind
+    instead. That can cycle, in about one solve of 600, and a common length cannot.
+    """
+    bold = progress.iterations < 2.0 * math.log(bounds)
+    # Quadratic costs tie the two halves of a step together.
     tied, both = tally.peaks.curvature > 0.0, maximum(reach.primal, reach.dual)
-    primal, dual = where(tied, both, reach.primal), where(tied, both, reach.dual)
-    share = 0.89 + 0.1 / maximum(both, 1.0)  # keep farther off when the step is blocked early
-    return Lengths(share / maximum(primal, share), share / maximum(dual, share))
+    primal = where(bold, 0.0, where(tied, both, reach.primal))
+    dual = where(bold, 0.0, where(tied, both, reach.dual))
+    # Keep farther off the boundary when the step is blocked early.
+    share = 0.99 - where(bold, 0.3, 0.1) * (1.0 - 1.0 / maximum(both, 1.0))
+    return Stride(Lengths(share / maximum(primal, share), share / maximum(dual, share)), share)

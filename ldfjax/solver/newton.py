@@ -57,6 +57,13 @@ class Lengths(NamedTuple):
     dual: Real
 
 
+class Stride(NamedTuple):
+    """How far to step. A bound that this would break takes a shorter step of its own."""
+
+    length: Lengths
+    share: Real  # the most of its way to the boundary that a slack or a multiplier may go
+
+
 class Target(NamedTuple):
     """Where a corrector aims, and how far it trusts the predictor's second-order term."""
 
@@ -106,7 +113,7 @@ def response(offer: Offer, output: Real, curvature: Real, barrier: Real) -> Real
     return 1.0 / maximum(offer.curvature + curvature, minimum(barrier, 1.0) / (span * span))
 
 
-def scale_offer(offer: Offer, point: OfferPoint, price: Real) -> OfferScaling:
+def scale_offer(offer: Offer, point: OfferPoint, price: Real, damping: Real) -> OfferScaling:
     scaling = box.scale(point.bounds)
     return OfferScaling(
         scaling,
@@ -114,7 +121,7 @@ def scale_offer(offer: Offer, point: OfferPoint, price: Real) -> OfferScaling:
             offer,
             point.output,
             box.curvature(point.bounds, scaling),
-            box.products(point.bounds).low,
+            damping * box.products(point.bounds).low,
         ),
         (price - offer.cost) - offer.curvature * point.output,
     )
@@ -190,26 +197,37 @@ def farther(a: Lengths, b: Lengths) -> Lengths:
     return Lengths(maximum(a.primal, b.primal), maximum(a.dual, b.dual))
 
 
+def own_lengths(stride: Stride, reach: tuple[Real, Real]) -> Lengths:
+    """One bound's step. What it leaves undone becomes a residual, for the next step to remove."""
+    (primal, dual), share = stride
+    return Lengths(
+        minimum(primal, share / maximum(reach[0], share)),
+        minimum(dual, share / maximum(reach[1], share)),
+    )
+
+
 def advance_bus(
-    point: BusPoint, scaling: BusScaling, goal: BusAim, move: Move, length: Lengths
+    point: BusPoint, scaling: BusScaling, goal: BusAim, move: Move, stride: Stride
 ) -> BusPoint:
-    (u, w, _, _), (du, dw, _), (primal, dual) = point, move, length
+    (u, w, _, _), (du, dw, _), at, dual = point, move, scaling.rating, stride.length.dual
     band = box.step(point.band, scaling.band, goal.band, du.v)
+    voltage = own_lengths(stride, box.reach(band))
+    flow = own_lengths(stride, cone.reach(at, cone.step(at, goal.rating, move)))
     return BusPoint(
-        Triple(u.p + dual * du.p, u.q + dual * du.q, u.v + primal * du.v),
-        Triple(w.p + primal * dw.p, w.q + primal * dw.q, w.v + dual * dw.v),
-        box.advance(point.band, band, primal, dual),
-        cone.advance(point.rating, scaling.rating, goal.rating, move, primal, dual),
+        Triple(u.p + dual * du.p, u.q + dual * du.q, u.v + voltage.primal * du.v),
+        Triple(w.p + flow.primal * dw.p, w.q + flow.primal * dw.q, w.v + dual * dw.v),
+        box.advance(point.band, band, voltage.primal, voltage.dual),
+        cone.advance(point.rating, at, goal.rating, move, flow.primal, flow.dual),
     )
 
 
 def advance_offer(
-    point: OfferPoint, scaling: OfferScaling, goal: Sides, change: Real, length: Lengths
+    point: OfferPoint, scaling: OfferScaling, goal: Sides, change: Real, stride: Stride
 ) -> OfferPoint:
     bounds = box.step(point.bounds, scaling.bounds, goal, change)
+    primal, dual = own_lengths(stride, box.reach(bounds))
     return OfferPoint(
-        point.output + length.primal * change,
-        box.advance(point.bounds, bounds, length.primal, length.dual),
+        point.output + primal * change, box.advance(point.bounds, bounds, primal, dual)
     )
 
 

@@ -18,6 +18,7 @@ from ldfjax.solver.newton import (
     Lengths,
     OfferPoint,
     OfferScaling,
+    Stride,
     Target,
 )
 from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Outcome, Sides, Topology
@@ -79,7 +80,7 @@ def run(
 
         length = Lengths(zero + 1.0, zero + 1.0)
         while running:
-            tally = measure(tree, work, zero)
+            tally = measure(tree, work, control.damping(progress), zero)
             farkas = certify(tree, work, tally, running, zero)
             progress = control.judge(
                 progress, tally, farkas, scalars.barrier[0], bounds, max_iterations
@@ -96,8 +97,9 @@ def run(
                     tree, work, control.corrector_target(tally, progress, reach, length, bounds)
                 )
                 reach = newton_step(tree, work, zero)
-                length = control.step_lengths(tally, reach)
-                advance(tree, work, length)
+                stride = control.choose_stride(tally, progress, reach, bounds)
+                advance(tree, work, stride)
+                length = stride.length
 
 
 def start(tree: Topology, work: Work, barrier: Real) -> None:
@@ -108,7 +110,7 @@ def start(tree: Topology, work: Work, barrier: Real) -> None:
         offers.point[j] = newton.start_offer(offers.data[j], tree.offer_weight[j] * barrier)
 
 
-def measure(tree: Topology, work: Work, zero: Real) -> Tally:
+def measure(tree: Topology, work: Work, damping: Real, zero: Real) -> Tally:
     """Find the residuals and the scaling of the present point."""
     buses, offers, tally = work.buses, work.offers, control.empty_tally(zero)
     for i in range(len(tree.parent)):
@@ -116,7 +118,7 @@ def measure(tree: Topology, work: Work, zero: Real) -> Tally:
     for j in range(len(tree.offer_bus)):
         i, is_real, offer = tree.offer_bus[j], tree.offer_is_real[j], offers.point[j]
         price = price_of(is_real, buses.point[i].potential)
-        offers.scaling[j] = newton.scale_offer(offers.data[j], offer, price)
+        offers.scaling[j] = newton.scale_offer(offers.data[j], offer, price, damping)
         buses.onward[i] = plus(buses.onward[i], as_power(is_real, -offer.output))
         here = control.tally_offer(offers.data[j], offer, offers.scaling[j], tree.offer_weight[j])
         tally = control.merge(tally, here)
@@ -204,15 +206,15 @@ def newton_step(tree: Topology, work: Work, zero: Real) -> Lengths:
     return reach
 
 
-def advance(tree: Topology, work: Work, length: Lengths) -> None:
+def advance(tree: Topology, work: Work, stride: Stride) -> None:
     buses, offers, _, net = work
     for i in range(len(tree.parent)):
         buses.point[i] = newton.advance_bus(
-            buses.point[i], buses.scaling[i], buses.goal[i], net.move[i], length
+            buses.point[i], buses.scaling[i], buses.goal[i], net.move[i], stride
         )
     for j in range(len(tree.offer_bus)):
         offers.point[j] = newton.advance_offer(
-            offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j], length
+            offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j], stride
         )
 
 

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from types import ModuleType
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,7 +18,8 @@ from ldfjax.solver.cpu.tables import ALIGNMENT
 from ldfjax.solver.packing import numbers_in
 from ldfjax.solver.problem import Topology
 
-LANES = 8
+# As many as one register holds. Any more spill, which costs a tenth of the speed with AVX2.
+LANES = 8 if numba.core.codegen.get_host_cpu_features().count("+avx512f") else 4
 _CHUNK_BUSES = 100_000  # buses times scenarios in one call of the kernel: some tens of milliseconds
 _KEPT_BYTES = 64 << 20  # a thread keeps scratch memory up to this size for its next call
 _scratch = threading.local()

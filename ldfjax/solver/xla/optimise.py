@@ -17,6 +17,7 @@ from ldfjax.solver.newton import (
     Lengths,
     OfferPoint,
     OfferScaling,
+    Stride,
     Target,
 )
 from ldfjax.solver.problem import Outcome, Problem, Sides, Topology, Unknowns
@@ -71,7 +72,7 @@ def follow_path(
 
     def iterate(state: State) -> State:
         point, before, length = state
-        measures, tally = measure(tree, problem, point)
+        measures, tally = measure(tree, problem, point, control.damping(before))
         farkas = certify(tree, problem, point, measures)
         progress = control.judge(before, tally, farkas, least, bounds, max_iterations)
         progress = _select(before.status == control.RUNNING, progress, before)
@@ -82,9 +83,9 @@ def follow_path(
         target = control.corrector_target(tally, progress, trial.reach, length, bounds)
         goal = correct(tree, point, measures, goal, trial, target)
         step = newton_step(tree, plan, point, measures, factors, goal)
-        length = control.step_lengths(tally, step.reach)
-        moved = advance(point, measures, goal, step, length)
-        return _select(progress.status == control.RUNNING, moved, point), progress, length
+        stride = control.choose_stride(tally, progress, step.reach, bounds)
+        moved = advance(point, measures, goal, step, stride)
+        return _select(progress.status == control.RUNNING, moved, point), progress, stride.length
 
     def is_running(state: State) -> Array:
         return jnp.any(state[1].status == control.RUNNING)
@@ -94,13 +95,16 @@ def follow_path(
     return jax.lax.while_loop(is_running, iterate, first)[:2]
 
 
-def measure(tree: Topology, problem: Problem, point: Point) -> tuple[Measures, Tally]:
+def measure(
+    tree: Topology, problem: Problem, point: Point, damping: Array
+) -> tuple[Measures, Tally]:
     """Find the residuals and the scaling of a point."""
     buses, offers = point
     onward = sweeps.onward(tree, buses.current, offers.output)
+    prices = sweeps.offer_prices(tree, buses.potential)
     found = Measures(
         newton.scale_bus(problem.buses, buses),
-        newton.scale_offer(problem.offers, offers, sweeps.offer_prices(tree, buses.potential)),
+        newton.scale_offer(problem.offers, offers, prices, damping),
         newton.bus_residual(problem.buses, buses, rows(buses.potential, tree.parent), onward),
     )
     tallies = (
@@ -164,15 +168,15 @@ def newton_step(
     return Step(move, change, reach)
 
 
-def advance(point: Point, measures: Measures, goal: Goal, step: Step, length: Lengths) -> Point:
+def advance(point: Point, measures: Measures, goal: Goal, step: Step, stride: Stride) -> Point:
     return Point(
-        newton.advance_bus(point.buses, measures.buses, goal.buses, step.buses, length),
-        newton.advance_offer(point.offers, measures.offers, goal.offers, step.offers, length),
+        newton.advance_bus(point.buses, measures.buses, goal.buses, step.buses, stride),
+        newton.advance_offer(point.offers, measures.offers, goal.offers, step.offers, stride),
     )
 
 
 def _sum(record: Any) -> Any:
-    return jax.tree.map(lambda array: array.sum(axis=0), record)
+    return jax.tree.map(lambda array: array.sum(axis=0) if jnp.ndim(array) else array, record)
 
 
 def _max(record: Any) -> Any:
