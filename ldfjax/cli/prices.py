@@ -1,6 +1,7 @@
 """`ldfjax prices`: prices, their parts, and the limits that cause them."""
 
 import argparse
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -70,12 +71,24 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _solve(feeder: Feeder) -> Solution:
+    if jax.default_backend() != "cpu":
+        return ldfjax.solve(feeder)
+    from ldfjax.solver.cpu.kernels import start_numba
+
     # JAX keeps no program on disk that calls the CPU kernel, so this one compiles at every run.
-    # The kernel does the work, and optimising the conversions around it would only cost time.
-    for quick in _QUICK_COMPILATION if jax.default_backend() == "cpu" else []:
+    lowered = jax.jit(ldfjax.solve).lower(feeder)
+    with ThreadPoolExecutor(1) as pool:
+        program = pool.submit(_compile_quickly, lowered)
+        start_numba()
+    return program.result()(feeder)
+
+
+def _compile_quickly(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """The kernel does the work, and optimising the conversions around it would only cost time."""
+    for quick in _QUICK_COMPILATION:
         with suppress(jax.errors.JaxRuntimeError):
-            return jax.jit(ldfjax.solve, compiler_options=quick)(feeder)
-    return ldfjax.solve(feeder)
+            return lowered.compile(quick)
+    return lowered.compile()
 
 
 @jax.jit

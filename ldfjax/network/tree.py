@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -52,17 +53,12 @@ class Tree:
 
     def path_sum(self, values: Float[ArrayLike, "*batch bus"]) -> Float[Array, "*batch bus"]:
         """For each bus, the sum over itself and every bus between it and its root."""
-        total = jnp.asarray(values)
-        for buses, above in self.rounds:
-            total = total.at[..., buses].add(total[..., above])
-        return total
+        return _accumulate(jnp.asarray(values), self.rounds)
 
     def subtree_sum(self, values: Float[ArrayLike, "*batch bus"]) -> Float[Array, "*batch bus"]:
         """For each bus, the sum over itself and every bus below it."""
-        total = jnp.asarray(values)
-        for buses, above in reversed(self.rounds):
-            total = total.at[..., above].add(total[..., buses])
-        return total
+        upwards = [(above, buses) for buses, above in reversed(self.rounds)]
+        return _accumulate(jnp.asarray(values), upwards)
 
     @cached_property
     def rounds(self) -> list[tuple[Indices, Indices]]:
@@ -85,3 +81,10 @@ class Tree:
             active = active[keep]
             level[active] //= 2
         return [step for step in contract + expand[::-1] if len(step[0])]
+
+
+@jax.jit  # so that a program with many sums traces the rounds once
+def _accumulate(total: Array, rounds: list[tuple[Indices, Indices]]) -> Array:
+    for target, source in rounds:
+        total = total.at[..., target].add(total[..., source])
+    return total

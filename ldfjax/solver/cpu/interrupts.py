@@ -28,8 +28,8 @@ def watch(wanted: bool) -> Iterator[Callable[[], bool]]:
 
     A program with its own handler decides for itself what Ctrl-C means, so it is not watched.
     """
-    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not (wanted and usual and _WATCHING.acquire(blocking=False)):
+    wanted = wanted and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not (wanted and _WATCHING.acquire(blocking=False)):
         yield lambda: _PRESSED.value
         return
     try:

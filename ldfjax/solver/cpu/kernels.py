@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 import numba
+from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
 from ldfjax.solver import box, circuit, cone, control, newton, problem, sensitivity, status
@@ -31,6 +32,12 @@ for _module in _COMPILED:
         register_jitable(forceinline=True, **_OPTIONS)(_function)
 for _function in (tables.load, tables.store):
     register_jitable(forceinline=True, **_OPTIONS)(_function)
+
+
+def start_numba() -> None:
+    """Do now the half second of imports that Numba would do before it loads the first kernel."""
+    with _LOCK:
+        cpu_target.target_context.refresh()
 
 
 def kernel(job: ModuleType, width: int) -> Callable[..., None]:
