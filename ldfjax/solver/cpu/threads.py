@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from types import ModuleType
 
-import numba
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 from numpy.typing import NDArray
 
 from ldfjax.solver.cpu import interrupts
@@ -18,8 +18,8 @@ from ldfjax.solver.cpu.tables import ALIGNMENT
 from ldfjax.solver.packing import numbers_in
 from ldfjax.solver.problem import Topology
 
-# As many as one register holds. Any more spill, which costs a tenth of the speed with AVX2.
-LANES = 8 if numba.core.codegen.get_host_cpu_features().count("+avx512f") else 4
+# An AVX-512 register holds eight. Without it eight spill, which costs a tenth of the speed.
+LANES = 8 if "+avx512f" in get_host_cpu_features() else 4
 _CHUNK_BUSES = 100_000  # buses times scenarios in one call of the kernel: some tens of milliseconds
 _KEPT_BYTES = 64 << 20  # a thread keeps scratch memory up to this size for its next call
 _scratch = threading.local()
