@@ -23,6 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=320, help="instances per trap and layout")
     parser.add_argument("--layouts", type=int, default=len(LAYOUTS))
+    parser.add_argument("--buses", type=int, help="give every layout this many")
     parser.add_argument("--traps", nargs="+", choices=TRAPS, default=list(TRAPS))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--backend", choices=["cpu", "xla"], default="cpu")
@@ -32,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     console = Console(stderr=True)
     cases = list(itertools.product(range(args.layouts), args.traps))
-    run = partial(trial, args.seed, args.size, args.backend)
+    run = partial(trial, args.seed, args.size, args.buses, args.backend)
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
         results = zip(cases, (pool.map if args.workers > 1 else map)(run, cases), strict=True)
         for (layout, trap), verdicts in track(results, "Solving", len(cases), console=console):

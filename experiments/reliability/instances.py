@@ -23,8 +23,8 @@ LAYOUTS: list[dict[str, Any]] = [
 _OPTIONS = ("taps", "quadratic", "reactive_costs", "odd_bounds")
 
 
-def instances(seed: int, layout: int, trap: str, size: int) -> Feeder:
-    """A batch of one trap on one layout."""
+def instances(seed: int, layout: int, trap: str, size: int, buses: int | None = None) -> Feeder:
+    """A batch of one trap on one layout. `buses` replaces the layout's own number."""
     rng = np.random.default_rng([seed, layout, list(TRAPS).index(trap)])
 
     def options() -> dict[str, Any]:
@@ -33,7 +33,7 @@ def instances(seed: int, layout: int, trap: str, size: int) -> Feeder:
     feeders = [
         random_feeder(
             int(rng.integers(1 << 62)),
-            **LAYOUTS[layout],
+            **LAYOUTS[layout] | ({"buses": buses} if buses else {}),
             **options(),
             shuffle=True,
             reverse=True,

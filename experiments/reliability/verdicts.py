@@ -24,11 +24,11 @@ FAILURES = ("wrong", "called infeasible", "unsolved", "derivative not finite")
 
 
 def trial(
-    seed: int, size: int, backend: str, case: tuple[int, str]
+    seed: int, size: int, buses: int | None, backend: str, case: tuple[int, str]
 ) -> dict[str, NDArray[np.bool_]]:
     """Draw and judge one trap on one layout. A worker process can do this by itself."""
     jax.config.update("jax_enable_x64", True)
-    return judge(instances(seed, *case, size), backend)
+    return judge(instances(seed, *case, size, buses), backend)
 
 
 def judge(feeder: Feeder, backend: str) -> dict[str, NDArray[np.bool_]]:
