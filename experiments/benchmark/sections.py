@@ -142,26 +142,28 @@ def scaling(args: Namespace) -> None:
 
 
 def _growth(shape: Shape, count: int, args: Namespace) -> Rows:
-    backend = args.backends[0]
+    sizes = [size for size in (141, 10_000, 100_000) if size <= args.max_buses]
+    calls = [_compiled_call(synthetic_feeder(size, shape), count, args) for size in sizes]
+    timed = best_times_in_turn(calls, args.seconds, turns=4 if count == 1 else 2)
     first: list[float] = []
-    for buses in (size for size in (141, 10_000, 100_000) if size <= args.max_buses):
-        feeder = synthetic_feeder(buses, shape)
-        # A drawn scenario may be infeasible, but the feeder's own demand never is.
-        own = {name: np.asarray(getattr(feeder, name)) for name in VARYING}
-        inputs = on_device(draw_inputs(feeder, count) if count > 1 else own, backend)
-        compiled = programs(feeder, backend)[0].lower(inputs).compile()
-        best, solution = best_time(partial(compiled, inputs), args.seconds)
-        xla = compiled.memory_analysis()
+    for buses, call, (best, solution) in zip(sizes, calls, timed, strict=True):
+        xla = call.func.memory_analysis()
         held = xla.argument_size_in_bytes + xla.temp_size_in_bytes + xla.output_size_in_bytes
-        scratch = _scratch_bytes(partial(compiled, inputs))
-
-        each = [value / (count * buses) for value in (1e9 * best, held + scratch)]
+        each = [value / (count * buses) for value in (1e9 * best, held + _scratch_bytes(call))]
         first = first or each
         row = [f"{shape}, {buses:,} buses", f"{np.sum(np.asarray(solution.ok))} of {count}"]
         row.append(f"{np.mean(np.asarray(solution.iterations)):.1f}")
         for value, base in zip(each, first, strict=True):
             row += [figure(value), f"{value / base:.2f}×"]
         yield row
+
+
+def _compiled_call(feeder: ldfjax.Feeder, count: int, args: Namespace) -> Any:
+    """A `partial` of the compiled solve and its `count` scenarios."""
+    # A drawn scenario may be infeasible, but the feeder's own demand never is.
+    own = {name: np.asarray(getattr(feeder, name)) for name in VARYING}
+    inputs = on_device(draw_inputs(feeder, count) if count > 1 else own, args.backends[0])
+    return partial(programs(feeder, args.backends[0])[0].lower(inputs).compile(), inputs)
 
 
 def _scratch_bytes(call: Callable[[], Any]) -> int:
