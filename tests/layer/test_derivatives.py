@@ -108,6 +108,20 @@ def test_gradients_through_the_dispatch_equal_the_duals_and_ignore_failed_scenar
     assert_allclose(found.flow_limit, -duals.flow_price.sum(axis=0), 0, tolerance)
 
 
+@pytest.mark.parametrize(("buses", "shape"), [(1_600, "chain"), (6_100, "tree")])
+def test_gradients_equal_the_duals_on_large_feeders(buses, shape, monkeypatch):
+    monkeypatch.setattr("ldfjax.solver.cpu.threads.cores", lambda: 2)  # so that lanes are used
+    feeder = random_feeder(0, buses, shape=shape)
+
+    def cost(p_demand):
+        solution = ldfjax.solve(feeder.replace(p_demand=p_demand))
+        return (solution.p_gen @ feeder.gen_cost).sum(), solution.price_p
+
+    demand = np.linspace(0.99, 1.0, 3)[:, None] * feeder.p_demand
+    gradient, prices = jax.grad(cost, has_aux=True)(demand)
+    assert_allclose(gradient, prices, atol=1e-5 * feeder.gen_cost.max(), equal_nan=False)
+
+
 def test_reverse_mode_is_the_transpose_of_forward_mode(backend):
     feeder = random_feeder(0, 16, substations=2, layout_seed=0, **EVERYTHING)
     batch, direction = one_direction_per_field(feeder, np.random.default_rng(0))

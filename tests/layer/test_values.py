@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ldfjax
+from experiments.benchmark.workload import synthetic_feeder
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from experiments.reliability.conditions import optimality_errors
@@ -139,8 +140,15 @@ def test_stock_cases_match_the_table_and_cvxpy(name):
 
 def test_a_long_congested_chain_converges_in_few_iterations():
     feeder = random_feeder(0, 3000, shape="chain")
-    solution = ldfjax.solve(feeder, max_iterations=35)
+    solution = ldfjax.solve(feeder, max_iterations=25)
     assert_allclose(solution.cost, solve_with_cvxpy(feeder).cost, rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", ["chain", "star", "tree"])
+def test_iterations_do_not_double_from_141_to_100_000_buses(shape):
+    small, large = (ldfjax.solve(synthetic_feeder(buses, shape)) for buses in (141, 100_000))
+    assert large.ok
+    assert large.iterations < 2 * small.iterations
 
 
 @pytest.mark.parametrize("buses", [1_600, 6_100])

@@ -6,10 +6,12 @@ import jax
 import numpy as np
 import pytest
 
+import ldfjax
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from experiments.reliability.__main__ import main
 from experiments.reliability.conditions import optimality_errors
+from experiments.reliability.instances import instances
 from experiments.reliability.verdicts import FEASIBLE, OPTIMAL
 
 
@@ -19,6 +21,18 @@ def test_every_trap_is_survived(backend, capsys):
     printed = capsys.readouterr()
     assert status == 0, printed
     assert "| **all** | 240 |" in printed.out
+
+
+@pytest.mark.parametrize("backend", ["cpu", "xla"])
+def test_outputs_with_no_bound_may_overshoot_or_drift_and_still_settle(backend):
+    overshoots, drifts = 56, 150
+    drawn = instances(0, 0, "infinite bounds", 300)
+    feeder = jax.tree.map(lambda leaf: np.asarray(leaf)[[overshoots, drifts]], drawn)
+    solution = jax.device_get(ldfjax.solve(feeder, backend=backend))
+    assert solution.ok.all()
+    errors = optimality_errors(feeder, solution)
+    assert errors.primal.max() <= FEASIBLE
+    assert errors.gap.max() <= OPTIMAL
 
 
 @pytest.mark.parametrize(
