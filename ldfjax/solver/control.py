@@ -240,7 +240,9 @@ def corrector_target(
     stalled = (before < 0.1) & (
         maximum(before, 0.01) * length < 3e-4 * min(1.0, 1000 / bounds) ** 0.5
     )
-    share = where(stalled, 1000.0, left * left + 0.01)
+    # Going back can itself become a cycle, so a long solve presses on for a while regardless.
+    may_go_back = abs(progress.iterations - 80.0) > 20.0
+    share = where(stalled & may_go_back, 1000.0, left * left + 0.01)
     trust = where(before < 0.05, 0.0, minimum(4.0 * length, 1.0))
     return Target(maximum(progress.barrier, share / bounds * tally.sums.products), trust)
 

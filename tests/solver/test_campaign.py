@@ -24,10 +24,14 @@ def test_every_trap_is_survived(backend, capsys):
 
 
 @pytest.mark.parametrize("backend", ["cpu", "xla"])
-def test_outputs_with_no_bound_may_overshoot_or_drift_and_still_settle(backend):
-    overshoots, drifts = 56, 150
-    drawn = instances(0, 0, "infinite bounds", 300)
-    feeder = jax.tree.map(lambda leaf: np.asarray(leaf)[[overshoots, drifts]], drawn)
+@pytest.mark.parametrize(
+    ("layout", "size", "instance"),
+    [(0, 300, 56), (0, 300, 150), (1, 320, 265)],
+    ids=["overshoots", "drifts", "cycles"],
+)
+def test_an_output_with_no_bound_near_it_settles(layout, size, instance, backend):
+    drawn = instances(0, layout, "infinite bounds", size)
+    feeder = jax.tree.map(lambda leaf: np.asarray(leaf)[[instance]], drawn)
     solution = jax.device_get(ldfjax.solve(feeder, backend=backend))
     assert solution.ok.all()
     errors = optimality_errors(feeder, solution)
