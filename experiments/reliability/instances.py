@@ -26,6 +26,7 @@ _OPTIONS = ("taps", "quadratic", "reactive_costs", "odd_bounds")
 def instances(seed: int, layout: int, trap: str, size: int, buses: int | None = None) -> Feeder:
     """A batch of one trap on one layout. `buses` replaces the layout's own number."""
     rng = np.random.default_rng([seed, layout, list(TRAPS).index(trap)])
+    plan: dict[str, Any] = LAYOUTS[layout] | ({"buses": buses} if buses else {})
 
     def options() -> dict[str, Any]:
         return {option: bool(rng.random() < 0.3) for option in _OPTIONS}
@@ -33,7 +34,7 @@ def instances(seed: int, layout: int, trap: str, size: int, buses: int | None = 
     feeders = [
         random_feeder(
             int(rng.integers(1 << 62)),
-            **LAYOUTS[layout] | ({"buses": buses} if buses else {}),
+            **plan,
             **options(),
             shuffle=True,
             reverse=True,
