@@ -46,9 +46,17 @@ def test_one_scenario_in_float32_gives_a_plan_in_float32():
     assert plan.lower_bound <= 2.5 * 20 + 22 <= plan.objective
 
 
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-4, 1e-5])
+def test_a_plan_on_a_flat_objective_is_within_its_tolerance(tolerance):
+    # With no plant, the last MVA saves (500 − 20) / 8 = 60, and costs only 10 more than that.
+    plan = upgrade_lines(town(p_max=[np.inf, 0]), 70.0, shed_price=500.0, tolerance=tolerance)
+    least = 20 * (DEMANDS.mean() + 0.5) + 60 * 0.25 + 70 * 1.75
+    assert plan.lower_bound <= least <= plan.objective <= least + tolerance * plan.investment
+
+
 def test_overloads_are_priced_and_reported():
-    # With no plant, the last MVA saves (500 − 20) / 8 = 60, which is less than it costs.
-    plan = upgrade_lines(town(p_max=[np.inf, 0]), 70.0, shed_price=500.0)
+    # On that flat objective, a gap of 1e-4 of the investment fixes the capacity to 0.07%.
+    plan = upgrade_lines(town(p_max=[np.inf, 0]), 70.0, shed_price=500.0, tolerance=1e-4)
     assert plan.added_capacity == approx([0, 1.75])
     assert plan.before.overloaded.tolist() == list(range(8))
     assert plan.after.overloaded.tolist() == [7]
@@ -56,7 +64,8 @@ def test_overloads_are_priced_and_reported():
 
 
 def test_a_feeder_that_sheds_already_keeps_its_own_price():
-    plan = upgrade_lines(town(p_max=[np.inf, 0]).with_load_shedding(500.0), 70.0, shed_price=100.0)
+    scenarios = town(p_max=[np.inf, 0]).with_load_shedding(500.0)
+    plan = upgrade_lines(scenarios, 70.0, shed_price=100.0, tolerance=1e-4)
     assert plan.added_capacity == approx([0, 1.75])
     assert plan.after.overloaded.tolist() == [7]
 
