@@ -1,5 +1,6 @@
 """Tests and doctests run in float64 on four simulated devices, unless they say otherwise."""
 
+import gc
 import os
 
 import jax
@@ -7,7 +8,9 @@ import jax
 # The suite's problems are small, so nearly all of its time would go into optimising their code.
 flags = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it has dropped
-    flags += " --xla_cpu_use_fusion_emitters=false"
+    flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", flags)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores already
+gc.set_threshold(200_000)  # tracing makes millions of lasting objects, and little garbage
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
