@@ -21,7 +21,11 @@ from ldfjax.pricing import Binding, PriceComponents, binding_limits, price_compo
 
 # The first set that XLA knows is used.
 _QUICK_COMPILATION: list[dict[str, Any]] = [
-    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    {
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    },
     {"xla_backend_optimization_level": 0},
 ]
 
@@ -44,8 +48,7 @@ def run(args: argparse.Namespace) -> int:
     feeder, labels = scenarios.feeder, scenarios.labels
     bus = None if args.bus is None else locate(feeder.layout, "p_demand", args.bus)
     with console.progress("Solving (the first run ever also compiles the solver)"):
-        solution = jax.device_get(_solve(feeder))
-        parts, binding = jax.device_get(_explain(feeder, solution))
+        solution, (parts, binding) = jax.device_get(_solve_and_explain(feeder))
     priced = Priced(scenarios, solution, parts, binding)
 
     if np.any(solution.ok) and paths:  # first, so that a closed pipe loses nothing
@@ -70,22 +73,19 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _solve(feeder: Feeder) -> Solution:
-    if jax.default_backend() != "cpu":
-        return ldfjax.solve(feeder)
-    from ldfjax.solver.cpu.kernels import start_numba
-
+def _solve_and_explain(feeder: Feeder) -> tuple[Solution, tuple[PriceComponents, Binding]]:
     # JAX keeps no program on disk that calls the CPU kernel, so this one compiles at every run.
     lowered = jax.jit(ldfjax.solve).lower(feeder)
     with ThreadPoolExecutor(1) as pool:
-        program = pool.submit(_compile_quickly, lowered)
-        start_numba()
-    return program.result()(feeder)
+        solve = pool.submit(_compile_quickly, lowered)
+        explain = _explain.lower(feeder, lowered.out_info).compile()
+    solution = solve.result()(feeder)
+    return solution, explain(feeder, solution)
 
 
 def _compile_quickly(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """The kernel does the work, and optimising the conversions around it would only cost time."""
-    for quick in _QUICK_COMPILATION:
+    for quick in _QUICK_COMPILATION if jax.default_backend() == "cpu" else []:
         with suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(quick)
     return lowered.compile()

@@ -167,7 +167,8 @@ def _least_worth(price: Real, low: Real, high: Real) -> Farkas:
 
 def count_bounds(tree: Topology) -> float:
     """The bounds' total weight: the gap over the barrier. A rating counts twice, like a box."""
-    return 2.0 * (len(tree.parent) * (1.0 + tree.band_weight) + tree.offer_weight.sum())
+    offers = sum(tree.offer_weight)  # a kernel that used NumPy's sum would import SciPy to load
+    return 2.0 * (len(tree.parent) * (1.0 + tree.band_weight) + offers)
 
 
 def first_barrier(least_barrier: Real, bounds: float) -> Real:

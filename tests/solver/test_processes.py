@@ -41,6 +41,16 @@ def test_a_spawned_worker_solves_a_feeder_that_it_is_sent():
     assert_allclose(solution.cost, 393.134, atol=1e-3)
 
 
+def test_a_second_process_loads_the_kernel_without_the_compilers_imports():
+    ldfjax.solve(ldfjax.load("case141_der")).cost.block_until_ready()
+    script = """
+import sys, ldfjax
+cost = ldfjax.solve(ldfjax.load("case141_der")).cost
+print(f"{cost:.2f}", "scipy.linalg" in sys.modules)
+"""
+    assert run(script) == "393.13 False"
+
+
 def test_it_runs_where_no_cache_can_be_written():
     # Permissions do not bind a root user, so the directories refuse in another way.
     script = """

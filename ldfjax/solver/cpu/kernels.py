@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any
 
 import numba
-from numba.core.registry import cpu_target
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 from ldfjax.solver import box, circuit, cone, control, newton, problem, sensitivity, status
@@ -34,10 +34,14 @@ for _function in (tables.load, tables.store):
     register_jitable(forceinline=True, **_OPTIONS)(_function)
 
 
-def start_numba() -> None:
-    """Do now the half second of imports that Numba would do before it loads the first kernel."""
-    with _LOCK:
-        cpu_target.target_context.refresh()
+class _LeanCache(FunctionCache):
+    """Before it loads a function, Numba imports all that it can compile, SciPy's BLAS included.
+
+    That takes half a second, and finished kernels need none of it.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        return super().load_overload(signature, context.subtarget(refresh=lambda: None))
 
 
 def kernel(job: ModuleType, width: int) -> Callable[..., None]:
@@ -57,9 +61,11 @@ def _kernel(job: Any, width: int) -> Callable[..., None]:
     # for each kernel also keeps processes that compile at once from mixing theirs up.
     entry.__qualname__ = f"{job.__name__.rpartition('.')[2]}_{width}_{_version()}"
     try:
-        return numba.njit(entry, nogil=True, cache=True, **_OPTIONS)
+        compiled = numba.njit(entry, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:  # neither the install nor the user's cache directory can be written
         return numba.njit(entry, nogil=True, **_OPTIONS)
+    compiled._cache = _LeanCache(entry)
+    return compiled
 
 
 def _version() -> str:
