@@ -68,6 +68,7 @@ class Progress(NamedTuple):
     status: Real
     iterations: Real
     barrier: Real  # where on the central path the solve is to end
+    late_steps: Real  # how many iterates have been near the final gap
     settled_steps: Real  # how many iterates in a row have been feasible, and at the final gap
 
 
@@ -176,7 +177,7 @@ def first_barrier(least_barrier: Real, bounds: float) -> Real:
 
 
 def begin(zero: Real) -> Progress:
-    return Progress(zero + RUNNING, zero - 1.0, zero, zero)
+    return Progress(zero + RUNNING, zero - 1.0, zero, zero, zero)
 
 
 def judge(
@@ -195,6 +196,8 @@ def judge(
         & (sums.turnover >= 0.0)
         & (peaks.output <= _VAST)
     )
+    late = sums.products < 10.0 * bounds * barrier
+    late_steps = where(late, before.late_steps + 1.0, before.late_steps)
     settled_steps = where(settled, before.settled_steps + 1.0, 0.0)
     spread = maximum(peaks.product / barrier, peaks.over_product * barrier) - 1.0
     centred = maximum(spread, peaks.skew) <= CENTRED
@@ -215,17 +218,16 @@ def judge(
     status = where(settled & priced & done_centring, _OK, status)
     status = where(unbounded, _UNBOUNDED, status)
     status = where(infeasible, _INFEASIBLE, status)
-    return Progress(status, iterations, barrier, settled_steps)
+    return Progress(status, iterations, barrier, late_steps, settled_steps)
 
 
 def damping(progress: Progress) -> Real:
     """By how much more than usual to hold back the outputs that no bound is near.
 
-    Where the path's centre lies at infinity they drift for ever, and the rounding errors of those
-    long steps can keep the prices from settling. A few steps without the drift remove them.
+    At the final gap they respond so strongly that rounding errors can keep a solve from settling:
+    behind a rating of zero, beside a fixed voltage, or where the path's centre lies at infinity.
     """
-    overdue = progress.settled_steps - PATIENCE
-    return where((overdue > 0.0) & (overdue < 6.0), 1e7, 1.0)
+    return where(progress.late_steps > 2.0 * PATIENCE, 1e13, 1.0)
 
 
 def corrector_target(
@@ -254,7 +256,10 @@ def choose_stride(tally: Tally, progress: Progress, reach: Lengths, bounds: floa
     Among 100,000 bounds a handful would cut nearly every step short, so at first these fall behind
     instead. That can cycle, in about one solve of 600, and a common length cannot.
     """
-    bold = progress.iterations < 2.0 * math.log(bounds)
+    early = progress.iterations < 2.0 * math.log(bounds)
+    # A solve that is still far from the end is jammed against a few bounds. Whole steps free it.
+    jammed = (abs(progress.iterations - 50.0) < 10.0) & (progress.late_steps < 1.0)
+    bold = early | jammed
     # Quadratic costs tie the two halves of a step together.
     tied, both = tally.peaks.curvature > 0.0, maximum(reach.primal, reach.dual)
     primal = where(bold, 0.0, where(tied, both, reach.primal))

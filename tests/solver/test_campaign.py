@@ -1,6 +1,7 @@
 """A slice of the reliability campaign, and proof that its judge can say no."""
 
 import dataclasses
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,6 +14,16 @@ from experiments.reliability.__main__ import main
 from experiments.reliability.conditions import optimality_errors
 from experiments.reliability.instances import instances
 from experiments.reliability.verdicts import FEASIBLE, OPTIMAL
+
+AWKWARD = Path(__file__).parents[1] / "data" / "awkward"  # rare draws of the campaign
+
+
+def assert_solves(feeder, backend):
+    solution = jax.device_get(ldfjax.solve(feeder, backend=backend))
+    assert solution.ok.all()
+    errors = optimality_errors(feeder, solution)
+    assert errors.primal.max() <= FEASIBLE
+    assert errors.gap.max() <= OPTIMAL
 
 
 @pytest.mark.parametrize("backend", ["cpu", "xla"])
@@ -31,12 +42,20 @@ def test_every_trap_is_survived(backend, capsys):
 )
 def test_an_output_with_no_bound_near_it_settles(layout, size, instance, backend):
     drawn = instances(0, layout, "infinite bounds", size)
-    feeder = jax.tree.map(lambda leaf: np.asarray(leaf)[[instance]], drawn)
-    solution = jax.device_get(ldfjax.solve(feeder, backend=backend))
-    assert solution.ok.all()
-    errors = optimality_errors(feeder, solution)
-    assert errors.primal.max() <= FEASIBLE
-    assert errors.gap.max() <= OPTIMAL
+    assert_solves(jax.tree.map(lambda leaf: np.asarray(leaf)[[instance]], drawn), backend)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "xla"])
+@pytest.mark.parametrize("name", ["zero_rating", "equal_bounds"])
+def test_rounding_errors_at_the_final_gap_die_down(name, backend):
+    assert_solves(ldfjax.load(AWKWARD / f"{name}.json"), backend)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "xla"])
+def test_a_solve_jammed_at_the_edge_of_feasibility_finds_its_proof(backend):
+    feeder = ldfjax.load(AWKWARD / "barely_infeasible.json")
+    assert solve_with_cvxpy(feeder).status == ldfjax.Status.INFEASIBLE
+    assert ldfjax.solve(feeder, backend=backend).status == ldfjax.Status.INFEASIBLE
 
 
 @pytest.mark.parametrize(
