@@ -27,7 +27,7 @@ GAP = 1e-9  # the final duality gap, as a share of the money that changes hands
 FEASIBLE = 1e-9  # the largest residual of an answer, as a share of the largest output or price
 CENTRED = 1e-7  # the distance from the central path at which derivatives are trusted
 PATIENCE = 12  # steps to spend on centring an answer that is already optimal
-_VAST = 0.01 * FAR  # an output that only an infinite bound could stop
+_VAST = 0.01 * FAR  # an output, flow or voltage that only an infinite bound could stop
 
 
 class Sums(NamedTuple):
@@ -40,6 +40,7 @@ class Peaks(NamedTuple):
     primal_error: Real
     dual_error: Real
     output: Real
+    extent: Real  # of the flows and voltages
     price: Real
     curvature: Real
     product: Real  # each over its weight
@@ -73,7 +74,8 @@ class Progress(NamedTuple):
 
 
 def empty_tally(zero: Real) -> Tally:
-    return Tally(Sums(zero, zero, zero), Peaks(zero, zero, zero, zero, zero, zero, zero, zero))
+    peaks = Peaks(zero, zero, zero, zero, zero, zero, zero, zero, zero)
+    return Tally(Sums(zero, zero, zero), peaks)
 
 
 def merge(first: Tally, second: Tally) -> Tally:
@@ -84,6 +86,7 @@ def merge(first: Tally, second: Tally) -> Tally:
             maximum(a.primal_error, b.primal_error),
             maximum(a.dual_error, b.dual_error),
             maximum(a.output, b.output),
+            maximum(a.extent, b.extent),
             maximum(a.price, b.price),
             maximum(a.curvature, b.curvature),
             maximum(a.product, b.product),
@@ -108,6 +111,7 @@ def tally_bus(
             maximum(maximum(abs(bus.p), abs(bus.q)), abs(branch.v)),
             maximum(maximum(abs(branch.p), abs(branch.q)), voltage_error),
             0.0,
+            maximum(maximum(abs(w.p), abs(w.q)), abs(u.v)),
             maximum(maximum(abs(u.p), abs(u.q)), abs(w.v)),
             0.0,
             maximum(maximum(low, high) * (1.0 / band_weight), rating),
@@ -132,6 +136,7 @@ def tally_offer(offer: Offer, point: OfferPoint, scaling: OfferScaling, weight: 
             0.0,
             error,
             size,
+            0.0,
             0.0,
             offer.curvature,
             maximum(low, high) * (1.0 / weight),
@@ -190,11 +195,13 @@ def judge(
     # With smoothing, a force well under the barrier's is as good as none: where an output has no
     # bound at all, the path's centre lies at infinity and such a force never quite vanishes.
     priced = peaks.dual_error <= FEASIBLE * (1.0 + peaks.price) + 0.1 * least_barrier
+    # Where the stand-in for an infinite bound holds the iterate, it solves another problem.
+    largest = maximum(peaks.output, peaks.extent)
     settled = (
         (peaks.primal_error <= FEASIBLE * (1.0 + peaks.output))
         & (abs(sums.products - bounds * barrier) <= 0.5 * bounds * barrier)
         & (sums.turnover >= 0.0)
-        & (peaks.output <= _VAST)
+        & (largest <= _VAST)
     )
     late = sums.products < 10.0 * bounds * barrier
     late_steps = where(late, before.late_steps + 1.0, before.late_steps)
@@ -208,9 +215,9 @@ def judge(
     infeasible = farkas.worth > 1e5 * (1.0 + peaks.output) * farkas.exposure
     # A vast dispatch that meets the constraints is a ray, and proves the case if it makes a profit.
     unbounded = (
-        (peaks.output > _VAST)
+        (largest > _VAST)
         & (peaks.primal_error <= 1e-6 * peaks.output)
-        & (sums.cost < -1e-7 * (sums.turnover + peaks.output) - 1e3 * peaks.primal_error)
+        & (sums.cost < -1e-7 * (sums.turnover + largest) - 1e3 * peaks.primal_error)
     )
     status = where(out_of_time, _NOT_CONVERGED, zeros_like(barrier) + RUNNING)
     status = where(sums.products + sums.turnover < 1e300, status, _NOT_CONVERGED)

@@ -36,6 +36,7 @@ LINE = Feeder.build(
     q_min=[-np.inf, 0.0],
     q_max=[np.inf, 0.0],
 )
+ENDLESS = {"flow_limit": np.inf, "v_max": np.inf, "p_min": [-np.inf, 0], "p_max": np.inf}
 
 
 def variants(*changes):
@@ -56,8 +57,7 @@ def test_a_congested_line_gives_the_prices_worked_by_hand(backend):
 
 
 def test_each_kind_of_failure_has_its_status_and_spoils_no_other_scenario(backend):
-    endless = {"flow_limit": np.inf, "v_max": np.inf, "p_min": [-np.inf, 0], "p_max": np.inf}
-    changes = {"flow_limit": 0.25}, endless, {"r": np.nan}, {"p_min": [0.0, 3.0]}, {"tap": 0.0}
+    changes = {"flow_limit": 0.25}, ENDLESS, {"r": np.nan}, {"p_min": [0.0, 3.0]}, {"tap": 0.0}
     solution = ldfjax.solve(variants(*changes), backend=backend)
     failures = [Status.INFEASIBLE, Status.UNBOUNDED, *[Status.INVALID] * 3]
     assert solution.status.tolist() == failures + [Status.OK] * 4
@@ -66,6 +66,28 @@ def test_each_kind_of_failure_has_its_status_and_spoils_no_other_scenario(backen
     for field, expected in zip(*map(jax.tree.leaves, (solution, clean)), strict=True):
         assert np.array_equal(field[5:], expected[5:])
         assert field.dtype.kind != "f" or np.isnan(field[:5]).all()
+
+
+def test_endless_trade_is_unbounded_whatever_voltage_it_raises(backend):
+    batch = variants(*(ENDLESS | {"r": 10.0**exponent} for exponent in range(-2, 7)))
+    assert ldfjax.solve(batch, backend=backend).status.tolist() == [Status.UNBOUNDED] * 9
+
+
+def test_endless_trade_is_unbounded_when_hundreds_of_generators_share_one_line(backend):
+    feeder = Feeder.build(
+        bus_ids=[1, 2],
+        slack_bus=1,
+        p_demand=[0.0, 1.0],
+        branch_from=[1],
+        branch_to=[2],
+        r=0.0,
+        x=0.0,
+        gen_bus=[1, 2] * 300,
+        gen_cost=[50.0, 20.0] * 300,
+        p_min=[-np.inf, 0.0] * 300,
+        p_max=np.inf,
+    )
+    assert ldfjax.solve(feeder, backend=backend).status == Status.UNBOUNDED
 
 
 def test_the_edge_of_feasibility_is_found_to_a_millionth(backend):
