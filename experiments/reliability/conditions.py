@@ -51,7 +51,8 @@ def optimality_errors(feeder: Feeder, solution: Solution) -> Errors:
         return abs(slope) * np.clip(room, 0.0, reach)
 
     band = (s["voltage_price"] / (2 * abs(s["voltage"])))[:, free]
-    nu = np.linalg.solve(np.nan_to_num(rise[:, :, free].mT, nan=1.0), band[..., None])[..., 0]
+    square = np.where(np.isnan(rise), end - start, rise)[:, :, free]  # regular, despite a NaN tap
+    nu = np.linalg.solve(square.mT, band[..., None])[..., 0]
     wastes = [waste(band, v[:, free], floor[:, free], ceiling[:, free], v_size)]
     theta, cost = {}, f["fixed_cost"]
     for k, name in [("p", "gen_cost"), ("q", "reactive_cost")]:

@@ -70,3 +70,11 @@ def test_the_judge_refuses_an_answer_that_is_off_by_a_thousandth(name):
         True,
         False,
     ]
+
+
+def test_the_judge_goes_on_past_a_scenario_whose_taps_are_not_numbers():
+    feeder = instances(0, 2, "ordinary", 2)
+    right = solve_with_cvxpy(feeder)
+    errors = optimality_errors(feeder.replace(tap=feeder.tap * np.array([[1], [np.nan]])), right)
+    assert errors.primal[0] <= FEASIBLE
+    assert np.isnan(errors.primal[1])
