@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ldfjax.solver import newton, sensitivity
 from ldfjax.solver.arithmetic import Real
-from ldfjax.solver.circuit import Triple, as_power, plus, price_of, shunt
+from ldfjax.solver.circuit import Impedance, as_power, price_of
 from ldfjax.solver.cpu import sweeps
 from ldfjax.solver.cpu.sweeps import Circuit
 from ldfjax.solver.cpu.tables import Table, lay_out, load, store
@@ -17,7 +17,7 @@ class Buses(NamedTuple):
     rhs: Table[BusUnknowns]
     guess: Table[BusUnknowns]
     band: Table[Sides]
-    onward: Table[Triple]
+    impedance: Table[Impedance]
 
 
 class Offers(NamedTuple):
@@ -53,8 +53,7 @@ def run(
         load(offers.rhs, inputs[6], first, width)
         factorise(tree, buses, offers, net, scalars.barrier[0], zero)
         for _ in range(passes):
-            find_misses(tree, buses, offers, net, zero)
-            sweeps.solve(tree, net)
+            find_misses(tree, buses, offers, net)
             improve(tree, buses, offers, net)
         store(buses.guess, outputs[0], first, width, -1)
         store(offers.guess, outputs[1], first, width, -1)
@@ -67,8 +66,8 @@ def factorise(
     for i in range(len(tree.parent)):
         buses.guess[i] = sensitivity.no_bus_change(zero)
         buses.band[i] = sensitivity.curvatures(buses.optimum[i].band_price, over_band)
-        net.impedance[i] = sensitivity.impedance(buses.data[i], buses.optimum[i], barrier)
-        net.admittance[i] = shunt(sensitivity.bus_shunt(buses.band[i]))
+        buses.impedance[i] = sensitivity.impedance(buses.data[i], buses.optimum[i], barrier)
+        sweeps.clear(net, i, zero)
     for j in range(len(tree.offer_bus)):
         at, product = offers.optimum[j], tree.offer_weight[j] * barrier
         bounds = sensitivity.curvatures(at.bound_price, 1.0 / product)
@@ -76,13 +75,12 @@ def factorise(
         offers.guess[j] = sensitivity.no_offer_change(zero)
         offers.bounds[j], offers.response[j] = bounds, response
         sweeps.add_shunt(net, tree.offer_bus[j], as_power(tree.offer_is_real[j], response))
-    sweeps.factorise(tree, net)
+    for i in range(len(tree.parent) - 1, -1, -1):
+        sweeps.eliminate(tree, net, i, sensitivity.bus_shunt(buses.band[i]), buses.impedance[i])
 
 
-def find_misses(tree: Topology, buses: Buses, offers: Offers, net: Circuit, zero: Real) -> None:
+def find_misses(tree: Topology, buses: Buses, offers: Offers, net: Circuit) -> None:
     """Drive the circuit with what the present guess leaves of the right-hand side."""
-    for i in range(len(tree.parent)):
-        buses.onward[i] = Triple(zero, zero, zero)
     for j in range(len(tree.offer_bus)):
         i, is_real, guess = tree.offer_bus[j], tree.offer_is_real[j], offers.guess[j]
         price = price_of(is_real, buses.guess[i].potential)
@@ -91,21 +89,18 @@ def find_misses(tree: Topology, buses: Buses, offers: Offers, net: Circuit, zero
         )
         offers.force[j] = force
         output = guess.output + offers.response[j] * force
-        buses.onward[i] = plus(buses.onward[i], as_power(is_real, -output))
+        sweeps.add_onward(net, i, as_power(is_real, -output))
     for i in range(len(tree.parent) - 1, -1, -1):
-        parent, here = tree.parent[i], buses.guess[i]
-        above = buses.guess[parent].potential
-        net.drive[i] = sensitivity.bus_drive(
-            net.impedance[i], buses.band[i], buses.rhs[i], here, above, buses.onward[i]
-        )
-        buses.onward[parent] = plus(buses.onward[parent], here.current)
+        here, above, z = buses.guess[i], buses.guess[tree.parent[i]].potential, buses.impedance[i]
+        onward = sweeps.take_onward(tree, net, i, here.current)
+        drive = sensitivity.bus_drive(z, buses.band[i], buses.rhs[i], here, above, onward)
+        sweeps.pass_up(tree, net, i, drive, z)
 
 
 def improve(tree: Topology, buses: Buses, offers: Offers, net: Circuit) -> None:
     for i in range(len(tree.parent)):
-        buses.guess[i] = sensitivity.improve_bus(
-            buses.band[i], buses.rhs[i], buses.guess[i], net.move[i]
-        )
+        move = sweeps.pass_down(tree, net, i, buses.impedance[i])
+        buses.guess[i] = sensitivity.improve_bus(buses.band[i], buses.rhs[i], buses.guess[i], move)
     for j in range(len(tree.offer_bus)):
         price_change = price_of(tree.offer_is_real[j], net.move[tree.offer_bus[j]].potential)
         change = offers.response[j] * (offers.force[j] + price_change)

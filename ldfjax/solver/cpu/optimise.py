@@ -1,10 +1,14 @@
-"""The interior-point method as loops over buses and offers, for Numba to compile."""
+"""The interior-point method as loops over buses and offers, for Numba to compile.
+
+A large feeder waits on memory, so an iteration reads the buses only six times: `measure`, `predict`
+and `correct` from the leaves, each `newton_step` from the root, and `advance`.
+"""
 
 from typing import Any, NamedTuple
 
 from ldfjax.solver import box, control, newton
-from ldfjax.solver.arithmetic import Real
-from ldfjax.solver.circuit import Triple, as_power, plus, price_of, shunt
+from ldfjax.solver.arithmetic import Real, zeros_like
+from ldfjax.solver.circuit import Impedance, as_power, price_of
 from ldfjax.solver.control import Farkas, Tally
 from ldfjax.solver.cpu import sweeps
 from ldfjax.solver.cpu.lanes import lanes_set
@@ -28,7 +32,6 @@ class Buses(NamedTuple):
     data: Table[Bus]
     point: Table[BusPoint]
     scaling: Table[BusScaling]
-    onward: Table[Triple]
     residual: Table[BusResidual]
     goal: Table[BusAim]
     answer: Table[BusUnknowns]
@@ -90,7 +93,6 @@ def run(
                 report(tree, work, progress, outputs, first, width, finished)
             running = running - finished
             if running:
-                factorise(tree, work)
                 predict(tree, work, progress.barrier)
                 reach = newton_step(tree, work, zero)
                 correct(
@@ -106,6 +108,7 @@ def start(tree: Topology, work: Work, barrier: Real) -> None:
     buses, offers = work.buses, work.offers
     for i in range(len(tree.parent)):
         buses.point[i] = newton.start_bus(buses.data[i], barrier, tree.band_weight)
+        sweeps.clear(work.net, i, zeros_like(barrier))
     for j in range(len(tree.offer_bus)):
         offers.point[j] = newton.start_offer(offers.data[j], tree.offer_weight[j] * barrier)
 
@@ -113,21 +116,19 @@ def start(tree: Topology, work: Work, barrier: Real) -> None:
 def measure(tree: Topology, work: Work, damping: Real, zero: Real) -> Tally:
     """Find the residuals and the scaling of the present point."""
     buses, offers, tally = work.buses, work.offers, control.empty_tally(zero)
-    for i in range(len(tree.parent)):
-        buses.onward[i] = Triple(zero, zero, zero)
     for j in range(len(tree.offer_bus)):
         i, is_real, offer = tree.offer_bus[j], tree.offer_is_real[j], offers.point[j]
         price = price_of(is_real, buses.point[i].potential)
         offers.scaling[j] = newton.scale_offer(offers.data[j], offer, price, damping)
-        buses.onward[i] = plus(buses.onward[i], as_power(is_real, -offer.output))
+        sweeps.add_onward(work.net, i, as_power(is_real, -offer.output))
         here = control.tally_offer(offers.data[j], offer, offers.scaling[j], tree.offer_weight[j])
         tally = control.merge(tally, here)
     for i in range(len(tree.parent) - 1, -1, -1):
-        parent, data, point = tree.parent[i], buses.data[i], buses.point[i]
-        residual = newton.bus_residual(data, point, buses.point[parent].potential, buses.onward[i])
+        data, point = buses.data[i], buses.point[i]
         scaling = newton.scale_bus(data, point)
+        onward = sweeps.take_onward(tree, work.net, i, point.current)
+        residual = newton.bus_residual(data, point, buses.point[tree.parent[i]].potential, onward)
         buses.residual[i], buses.scaling[i] = residual, scaling
-        buses.onward[parent] = plus(buses.onward[parent], point.current)
         tally = control.merge(tally, control.tally_bus(point, scaling, residual, tree.band_weight))
     return tally
 
@@ -148,55 +149,58 @@ def certify(tree: Topology, work: Work, tally: Tally, running: int, zero: Real) 
     return Farkas(worth, exposure)
 
 
-def factorise(tree: Topology, work: Work) -> None:
-    buses, offers, _, net = work
-    for i in range(len(tree.parent)):
-        net.impedance[i] = newton.impedance(buses.data[i], buses.scaling[i])
-        net.admittance[i] = shunt(newton.bus_shunt(buses.point[i], buses.scaling[i]))
-    for j in range(len(tree.offer_bus)):
-        response = as_power(tree.offer_is_real[j], offers.scaling[j].response)
-        sweeps.add_shunt(net, tree.offer_bus[j], response)
-    sweeps.factorise(tree, net)
-
-
 def predict(tree: Topology, work: Work, barrier: Real) -> None:
-    """Aim straight at the end of the path."""
-    buses, offers = work.buses, work.offers
-    for i in range(len(tree.parent)):
-        set_goal(work, i, newton.aim_bus(buses.scaling[i], barrier, tree.band_weight))
+    """Factorise, and aim straight at the end of the path."""
+    buses, offers, _, net = work
     for j in range(len(tree.offer_bus)):
-        offers.goal[j] = box.aim(offers.scaling[j].bounds, tree.offer_weight[j] * barrier)
+        bounds, response, _ = offers.scaling[j]
+        sweeps.add_shunt(net, tree.offer_bus[j], as_power(tree.offer_is_real[j], response))
+        set_offer_goal(tree, work, j, box.aim(bounds, tree.offer_weight[j] * barrier))
+    for i in range(len(tree.parent) - 1, -1, -1):
+        scaling = buses.scaling[i]
+        shunt = newton.bus_shunt(buses.point[i], scaling)
+        sweeps.eliminate(tree, net, i, shunt, impedance(buses, i))
+        set_bus_goal(tree, work, i, newton.aim_bus(scaling, barrier, tree.band_weight))
 
 
 def correct(tree: Topology, work: Work, target: Target) -> None:
     """Aim again, with what the predictor's step showed."""
     buses, offers, _, net = work
-    for i in range(len(tree.parent)):
-        point, scaling, goal = buses.point[i], buses.scaling[i], buses.goal[i]
-        goal = newton.correct_bus(point, scaling, goal, net.move[i], target, tree.band_weight)
-        set_goal(work, i, goal)
     for j in range(len(tree.offer_bus)):
         tried = offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j]
-        offers.goal[j] = newton.correct_offer(*tried, target, tree.offer_weight[j])
+        set_offer_goal(tree, work, j, newton.correct_offer(*tried, target, tree.offer_weight[j]))
+    for i in range(len(tree.parent) - 1, -1, -1):
+        trial = buses.point[i], buses.scaling[i], buses.goal[i], net.move[i]
+        set_bus_goal(tree, work, i, newton.correct_bus(*trial, target, tree.band_weight))
 
 
-def set_goal(work: Work, i: int, goal: BusAim) -> None:
+def set_offer_goal(tree: Topology, work: Work, j: int, goal: Sides) -> None:
+    """Keep the goal, and drive the circuit towards it."""
+    offers = work.offers
+    offers.goal[j] = goal
+    change = newton.offer_change(offers.point[j], offers.scaling[j], goal, zeros_like(goal.low))
+    sweeps.add_source(work.net, tree.offer_bus[j], as_power(tree.offer_is_real[j], -change))
+
+
+def set_bus_goal(tree: Topology, work: Work, i: int, goal: BusAim) -> None:
+    """Likewise, once the bus's offers and children have their goals."""
     buses = work.buses
     buses.goal[i] = goal
-    work.net.drive[i] = newton.bus_drive(buses.point[i], buses.scaling[i], buses.residual[i], goal)
+    drive = newton.bus_drive(buses.point[i], buses.scaling[i], buses.residual[i], goal)
+    sweeps.pass_up(tree, work.net, i, drive, impedance(buses, i))
+
+
+def impedance(buses: Buses, i: int) -> Impedance:
+    return newton.impedance(buses.data[i], buses.scaling[i])
 
 
 def newton_step(tree: Topology, work: Work, zero: Real) -> Lengths:
     """Find the step towards the goals, and one over the length at which it meets a bound."""
     buses, offers, _, net = work
-    for j in range(len(tree.offer_bus)):
-        change = newton.offer_change(offers.point[j], offers.scaling[j], offers.goal[j], zero)
-        sweeps.add_source(net, tree.offer_bus[j], as_power(tree.offer_is_real[j], -change))
-    sweeps.solve(tree, net)
-
     reach = Lengths(zero, zero)
     for i in range(len(tree.parent)):
-        here = newton.bus_reach(buses.point[i], buses.scaling[i], buses.goal[i], net.move[i])
+        move = sweeps.pass_down(tree, net, i, impedance(buses, i))
+        here = newton.bus_reach(buses.point[i], buses.scaling[i], buses.goal[i], move)
         reach = newton.farther(reach, here)
     for j in range(len(tree.offer_bus)):
         point, scaling, goal = offers.point[j], offers.scaling[j], offers.goal[j]

@@ -1,19 +1,37 @@
-"""The circuit's factorisation and solve, one bus at a time and in place."""
+"""The circuit's factorisation and solve, as steps at one bus.
+
+A kernel takes them inside its own loops, while the bus's rows are in the cache: `eliminate` and
+`pass_up` from the last bus to the first, and `pass_down` from the first to the last.
+"""
 
 from typing import NamedTuple
 
 from ldfjax.solver import circuit
-from ldfjax.solver.circuit import Admittance, Drive, Factor, Impedance, Move, Triple
+from ldfjax.solver.arithmetic import Real, zeros_like
+from ldfjax.solver.circuit import Admittance, Drive, Factor, Impedance, Matrix, Move, Triple
 from ldfjax.solver.cpu.tables import Table
 from ldfjax.solver.problem import Topology
 
 
 class Circuit(NamedTuple):
-    impedance: Table[Impedance]
+    # What a bus has been sent by its offers and children. Taking it leaves zero for the next sweep.
+    onward: Table[Triple]
     admittance: Table[Admittance]
-    factor: Table[Factor]
-    drive: Table[Drive]
-    move: Table[Move]
+    source: Table[Triple]
+    # A `Factor`, in parts, because the way down has no use for the largest.
+    transfer: Table[Matrix]
+    seen: Table[Admittance]
+    gain: Table[Real]
+    move: Table[Move]  # between `pass_up` and `pass_down`, the `Drive` that the bus has kept
+
+
+def clear(net: Circuit, bus: int, zero: Real) -> None:
+    net.onward[bus] = net.source[bus] = _nothing(zero)
+    net.admittance[bus] = circuit.shunt(_nothing(zero))
+
+
+def add_onward(net: Circuit, bus: int, current: Triple) -> None:
+    net.onward[bus] = circuit.plus(net.onward[bus], current)
 
 
 def add_shunt(net: Circuit, bus: int, diagonal: Triple) -> None:
@@ -21,29 +39,51 @@ def add_shunt(net: Circuit, bus: int, diagonal: Triple) -> None:
 
 
 def add_source(net: Circuit, bus: int, source: Triple) -> None:
-    drive = net.drive[bus]
-    net.drive[bus] = Drive(circuit.plus(drive.source, source), drive.emf, drive.offset)
+    net.source[bus] = circuit.plus(net.source[bus], source)
 
 
-def factorise(tree: Topology, net: Circuit) -> None:
-    """From `impedance`, and each bus's own `admittance`, fill `factor`."""
-    for bus in range(len(tree.parent) - 1, tree.roots - 1, -1):
+def take_onward(tree: Topology, net: Circuit, bus: int, current: Triple) -> Triple:
+    """The children's current less the bus's generation. Its own `current` goes to its parent."""
+    onward = net.onward[bus]
+    add_onward(net, tree.parent[bus], current)
+    net.onward[bus] = _nothing(current.p)  # last, since a root is its own parent
+    return onward
+
+
+def eliminate(tree: Topology, net: Circuit, bus: int, shunt: Triple, z: Impedance) -> None:
+    below = circuit.in_parallel(net.admittance[bus], circuit.shunt(shunt))
+    net.admittance[bus] = circuit.shunt(_nothing(shunt.p))
+    if bus < tree.roots:
+        net.seen[bus] = below
+    else:
+        (net.transfer[bus], net.seen[bus], net.gain[bus]), upward = circuit.eliminate(below, z)
         parent = tree.parent[bus]
-        net.factor[bus], upward = circuit.eliminate(net.admittance[bus], net.impedance[bus])
         net.admittance[parent] = circuit.in_parallel(net.admittance[parent], upward)
 
 
-def solve(tree: Topology, net: Circuit) -> None:
-    """From `drive`, which it uses up, fill `move`."""
-    for bus in range(len(tree.parent) - 1, tree.roots - 1, -1):
-        net.drive[bus], upward = circuit.pass_up(
-            net.factor[bus], net.impedance[bus], net.drive[bus]
-        )
+def pass_up(tree: Topology, net: Circuit, bus: int, drive: Drive, z: Impedance) -> None:
+    drive = Drive(circuit.plus(drive.source, net.source[bus]), drive.emf, drive.offset)
+    net.source[bus] = _nothing(drive.offset)
+    if bus >= tree.roots:
+        drive, upward = circuit.pass_up(_factor(net, bus), z, drive)
         add_source(net, tree.parent[bus], upward)
-    for bus in range(tree.roots):
-        net.move[bus] = circuit.settle_root(net.admittance[bus], net.drive[bus].source)
-    for bus in range(tree.roots, len(tree.parent)):
-        above = net.move[tree.parent[bus]].potential
-        net.move[bus] = circuit.pass_down(
-            net.factor[bus], net.impedance[bus], net.drive[bus], above
-        )
+    net.move[bus] = Move(*drive)
+
+
+def pass_down(tree: Topology, net: Circuit, bus: int, z: Impedance) -> Move:
+    kept = Drive(*net.move[bus])
+    if bus < tree.roots:
+        move = circuit.settle_root(net.seen[bus], kept.source)
+    else:
+        move = circuit.pass_down(_factor(net, bus), z, kept, net.move[tree.parent[bus]].potential)
+    net.move[bus] = move
+    return move
+
+
+def _factor(net: Circuit, bus: int) -> Factor:
+    return Factor(net.transfer[bus], net.seen[bus], net.gain[bus])
+
+
+def _nothing(like: Real) -> Triple:
+    zero = zeros_like(like)
+    return Triple(zero, zero, zero)
