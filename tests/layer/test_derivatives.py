@@ -108,8 +108,8 @@ def test_gradients_through_the_dispatch_equal_the_duals_and_ignore_failed_scenar
     assert_allclose(found.flow_limit, -duals.flow_price.sum(axis=0), 0, tolerance)
 
 
-@pytest.mark.parametrize(("buses", "shape"), [(1_600, "chain"), (6_100, "tree")])
-def test_gradients_equal_the_duals_on_large_feeders(buses, shape, monkeypatch):
+@pytest.mark.parametrize(("buses", "shape", "count"), [(1_600, "chain", 5), (6_100, "tree", 3)])
+def test_gradients_equal_the_duals_on_large_feeders(buses, shape, count, monkeypatch):
     monkeypatch.setattr("ldfjax.solver.cpu.threads.cores", lambda: 2)  # so that lanes are used
     feeder = random_feeder(0, buses, shape=shape)
 
@@ -117,9 +117,23 @@ def test_gradients_equal_the_duals_on_large_feeders(buses, shape, monkeypatch):
         solution = ldfjax.solve(feeder.replace(p_demand=p_demand))
         return (solution.p_gen @ feeder.gen_cost).sum(), solution.price_p
 
-    demand = np.linspace(0.99, 1.0, 3)[:, None] * feeder.p_demand
+    demand = np.linspace(0.99, 1.0, count)[:, None] * feeder.p_demand
     gradient, prices = jax.grad(cost, has_aux=True)(demand)
     assert_allclose(gradient, prices, atol=1e-5 * feeder.gen_cost.max(), equal_nan=False)
+
+
+def test_prices_and_gradients_do_not_depend_on_what_scratch_memory_held(monkeypatch):
+    all_nan = partial(np.full, fill_value=255, dtype=np.uint8)
+    monkeypatch.setattr("ldfjax.solver.cpu.threads._memory", all_nan)
+    feeder = random_feeder(0, 30)
+
+    def cost(p_demand):
+        solution = ldfjax.solve(feeder.replace(p_demand=p_demand), backend="cpu")
+        return solution.p_gen @ feeder.gen_cost, solution.price_p
+
+    expected = solve_with_cvxpy(feeder).price_p
+    for found in jax.grad(cost, has_aux=True)(feeder.p_demand):
+        assert_allclose(found, expected, atol=1e-5 * feeder.gen_cost.max(), equal_nan=False)
 
 
 def test_reverse_mode_is_the_transpose_of_forward_mode(backend):

@@ -173,11 +173,11 @@ def test_iterations_do_not_double_from_141_to_100_000_buses(shape):
     assert large.iterations < 2 * small.iterations
 
 
-@pytest.mark.parametrize("buses", [1_600, 6_100])
-def test_large_feeders_get_the_same_answers_in_their_narrower_lanes(buses, monkeypatch):
+@pytest.mark.parametrize("scenarios", [3, 5], ids=["two lanes", "four lanes"])
+def test_large_feeders_get_the_same_answers_in_their_narrower_lanes(scenarios, monkeypatch):
     monkeypatch.setattr("ldfjax.solver.cpu.threads.cores", lambda: 2)
-    feeder = random_feeder(0, buses, shape="star")
-    demand = np.linspace(0.9, 1.0, 5)[:, None] * feeder.p_demand
+    feeder = random_feeder(0, 6_100, shape="star")
+    demand = np.linspace(0.9, 1.0, scenarios)[:, None] * feeder.p_demand
     together = ldfjax.solve(feeder.replace(p_demand=demand))
     alone = [ldfjax.solve(feeder.replace(p_demand=row)).price_p for row in demand]
     assert_allclose(together.price_p, alone, atol=1e-3, equal_nan=False)

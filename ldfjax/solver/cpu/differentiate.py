@@ -99,8 +99,10 @@ def find_misses(tree: Topology, buses: Buses, offers: Offers, net: Circuit) -> N
 
 def improve(tree: Topology, buses: Buses, offers: Offers, net: Circuit) -> None:
     for i in range(len(tree.parent)):
-        move = sweeps.pass_down(tree, net, i, buses.impedance[i])
-        buses.guess[i] = sensitivity.improve_bus(buses.band[i], buses.rhs[i], buses.guess[i], move)
+        sweeps.pass_down(tree, net, i, buses.impedance[i])
+        buses.guess[i] = sensitivity.improve_bus(
+            buses.band[i], buses.rhs[i], buses.guess[i], net.move[i]
+        )
     for j in range(len(tree.offer_bus)):
         price_change = price_of(tree.offer_is_real[j], net.move[tree.offer_bus[j]].potential)
         change = offers.response[j] * (offers.force[j] + price_change)

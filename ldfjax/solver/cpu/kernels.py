@@ -14,11 +14,12 @@ from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 from ldfjax.solver import box, circuit, cone, control, newton, problem, sensitivity, status
-from ldfjax.solver.cpu import differentiate, lanes, optimise, sweeps, tables
+from ldfjax.solver.cpu import differentiate, lanes, optimise, order, sweeps, tables
 
 # The kernels allocate nothing, so they need no reference counts (`_nrt`).
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_COMPILED = box, circuit, cone, control, newton, sensitivity, sweeps, optimise, differentiate
+_FORMULAS = box, circuit, cone, control, newton, sensitivity
+_COMPILED = *_FORMULAS, order, sweeps, optimise, differentiate
 _LOCK = threading.Lock()
 
 

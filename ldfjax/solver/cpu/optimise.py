@@ -12,6 +12,7 @@ from ldfjax.solver.circuit import Impedance, as_power, price_of
 from ldfjax.solver.control import Farkas, Tally
 from ldfjax.solver.cpu import sweeps
 from ldfjax.solver.cpu.lanes import lanes_set
+from ldfjax.solver.cpu.order import blocks, downward, upward
 from ldfjax.solver.cpu.sweeps import Circuit
 from ldfjax.solver.cpu.tables import Table, lay_out, load, store
 from ldfjax.solver.newton import (
@@ -123,13 +124,15 @@ def measure(tree: Topology, work: Work, damping: Real, zero: Real) -> Tally:
         sweeps.add_onward(work.net, i, as_power(is_real, -offer.output))
         here = control.tally_offer(offers.data[j], offer, offers.scaling[j], tree.offer_weight[j])
         tally = control.merge(tally, here)
-    for i in range(len(tree.parent) - 1, -1, -1):
-        data, point = buses.data[i], buses.point[i]
-        scaling = newton.scale_bus(data, point)
-        onward = sweeps.take_onward(tree, work.net, i, point.current)
-        residual = newton.bus_residual(data, point, buses.point[tree.parent[i]].potential, onward)
-        buses.residual[i], buses.scaling[i] = residual, scaling
-        tally = control.merge(tally, control.tally_bus(point, scaling, residual, tree.band_weight))
+    for block in blocks(tree):
+        for i in upward(tree, block):
+            buses.scaling[i] = newton.scale_bus(buses.data[i], buses.point[i])
+        for i in upward(tree, block):
+            point, above = buses.point[i], buses.point[tree.parent[i]].potential
+            onward = sweeps.take_onward(tree, work.net, i, point.current)
+            buses.residual[i] = newton.bus_residual(buses.data[i], point, above, onward)
+            here = control.tally_bus(point, buses.scaling[i], buses.residual[i], tree.band_weight)
+            tally = control.merge(tally, here)
     return tally
 
 
@@ -156,11 +159,12 @@ def predict(tree: Topology, work: Work, barrier: Real) -> None:
         bounds, response, _ = offers.scaling[j]
         sweeps.add_shunt(net, tree.offer_bus[j], as_power(tree.offer_is_real[j], response))
         set_offer_goal(tree, work, j, box.aim(bounds, tree.offer_weight[j] * barrier))
-    for i in range(len(tree.parent) - 1, -1, -1):
-        scaling = buses.scaling[i]
-        shunt = newton.bus_shunt(buses.point[i], scaling)
-        sweeps.eliminate(tree, net, i, shunt, impedance(buses, i))
-        set_bus_goal(tree, work, i, newton.aim_bus(scaling, barrier, tree.band_weight))
+    for block in blocks(tree):
+        for i in upward(tree, block):
+            shunt = newton.bus_shunt(buses.point[i], buses.scaling[i])
+            sweeps.eliminate(tree, net, i, shunt, impedance(buses, i))
+        for i in upward(tree, block):
+            set_bus_goal(tree, work, i, newton.aim_bus(buses.scaling[i], barrier, tree.band_weight))
 
 
 def correct(tree: Topology, work: Work, target: Target) -> None:
@@ -198,10 +202,12 @@ def newton_step(tree: Topology, work: Work, zero: Real) -> Lengths:
     """Find the step towards the goals, and one over the length at which it meets a bound."""
     buses, offers, _, net = work
     reach = Lengths(zero, zero)
-    for i in range(len(tree.parent)):
-        move = sweeps.pass_down(tree, net, i, impedance(buses, i))
-        here = newton.bus_reach(buses.point[i], buses.scaling[i], buses.goal[i], move)
-        reach = newton.farther(reach, here)
+    for block in blocks(tree):
+        for i in downward(tree, block):
+            sweeps.pass_down(tree, net, i, impedance(buses, i))
+        for i in downward(tree, block):
+            here = newton.bus_reach(buses.point[i], buses.scaling[i], buses.goal[i], net.move[i])
+            reach = newton.farther(reach, here)
     for j in range(len(tree.offer_bus)):
         point, scaling, goal = offers.point[j], offers.scaling[j], offers.goal[j]
         price_change = price_of(tree.offer_is_real[j], net.move[tree.offer_bus[j]].potential)

@@ -26,6 +26,7 @@ class Circuit(NamedTuple):
 
 
 def clear(net: Circuit, bus: int, zero: Real) -> None:
+    """Scratch memory holds anything at first."""
     net.onward[bus] = net.source[bus] = _nothing(zero)
     net.admittance[bus] = circuit.shunt(_nothing(zero))
 
@@ -51,6 +52,7 @@ def take_onward(tree: Topology, net: Circuit, bus: int, current: Triple) -> Trip
 
 
 def eliminate(tree: Topology, net: Circuit, bus: int, shunt: Triple, z: Impedance) -> None:
+    """Factorise the branch `z`, with the bus's own `shunt` beside what it has been sent."""
     below = circuit.in_parallel(net.admittance[bus], circuit.shunt(shunt))
     net.admittance[bus] = circuit.shunt(_nothing(shunt.p))
     if bus < tree.roots:
@@ -62,6 +64,7 @@ def eliminate(tree: Topology, net: Circuit, bus: int, shunt: Triple, z: Impedanc
 
 
 def pass_up(tree: Topology, net: Circuit, bus: int, drive: Drive, z: Impedance) -> None:
+    """Carry the bus's own `drive`, and what it has been sent, to its parent."""
     drive = Drive(circuit.plus(drive.source, net.source[bus]), drive.emf, drive.offset)
     net.source[bus] = _nothing(drive.offset)
     if bus >= tree.roots:
@@ -70,14 +73,14 @@ def pass_up(tree: Topology, net: Circuit, bus: int, drive: Drive, z: Impedance) 
     net.move[bus] = Move(*drive)
 
 
-def pass_down(tree: Topology, net: Circuit, bus: int, z: Impedance) -> Move:
+def pass_down(tree: Topology, net: Circuit, bus: int, z: Impedance) -> None:
+    """Find the bus's `move` from its parent's."""
     kept = Drive(*net.move[bus])
     if bus < tree.roots:
-        move = circuit.settle_root(net.seen[bus], kept.source)
+        net.move[bus] = circuit.settle_root(net.seen[bus], kept.source)
     else:
-        move = circuit.pass_down(_factor(net, bus), z, kept, net.move[tree.parent[bus]].potential)
-    net.move[bus] = move
-    return move
+        above = net.move[tree.parent[bus]].potential
+        net.move[bus] = circuit.pass_down(_factor(net, bus), z, kept, above)
 
 
 def _factor(net: Circuit, bus: int) -> Factor:

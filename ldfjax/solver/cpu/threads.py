@@ -33,7 +33,7 @@ def run_batch(
 ) -> None:
     """Fill `outputs` from `inputs`. Every array is `[scenario, number, row]`."""
     scenarios, buses, threads = len(inputs[0]), len(tree.parent), cores()
-    width = _lanes_for(buses) if scenarios > threads else 1
+    width = _lanes_for(buses, scenarios / threads)
     groups = -(-scenarios // width)
     size = width * max(1, min(groups // (4 * threads), _CHUNK_BUSES // (buses * width)))
     chunks = iter(range(0, scenarios, size))
@@ -68,11 +68,13 @@ def run_batch(
             helper.result()
 
 
-def _lanes_for(buses: int) -> int:
-    """A lane holds about 1 KB per bus. Lanes that overflow the cache cost more than they save."""
+def _lanes_for(buses: int, scenarios_per_core: float) -> int:
+    """A lane holds about 1 KB per bus. Out of the cache, another core is worth more than lanes."""
+    if scenarios_per_core <= 1:
+        return 1
     if buses <= 1_500:
         return LANES
-    return 4 if buses <= 6_000 else 2
+    return 4 if scenarios_per_core > 2 else 2
 
 
 def cores() -> int:
