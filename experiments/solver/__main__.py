@@ -1,4 +1,4 @@
-"""Count the kernel's arithmetic, and try float32 and warm starts. The tables are in Markdown."""
+"""Count the kernel's work, and try float32 and warm starts. The tables are in Markdown."""
 
 import argparse
 from collections.abc import Sequence
@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import jax
 
 from experiments.solver.arithmetic import arithmetic
+from experiments.solver.assembly import assembly
 from experiments.solver.trials import float32, warm_start
 
-STUDIES = {study.__name__: study for study in (arithmetic, float32, warm_start)}
+STUDIES = {study.__name__: study for study in (arithmetic, assembly, float32, warm_start)}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

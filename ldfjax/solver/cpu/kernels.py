@@ -17,7 +17,7 @@ from ldfjax.solver import box, circuit, cone, control, newton, problem, sensitiv
 from ldfjax.solver.cpu import differentiate, lanes, optimise, order, sweeps, tables
 
 # The kernels allocate nothing, so they need no reference counts (`_nrt`).
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _FORMULAS = box, circuit, cone, control, newton, sensitivity
 _COMPILED = *_FORMULAS, order, sweeps, optimise, differentiate
 _LOCK = threading.Lock()
@@ -30,9 +30,9 @@ def _functions(module: ModuleType) -> list[Callable[..., Any]]:
 
 for _module in _COMPILED:
     for _function in _functions(_module):
-        register_jitable(forceinline=True, **_OPTIONS)(_function)
+        register_jitable(forceinline=True, **OPTIONS)(_function)
 for _function in (tables.load, tables.store):
-    register_jitable(forceinline=True, **_OPTIONS)(_function)
+    register_jitable(forceinline=True, **OPTIONS)(_function)
 
 
 class _LeanCache(FunctionCache):
@@ -62,9 +62,9 @@ def _kernel(job: Any, width: int) -> Callable[..., None]:
     # for each kernel also keeps processes that compile at once from mixing theirs up.
     entry.__qualname__ = f"{job.__name__.rpartition('.')[2]}_{width}_{_version()}"
     try:
-        compiled = numba.njit(entry, nogil=True, cache=True, **_OPTIONS)
+        compiled = numba.njit(entry, nogil=True, cache=True, **OPTIONS)
     except RuntimeError:  # neither the install nor the user's cache directory can be written
-        return numba.njit(entry, nogil=True, **_OPTIONS)
+        return numba.njit(entry, nogil=True, **OPTIONS)
     compiled._cache = _LeanCache(entry)
     return compiled
 

@@ -67,8 +67,8 @@ def load(table: Any, source: Any, first: int, width: int) -> None:
     """Fill every lane from the scenarios at `first` on. Spare lanes repeat the last scenario."""
     scenarios, numbers, rows = source.shape
     floats = as_floats(table)
-    for row in range(rows):
-        for number in range(numbers):
+    for number in range(numbers):
+        for row in range(rows):
             at = (row * numbers + number) * width
             for lane in range(width):
                 floats[at + lane] = source[min(first + lane, scenarios - 1), number, row]

@@ -1,0 +1,56 @@
+"""What the compiler made of the kernel: do the scenarios really share vector registers?"""
+
+import platform
+import re
+from collections import Counter
+from typing import Any
+
+import numba
+import numpy as np
+
+import ldfjax
+from experiments.benchmark.measure import print_table
+from ldfjax.layer import units
+from ldfjax.solver.cpu import optimise
+from ldfjax.solver.cpu.kernels import OPTIONS
+from ldfjax.solver.cpu.lanes import zero_lanes
+from ldfjax.solver.cpu.threads import LANES
+
+_BLANK = (0.0,) * LANES
+_ARITHMETIC = r"v?(add|sub|mul|div|sqrt|max|min|fn?m(add|sub)\d+)"
+_KINDS = {
+    "Arithmetic on whole registers": _ARITHMETIC + "pd",
+    "Scalar arithmetic": _ARITHMETIC + "sd",
+    "Moves of data": r"v?(mov|broadcast)\w*",
+    "Others": r".*",
+}
+
+
+def assembly(_: int) -> None:
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        print(f"This study reads x86 assembly, and the machine is {platform.machine()}.")
+        return
+    counts = count_instructions(_listing())
+    rows = [[kind, f"{counts[kind]:,}", f"{counts[kind] / counts.total():.1%}"] for kind in _KINDS]
+    print_table([f"The kernel for {LANES} lanes", "Instructions", "Share"], rows)
+
+
+def count_instructions(listing: str) -> Counter[str]:
+    """Each instruction counts once, however often it runs."""
+    return Counter(
+        next(kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, name))
+        for name in re.findall(r"^\t([a-z]\w*)", listing, re.MULTILINE)
+    )
+
+
+def _listing() -> str:
+    """Compile afresh, since Numba shows no assembly for a kernel that it loads from disk."""
+
+    @numba.njit(no_cpython_wrapper=True, **OPTIONS)
+    def entry(tree: Any, inputs: Any, outputs: Any, memory: int, steps: int) -> None:
+        optimise.run(tree, inputs, outputs, memory, zero_lanes(_BLANK), LANES, steps)
+
+    tree, tables = units.topology(ldfjax.load("case141_der").tree), (np.empty((1, 1, 1)),) * 3
+    entry.compile(tuple(map(numba.typeof, (tree, tables, tables, 0, 0))))
+    (listing,) = entry.inspect_asm().values()
+    return listing
