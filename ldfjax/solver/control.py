@@ -253,7 +253,10 @@ def corrector_target(
     # Going back can itself become a cycle, so a long solve presses on for a while regardless.
     may_go_back = abs(progress.iterations - 80.0) > 20.0
     share = where(stalled & may_go_back, 1000.0, left * left + 0.01)
-    trust = where(before < 0.05, 0.0, minimum(4.0 * length, 1.0))
+    # A product far under the final barrier has a long trial step, and the correction grows as its
+    # square: it would push the product lower still. Smoothing meets this within a few steps.
+    sunk = tally.peaks.over_product * progress.barrier > 4.0
+    trust = where((before < 0.05) | sunk, 0.0, minimum(4.0 * length, 1.0))
     return Target(maximum(progress.barrier, share / bounds * tally.sums.products), trust)
 
 

@@ -121,6 +121,21 @@ def test_smoothing_costs_no_more_than_its_gap(backend):
     assert 0.01 * 0.01 * scale < solution.cost[0] - 40 < 0.01 * scale
 
 
+def test_smoothing_still_sees_a_slight_profit_in_endless_trade(backend):
+    costs = [[50.0, 50.0 * (1 - 0.01 * share)] for share in (0.02, 0.1, 1.0)]
+    batch = variants(*(ENDLESS | {"gen_cost": cost} for cost in costs))
+    status = ldfjax.solve(batch, backend=backend, smoothing=0.01).status
+    assert status[:3].tolist() == [Status.UNBOUNDED] * 3
+
+
+@pytest.mark.parametrize("smoothing", [1e-3, 1e-2, 1e-1, 1.0])
+def test_stopping_early_on_the_path_takes_fewer_steps_than_reaching_its_end(smoothing):
+    batch = ldfjax.sample_scenarios(ldfjax.load("case141_der"), 500)
+    exact, smoothed = ldfjax.solve(batch), ldfjax.solve(batch, smoothing=smoothing)
+    assert np.array_equal(smoothed.status, exact.status)
+    assert smoothed.iterations.max() <= exact.iterations.max()
+
+
 def test_random_trees_match_cvxpy_and_the_drivers_match_each_other():
     everything = dict.fromkeys(["shuffle", "reverse", "taps", "quadratic", "reactive_costs"], True)
     feeders = [
