@@ -14,7 +14,7 @@ from rich.progress import track
 
 from experiments.reliability.instances import LAYOUTS
 from experiments.reliability.traps import TRAPS
-from experiments.reliability.verdicts import FAILURES, trial
+from experiments.reliability.verdicts import LAPSES, LIES, trial
 
 _COLUMNS = ("instances", "solved", "infeasible", "unbounded", "invalid", "undecided")
 
@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for (layout, trap), verdicts in track(results, "Solving", len(cases), console=console):
             counts[trap].update({name: int(found.sum()) for name, found in verdicts.items()})
             counts[trap]["instances"] += args.size
-            for failure in FAILURES:
+            for failure in LIES + LAPSES:
                 for index in verdicts[failure].nonzero()[0]:
                     console.print(f"{failure}: {trap}, layout {layout}, instance {index}")
 
@@ -52,8 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name in verdicts:
         if name not in _COLUMNS:
             print(f"| {name} | {total[name]:,} |")
-    lies = sum(total[name] for name in FAILURES if name != "unsolved")
-    return int(lies > 0 or total["unsolved"] > 1e-4 * total["solved"])
+    lied = any(total[name] for name in LIES)
+    return int(lied or any(total[name] > 1e-4 * total["solved"] for name in LAPSES))
 
 
 if __name__ == "__main__":

@@ -86,3 +86,18 @@ def dearest_offer(feeder: Feeder) -> NDArray[np.float64]:
     """The largest linear cost, or 1 where everything is free."""
     dearest = np.maximum(np.abs(feeder.gen_cost), np.abs(feeder.reactive_cost)).max(axis=-1)
     return np.where(dearest > 0, dearest, 1.0)
+
+
+def cost_scale(feeder: Feeder) -> NDArray[np.float64]:
+    """What `smoothing` is a share of, as docs/layer.md defines it. Little demand counts as 1 kW."""
+    f = {name: np.asarray(value) for name, value in feeder.broadcast().numbers().items()}
+    power = np.zeros(feeder.batch_shape)
+    for k in "pq":
+        forced = np.clip(0.0, f[f"{k}_min"], f[f"{k}_max"])
+        power += abs(f[f"{k}_demand"]).sum(axis=-1) + abs(forced).sum(axis=-1)
+    power = np.maximum(power, 1e-3)
+    square = np.zeros(feeder.batch_shape)
+    for name in ("gen_cost", "reactive_cost"):
+        rise = 2 * f[f"{name}_quadratic"] * power[..., None]
+        square += np.mean(f[name] ** 2 + rise**2, axis=-1)
+    return power * np.sqrt(square)

@@ -49,8 +49,8 @@ def solve(
         backend: "cpu" for the compiled kernel, "xla" for pure JAX, or "auto" for the one that suits
             the platform being compiled for. "cvxpylayers" is the slow reference.
         smoothing: stop on the central path where the duality gap is this share of the cost scale:
-            total demand times the root mean square of the offers' costs. There every output is
-            smooth, whereas exact prices are flat or jump.
+            about total demand times the root mean square of the offers' costs. There every output
+            is smooth, whereas exact prices are flat or jump.
         max_iterations: give up on a scenario after this many steps.
         constraints: your own constraints, for the "cvxpylayers" back end.
 

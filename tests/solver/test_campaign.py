@@ -13,7 +13,7 @@ from experiments.oracle import solve_with_cvxpy
 from experiments.reliability.__main__ import main
 from experiments.reliability.conditions import optimality_errors
 from experiments.reliability.instances import instances
-from experiments.reliability.verdicts import FEASIBLE, OPTIMAL
+from experiments.reliability.verdicts import FEASIBLE, OPTIMAL, smoothed_is_wrong
 
 AWKWARD = Path(__file__).parents[1] / "data" / "awkward"  # rare draws of the campaign
 
@@ -51,6 +51,13 @@ def test_rounding_errors_at_the_final_gap_die_down(name, backend):
     assert_solves(ldfjax.load(AWKWARD / f"{name}.json"), backend)
 
 
+def test_heavy_smoothing_does_not_fling_an_output_to_its_infinite_bound():
+    feeder = instances(0, 7, "infinite bounds", 320)
+    exact, smoothed = (jax.device_get(ldfjax.solve(feeder, smoothing=share)) for share in (0, 1))
+    assert smoothed.ok.all()
+    assert not smoothed_is_wrong(feeder, exact, smoothed, 1.0).any()
+
+
 @pytest.mark.parametrize("backend", ["cpu", "xla"])
 def test_a_solve_jammed_at_the_edge_of_feasibility_finds_its_proof(backend):
     feeder = ldfjax.load(AWKWARD / "barely_infeasible.json")
@@ -70,6 +77,17 @@ def test_the_judge_refuses_an_answer_that_is_off_by_a_thousandth(name):
         True,
         False,
     ]
+
+
+def test_the_judge_holds_smoothing_to_each_of_its_promises():
+    feeder = instances(0, 0, "ordinary", 12)
+    exact, right = (jax.device_get(ldfjax.solve(feeder, smoothing=share)) for share in (0, 0.1))
+    unbalanced = dataclasses.replace(right, p_gen=right.p_gen * 1.001)
+    refused = dataclasses.replace(right, status=right.status + ldfjax.Status.INFEASIBLE)
+    assert not smoothed_is_wrong(feeder, exact, right, 0.1).any()
+    assert smoothed_is_wrong(feeder, exact, right, 1e-4).all()  # too dear for so little smoothing
+    assert smoothed_is_wrong(feeder, exact, unbalanced, 0.1).all()
+    assert smoothed_is_wrong(feeder, exact, refused, 0.1).all()
 
 
 def test_the_judge_goes_on_past_a_scenario_whose_taps_are_not_numbers():
