@@ -72,11 +72,15 @@ def to_problem(feeder: Feeder, smoothing: Array, has_taps: bool) -> tuple[Proble
         bound += jax.lax.stop_gradient(_SLACK * (jnp.abs(bound) + 10 / count))
         return jnp.where(infinite | (bound > FAR), FAR, bound)
 
+    # Fixed voltages that move together turn a rounding error into a force, by the barrier over the
+    # square of their room. So the room grows with the smoothing.
+    room = _SLACK * jnp.sqrt(jnp.minimum(jax.lax.stop_gradient(smoothing), 1.0))[..., None]
+
     def voltage_bound(magnitude: Array, sign: float) -> Array:
         infinite = jnp.isinf(magnitude)
         finite = jnp.where(infinite, 0.0, magnitude)
         deviation = (finite * jnp.abs(finite) / gain - v_root)[..., tree.order]
-        return sign * upper(sign * deviation, infinite=is_root | infinite[..., tree.order])
+        return sign * upper(sign * deviation + room, infinite=is_root | infinite[..., tree.order])
 
     def by_bus(per_branch: Array) -> Array:
         return tree.to_buses(per_branch)[..., tree.order]

@@ -51,8 +51,13 @@ def test_rounding_errors_at_the_final_gap_die_down(name, backend):
     assert_solves(ldfjax.load(AWKWARD / f"{name}.json"), backend)
 
 
-def test_heavy_smoothing_does_not_fling_an_output_to_its_infinite_bound():
-    feeder = instances(0, 7, "infinite bounds", 320)
+@pytest.mark.parametrize(
+    ("seed", "trap"),
+    [(0, "infinite bounds"), (12, "equal bounds")],
+    ids=["outputs are not flung to infinity", "fixed voltages do not magnify rounding"],
+)
+def test_heavy_smoothing_converges(seed, trap):
+    feeder = instances(seed, 7, trap, 320)
     exact, smoothed = (jax.device_get(ldfjax.solve(feeder, smoothing=share)) for share in (0, 1))
     assert smoothed.ok.all()
     assert not smoothed_is_wrong(feeder, exact, smoothed, 1.0).any()
