@@ -71,6 +71,7 @@ class Progress(NamedTuple):
     barrier: Real  # where on the central path the solve is to end
     late_steps: Real  # how many iterates have been near the final gap
     settled_steps: Real  # how many iterates in a row have been feasible, and at the final gap
+    cost: Real
 
 
 def empty_tally(zero: Real) -> Tally:
@@ -182,7 +183,7 @@ def first_barrier(least_barrier: Real, bounds: float) -> Real:
 
 
 def begin(zero: Real) -> Progress:
-    return Progress(zero + RUNNING, zero - 1.0, zero, zero, zero)
+    return Progress(zero + RUNNING, zero - 1.0, zero, zero, zero, zero)
 
 
 def judge(
@@ -194,7 +195,11 @@ def judge(
     barrier = maximum(least_barrier, GAP / bounds * minimum(maximum(sums.turnover, 1e-4), 1e4))
     # With smoothing, a force well under the barrier's is as good as none: where an output has no
     # bound at all, the path's centre lies at infinity and such a force never quite vanishes.
-    priced = peaks.dual_error <= FEASIBLE * (1.0 + peaks.price) + 0.1 * least_barrier
+    # But while the cost still falls, that force is a slight profit: follow it, and do not damp it.
+    gain = before.cost - sums.cost
+    steady = (least_barrier <= 0.0) | (gain <= 1e-5 * least_barrier + GAP * sums.turnover)
+    slight = where(steady, 0.1 * least_barrier, 0.0)
+    priced = peaks.dual_error <= FEASIBLE * (1.0 + peaks.price) + slight
     # Where the stand-in for an infinite bound holds the iterate, it solves another problem.
     largest = maximum(peaks.output, peaks.extent)
     settled = (
@@ -203,7 +208,7 @@ def judge(
         & (sums.turnover >= 0.0)
         & (largest <= _VAST)
     )
-    late = sums.products < 10.0 * bounds * barrier
+    late = (sums.products < 10.0 * bounds * barrier) & steady
     late_steps = where(late, before.late_steps + 1.0, before.late_steps)
     settled_steps = where(settled, before.settled_steps + 1.0, 0.0)
     spread = maximum(peaks.product / barrier, peaks.over_product * barrier) - 1.0
@@ -225,7 +230,7 @@ def judge(
     status = where(settled & priced & done_centring, _OK, status)
     status = where(unbounded, _UNBOUNDED, status)
     status = where(infeasible, _INFEASIBLE, status)
-    return Progress(status, iterations, barrier, late_steps, settled_steps)
+    return Progress(status, iterations, barrier, late_steps, settled_steps, sums.cost)
 
 
 def damping(progress: Progress) -> Real:
