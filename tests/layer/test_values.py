@@ -122,10 +122,10 @@ def test_smoothing_costs_no_more_than_its_gap(backend):
 
 
 def test_smoothing_still_sees_a_slight_profit_in_endless_trade(backend):
-    costs = [[50.0, 50.0 * (1 - 0.01 * share)] for share in (0.003, 0.01, 0.1, 1.0, 0.0)]
+    costs = [[50.0, 50.0 * (1 - 0.01 * share)] for share in (0.003, 0.01, 0.02, 0.1, 1.0, 0.0)]
     batch = variants(*(ENDLESS | {"gen_cost": cost} for cost in costs))
     status = ldfjax.solve(batch, backend=backend, smoothing=0.01).status
-    assert status[:5].tolist() == [Status.UNBOUNDED] * 4 + [Status.OK]
+    assert status[:6].tolist() == [Status.UNBOUNDED] * 5 + [Status.OK]
 
 
 @pytest.mark.parametrize("smoothing", [1e-3, 1e-2, 1e-1, 1.0])
