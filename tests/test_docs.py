@@ -14,7 +14,7 @@ import pytest
 from ldfjax.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^(?:```(python)|<!-- checked -->\n```console)\n(.*?)^```$", re.M | re.S)
 
 
@@ -39,7 +39,11 @@ def run_session(session, capsys):
             assert line.strip() in ("", "...") or line.split() in lines, f"{line}\nin\n{printed}"
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(read(p))], ids=lambda p: p.name)
+def name(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(read(p))], ids=name)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "docs/examples", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
@@ -54,7 +58,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
 
 def test_links_lead_to_files_that_exist():
     broken = [
-        f"{page.name}: {target}"
+        f"{name(page)}: {target}"
         for page in PAGES
         for target in re.findall(
             r"\]\(([^)#:]+)[)#]", re.sub(r"(?s)```.*?```|`.*?`", "", read(page))
