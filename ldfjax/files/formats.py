@@ -1,0 +1,131 @@
+"""The name, version and migrations of every format. docs/reference/formats.md describes them.
+
+To change a format, append a migration to it here, and keep a file of the new version in the tests.
+A migration takes the parsed JSON of one version and returns that of the next.
+"""
+
+import json
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ldfjax.errors import InputError
+
+Document = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of JSON document.
+
+    Attributes:
+        name: what its member "format" says.
+        migrations: from version 1 to 2, from 2 to 3, and so on.
+    """
+
+    name: str
+    migrations: tuple[Callable[[Document], Document], ...] = ()
+
+    @property
+    def version(self) -> int:
+        """The version that is written."""
+        return len(self.migrations) + 1
+
+    def stamp(self, members: Mapping[str, Any]) -> Document:
+        """The document of these members: "format" and "version" come first."""
+        return {"format": self.name, "version": self.version, **members}
+
+    def upgrade(self, document: Any, source: object = "The file") -> Document:
+        """Bring a parsed document of any version to the present one.
+
+        Raises:
+            InputError: naming `source`, if it is of another format, of a later version, or damaged.
+        """
+        if not isinstance(document, dict) or document.get("format") != self.name:
+            raise InputError(f"{source} is damaged, or not in the format {self.name}.")
+        version = document.get("version")
+        if type(version) is not int or not 1 <= version <= self.version:
+            later = type(version) is int and version > self.version
+            raise InputError(
+                f"{source} has version {version!r:.40} of the format {self.name}, but this ldfjax "
+                f"reads up to version {self.version}.{' Upgrade ldfjax.' * later}"
+            )
+        try:
+            for migrate in self.migrations[version - 1 :]:
+                document = migrate(document)
+        except (LookupError, TypeError) as error:
+            raise InputError(f"{source} is damaged ({type(error).__name__}: {error}).") from None
+        return document | {"version": self.version}
+
+    def read(self, path: str | os.PathLike[str]) -> Document:
+        """Parse a file of any version, and `upgrade` it."""
+        try:
+            with open(path, encoding="utf-8-sig") as file:
+                document = json.load(file)
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path} is damaged ({type(error).__name__}: {error}).") from None
+        return self.upgrade(document, path)
+
+
+# Every stored feeder has these. A field that came later takes its default where it is missing, so
+# a new field needs a migration only if its default is wrong for old files.
+FIRST_LABELS = (
+    *("bus_ids", "branch_from", "branch_to", "gen_bus", "slack_bus", "branch_ids", "gen_ids"),
+    *("bus_names", "branch_names", "gen_names"),
+)
+FIRST_NUMBERS = (
+    *("p_demand", "q_demand", "v_min", "v_max", "r", "x", "flow_limit", "tap"),
+    *("gen_cost", "gen_cost_quadratic", "reactive_cost", "reactive_cost_quadratic"),
+    *("p_min", "p_max", "q_min", "q_max", "v_slack", "fixed_cost", "base_mva"),
+)
+
+
+def with_gen_kinds(labels: Any) -> Any:
+    """Add `gen_kinds` to the labels of version 1, which knew an offer to shed load by its label."""
+    if not isinstance(labels, dict) or not isinstance(labels.get("gen_ids"), list | tuple):
+        return labels  # whoever reads them says what is wrong
+    sheds = [str(label).startswith("shed at ") for label in labels["gen_ids"]]
+    return labels | {"gen_kinds": ["shedding" if shed else "generator" for shed in sheds]}
+
+
+def _feeder_2(old: Document) -> Document:
+    return old | {"labels": with_gen_kinds(old.get("labels"))}
+
+
+def _surrogate_2(old: Document) -> Document:
+    return old | {"content": _feeder_2(old["content"])}
+
+
+def _linear(old: Document) -> Document:
+    return old | {"model": "linear"}
+
+
+def _results_2(old: Document) -> Document:
+    def each(nested: Any, function: Callable[[Any], Any]) -> Any:
+        return [each(x, function) for x in nested] if isinstance(nested, list) else function(nested)
+
+    def zeros(like: Any) -> Any:
+        return each(like, lambda number: None if number is None else 0.0)
+
+    new = _linear(with_gen_kinds(old)) | {"losses": zeros(old["cost"]), "is_global": old["ok"]}
+    new |= {"free_voltage": [], "units": old["units"] | {"losses": "MW"}}
+    if "components" in old:
+        prices = old["components"].items()
+        new["components"] = {key: parts | {"loss": zeros(parts["energy"])} for key, parts in prices}
+    return new
+
+
+FEEDER = Format("ldfjax-feeder", (_feeder_2,))
+STORAGE = Format("ldfjax-storage")
+SWEEP = Format("ldfjax-sweep", (_linear,))
+# Its version also covers the formulas and constants that give the saved weights their meaning.
+SURROGATE = Format("ldfjax surrogate", (_surrogate_2,))
+RESULTS = Format("ldfjax-results", (_results_2,))
+SCHEDULE = Format("ldfjax-schedule")
+BOUNDS = Format("ldfjax-bounds")
+DIAGNOSIS = Format("ldfjax-diagnosis", (_linear,))
+PLAN = Format("ldfjax-plan", (_linear,))
+EVALUATION = Format("ldfjax evaluation")
