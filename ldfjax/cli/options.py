@@ -3,8 +3,9 @@
 import argparse
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,8 +13,9 @@ import ldfjax
 from ldfjax.cli import console
 from ldfjax.cli.main import BAD_INPUT, FAILED, INFEASIBLE, CommandError
 from ldfjax.errors import InputError, listing
-from ldfjax.io.files import refuse_to_overwrite
-from ldfjax.io.scenarios import Scenarios, read_scenarios
+from ldfjax.files import publish_directory, refuse_to_overwrite
+from ldfjax.io.scenarios import Scenarios
+from ldfjax.io.stock import recipe_for
 from ldfjax.network import Feeder
 from ldfjax.network.labels import shedding_offers
 from ldfjax.solver.status import Status
@@ -41,21 +43,92 @@ def positive_integer(text: str) -> int:
     return int(value)
 
 
+def meaning(text: str) -> tuple[str, str]:
+    """An argparse type for HEADING=MEANING. The heading is the file's, so it may hold a "=" too."""
+    heading, equals, meant = text.rpartition("=")
+    if not (equals and meant.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} needs a heading, then =, and what it means")
+    return heading.strip(), meant.strip()
+
+
+def meanings(pairs: Sequence[tuple[str, str]] | None) -> dict[str, str] | None:
+    """The `columns` of a reader, from a repeated option of the type `meaning`."""
+    found = dict(pairs or ())
+    for heading, meant in pairs or ():
+        if found[heading] != meant:
+            raise InputError(f"{heading!r} cannot mean both {meant} and {found[heading]}.")
+    return found or None
+
+
 def add_feeder(parser: argparse.ArgumentParser) -> None:
+    """Add FEEDER, and the options of `load_feeder`."""
     parser.add_argument(
         "feeder",
         metavar="FEEDER",
-        help="a built-in name such as case141_der or case33bw, or a file: MATPOWER (.m, .mat), "
-        "pandapower (.json) or a saved feeder",
+        help="a built-in name such as case141_der, case69_solar or case33bw, or a file: MATPOWER "
+        "(.m, .mat), pandapower (.json), a table of lines (.csv, .xlsx) or a saved feeder",
+    )
+    add = parser.add_argument_group("reading the feeder").add_argument
+    add(
+        "--free-voltage",
+        action="store_true",
+        help="let each substation's voltage move within its limits, as under a tap changer",
+    )
+    add("--no-costs", action="store_true", help="ignore the file's costs: all offers cost 1")
+    add("--bus-table", metavar="FILE", type=Path, help="the buses that go with a table of lines")
+    add("--base-kv", metavar="KV", type=positive_number, help="the voltage level of such tables")
+    add("--substation", metavar="BUS", help="the bus that feeds them")
+    add(
+        "--feeder-column",
+        metavar="HEADING=MEANING",
+        type=meaning,
+        action="append",
+        help="what one of their columns means, as in 'R=r [ohm]'",
     )
 
 
-def add_scenarios(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+def add_scenarios(
+    parser: argparse.ArgumentParser, group: Any = None, *, row: str = "scenario"
+) -> None:
+    """Add the options of `read_scenarios`. --scenarios goes in `group`, if that is given."""
+    (group or parser).add_argument(
         "--scenarios",
         metavar="FILE",
         type=Path,
-        help="a CSV file with a row per scenario and columns such as p_demand:5 and flow_limit:4-5",
+        action="append",
+        help=f"a table (CSV, Excel or Parquet) with a row per {row} and columns such as "
+        "p_demand:5 and flow_limit:4-5; several files are joined on their time stamps",
+    )
+    add = parser.add_argument_group(f"reading the {row}s").add_argument
+    add(
+        "--column",
+        metavar="HEADING=FIELD",
+        type=meaning,
+        action="append",
+        help="what a column means, as in 'Price [EUR/MWh]=gen_cost:1'; may be repeated",
+    )
+    add(
+        "--only-named-columns",
+        action="store_true",
+        help="leave out the numeric columns that no --column names",
+    )
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--model",
+        choices=["linear", "ac"],
+        default="linear",
+        help="the linear model, which has no losses (default), or the exact AC one",
+    )
+
+
+def add_backend(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--backend",
+        choices=["auto", "cpu", "xla"],
+        default="auto",
+        help="the compiled kernel (cpu), pure JAX (xla), or whichever suits the machine (default)",
     )
 
 
@@ -92,16 +165,48 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object, not tables")
 
 
+def load_feeder(args: argparse.Namespace, **more: Any) -> Feeder:
+    """FEEDER, read as the options of `add_feeder` say. `more` is for `ldfjax.load`."""
+    given = {
+        "free_voltage": args.free_voltage or None,
+        "costs": False if args.no_costs else None,
+        "buses": args.bus_table,
+        "base_kv": args.base_kv,
+        "substation": args.substation,
+        "columns": meanings(args.feeder_column),
+    }
+    return ldfjax.load(args.feeder, **{k: v for k, v in given.items() if v is not None}, **more)
+
+
+def read_scenarios(args: argparse.Namespace, feeder: Feeder) -> Scenarios:
+    """A feeder under the options of `add_scenarios`. With no file, it keeps its own scenarios."""
+    batch = feeder.batch_shape
+    if not args.scenarios:
+        if args.column or args.only_named_columns:
+            raise InputError("--column and --only-named-columns need --scenarios FILE.")
+        if len(batch) > 1:
+            feeder = feeder.select(np.unravel_index(np.arange(math.prod(batch)), batch))
+        return Scenarios.of(feeder)
+    if batch:
+        raise InputError("The feeder holds scenarios already, so --scenarios cannot add any.")
+    given = {"columns": meanings(args.column), "only_named_columns": args.only_named_columns}
+    paths = args.scenarios if args.scenarios[1:] else args.scenarios[0]
+    return ldfjax.read_scenarios(paths, feeder, **{k: v for k, v in given.items() if v})
+
+
 def load_scenarios(args: argparse.Namespace) -> Scenarios:
-    """FEEDER under --scenarios and --shed-load. With no file, `.feeder` has no batch axis."""
-    feeder = ldfjax.load(args.feeder)
-    path, batch = getattr(args, "scenarios", None), feeder.batch_shape
-    if batch and path:
-        raise InputError(f"{args.feeder} holds scenarios already, so --scenarios cannot add any.")
-    if len(batch) > 1:
-        feeder = feeder.select(np.unravel_index(np.arange(math.prod(batch)), batch))
-    scenarios = read_scenarios(path, feeder) if path else Scenarios.of(feeder)
+    """FEEDER under --scenarios and --shed-load. With no file, `.feeder` may have no batch axis."""
+    scenarios = read_scenarios(args, load_feeder(args))
     return scenarios._replace(feeder=with_shedding(args, scenarios.feeder))
+
+
+def scenario_files(args: argparse.Namespace) -> str:
+    return listing(args.scenarios or ())
+
+
+def sample(args: argparse.Namespace, feeder: Feeder, count: int, *, seed: int) -> Feeder:
+    """Draw scenarios by the recipe that suits FEEDER."""
+    return ldfjax.sample_scenarios(feeder, count, seed=seed, recipe=recipe_for(args.feeder))
 
 
 def with_shedding(args: argparse.Namespace, feeder: Feeder) -> Feeder:
@@ -119,6 +224,7 @@ def size_of(feeder: Feeder) -> str:
 
 def output_paths(args: argparse.Namespace, *names: str) -> list[Path]:
     """The files `names` under --out. Call it before the work, so that a refusal comes early."""
+    args.out = args.out.expanduser()
     existing = next(path for path in (args.out, *args.out.parents) if path.exists())
     if not existing.is_dir():
         raise InputError(f"--out needs a directory, but {existing} is a file.")
@@ -128,7 +234,18 @@ def output_paths(args: argparse.Namespace, *names: str) -> list[Path]:
     return paths
 
 
-def require_solved(feeder: Feeder, status: object, labels: Sequence[str] | None = None) -> None:
+def publishing(
+    args: argparse.Namespace, names: Sequence[str]
+) -> AbstractContextManager[Path | None]:
+    """Yield a directory whose files appear in --out all at once, or None if there is no --out."""
+    if args.out is None:
+        return nullcontext()
+    return publish_directory(args.out, names, overwrite=args.overwrite)
+
+
+def require_solved(
+    feeder: Feeder, status: object, labels: Sequence[str] | None = None, *, model: str = "linear"
+) -> None:
     """End the command, explaining why, unless every code of a `Solution.status` is OK."""
     codes = np.ravel(np.asarray(status))
     failed = np.flatnonzero(codes != Status.OK)
@@ -146,7 +263,7 @@ def require_solved(feeder: Feeder, status: object, labels: Sequence[str] | None 
         feeder.validate()
     if code in (Status.INFEASIBLE, Status.NOT_CONVERGED):
         with console.progress("Looking for the limits at fault"):
-            diagnosis = ldfjax.diagnose(feeder)
+            diagnosis = ldfjax.diagnose(feeder, **({} if model == "linear" else {"model": model}))
         if not diagnosis.feasible:
             hints = _hints(diagnosis, is_batch=bool(lines))
             raise CommandError("\n".join([*lines, str(diagnosis), "", *hints]), INFEASIBLE)
