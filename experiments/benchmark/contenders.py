@@ -16,7 +16,8 @@ from cvxpylayers.jax import CvxpyLayer
 
 import ldfjax
 from experiments.benchmark.workload import VARYING, Inputs, Workload
-from experiments.oracle import Model
+from experiments.oracle.convex import Program
+from experiments.oracle.inputs import scenarios
 from ldfjax.layer.solving import Backend
 
 HAS_MOREAU = importlib.util.find_spec("moreau") is not None
@@ -54,15 +55,14 @@ def ours(work: Workload, backend: Backend) -> Contender:
     return Contender(f"ldfjax, {backend}", lambda: solve(inputs).price_p, lambda: gradient(inputs))
 
 
-def parametrised(work: Workload) -> tuple[Model, list[Any]]:
+def parametrised(work: Workload) -> tuple[Program, list[Any]]:
     """The model that the peers get, and its parameters for every scenario."""
-    numbers = {name: np.asarray(value) for name, value in work.feeder.numbers().items()}
-    model = Model(work.feeder, numbers, parameters=VARYING)
+    model = Program(scenarios(work.feeder)[0], parameters=VARYING)
     inputs = work.inputs | {"flow_limit": work.inputs["flow_limit"][:, model.rated]}
     return model, [inputs[name] / model.power_unit for name in VARYING]
 
 
-def assign(model: Model, values: list[Any], scenario: int) -> None:
+def assign(model: Program, values: list[Any], scenario: int) -> None:
     for parameter, value in zip(model.parameters, values, strict=True):
         parameter.value = value[scenario]
 

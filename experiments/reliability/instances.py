@@ -27,6 +27,13 @@ def instances(seed: int, layout: int, trap: str, size: int, buses: int | None = 
     """A batch of one trap on one layout. `buses` replaces the layout's own number."""
     rng = np.random.default_rng([seed, layout, list(TRAPS).index(trap)])
     plan: dict[str, Any] = LAYOUTS[layout] | ({"buses": buses} if buses else {})
+    return TRAPS[trap](ordinary_batch(rng, plan, size, seed + layout), rng).broadcast()
+
+
+def ordinary_batch(
+    rng: np.random.Generator, plan: dict[str, Any], size: int, layout_seed: int
+) -> Feeder:
+    """Random feeders on one tree, some with taps, quadratic or reactive costs, or odd bounds."""
 
     def options() -> dict[str, Any]:
         return {option: bool(rng.random() < 0.3) for option in _OPTIONS}
@@ -38,8 +45,8 @@ def instances(seed: int, layout: int, trap: str, size: int, buses: int | None = 
             **options(),
             shuffle=True,
             reverse=True,
-            layout_seed=seed + layout,
+            layout_seed=layout_seed,
         )
         for _ in range(size)
     ]
-    return TRAPS[trap](jax.tree.map(lambda *leaves: np.stack(leaves), *feeders), rng).broadcast()
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *feeders)

@@ -21,7 +21,7 @@ def trap(function: Trap) -> Trap:
     return function
 
 
-def _some(feeder: Feeder, where: NDArray[np.bool_], **values: Any) -> Feeder:
+def some(feeder: Feeder, where: NDArray[np.bool_], **values: Any) -> Feeder:
     """Set fields where a mask says so."""
     old = feeder.numbers()
     return feeder.replace(**{name: np.where(where, new, old[name]) for name, new in values.items()})
@@ -33,11 +33,11 @@ def _times(feeder: Feeder, factor: NDArray[Any], *names: str) -> Feeder:
     return feeder.replace(**{name: (value.T * factor).T for name, value in old.items()})
 
 
-def _share(rng: Generator, like: Any, share: float) -> NDArray[np.bool_]:
-    return rng.random(like.shape) < share
+def share(rng: Generator, like: Any, fraction: float) -> NDArray[np.bool_]:
+    return rng.random(like.shape) < fraction
 
 
-def _at_substation(feeder: Feeder) -> NDArray[np.bool_]:
+def at_substation(feeder: Feeder) -> NDArray[np.bool_]:
     return np.isin(feeder.tree.gen_bus, feeder.tree.roots)
 
 
@@ -49,73 +49,73 @@ def ordinary(feeder: Feeder, rng: Generator) -> Feeder:
 @trap
 def equal_costs(feeder: Feeder, rng: Generator) -> Feeder:
     """Two prices in all, so that nearly every dispatch ties with another."""
-    dear = _share(rng, feeder.gen_cost, 0.5) & _share(rng, feeder.gen_cost[:, :1], 0.5)
+    dear = share(rng, feeder.gen_cost, 0.5) & share(rng, feeder.gen_cost[:, :1], 0.5)
     return feeder.replace(**dict.fromkeys(_COSTS, 0.0) | {"gen_cost": np.where(dear, 50.0, 20.0)})
 
 
 @trap
 def zero_costs(feeder: Feeder, rng: Generator) -> Feeder:
-    free = _share(rng, feeder.gen_cost, 0.7) | _share(rng, feeder.gen_cost[:, :1], 0.5)
-    return _some(feeder, free, **dict.fromkeys(_COSTS, 0.0))
+    free = share(rng, feeder.gen_cost, 0.7) | share(rng, feeder.gen_cost[:, :1], 0.5)
+    return some(feeder, free, **dict.fromkeys(_COSTS, 0.0))
 
 
 @trap
 def negative_costs(feeder: Feeder, rng: Generator) -> Feeder:
-    return _some(feeder, _share(rng, feeder.gen_cost, 0.5), gen_cost=-feeder.gen_cost)
+    return some(feeder, share(rng, feeder.gen_cost, 0.5), gen_cost=-feeder.gen_cost)
 
 
 @trap
 def penalty_costs(feeder: Feeder, rng: Generator) -> Feeder:
     dear = feeder.gen_cost * 10 ** rng.uniform(1, 5, feeder.gen_cost.shape)
-    return _some(feeder, _share(rng, dear, 0.3), gen_cost=dear)
+    return some(feeder, share(rng, dear, 0.3), gen_cost=dear)
 
 
 @trap
 def negative_demand(feeder: Feeder, rng: Generator) -> Feeder:
-    where = _share(rng, feeder.p_demand, 0.3)
-    return _some(feeder, where, p_demand=-feeder.p_demand, q_demand=-feeder.q_demand)
+    where = share(rng, feeder.p_demand, 0.3)
+    return some(feeder, where, p_demand=-feeder.p_demand, q_demand=-feeder.q_demand)
 
 
 @trap
 def reverse_flow(feeder: Feeder, rng: Generator) -> Feeder:
     """The substation pays well, and only ratings and voltage ceilings limit the export."""
-    feeder = _some(feeder, _at_substation(feeder), gen_cost=200.0, p_min=-np.inf)
+    feeder = some(feeder, at_substation(feeder), gen_cost=200.0, p_min=-np.inf)
     return feeder.replace(p_max=10 * feeder.p_max, flow_limit=5 * feeder.flow_limit)
 
 
 @trap
 def little_or_no_demand(feeder: Feeder, rng: Generator) -> Feeder:
-    feeder = _some(feeder, _share(rng, feeder.p_demand, 0.5), p_demand=0.0, q_demand=0.0)
+    feeder = some(feeder, share(rng, feeder.p_demand, 0.5), p_demand=0.0, q_demand=0.0)
     factor = rng.choice([1.0, 1.0, 1e-3, 1e-6, 1e-12, 0.0], feeder.batch_shape)
     return _times(feeder, factor, "p_demand", "q_demand")
 
 
 @trap
 def zero_impedance(feeder: Feeder, rng: Generator) -> Feeder:
-    everywhere = _share(rng, feeder.r[:, :1], 0.1)
-    feeder = _some(feeder, _share(rng, feeder.r, 0.4) | everywhere, r=0.0, x=0.0)
-    return _some(feeder, _share(rng, feeder.r, 0.1), x=-0.5 * feeder.x)
+    everywhere = share(rng, feeder.r[:, :1], 0.1)
+    feeder = some(feeder, share(rng, feeder.r, 0.4) | everywhere, r=0.0, x=0.0)
+    return some(feeder, share(rng, feeder.r, 0.1), x=-0.5 * feeder.x)
 
 
 @trap
 def tight_voltage(feeder: Feeder, rng: Generator) -> Feeder:
     feeder = _times(feeder, rng.uniform(1, 4, feeder.batch_shape), "r", "x")
-    return _some(feeder, _share(rng, feeder.r[:, :1], 0.5), flow_limit=np.inf)
+    return some(feeder, share(rng, feeder.r[:, :1], 0.5), flow_limit=np.inf)
 
 
 @trap
 def equal_bounds(feeder: Feeder, rng: Generator) -> Feeder:
     """Fix some outputs and voltages, and sometimes all outputs, where they were."""
     at = ldfjax.solve(feeder, smoothing=1e-2)
-    everywhere = _share(rng, at.p_gen[:, :1], 0.1)
-    feeder = _some(feeder, _share(rng, at.p_gen, 0.4) | everywhere, p_min=at.p_gen, p_max=at.p_gen)
-    feeder = _some(feeder, _share(rng, at.q_gen, 0.4) | everywhere, q_min=at.q_gen, q_max=at.q_gen)
-    return _some(feeder, _share(rng, at.voltage, 0.1), v_min=at.voltage, v_max=at.voltage)
+    everywhere = share(rng, at.p_gen[:, :1], 0.1)
+    feeder = some(feeder, share(rng, at.p_gen, 0.4) | everywhere, p_min=at.p_gen, p_max=at.p_gen)
+    feeder = some(feeder, share(rng, at.q_gen, 0.4) | everywhere, q_min=at.q_gen, q_max=at.q_gen)
+    return some(feeder, share(rng, at.voltage, 0.1), v_min=at.voltage, v_max=at.voltage)
 
 
 @trap
 def no_reactive_support(feeder: Feeder, rng: Generator) -> Feeder:
-    feeder = _some(feeder, ~_at_substation(feeder), q_min=0.0, q_max=0.0)
+    feeder = some(feeder, ~at_substation(feeder), q_min=0.0, q_max=0.0)
     return _times(feeder, rng.choice([0.0, 0.3], feeder.batch_shape), "q_demand")
 
 
@@ -124,8 +124,8 @@ def infinite_bounds(feeder: Feeder, rng: Generator) -> Feeder:
     """Infinity itself, or a placeholder for it."""
     far = rng.choice([np.inf, np.inf, 9999.0, 1e9], (*feeder.batch_shape, 1))
     for name in ("p_max", "q_min", "q_max", "flow_limit", "v_min", "v_max"):
-        where = _share(rng, getattr(feeder, name), 0.4)
-        feeder = _some(feeder, where, **{name: -far if name.endswith("min") else far})
+        where = share(rng, getattr(feeder, name), 0.4)
+        feeder = some(feeder, where, **{name: -far if name.endswith("min") else far})
     return feeder
 
 
@@ -133,12 +133,12 @@ def infinite_bounds(feeder: Feeder, rng: Generator) -> Feeder:
 def rating_of_exactly_the_flow(feeder: Feeder, rng: Generator) -> Feeder:
     at = ldfjax.solve(feeder)
     flow = np.hypot(at.p_flow, at.q_flow)
-    return _some(feeder, _share(rng, flow, 0.3), flow_limit=flow)
+    return some(feeder, share(rng, flow, 0.3), flow_limit=flow)
 
 
 @trap
 def zero_ratings(feeder: Feeder, rng: Generator) -> Feeder:
-    feeder = _some(feeder, _share(rng, feeder.r, 0.1), flow_limit=0.0)
+    feeder = some(feeder, share(rng, feeder.r, 0.1), flow_limit=0.0)
     return _times(feeder, rng.choice([0.0, 0.1], feeder.batch_shape), "p_demand", "q_demand")
 
 
@@ -171,8 +171,8 @@ def edge_of_feasibility(feeder: Feeder, rng: Generator) -> Feeder:
 @trap
 def unbounded(feeder: Feeder, rng: Generator) -> Feeder:
     """Generators trade with the substation without limit, unless a quadratic cost stops them."""
-    feeder = _some(feeder, _share(rng, feeder.p_max, 0.5), p_max=np.inf)
-    feeder = _some(feeder, _at_substation(feeder), p_min=-np.inf, p_max=np.inf)
+    feeder = some(feeder, share(rng, feeder.p_max, 0.5), p_max=np.inf)
+    feeder = some(feeder, at_substation(feeder), p_min=-np.inf, p_max=np.inf)
     return feeder.replace(flow_limit=np.inf, v_min=-np.inf, v_max=np.inf)
 
 
@@ -180,5 +180,5 @@ def unbounded(feeder: Feeder, rng: Generator) -> Feeder:
 def not_a_number(feeder: Feeder, rng: Generator) -> Feeder:
     """Some scenarios get a NaN. The others must not notice."""
     for name, value in feeder.numbers().items():
-        feeder = _some(feeder, _share(rng, value, 0.02 * len(value) / value.size), **{name: np.nan})
+        feeder = some(feeder, share(rng, value, 0.02 * len(value) / value.size), **{name: np.nan})
     return feeder

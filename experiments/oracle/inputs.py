@@ -1,0 +1,179 @@
+"""What every oracle does first and last: take a batch apart, and put the answers together."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from ldfjax import Feeder, Solution, Status
+from ldfjax.network.fields import core_shape
+
+Numbers = dict[str, NDArray[np.float64]]
+Answer = dict[str, Any]
+
+_PER_HORIZON = ("cost", "status", "ok", "iterations")
+_BY_PERIOD = (
+    *("power", "energy", "floor", "charge_power", "discharge_power"),
+    *("efficiency", "wear_cost", "self_discharge"),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Horizon:
+    """One problem in NumPy. A single scenario is one period of one hour, with no batteries.
+
+    Attributes:
+        feeder: for its labels alone.
+        numbers: the feeder's fields, each `[period, entry]`.
+        hours: `[period, 1]`.
+        battery_bus: labels.
+        batteries: the terms of their equations, each `[period, battery]`.
+    """
+
+    feeder: Feeder
+    numbers: Numbers
+    hours: NDArray[np.float64]
+    battery_bus: Sequence[Any] = ()
+    batteries: Numbers = dataclasses.field(default_factory=dict)
+
+    def incidence(self, labels: Sequence[Any]) -> sp.csr_array:
+        """`[bus, label]`, with a one where the label is that of the bus."""
+        rows = self.positions(labels)
+        entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
+        return sp.csr_array(entries, shape=(len(self.feeder.bus_ids), len(rows)))
+
+    def positions(self, labels: Sequence[Any]) -> NDArray[np.int_]:
+        position = {label: index for index, label in enumerate(self.feeder.bus_ids)}
+        return np.array([position[label] for label in labels], int)
+
+    def voltage_bounds(self) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.bool_]]:
+        """The least and most magnitude, and where a substation's set point is both."""
+        substations = self.feeder.layout.slack_buses
+        at = self.incidence(substations)
+        free = getattr(self.feeder, "free_voltage", ())
+        held = at @ np.array([bus not in free for bus in substations]) > 0
+        low, high = (
+            np.where(held, self.numbers["v_slack"] @ at.T, self.numbers[name])
+            for name in ("v_min", "v_max")
+        )
+        return low, high, held
+
+    def natural_units(self) -> tuple[float, float]:
+        """The mean demand where there is any, and the dearest marginal cost at that output."""
+        n = self.numbers
+        demand = np.hypot(n["p_demand"], n["q_demand"])
+        power = demand[demand > 0].mean() if demand.any() else n["base_mva"].mean()
+        price = max(
+            np.max(abs(n[name]) + 2 * n[f"{name}_quadratic"] * power)
+            for name in ("gen_cost", "reactive_cost")
+        )
+        return float(power), float(price or 1.0)
+
+    def finish(self, values: Answer, status: Status, iterations: int) -> Answer:
+        """Add the verdict, and blank the numbers of a failure."""
+        if status != Status.OK:
+            values = {name: np.full(np.shape(value), np.nan) for name, value in values.items()}
+        return values | {"status": int(status), "ok": status == Status.OK, "iterations": iterations}
+
+
+def scenarios(feeder: Feeder) -> list[Horizon]:
+    """Each scenario of a batch by itself, in row-major order."""
+    numbers = _spread(feeder, feeder.batch_shape)
+    return [
+        Horizon(feeder, {name: v[at][None] for name, v in numbers.items()}, np.ones((1, 1)))
+        for at in np.ndindex(feeder.batch_shape)
+    ]
+
+
+def horizons(feeder: Feeder, storage: Any, hours: Any) -> tuple[tuple[int, ...], list[Horizon]]:
+    """The batch axes before time, and each horizon by itself in row-major order."""
+    given = {} if storage is None else {name: getattr(storage, name) for name in _BY_PERIOD}
+    ends = {} if storage is None else {"final_max": storage.final_max}
+    if storage is not None:
+        back = storage.discharge_efficiency
+        given["discharge_efficiency"] = storage.efficiency if back is None else back
+        ends |= {k: v for k in ("initial", "final") if (v := getattr(storage, k)) is not None}
+    shape = np.broadcast_shapes(
+        feeder.batch_shape,
+        np.shape(hours),
+        *(np.shape(value)[:-1] for value in given.values()),
+        *((*np.shape(value)[:-1], 1) for value in ends.values()),
+    )
+    buses = () if storage is None else storage.bus
+    numbers, durations = _spread(feeder, shape), np.broadcast_to(np.asarray(hours, float), shape)
+    given = {
+        k: np.broadcast_to(np.asarray(v, float), (*shape, len(buses))) for k, v in given.items()
+    }
+    ends = {k: np.broadcast_to(v, (*shape[:-1], len(buses))) for k, v in ends.items()}
+
+    def horizon(at: tuple[int, ...]) -> Horizon:
+        length = durations[at][:, None]
+        own = {name: value[at] for name, value in (given | ends).items()}
+        terms = _battery_terms(own, length) if buses else {}
+        return Horizon(feeder, {k: v[at] for k, v in numbers.items()}, length, buses, terms)
+
+    return shape[:-1], [horizon(at) for at in np.ndindex(shape[:-1])]
+
+
+def solve_each(feeder: Feeder, solve: Callable[[Horizon], Answer], **rest: Any) -> Solution:
+    """A `Solution` of NumPy arrays."""
+    answers = [
+        {name: value if name in _PER_HORIZON else value[0] for name, value in solve(one).items()}
+        for one in scenarios(feeder)
+    ]
+    fields = _stack(answers, feeder.batch_shape) | rest
+    fields["is_global"] = fields["ok"] & (rest.get("model") != "ac")
+    return Solution(**{k: v for k, v in fields.items() if k in Solution.__dataclass_fields__})
+
+
+def schedule_each(
+    feeder: Feeder, storage: Any, hours: Any, solve: Callable[[Horizon], Answer]
+) -> SimpleNamespace:
+    """The numeric fields of a `Schedule`, as NumPy arrays."""
+    batch, each = horizons(feeder, storage, hours)
+    return SimpleNamespace(**_stack([solve(one) for one in each], batch))
+
+
+def _spread(feeder: Feeder, batch: tuple[int, ...]) -> Numbers:
+    """Every field with all the batch axes and one more."""
+    spread = {}
+    for name, value in feeder.numbers().items():
+        core = core_shape(feeder.layout, name)
+        full = np.broadcast_to(np.asarray(value, float), batch + core)
+        spread[name] = full if core else full[..., None]
+    spread.setdefault("s_max", np.full_like(spread["p_max"], np.inf))
+    spread.setdefault("shunt_p", 0 * spread["p_demand"])
+    spread.setdefault("shunt_q", 0 * spread["p_demand"])
+    return spread
+
+
+def _battery_terms(given: Numbers, hours: NDArray[np.float64]) -> Numbers:
+    """For `stored = kept * (stored before) + inflow + gain * charge − drain * discharge`."""
+    initial = given.get("initial", given["energy"][0] / 2)
+    kept = (1 - given["self_discharge"]) ** hours
+    least, most, inflow = given["floor"].copy(), given["energy"].copy(), np.zeros_like(kept)
+    least[-1] = np.maximum(least[-1], given.get("final", initial))
+    most[-1] = np.minimum(most[-1], given["final_max"])
+    inflow[0] = kept[0] * initial
+    return {
+        "kept": kept,
+        "inflow": inflow,
+        "gain": hours * given["efficiency"],
+        "drain": hours / given["discharge_efficiency"],
+        "least": least,
+        "most": most,
+        "charge_max": np.minimum(given["power"], given["charge_power"]),
+        "discharge_max": np.minimum(given["power"], given["discharge_power"]),
+        "wear_cost": given["wear_cost"],
+    }
+
+
+def _stack(answers: list[Answer], batch: tuple[int, ...]) -> Answer:
+    return {
+        name: np.reshape([answer[name] for answer in answers], batch + np.shape(first))
+        for name, first in answers[0].items()
+    }
