@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, listing
+from ldfjax.files.formats import FEEDER, FIRST_NUMBERS
 from ldfjax.io import limits
 from ldfjax.io.files import atomic_path
 from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS
 from ldfjax.network.layout import Layout
 
-FORMAT, VERSION = "ldfjax-feeder", 1
+FORMAT, VERSION = FEEDER.name, FEEDER.version
 
 _DTYPES = ("float64", "float32", "float16", "bfloat16")
 _INFINITIES = {"inf": inf, "-inf": -inf}  # JSON has no number for them
@@ -56,12 +57,7 @@ def save(feeder: Feeder, path: str | os.PathLike[str], *, overwrite: bool = Fals
 
 def read_saved(document: dict[str, Any]) -> Feeder:
     """Make the feeder of a parsed file."""
-    if (version := document.get("version")) != VERSION:
-        advice = " Upgrade ldfjax." if isinstance(version, int) and version > VERSION else ""
-        raise InputError(
-            f"The file has version {version!r:.40} of the feeder format, but this ldfjax reads "
-            f"version {VERSION}.{advice}"
-        )
+    document = FEEDER.upgrade(document)
     labels = _section(document, "labels", [field.name for field in dataclasses.fields(Layout)])
     for name, value in labels.items():
         items = value if isinstance(value, list) else [value]
@@ -70,7 +66,7 @@ def read_saved(document: dict[str, Any]) -> Feeder:
         if name != "slack_bus" and not isinstance(value, list | None):
             raise InputError(f"{name} must be a list.")
     numbers = _section(document, "numbers", list(FIELDS))
-    if missing := [name for name in FIELDS if name not in numbers]:
+    if missing := [name for name in FIRST_NUMBERS if name not in numbers]:
         raise InputError(f"The file lacks {listing(missing)}.")
     return Feeder.build(**labels, **{name: _decode(name, numbers[name]) for name in numbers})
 

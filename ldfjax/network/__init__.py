@@ -1,6 +1,7 @@
-"""The feeder, its tree and its validation."""
+"""The feeder and its batteries, its tree and its physics."""
 
 from ldfjax.network.feeder import Feeder
 from ldfjax.network.sampling import sample_scenarios
+from ldfjax.network.storage import Storage
 
-__all__ = ["Feeder", "sample_scenarios"]
+__all__ = ["Feeder", "Storage", "sample_scenarios"]

@@ -1,76 +1,162 @@
-"""Changes to a feeder that alter its layout."""
+"""The work behind a feeder's edits, on its layout and its numbers."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array
 
 from ldfjax.errors import InputError
-from ldfjax.network.fields import FIELDS, as_field
-from ldfjax.network.layout import Label, Layout
+from ldfjax.network.arrays import (
+    Values,
+    align,
+    as_floats,
+    beside,
+    is_concrete,
+    namespace,
+    to_device,
+)
+from ldfjax.network.fields import FIELDS, core_shape
+from ldfjax.network.labels import labels_of, locate
+from ldfjax.network.layout import Label, Labels, Layout, as_labels
 
-if TYPE_CHECKING:
-    from ldfjax.network.feeder import Feeder
+Numbers = Mapping[str, Any]
+
+# The argument of `Feeder.build` that says how many of each thing there are.
+_COUNTED_BY = {
+    "bus": "bus_ids",
+    "branch": "branch_from",
+    "generator": "gen_bus",
+    "substation": "slack_bus",
+}
+
+
+def as_field(layout: Layout, name: str, value: Values, dtype: Any = float) -> Array:
+    """Convert a value to a float array whose last axis fits the field."""
+    core, per = core_shape(layout, name), FIELDS[name].per
+    if core:
+        value = align(name, value, labels_of(layout, per), per, partial(locate, layout, name))
+    return as_floats(name, value, core[0] if core else None, per, dtype)
+
+
+def as_fields(layout: Layout, given: Mapping[str, Any]) -> dict[str, Array]:
+    """The numbers among the arguments of `Feeder.build`. Defaults take the others' precision."""
+    numbers = {
+        name: as_field(layout, name, beside(given[name], given.get(_COUNTED_BY.get(per, ""))))
+        for name, (per, _, default) in FIELDS.items()
+        if not (type(given[name]) is float and given[name] == default)
+    }
+    dtype = np.result_type(*(array.dtype for array in numbers.values()))
+    defaults = [name for name in FIELDS if name not in numbers]
+    return numbers | {name: as_field(layout, name, given[name], dtype) for name in defaults}
+
+
+def kept(layout: Layout, numbers: Numbers, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `Feeder.build` that outlast a change of labels. Defaults are made anew."""
+    old = layout.labels() | dict(numbers)
+    ends = zip(layout.branch_from, layout.branch_to, strict=True)
+    if layout.branch_ids == tuple(f"{start}-{end}" for start, end in ends):
+        del old["branch_ids"]
+    if "gen_bus" in changes and np.size(changes["gen_bus"]) != len(layout.gen_ids):
+        del old["gen_ids"], old["gen_names"], old["gen_kinds"]
+    for name, (per, _, default) in FIELDS.items():
+        counted = changes.get(_COUNTED_BY.get(per, ""))
+        resized = counted is not None and np.size(counted) != len(labels_of(layout, per))
+        if resized and is_concrete(old[name]) and np.all(np.asarray(old[name]) == default):
+            del old[name]
+    return old
+
+
+def with_entries(layout: Layout, name: str, old: Array, entries: Mapping[Any, Values]) -> Values:
+    """A field with some entries changed by label."""
+    positions = [locate(layout, name, label) for label in entries]
+    if not positions:
+        return old
+    if not core_shape(layout, name):  # the voltage of the only substation
+        return list(entries.values())[-1]
+    xp = namespace(old, *entries.values())
+    try:
+        columns = xp.broadcast_arrays(*(xp.asarray(value, old.dtype) for value in entries.values()))
+        batch = np.broadcast_shapes(old.shape[:-1], columns[0].shape)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} needs a number, or one per scenario, by label: {error}") from None
+    new = xp.array(xp.broadcast_to(old, batch + old.shape[-1:]))
+    if xp is not np:
+        return new.at[..., np.array(positions)].set(xp.stack(columns, axis=-1))
+    new[..., positions] = np.stack(columns, axis=-1)
+    return new
 
 
 def append_generators(
-    feeder: "Feeder", buses: Any, labels: Any, offer: Mapping[str, ArrayLike]
-) -> "Feeder":
-    """Append one generator per bus. Generator fields that `offer` leaves out are zero."""
-    buses = list(buses) if np.ndim(buses) else [buses]
+    layout: Layout,
+    numbers: Numbers,
+    buses: Labels,
+    labels: Labels,
+    offer: Mapping[str, Values],
+    kind: str = "generator",
+) -> dict[str, Any]:
+    """The layout and the generators' fields, with one more generator at each bus."""
+    offer = {name: beside(value, buses) for name, value in offer.items()}
+    buses = as_labels("gen_bus", buses)
     if labels is None:
-        first = 1 + max((label for label in feeder.gen_ids if isinstance(label, int)), default=0)
+        first = 1 + max((label for label in layout.gen_ids if isinstance(label, int)), default=0)
         labels = range(first, first + len(buses))
-    labels = list(labels) if np.ndim(labels) else [labels]
-    changed = {"gen_bus": [*feeder.gen_bus, *buses], "gen_ids": [*feeder.gen_ids, *labels]}
-    if feeder.gen_names is not None:
-        changed["gen_names"] = [*feeder.gen_names, *[""] * len(buses)]
-    layout = Layout.build(**feeder.layout.labels() | changed)
-    added = dataclasses.replace(layout, gen_ids=tuple(labels))
-
-    joined: dict[str, Any] = {}
-    for name, old in feeder.numbers().items():
+    own: dict[str, Any] = {
+        "gen_bus": buses,
+        "gen_ids": as_labels("gen_ids", labels),
+        "gen_kinds": (kind,) * len(buses),
+    }
+    if layout.gen_names is not None:
+        own["gen_names"] = ("",) * len(buses)
+    longer = {name: getattr(layout, name) + new for name, new in own.items()}
+    joined: dict[str, Any] = {"layout": Layout.build(**layout.labels() | longer)}
+    added = dataclasses.replace(layout, **own)
+    for name, old in numbers.items():
         if FIELDS[name].per == "generator":
-            new = as_field(added, name, offer.get(name, 0.0), old.dtype).astype(old.dtype)
-            batch = np.broadcast_shapes(old.shape[:-1], new.shape[:-1])
-            parts = [jnp.broadcast_to(part, batch + part.shape[-1:]) for part in (old, new)]
-            joined[name] = jnp.concatenate(parts, axis=-1)
-    return dataclasses.replace(feeder, layout=layout, **joined)
+            new = as_field(added, name, offer.get(name, FIELDS[name].default), old.dtype)
+            xp, batch = namespace(old, new), np.broadcast_shapes(old.shape[:-1], new.shape[:-1])
+            parts = [xp.asarray(part, old.dtype) for part in (old, new)]
+            parts = [xp.broadcast_to(part, batch + part.shape[-1:]) for part in parts]
+            joined[name] = to_device(xp.concatenate(parts, axis=-1))
+    return joined
 
 
 def add_load_shedding(
-    feeder: "Feeder", price: ArrayLike, buses: Sequence[Label] | None
-) -> "Feeder":
+    layout: Layout, numbers: Numbers, price: Values, buses: Labels
+) -> dict[str, Any]:
     """Append generators that cancel demand, of either sign, at `price`."""
-    if not isinstance(price, jax.core.Tracer):
-        prices = np.asarray(price)
-        if not np.all(np.isfinite(prices) & (prices > 0)):
-            raise InputError(f"The price of shedding load must be positive and finite: {price}.")
-    buses = _buses_with_demand(feeder) if buses is None else list(buses)
+    if is_concrete(price) and not np.all(np.isfinite(price) & (np.asarray(price) > 0)):
+        raise InputError(f"The price of shedding load must be positive and finite: {price}.")
+    demand = numbers["p_demand"], numbers["q_demand"]
+    buses = _buses_with_demand(layout, *demand) if buses is None else as_labels("buses", buses)
     for bus in buses:
-        if bus not in feeder.layout.bus_index:
+        if bus not in layout.bus_index:
             raise InputError(f"Cannot shed load at bus {bus!r}, which is not among the buses.")
-    at = np.array([feeder.layout.bus_index[bus] for bus in buses], dtype=np.intp)
-    p, q = feeder.p_demand[..., at], feeder.q_demand[..., at]
-    price = jnp.asarray(price, p.dtype)
+    at = np.array([layout.bus_index[bus] for bus in buses], dtype=np.intp)
+    xp = namespace(demand, price)
+    p, q = (xp.asarray(each)[..., at] for each in demand)
+    dtype = numbers["gen_cost"].dtype
+    if is_concrete(price) and np.max(price) > float(jnp.finfo(dtype).max):
+        raise InputError(f"A price of {price} does not fit in {dtype}. Keep costs in float32.")
+    price = align("price", price, buses, "bus", buses.index)
+    price = xp.asarray(as_floats("price", price, len(buses), "bus", dtype))
     offer = {
-        "gen_cost": jnp.where(p < 0, -price, price),
-        "p_min": jnp.where(p < 0, p, 0),
-        "p_max": jnp.where(p < 0, 0, p),
-        "reactive_cost": jnp.where(q < 0, -price, price),
-        "q_min": jnp.where(q < 0, q, 0),
-        "q_max": jnp.where(q < 0, 0, q),
+        "gen_cost": xp.where(p < 0, -price, price),
+        "p_min": xp.where(p < 0, p, 0),
+        "p_max": xp.where(p < 0, 0, p),
+        "reactive_cost": xp.where(q < 0, -price, price),
+        "q_min": xp.where(q < 0, q, 0),
+        "q_max": xp.where(q < 0, 0, q),
     }
-    return append_generators(feeder, buses, [f"shed at {bus}" for bus in buses], offer)
+    labels = [f"shed at {bus}" for bus in buses]
+    return append_generators(layout, numbers, buses, labels, offer, "shedding")
 
 
-def _buses_with_demand(feeder: "Feeder") -> list[Label]:
-    if any(isinstance(demand, jax.core.Tracer) for demand in (feeder.p_demand, feeder.q_demand)):
-        return list(feeder.bus_ids)
-    used = (np.asarray(feeder.p_demand) != 0) | (np.asarray(feeder.q_demand) != 0)
-    used = used.reshape(-1, len(feeder.bus_ids)).any(axis=0)
-    return [bus for bus, has_demand in zip(feeder.bus_ids, used, strict=True) if has_demand]
+def _buses_with_demand(layout: Layout, p: Array, q: Array) -> tuple[Label, ...]:
+    if not is_concrete((p, q)):
+        return layout.bus_ids
+    used = ((np.asarray(p) != 0) | (np.asarray(q) != 0)).reshape(-1, p.shape[-1]).any(axis=0)
+    return tuple(bus for bus, has_demand in zip(layout.bus_ids, used, strict=True) if has_demand)

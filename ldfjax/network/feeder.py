@@ -1,28 +1,27 @@
 """The feeder: a frozen pytree of numbers on a static tree."""
 
 import dataclasses
-import difflib
-from collections.abc import Iterable, Sequence
+import json
+from collections.abc import Mapping
+from math import inf
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, listing
 from ldfjax.network import editing
-from ldfjax.network.fields import FIELDS, as_field, core_shape
-from ldfjax.network.labels import edit as edit_by_label
-from ldfjax.network.layout import Label, Layout
+from ldfjax.network.arrays import Values
+from ldfjax.network.fields import FIELDS, core_shape
+from ldfjax.network.keywords import check_names, checked_keywords
+from ldfjax.network.layout import Label, Labels, Layout
 from ldfjax.network.tree import Tree
 from ldfjax.network.validation import check_values
 
 _LABELS = tuple(field.name for field in dataclasses.fields(Layout))
-_REQUIRED = (
-    *("bus_ids", "branch_from", "branch_to", "gen_bus", "slack_bus"),
-    *(name for name, field in FIELDS.items() if field.default is None),
-)
 
 
 @jax.tree_util.register_dataclass
@@ -68,41 +67,118 @@ class Feeder:
     fixed_cost: Float[Array, "*#batch"]
     base_mva: Float[Array, "*#batch"]
 
-    @classmethod
-    def build(cls, **fields: Any) -> "Feeder":
-        """Make a feeder from labels and numbers, broadcasting scalars and checking everything.
+    s_max: Float[Array, "*#batch generator"]
+    shunt_p: Float[Array, "*#batch bus"]
+    shunt_q: Float[Array, "*#batch bus"]
 
-        docs/model.md lists the fields and their defaults.
+    @classmethod
+    @checked_keywords("A feeder")
+    def build(
+        cls,
+        *,
+        bus_ids: Labels,
+        slack_bus: Labels,
+        branch_from: Labels,
+        branch_to: Labels,
+        gen_bus: Labels,
+        p_demand: Values,
+        r: Values,
+        x: Values,
+        gen_cost: Values,
+        q_demand: Values = 0.0,
+        shunt_p: Values = 0.0,
+        shunt_q: Values = 0.0,
+        v_min: Values = 0.9,
+        v_max: Values = 1.1,
+        flow_limit: Values = inf,
+        tap: Values = 1.0,
+        gen_cost_quadratic: Values = 0.0,
+        reactive_cost: Values = 0.0,
+        reactive_cost_quadratic: Values = 0.0,
+        p_min: Values = 0.0,
+        p_max: Values = inf,
+        q_min: Values = -inf,
+        q_max: Values = inf,
+        s_max: Values = inf,
+        v_slack: Values = 1.0,
+        fixed_cost: Values = 0.0,
+        base_mva: Values = 1.0,
+        branch_ids: Labels = None,
+        gen_ids: Labels = None,
+        bus_names: Labels = None,
+        branch_names: Labels = None,
+        gen_names: Labels = None,
+        gen_kinds: Labels = None,
+        free_voltage: Labels = (),
+    ) -> "Feeder":
+        """Make a feeder from labels and numbers, and check everything.
+
+        A label is a whole number or a string. A scalar stands for every bus, branch or generator,
+        and leading axes make a batch. A pandas Series is matched by its index, and a frame by its
+        columns, with one scenario in each row.
+
+        Args:
+            bus_ids: `[bus]`, a label for each bus.
+            slack_bus: the substation's bus, or several, each of which feeds a tree of its own.
+            branch_from: `[branch]`, the bus at which a positive flow enters.
+            branch_to: `[branch]`, the other end.
+            gen_bus: `[generator]`, each one's bus. The grid behind a substation is a generator.
+            p_demand: `[*batch, bus]`, MW at a voltage of 1 pu.
+            r: `[*batch, branch]`, the resistance in pu on `base_mva`.
+            x: `[*batch, branch]`, the reactance in pu on `base_mva`.
+            gen_cost: `[*batch, generator]`, the cost per MWh.
+            q_demand: `[*batch, bus]`, MVAr at a voltage of 1 pu.
+            shunt_p: `[*batch, bus]`, the MW of `p_demand` that are a shunt. In the AC model the
+                bus draws `p_demand + shunt_p * (voltage**2 - 1)`.
+            shunt_q: `[*batch, bus]`, the same for `q_demand`, in MVAr. A capacitor's is negative.
+            v_min: `[*batch, bus]`, the lowest voltage in pu.
+            v_max: `[*batch, bus]`, the highest voltage in pu.
+            flow_limit: `[*batch, branch]`, the rating in MVA.
+            tap: `[*batch, branch]`, the ratio of an ideal transformer at the `from` end.
+            gen_cost_quadratic: `[*batch, generator]`, the cost per hour of output squared.
+            reactive_cost: `[*batch, generator]`, the cost per MVArh.
+            reactive_cost_quadratic: `[*batch, generator]`, the same, of reactive output squared.
+            p_min: `[*batch, generator]`, the least output in MW.
+            p_max: `[*batch, generator]`, the most output in MW.
+            q_min: `[*batch, generator]`, the least reactive output in MVAr.
+            q_max: `[*batch, generator]`, the most reactive output in MVAr.
+            s_max: `[*batch, generator]`, an inverter's limit on √(p² + q²), in MVA.
+            v_slack: `[*batch]`, or `[*batch, substation]` with several: their voltage in pu.
+            fixed_cost: `[*batch]`, a cost per hour that no dispatch changes.
+            base_mva: `[*batch]`, the base of `r` and `x`.
+            branch_ids: `[branch]`, labels. By default "FROM-TO".
+            gen_ids: `[generator]`, labels. By default 1, 2, 3...
+            bus_names: `[bus]`, names that the buses also answer to.
+            branch_names: `[branch]`, the same for branches.
+            gen_names: `[generator]`, the same for generators.
+            gen_kinds: `[generator]`, "generator", or "shedding" for an offer to shed load.
+            free_voltage: the substations whose voltage is chosen within their `v_min` and `v_max`,
+                instead of held at `v_slack`. True stands for all.
+
+        Returns:
+            The feeder.
+
+        Raises:
+            InputError: naming the first label or number that cannot be right, a loop or an island.
         """
-        _check_names(fields)
-        if missing := [name for name in _REQUIRED if name not in fields]:
-            raise InputError(f"A feeder needs {listing(missing)}.")
-        layout = Layout.build(**{name: fields[name] for name in _LABELS if name in fields})
-        given = {name: as_field(layout, name, fields[name]) for name in FIELDS if name in fields}
-        dtype = np.result_type(*(array.dtype for array in given.values()))
-        defaults = {
-            name: as_field(layout, name, field.default, dtype)
-            for name, field in FIELDS.items()
-            if name not in given
-        }
-        return cls(layout=layout, **given, **defaults).validate()
+        given = {name: value for name, value in locals().items() if name != "cls"}
+        layout = Layout.build(**{name: given[name] for name in _LABELS})
+        return cls(layout=layout, **editing.as_fields(layout, given)).validate()
 
     def replace(self, **fields: Any) -> "Feeder":
         """Return a copy with some fields changed. It works on tracers, and broadcasts scalars.
 
         Shapes are checked but values are not: `solve` reports a scenario with an impossible number
         as `Status.INVALID`, and `validate` names the number.
+
+        Args:
+            **fields: any arguments of `build`. Changing a label builds and checks a new feeder.
         """
-        _check_names(fields)
+        check_names("A feeder", fields, [*FIELDS, *_LABELS])
         if fields.keys() - FIELDS.keys():
-            labels = self.layout.labels()
-            if fields.keys() & {"branch_from", "branch_to"} and self._has_default_branch_ids():
-                del labels["branch_ids"]
-            if "gen_bus" in fields and np.size(fields["gen_bus"]) != len(self.gen_ids):
-                del labels["gen_ids"], labels["gen_names"]
-            return Feeder.build(**labels | self.numbers() | fields)
+            return Feeder.build(**editing.kept(self.layout, self.numbers(), fields) | fields)
         changed: dict[str, Any] = {
-            name: as_field(self.layout, name, value, jnp.result_type(getattr(self, name)))
+            name: editing.as_field(self.layout, name, value, jnp.result_type(getattr(self, name)))
             for name, value in fields.items()
         }
         feeder = dataclasses.replace(self, **changed)
@@ -113,9 +189,17 @@ class Feeder:
         """Return a checked copy with numbers changed by label, or all at once by a scalar.
 
         For example `feeder.edit(flow_limit={"4-5": 0.5}, p_max={2: 1.0}, v_min=0.95)`.
+
+        Args:
+            **fields: as for `replace`, or `{label: value}` with one value or one per scenario.
         """
-        _check_names(fields)
-        return edit_by_label(self, fields)
+        check_names("A feeder", fields, [*FIELDS, *_LABELS])
+        feeder = self
+        for name, change in fields.items():
+            if isinstance(change, Mapping) and name in FIELDS:
+                change = editing.with_entries(feeder.layout, name, getattr(feeder, name), change)
+            feeder = feeder.replace(**{name: change})
+        return feeder.validate()
 
     def validate(self) -> "Feeder":
         """Return the feeder, or raise `InputError` naming the first number that cannot be right."""
@@ -125,28 +209,72 @@ class Feeder:
 
     def add_generator(
         self,
-        bus: Label | Iterable[Label],
+        bus: Labels,
         *,
-        cost: ArrayLike,
-        p_max: ArrayLike,
-        p_min: ArrayLike = 0.0,
-        q_min: ArrayLike = 0.0,
-        q_max: ArrayLike = 0.0,
-        label: Label | Sequence[Label] | None = None,
+        cost: Values,
+        p_max: Values,
+        p_min: Values = 0.0,
+        q_min: Values = 0.0,
+        q_max: Values = 0.0,
+        label: Labels = None,
+        s_max: Values = inf,
+        cost_quadratic: Values = 0.0,
     ) -> "Feeder":
-        """Return a copy with a generator appended at `bus`, or one at each of several buses."""
-        offer = {"gen_cost": cost, "p_min": p_min, "p_max": p_max, "q_min": q_min, "q_max": q_max}
-        return editing.append_generators(self, bus, label, offer).validate()
+        """Return a copy with a generator appended at `bus`, or one at each of several buses.
 
-    def with_load_shedding(
-        self, price: ArrayLike, *, buses: Sequence[Label] | None = None
-    ) -> "Feeder":
-        """Return a copy in which demand may go unserved at `price` per MWh and per MVArh.
+        Each number is a scalar, or `[*batch, new generator]`.
 
-        Each of `buses` (by default, all that have demand) gets a generator labelled "shed at BUS",
-        after the others, that can cancel up to all of its demand. Call this after setting demand.
+        Args:
+            bus: a bus's label, or several.
+            cost: per MWh.
+            p_max: the most output in MW.
+            p_min: the least output in MW.
+            q_min: the least reactive output in MVAr.
+            q_max: the most reactive output in MVAr. Unless you widen this range there is no
+                reactive output, whatever `s_max` allows.
+            label: a label for each. By default, the next whole numbers.
+            s_max: the inverter's limit on √(p² + q²), in MVA.
+            cost_quadratic: the cost per hour of output squared.
         """
-        return editing.add_load_shedding(self, price, buses)
+        offer = {"p_min": p_min, "p_max": p_max, "q_min": q_min, "q_max": q_max, "s_max": s_max}
+        offer |= {"gen_cost": cost, "gen_cost_quadratic": cost_quadratic}
+        added = editing.append_generators(self.layout, self.numbers(), bus, label, offer)
+        return dataclasses.replace(self, **added).validate()
+
+    def with_load_shedding(self, price: Values, *, buses: Labels = None) -> "Feeder":
+        """Return a copy in which demand may go unserved. Call this after setting demand.
+
+        Each bus gets a generator of the kind "shedding", labelled "shed at BUS" and placed after
+        the others, that can cancel up to all of its demand.
+
+        Args:
+            price: what shedding costs, per MWh and per MVArh.
+            buses: where it is allowed. By default, at all that have demand.
+        """
+        added = editing.add_load_shedding(self.layout, self.numbers(), price, buses)
+        return dataclasses.replace(self, **added)
+
+    def with_free_voltage(
+        self, substations: Labels = True, *, v_min: Values = None, v_max: Values = None
+    ) -> "Feeder":
+        """Return a copy in which the solver chooses a substation's voltage, as a tap changer does.
+
+        Args:
+            substations: the buses of those to free. True stands for all, and False fixes all at
+                `v_slack` again.
+            v_min: their lowest voltage in pu: a number, or one per scenario. By default each keeps
+                its bus's own `v_min`, which in many case files equals `v_max`.
+            v_max: their highest voltage, likewise.
+        """
+        layout = Layout.build(**self.layout.labels() | {"free_voltage": substations})
+        limits = {"v_min": v_min, "v_max": v_max}
+        return dataclasses.replace(self, layout=layout).edit(
+            **{
+                name: dict.fromkeys(layout.free_voltage, limit)
+                for name, limit in limits.items()
+                if limit is not None
+            }
+        )
 
     def numbers(self) -> dict[str, Array]:
         """The numeric fields by name."""
@@ -222,6 +350,19 @@ class Feeder:
     def slack_bus(self) -> Label | tuple[Label, ...]:
         return self.layout.slack_bus
 
+    @property
+    def gen_kinds(self) -> tuple[str, ...]:
+        return self.layout.gen_kinds
+
+    @property
+    def is_shedding(self) -> NDArray[np.bool_]:
+        """Per generator, whether it is an offer to shed load."""
+        return np.array(self.gen_kinds) == "shedding"
+
+    @property
+    def free_voltage(self) -> tuple[Label, ...]:
+        return self.layout.free_voltage
+
     def __repr__(self) -> str:
         try:
             batch = self.batch_shape
@@ -236,15 +377,10 @@ class Feeder:
     def _with_batch(self, name: str, batch: tuple[int, ...]) -> Array:
         return jnp.broadcast_to(getattr(self, name), batch + core_shape(self.layout, name))
 
-    def _has_default_branch_ids(self) -> bool:
-        ends = zip(self.branch_from, self.branch_to, strict=True)
-        return self.branch_ids == tuple(f"{start}-{end}" for start, end in ends)
 
-
-def _check_names(names: Iterable[str]) -> None:
-    known = [*FIELDS, *_LABELS]
-    for name in names:
-        if name not in known:
-            guesses = difflib.get_close_matches(name, known, n=1)
-            hint = f"Did you mean {guesses[0]}?" if guesses else f"It has {listing(known, 40)}."
-            raise InputError(f"A feeder has no field {name!r}. {hint}")
+jax.export.register_pytree_node_serialization(
+    Feeder,
+    serialized_name="ldfjax.Feeder",
+    serialize_auxdata=lambda static: json.dumps(static[0].labels()).encode(),
+    deserialize_auxdata=lambda text: (Layout.build(**json.loads(text)),),
+)

@@ -1,23 +1,14 @@
-"""Finding buses, lines and generators by the user's labels, and changing their numbers."""
+"""Finding buses, lines and generators by the user's labels."""
 
 import difflib
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
-
-import jax
-import jax.numpy as jnp
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any
 
 from ldfjax.errors import InputError, listing
-from ldfjax.network.fields import FIELDS, core_shape
+from ldfjax.network.fields import FIELDS
 from ldfjax.network.layout import Label, Layout
-
-if TYPE_CHECKING:
-    from ldfjax.network.feeder import Feeder
 
 NOUNS = {"bus": "bus", "branch": "line", "generator": "generator", "substation": "substation"}
 
@@ -61,39 +52,8 @@ def is_known(layout: Layout, field: str, label: str) -> bool:
     )
 
 
-def shedding_offers(feeder: "Feeder") -> NDArray[np.bool_]:
-    """Per generator, whether `with_load_shedding` added it."""
-    return np.array([str(label).startswith("shed at ") for label in feeder.gen_ids])
-
-
-def edit(feeder: "Feeder", fields: Mapping[str, Any]) -> "Feeder":
-    """Set fields, each to a value for all its entries or to `{label: value}`, and validate."""
-    for name, change in fields.items():
-        if isinstance(change, Mapping) and name in FIELDS:
-            change = _with_entries(feeder, name, change)
-        feeder = feeder.replace(**{name: change})
-    return feeder.validate()
-
-
-def _with_entries(feeder: "Feeder", name: str, entries: Mapping[Label, Any]) -> Any:
-    old = getattr(feeder, name)
-    positions = [locate(feeder.layout, name, label) for label in entries]
-    if not positions:
-        return old
-    if not core_shape(feeder.layout, name):  # the voltage of the only substation
-        return list(entries.values())[-1]
-    traced = any(isinstance(value, jax.core.Tracer) for value in (old, *entries.values()))
-    xp: Any = jnp if traced else np  # NumPy needs no compilation
-    try:
-        columns = xp.broadcast_arrays(*(xp.asarray(value, old.dtype) for value in entries.values()))
-        batch = np.broadcast_shapes(old.shape[:-1], columns[0].shape)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} needs a number, or one per scenario, by label: {error}") from None
-    new = xp.array(xp.broadcast_to(old, batch + old.shape[-1:]))
-    if traced:
-        return new.at[..., np.array(positions)].set(jnp.stack(columns, axis=-1))
-    new[..., positions] = np.stack(columns, axis=-1)
-    return new
+def shedding_offers(feeder: Any) -> Any:
+    return feeder.is_shedding
 
 
 def _spelling(label: Label) -> str:

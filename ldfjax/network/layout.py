@@ -6,11 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, listing
 from ldfjax.network.tree import Tree
 
 Label = int | str
+Labels = Any  # a label, or any sequence or array of them
+GEN_KINDS = ("generator", "shedding")
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class Layout:
     bus_names: tuple[str, ...] | None
     branch_names: tuple[str, ...] | None
     gen_names: tuple[str, ...] | None
+    gen_kinds: tuple[str, ...]
+    free_voltage: tuple[Label, ...]
 
     @classmethod
     def build(
@@ -42,23 +47,31 @@ class Layout:
         bus_names: Any = None,
         branch_names: Any = None,
         gen_names: Any = None,
+        gen_kinds: Any = None,
+        free_voltage: Any = (),
     ) -> "Layout":
         """Normalise the labels, and check that they describe one tree per substation."""
-        starts, ends = _labels("branch_from", branch_from), _labels("branch_to", branch_to)
-        gen_bus, slack = _labels("gen_bus", gen_bus), _labels("slack_bus", slack_bus)
+        starts, ends = as_labels("branch_from", branch_from), as_labels("branch_to", branch_to)
+        gen_bus, slack = as_labels("gen_bus", gen_bus), as_labels("slack_bus", slack_bus)
         if branch_ids is None:
             branch_ids = [f"{start}-{end}" for start, end in zip(starts, ends, strict=False)]
+        if gen_kinds is None or isinstance(gen_kinds, str):
+            gen_kinds = [gen_kinds or "generator"] * len(gen_bus)
         layout = cls(
-            bus_ids=_labels("bus_ids", bus_ids),
+            bus_ids=as_labels("bus_ids", bus_ids),
             branch_from=starts,
             branch_to=ends,
             gen_bus=gen_bus,
             slack_bus=slack if np.ndim(slack_bus) else slack[0],
-            branch_ids=_labels("branch_ids", branch_ids),
-            gen_ids=_labels("gen_ids", range(1, len(gen_bus) + 1) if gen_ids is None else gen_ids),
+            branch_ids=as_labels("branch_ids", branch_ids),
+            gen_ids=as_labels(
+                "gen_ids", range(1, len(gen_bus) + 1) if gen_ids is None else gen_ids
+            ),
             bus_names=_names(bus_names),
             branch_names=_names(branch_names),
             gen_names=_names(gen_names),
+            gen_kinds=tuple(map(str, gen_kinds)),
+            free_voltage=_among_substations(free_voltage, slack),
         )
         _check_labels(layout)
         _check_supply(layout)
@@ -77,6 +90,13 @@ class Layout:
     @cached_property
     def tree(self) -> Tree:
         return _grow_tree(self)
+
+    @property
+    def has_fixed_voltage(self) -> NDArray[np.bool_]:
+        """Per bus, whether it is held at `v_slack`, so that `v_min` and `v_max` do not apply."""
+        fixed = self.tree.parent < 0
+        fixed[[self.bus_index[bus] for bus in self.free_voltage]] = False
+        return fixed
 
     def labels(self) -> dict[str, Any]:
         """The arguments that would build this layout again."""
@@ -103,11 +123,23 @@ def _names(values: Any) -> tuple[str, ...] | None:
     return None if values is None else tuple(map(str, values))
 
 
-def _labels(field: str, values: Any) -> tuple[Label, ...]:
+def _among_substations(chosen: Any, substations: tuple[Label, ...]) -> tuple[Label, ...]:
+    if chosen is None or isinstance(chosen, bool | np.bool_):
+        return substations if chosen else ()
+    chosen = as_labels("free_voltage", chosen)
+    if others := [repr(bus) for bus in chosen if bus not in substations]:
+        raise InputError(
+            f"free_voltage holds {listing(others)}, but only a substation's voltage can be left "
+            f"free: {listing(substations)}."
+        )
+    return tuple(bus for bus in substations if bus in chosen)
+
+
+def as_labels(field: str, values: Any) -> tuple[Label, ...]:
     values = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(values, str) or not hasattr(values, "__iter__"):
         values = [values]
-    return tuple(_label(field, value) for value in values)
+    return tuple(x if type(x) in (int, str) else _label(field, x) for x in values)
 
 
 def _label(field: str, value: Any) -> Label:
@@ -127,10 +159,13 @@ def _check_labels(layout: Layout) -> None:
         ("bus_names", "bus_ids"),
         ("branch_names", "branch_from"),
         ("gen_names", "gen_bus"),
+        ("gen_kinds", "gen_bus"),
     ]:
         labels, count = getattr(layout, field), len(getattr(layout, like))
         if labels is not None and len(labels) != count:
             raise InputError(f"{field} has {len(labels)} entries, but {like} has {count}.")
+    if unknown := sorted(map(repr, set(layout.gen_kinds) - set(GEN_KINDS))):
+        raise InputError(f"gen_kinds holds {listing(unknown)}, but the kinds are {GEN_KINDS}.")
     if not layout.slack_buses:
         raise InputError("The feeder has no substation: slack_bus is empty.")
     for kind, labels in [("bus", layout.bus_ids), ("substation", layout.slack_buses)]:

@@ -9,13 +9,14 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
+from ldfjax.network.arrays import ranked
 from ldfjax.network.fields import FIELDS, core_shape
 from ldfjax.network.layout import Layout
 
 LIMIT_PAIRS = {"v_min": "v_max", "p_min": "p_max", "q_min": "q_max"}
-_UPPER_LIMITS = ("v_max", "p_max", "q_max", "flow_limit")
+_UPPER_LIMITS = ("v_max", "p_max", "q_max", "flow_limit", "s_max")
 _POSITIVE = ("tap", "v_slack", "base_mva")
-_NOT_NEGATIVE = ("flow_limit", "v_max", "gen_cost_quadratic", "reactive_cost_quadratic")
+_NOT_NEGATIVE = ("flow_limit", "s_max", "v_max", "gen_cost_quadratic", "reactive_cost_quadratic")
 
 
 def faults(name: str, value: Any) -> Iterator[tuple[Any, str]]:
@@ -34,8 +35,12 @@ def faults(name: str, value: Any) -> Iterator[tuple[Any, str]]:
 
 
 def crossed(layout: Layout, lower: str, low: Any, high: Any) -> Any:
-    """Where a lower limit exceeds its upper one. A substation's voltage limits do not apply."""
-    return (low > high) & (layout.tree.parent >= 0) if lower == "v_min" else low > high
+    """Where a lower limit exceeds its upper one. A fixed voltage has no limits."""
+    rank = max(low.ndim, high.ndim)
+    wrong = ranked(low, rank) > ranked(high, rank)
+    if lower == "v_min":
+        return wrong & ranked(~layout.has_fixed_voltage, rank)
+    return wrong
 
 
 def check_values(layout: Layout, arrays: Mapping[str, Array]) -> None:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from ldfjax import InputError
-from ldfjax.network.labels import edit, locate
+from ldfjax.network.labels import locate
 from tests.six_buses import six_buses
 
 NAMED = six_buses(bus_names=["grid", "Old  Mill", "2", "x", "x", "Süd"], gen_ids=[1, 7, 7])
@@ -50,7 +50,7 @@ def test_lines_and_generators_answer_to_their_names():
 
 
 def test_edit_changes_only_what_it_names():
-    edited = edit(six_buses(), {"flow_limit": {"2-3": [1, 2], "4-5": 0.7}, "v_min": 0.9})
+    edited = six_buses().edit(flow_limit={"2-3": [1, 2], "4-5": 0.7}, v_min=0.9)
     expected = [[4, 1, np.inf, 0.7, np.inf], [4, 2, np.inf, 0.7, np.inf]]
     np.testing.assert_array_equal(edited.flow_limit, expected)
     np.testing.assert_array_equal(edited.v_min, [0.9] * 6)
@@ -58,11 +58,11 @@ def test_edit_changes_only_what_it_names():
 
 def test_edit_can_be_differentiated():
     def weighted(demand):
-        return edit(six_buses(), {"p_demand": {5: demand}}).p_demand @ np.arange(6.0)
+        return six_buses().edit(p_demand={5: demand}).p_demand @ np.arange(6.0)
 
     assert jax.jit(jax.grad(weighted))(0.3) == 4
 
 
 def test_edit_checks_the_result():
     with pytest.raises(InputError, match="Line 4-5 has flow_limit = -1"):
-        edit(six_buses(), {"flow_limit": {"4-5": -1}})
+        six_buses().edit(flow_limit={"4-5": -1})
