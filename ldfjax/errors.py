@@ -1,6 +1,9 @@
 """What ldfjax raises about its input, and helpers that word it."""
 
+import re
 from collections.abc import Iterable
+
+_NAMES_ITS_KIND = re.compile(r"(line|trafo|trafo3w|transformer|switch|impedance) ", re.IGNORECASE)
 
 
 class InputError(ValueError):
@@ -23,3 +26,13 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     if len(words) > most:
         words[most:] = [f"{len(words) - most} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def branch_title(label: object, *, capital: bool = False) -> str:
+    """What to call a branch in a sentence: a line, unless its label says what it is.
+
+    >>> branch_title("4-5"), branch_title("trafo 0", capital=True)
+    ('line 4-5', 'Trafo 0')
+    """
+    title = str(label) if _NAMES_ITS_KIND.match(str(label)) else f"line {label}"
+    return title[0].upper() + title[1:] if capital else title

@@ -8,18 +8,19 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike
 
 from ldfjax.errors import InputError
 from ldfjax.layer.solution import Solution
 from ldfjax.layer.solving import Backend, solve
 from ldfjax.network import Feeder
-from ldfjax.network.fields import core_shape
+from ldfjax.network.batches import batched_fields, padded
 
 __all__ = ["data_mesh", "join_cluster", "solve_sharded"]
 
 T = TypeVar("T")
+Model = Any
 
 
 def join_cluster(
@@ -27,8 +28,12 @@ def join_cluster(
 ) -> None:
     """Connect this process to the others of its job. Call it before anything else uses JAX.
 
-    With no arguments JAX asks Slurm, Open MPI, Kubernetes or the TPU pod. Otherwise give all three:
-    `coordinator` is HOST:PORT, a free port on the machine of process 0.
+    With no arguments JAX asks Slurm, Open MPI, Kubernetes or the TPU pod. Otherwise give all three.
+
+    Args:
+        coordinator: HOST:PORT, a free port on the machine of process 0.
+        processes: how many there are.
+        process_id: this one's number, from 0.
     """
     given = [value is not None for value in (coordinator, processes, process_id)]
     if any(given) and not all(given):
@@ -45,53 +50,76 @@ def join_cluster(
 
 
 def data_mesh(devices: Sequence[Any] | None = None) -> Mesh:
-    """One axis, "scenario", over the given devices. By default, all devices of all processes."""
+    """One axis, "scenario", over some devices.
+
+    Args:
+        devices: by default, all devices of all processes.
+
+    Returns:
+        A mesh for `solve_sharded` and for training.
+    """
     return Mesh(np.array(jax.devices() if devices is None else devices), ("scenario",))
 
 
 def solve_sharded(
-    scenarios: Feeder, mesh: Mesh, *, backend: Backend = "auto", smoothing: ArrayLike = 0.0
+    scenarios: Feeder,
+    mesh: Mesh,
+    *,
+    model: Model = "linear",
+    backend: Backend = "auto",
+    smoothing: ArrayLike = 0.0,
 ) -> Solution:
     """`solve`, with the first batch axis split over a mesh. It works under `jit` and `grad`.
 
     Each device iterates until its own scenarios are done, with no communication.
+
+    Args:
+        scenarios: a batch of any length.
+        mesh: from `data_mesh` or `jax.make_mesh`. The batch is split over all its axes.
+        model, backend, smoothing: as for `solve`.
+
+    Returns:
+        The solution of every scenario.
     """
     if not scenarios.batch_shape:
         raise InputError("solve_sharded needs a batch of scenarios. Use solve for one.")
-    count = scenarios.batch_shape[0]
-    if short := -count % mesh.size:
-        padded = scenarios.select(np.minimum(np.arange(count + short), count - 1))
-        solution = solve_sharded(padded, mesh, backend=backend, smoothing=smoothing)
-        return jax.tree.map(lambda field: field[:count], solution)
-
+    mesh, count = automatic(mesh), scenarios.batch_shape[0]
+    short = -count % mesh.size
     split = PartitionSpec(mesh.axis_names)
     specs: dict[str, Any] = dict.fromkeys(scenarios.numbers(), PartitionSpec())
     specs |= dict.fromkeys(batched_fields(scenarios), split)
-    return jax.shard_map(
-        partial(solve, backend=backend, smoothing=smoothing),
+    solution = jax.shard_map(
+        partial(
+            solve,
+            **({} if model == "linear" else {"model": model}),
+            backend=backend,
+            smoothing=smoothing,
+        ),
         mesh=mesh,
         in_specs=(dataclasses.replace(scenarios, **specs),),
         out_specs=split,
         check_vma=False,
-    )(scenarios.select(slice(None)))
+    )(scenarios.select(padded(range(count), count + short) if short else slice(None)))
+    return jax.tree.map(lambda field: field[:count], solution) if short else solution
 
 
-def batched_fields(scenarios: Feeder) -> list[str]:
-    """The names of the fields that have batch axes."""
-    numbers = scenarios.numbers().items()
-    return [name for name, value in numbers if value.ndim > len(core_shape(scenarios.layout, name))]
+def automatic(mesh: Mesh) -> Mesh:
+    """The same devices, with XLA to choose how arrays are split. `jax.make_mesh` forbids that."""
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
 def shard(tree: T, mesh: Mesh) -> T:
     """Split the first axis of every leaf over the mesh."""
-    return jax.lax.with_sharding_constraint(
-        tree, NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-    )
+    return _constrain(tree, mesh, PartitionSpec(mesh.axis_names))
 
 
 def replicate(tree: T, mesh: Mesh) -> T:
     """Put a copy of every leaf on each device of the mesh."""
-    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+    return _constrain(tree, mesh, PartitionSpec())
+
+
+def _constrain(tree: T, mesh: Mesh, spec: PartitionSpec) -> T:
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(automatic(mesh), spec))
 
 
 def agree(value: Any) -> Any:

@@ -1,17 +1,19 @@
 """From the user's numbers to arrays. Concrete ones go through NumPy, which compiles nothing."""
 
+import functools
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ldfjax.errors import InputError, listing
 
 Values = Any  # a number, a nested list, an array or a pandas object
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def is_concrete(value: Any) -> bool:
@@ -38,6 +40,27 @@ def to_device(array: Any) -> Array:
 def ranked(array: Any, rank: int) -> Any:
     """Put axes of length 1 in front, for programs that forbid implicit rank promotion."""
     return array.reshape((1,) * (rank - array.ndim) + array.shape)
+
+
+def pair(real: Any, reactive: Any) -> Float[Array, "*batch 2 item"]:
+    """Stack a real and a reactive quantity on the last axis but one."""
+    return jnp.stack(jnp.broadcast_arrays(real, reactive), axis=-2)
+
+
+def sum_by(group: Any, count: int, values: Array) -> Array:
+    """Add up the last axis by group."""
+    return jnp.zeros((*values.shape[:-1], count), values.dtype).at[..., group].add(values)
+
+
+def any_rank(function: F) -> F:
+    """Let a function broadcast by rank, even in a program that forbids that in its own code."""
+
+    @functools.wraps(function)
+    def allowed(*args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*args, **kwargs)
+
+    return cast(F, allowed)
 
 
 def as_floats(name: str, value: Values, size: int | None, per: str, dtype: Any = float) -> Array:

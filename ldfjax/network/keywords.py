@@ -4,11 +4,10 @@ import difflib
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 from ldfjax.errors import InputError, listing
-
-F = TypeVar("F", bound=Callable[..., Any])
+from ldfjax.network.arrays import F
 
 
 def check_names(owner: str, names: Iterable[str], known: Sequence[str]) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ldfjax.errors import InputError, listing
+from ldfjax.errors import InputError, branch_title, listing
 from ldfjax.network.tree import Tree
 
 Label = int | str
@@ -179,7 +179,8 @@ def _check_labels(layout: Layout) -> None:
     ]:
         for name, bus in zip(names, buses, strict=True):
             if bus not in layout.bus_index:
-                raise InputError(f"{kind} {name} is at bus {bus!r}, which is not among the buses.")
+                owner = branch_title(name, capital=True) if kind == "Line" else f"{kind} {name}"
+                raise InputError(f"{owner} is at bus {bus!r}, which is not among the buses.")
 
 
 def _check_supply(layout: Layout) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from ldfjax.errors import InputError
+from ldfjax.errors import InputError, branch_title
 from ldfjax.network.arrays import ranked
 from ldfjax.network.fields import FIELDS, core_shape
 from ldfjax.network.layout import Layout
@@ -77,7 +77,7 @@ def _owner(layout: Layout, name: str, at: tuple[int, ...]) -> str:
         case "bus":
             owner = f"Bus {layout.bus_ids[index]}"
         case "branch":
-            owner = f"Line {layout.branch_ids[index]}"
+            owner = branch_title(layout.branch_ids[index], capital=True)
         case "generator":
             owner = f"Generator {layout.gen_ids[index]} at bus {layout.gen_bus[index]}"
         case "substation":
