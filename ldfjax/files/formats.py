@@ -54,7 +54,7 @@ class Format:
         try:
             for migrate in self.migrations[version - 1 :]:
                 document = migrate(document)
-        except (LookupError, TypeError) as error:
+        except (AttributeError, LookupError, TypeError) as error:
             raise InputError(f"{source} is damaged ({type(error).__name__}: {error}).") from None
         return document | {"version": self.version}
 
@@ -103,6 +103,10 @@ def _linear(old: Document) -> Document:
     return old | {"model": "linear"}
 
 
+def _sweep_2(old: Document) -> Document:
+    return _linear(old) | {"stamp": None}
+
+
 def _results_2(old: Document) -> Document:
     def each(nested: Any, function: Callable[[Any], Any]) -> Any:
         return [each(x, function) for x in nested] if isinstance(nested, list) else function(nested)
@@ -110,8 +114,15 @@ def _results_2(old: Document) -> Document:
     def zeros(like: Any) -> Any:
         return each(like, lambda number: None if number is None else 0.0)
 
-    new = _linear(with_gen_kinds(old)) | {"losses": zeros(old["cost"]), "is_global": old["ok"]}
-    new |= {"free_voltage": [], "units": old["units"] | {"losses": "MW"}}
+    new = _linear(with_gen_kinds(old))
+    new |= {"free_voltage": [], "is_global": old["ok"]}
+    new |= {"losses": zeros(old["cost"]), "s_price": zeros(old["p_gen"])}
+    new |= {"flow_price_to": zeros(old["flow_price"])}
+    new["units"] = old["units"] | {
+        "losses": "MW",
+        "s_price": "per MVAh",
+        "flow_price_to": "per MVAh",
+    }
     if "components" in old:
         prices = old["components"].items()
         new["components"] = {key: parts | {"loss": zeros(parts["energy"])} for key, parts in prices}
@@ -120,7 +131,7 @@ def _results_2(old: Document) -> Document:
 
 FEEDER = Format("ldfjax-feeder", (_feeder_2,))
 STORAGE = Format("ldfjax-storage")
-SWEEP = Format("ldfjax-sweep", (_linear,))
+SWEEP = Format("ldfjax-sweep", (_sweep_2,))
 # Its version also covers the formulas and constants that give the saved weights their meaning.
 SURROGATE = Format("ldfjax surrogate", (_surrogate_2,))
 RESULTS = Format("ldfjax-results", (_results_2,))

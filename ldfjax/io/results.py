@@ -1,18 +1,16 @@
 """Results as labelled tables, CSV and JSON."""
 
 import dataclasses
-import json
-import math
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ldfjax.errors import InputError
-from ldfjax.io.files import atomic_path, refuse_to_overwrite
-from ldfjax.io.printable import printable
+from ldfjax.files import formats, publish_directory
+from ldfjax.io.chunks import ChunkWriter, LongTable
+from ldfjax.io.writing import jsonable, write_csv, write_json  # noqa: F401
 from ldfjax.network import Feeder
 
 if TYPE_CHECKING:
@@ -21,7 +19,6 @@ if TYPE_CHECKING:
     from ldfjax.layer import Solution
     from ldfjax.pricing import PriceComponents
 
-VERSION = 1
 FILES = ("summary.csv", "buses.csv", "lines.csv", "generators.csv", "results.json")
 UNITS = {
     "cost": "per h",
@@ -34,9 +31,18 @@ UNITS = {
     "price_q": "per MVArh",
     "flow_price": "per MVAh",
     "voltage_price": "per pu h",
+    "losses": "MW",
+    "s_price": "per MVAh",
+    "flow_price_to": "per MVAh",
 }
-_PARTS = ("energy", "congestion", "voltage")
-_FORMULA_STARTS = tuple("=+-@＝＋－＠")
+_AC_CHECK_UNITS = {
+    "losses": "MW",
+    "voltage_violation": "pu",
+    "flow_violation": "MVA",
+    "gen_violation": "MVA",
+}
+_PRICES = ("price_p", "price_q")
+_PARTS = ("energy", "congestion", "voltage", "loss")
 
 
 class Frames(NamedTuple):
@@ -54,50 +60,59 @@ def to_frames(
     *,
     components: "PriceComponents | None" = None,
     labels: Sequence[str] | None = None,
+    unique: Any = None,
 ) -> Frames:
     """Put a solution in pandas tables. Each column's name ends in its unit.
 
     Args:
+        feeder: the one that was solved.
+        solution: its solution. Several batch axes become one level, in row-major order.
         components: the result of `price_components`, to add the parts of the prices.
         labels: one per scenario, such as `Scenarios.labels`. By default they count from 1.
+        unique: `[*batch, bus]`, whether each bus's prices are unique, to add that as a column.
+
+    Returns:
+        The tables `summary`, `buses`, `lines` and `generators`.
+
+    Raises:
+        InputError: if the solution or the labels do not fit the feeder.
     """
-    import pandas as pd
+    tables = _tables(feeder, *_members(feeder, solution, components, labels, unique))
+    return Frames(*(table.frame() for table in tables))
 
-    batch = np.shape(solution.cost)
-    scenarios = _scenario_labels(feeder, solution, labels)
 
-    def frame(noun: str, ids: Sequence[Any], columns: dict[str, Any]) -> "DataFrame":
-        index = pd.Index(ids, name=noun)
-        if batch:
-            index = pd.MultiIndex.from_product([scenarios, index], names=["scenario", noun])
-        shape = (*batch, len(ids))
-        cells = {name: np.broadcast_to(_array(c), shape).ravel() for name, c in columns.items()}
-        return pd.DataFrame(cells, index)
+def save_results(
+    feeder: Feeder,
+    solution: "Solution",
+    directory: str | os.PathLike[str],
+    *,
+    components: "PriceComponents | None" = None,
+    labels: Sequence[str] | None = None,
+    unique: Any = None,
+    overwrite: bool = False,
+) -> None:
+    """Write the tables of `to_frames` as CSV files, and everything as results.json.
 
-    def solved(*names: str) -> dict[str, Any]:
-        return {_with_unit(name, UNITS[name]): getattr(solution, name) for name in names}
+    All five files appear at once or not at all. Other files in the directory stay as they are.
 
-    buses = _named(feeder.bus_names)
-    buses |= {"p_demand_mw": feeder.p_demand, "q_demand_mvar": feeder.q_demand}
-    buses |= solved("voltage", "price_p", "price_q", "voltage_price")
-    for price, parts in _parts(components).items():
-        buses |= {_with_unit(f"{price}_{name}", UNITS[price]): parts[name] for name in _PARTS}
-    lines = _named(feeder.branch_names)
-    lines |= {"from_bus": feeder.branch_from, "to_bus": feeder.branch_to}
-    lines |= solved("p_flow", "q_flow")
-    flow = np.hypot(np.asarray(solution.p_flow), np.asarray(solution.q_flow))
-    limits = {"flow_mva": flow, "flow_limit_mva": feeder.flow_limit}
-    generators = _named(feeder.gen_names) | {"bus": feeder.gen_bus} | solved("p_gen", "q_gen")
-    totals = solved("cost") | {n: getattr(solution, n) for n in ("ok", "status", "iterations")}
-    return Frames(
-        summary=pd.DataFrame(
-            {name: np.ravel(np.asarray(total)) for name, total in totals.items()},
-            pd.Index(scenarios, name="scenario"),
-        ),
-        buses=frame("bus", feeder.bus_ids, buses),
-        lines=frame("line", feeder.branch_ids, lines | limits | solved("flow_price")),
-        generators=frame("generator", feeder.gen_ids, generators),
-    )
+    Args:
+        feeder: the one that was solved.
+        solution: its solution.
+        directory: where the files go. It is made if need be.
+        components: the result of `price_components`, to add the parts of the prices.
+        labels: one per scenario, such as `Scenarios.labels`. By default they count from 1.
+        unique: `[*batch, bus]`, whether each bus's prices are unique.
+        overwrite: whether to replace earlier results.
+
+    Raises:
+        InputError: if one of the files exists and may not be overwritten, if another run is
+            writing there, or if the solution or the labels do not fit the feeder.
+    """
+    shared, own = _members(feeder, solution, components, labels, unique)
+    with publish_directory(directory, FILES, overwrite=overwrite) as draft:
+        for table, name in zip(_tables(feeder, shared, own), FILES, strict=False):
+            table.append_to(draft / name)
+        write_json(shared | own, draft / FILES[-1])
 
 
 def to_record(
@@ -108,117 +123,121 @@ def to_record(
     labels: Sequence[str] | None = None,
 ) -> dict[str, Any]:
     """What results.json and `ldfjax prices --json` hold: labels, units and the solution."""
-    scenarios = _scenario_labels(feeder, solution, labels)
-    record: dict[str, Any] = {"format": "ldfjax-results", "version": VERSION, "units": UNITS}
-    record |= feeder.layout.labels()
-    if np.ndim(solution.cost):
-        record["scenarios"] = scenarios
-    record |= {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
-    if components is not None:
-        record["components"] = _parts(components)
-    return record
+    shared, own = _members(feeder, solution, components, labels, None)
+    return shared | own
 
 
-def save_results(
+class ResultWriter(ChunkWriter):
+    """Writes what `save_results` does, a chunk of scenarios at a time."""
+
+    name = FILES[-1]
+    _count = 0
+
+    def add(
+        self,
+        feeder: Feeder,
+        solution: "Solution",
+        *,
+        components: "PriceComponents | None" = None,
+        labels: Sequence[str] | None = None,
+        unique: Any = None,
+        ac_check: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Add the next scenarios, which have one batch axis; or the only one, which has none.
+
+        `ac_check` says how a linear dispatch fares in AC, in named numbers for each scenario.
+        """
+        shared, own = _members(feeder, solution, components, labels, unique, self._count + 1)
+        own |= {} if ac_check is None else {"ac_check": ac_check}
+        self._count += np.size(solution.ok)
+        self._gather(shared, own, batched="scenarios" in own)
+        if self.directory:
+            for table, name in zip(_tables(feeder, shared, own), FILES, strict=False):
+                table.append_to(self.directory / name)
+
+
+def network_tables(
+    feeder: Feeder, own: Mapping[str, Any], batch: tuple[int, ...], index: Mapping[str, Any]
+) -> list[LongTable]:
+    """The tables of buses, lines and generators, from the members of a record."""
+    buses: dict[str, Any] = {"name": feeder.bus_names, "p_demand_mw": feeder.p_demand}
+    buses |= {"q_demand_mvar": feeder.q_demand}
+    buses |= with_units(own, "voltage", *_PRICES, "voltage_price")
+    for parts in (_PARTS[:3], _PARTS[3:]):  # columns keep the places that they had in version 1
+        for price, split in own.get("components", {}).items():
+            buses |= {_heading(f"{price}_{name}", UNITS[price]): split[name] for name in parts}
+    buses |= {"unique": own.get("unique")}
+    lines = {"name": feeder.branch_names, "from_bus": feeder.branch_from}
+    lines |= {"to_bus": feeder.branch_to} | with_units(own, "p_flow", "q_flow")
+    if own["p_flow"] is not None and own["q_flow"] is not None:
+        lines |= {"flow_mva": np.hypot(np.asarray(own["p_flow"]), np.asarray(own["q_flow"]))}
+    lines |= {"flow_limit_mva": feeder.flow_limit} | with_units(own, "flow_price", "flow_price_to")
+    generators = {"name": feeder.gen_names, "bus": feeder.gen_bus}
+    generators |= with_units(own, "p_gen", "q_gen", "s_price")
+    return [
+        LongTable(batch, {**index, "bus": feeder.bus_ids}, buses),
+        LongTable(batch, {**index, "line": feeder.branch_ids}, lines),
+        LongTable(batch, {**index, "generator": feeder.gen_ids}, generators),
+    ]
+
+
+def with_units(
+    members: Mapping[str, Any], *names: str, units: Mapping[str, str] = UNITS
+) -> dict[str, Any]:
+    """Some members of a record, under the headings that they have in a table."""
+    return {_heading(name, units.get(name, "")): members.get(name) for name in names}
+
+
+def _members(
     feeder: Feeder,
     solution: "Solution",
-    directory: str | os.PathLike[str],
-    *,
-    components: "PriceComponents | None" = None,
-    labels: Sequence[str] | None = None,
-    overwrite: bool = False,
-) -> None:
-    """Write the tables of `to_frames` in a directory as CSV files, and all as results.json."""
-    *tables, whole = paths = [Path(directory) / name for name in FILES]
-    if not overwrite:
-        refuse_to_overwrite(*paths)
-    frames = to_frames(feeder, solution, components=components, labels=labels)
-    for frame, path in zip(frames, tables, strict=True):
-        tidy = frame.select_dtypes("floating").round(8) + 0.0  # no 1e-11, and no -0.0
-        write_csv(frame.assign(**tidy), path, overwrite=overwrite)
-    record = to_record(feeder, solution, components=components, labels=labels)
-    write_json(record, whole, overwrite=overwrite)
-
-
-def write_csv(frame: "DataFrame", path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a table atomically, with its index if that has a name.
-
-    Text that a spreadsheet would run as a formula gets a leading apostrophe.
-    """
-    table = frame.reset_index(drop=not any(frame.index.names)).rename(columns=_as_text)
-    words = [*map(str, table.columns)]
-    for name in table.select_dtypes(exclude=["number", "bool", "datetime"]):
-        texts = {cell: _as_text(cell) for cell in table[name].unique()}
-        table[name] = table[name].map(texts)
-        words += map(str, texts)
-    # Without a byte-order mark, Excel reads accented letters in a legacy code page.
-    encoding = "utf-8" if all(map(str.isascii, words)) else "utf-8-sig"
-    with atomic_path(path, overwrite=overwrite) as draft:
-        table.to_csv(draft, index=False, encoding=encoding)
-
-
-def write_json(
-    record: Mapping[str, Any], path: str | os.PathLike[str], *, overwrite: bool = False
-) -> None:
-    """Write an object atomically. It may hold arrays."""
-    with atomic_path(path, overwrite=overwrite) as draft:
-        draft.write_text(json.dumps(jsonable(record), allow_nan=False) + "\n", encoding="ascii")
-
-
-def jsonable(value: Any) -> Any:
-    """Turn arrays into lists, and NaN and infinities, which JSON lacks, into None."""
-    if isinstance(value, Mapping):
-        return {str(key): jsonable(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [jsonable(item) for item in value]
-    if hasattr(value, "dtype"):
-        array = np.asarray(value)
-        if array.dtype.kind == "f" and not np.isfinite(array).all():
-            array = np.where(np.isfinite(array), array, np.array(None))
-        return array.tolist()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _scenario_labels(
-    feeder: Feeder, solution: "Solution", labels: Sequence[str] | None
-) -> list[str]:
-    found = [np.shape(array)[-1] for array in (solution.price_p, solution.p_gen)]
-    if found != [len(feeder.bus_ids), len(feeder.gen_ids)] or feeder.batch_shape not in (
-        (),
-        np.shape(solution.cost),
-    ):
+    components: "PriceComponents | None",
+    labels: Sequence[str] | None,
+    unique: Any,
+    first: int = 1,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The members of the record that all scenarios share, and those that each has its own of."""
+    batch, count = np.shape(solution.ok), np.size(solution.ok)
+    own = {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
+    sizes = {"price_p": len(feeder.bus_ids), "p_gen": len(feeder.gen_ids)}
+    fits = all(own[name] is None or np.shape(own[name])[-1] == sizes[name] for name in sizes)
+    if not fits or feeder.batch_shape not in ((), batch):
         raise InputError("This is the solution of another feeder. Pass the one that was solved.")
-    count = np.size(solution.cost)
     if labels is not None and len(labels) != count:
         raise InputError(f"There are {len(labels)} labels for {count} scenarios.")
-    return [str(label) for label in (range(1, count + 1) if labels is None else labels)]
+    shared = formats.RESULTS.stamp({"model": own.pop("model", "linear"), "units": UNITS})
+    names = [str(label) for label in (range(first, first + count) if labels is None else labels)]
+    if batch:
+        own = {"scenarios": names} | own
+    else:
+        shared["scenario"] = names[0]
+    if components is not None:
+        split = {
+            name: np.asarray(getattr(components, name, 0 * components.energy)) for name in _PARTS
+        }
+        own["components"] = {
+            price: {name: part[..., row, :] for name, part in split.items()}
+            for row, price in enumerate(_PRICES)
+        }
+    if unique is not None:
+        if np.shape(unique) != (shape := (*batch, len(feeder.bus_ids))):
+            raise InputError(f"unique has the shape {np.shape(unique)}, but needs {shape}.")
+        own["unique"] = np.asarray(unique, bool)
+    return shared | feeder.layout.labels(), own
 
 
-def _parts(components: "PriceComponents | None") -> dict[str, dict[str, Any]]:
-    if components is None:
-        return {}
-    return {
-        price: {name: np.asarray(getattr(components, name))[..., row, :] for name in _PARTS}
-        for row, price in enumerate(("price_p", "price_q"))
-    }
+def _tables(feeder: Feeder, shared: Mapping[str, Any], own: Mapping[str, Any]) -> list[LongTable]:
+    batch = np.shape(own["ok"])
+    index = {"scenario": own["scenarios"] if batch else [shared["scenario"]]}
+    totals = with_units(own, "cost", "ok", "status", "iterations", "losses", "is_global")
+    totals["model"] = shared["model"]
+    check = own.get("ac_check", {})
+    totals |= {f"ac_{k}": v for k, v in with_units(check, *check, units=_AC_CHECK_UNITS).items()}
+    return [
+        LongTable(batch, index, totals),
+        *network_tables(feeder, own, batch, index if batch else {}),
+    ]
 
 
-def _named(names: tuple[str, ...] | None) -> dict[str, Any]:
-    return {} if names is None else {"name": names}
-
-
-def _array(column: Any) -> Any:
-    if isinstance(column, tuple) and not all(isinstance(label, int) for label in column):
-        return np.array(column, dtype=object)  # numbers among names stay numbers
-    return np.asarray(column)
-
-
-def _with_unit(name: str, unit: str) -> str:
-    return f"{name} {unit}".lower().replace(" ", "_")
-
-
-def _as_text(cell: Any) -> Any:
-    if not isinstance(cell, str):
-        return cell
-    text = printable(cell)
-    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+def _heading(name: str, unit: str) -> str:
+    return "_".join(f"{name} {unit}".lower().split())

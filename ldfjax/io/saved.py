@@ -1,8 +1,10 @@
-"""ldfjax's own file for a feeder: versioned JSON that loads back bit for bit."""
+"""ldfjax's own files for a feeder and for storage: JSON that loads back bit for bit."""
 
 import dataclasses
+import hashlib
 import json
 import os
+from collections.abc import Collection, Mapping, Sequence
 from math import inf, prod
 from pathlib import Path
 from typing import Any
@@ -13,62 +15,109 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, listing
-from ldfjax.files.formats import FEEDER, FIRST_NUMBERS
+from ldfjax.files import formats, publish_file
 from ldfjax.io import limits
-from ldfjax.io.files import atomic_path
-from ldfjax.network import Feeder
+from ldfjax.network import Feeder, Storage
 from ldfjax.network.fields import FIELDS
 from ldfjax.network.layout import Layout
+from ldfjax.network.storage import STORAGE_FIELDS
 
-FORMAT, VERSION = FEEDER.name, FEEDER.version
+FORMAT = formats.FEEDER.name
 
 _DTYPES = ("float64", "float32", "float16", "bfloat16")
 _INFINITIES = {"inf": inf, "-inf": -inf}  # JSON has no number for them
 _MOST_AXES = 32
 
 
-def save(feeder: Feeder, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a feeder, batched or not, to a .json file that `load` reads back exactly.
+def save(
+    feeder: Feeder | Storage, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Write a feeder or storage, batched or not, to a file that reads back exactly.
 
-    The file appears whole or not at all, and replaces another only with `overwrite=True`.
-    docs/formats.md describes it.
+    `load` reads a feeder, and `read_storage` storage. The file appears whole or not at all.
+    docs/reference/formats.md describes it.
+
+    Args:
+        feeder: a `Feeder` or a `Storage`.
+        path: a name that ends in .json.
+        overwrite: whether to replace a file that exists.
+
+    Raises:
+        InputError: if a number cannot be right, or the file exists, cannot be written or would be
+            too large to read.
     """
-    if not isinstance(feeder, Feeder):
-        raise InputError(f"save takes a Feeder and then a path, not a {type(feeder).__name__}.")
+    fields: Mapping[str, Any]
+    if isinstance(feeder, Feeder):
+        kind, fields, labels = formats.FEEDER, FIELDS, feeder.layout.labels()
+    elif isinstance(feeder, Storage):
+        kind, fields, labels = (
+            formats.STORAGE,
+            STORAGE_FIELDS,
+            {"bus": feeder.bus, "ids": feeder.ids},
+        )
+    else:
+        found = type(feeder).__name__
+        raise InputError(f"save takes a Feeder or a Storage and then a path, not a {found}.")
+    noun = f"A {type(feeder).__name__}"
     if Path(path).suffix.lower() != ".json":
-        raise InputError(f"A feeder is saved as JSON, so {path} should end in .json.")
+        raise InputError(f"{noun} is saved as JSON, so {path} should end in .json.")
     if any(isinstance(array, jax.core.Tracer) for array in feeder.numbers().values()):
-        raise InputError("A feeder cannot be saved from inside jit, grad or vmap.")
-    numbers = {name: _encode(name, array) for name, array in feeder.validate().numbers().items()}
+        raise InputError(f"{noun} cannot be saved from inside jit, grad or vmap.")
+    numbers = {
+        name: _encode(array, fields[name].unit)
+        for name, array in feeder.validate().numbers().items()
+    }
     text = (
-        f'{{\n "format": "{FORMAT}",\n "version": {VERSION},\n'
-        f' "labels": {_one_member_a_line(feeder.layout.labels())},\n'
+        f'{{\n "format": "{kind.name}",\n "version": {kind.version},\n'
+        f' "labels": {_one_member_a_line(labels)},\n'
         f' "numbers": {_one_member_a_line(numbers)}\n}}\n'
     )
     data = text.encode("utf-8", "backslashreplace")
     if len(data) > limits.FILE_BYTES:
         raise InputError(
             f"{path} would pass the limit of {limits.FILE_BYTES / 2**20:g} MiB, and so not load. "
-            "Save the batch in parts, with feeder.select."
+            "Save the batch in parts, as from feeder.select."
         )
-    with atomic_path(path, overwrite=overwrite) as draft:
+    with publish_file(path, overwrite=overwrite) as draft:
         draft.write_bytes(data)
 
 
 def read_saved(document: dict[str, Any]) -> Feeder:
-    """Make the feeder of a parsed file."""
-    document = FEEDER.upgrade(document)
-    labels = _section(document, "labels", [field.name for field in dataclasses.fields(Layout)])
-    for name, value in labels.items():
-        items = value if isinstance(value, list) else [value]
-        if value is not None and not all(type(item) in (int, str) for item in items):
-            raise InputError(f"{name} must hold only whole numbers and strings.")
-        if name != "slack_bus" and not isinstance(value, list | None):
-            raise InputError(f"{name} must be a list.")
-    numbers = _section(document, "numbers", list(FIELDS))
-    if missing := [name for name in FIRST_NUMBERS if name not in numbers]:
-        raise InputError(f"The file lacks {listing(missing)}.")
-    return Feeder.build(**labels, **{name: _decode(name, numbers[name]) for name in numbers})
+    """Make the feeder of a parsed file. A field that is newer than the file takes its default."""
+    document = formats.FEEDER.upgrade(document)
+    known = [field.name for field in dataclasses.fields(Layout)]
+    labels = _labels(document, known, required=formats.FIRST_LABELS[:5])
+    return Feeder.build(**labels, **_numbers(document, FIELDS, required=formats.FIRST_NUMBERS))
+
+
+def read_saved_storage(document: dict[str, Any]) -> Storage:
+    """Make the storage of a parsed file. A field that is left out takes its default."""
+    document = formats.STORAGE.upgrade(document)
+    labels = _labels(document, ["bus", "ids"], required=["bus"])
+    return Storage.build(
+        **labels, **_numbers(document, STORAGE_FIELDS, required=["power", "energy"])
+    )
+
+
+def fingerprint(feeder: Feeder, notes: object = None) -> str:
+    """A hash of a feeder and some notes, which fields of later releases leave as it is.
+
+    Such a field counts only where it differs from what an older file would give it.
+    """
+    labels = feeder.layout.labels()
+    first = {name: labels[name] for name in formats.FIRST_LABELS}
+    implied = Layout.build(**formats.with_gen_kinds(first)).labels()
+    later = {name: value for name, value in labels.items() if value != implied[name]}
+    digest = hashlib.sha256(repr((first | later, notes)).encode())
+    for name, value in feeder.numbers().items():
+        array = np.asarray(value)
+        if name not in formats.FIRST_NUMBERS:
+            if np.all(array == FIELDS[name].default):
+                continue
+            digest.update(name.encode())
+        digest.update(repr(array.shape).encode())
+        digest.update(array.ravel().view(np.uint8).data)
+    return digest.hexdigest()
 
 
 def _one_member_a_line(members: dict[str, Any]) -> str:
@@ -78,30 +127,51 @@ def _one_member_a_line(members: dict[str, Any]) -> str:
     return "{\n" + ",\n".join(lines) + "\n }"
 
 
-def _encode(name: str, value: Any) -> dict[str, Any]:
+def _encode(value: Any, unit: str) -> dict[str, Any]:
     array = np.asarray(value)
     values = [str(x) if abs(x) == inf else x for x in array.astype(float).ravel().tolist()]
-    unit, dtype = FIELDS[name].unit, array.dtype.name
-    return {"unit": unit, "dtype": dtype, "shape": array.shape, "values": values}
+    return {"unit": unit, "dtype": array.dtype.name, "shape": array.shape, "values": values}
 
 
-def _section(document: dict[str, Any], name: str, known: list[str]) -> dict[str, Any]:
+def _labels(document: dict[str, Any], known: list[str], required: Sequence[str]) -> dict[str, Any]:
+    labels = _section(document, "labels", known, required)
+    for name, value in labels.items():
+        items = value if isinstance(value, list) else [value]
+        if value is not None and not all(type(item) in (int, str) for item in items):
+            raise InputError(f"{name} must hold only whole numbers and strings.")
+        if name != "slack_bus" and not isinstance(value, list | None):
+            raise InputError(f"{name} must be a list.")
+    return labels
+
+
+def _numbers(
+    document: dict[str, Any], fields: Mapping[str, Any], required: Sequence[str]
+) -> dict[str, Any]:
+    entries = _section(document, "numbers", fields, required)
+    return {name: _decode(name, entry, fields[name].unit) for name, entry in entries.items()}
+
+
+def _section(
+    document: dict[str, Any], name: str, known: Collection[str], required: Sequence[str]
+) -> dict[str, Any]:
     section = document.get(name)
     if not isinstance(section, dict):
         raise InputError(f'The file lacks the object "{name}".')
     if unknown := [repr(key) for key in section if key not in known]:
-        raise InputError(f'"{name}" has entries that a feeder does not: {listing(unknown)}.')
+        raise InputError(f'"{name}" has entries that this format does not: {listing(unknown)}.')
+    if missing := [key for key in required if key not in section]:
+        raise InputError(f"The file lacks {listing(missing)}.")
     return section
 
 
-def _decode(name: str, entry: Any) -> NDArray[Any]:
+def _decode(name: str, entry: Any, wanted: str) -> NDArray[Any]:
     match entry:
         case {"unit": unit, "dtype": str(dtype), "shape": list(shape), "values": list(values)}:
             pass
         case _:
             raise InputError(f"{name} needs a unit, a dtype, a shape and a list of values.")
-    if unit != FIELDS[name].unit:
-        raise InputError(f"{name} is in {unit!r:.40}, but must be in {FIELDS[name].unit!r}.")
+    if unit != wanted:
+        raise InputError(f"{name} is in {unit!r:.40}, but must be in {wanted!r}.")
     if dtype not in _DTYPES:
         raise InputError(f"{name} has the dtype {dtype!r:.40}, not one of {listing(_DTYPES)}.")
     sizes = all(type(size) is int and 0 <= size <= limits.FILE_BYTES for size in shape)

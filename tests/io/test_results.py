@@ -1,15 +1,21 @@
 import csv
+import dataclasses
+import io
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError
-from ldfjax.io.results import save_results, to_frames
+from ldfjax.files import formats
+from ldfjax.io import chunks, writing
+from ldfjax.io.results import ResultWriter, save_results, to_frames
 from ldfjax.pricing import price_components
+from tests.files.killing import remains_of_kills, visible
 from tests.six_buses import six_buses
 
 STORED = Path(__file__).parents[1] / "data/results_v1"
@@ -73,9 +79,50 @@ def test_files_still_hold_all_that_version_1_did(solved, tmp_path):
     save_results(*solved, tmp_path, components=price_components(*solved))
     for name in ("summary.csv", "buses.csv", "lines.csv", "generators.csv"):
         old, new = pd.read_csv(STORED / name), pd.read_csv(tmp_path / name)
-        assert {*old} <= {*new}
+        assert [*old] == [*new][: len(old.columns)]
         unique = old.filter(regex="price|cost|^p_|bus|line").columns
         pd.testing.assert_frame_equal(new[unique], old[unique], atol=1e-2)
-    old, new = (json.loads((folder / "results.json").read_text()) for folder in (STORED, tmp_path))
-    assert (new["version"], new["units"]) == (1, old["units"])
-    assert all(np.shape(new[key]) == np.shape(value) for key, value in old.items())
+    old, new = (formats.RESULTS.read(folder / "results.json") for folder in (STORED, tmp_path))
+    assert (old["model"], old["losses"], old["units"]) == ("linear", 0.0, new["units"])
+    assert old["components"]["price_q"]["loss"] == new["components"]["price_q"]["loss"]
+    assert all(np.shape(new[key]) == np.shape(value) for key, value in old.items() if key in new)
+
+
+def test_chunks_give_the_same_files_as_one_piece(tmp_path, monkeypatch):
+    feeder = six_buses(flow_limit=[[4, 9, 9, limit, 9] for limit in (0.25, 0.5, 0.6)])
+    solution, labels = solve_with_cvxpy(feeder), ["a", "=b", "März"]  # not ASCII only at the end
+    more = {"components": price_components(feeder, solution), "unique": np.eye(3, 6, dtype=bool)}
+    save_results(feeder, solution, tmp_path / "whole", labels=labels, **more)
+
+    for module in (chunks, writing):
+        monkeypatch.setattr(module, "NUMBERS_AT_A_TIME", 4)
+    (tmp_path / "pieces").mkdir()
+    with ResultWriter(tmp_path / "pieces") as writer:
+        for at in (slice(2), slice(2, 3)):
+            part, others = jax.tree.map(lambda x, at=at: np.asarray(x)[at], (solution, more))
+            writer.add(feeder.select(at), part, labels=labels[at], **others)
+    writer.dump(stream := io.StringIO())
+    assert visible(tmp_path / "pieces") == visible(tmp_path / "whole")
+    assert stream.getvalue() == (tmp_path / "whole/results.json").read_text()
+    assert (tmp_path / "pieces/buses.csv").read_bytes().startswith(b"\xef\xbb\xbfscenario,")
+    buses = pd.read_csv(tmp_path / "pieces/buses.csv")
+    assert buses.bus[buses["unique"]].tolist() == [1, 2, 3]
+
+
+def test_several_batch_axes_are_nested_in_json_and_flat_in_tables(solved, tmp_path):
+    cost = np.arange(6.0).reshape(2, 3)
+    solution = jax.tree.map(lambda x: np.broadcast_to(x, (2, 3, *np.shape(x))), solved[1])
+    save_results(solved[0], dataclasses.replace(solution, cost=cost), tmp_path)
+    assert pd.read_csv(tmp_path / "summary.csv").cost_per_h.tolist() == [*range(6)]
+    assert json.loads((tmp_path / "results.json").read_text())["cost"] == cost.tolist()
+
+
+def test_a_kill_leaves_the_results_of_one_run(solved, tmp_path):
+    out = tmp_path / "out"
+    save_results(six_buses(bus_names=[*"abcdef"]), solved[1], out, labels=["old"])
+    old = visible(out)
+    kills = remains_of_kills(
+        lambda: save_results(*solved, out, overwrite=True), out, tmp_path / "k"
+    )
+    assert old != visible(out) and len(kills) > 10
+    assert all(visible(kill) in (old, visible(out)) for kill in kills)

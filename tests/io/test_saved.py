@@ -8,6 +8,8 @@ import pytest
 
 from ldfjax import Feeder, InputError, load, save
 from ldfjax.io import limits
+from ldfjax.io.saved import fingerprint, read_saved_storage
+from ldfjax.network import Storage
 from tests.io.feeder_files import DATA, assert_same_feeder, write
 
 VERSION_1 = DATA / "feeder-v1.json"
@@ -54,6 +56,43 @@ def test_version_1_still_loads():
     assert_same_feeder(load(VERSION_1), awkward_feeder())
 
 
+def later_feeder():
+    feeder = awkward_feeder().replace(s_max=[np.inf, 0.5, 0.5], shunt_q=-0.25, shunt_p=0.125)
+    return feeder.replace(gen_kinds=["generator", "generator", "shedding"], free_voltage=["Süd"])
+
+
+def batteries():
+    power = np.float32([[0.3, 0.1], [0.0, 0.1], [0.3, 0.1]])
+    return Storage.build(bus=[1, "Süd"], ids=["van", 2], power=power, energy=0.1 + 0.2, final=0.0)
+
+
+def test_version_2_still_loads():
+    assert_same_feeder(load(DATA / "feeder-v2.json"), later_feeder())
+
+
+def test_version_1_knew_an_offer_to_shed_load_by_its_label(tmp_path):
+    text = VERSION_1.read_text("utf-8").replace('"grid", 2, 2', '"grid", 2, "shed at Süd"')
+    assert load(write(tmp_path, text, "old.json")).is_shedding.tolist() == [False, False, True]
+
+
+def test_storage_loads_back_bit_for_bit_and_version_1_still_does(tmp_path):
+    save(batteries(), path := tmp_path / "storage.json")
+    for file in (path, DATA / "storage-v1.json"):
+        storage = read_saved_storage(json.loads(file.read_bytes()))
+        assert jax.tree.structure(storage) == jax.tree.structure(batteries())  # None stays None
+        for name, value in batteries().numbers().items():
+            np.testing.assert_array_equal(getattr(storage, name), value, strict=True)
+
+
+def test_each_later_field_changes_the_fingerprint_once_it_is_used():
+    feeder = awkward_feeder()
+    changes = [
+        *({}, {"s_max": 1.0}, {"shunt_p": 1.0}, {"shunt_q": 1.0}, {"free_voltage": [1]}),
+        {"gen_kinds": ["generator", "generator", "shedding"]},
+    ]
+    assert len({fingerprint(feeder.replace(**change)) for change in changes}) == len(changes)
+
+
 def test_a_file_is_replaced_only_when_asked(tmp_path):
     path = write(tmp_path, "results", "feeder.json")
     with pytest.raises(InputError, match="exists already"):
@@ -80,7 +119,7 @@ def test_what_would_not_load_back_is_not_written(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 2', "version 2 .*Upgrade"),
+        ('"version": 1', '"version": 3', "version 3 .*Upgrade"),
         ('"unit": "MVAr"', '"unit": "kVAr"', "q_demand is in 'kVAr', but must be in 'MVAr'"),
         ('"tap"', '"taps"', "'taps'"),
         ("50.0, 20.0", "50.0", "gen_cost has 2 values, but the shape \\[3\\]"),
