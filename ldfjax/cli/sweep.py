@@ -11,11 +11,12 @@ from ldfjax import sweep
 from ldfjax.cli import console, options
 from ldfjax.cli.main import INFEASIBLE, CommandError
 from ldfjax.errors import InputError
-from ldfjax.io import load
+from ldfjax.io.scenarios import Scenarios
+from ldfjax.io.stock import recipe_for
 from ldfjax.network import Feeder
 from ldfjax.parallel import join_cluster
 from ldfjax.solver.status import Status
-from ldfjax.sweep.manifest import OUTPUTS, PARTS
+from ldfjax.sweep.manifest import OUTPUTS, part_path
 from ldfjax.sweep.sources import Draw, default_draw
 
 
@@ -26,11 +27,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--count",
         metavar="N",
         type=options.positive_integer,
-        help="draw this many scenarios of demand and ratings around the feeder, such as 1e6",
+        help="draw this many scenarios around the feeder, such as 1e6: of demand and ratings, or "
+        "on case69_solar of demand, sunshine and the grid's price",
     )
     parser.add_argument("--seed", metavar="S", type=int, default=0, help="of the draw (default: 0)")
     options.add_scenarios(parser)
     options.add_shed_load(parser)
+    options.add_model(parser)
     options.add_out(parser, "the directory for the Parquet files", required=True)
     parser.add_argument(
         "--outputs",
@@ -42,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--chunk-size", metavar="N", type=options.positive_integer, help="scenarios per file"
     )
-    parser.add_argument("--backend", choices=["auto", "cpu", "xla"], default="auto")
+    options.add_backend(parser)
     options.add_json(parser)
     cluster = parser.add_argument_group("several processes, which share the directory")
     cluster.add_argument(
@@ -60,8 +63,7 @@ def run(args: argparse.Namespace) -> int:
     if args.distributed or place != (None, None, None):
         join_cluster(*place)
 
-    scenarios = options.load_scenarios(args)
-    scenarios = scenarios._replace(feeder=_in_stored_precision(scenarios.feeder, args))
+    scenarios, draw = _scenarios(args)
     with console.progress("Solving", total=1) as update:
         started, first = time.monotonic(), None
 
@@ -76,9 +78,10 @@ def run(args: argparse.Namespace) -> int:
             args.out,
             count=args.count,
             seed=args.seed,
-            draw=_draw_with_shedding(args) if args.count and args.shed_load else None,
+            draw=draw,
             outputs=args.outputs and [*args.outputs, "cost"],
             chunk_size=args.chunk_size,
+            model=args.model,
             backend=args.backend,
             overwrite=args.overwrite,
             progress=report,
@@ -88,38 +91,45 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _scenarios(args: argparse.Namespace) -> tuple[Scenarios, Draw | None]:
+    table = options.read_scenarios(args, options.load_feeder(args))
+    rounded = _in_stored_precision(options.with_shedding(args, table.feeder), args)
+    if not args.count:
+        return table._replace(feeder=rounded), None
+    plain, recipe = _in_stored_precision(table.feeder, args), recipe_for(args.feeder)
+
+    def draw(feeder: Feeder, key: PRNGKeyArray) -> Feeder:
+        if not args.shed_load:
+            return default_draw(feeder, key, recipe)
+        # Each scenario may shed its own demand, which is only known once it is drawn.
+        drawn = default_draw(plain, key, recipe)
+        return drawn.with_load_shedding(args.shed_load, buses=feeder.gen_bus[len(plain.gen_bus) :])
+
+    return table._replace(feeder=rounded), draw
+
+
 def _in_stored_precision(feeder: Feeder, args: argparse.Namespace) -> Feeder:
     """Round the inputs before solving, so that what is stored is exactly what was solved."""
     dtype = np.float64 if args.float64 else np.float32
     return feeder.replace(**{name: np.asarray(v, dtype) for name, v in feeder.numbers().items()})
 
 
-def _draw_with_shedding(args: argparse.Namespace) -> Draw:
-    """Each scenario may shed its own demand, which is only known once it is drawn."""
-    plain = _in_stored_precision(load(args.feeder), args)
-
-    def draw(feeder: Feeder, key: PRNGKeyArray) -> Feeder:
-        buses = feeder.gen_bus[len(plain.gen_bus) :]
-        return default_draw(plain, key).with_load_shedding(args.shed_load, buses=buses)
-
-    return draw
-
-
 def _summarise(store: sweep.Store, args: argparse.Namespace, resumed: int) -> None:
-    counts, weight, cost = np.zeros(len(Status), int), 0.0, 0.0
+    means = [name for name in ("cost", "losses") if name in store.manifest.outputs]
+    counts, weight, sums = np.zeros(len(Status), int), 0.0, np.zeros(len(means))
     for chunk in store.finished:
-        columns = store.columns(chunk, ["status", "cost", *(["weight"] if args.scenarios else [])])
+        columns = store.columns(chunk, ["status", *means, *(["weight"] if args.scenarios else [])])
         counts += np.bincount(columns["status"], minlength=len(Status))
         weights = (columns["status"] == Status.OK) * columns.get("weight", 1.0)
         weight += weights.sum()
-        cost += np.nansum(weights * columns["cost"])
-    mean_cost = cost / weight if weight else np.nan
+        sums += [np.nansum(weights * columns[name]) for name in means]
+    mean = {f"mean_{name}": x for name, x in zip(means, sums / (weight or np.nan), strict=True)}
     statuses = {status.name.lower(): int(counts[status]) for status in Status}
-    size = sum(path.stat().st_size for path in store.directory.glob(PARTS))
+    size = sum(part_path(store.directory, chunk).stat().st_size for chunk in store.finished)
 
     if args.json:
         summary = {"scenarios": len(store), "resumed": resumed, "statuses": statuses}
-        console.print_json(summary | {"mean_cost": mean_cost, "bytes": size})
+        console.print_json(summary | mean | {"bytes": size, "model": args.model})
     else:
         earlier = f", {resumed:,} of them from an earlier run" if resumed else ""
         console.say(f"{store.directory} holds {len(store):,} scenarios{earlier}.\n")
@@ -129,7 +139,10 @@ def _summarise(store: sweep.Store, args: argparse.Namespace, resumed: int) -> No
             if count
         ]
         console.table(["Status", "Scenarios", "Share"], rows)
-        console.say(f"\nMean cost of those that solved: {console.number(mean_cost)} per hour.")
+        cost = console.number(mean["mean_cost"])
+        console.say(f"\nMean cost of those that solved: {cost} per hour.")
+        if "mean_losses" in mean:
+            console.say(f"Mean losses: {mean['mean_losses']:.4g} MW.")
         console.say(f"Parquet files: {len(store.finished):,}, {size / 1e6:,.1f} MB in all.")
     if counts[Status.INFEASIBLE] == len(store):
         raise CommandError(

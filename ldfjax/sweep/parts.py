@@ -1,6 +1,8 @@
 """One chunk of a sweep as a Parquet file: a row per scenario, with arrays as list columns."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +12,33 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.io.files import atomic_path
+from ldfjax.files import publish_file
+from ldfjax.sweep.manifest import Manifest, part_path
 
 Columns = dict[str, NDArray[Any]]
 
+_STAMP = b"ldfjax.sweep"
 
-def write_part(path: Path, columns: Mapping[str, NDArray[Any]]) -> None:
-    """Write the file whole or not at all."""
-    table = pa.table({name: _to_arrow(values) for name, values in columns.items()})
+
+def write_part(
+    directory: Path, manifest: Manifest, chunk: int, columns: Mapping[str, NDArray[Any]]
+) -> None:
+    """Write the file whole or not at all, marked as one of this sweep's."""
+    arrays = {name: _to_arrow(values) for name, values in columns.items()}
+    table = pa.table(arrays, metadata={_STAMP: manifest.stamp} if manifest.stamp else None)
     floats = [
         name if values.ndim == 1 else f"{name}.list.element"
         for name, values in columns.items()
         if values.dtype.kind == "f"
     ]
-    with atomic_path(path, overwrite=True) as draft:
+    # PyArrow gets open files, since it takes a name with a colon for a URI.
+    with (
+        publish_file(part_path(directory, chunk), overwrite=True) as draft,
+        draft.open("wb") as file,
+    ):
         pq.write_table(
             table,
-            draft,
+            file,
             compression="zstd",
             use_dictionary=False,
             use_byte_stream_split=floats,  # signs and exponents compress when set side by side
@@ -35,13 +47,30 @@ def write_part(path: Path, columns: Mapping[str, NDArray[Any]]) -> None:
         )
 
 
-def read_part(path: Path, names: Sequence[str], rows: int) -> Columns:
-    try:
-        with pq.ParquetFile(path, page_checksum_verification=True) as file:
-            table = file.read(list(names))
-        if table.num_rows != rows:
-            raise ValueError(f"it has {table.num_rows} rows where {rows} belong")
+def read_part(directory: Path, manifest: Manifest, chunk: int, names: Sequence[str]) -> Columns:
+    """Some columns of a file, once it has proved to be this chunk of this sweep."""
+    with _opened(part_path(directory, chunk)) as file:
+        if (file.schema_arrow.metadata or {}).get(_STAMP, b"").decode() != (manifest.stamp or ""):
+            raise ValueError("it belongs to another sweep")
+        table = file.read([*dict.fromkeys(["scenario", *names])])
+        if not np.array_equal(table["scenario"], span := manifest.span(chunk)):
+            raise ValueError(f"it does not hold the scenarios from {span[0]} to {span[-1]}")
         return {name: _from_arrow(table[name].combine_chunks()) for name in names}
+
+
+def column_names(directory: Path, chunk: int) -> list[str]:
+    with _opened(part_path(directory, chunk)) as file:
+        return list(file.schema_arrow.names)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[pq.ParquetFile]:
+    try:
+        with (
+            pa.OSFile(os.fsencode(path)) as raw,
+            pq.ParquetFile(raw, page_checksum_verification=True) as file,
+        ):
+            yield file
     except (OSError, ValueError, KeyError, pa.ArrowException) as error:
         raise InputError(
             f"Cannot read {path}: {str(error).strip().rstrip('.')}. Delete it, and run the same "

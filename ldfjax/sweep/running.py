@@ -1,5 +1,7 @@
 """Solving a sweep chunk by chunk. A chunk's file appears whole, and is its only record."""
 
+import dataclasses
+import hashlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,6 +15,7 @@ from ldfjax.errors import InputError
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.layer.solving import Backend
 from ldfjax.network import Feeder
+from ldfjax.network.batches import padded
 from ldfjax.parallel import agree, data_mesh, solve_sharded, wait_for_all
 from ldfjax.sweep.manifest import (
     ALWAYS_STORED,
@@ -20,12 +23,11 @@ from ldfjax.sweep.manifest import (
     Manifest,
     check_outputs,
     check_whole,
-    part_path,
 )
 from ldfjax.sweep.opening import start_or_resume
 from ldfjax.sweep.parts import write_part
-from ldfjax.sweep.sources import Draw, Drawn, Given, default_draw
-from ldfjax.sweep.store import Store
+from ldfjax.sweep.sources import Draw, Drawn, Given, Source, default_draw
+from ldfjax.sweep.store import Store, constant_outputs
 
 _ELEMENTS_PER_CHUNK = 2**19  # buses and generators, times scenarios
 
@@ -39,6 +41,7 @@ def run(
     draw: Draw | None = None,
     outputs: Sequence[str] | None = None,
     chunk_size: int | None = None,
+    model: str = "linear",
     backend: Backend = "auto",
     smoothing: float = 0.0,
     devices: Sequence[Any] | None = None,
@@ -52,18 +55,32 @@ def run(
     Args:
         scenarios: a single feeder to draw `count` scenarios around; or a batched feeder, or what
             `read_scenarios` returns. Numbers are stored in its dtype.
+        directory: a new or empty one, or that of the same sweep.
+        count: how many scenarios to draw.
+        seed: of the draws. Scenario `i` depends only on it and on `i`.
         draw: a JAX function `(feeder, key) -> feeder` that makes one scenario. The default is the
             distribution of `sample_scenarios`.
-        outputs: the fields of `Solution` to store. By default, all.
+        outputs: the fields of `Solution` to store. By default, all but those that the model makes
+            constant, such as the losses of the linear one, which are filled in on reading.
         chunk_size: scenarios per file. It sets the memory used, and changes no result.
+        model: "linear" or "ac", as in `solve`.
+        backend: "auto", "cpu" or "xla", as in `solve`.
+        smoothing: as in `solve`.
         devices: this process's devices to split each chunk over. By default, all.
-        overwrite: start afresh, deleting any sweep in `directory`.
+        overwrite: start afresh, deleting any sweep in `directory`, but no other file.
         progress: called with the number of scenarios done and their total. In a cluster, both
             leave out what the other processes still have to do.
+
+    Returns:
+        The finished sweep.
+
+    Raises:
+        InputError: if the directory holds other files or a different sweep, or if another run is
+            writing there.
     """
     if backend == "cvxpylayers":
         raise InputError('A sweep is compiled, so its backend must be "auto", "cpu" or "xla".')
-    directory = Path(directory).expanduser()
+    directory = Path(os.path.expanduser(directory))
     source = _source(scenarios, count, seed, draw)
     feeder = source.feeder
     if chunk_size is None:
@@ -73,23 +90,45 @@ def run(
         count=source.count,
         chunk_size=min(check_whole("chunk_size", chunk_size, 1, MOST_SCENARIOS), source.count),
         seed=source.seed,
+        model=model,
         smoothing=float(smoothing),
         dtype=np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(feeder))).name,
         inputs=sorted(source.inputs),
-        outputs=check_outputs(outputs),
-        digest=source.digest,
+        outputs=check_outputs(outputs, [*constant_outputs(feeder, source.inputs, model)]),
+        digest=source.digest(model),
+        stamp=None,
     )
     mesh = data_mesh(jax.local_devices() if devices is None else devices)
 
     @jax.jit
     def solve_chunk(inputs: dict[str, jax.Array]) -> dict[str, jax.Array]:
         batch = feeder.replace(**inputs)
-        solution = solve_sharded(batch, mesh, backend=backend, smoothing=smoothing)
+        solution = solve_sharded(batch, mesh, model=model, backend=backend, smoothing=smoothing)
         return {name: getattr(solution, name) for name in (*ALWAYS_STORED, *wanted.outputs)}
 
     # A bad option must fail before anything on disk changes.
-    jax.eval_shape(solve_chunk, source.take(np.zeros(wanted.chunk_size, int)))
-    store = start_or_resume(directory, wanted, source, overwrite)
+    first = source.take(np.zeros(wanted.chunk_size, int))
+    jax.eval_shape(solve_chunk, first)
+    with start_or_resume(directory, _stamped(wanted, first), source, overwrite) as store:
+        _solve_missing(store, source, solve_chunk, progress or (lambda done, total: None))
+        wait_for_all()
+        return Store(directory)
+
+
+def _stamped(manifest: Manifest, inputs: dict[str, Any]) -> Manifest:
+    """A draw function has no digest, so the first scenario that it makes stands for it."""
+    stamp = hashlib.sha256(manifest.to_json().encode())
+    for name in manifest.inputs:
+        stamp.update(np.asarray(inputs[name])[0].tobytes())
+    return dataclasses.replace(manifest, stamp=stamp.hexdigest()[:32])
+
+
+def _solve_missing(
+    store: Store,
+    source: Source,
+    solve_chunk: Callable[[dict[str, Any]], dict[str, jax.Array]],
+    progress: Callable[[int, int], None],
+) -> None:
     manifest = store.manifest
     missing = agree(~np.isin(np.arange(manifest.chunks), store.finished))
     share = np.flatnonzero(missing)[jax.process_index() :: jax.process_count()]
@@ -100,26 +139,23 @@ def run(
     with ThreadPoolExecutor(1) as writer:
         writing: Future[None] = writer.submit(lambda: None)
         for chunk in share:
-            if progress:
-                progress(done, total)
+            progress(done, total)
             numbers = np.asarray(manifest.span(chunk))
-            inputs = source.take(np.resize(numbers, manifest.chunk_size))  # one shape to compile
+            made = source.take(padded(numbers, manifest.chunk_size))
+            inputs = {name: made[name] for name in manifest.inputs}
             arrays = jax.device_get(solve_chunk(inputs) | inputs)
             columns = {"scenario": numbers, **source.notes(numbers)}
             columns |= {name: values[: len(numbers)] for name, values in arrays.items()}
             writing.result()
-            writing = writer.submit(write_part, part_path(directory, chunk), columns)
+            writing = writer.submit(write_part, store.directory, manifest, chunk, columns)
             done += len(numbers)
         writing.result()
-    if progress:
-        progress(done, total)
-    wait_for_all()
-    return Store(directory)
+    progress(done, total)
 
 
 def _source(
     scenarios: Feeder | Scenarios, count: int | None, seed: int, draw: Draw | None
-) -> Drawn | Given:
+) -> Source:
     table = scenarios if isinstance(scenarios, Scenarios) else None
     feeder = table.feeder if table else scenarios
     if not isinstance(feeder, Feeder):

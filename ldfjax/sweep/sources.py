@@ -1,6 +1,5 @@
 """Where the scenarios of a sweep come from. Each depends on its number alone."""
 
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,16 +9,18 @@ from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
+from ldfjax.io.saved import fingerprint
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.network import Feeder, sample_scenarios
-from ldfjax.parallel import batched_fields
+from ldfjax.network.batches import batched_fields, take
+from ldfjax.network.sampling import Recipe
 
 Draw = Callable[[Feeder, PRNGKeyArray], Feeder]
 Numbers = NDArray[np.integer[Any]]
 
 
-def default_draw(feeder: Feeder, key: PRNGKeyArray) -> Feeder:
-    return sample_scenarios(feeder, 1, seed=key).select(0)
+def default_draw(feeder: Feeder, key: PRNGKeyArray, recipe: Recipe = "demand") -> Feeder:
+    return sample_scenarios(feeder, 1, seed=key, recipe=recipe).select(0)
 
 
 class Drawn:
@@ -27,7 +28,6 @@ class Drawn:
 
     def __init__(self, feeder: Feeder, count: int, seed: int, draw: Draw) -> None:
         self.feeder, self.count, self.seed = feeder, count, seed
-        self.digest = _digest(feeder)
 
         def changes(number: Array) -> dict[str, Array]:
             drawn = draw(feeder, jax.random.fold_in(jax.random.key(seed), number))
@@ -50,6 +50,9 @@ class Drawn:
     def notes(self, numbers: Numbers) -> dict[str, NDArray[Any]]:
         return {}
 
+    def digest(self, model: str) -> str:
+        return _digest(self.feeder, model)
+
 
 class Given:
     """The scenarios of a batched feeder in row-major order, with any labels and weights."""
@@ -57,29 +60,29 @@ class Given:
     seed = None
 
     def __init__(self, scenarios: Feeder, table: Scenarios | None) -> None:
-        self._batch = scenarios.batch_shape
-        self.count = int(np.prod(self._batch))
+        self._scenarios, self._table = scenarios, table
+        self.count = int(np.prod(scenarios.batch_shape))
         if not self.count:
             raise InputError("The batch is empty, so there is nothing to sweep.")
         self.inputs = batched_fields(scenarios)
         self.feeder = _first_valid(scenarios)
-        self._values = {
-            name: np.broadcast_to(
-                np.asarray(getattr(scenarios, name)), self._batch + getattr(self.feeder, name).shape
-            )
-            for name in self.inputs
-        }
         self._notes = {}
         if table is not None:
             self._notes = {"label": np.array(table.labels, object), "weight": table.weights}
-        self.digest = _digest(scenarios, table and (table.labels, table.weights.tolist()))
 
     def take(self, numbers: Numbers) -> dict[str, Any]:
-        at = np.unravel_index(numbers, self._batch)
-        return {name: values[at] for name, values in self._values.items()}
+        taken = take(self._scenarios, numbers)
+        return {name: getattr(taken, name) for name in self.inputs}
 
     def notes(self, numbers: Numbers) -> dict[str, NDArray[Any]]:
         return {name: values[numbers] for name, values in self._notes.items()}
+
+    def digest(self, model: str) -> str:
+        table = self._table
+        return _digest(self._scenarios, model, table and (table.labels, table.weights.tolist()))
+
+
+Source = Drawn | Given
 
 
 def _first_valid(scenarios: Feeder) -> Feeder:
@@ -92,9 +95,7 @@ def _first_valid(scenarios: Feeder) -> Feeder:
     raise InputError(f"Every scenario has an impossible number. {reason}")
 
 
-def _digest(feeder: Feeder, notes: object = None) -> str:
-    digest = hashlib.sha256(repr((feeder.layout.labels(), notes)).encode())
-    for value in feeder.numbers().values():
-        digest.update(repr(value.shape).encode())
-        digest.update(np.asarray(value).tobytes())
-    return digest.hexdigest()
+def _digest(feeder: Feeder, model: str, notes: object = None) -> str:
+    if model == "linear":  # where a shunt is demand like any other, as it was in version 1
+        feeder = feeder.replace(shunt_p=0.0, shunt_q=0.0)
+    return fingerprint(feeder, notes)

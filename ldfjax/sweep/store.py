@@ -18,16 +18,26 @@ from ldfjax.sweep.manifest import (
     OUTPUTS,
     Manifest,
     finished_chunks,
-    part_path,
 )
-from ldfjax.sweep.parts import Columns, read_part
+from ldfjax.sweep.parts import Columns, column_names, read_part
 
 _CHUNKS_MIXED = 4  # at a time, when shuffling
 
 
 def load(directory: str | os.PathLike[str], *, partial: bool = False) -> "Store":
-    """Open a finished sweep. With `partial`, open what there is of an unfinished one."""
-    store = Store(Path(directory).expanduser())
+    """Open a sweep, of this release or any earlier one.
+
+    Args:
+        directory: where `run` wrote it.
+        partial: whether to open what there is of an unfinished one.
+
+    Returns:
+        The store. Each file is checked against the sweep's manifest when it is read.
+
+    Raises:
+        InputError: if there is no sweep, or it is damaged or unfinished.
+    """
+    store = Store(Path(os.path.expanduser(directory)))
     if len(store) < store.manifest.count and not partial:
         raise InputError(
             f"The sweep in {directory} is unfinished, with {len(store):,} of "
@@ -40,7 +50,15 @@ class Store:
     """A sweep on disk. Open one with `load`.
 
     Its methods give pairs of a batched `Feeder` and its `Solution`, in which the outputs that the
-    sweep left out are None. `feeder` is the single scenario that holds all that they share.
+    sweep left out are None.
+
+    Args:
+        directory: where the sweep is.
+
+    Attributes:
+        feeder: the single scenario that holds all that they share.
+        manifest: the sweep's settings, such as `count`, `model`, `inputs` and `outputs`.
+        finished: the numbers of the chunks that have a file.
     """
 
     def __init__(self, directory: Path) -> None:
@@ -56,12 +74,24 @@ class Store:
         return f"Store({str(self.directory)!r}, {len(self):,} scenarios, {self.feeder.layout!r})"
 
     def chunks(self) -> Iterator[tuple[Feeder, Solution]]:
-        """All scenarios in order, failed ones included, a file at a time."""
+        """All scenarios in order, failed ones included, a file at a time.
+
+        Returns:
+            An iterator over pairs of a batched feeder and its solution.
+        """
         for chunk in self.finished:
             yield self._pair(self.columns(chunk))
 
     def read(self, start: int = 0, stop: int | None = None) -> tuple[Feeder, Solution]:
-        """The scenarios numbered from `start` up to `stop`, failed ones included, all in memory."""
+        """A range of scenarios, failed ones included, all in memory.
+
+        Args:
+            start: the number of the first, counted from 0.
+            stop: the number after the last. By default, the end.
+
+        Returns:
+            A batched feeder and its solution.
+        """
         wanted = range(self.manifest.count)[start:stop]
         if not wanted:
             raise InputError(f"A sweep of {self.manifest.count:,} has none in [{start}:{stop}].")
@@ -76,6 +106,13 @@ class Store:
         """Shuffled batches of the scenarios that solved, for training: epoch after epoch, for ever.
 
         It holds a few chunks in memory at a time, taken in a random order.
+
+        Args:
+            size: the number of scenarios in a batch.
+            seed: of the order.
+
+        Returns:
+            An endless iterator over pairs of a batched feeder and its solution.
         """
         if size < 1:
             raise InputError(f"A batch needs at least one scenario, not {size}.")
@@ -97,15 +134,58 @@ class Store:
                 raise InputError(f"No scenario of the sweep in {self.directory} has a solution.")
 
     def columns(self, chunk: int, names: Sequence[str] | None = None) -> Columns:
-        """The columns of one file as NumPy arrays: by default, its inputs and outputs."""
+        """The columns of one file.
+
+        Args:
+            chunk: one of `finished`.
+            names: the columns to read. By default, the inputs and outputs.
+
+        Returns:
+            NumPy arrays by name, with a row per scenario.
+        """
         names = names or [*self.manifest.inputs, *self.manifest.outputs, *ALWAYS_STORED]
-        return read_part(part_path(self.directory, chunk), names, len(self.manifest.span(chunk)))
+        return read_part(self.directory, self.manifest, chunk, names)
 
     def _pair(self, columns: Columns) -> tuple[Feeder, Solution]:
-        arrays = jax.device_put(columns)
+        manifest = self.manifest
+        constant = constant_outputs(self.feeder, manifest.inputs, manifest.model)
+        implied = {
+            name: columns[like] if like == "ok" else 0 * abs(columns[like])  # NaN where it failed
+            for name, like in constant.items()
+            if like in columns
+        }
+        arrays = jax.device_put(implied | columns)
         fields: dict[str, Any] = {name: arrays.get(name) for name in OUTPUTS + ALWAYS_STORED}
-        inputs = {name: arrays[name] for name in self.manifest.inputs}
+        inputs = {name: arrays[name] for name in manifest.inputs}
+        fields |= {"model": manifest.model} if "losses" in OUTPUTS else {}
         return self.feeder.replace(**inputs), Solution(**fields)
+
+
+def constant_outputs(feeder: Feeder, inputs: Sequence[str], model: str) -> dict[str, str]:
+    """The outputs that need no storing, each with the one that gives it its shape.
+
+    They are zero, but for `is_global`: a linear program's optimum is always proven.
+    """
+    constant: dict[str, str] = {}
+    if model == "linear":
+        constant |= {"losses": "cost", "flow_price_to": "flow_price", "is_global": "ok"}
+    if "s_max" not in inputs and np.isinf(np.asarray(feeder.s_max)).all():
+        constant |= {"s_price": "p_gen"}
+    return constant
+
+
+def read_inputs(store: Store, stride: int = 1, dtype: Any = np.float32) -> tuple[Columns, Any]:
+    """The fields that vary in every `stride`th scenario, and their weights if there are any."""
+    names = [*store.manifest.inputs]
+    if store.finished and "weight" in column_names(store.directory, store.finished[0]):
+        names.append("weight")
+
+    def thinned(chunk: int) -> Columns:
+        rows = slice(-store.manifest.span(chunk).start % stride, None, stride)
+        return {name: x[rows].astype(dtype) for name, x in store.columns(chunk, names).items()}
+
+    columns = _joined([thinned(chunk) for chunk in store.finished])
+    return columns, columns.pop("weight", None)
 
 
 def _joined(pieces: Sequence[Columns]) -> Columns:

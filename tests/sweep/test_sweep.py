@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -16,6 +17,8 @@ import ldfjax
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError, Status, sweep
+from ldfjax.sweep.store import read_inputs
+from tests.files.killing import litter, remains_of_kills, visible
 
 ROOT = Path(__file__).parents[2]
 FEEDER = random_feeder(1, 12)
@@ -75,10 +78,10 @@ def test_killed_sweep_resumes_with_nothing_lost_or_doubled(whole, tmp_path):
 import os, signal, conftest, pyarrow.parquet as pq
 from tests.sweep.test_sweep import run
 
-def die_in_the_fourth_file(table, path, write=pq.write_table, **options):
-    write(table, path, **options)
+def die_in_the_fourth_file(table, file, write=pq.write_table, **options):
+    write(table, file, **options)
     if table["scenario"][0].as_py() == {3 * CHUNK}:
-        os.truncate(path, 100)
+        file.truncate(100)
         os.kill(os.getpid(), signal.SIGKILL)
 
 pq.write_table = die_in_the_fourth_file
@@ -113,12 +116,64 @@ def test_another_sweep_is_never_mixed_in(whole, copy, change, named):
 
 
 def test_overwrite_replaces_the_sweep_and_nothing_else(copy):
-    (copy / "notes.txt").write_text("mine")
+    mine = {"notes.txt", "part-time.parquet"}
+    for name in mine:
+        (copy / name).write_text("mine")
     store = run(copy, count=CHUNK, outputs=["price_p"], overwrite=True)
-    assert set(files(copy)) == {"notes.txt", "_feeder.json", "_sweep.json", "part-00000000.parquet"}
+    assert set(files(copy)) == {*mine, "_feeder.json", "_sweep.json", "part-00000000.parquet"}
     solution = store.read()[1]
     assert solution.price_p.shape == (CHUNK, 12)
     assert solution.voltage is None
+
+
+def test_a_kill_while_overwriting_leaves_one_sweep_or_the_other(whole, copy, tmp_path):
+    def overwrite():
+        run(copy, count=CHUNK, seed=1, overwrite=True)
+
+    old, remains = files(copy), remains_of_kills(overwrite, copy, tmp_path / "kills")
+    new = files(copy)
+    begun = {name: new[name] for name in ("_feeder.json", "_sweep.json")}
+    states = [state for state, _ in itertools.groupby(map(visible, remains))]
+    assert states == [old, begun, new]
+    interrupted = next(path for path in remains if visible(path) == begun)
+    assert litter(interrupted)
+    assert files(run(interrupted, count=CHUNK, seed=1).directory) == new
+
+
+def test_a_second_run_is_refused_while_the_first_runs(whole, copy):
+    refusals = []
+
+    def interfere(done, total):
+        if done < total:
+            with ThreadPoolExecutor(1) as other:
+                refusals.append(other.submit(run, copy, seed=1, overwrite=True).exception())
+
+    (copy / "part-00000003.parquet").unlink()
+    run(copy, progress=interfere)
+    [refusal] = refusals
+    assert isinstance(refusal, InputError) and "Another run is writing" in str(refusal)
+    assert files(copy) == files(whole.directory)
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("tests/data/sweep-v1/part-00000000.parquet", "belongs to another sweep"),
+        ("tests/data/sweep-v2/part-00000000.parquet", "belongs to another sweep"),
+        ("{copy}/part-00000001.parquet", "does not hold the scenarios from 16 to 23"),
+    ],
+)
+def test_a_part_from_elsewhere_is_neither_read_nor_resumed(copy, source, message):
+    shutil.copy(ROOT / source.format(copy=copy), copy / "part-00000002.parquet")
+    for use in (sweep.load(copy).read, lambda: run(copy)):
+        with pytest.raises(InputError, match=f"part-00000002.parquet: it {message}"):
+            use()
+
+
+def test_every_nth_scenario_is_read_across_the_files(whole):
+    columns, weights = read_inputs(whole, 11, float)
+    assert_array_equal(columns["p_demand"], whole.read()[0].p_demand[::11])
+    assert weights is None
 
 
 def test_directory_with_other_files_is_left_alone(tmp_path):
@@ -133,6 +188,7 @@ def test_directory_with_other_files_is_left_alone(tmp_path):
     [
         ({"count": None}, "Give a count"),
         ({"count": 0}, "count must be an integer from 1"),
+        ({"model": "dc"}, "model must be"),
         ({"seed": -1}, "seed must be"),
         ({"chunk_size": 0}, "chunk_size must be"),
         ({"outputs": ["prices"]}, "no 'prices'"),
@@ -186,7 +242,7 @@ def test_damaged_part_is_named_and_can_be_solved_anew(whole, copy):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"version": 2}, "is version 2"), ({"chunk_size": 0}, "damaged"), ({"inputs": 3}, "damaged")],
+    [({"version": 3}, "Upgrade"), ({"chunk_size": 0}, "damaged"), ({"inputs": 3}, "damaged")],
 )
 def test_unreadable_manifest_is_refused(copy, change, message):
     path = copy / "_sweep.json"
@@ -195,8 +251,34 @@ def test_unreadable_manifest_is_refused(copy, change, message):
         sweep.load(copy)
 
 
-def test_version_1_still_loads():
-    scenarios, solution = sweep.load(ROOT / "tests/data/sweep-v1").read()
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_version_still_loads(version):
+    scenarios, solution = sweep.load(ROOT / f"tests/data/sweep-v{version}").read()
     assert_allclose(scenarios.p_demand, [[0, 1], [0, 2], [0, 4]])
     assert_allclose(solution.cost, [50, 100, np.nan], rtol=1e-6)  # at 50 per MWh, up to 3 MW
     assert solution.status.tolist() == [Status.OK, Status.OK, Status.INFEASIBLE]
+
+
+@pytest.fixture
+def released(tmp_path):
+    """What `ldfjax sweep --count 3` of 0.1.0 wrote, and the feeder that it was given."""
+    directory = shutil.copytree(ROOT / "tests/data/sweep-v1-drawn", tmp_path / "old")
+    return directory, ldfjax.load(directory / "_feeder.json")
+
+
+def test_version_1_resumes_though_its_feeder_now_knows_its_shunts(released):
+    directory, feeder = released
+    before, cost = files(directory), sweep.load(directory).read()[1].cost
+    (directory / "part-00000000.parquet").rename(directory / f".{'0' * 32}.draft.parquet")
+    with pytest.raises(InputError, match="differs in its feeder"):
+        sweep.run(feeder.replace(free_voltage=True), directory, count=3)
+    store = sweep.run(feeder.replace(shunt_p=[0.0, 0.1]), directory, count=3)
+    assert_allclose(store.read()[1].cost, cost, rtol=1e-6)
+    assert files(directory).keys() == before.keys()
+
+
+def test_version_1_is_not_resumed_with_a_part_of_another_sweep(released):
+    directory, feeder = released
+    shutil.copy(ROOT / "tests/data/sweep-v1/part-00000001.parquet", directory)
+    with pytest.raises(InputError, match=r"part-00000001\.parquet"):
+        sweep.run(feeder, directory, count=3)
