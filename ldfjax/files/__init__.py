@@ -1,6 +1,7 @@
 """What every file of ldfjax has: a format with versions, a lock, and all-or-nothing publishing."""
 
-from ldfjax.files import formats
-from ldfjax.files.publishing import locked, publish_directory, publish_file, refuse_to_overwrite
-
-__all__ = ["formats", "locked", "publish_directory", "publish_file", "refuse_to_overwrite"]
+from ldfjax.files import formats as formats
+from ldfjax.files.publishing import locked as locked
+from ldfjax.files.publishing import publish_directory as publish_directory
+from ldfjax.files.publishing import publish_file as publish_file
+from ldfjax.files.publishing import refuse_to_overwrite as refuse_to_overwrite
