@@ -4,22 +4,27 @@ Nothing here reads markup, and control characters are spelled out, so labels fro
 be passed as they are.
 """
 
-import json
 import math
 import sys
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from ldfjax.io.printable import printable
+from ldfjax.io.writing import dump_json
+from ldfjax.solver.status import Status
 
 MOST_ROWS = 24
+_MOST_RICH_ROWS = 1000  # Rich takes a millisecond for each, and keeps them all
 
 
 class _Console(Console):
@@ -60,10 +65,26 @@ def number(value: Any, decimals: int = 2) -> str:
 def counted(count: int, noun: str) -> str:
     """A number and its noun.
 
-    >>> counted(1, "line"), counted(1200, "bus")
-    ('1 line', '1,200 buses')
+    >>> counted(1, "line"), counted(1200, "bus"), counted(2, "battery"), counted(2, "day")
+    ('1 line', '1,200 buses', '2 batteries', '2 days')
     """
-    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+    plural = f"{noun[:-1]}ies" if noun.endswith("ry") else f"{noun}{'e' * noun.endswith('s')}s"
+    return f"{count:,} {noun if count == 1 else plural}"
+
+
+def power(megawatts: Any) -> str:
+    """A power with the unit that suits it.
+
+    >>> power(0.202677), power(0.0000123), power(12.0)
+    ('202.7 kW', '0.012 kW', '12.000 MW')
+    """
+    if abs(megawatts) >= 1:
+        return f"{number(megawatts, 3)} MW"
+    return f"{number(1000 * megawatts, 1 if abs(megawatts) >= 0.001 else 3)} kW"
+
+
+def status(code: Any) -> str:
+    return Status(int(code)).name.lower().replace("_", " ")
 
 
 def decimals(prices: Any) -> int:
@@ -100,33 +121,82 @@ def table(
     left: Sequence[int] = (0,),
     most: int | None = None,
 ) -> None:
-    """Print a table. Cells are right-aligned, but for the columns numbered in `left`.
+    """Print a table, if it has rows. Cells are right-aligned, but for the columns in `left`.
 
     Floats get two decimals: use `number` for others. A newline in a header puts a unit below it.
     Of more than `most` rows the middle ones are left out, for a command that has --all.
     """
-    rows = list(rows)
+    if not (rows := list(rows)):
+        return
     hidden = len(rows) - most if most and len(rows) > most + 1 else 0
     if most and hidden:
         rows[most // 2 : most // 2 + hidden] = [["..."]]
-    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for index, column in enumerate(columns):
-        header = Text(printable(column, keep="\n"))
-        grid.add_column(header, justify="left" if index in left else "right", overflow="fold")
-    for row in rows:
-        grid.add_row(*(Text(number(c) if isinstance(c, float) else printable(c)) for c in row))
+    cells = [[number(c) if isinstance(c, float) else printable(c) for c in row] for row in rows]
+    headers = [printable(column, keep="\n") for column in columns]
     if title:
         heading(title)
-    _console().print(grid)
+    (_print_plainly if len(cells) > _MOST_RICH_ROWS else _print_grid)(headers, cells, left)
     if hidden:
         say(f"{hidden:,} rows are left out. --all shows them.", style="dim")
 
 
+def _print_grid(headers: list[str], rows: list[list[str]], left: Sequence[int]) -> None:
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, header in enumerate(headers):
+        grid.add_column(Text(header), justify="left" if index in left else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*map(Text, row))
+    _console().print(grid)
+
+
+def _print_plainly(headers: list[str], rows: list[list[str]], left: Sequence[int]) -> None:
+    rows = [[header.replace("\n", " ") for header in headers], *rows]
+    widths = [max(map(cell_len, column)) for column in zip_longest(*rows, fillvalue="")]
+    for row in rows:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=False)]
+        print(*(c + gaps[at] if at in left else gaps[at] + c for at, c in enumerate(row)), sep="  ")
+
+
+def zones(
+    buses: Sequence[int | str],
+    columns: Mapping[str, Any],
+    *,
+    title: str,
+    decimals: int,
+    most: int | None,
+    starred: Any = False,
+) -> None:
+    """Print a row for each set of buses that share every number, in falling order of the first.
+
+    That first number gets a star at the buses that are `starred`.
+    """
+    values = np.column_stack([*columns.values()]).round(decimals).tolist()
+    stars = np.where(np.broadcast_to(starred, len(buses)), "*", " " * int(np.any(starred)))
+    shared = defaultdict(list)
+    for bus, numbers, star in zip(buses, values, stars.tolist(), strict=True):
+        shared[*numbers, star].append(bus)
+    width = None if most is None else 32 if len(columns) < 5 else 24
+    rows = [
+        [
+            ranges(members, width),
+            number(first, decimals) + star,
+            *(number(v, decimals) for v in rest),
+        ]
+        for (first, *rest, star), members in sorted(shared.items(), reverse=True)
+    ]
+    table(["Buses", *columns], rows, title=title, most=most)
+
+
 def print_json(result: Mapping[str, Any]) -> None:
     """Print one JSON object. Arrays become lists, and NaN and infinities null."""
-    from ldfjax.io.results import jsonable
+    dump_json(result, sys.stdout)
 
-    print(json.dumps(jsonable(result), allow_nan=False))
+
+def solving(
+    count: int, description: str = "Solving (the first run ever also compiles the solver)"
+) -> AbstractContextManager[Callable[..., None]]:
+    """The `progress` of solving so many scenarios."""
+    return progress(description, count if count > 1 else None)
 
 
 @contextmanager

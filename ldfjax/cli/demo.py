@@ -10,7 +10,7 @@ import numpy as np
 import ldfjax
 from ldfjax import surrogate
 from ldfjax.cli import console, evaluate, options, train
-from ldfjax.io.results import write_json
+from ldfjax.io.writing import write_json
 from ldfjax.layer import Solution
 from ldfjax.network import Feeder
 from ldfjax.plots import plot_feeder, save_figure

@@ -1,14 +1,14 @@
 """`ldfjax diagnose`: which limits make a feeder infeasible, and how far they must move."""
 
 import argparse
-from typing import Any
 
 import ldfjax
 from ldfjax.cli import console, options
 from ldfjax.cli.main import INFEASIBLE
-from ldfjax.diagnosis import Diagnosis, Move, diagnose
+from ldfjax.diagnosis import Diagnosis, diagnose
+from ldfjax.diagnosis.record import to_record
 from ldfjax.errors import InputError
-from ldfjax.io.files import refuse_to_overwrite
+from ldfjax.files import refuse_to_overwrite
 from ldfjax.network.fields import FIELDS
 from ldfjax.network.labels import NOUNS
 
@@ -33,25 +33,17 @@ def run(args: argparse.Namespace) -> int:
     if saving:
         ldfjax.save(diagnosis.apply(), args.out, overwrite=args.overwrite)
 
-    explanation = diagnosis.describe(scenarios.labels)
     if args.json:
-        moves = [_record(move, scenarios.labels) for move in diagnosis.moves]
-        record = {"format": "ldfjax-diagnosis", "version": 1, "feasible": diagnosis.feasible}
-        console.print_json(record | {"explanation": explanation, "moves": moves})
+        console.print_json(to_record(diagnosis, scenarios.labels))
     else:
-        console.say(explanation)
-        _show_moves(diagnosis, scenarios.labels, everything=args.all)
+        console.say(diagnosis.describe(scenarios.labels))
+        _show_moves(diagnosis, scenarios.labels, options.most_rows(args))
     if saving:
         console.note(f"Saved a feasible feeder as {args.out}.")
     return 0 if diagnosis.feasible or saving else INFEASIBLE
 
 
-def _record(move: Move, labels: tuple[str, ...]) -> dict[str, Any]:
-    scenario = labels[move.scenario[0]] if move.scenario else None
-    return move._asdict() | {"scenario": scenario, "unit": FIELDS[move.field].unit}
-
-
-def _show_moves(diagnosis: Diagnosis, labels: tuple[str, ...], *, everything: bool) -> None:
+def _show_moves(diagnosis: Diagnosis, labels: tuple[str, ...], most: int | None) -> None:
     if len(diagnosis.moves) < 2 or not diagnosis.mendable:
         return
     moves = sorted(diagnosis.moves, key=lambda move: (move.field, -move.amount))
@@ -70,5 +62,5 @@ def _show_moves(diagnosis: Diagnosis, labels: tuple[str, ...], *, everything: bo
         rows,
         title="Limits that must move",
         left=[*range(len(names)), len(names) + 3],
-        most=None if everything else console.MOST_ROWS,
+        most=most,
     )

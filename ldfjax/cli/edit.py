@@ -7,14 +7,14 @@ import numpy as np
 import ldfjax
 from ldfjax.cli import console, options
 from ldfjax.errors import InputError, listing
-from ldfjax.io.files import refuse_to_overwrite
+from ldfjax.files import publish_file
 from ldfjax.io.scenarios.columns import changed_fields, parse_column, refuse_zero_rating
-from ldfjax.io.scenarios.numbers import NumberFormat
+from ldfjax.io.tabular.numbers import NumberFormat
 from ldfjax.network import Feeder
 from ldfjax.network.labels import locate
 
 _REQUIRED = ("bus", "cost", "p_max")
-_OPTIONAL = ("p_min", "q_min", "q_max", "label")
+_OPTIONAL = ("p_min", "q_min", "q_max", "s_max", "cost_quadratic", "label")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="bus=B,cost=C,p_max=MW",
         action="append",
         default=[],
-        help="add a generator; p_min, q_min and q_max are 0 unless given too, and label names it",
+        help="add a generator; p_min, q_min, q_max and cost_quadratic are 0 unless given too, "
+        "s_max is its inverter's limit, and label names it",
     )
     parser.add_argument(
         "--rating",
@@ -40,16 +41,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FIELD[:LABEL]=VALUE",
         action="append",
         dest="settings",
-        help="set any field, as in v_min=0.95, p_max:1=30 or demand_scale=1.2",
+        help="set any field, as in v_min=0.95, p_max:1=30, s_max:2=0.5 or demand_scale=1.2",
+    )
+    parser.add_argument(
+        "--fixed-voltage", action="store_true", help="undo --free-voltage in a saved feeder"
     )
     options.add_out(parser, "the feeder file to write", required=True, metavar="FILE")
     parser.epilog = "Each option may be repeated. Generators come first, then the rest in order."
 
 
 def run(args: argparse.Namespace) -> int:
-    if not args.overwrite:
-        refuse_to_overwrite(args.out)
-    feeder = ldfjax.load(args.feeder)
+    if args.free_voltage and args.fixed_voltage:
+        raise InputError("Give either --free-voltage or --fixed-voltage.")
+    # The lock comes before the reading, since --out may be FEEDER itself.
+    with publish_file(args.out, overwrite=args.overwrite) as draft:
+        feeder, done = _edit(args, options.load_feeder(args))
+        ldfjax.save(feeder, draft)
+    for bus in feeder.free_voltage:
+        at = feeder.layout.bus_index[bus]
+        low, high = (np.asarray(limit)[at] for limit in (feeder.v_min, feeder.v_max))
+        done.append(f"The voltage of substation {bus} is free from {low:g} to {high:g} pu.")
+    console.say("\n".join([*done, f"Saved {args.out}: {options.size_of(feeder)}."]))
+    return 0
+
+
+def _edit(args: argparse.Namespace, feeder: Feeder) -> tuple[Feeder, list[str]]:
     if feeder.batch_shape:
         raise InputError(f"{args.feeder} holds several scenarios. Edit it in Python instead.")
     done = []
@@ -60,10 +76,11 @@ def run(args: argparse.Namespace) -> int:
             except InputError as error:
                 raise InputError(f"In {text!r}: {error}") from None
             done.append(report)
+    if args.fixed_voltage:
+        feeder = feeder.with_free_voltage(False)
+        done.append("Each substation's voltage is fixed at its v_slack.")
     # Only the end result is checked, since two limits may cross on the way to it.
-    ldfjax.save(feeder.validate(), args.out, overwrite=args.overwrite)
-    console.say("\n".join([*done, f"Saved {args.out}: {options.size_of(feeder)}."]))
-    return 0
+    return feeder.validate(), done
 
 
 def _add_generator(feeder: Feeder, text: str) -> tuple[Feeder, str]:

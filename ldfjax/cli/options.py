@@ -17,7 +17,7 @@ from ldfjax.files import publish_directory, refuse_to_overwrite
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.io.stock import recipe_for
 from ldfjax.network import Feeder
-from ldfjax.network.labels import shedding_offers
+from ldfjax.network.labels import locate
 from ldfjax.solver.status import Status
 
 if TYPE_CHECKING:
@@ -103,7 +103,6 @@ def add_scenarios(
     add(
         "--column",
         metavar="HEADING=FIELD",
-        type=meaning,
         action="append",
         help="what a column means, as in 'Price [EUR/MWh]=gen_cost:1'; may be repeated",
     )
@@ -112,15 +111,40 @@ def add_scenarios(
         action="store_true",
         help="leave out the numeric columns that no --column names",
     )
-
-
-def add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--model",
-        choices=["linear", "ac"],
-        default="linear",
-        help="the linear model, which has no losses (default), or the exact AC one",
+    add(
+        "--where",
+        metavar="HEADING=VALUE",
+        action="append",
+        help="keep only the rows that hold this value, such as one zone of a market",
     )
+    add("--sheet", metavar="NAME", help="read only this sheet of a workbook")
+    add(
+        "--hours",
+        metavar="H",
+        type=positive_number,
+        help="how long each row lasts, if no time stamps say so",
+    )
+    add("--timezone", metavar="ZONE", help="of time stamps that state none, as in Europe/Berlin")
+    for flag, month in [("--day-first", "February"), ("--month-first", "January")]:
+        add(
+            flag,
+            dest="day_first",
+            action="store_const",
+            const=flag == "--day-first",
+            help=f"01/02/2026 is in {month}",
+        )
+    add(
+        "--align",
+        action="store_true",
+        help="keep the time that all files cover, and hold longer periods over shorter ones",
+    )
+
+
+def add_model(
+    parser: argparse.ArgumentParser,
+    help: str = "the linear model, which has no losses (default), or the exact AC one",
+) -> None:
+    parser.add_argument("--model", choices=["linear", "ac"], default="linear", help=help)
 
 
 def add_backend(parser: argparse.ArgumentParser) -> None:
@@ -181,17 +205,21 @@ def load_feeder(args: argparse.Namespace, **more: Any) -> Feeder:
 def read_scenarios(args: argparse.Namespace, feeder: Feeder) -> Scenarios:
     """A feeder under the options of `add_scenarios`. With no file, it keeps its own scenarios."""
     batch = feeder.batch_shape
+    given = {"columns": args.column, "only_named_columns": args.only_named_columns}
+    given |= {name: getattr(args, name) for name in ("where", "sheet", "timezone", "align")}
+    given = {name: value for name, value in given.items() if value}
     if not args.scenarios:
-        if args.column or args.only_named_columns:
-            raise InputError("--column and --only-named-columns need --scenarios FILE.")
+        if given:
+            flag = "column" if args.column else next(iter(given)).replace("_", "-")
+            raise InputError(f"--{flag} says how to read a table, so it needs --scenarios FILE.")
         if len(batch) > 1:
             feeder = feeder.select(np.unravel_index(np.arange(math.prod(batch)), batch))
         return Scenarios.of(feeder)
     if batch:
         raise InputError("The feeder holds scenarios already, so --scenarios cannot add any.")
-    given = {"columns": meanings(args.column), "only_named_columns": args.only_named_columns}
+    given |= {n: getattr(args, n) for n in ("hours", "day_first") if getattr(args, n) is not None}
     paths = args.scenarios if args.scenarios[1:] else args.scenarios[0]
-    return ldfjax.read_scenarios(paths, feeder, **{k: v for k, v in given.items() if v})
+    return ldfjax.read_scenarios(paths, feeder, **given)
 
 
 def load_scenarios(args: argparse.Namespace) -> Scenarios:
@@ -217,9 +245,22 @@ def with_shedding(args: argparse.Namespace, feeder: Feeder) -> Feeder:
 
 def size_of(feeder: Feeder) -> str:
     """How many buses, lines and generators there are, not counting offers to shed load."""
-    generators = set(np.array(feeder.gen_ids, object)[~shedding_offers(feeder)])
+    generators = set(np.array(feeder.gen_ids, object)[~feeder.is_shedding])
     sizes = {"bus": feeder.bus_ids, "line": feeder.branch_ids, "generator": generators}
     return listing(console.counted(len(labels), noun) for noun, labels in sizes.items())
+
+
+def introduce(args: argparse.Namespace, feeder: Feeder) -> None:
+    console.say(f"{args.feeder}: {size_of(feeder)}", style="bold")
+
+
+def chosen_bus(args: argparse.Namespace, feeder: Feeder) -> int | None:
+    """The position of --bus."""
+    return None if args.bus is None else locate(feeder.layout, "p_demand", args.bus)
+
+
+def most_rows(args: argparse.Namespace) -> int | None:
+    return None if args.all else console.MOST_ROWS
 
 
 def output_paths(args: argparse.Namespace, *names: str) -> list[Path]:
@@ -241,6 +282,11 @@ def publishing(
     if args.out is None:
         return nullcontext()
     return publish_directory(args.out, names, overwrite=args.overwrite)
+
+
+def report_written(args: argparse.Namespace, names: Sequence[str]) -> None:
+    if args.out:
+        console.note(f"\nWrote {listing(names)} in {args.out}.")
 
 
 def require_solved(
@@ -278,5 +324,5 @@ def _hints(diagnosis: "Diagnosis", *, is_batch: bool) -> Iterator[str]:
     elif diagnosis.mendable:
         yield "`ldfjax diagnose FEEDER --out NEW.json` saves the feeder with these limits moved."
     overloaded = any(move.field not in ("p_min", "q_min", "v_max") for move in diagnosis.moves)
-    if overloaded and not shedding_offers(diagnosis.feeder).any():
+    if overloaded and not diagnosis.feeder.is_shedding.any():
         yield "--shed-load PRICE lets demand go unserved at that price."

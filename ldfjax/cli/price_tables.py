@@ -13,7 +13,6 @@ from ldfjax.cli import console
 from ldfjax.cli.console import counted, number
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.layer import Solution, Status
-from ldfjax.network.labels import shedding_offers
 from ldfjax.pricing import Binding, PriceComponents, price_causes
 
 _ADDS = ["Real\nper MWh", "Reactive\nper MVArh"]
@@ -74,7 +73,7 @@ def _summary(priced: Priced) -> None:
     binding = f"{' and '.join(limits) or 'No line or voltage limit'} {verb}{when}"
     console.say(f"The price per MWh {span}. {binding}.")
 
-    sheds = shedding_offers(feeder)
+    sheds = feeder.is_shedding
     if sheds.any():
         p, q = (priced.mean(np.abs(out)[..., sheds]) for out in (solution.p_gen, solution.q_gen))
         buses = np.array(feeder.gen_bus, object)[sheds][p + q > 1e-6 * abs(demand)]

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from ldfjax.errors import InputError
 from ldfjax.network import Feeder
-from ldfjax.network.labels import shedding_offers
 from ldfjax.plots.layout import place_buses
 from ldfjax.plots.style import GREY, INK, PALE, RED, plain, styled_figure
 from ldfjax.pricing import binding_limits
@@ -38,13 +37,20 @@ def plot_feeder(
     title: str | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw a feeder with its substation on the left, and return the figure.
+    """Draw a feeder as a one-line diagram, with its substation on the left.
 
     Args:
-        solution: of one scenario. It gives the defaults of `values` and `marked`.
-        values: a number per bus to colour it by, the real price by default. `label` names it.
-        marked: per branch, whether to mark it, by default where its rating binds.
+        feeder: the feeder to draw.
+        solution: of one scenario, in either model. It gives the defaults of `values` and `marked`.
+        values: `[bus]`, a number to colour each by: by default the real price.
+        label: what `values` are, for the colour bar.
+        marked: `[branch]`, whether to mark each: by default where its rating binds.
+        marked_label: what a mark means, for the legend.
+        title: the diagram's title.
         ax: axes to draw on, in place of a new figure.
+
+    Returns:
+        The figure, for `save_figure`.
     """
     if solution is not None:
         values = solution.price_p if values is None else values
@@ -53,8 +59,7 @@ def plot_feeder(
     marks = _one_each(False if marked is None else marked, "marked", len(feeder.branch_ids), bool)
     columns, rows = place_buses(feeder.tree)
     cells = np.array([np.ptp(columns) + 1, np.ptp(rows) + 1])
-    width = min(_WIDEST, max(5.0, cells[0] * _ROOMIEST))
-    height = min(_TALLEST, max(1.8, cells[1] * np.clip(0.85 * width / cells[0], 0.2, 0.6)))
+    width, height = diagram_size(feeder)
 
     with styled_figure(width + 1.0, height + 0.8) as figure:
         if ax is None:
@@ -89,6 +94,13 @@ def plot_feeder(
             bar.ax.spines["outline"].set_visible(False)
             bar.ax.ticklabel_format(useOffset=False)
         return ax.get_figure(root=True) or figure
+
+
+def diagram_size(feeder: Feeder) -> tuple[float, float]:
+    """The width and height in inches that suit a feeder, without its title and keys."""
+    columns, rows = np.ptp(place_buses(feeder.tree), axis=1) + 1
+    width = min(_WIDEST, max(5.0, columns * _ROOMIEST))
+    return width, min(_TALLEST, max(1.8, rows * np.clip(0.85 * width / columns, 0.2, 0.6)))
 
 
 def _one_each(values: ArrayLike, name: str, count: int, dtype: type) -> NDArray[Any]:
@@ -132,7 +144,7 @@ def _draw_buses(
     ax: Axes, feeder: Feeder, points: NDArray[Any], colours: NDArray[Any], size: float
 ) -> list[Line2D]:
     kind = np.zeros(len(points), int)
-    kind[feeder.tree.gen_bus[~shedding_offers(feeder)]] = 1
+    kind[feeder.tree.gen_bus[~feeder.is_shedding]] = 1
     kind[feeder.tree.roots] = 2
     rim = np.clip(size / 14, 0.3, 1.2)
     shapes = [

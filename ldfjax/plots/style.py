@@ -9,7 +9,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from ldfjax.io.files import atomic_path
+from ldfjax.files import publish_file
 from ldfjax.io.printable import printable
 
 INK, GREY, PALE = "#1f2933", "#7b8794", "#cbd2d9"
@@ -46,12 +46,25 @@ def styled_figure(width: float, height: float) -> Iterator[Figure]:
         yield Figure(figsize=(width, height))
 
 
-def plain(text: object) -> str:
-    """Escape text from a file, so that Matplotlib shows it as it is and reads no formula in it."""
-    return printable(text).replace("$", r"\$")
+def plain(text: object, *, most: int | None = None) -> str:
+    """Escape text from a file, so that Matplotlib shows it as it is and reads no formula in it.
+
+    Text of more than `most` characters is cut short.
+    """
+    shown = printable(text)
+    return (f"{shown[: most - 1]}…" if most and shown[most:] else shown).replace("$", r"\$")
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a figure atomically, in the format of the path's suffix."""
-    with atomic_path(path, overwrite=overwrite) as draft, mpl.rc_context(_SETTINGS):
+    """Write a figure, whole or not at all.
+
+    Args:
+        figure: any Matplotlib figure.
+        path: its suffix gives the format, such as .png, .pdf or .svg.
+        overwrite: whether to replace a file that exists.
+
+    Raises:
+        InputError: if the file exists and may not be overwritten, or cannot be written.
+    """
+    with publish_file(path, overwrite=overwrite) as draft, mpl.rc_context(_SETTINGS):
         figure.savefig(draft, dpi=150)

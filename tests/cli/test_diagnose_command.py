@@ -3,6 +3,7 @@ import json
 import pytest
 
 from ldfjax.cli.main import main
+from ldfjax.files import formats
 from tests.six_buses import CASES, CLEAN
 
 
@@ -17,7 +18,7 @@ def test_the_saved_feeder_is_feasible(tmp_path, capsys):
 def test_json_holds_all_that_version_1_did(capsys):
     assert main(["diagnose", str(CASES / "infeasible_line.m"), "--json"]) == 3
     record = json.loads(capsys.readouterr().out)
-    stored = json.loads((CASES.parent / "diagnosis_v1.json").read_text())
+    stored = formats.DIAGNOSIS.read(CASES.parent / "diagnosis_v1.json")
     assert record.pop("moves") == [pytest.approx(move) for move in stored.pop("moves")]
     assert "line 4-5" in record["explanation"]
     assert stored.items() <= record.items()
