@@ -18,7 +18,7 @@ import scipy.io
 
 import ldfjax
 from ldfjax.cli import console, options
-from ldfjax.io.files import atomic_path
+from ldfjax.files import publish_file
 
 
 def chain_case(buses: int) -> dict[str, Any]:
@@ -112,7 +112,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for row in sorted(results, key=lambda row: row["format"])
     ]
     console.table(["Format", "Buses", "File MB", "Seconds", "µs per bus", "Peak kB per bus"], rows)
-    with atomic_path(path, overwrite=args.overwrite) as draft:
+    with publish_file(path, overwrite=args.overwrite) as draft:
         draft.write_text(json.dumps(results, indent=1).replace("NaN", "null"))
 
 

@@ -84,16 +84,22 @@ class Program:
     Every vector runs through the first period, then the second, and so on.
 
     Args:
+        units: those two, by default the horizon's natural ones.
         parameters: which of p_demand, q_demand and flow_limit become CVXPY parameters.
         relaxed: in place of the linear model, take the AC model's second-order cone relaxation,
             in which a branch may lose more than its current explains.
     """
 
     def __init__(
-        self, horizon: Horizon, *, parameters: Sequence[str] = (), relaxed: bool = False
+        self,
+        horizon: Horizon,
+        *,
+        units: tuple[float, float] | None = None,
+        parameters: Sequence[str] = (),
+        relaxed: bool = False,
     ) -> None:
         self.horizon, feeder, n = horizon, horizon.feeder, horizon.numbers
-        self.power_unit, self.price_unit = power, price = horizon.natural_units()
+        self.power_unit, self.price_unit = power, price = units or horizon.natural_units()
         start, end, site = map(self._at, (feeder.branch_from, feeder.branch_to, feeder.gen_bus))
         self.p_gen, self.q_gen = cp.Variable(site.shape[1]), cp.Variable(site.shape[1])
         self.p_flow, self.q_flow = cp.Variable(start.shape[1]), cp.Variable(start.shape[1])

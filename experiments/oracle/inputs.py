@@ -54,8 +54,7 @@ class Horizon:
         """The least and most magnitude, and where a substation's set point is both."""
         substations = self.feeder.layout.slack_buses
         at = self.incidence(substations)
-        free = getattr(self.feeder, "free_voltage", ())
-        held = at @ np.array([bus not in free for bus in substations]) > 0
+        held = at @ np.array([bus not in self.feeder.free_voltage for bus in substations]) > 0
         low, high = (
             np.where(held, self.numbers["v_slack"] @ at.T, self.numbers[name])
             for name in ("v_min", "v_max")
@@ -145,9 +144,6 @@ def _spread(feeder: Feeder, batch: tuple[int, ...]) -> Numbers:
         core = core_shape(feeder.layout, name)
         full = np.broadcast_to(np.asarray(value, float), batch + core)
         spread[name] = full if core else full[..., None]
-    spread.setdefault("s_max", np.full_like(spread["p_max"], np.inf))
-    spread.setdefault("shunt_p", 0 * spread["p_demand"])
-    spread.setdefault("shunt_q", 0 * spread["p_demand"])
     return spread
 
 

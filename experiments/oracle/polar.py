@@ -178,7 +178,7 @@ class Program:
         point, at_bound = (_split(self.unknowns, result[name]) for name in ("x", "lam_x"))
         multipliers = _split(self.constraints, result["lam_g"])
         p_flow, q_flow, lost = (
-            np.array(f) * power for f in self.flows(result["x"], arguments["p"])
+            f.full() * power for f in self.flows(result["x"], arguments["p"])
         )
 
         def limit_price(name: str, where: list[int], like: Any) -> NDArray[np.float64]:
@@ -244,7 +244,7 @@ def _join(blocks: dict[str, Any], values: dict[str, Any], default: float = 0.0) 
 
 
 def _split(blocks: dict[str, Any], vector: Any) -> Numbers:
-    parts = np.split(np.ravel(vector), np.cumsum([block.numel() for block in blocks.values()]))
+    parts = np.split(vector.full().ravel(), np.cumsum([block.numel() for block in blocks.values()]))
     return {
         k: part.reshape(b.shape[::-1]) for (k, b), part in zip(blocks.items(), parts, strict=False)
     }

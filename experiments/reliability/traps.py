@@ -12,7 +12,10 @@ from ldfjax import Feeder
 
 Trap = Callable[[Feeder, Generator], Feeder]
 TRAPS: dict[str, Trap] = {}
-_POWERS = ("p_demand", "q_demand", "flow_limit", "p_min", "p_max", "q_min", "q_max", "base_mva")
+_POWERS = (
+    *("p_demand", "q_demand", "shunt_p", "shunt_q", "flow_limit", "base_mva"),
+    *("p_min", "p_max", "q_min", "q_max", "s_max"),
+)
 _COSTS = ("gen_cost", "reactive_cost", "gen_cost_quadratic", "reactive_cost_quadratic")
 
 

@@ -15,7 +15,11 @@ from experiments.reliability.conditions import optimality_errors
 from experiments.reliability.instances import instances
 from experiments.reliability.verdicts import FEASIBLE, OPTIMAL, smoothed_is_wrong
 
-AWKWARD = Path(__file__).parents[1] / "data" / "awkward"  # rare draws of the campaign
+
+def awkward(name):
+    """A feeder on which the solver once failed, as a batch of one."""
+    feeder = ldfjax.load(Path(__file__).parents[1] / "data" / "awkward" / f"{name}.json")
+    return feeder.replace(fixed_cost=np.reshape(feeder.fixed_cost, 1))
 
 
 def assert_solves(feeder, backend):
@@ -35,29 +39,24 @@ def test_every_trap_is_survived(backend, capsys):
 
 
 @pytest.mark.parametrize("backend", ["cpu", "xla"])
-@pytest.mark.parametrize(
-    ("layout", "size", "instance"),
-    [(0, 300, 56), (0, 300, 150), (1, 320, 265)],
-    ids=["overshoots", "drifts", "cycles"],
-)
-def test_an_output_with_no_bound_near_it_settles(layout, size, instance, backend):
-    drawn = instances(0, layout, "infinite bounds", size)
-    assert_solves(jax.tree.map(lambda leaf: np.asarray(leaf)[[instance]], drawn), backend)
+@pytest.mark.parametrize("habit", ["overshoots", "drifts", "cycles"])
+def test_an_output_with_no_bound_near_it_settles(habit, backend):
+    assert_solves(awkward(f"unbounded_output_{habit}"), backend)
 
 
 @pytest.mark.parametrize("backend", ["cpu", "xla"])
 @pytest.mark.parametrize("name", ["zero_rating", "equal_bounds"])
 def test_rounding_errors_at_the_final_gap_die_down(name, backend):
-    assert_solves(ldfjax.load(AWKWARD / f"{name}.json"), backend)
+    assert_solves(awkward(name), backend)
 
 
 @pytest.mark.parametrize(
-    ("seed", "trap"),
-    [(0, "infinite bounds"), (12, "equal bounds")],
+    "name",
+    ["smoothed_infinite_bounds", "smoothed_fixed_voltages"],
     ids=["outputs are not flung to infinity", "fixed voltages do not magnify rounding"],
 )
-def test_heavy_smoothing_converges(seed, trap):
-    feeder = instances(seed, 7, trap, 320)
+def test_heavy_smoothing_converges(name):
+    feeder = awkward(name)
     exact, smoothed = (jax.device_get(ldfjax.solve(feeder, smoothing=share)) for share in (0, 1))
     assert smoothed.ok.all()
     assert not smoothed_is_wrong(feeder, exact, smoothed, 1.0).any()
@@ -65,7 +64,7 @@ def test_heavy_smoothing_converges(seed, trap):
 
 @pytest.mark.parametrize("backend", ["cpu", "xla"])
 def test_a_solve_jammed_at_the_edge_of_feasibility_finds_its_proof(backend):
-    feeder = ldfjax.load(AWKWARD / "barely_infeasible.json")
+    feeder = awkward("barely_infeasible")
     assert solve_with_cvxpy(feeder).status == ldfjax.Status.INFEASIBLE
     assert ldfjax.solve(feeder, backend=backend).status == ldfjax.Status.INFEASIBLE
 
