@@ -5,15 +5,15 @@ import math
 from pathlib import Path
 from typing import Any
 
-import ldfjax
 from ldfjax import surrogate
 from ldfjax.cli import console, options
 from ldfjax.cli.main import INFEASIBLE, CommandError
 from ldfjax.errors import InputError
-from ldfjax.io.results import write_json
+from ldfjax.files import locked
+from ldfjax.io.writing import write_json
 from ldfjax.network import Feeder
 from ldfjax.surrogate.checks import TOLERANCE
-from ldfjax.surrogate.evaluation import TEST_SCENARIOS
+from ldfjax.surrogate.evaluation import TEST_SCENARIOS, to_record
 from ldfjax.surrogate.examples import NothingFeasible
 
 _OUTPUTS = {
@@ -64,19 +64,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     trained = surrogate.load_run(args.directory)
-    paths = _output_paths(args)
-    scenarios = _scenarios(args, trained)
-    try:
-        with console.progress("Solving and predicting"):
-            report = surrogate.evaluate(trained.model, scenarios, tolerance=args.tolerance)
-    except NothingFeasible as error:
-        raise CommandError(str(error), INFEASIBLE) from None
-
-    from ldfjax.plots import save_figure
-    from ldfjax.plots.surrogate import plot_evaluation
-
-    write_json(to_record(report), paths[0], overwrite=args.overwrite)
-    save_figure(plot_evaluation(report, trained.history), paths[1], overwrite=args.overwrite)
+    with locked(args.out or args.directory):
+        names = _file_names(args)
+        with options.publishing(args, names) as draft:
+            report = _evaluate(args, trained)
+            _write(draft, names, report, trained)
     if args.json:
         console.print_json(to_record(report))
     else:
@@ -84,8 +76,25 @@ def run(args: argparse.Namespace) -> int:
         show_errors(report)
         show_breaches(report)
         show_checks(report, args.tolerance)
-    console.note(f"\nWrote {paths[0]} and {paths[1]}.")
+    options.report_written(args, names)
     return 0
+
+
+def _evaluate(args: argparse.Namespace, trained: surrogate.Run) -> surrogate.Report:
+    scenarios = _scenarios(args, trained)
+    try:
+        with console.progress("Solving and predicting"):
+            return surrogate.evaluate(trained.model, scenarios, tolerance=args.tolerance)
+    except NothingFeasible as error:
+        raise CommandError(str(error), INFEASIBLE) from None
+
+
+def _write(draft: Any, names: list[str], report: surrogate.Report, trained: surrogate.Run) -> None:
+    from ldfjax.plots import save_figure
+    from ldfjax.plots.surrogate import plot_evaluation
+
+    write_json(to_record(report), draft / names[0])
+    save_figure(plot_evaluation(report, trained.history), draft / names[1])
 
 
 def percent(share: float) -> str:
@@ -136,41 +145,29 @@ def show_checks(report: surrogate.Report, tolerance: float) -> None:
     )
 
 
-def to_record(report: surrogate.Report) -> dict[str, Any]:
-    """The report without its points, for JSON."""
-    return {
-        "format": "ldfjax evaluation",
-        "version": 1,
-        "scenarios": report.scenarios,
-        "infeasible": report.infeasible,
-        "errors": {name: errors._asdict() for name, errors in report.errors.items()},
-        "breaches": [row._asdict() for row in report.breaches],
-        "flagged": report.flagged,
-        "handover": [row._asdict() | {"left": row.left._asdict()} for row in report.handover],
-    }
-
-
-def _output_paths(args: argparse.Namespace) -> list[Path]:
+def _file_names(args: argparse.Namespace) -> list[str]:
     """The files under --out. By default they go beside the model, numbered past earlier ones."""
     name, number = "evaluation", 1
     if args.out is None:
-        args.out = args.directory
+        args.out = args.directory.expanduser()
         while not args.overwrite and any(args.out.glob(f"{name}.*")):
             number += 1
             name = f"evaluation-{number}"
-    return options.output_paths(args, f"{name}.json", f"{name}.png")
+    return [f"{name}.json", f"{name}.png"]
 
 
 def _scenarios(args: argparse.Namespace, trained: surrogate.Run) -> Feeder:
     feeder = trained.model.feeder
     if args.scenarios and args.count:
         raise InputError("Give --scenarios or --count, but not both.")
+    table = options.read_scenarios(args, feeder)
     if args.scenarios:
-        scenarios = ldfjax.read_scenarios(args.scenarios, feeder).feeder
+        scenarios = table.feeder
     elif trained.test is not None and not args.count:
         scenarios = trained.test
     else:
-        scenarios = surrogate.unseen_scenarios(feeder, args.count or TEST_SCENARIOS)
+        count, recipe = args.count or TEST_SCENARIOS, trained.model.design.recipe
+        scenarios = surrogate.unseen_scenarios(feeder, count, recipe=recipe)
     return scenarios.replace(
         p_demand=args.demand_scale * scenarios.p_demand,
         q_demand=args.demand_scale * scenarios.q_demand,

@@ -9,14 +9,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-import ldfjax
 from ldfjax import surrogate
 from ldfjax.cli import console, options
 from ldfjax.cli.evaluate import percent
 from ldfjax.cli.main import INFEASIBLE, INTERRUPTED, CommandError
 from ldfjax.errors import InputError
+from ldfjax.files import locked
+from ldfjax.io.stock import recipe_for
 from ldfjax.network import Feeder
 from ldfjax.surrogate.data import with_rows
 from ldfjax.surrogate.examples import NothingFeasible
@@ -54,13 +53,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="draw only this many training scenarios (default: fresh ones throughout)",
     )
     options.add_shed_load(parser)
+    options.add_model(parser, "the model to learn: only linear can be (default)")
 
 
 def run(args: argparse.Namespace) -> int:
     if sum(source is not None for source in (args.scenarios, args.sweep, args.count)) > 1:
         raise InputError("Give only one of --scenarios, --sweep and --count.")
-    options.output_paths(args, "model")
-    feeder = ldfjax.load(args.feeder)
+    if args.model != "linear":
+        raise InputError(
+            "A surrogate learns only the linear model. Leave out --model ac, or get exact AC "
+            "prices from the solver: `ldfjax prices` and `ldfjax sweep` take --model ac."
+        )
+    with locked(args.out):  # which first clears what a killed run left
+        options.output_paths(args, "model")
+        return _train(args)
+
+
+def _train(args: argparse.Namespace) -> int:
+    feeder = options.load_feeder(args)
     if feeder.batch_shape:
         raise InputError(f"{args.feeder} holds many scenarios, but FEEDER must be a single one.")
     scenarios, weights = _scenarios(args, feeder)
@@ -73,6 +83,7 @@ def run(args: argparse.Namespace) -> int:
                 feeder,
                 scenarios,
                 weights=weights,
+                recipe=recipe_for(args.feeder),
                 minutes=minutes,
                 steps=args.steps,
                 seed=args.seed,
@@ -86,10 +97,14 @@ def run(args: argparse.Namespace) -> int:
     except KeyboardInterrupt:
         raise CommandError("\nInterrupted. The same command resumes.", INTERRUPTED) from None
 
-    console.say(f"{args.feeder}: {options.size_of(feeder)}", style="bold")
+    options.introduce(args, feeder)
     describe(trained)
     if minutes and trained.history[-1].seconds > 60 * minutes:
-        console.note("Compiling alone took longer than --minutes, so the model is hardly trained.")
+        console.note(
+            f"That is more than --minutes left for it. Labelling and compiling took "
+            f"{trained.history[0].seconds:.0f} s before the first step, and a round of steps is "
+            "never cut short."
+        )
     console.note(f"\nSaved in {args.out}. `ldfjax evaluate {args.out}` judges it.")
     return 0
 
@@ -128,33 +143,25 @@ def describe(trained: surrogate.Run) -> None:
 
 
 def _scenarios(args: argparse.Namespace, feeder: Feeder) -> tuple[Feeder | int | None, Any]:
+    table = options.read_scenarios(args, feeder)
     if args.scenarios:
-        table = ldfjax.read_scenarios(args.scenarios, feeder)
         return table.feeder, table.weights
     return _read_sweep(args.sweep) if args.sweep else (args.count, None)
 
 
 def _read_sweep(directory: Path) -> tuple[Feeder, Any]:
     """The scenarios of a store, or evenly spaced ones if it is too large for memory."""
-    from pyarrow import parquet
+    from ldfjax.sweep.store import load, read_inputs
 
-    from ldfjax import sweep
-    from ldfjax.sweep.manifest import part_path
-
-    store = sweep.load(directory)
+    store = load(directory)
     inputs = store.manifest.inputs
     numbers = len(store) * sum(getattr(store.feeder, name).size for name in inputs)
     stride = math.ceil(numbers / _MOST_NUMBERS_OF_A_SWEEP)
     if stride > 1:
         console.note(f"Using one in {stride} of the sweep's {len(store):,} scenarios.")
-    stored = parquet.read_schema(part_path(store.directory, 0)).names
-    names = [name for name in (*inputs, "weight") if name in stored]
-    parts = [
-        {name: column[::stride].astype("f") for name, column in store.columns(at, names).items()}
-        for at in store.finished
-    ]
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in names}
-    weights = columns.pop("weight", None)
+    if store.manifest.model != "linear":
+        console.note("Only the sweep's scenarios are used: the linear model labels them again.")
+    columns, weights = read_inputs(store, stride)
     return with_rows(store.feeder, columns), weights
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ldfjax import pricing
 from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import pair
+from ldfjax.network.arrays import pair
 from ldfjax.surrogate.examples import Prediction
 from ldfjax.surrogate.model import Surrogate
 
@@ -62,6 +62,13 @@ def predict_within_bound(model: Surrogate, feeder: Feeder) -> Prediction:
     """Predict, then move both prices to the nearest that the predicted path bound allows.
 
     The result is no longer the gradient of its cost. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: a trained surrogate.
+        feeder: scenarios of its feeder.
+
+    Returns:
+        The prediction, with `price_p` and `price_q` moved.
     """
     model.require_same(feeder)
     return _project(model, feeder)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ldfjax.errors import InputError, listing
 from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS
+from ldfjax.network.sampling import Recipe
 from ldfjax.pricing.multipliers import voltage_steps
 from ldfjax.surrogate.data import Rows, rows_of, take
 from ldfjax.surrogate.examples import ALWAYS_INPUTS, Examples, NothingFeasible, single_precision
@@ -34,6 +35,7 @@ class Design:
         inputs: the fields that may differ from the feeder's.
         shed_price: the price at which the labels let demand go unserved.
         hidden: the width of each hidden layer.
+        recipe: the distribution that it was trained on, unless the scenarios were the user's.
     """
 
     zones: Zones
@@ -41,6 +43,7 @@ class Design:
     inputs: tuple[str, ...]
     shed_price: float | None
     hidden: tuple[int, ...]
+    recipe: Recipe = "demand"
 
 
 class Calibration(NamedTuple):
@@ -118,10 +121,7 @@ def _inputs(feeder: Feeder, examples: Examples, named: Sequence[str]) -> Rows:
 def _sag(feeder: Feeder) -> NDArray[Any]:
     """Per bus, a measure of the voltage lost per MVA, which turns its price into one per MVA."""
     tree, impedance = feeder.tree, np.hypot(feeder.r, feeder.x) / np.asarray(feeder.base_mva)
-    sag = np.append(impedance, 0)[tree.feeding_branch]
-    for buses, above in tree.rounds:
-        sag[buses] += sag[above]
-    return sag
+    return tree.path_sum(tree.to_buses(impedance))
 
 
 def _watch_voltages(feeder: Feeder, importance: NDArray[Any]) -> tuple[tuple[int, ...], Any]:

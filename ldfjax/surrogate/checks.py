@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 from ldfjax import pricing
 from ldfjax.errors import InputError
 from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import pair, substation_of, sum_by
-from ldfjax.pricing.multipliers import voltage_drop, voltage_gain
+from ldfjax.network.arrays import pair, sum_by
+from ldfjax.network.physics import squared_voltage_limits, voltage_drop, voltage_gain
 from ldfjax.surrogate.bounds import path_bound, predict_pair, with_shedding
 from ldfjax.surrogate.calibration import raw_features
 from ldfjax.surrogate.data import label_rows, rows_of, take
@@ -45,7 +45,14 @@ class Doubts:
     jump: Float[Array, "*batch"]
 
     def flags(self, tolerance: float = TOLERANCE) -> dict[str, Bool[Array, "*batch"]]:
-        """Which scenarios each check flags. NaN is always flagged."""
+        """Apply each check. NaN is always flagged.
+
+        Args:
+            tolerance: a share of the mean training price.
+
+        Returns:
+            `[*batch]` for each attribute's name: which scenarios it flags.
+        """
         return {
             "outside": self.outside,
             "overloaded": self.overloaded,
@@ -55,7 +62,14 @@ class Doubts:
         }
 
     def flagged(self, tolerance: float = TOLERANCE) -> Bool[Array, "*batch"]:
-        """Which scenarios any check flags."""
+        """Apply all checks.
+
+        Args:
+            tolerance: a share of the mean training price.
+
+        Returns:
+            `[*batch]`, which scenarios any of them flags.
+        """
         return sum(self.flags(tolerance).values()) > 0  # type: ignore[return-value]
 
 
@@ -81,6 +95,14 @@ def predict_checked(
     """Predict, and solve the scenarios that `Doubts.flagged` distrusts.
 
     How many those are depends on the data, so this cannot run under `jit`. `check` can.
+
+    Args:
+        model: a trained surrogate.
+        feeder: scenarios of its feeder.
+        tolerance: of the checks, as a share of the mean training price. It bounds no error.
+
+    Returns:
+        The cost and prices, and which scenarios were solved.
     """
     if not tolerance >= 0:
         raise InputError(f"tolerance must be zero or more, not {tolerance}.")
@@ -99,7 +121,15 @@ def predict_checked(
 
 
 def check(model: Surrogate, feeder: Feeder) -> tuple[Prediction, Doubts]:
-    """The model's prediction and the doubts about it, with no solve."""
+    """Predict and look for reasons to distrust the result, with no solve. It works under `jit`.
+
+    Args:
+        model: a trained surrogate.
+        feeder: scenarios of its feeder.
+
+    Returns:
+        The prediction and the doubts about it.
+    """
     model.require_same(feeder)
     return _check(model, feeder)
 
@@ -155,9 +185,11 @@ def _outside(model: Surrogate, feeder: Feeder) -> Bool[Array, "*batch"]:
 def _overloaded(feeder: Feeder) -> Bool[Array, "*batch"]:
     """Whether some limit fails even if every generator serves that limit alone."""
     tree, buses = feeder.tree, len(feeder.bus_ids)
-    demand = pair(feeder.p_demand, feeder.q_demand)
+    demand, inverter = pair(feeder.p_demand, feeder.q_demand), feeder.s_max[..., None, :]
     least, most = (
-        tree.subtree_sum(demand - sum_by(tree.gen_bus, buses, output))
+        tree.subtree_sum(
+            demand - sum_by(tree.gen_bus, buses, jnp.clip(output, -inverter, inverter))
+        )
         for output in (pair(feeder.p_max, feeder.q_max), pair(feeder.p_min, feeder.q_min))
     )
     unavoidable = jnp.linalg.norm(jnp.clip(0, least, most), axis=-2)
@@ -167,11 +199,11 @@ def _overloaded(feeder: Feeder) -> Bool[Array, "*batch"]:
     flows = (jnp.clip(flow[..., tree.downstream], -rating, rating) for flow in (least, most))
     drop = voltage_drop(feeder)
     ends = [jnp.where(drop == 0, 0, drop * flow) for flow in flows]
-    v_slack = feeder.v_slack if isinstance(feeder.slack_bus, tuple) else feeder.v_slack[..., None]
+    floor, ceiling = squared_voltage_limits(feeder)
     highest, lowest = (
         voltage_gain(feeder)
-        * (v_slack[..., substation_of(tree)] ** 2 - tree.path_sum(tree.to_buses(fall.sum(axis=-2))))
-        for fall in (jnp.minimum(*ends), jnp.maximum(*ends))
+        * (source[..., tree.root] - tree.path_sum(tree.to_buses(fall.sum(axis=-2))))
+        for source, fall in [(ceiling, jnp.minimum(*ends)), (floor, jnp.maximum(*ends))]
     )
-    sags = (highest < jnp.maximum(feeder.v_min, 0) ** 2) | (lowest > feeder.v_max**2)
+    sags = (highest < jnp.maximum(floor, 0)) | (lowest > ceiling)
     return ((unavoidable > capacity) | (sags & (tree.parent >= 0))).any(axis=-1)

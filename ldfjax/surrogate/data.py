@@ -12,9 +12,18 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.network import Feeder, sample_scenarios
-from ldfjax.network.fields import core_shape
-from ldfjax.surrogate.examples import ALWAYS_INPUTS, Examples, label, single_precision
+from ldfjax.files import formats
+from ldfjax.network import Feeder, batches, sample_scenarios
+from ldfjax.network.fields import FIELDS, core_shape
+from ldfjax.network.layout import Layout
+from ldfjax.network.sampling import VARIED_BY, Recipe
+from ldfjax.surrogate.examples import (
+    ALWAYS_INPUTS,
+    LINEAR_FIELDS,
+    Examples,
+    label,
+    single_precision,
+)
 
 Result = TypeVar("Result")
 Rows = dict[str, NDArray[Any]]  # the fields that vary, in NumPy, with a row per scenario
@@ -25,7 +34,7 @@ _CHUNK = 256  # every call has this many scenarios, so that one compilation serv
 _MOST_HELD_OUT, _HELD_OUT_SHARE, _FEWEST_SCENARIOS = 2048, 0.1, 10
 _UNRATED_EVERY = 8  # one training scenario in this many is labelled again without its ratings
 
-_sample = jax.jit(sample_scenarios, static_argnums=1)
+_sample = jax.jit(sample_scenarios, static_argnames=("count", "recipe"))
 
 
 class Page(NamedTuple):
@@ -48,16 +57,19 @@ class Data:
         *,
         seed: int,
         shed_price: float | None,
+        recipe: Recipe = "demand",
         mesh: Mesh | None = None,
     ) -> None:
         self.feeder, self.seed = jax.device_get(single_precision(feeder)), seed
-        self.shed_price, self.mesh = shed_price, mesh
+        self.shed_price, self.recipe, self.mesh = shed_price, recipe, mesh
         self.page_size = int(np.clip(2 ** int(math.log2(2e6 / len(feeder.bus_ids))), _CHUNK, 8192))
         self._last: tuple[int, Page] | None = None
         self._own: Rows | None = None
         self.test: Rows | None = None  # of the user's own scenarios; else `draw` has them
         if isinstance(scenarios, Feeder):
-            self._own, self._weights = rows_of(scenarios, feeder), _weights(weights, scenarios)
+            equal = np.ones_like(batches.probabilities(weights, scenarios.batch_shape))
+            self._weights = equal if weights is None else np.asarray(weights, float).ravel()
+            self._own = rows_of(scenarios, feeder)
             self._order, validation, test = _divide(len(self._weights), seed)
             self.count: int | None = len(self._order)
             self._validation, self.test = take(self._own, validation), take(self._own, test)
@@ -65,17 +77,20 @@ class Data:
             raise InputError("weights needs your own scenarios, as a batched Feeder.")
         else:
             self.count = scenarios
-            self._validation = draw(self.feeder, self.page_size // 4, seed, VALIDATION)
+            self._validation = draw(
+                self.feeder, self.page_size // 4, seed, VALIDATION, recipe=recipe
+            )
 
     @property
     def inputs(self) -> tuple[str, ...]:
         return tuple(self._validation)
 
     def fingerprint(self) -> str:
-        """Equal for two runs only if they see the same data."""
-        digest = hashlib.sha256(repr((self.feeder.layout.labels(), self.count)).encode())
+        """Equal for two runs only if they see the same data. Checkpoints hold it."""
+        labels, numbers = significant_fields(self.feeder)
+        digest = hashlib.sha256(repr((labels, self.count)).encode())
         own = [] if self._own is None else [*self._own.values(), self._weights]
-        for array in [*self.feeder.numbers().values(), *own]:
+        for array in [*(x for name, x in numbers.items() if name in LINEAR_FIELDS), *own]:
             digest.update(np.asarray(array).tobytes())
         return digest.hexdigest()
 
@@ -101,7 +116,7 @@ class Data:
             chosen = self._order[part::pages]
             return take(self._own, chosen), self._weights[chosen]
         size = self.page_size if self.count is None else len(range(part, self.count, pages or 1))
-        return draw(self.feeder, size, self.seed, TRAINING, part), np.ones(size)
+        return draw(self.feeder, size, self.seed, TRAINING, part, self.recipe), np.ones(size)
 
     def _label(self, rows: Rows, weights: NDArray[np.float64]) -> Page:
         size = len(weights)
@@ -118,13 +133,18 @@ class Data:
         return Page(examples, chance / chance.sum(), size, infeasible)
 
 
-def draw(feeder: Feeder, count: int, seed: int, stream: int, part: int = 0) -> Rows:
-    """Scenarios from the default distribution."""
+def draw(
+    feeder: Feeder, count: int, seed: int, stream: int, part: int = 0, recipe: Recipe = "demand"
+) -> Rows:
+    """Scenarios from one of the standard distributions."""
+    if recipe != "demand":  # under jit, it could not refuse a feeder that the recipe does not suit
+        sample_scenarios(feeder, 1, recipe=recipe)
     chunks = []
     for chunk in range(math.ceil(count / _CHUNK)):
         words: Any = np.random.SeedSequence([seed, stream, part, chunk]).generate_state(2)
-        drawn = _sample(feeder, _CHUNK, seed=jax.random.wrap_key_data(words, impl="threefry2x32"))
-        chunks.append({name: getattr(drawn, name) for name in ALWAYS_INPUTS})
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        drawn = _sample(feeder, count=_CHUNK, seed=key, recipe=recipe)
+        chunks.append(rows_of(drawn, feeder, VARIED_BY[recipe], dtype=None))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
 
 
@@ -136,8 +156,8 @@ def rows_of(scenarios: Feeder, feeder: Feeder, named: Sequence[str] = (), dtype:
             f"({feeder.layout!r}), or have other labels."
         )
     batch, rows = scenarios.batch_shape, {}
-    for name, value in scenarios.numbers().items():
-        wanted = name in ALWAYS_INPUTS or name in named
+    for name in LINEAR_FIELDS:
+        value, wanted = getattr(scenarios, name), name in ALWAYS_INPUTS or name in named
         if wanted or not np.allclose(value, getattr(feeder, name), 1e-6, 0):
             core = core_shape(feeder.layout, name)
             with np.errstate(over="ignore"):
@@ -161,11 +181,10 @@ def in_chunks(
 ) -> Result:
     """Apply a function of a batch to any number of scenarios, and join its results in NumPy."""
     count = len(rows["p_demand"])
-    results = [
-        jax.device_get(function(with_rows(feeder, take(rows, index.clip(max=count - 1)))))
-        for index in np.arange(math.ceil(count / chunk) * chunk).reshape(-1, chunk)
-    ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+    scenarios = with_rows(feeder, rows)
+    if count < chunk:
+        scenarios = batches.take(scenarios, batches.padded(range(count), chunk))
+    return jax.tree.map(lambda x: x[:count], batches.map_chunks(function, scenarios, chunk))
 
 
 def label_rows(
@@ -185,12 +204,16 @@ def label_rows(
     return Examples(scenarios=with_rows(feeder, rows), target=target, ok=ok, shed_price=shed_price)
 
 
-def _weights(weights: ArrayLike | None, scenarios: Feeder) -> NDArray[np.float64]:
-    batch = scenarios.batch_shape
-    given = np.ones(batch) if weights is None else np.asarray(weights, float)
-    if given.shape != batch or not (np.isfinite(given) & (given >= 0)).all() or not given.any():
-        raise InputError(f"weights needs shape {batch}: numbers that are not negative or all zero.")
-    return given.ravel()
+def significant_fields(feeder: Feeder) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The labels and numbers of 0.1.0, and the later ones that an old file would not imply."""
+    labels = feeder.layout.labels()
+    first = {name: labels[name] for name in formats.FIRST_LABELS}
+    implied = Layout.build(**formats.with_gen_kinds(first)).labels()
+    return first | {name: x for name, x in labels.items() if x != implied[name]}, {
+        name: x
+        for name, x in feeder.numbers().items()
+        if name in formats.FIRST_NUMBERS or np.any(np.asarray(x) != FIELDS[name].default)
+    }
 
 
 def _divide(count: int, seed: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:

@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
+from ldfjax.files import formats
 from ldfjax.network import Feeder
+from ldfjax.network.sampling import Recipe
 from ldfjax.surrogate import bounds, data
 from ldfjax.surrogate.checks import TOLERANCE, Doubts, check
 from ldfjax.surrogate.examples import Examples, NothingFeasible, label, price_errors
@@ -63,7 +65,7 @@ class Handover(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """What `evaluate` found. docs/surrogate.md defines each figure.
+    """What `evaluate` found. docs/guides/surrogate.md defines each figure.
 
     Attributes:
         scenarios, infeasible: how many were tried, and how many of them have no solution.
@@ -85,32 +87,55 @@ class Report:
     points: dict[str, Numbers]
 
 
-def unseen_scenarios(feeder: Feeder, count: int = TEST_SCENARIOS, *, seed: int = 0) -> Feeder:
-    """Scenarios from the default distribution that no training run draws, whatever its seed."""
-    return feeder.replace(**data.draw(feeder, count, seed, data.TEST))
+def unseen_scenarios(
+    feeder: Feeder, count: int = TEST_SCENARIOS, *, seed: int = 0, recipe: Recipe = "demand"
+) -> Feeder:
+    """Draw scenarios that no training run draws, whatever its seed.
+
+    Args:
+        feeder: the one scenario that they vary.
+        count: how many.
+        seed: of the draws.
+        recipe: the distribution, as in `ldfjax.sample_scenarios`.
+
+    Returns:
+        One feeder with a batch of `(count,)`.
+    """
+    return feeder.replace(**data.draw(feeder, count, seed, data.TEST, recipe=recipe))
 
 
 def evaluate(
     model: Surrogate, scenarios: Feeder | None = None, *, tolerance: float = TOLERANCE
 ) -> Report:
-    """Compare a model with the solver. By default, on unseen scenarios of the default distribution.
+    """Compare a model with the solver, a chunk of scenarios at a time.
 
-    For a model of your own scenarios, pass those that training held out: `Run.test`.
+    Args:
+        model: a trained surrogate.
+        scenarios: by default, `unseen_scenarios` of the recipe that it was trained on. For a model
+            of your own scenarios, pass those that training held out: `Run.test`.
+        tolerance: of the checks, as a share of the mean training price.
+
+    Returns:
+        The errors, the breaches of the bounds, and what the checks would hand to the solver.
+
+    Raises:
+        InputError: if no scenario has a solution.
     """
-    scenarios = unseen_scenarios(model.feeder) if scenarios is None else scenarios
+    if scenarios is None:
+        scenarios = unseen_scenarios(model.feeder, recipe=model.design.recipe)
     model.require_same(scenarios)
     rows = data.rows_of(scenarios, model.feeder, model.inputs)
     if not (count := len(rows["p_demand"])):
         raise InputError("There are no scenarios to evaluate.")
-    found = data.in_chunks(partial(_measure, model), model.feeder, rows)
+    loaded = rows["p_demand"].any(axis=0)
+    found = data.in_chunks(partial(_measure, model, loaded), model.feeder, rows)
     ok = found.ok
     if not ok.any():
         raise NothingFeasible(f"None of the {count} scenarios has a solution to compare with.")
     everyone, found = found.doubts, jax.tree.map(lambda values: values[ok], found)
 
-    demand, exact = rows["p_demand"], found.exact.congested
-    price = price_errors(0, exact.price_p, demand).mean() or 1.0
-    errors = _errors(found, demand, price)
+    price = price_errors(0, found.price_p, loaded).mean() or 1.0
+    errors = _relative_errors(found, loaded, price)
     tolerances = sorted({tolerance, *_TOLERANCES}, reverse=True)
     return Report(
         scenarios=count,
@@ -123,17 +148,33 @@ def evaluate(
     )
 
 
+def to_record(report: Report) -> dict[str, Any]:
+    """The report without its points, for JSON."""
+    members = {
+        "scenarios": report.scenarios,
+        "infeasible": report.infeasible,
+        "errors": {name: errors._asdict() for name, errors in report.errors.items()},
+        "breaches": [row._asdict() for row in report.breaches],
+        "flagged": report.flagged,
+        "handover": [row._asdict() | {"left": row.left._asdict()} for row in report.handover],
+    }
+    return formats.EVALUATION.stamp(members)
+
+
 class _Found(NamedTuple):
+    """What is kept of each scenario: the solver's real prices, and otherwise single numbers."""
+
     ok: Any
-    exact: bounds.Pair
-    predicted: bounds.Pair
-    projected: Any
+    price_p: Any
+    cost: Any
+    flow_price: Any  # summed over the lines
+    errors: dict[str, Any]  # absolute
     doubts: Doubts
     excess: dict[tuple[str, str, str], Any]
     points: dict[str, Any]
 
 
-def _measure(model: Surrogate, scenarios: Feeder) -> _Found:
+def _measure(model: Surrogate, loaded: NDArray[np.bool_], scenarios: Feeder) -> _Found:
     """Each part is compiled on its own, since training and checking have compiled most."""
     unrated = data.with_rows(scenarios, {"flow_limit": np.full_like(scenarios.flow_limit, np.inf)})
     labels: list[Examples] = [
@@ -146,9 +187,17 @@ def _measure(model: Surrogate, scenarios: Feeder) -> _Found:
     }
     limits = {source: _bounds(model, scenarios, pair) for source, pair in pairs.items()}
     projected, excess, points = _compare(pairs, limits)
-    return _Found(
-        labels[0].ok, pairs["exact"], pairs["predicted"], projected, doubts, excess, points
-    )
+    (ours, ours_free), (exact, free) = jax.device_get((pairs["predicted"], pairs["exact"]))
+    errors = {
+        "cost": abs(ours.cost - exact.cost),
+        "price_p": price_errors(ours.price_p, exact.price_p, loaded),
+        "price_q": price_errors(ours.price_q, exact.price_q, loaded),
+        "flow_price": abs(ours.flow_price - exact.flow_price).sum(axis=1),
+        "price_p_uncongested": price_errors(ours_free.price_p, free.price_p, loaded),
+        "price_p_projected": price_errors(projected, exact.price_p, loaded),
+    }
+    sizes = exact.price_p, exact.cost, exact.flow_price.sum(axis=1)
+    return _Found(labels[0].ok, *sizes, errors, doubts, excess, points)
 
 
 @jax.jit
@@ -171,19 +220,17 @@ def _compare(pairs: dict[str, bounds.Pair], limits: dict[str, dict[str, Any]]) -
     return bounds.project(pairs["predicted"], limits["predicted"]["path"]).price_p, excess, points
 
 
-def _errors(found: _Found, demand: Numbers, price: float) -> dict[str, Any]:
+def _relative_errors(found: _Found, loaded: NDArray[np.bool_], price: float) -> dict[str, Any]:
     """Per scenario, each output's absolute error over its usual size."""
-    ours, exact = found.predicted.congested, found.exact.congested
-    free = price_errors(found.predicted.free.price_p, found.exact.free.price_p, demand)
-    rent = max(float(exact.flow_price.sum(axis=1).mean()), price)
+    errors, free = found.errors, found.errors["price_p_uncongested"]
     return {
-        "cost": abs(ours.cost - exact.cost) / (abs(exact.cost).mean() or 1.0),
-        "price_p": price_errors(ours.price_p, exact.price_p, demand) / price,
-        "price_q": price_errors(ours.price_q, exact.price_q, demand) / price,
-        "flow_price": abs(ours.flow_price - exact.flow_price).sum(axis=1) / rent,
-        "price_p_uncongested": free[np.isfinite(found.exact.free.cost)] / price,
-        "price_p_projected": price_errors(found.projected, exact.price_p, demand) / price,
-        "price_p_constant": price_errors(exact.price_p.mean(axis=0), exact.price_p, demand) / price,
+        "cost": errors["cost"] / (abs(found.cost).mean() or 1.0),
+        "price_p": errors["price_p"] / price,
+        "price_q": errors["price_q"] / price,
+        "flow_price": errors["flow_price"] / max(float(found.flow_price.mean()), price),
+        "price_p_uncongested": free[np.isfinite(free)] / price,
+        "price_p_projected": errors["price_p_projected"] / price,
+        "price_p_constant": price_errors(found.price_p.mean(axis=0), found.price_p, loaded) / price,
     }
 
 

@@ -16,8 +16,12 @@ from ldfjax import parallel
 from ldfjax.errors import InputError
 from ldfjax.layer import Solution, solve
 from ldfjax.network import Feeder
+from ldfjax.network.batches import batched_fields
+from ldfjax.network.fields import FIELDS
 
 ALWAYS_INPUTS = ("p_demand", "q_demand", "flow_limit")
+# A surrogate learns the linear model, to which a shunt is demand like any other.
+LINEAR_FIELDS = tuple(name for name in FIELDS if name not in ("shunt_p", "shunt_q"))
 
 Tree = TypeVar("Tree")
 
@@ -29,7 +33,14 @@ class NothingFeasible(InputError):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Prediction:
-    """The cost and its derivatives, with the names, units and signs of `ldfjax.Solution`."""
+    """The cost and its derivatives, with the names, units and signs of `ldfjax.Solution`.
+
+    Attributes:
+        cost: `[*batch]`, per hour.
+        price_p, price_q: `[*batch, bus]`, per MWh and per MVArh.
+        flow_price: `[*batch, branch]`, the value of one more MVA of rating. It is never negative.
+        voltage_price: `[*batch, bus]`, the cost of raising a bus's voltage limits, per pu.
+    """
 
     cost: Float[Array, "*batch"]
     price_p: Float[Array, "*batch bus"]
@@ -41,7 +52,14 @@ class Prediction:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Examples:
-    """Scenarios with their labels. Where `ok` is false the solve failed, and `target` is NaN."""
+    """Scenarios with their labels, from `label`.
+
+    Attributes:
+        scenarios: a batched feeder.
+        target: the solver's cost and its derivatives.
+        ok: `[*batch]`, false where the solve failed. `target` is NaN there.
+        shed_price: the price per MWh at which the labels let demand go unserved, if they did.
+    """
 
     scenarios: Feeder
     target: Prediction
@@ -49,8 +67,15 @@ class Examples:
     shed_price: float | None = dataclasses.field(default=None, metadata={"static": True})
 
     def select(self, index: Any) -> "Examples":
-        """Index the first batch axis. NumPy arrays stay in NumPy, where that compiles nothing."""
-        batched = parallel.batched_fields(self.scenarios)
+        """Index the first batch axis. NumPy arrays stay in NumPy, where that compiles nothing.
+
+        Args:
+            index: a slice, positions or a mask.
+
+        Returns:
+            The chosen examples.
+        """
+        batched = batched_fields(self.scenarios)
         whole = {name: getattr(self.scenarios, name) for name in batched}, self.target, self.ok
         fields, target, ok = jax.tree.map(lambda values: values[index], whole)
         scenarios = dataclasses.replace(self.scenarios, **fields)
@@ -61,11 +86,16 @@ class Examples:
 def label(
     scenarios: Feeder, *, shed_price: float | None = None, mesh: Mesh | None = None
 ) -> Examples:
-    """Solve every scenario, and differentiate its cost through the layer.
+    """Solve every scenario in the linear model, and differentiate its cost through the layer.
 
-    With `shed_price`, demand may go unserved at that price. The labels are then the derivatives of
-    the cost with shedding, so no price exceeds `shed_price`. With a `mesh` the solves are split
-    over its devices, and every device gets all the labels.
+    Args:
+        scenarios: a batched feeder.
+        shed_price: let demand go unserved at this price per MWh. The labels are then the
+            derivatives of the cost with shedding, so no price exceeds it.
+        mesh: split the solves over these devices. Every device gets all the labels.
+
+    Returns:
+        The scenarios with their labels.
     """
     batch = scenarios.batch_shape
 
@@ -101,7 +131,12 @@ def price_errors(predicted: Any, exact: Any, p_demand: Any) -> NDArray[np.float6
 def price_error(prediction: Prediction, examples: Examples) -> float:
     """The mean absolute error of the real price at buses with demand, over their mean price.
 
-    Examples with no solution are left out, and with none left it is NaN.
+    Args:
+        prediction: of `examples.scenarios`.
+        examples: those with no solution are left out.
+
+    Returns:
+        A share, or NaN if no example has a solution.
     """
     ok, exact, demand = (
         np.asarray(examples.ok),

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from ldfjax.errors import InputError
 from ldfjax.network import Feeder
-from ldfjax.network.fields import FIELDS, core_shape
+from ldfjax.network.fields import core_shape
+from ldfjax.network.sampling import Recipe
 from ldfjax.surrogate.calibration import Calibration, Design, calibrate, raw_features
-from ldfjax.surrogate.examples import Examples, Prediction, single_precision
+from ldfjax.surrogate.examples import LINEAR_FIELDS, Examples, Prediction, single_precision
 from ldfjax.surrogate.merit import MeritOrder, offers
 from ldfjax.surrogate.perceptron import Perceptron
 
@@ -35,6 +36,11 @@ class Surrogate(nnx.Module):
     A perceptron reads the demand below each line that congests, its rating, and the voltage drop
     to each bus whose limit binds. It steers a network of hinges that starts as the merit order of
     the tree, and adds a cost of its own. Every price is a derivative of the sum.
+
+    Args:
+        feeder: the one scenario that the others vary.
+        design, calibration: the structure and the scales, which `create` finds.
+        seed: of the first weights.
     """
 
     def __init__(
@@ -58,12 +64,23 @@ class Surrogate(nnx.Module):
         inputs: Sequence[str] = (),
         hidden: Sequence[int] = HIDDEN,
         seed: int = 0,
+        recipe: Recipe = "demand",
     ) -> "Surrogate":
-        """An untrained model for scenarios like `examples`, which vary around `feeder`.
+        """Fit a surrogate's structure and scales to some examples.
 
-        It takes every field that differs in the examples, and any more that `inputs` names.
+        Args:
+            feeder: the one scenario that the examples vary.
+            examples: a few thousand, like those that the model will meet.
+            inputs: fields that may change, beyond those that differ in the examples.
+            hidden: the widths of the perceptron.
+            seed: of the first weights.
+            recipe: the distribution of `ldfjax.sample_scenarios` on which `evaluate` tests it.
+
+        Returns:
+            An untrained model.
         """
-        return cls(feeder, *calibrate(feeder, examples, inputs, tuple(hidden)), seed=seed)
+        design, calibration = calibrate(feeder, examples, inputs, tuple(hidden))
+        return cls(feeder, dataclasses.replace(design, recipe=recipe), calibration, seed=seed)
 
     @property
     def feeder(self) -> Feeder:
@@ -83,14 +100,25 @@ class Surrogate(nnx.Module):
     def __call__(self, feeder: Feeder) -> Prediction:
         """Predict every scenario of `feeder`, in its precision.
 
-        A feeder that differs from the model's in more than `inputs` raises `InputError`. Traced
-        numbers cannot be refused, so there the difference gives NaN.
+        Args:
+            feeder: the model's own but for its `inputs`, with any batch axes.
+
+        Returns:
+            The cost and the prices of the linear model.
+
+        Raises:
+            InputError: if the feeder differs in more. Traced numbers cannot be refused, so there
+                the difference gives NaN.
         """
         self.require_same(feeder)
         return _predict(self, feeder)
 
     def require_same(self, feeder: Feeder) -> None:
-        """Raise `InputError` unless `feeder` is the model's but for its inputs."""
+        """Raise `InputError` unless a feeder is the model's but for its inputs.
+
+        Args:
+            feeder: one scenario or a batch. Its traced numbers are not compared.
+        """
         ours = self.feeder
         if not isinstance(feeder, Feeder):
             raise InputError(f"A surrogate takes a Feeder, not {type(feeder).__name__}.")
@@ -101,7 +129,7 @@ class Surrogate(nnx.Module):
                 f"This surrogate was trained on another feeder ({ours.layout!r}) than this one "
                 f"({feeder.layout!r}): their {name} differ. Train one for this feeder."
             )
-        for name in FIELDS:
+        for name in LINEAR_FIELDS:
             pair = getattr(feeder, name), getattr(ours, name)
             traced = any(isinstance(value, jax.core.Tracer) for value in pair)
             if name not in self.inputs and not traced and not np.allclose(*pair, 1e-5, 0):
@@ -180,7 +208,7 @@ def _predict(model: Surrogate, feeder: Feeder) -> Prediction:
         )
 
     same = jnp.ones((), bool)
-    for name in (name for name in FIELDS if name not in model.inputs):
+    for name in (name for name in LINEAR_FIELDS if name not in model.inputs):
         close = jnp.isclose(getattr(feeder, name), getattr(model.feeder, name), 1e-5, 0)
         same &= close.all(axis=-1) if core_shape(feeder.layout, name) else close
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ldfjax import parallel
 from ldfjax.errors import InputError
+from ldfjax.network.batches import batched_fields
 from ldfjax.surrogate.examples import Examples
 from ldfjax.surrogate.model import Surrogate
 
@@ -35,14 +36,20 @@ def loss(model: Surrogate, examples: Examples) -> Float[Array, ""]:
     """The mean absolute error of the cost and of its derivatives, over the mean price.
 
     Prices jump, so a squared error would blur every jump to soften the few that are misplaced.
-    Examples that have no solution add nothing, even if they hold NaN.
+
+    Args:
+        model: the surrogate to judge.
+        examples: a batch. Those that have no solution add nothing, even if they hold NaN.
+
+    Returns:
+        A scalar with no unit.
     """
     ok, known = examples.ok, model.calibration.get_value()
 
     def solved(values: Array, otherwise: ArrayLike) -> Array:
         return jnp.where(ok.reshape(ok.shape + (1,) * (values.ndim - ok.ndim)), values, otherwise)
 
-    batched = parallel.batched_fields(examples.scenarios)
+    batched = batched_fields(examples.scenarios)
     inputs = {n: solved(getattr(examples.scenarios, n), getattr(model.feeder, n)) for n in batched}
     predicted = model(examples.scenarios.replace(**inputs))
     error = jax.tree.map(lambda x, y: solved(abs(x - solved(y, 0)), 0), predicted, examples.target)
@@ -59,7 +66,13 @@ def loss(model: Surrogate, examples: Examples) -> Float[Array, ""]:
 
 
 class TrainState(NamedTuple):
-    """A model, its optimiser's state, and the number of steps taken."""
+    """All that `train_step` changes.
+
+    Attributes:
+        model: the surrogate so far.
+        optimiser: the state of Optax's Muon.
+        steps: the number of steps taken.
+    """
 
     model: Surrogate
     optimiser: optax.OptState
@@ -67,7 +80,14 @@ class TrainState(NamedTuple):
 
     @classmethod
     def create(cls, model: Surrogate) -> "TrainState":
-        """The state before the first step."""
+        """Start the optimiser.
+
+        Args:
+            model: an untrained surrogate, or one to train further.
+
+        Returns:
+            The state before the first step.
+        """
         optimiser = _first_moments(nnx.state(model, nnx.Param))
         return cls(model, optimiser, jax.device_put(np.int32(0)))
 
@@ -76,9 +96,16 @@ class TrainState(NamedTuple):
 def train_step(
     state: TrainState, examples: Examples, learning_rate: ArrayLike, *, mesh: Mesh | None = None
 ) -> tuple[TrainState, Float[Array, ""]]:
-    """One step of descent on `loss`: a pure function that returns the next state and the loss.
+    """One step of descent on `loss`, as a pure function.
 
-    With a `mesh` the examples are split over its devices, and the state is kept whole on each.
+    Args:
+        state: from `TrainState.create`, or from the last step.
+        examples: a minibatch.
+        learning_rate: a scalar. `train` goes up to 0.015.
+        mesh: split the examples over these devices, and keep the state whole on each.
+
+    Returns:
+        The next state, and the loss before the step.
     """
     if mesh is not None:
         state, examples = parallel.replicate(state, mesh), _split(examples, mesh)
@@ -97,7 +124,7 @@ def _split(examples: Examples, mesh: Mesh) -> Examples:
             f"A batch of shape {examples.ok.shape} does not split over {mesh.size} devices."
         )
     scenarios = examples.scenarios
-    fields = {name: getattr(scenarios, name) for name in parallel.batched_fields(scenarios)}
+    fields = {name: getattr(scenarios, name) for name in batched_fields(scenarios)}
     fields, target, ok = parallel.shard((fields, examples.target, examples.ok), mesh)
     return dataclasses.replace(
         examples, scenarios=scenarios.replace(**fields), target=target, ok=ok

@@ -1,11 +1,12 @@
 """Saving and loading models, the records of their training, and checkpoints."""
 
+import contextlib
 import dataclasses
 import os
 import re
 import shutil
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,9 +16,9 @@ import numpy as np
 from flax import nnx
 
 from ldfjax.errors import InputError, InputWarning
+from ldfjax.files import locked
 from ldfjax.network import Feeder
-from ldfjax.network.layout import Layout
-from ldfjax.surrogate.bundle import Arrays, read_bundle, require_free, write_bundle
+from ldfjax.surrogate.bundle import Arrays, is_bundle, read_bundle, require_free, write_bundle
 from ldfjax.surrogate.calibration import Calibration, Design
 from ldfjax.surrogate.merit import Wiring
 from ldfjax.surrogate.model import Surrogate
@@ -28,14 +29,25 @@ Directory = str | os.PathLike[str]
 
 MODEL = "model"
 _CHECKPOINT = re.compile(r"checkpoint-(\d+)")
+_OLD_DRAFT = f".{'[0-9a-f]' * 32}.draft"  # what a kill left while ldfjax 0.1.0 was writing
+_RECORD = "scenarios", "infeasible", "seed"
+_DESIGN = [field.name for field in dataclasses.fields(Design) if field.name != "zones"]
 
 
 class Progress(NamedTuple):
-    """A point of a learning curve. The errors are those of `price_error`."""
+    """A point of a learning curve.
+
+    Attributes:
+        steps: the steps of descent so far.
+        seconds: the time so far, over all sittings.
+        done: the share of the budget that is used.
+        training_error, validation_error: the `price_error` of some training scenarios, and of the
+            validation scenarios.
+    """
 
     steps: int
     seconds: float
-    done: float  # the share of the budget that is used
+    done: float
     training_error: float
     validation_error: float
 
@@ -45,6 +57,7 @@ class Run:
     """A model, with the record of its training.
 
     Attributes:
+        model: the trained surrogate.
         history: the learning curve, from before the first step to after the last.
         scenarios: how many distinct training scenarios were labelled.
         infeasible: how many of those had no solution, and were left out.
@@ -65,21 +78,54 @@ class Run:
 
 
 def save(model: Surrogate | Run, directory: Directory, *, overwrite: bool = False) -> None:
-    """Write a model, or a whole run, to `directory`/model. Of many processes, the first writes."""
+    """Write a model to `directory`/model, whole or not at all. Of many processes, the first writes.
+
+    Args:
+        model: a surrogate, or a run with its learning curve and test scenarios.
+        directory: it is made if need be. Other files there stay as they are, at any depth.
+        overwrite: whether to replace a model that is there.
+
+    Raises:
+        InputError: if the place is taken, another run is writing there, or the files that were
+            written do not read back.
+    """
     run = model if isinstance(model, Run) else Run(model=model)
     if jax.process_index() == 0:
-        write_bundle(Path(directory) / MODEL, *_pack(run), overwrite=overwrite)
+        path = Path(os.path.expanduser(directory)) / MODEL
+        with locked(path.parent):
+            require_free(path, overwrite=overwrite)
+            write_bundle(path, *_pack(run))
 
 
 def load(directory: Directory) -> Surrogate:
-    """The model that `train` or `save` wrote to `directory`."""
+    """Read a model, of this release or any earlier one.
+
+    Args:
+        directory: where `train` or `save` wrote it.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: if there is none, or it is damaged.
+    """
     return load_run(directory).model
 
 
 def load_run(directory: Directory) -> Run:
-    """The model in `directory` with its learning curve and its test scenarios."""
-    directory = Path(directory)
-    if (directory / MODEL).exists():
+    """Read a model with its learning curve and its test scenarios.
+
+    Args:
+        directory: where `train` or `save` wrote it.
+
+    Returns:
+        The run.
+
+    Raises:
+        InputError: as `load` does.
+    """
+    directory = Path(os.path.expanduser(directory))
+    if is_bundle(directory / MODEL):
         return _unpack(*read_bundle(directory / MODEL))
     if _checkpoints(directory):
         raise InputError(f"The training in {directory} has not finished. Run it again to resume.")
@@ -92,10 +138,18 @@ class Checkpoints:
     def __init__(
         self, directory: Directory | None, settings: Mapping[str, Any], *, overwrite: bool
     ) -> None:
-        self.directory = None if directory is None else Path(directory)
+        self.directory = None if directory is None else Path(os.path.expanduser(directory))
         self.settings, self.overwrite = dict(settings), overwrite
-        if self.directory is not None:
-            require_free(self.directory / MODEL, overwrite=overwrite)
+
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other runs out of the directory, and refuse to replace its model unasked."""
+        with contextlib.ExitStack() as stack:
+            if self.directory is not None and jax.process_index() == 0:
+                stack.enter_context(locked(self.directory))
+            if self.directory is not None:
+                require_free(self.directory / MODEL, overwrite=self.overwrite)
+            yield
 
     def resume(self) -> tuple[Run, TrainState] | None:
         """The newest sound checkpoint. One of other settings is refused, or else overwritten."""
@@ -106,7 +160,8 @@ class Checkpoints:
                 warnings.warn(f"Skipping a checkpoint. {error}", InputWarning, stacklevel=3)
                 continue
             saved = content["settings"]
-            if other := [name for name, value in self.settings.items() if saved.get(name) != value]:
+            names = self.settings | saved
+            if other := [name for name in names if saved.get(name) != self.settings.get(name)]:
                 if self.overwrite:
                     return None
                 raise InputError(
@@ -128,28 +183,26 @@ class Checkpoints:
         content, arrays = _pack(run)
         arrays |= {f"optimiser.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state[1:]))}
         steps = int(state.steps)
-        path = self.directory / f"checkpoint-{steps}"
-        write_bundle(path, content | {"settings": self.settings}, arrays, overwrite=True)
-        found = _checkpoints(self.directory)
-        at = found.index(path)  # any that seem newer are damaged, or of an overwritten run
-        self._remove(found[:at] + found[at + 2 :])
+        path, found = self.directory / f"checkpoint-{steps}", _checkpoints(self.directory)
+        # Any that seem newer are damaged, or of an overwritten run.
+        last = next((other for other, taken in found.items() if taken < steps), None)
+        stale = [other for other in found if other not in (path, last)]
+        write_bundle(path, content | {"settings": self.settings}, arrays, stale)
 
     def finish(self, run: Run) -> None:
+        """Put the model in the place of the checkpoints, in one step."""
         if self.directory is not None and jax.process_index() == 0:
-            save(run, self.directory, overwrite=self.overwrite)
-            abandoned = self.directory.glob(f".{'[0-9a-f]' * 32}.draft")  # by a kill while writing
-            self._remove([*_checkpoints(self.directory), *abandoned])
-
-    def _remove(self, paths: list[Path]) -> None:
-        for path in paths:
-            shutil.rmtree(path, ignore_errors=True)
+            require_free(self.directory / MODEL, overwrite=self.overwrite)
+            write_bundle(self.directory / MODEL, *_pack(run), _checkpoints(self.directory))
+            for draft in self.directory.glob(_OLD_DRAFT):
+                shutil.rmtree(draft, ignore_errors=True)
 
 
-def _checkpoints(directory: Path | None) -> list[Path]:
-    """The newest first. Other programs' directories of the same name have no arrays/."""
-    paths = [] if directory is None else [p.parent for p in directory.glob("checkpoint-*/arrays")]
+def _checkpoints(directory: Path | None) -> dict[Path, int]:
+    """With their steps, the newest first. Other programs' directories may have such names too."""
+    paths = [] if directory is None else filter(is_bundle, directory.glob("checkpoint-*"))
     steps = {path: int(match[1]) for path in paths if (match := _CHECKPOINT.fullmatch(path.name))}
-    return sorted(steps, key=steps.__getitem__, reverse=True)
+    return dict(sorted(steps.items(), key=lambda item: -item[1]))
 
 
 def _pack(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -157,8 +210,8 @@ def _pack(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     content = {
         "labels": design.zones.layout.labels(),
         "lines": design.zones.lines,
-        **{name: getattr(design, name) for name in ("buses", "inputs", "shed_price", "hidden")},
-        **{name: getattr(run, name) for name in ("scenarios", "infeasible", "seed")},
+        **{name: getattr(design, name) for name in _DESIGN},
+        **{name: getattr(run, name) for name in _RECORD},
     }
     calibration = model.calibration.get_value()
     groups = {
@@ -172,17 +225,16 @@ def _pack(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _unpack(content: Mapping[str, Any], arrays: Arrays) -> Run:
+    """A field that came after the bundle was written takes its default."""
+
+    def members(names: Any) -> dict[str, Any]:
+        given = {name: content[name] for name in names if name in content}
+        return {name: tuple(x) if isinstance(x, list) else x for name, x in given.items()}
+
     history = tuple(Progress(int(steps), *rest) for steps, *rest in arrays.pop("history").tolist())
     arrays = jax.device_put(arrays)
-    layout = Layout.build(**content["labels"])
-    feeder = Feeder(layout=layout, **_group(arrays, "feeder"))
-    design = Design(
-        Zones(layout, tuple(content["lines"])),
-        tuple(content["buses"]),
-        tuple(content["inputs"]),
-        content["shed_price"],
-        tuple(content["hidden"]),
-    )
+    feeder = Feeder.build(**content["labels"], **_group(arrays, "feeder"))
+    design = Design(Zones(feeder.layout, tuple(content["lines"])), **members(_DESIGN))
     known: dict[str, Any] = {
         name: arrays.get(f"calibration.{name}", _group(arrays, f"calibration.{name}"))
         for name in Calibration._fields
@@ -196,7 +248,7 @@ def _unpack(content: Mapping[str, Any], arrays: Arrays) -> Run:
     return Run(
         model=model,
         history=history,
-        **{name: content[name] for name in ("scenarios", "infeasible", "seed")},
+        **members(_RECORD),
         test=dataclasses.replace(feeder, **test) if test else None,
     )
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ldfjax import parallel
 from ldfjax.errors import InputError
 from ldfjax.network import Feeder
+from ldfjax.network.sampling import Recipe
 from ldfjax.surrogate.data import Data, Page, in_chunks, rows_of, with_rows
 from ldfjax.surrogate.examples import Examples, NothingFeasible, price_error
 from ldfjax.surrogate.model import HIDDEN, Surrogate
@@ -35,6 +36,7 @@ def train(
     scenarios: Feeder | int | None = None,
     *,
     weights: ArrayLike | None = None,
+    recipe: Recipe = "demand",
     minutes: float | None = None,
     steps: int | None = None,
     seed: int = 0,
@@ -48,25 +50,40 @@ def train(
 ) -> Run:
     """Label scenarios with the solver, and train a surrogate on their costs and gradients.
 
+    It learns the linear model.
+
     Args:
         feeder: one scenario, which the others vary.
         scenarios: a batch of your own, of which a tenth (at most 2048) is held out for validation
             and as many for testing. Or how many to draw from `ldfjax.sample_scenarios`. By default
             fresh ones are drawn for as long as the run lasts.
         weights: how likely each of your own scenarios is.
+        recipe: the distribution of drawn scenarios, as in `ldfjax.sample_scenarios`.
         minutes: the time for everything, compiling and saving included. It is 2 by default.
         steps: a number of steps in place of a time. Then a seed always gives the same model.
+        seed: of the scenarios, the first weights and the minibatches.
         shed_price: let demand go unserved at this price, so that overloads can be learned.
         hidden: the widths of the perceptron.
+        batch_size: the number of examples in a step.
         directory: where to keep checkpoints and then the model. An unfinished run there resumes.
         overwrite: replace a model there, or an unfinished run with other arguments.
         mesh: split labelling and each step over these devices. Every process must make this call.
         on_progress: called with each new point of the learning curve.
+
+    Returns:
+        The model, with the record of its training.
+
+    Raises:
+        InputError: if no scenario has a solution, if `directory` holds a model or a run with other
+            arguments, or if another run is writing there.
     """
     started = time.monotonic()
     _check(feeder, scenarios, minutes, steps, seed, shed_price, hidden, batch_size)
     shed_price = None if shed_price is None else float(shed_price)
-    data = Data(feeder, scenarios, weights, seed=seed, shed_price=shed_price, mesh=mesh)
+    mesh = None if mesh is None else parallel.automatic(mesh)
+    data = Data(
+        feeder, scenarios, weights, seed=seed, shed_price=shed_price, recipe=recipe, mesh=mesh
+    )
     settings = {
         "scenarios": data.fingerprint(),
         "steps": steps,
@@ -74,13 +91,25 @@ def train(
         "shed_price": shed_price,
         "hidden": list(hidden),
         "batch_size": batch_size,
+        # A setting that is None matches checkpoints from before it existed.
+        "recipe": None if recipe == "demand" else recipe,
     }
     checkpoints = Checkpoints(directory, settings, overwrite=overwrite)
-    run, state = checkpoints.resume() or _start(data, hidden)
-    parallel.wait_for_all()  # or process 0 might write before another has read
     seconds = 60 * (minutes or DEFAULT_MINUTES) - (directory is not None) * _SECONDS_TO_SAVE
-    loop = _Loop(data, run, state, _Budget(steps, seconds, started, run.history), batch_size)
+    with checkpoints.claimed():
+        run, state = checkpoints.resume() or _start(data, hidden)
+        parallel.wait_for_all()  # or process 0 might write before another has read
+        loop = _Loop(data, run, state, _Budget(steps, seconds, started, run.history), batch_size)
+        _run_to_the_end(loop, checkpoints, on_progress)
+        checkpoints.finish(loop.run)
+    parallel.wait_for_all()
+    return loop.run
 
+
+def _run_to_the_end(
+    loop: "_Loop", checkpoints: Checkpoints, on_progress: Callable[[Progress], None] | None
+) -> None:
+    keeps = checkpoints.directory is not None
     saved, shown = -math.inf, -math.inf
     try:
         while True:
@@ -92,19 +121,14 @@ def train(
                     on_progress(loop.run.history[-1])
             if done >= 1:
                 break
-            if directory is not None and parallel.agree(
-                time.monotonic() > saved + _CHECKPOINT_SECONDS
-            ):
+            if keeps and parallel.agree(time.monotonic() > saved + _CHECKPOINT_SECONDS):
                 checkpoints.keep(loop.measure(), loop.state)
                 saved = time.monotonic()
             loop.advance()
     except KeyboardInterrupt:
-        if directory is not None:
+        if keeps:
             checkpoints.keep(loop.measure(), loop.state)
         raise
-    checkpoints.finish(loop.run)
-    parallel.wait_for_all()
-    return loop.run
 
 
 def _start(data: Data, hidden: Sequence[int]) -> tuple[Run, TrainState]:
@@ -116,7 +140,12 @@ def _start(data: Data, hidden: Sequence[int]) -> tuple[Run, TrainState]:
             "(--shed-load, or shed_price=) training can run through overloads."
         )
     model = Surrogate.create(
-        data.feeder, first.examples, inputs=data.inputs, hidden=hidden, seed=data.seed
+        data.feeder,
+        first.examples,
+        inputs=data.inputs,
+        hidden=hidden,
+        seed=data.seed,
+        recipe=data.recipe,
     )
     test = None if data.test is None else with_rows(model.feeder, jax.device_put(data.test))
     return Run(model=model, seed=data.seed, test=test), TrainState.create(model)

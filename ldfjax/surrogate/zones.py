@@ -73,7 +73,4 @@ class Zones:
 
 def buses_below(tree: Tree, heads: Indices) -> NDArray[np.bool_]:
     """Whether the bus of a column is, or lies below, the head of a row."""
-    below = np.arange(len(tree.parent))[:, None] == heads
-    for buses, above in tree.rounds:
-        below[buses] |= below[above]
-    return below.T
+    return tree.path_max(heads[:, None] == np.arange(len(tree.parent)))
