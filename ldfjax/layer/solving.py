@@ -70,11 +70,13 @@ def solve(
     exact = not _is_traced_or(smoothing, lambda value: value > 0)
 
     if backend == "cvxpylayers":
-        from ldfjax.layer.reference import solve_with_cvxpylayers
+        from ldfjax.reference import solve_with_cvxpylayers
 
         if not exact:
             raise InputError('The "cvxpylayers" back end has no smoothing. Use backend="auto".')
-        return solve_with_cvxpylayers(feeder, constraints=constraints)
+        fields = dict(solve_with_cvxpylayers(feeder, constraints=constraints))
+        del fields["s_price"]
+        return Solution(**fields)
     if constraints is not None:
         raise InputError('Your own constraints need backend="cvxpylayers".')
 

@@ -71,6 +71,61 @@ def test_gradient_of_every_output_by_every_field_matches_the_tree_solver():
         assert_allclose(getattr(gradient, name), wanted, atol=tolerance, err_msg=name)
 
 
+def four_copies_of_case33bw():
+    """One feeder of 132 buses, in which voltage floors bind."""
+    one, shifts = ldfjax.load("case33bw"), 100 * np.arange(4)[:, None]
+    one = one.add_generator([18, 25, 33], cost=[30, 35, 40], p_max=1, q_min=-0.1, q_max=0.1)
+    one = one.replace(gen_cost_quadratic=[1, 5, 6, 7], v_min=0.96)
+    labels = ["bus_ids", "branch_from", "branch_to", "gen_bus", "slack_bus"]
+    return Feeder.build(
+        **{name: (np.array(getattr(one, name)) + shifts).ravel() for name in labels},
+        **{name: np.tile(x, 4) if x.ndim else x for name, x in one.numbers().items()},
+    )
+
+
+def test_the_gradient_on_a_large_feeder_with_binding_voltages_matches_differences():
+    feeder, rng = four_copies_of_case33bw(), np.random.default_rng(0)
+    weights, direction = rng.normal(size=16), rng.normal(size=132)
+    assert solve(feeder).voltage_price.max() > 1
+
+    def dispatch(step):
+        return solve(feeder.replace(p_demand=feeder.p_demand + step * direction)).p_gen @ weights
+
+    assert_allclose(jax.grad(dispatch)(0.0), (dispatch(1e-4) - dispatch(-1e-4)) / 2e-4, rtol=1e-4)
+
+
+def test_the_gradient_of_a_dispatch_that_is_not_unique_is_refused():
+    tied = chain().replace(gen_cost=3.0)
+    with pytest.raises(InputError, match="no gradient to trust"):
+        jax.grad(lambda feeder: solve(feeder).p_gen[0])(tied)
+    assert_allclose(jax.grad(lambda feeder: solve(feeder).cost)(tied).p_demand, 3, atol=1e-6)
+
+
+def test_own_constraints_with_an_exponential_are_differentiated_and_with_a_matrix_refused():
+    def local(feeder, rule):
+        return solve(feeder, lambda x: [rule(*x.p_gen)]).p_gen[1]
+
+    # exp(4 p) = 1 + (demand − p), so dp/d(demand) = 1 / (4 exp(4 p) + 1).
+    p, slope = jax.value_and_grad(local)(chain(), lambda grid, p: cp.exp(4 * p) <= 1 + grid)
+    assert_allclose(slope.p_demand[1], 1 / (4 * np.exp(4 * p) + 1), rtol=1e-4)
+    with pytest.raises(InputError, match="semidefinite"):
+        jax.grad(local)(chain(), lambda grid, p: cp.bmat([[grid, p], [p, 0.1]]) >> 0)
+
+
+def test_an_inverter_that_must_make_reactive_power_has_less_room_for_real():
+    feeder = chain().replace(s_max=[np.inf, 0.25], q_min=[-1, 0.15], q_max=[1, 0.15])
+    assert_allclose(solve(feeder).p_gen, [0.8, 0.2], atol=1e-7)
+    assert_allclose(jax.grad(purchases)(feeder).s_max, [0, -2 * 0.25 / 0.2], atol=1e-5)
+
+
+def test_a_free_substation_lowers_its_voltage_to_let_more_power_in():
+    # The squared voltage at bus 2 is the substation's, plus 0.04 p − 0.02.
+    feeder = chain().replace(flow_limit=np.inf, v_max=1.0).with_free_voltage(v_min=0.99**0.5)
+    solution = solve(feeder)
+    assert_allclose(solution.p_gen, [0.25, 0.75], atol=1e-7)
+    assert_allclose(solution.voltage_price[0], 2 / 0.04 * 2 * 0.99**0.5, rtol=1e-6)
+
+
 def test_of_two_equal_bounds_the_one_that_holds_gets_the_derivative():
     gradient = jax.grad(purchases)(chain().replace(p_min=[0, 0.25], p_max=[2, 0.25]))
     assert_allclose(gradient.p_max, [0, 1 - 3], atol=1e-6)

@@ -1,4 +1,4 @@
-"""The `"cvxpylayers"` back end: the same model through CVXPY, open to the user's constraints."""
+"""Solving and differentiating a batch, one scenario after another."""
 
 from typing import Any
 
@@ -7,35 +7,35 @@ import jax.numpy as jnp
 import numpy as np
 
 from ldfjax.errors import InputError
-from ldfjax.layer.reference_model import (
-    Arrays,
-    Constraints,
-    Model,
-    Units,
-    pattern_of,
-    to_parameters,
-    to_solution,
-)
-from ldfjax.layer.solution import Solution
 from ldfjax.network import Feeder
 from ldfjax.network.fields import core_shape
 from ldfjax.network.layout import Layout
 from ldfjax.network.validation import check_values
+from ldfjax.reference.conic import Arrays, ConicProgram
+from ldfjax.reference.model import (
+    Constraints,
+    Units,
+    pattern_of,
+    state_problem,
+    to_parameters,
+    to_solution,
+)
 from ldfjax.solver.status import Status
 
 # Each float field of a solution, and a field of the feeder that has its shape.
 _SHAPED_LIKE = {
     "cost": "fixed_cost",
-    **dict.fromkeys(["p_gen", "q_gen"], "gen_cost"),
+    **dict.fromkeys(["p_gen", "q_gen", "s_price"], "gen_cost"),
     **dict.fromkeys(["p_flow", "q_flow", "flow_price"], "flow_limit"),
     **dict.fromkeys(["voltage", "price_p", "price_q", "voltage_price"], "p_demand"),
 }
 
 
-def solve_with_cvxpylayers(feeder: Feeder, *, constraints: Constraints | None = None) -> Solution:
-    """Solve each scenario with Clarabel, and differentiate it in reverse mode with cvxpylayers.
+def solve_with_cvxpylayers(feeder: Feeder, *, constraints: Constraints | None = None) -> Arrays:
+    """Solve each scenario with Clarabel, and differentiate it in reverse mode.
 
-    `constraints` takes the model's `Variables` and returns further CVXPY constraints.
+    `constraints` takes the model's `Variables` and returns further CVXPY constraints. The result
+    holds the arrays of a `Solution` by name.
     """
     if constraints is not None and not callable(constraints):
         raise InputError(
@@ -45,27 +45,27 @@ def solve_with_cvxpylayers(feeder: Feeder, *, constraints: Constraints | None = 
     layout, batch = feeder.layout, feeder.batch_shape
     given = feeder.broadcast().numbers()
     dtype = jnp.result_type(*given.values())
-    models: dict[Any, Model] = {}
+    models: dict[Any, ConicProgram] = {}
     scenarios: dict[tuple[int, ...], _Scenario] = {}
 
-    def forward(numbers: Arrays) -> tuple[Solution, None]:
+    def forward(numbers: Arrays) -> tuple[Arrays, None]:
         numbers = _on_host(numbers)
         fields: dict[str, Any] = {
             name: np.full(batch + core_shape(layout, like), np.nan, dtype)
             for name, like in _SHAPED_LIKE.items()
         }
         fields |= {name: np.zeros(batch, np.int32) for name in ("status", "iterations")}
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
             for at in np.ndindex(batch):
                 scenarios[at] = _Scenario(layout, _select(numbers, at))
                 for name, value in scenarios[at].solve(models, constraints).items():
                     fields[name][at] = value
-        return Solution(**jax.device_put(fields | {"ok": fields["status"] == Status.OK})), None
+        return jax.device_put(fields | {"ok": fields["status"] == Status.OK}), None
 
-    def backward(_: None, cotangent: Solution) -> tuple[Arrays]:
-        weights = _on_host({name: getattr(cotangent, name) for name in _SHAPED_LIKE})
+    def backward(_: None, cotangent: Arrays) -> tuple[Arrays]:
+        weights = _on_host({name: cotangent[name] for name in _SHAPED_LIKE})
         gradient = {name: np.zeros(value.shape, value.dtype) for name, value in given.items()}
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
             for at, scenario in scenarios.items():
                 for name, value in scenario.pull_back(_select(weights, at)).items():
                     gradient[name][at] = value
@@ -84,38 +84,36 @@ class _Scenario:
         self.layout, self.numbers = layout, numbers
         self.ok = False
 
-    def solve(self, models: dict[Any, Model], constraints: Constraints | None) -> Arrays:
+    def solve(self, models: dict[Any, ConicProgram], constraints: Constraints | None) -> Arrays:
         try:
             check_values(self.layout, self.numbers)
         except InputError:
             return {"status": Status.INVALID}
-        self.units = Units.of(self.numbers)
+        self.units = Units.of(self.layout, self.numbers)
         parameters = _on_host(to_parameters(self.layout, self.numbers, self.units))
         key = self.units.power, *(mask.tobytes() for mask in pattern_of(parameters).values())
         if key not in models:
-            models[key] = Model(self.layout, parameters, self.units.power, constraints)
+            models[key] = state_problem(self.layout, parameters, self.units.power, constraints)
         self.model = models[key]
-        status, iterations, self.outputs = self.model.solve(parameters)
-        self.ok = status == Status.OK
+        self.result = self.model.solve(parameters)
+        self.outputs, self.ok = self.model.read(self.result), self.result.status == Status.OK
         fields = self._to_solution(self.numbers, self.outputs) if self.ok else {}
-        return {**fields, "status": status, "iterations": iterations}
+        return {**fields, "status": self.result.status, "iterations": self.result.iterations}
 
     def pull_back(self, weights: Arrays) -> Arrays:
         if not self.ok:
             return {}
         direct, by_output = jax.vjp(self._to_solution, self.numbers, self.outputs)[1](weights)
-        # diffcp takes weights below 1e-8 for zero, so hand it weights of order 1.
-        size = max(np.max(np.abs(value), initial=0.0) for value in by_output.values())
-        if size == 0:
+        if not any(np.any(value) for value in by_output.values()):
             return direct
-        by_output = {name: np.asarray(value) / size for name, value in by_output.items()}
-        (implicit,) = jax.vjp(self._through_layer, self.numbers)[1](by_output)
-        return {name: direct[name] + size * np.asarray(implicit[name]) for name in direct}
+        by_parameter = self.model.pull_back(self.result, by_output)
+        (implicit,) = jax.vjp(self._to_parameters, self.numbers)[1](by_parameter)
+        return {name: direct[name] + np.asarray(implicit[name]) for name in direct}
 
     def _to_solution(self, numbers: Arrays, outputs: Arrays) -> Arrays:
         return to_solution(self.layout, numbers, outputs, self.units)
 
-    def _through_layer(self, numbers: Arrays) -> Arrays:
+    def _to_parameters(self, numbers: Arrays) -> Arrays:
         parameters = dict(to_parameters(self.layout, numbers, self.units))
         for name in "pq":
             # The model leaves out a quadratic term of zero. To first order it acts as its tangent.
@@ -126,7 +124,7 @@ class _Scenario:
             lower, upper = parameters[f"{name}_min"], parameters[f"{name}_max"]
             upper_holds = (lower == upper) & (self.outputs[f"{name}_limit_price"] < 0)
             parameters[f"{name}_min"] = jnp.where(upper_holds, upper, lower)
-        return self.model.differentiable(parameters)
+        return {name: parameters[name] for name in self.model.sizes}
 
 
 def _select(arrays: Arrays, at: tuple[int, ...]) -> Arrays:
