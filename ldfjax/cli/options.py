@@ -2,26 +2,22 @@
 
 import argparse
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import ldfjax
 from ldfjax.cli import console
-from ldfjax.cli.main import BAD_INPUT, FAILED, INFEASIBLE, CommandError
+from ldfjax.cli.failures import require_solved as require_solved
 from ldfjax.errors import InputError, listing
 from ldfjax.files import publish_directory, refuse_to_overwrite
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.io.stock import recipe_for
 from ldfjax.network import Feeder
 from ldfjax.network.labels import locate
-from ldfjax.solver.status import Status
-
-if TYPE_CHECKING:
-    from ldfjax.diagnosis import Diagnosis
 
 
 def positive_number(text: str) -> float:
@@ -134,6 +130,12 @@ def add_scenarios(
             help=f"01/02/2026 is in {month}",
         )
     add(
+        "--decimal",
+        metavar="MARK",
+        choices=[".", ","],
+        help="the decimal mark, . or , if the file's numbers could be read both ways",
+    )
+    add(
         "--align",
         action="store_true",
         help="keep the time that all files cover, and hold longer periods over shorter ones",
@@ -206,7 +208,9 @@ def read_scenarios(args: argparse.Namespace, feeder: Feeder) -> Scenarios:
     """A feeder under the options of `add_scenarios`. With no file, it keeps its own scenarios."""
     batch = feeder.batch_shape
     given = {"columns": args.column, "only_named_columns": args.only_named_columns}
-    given |= {name: getattr(args, name) for name in ("where", "sheet", "timezone", "align")}
+    given |= {
+        name: getattr(args, name) for name in ("where", "sheet", "timezone", "decimal", "align")
+    }
     given = {name: value for name, value in given.items() if value}
     if not args.scenarios:
         if given:
@@ -287,42 +291,3 @@ def publishing(
 def report_written(args: argparse.Namespace, names: Sequence[str]) -> None:
     if args.out:
         console.note(f"\nWrote {listing(names)} in {args.out}.")
-
-
-def require_solved(
-    feeder: Feeder, status: object, labels: Sequence[str] | None = None, *, model: str = "linear"
-) -> None:
-    """End the command, explaining why, unless every code of a `Solution.status` is OK."""
-    codes = np.ravel(np.asarray(status))
-    failed = np.flatnonzero(codes != Status.OK)
-    if not failed.size:
-        return
-    first, lines = int(failed[0]), []
-    if feeder.batch_shape:
-        names = [labels[index] if labels else index for index in failed.tolist()]
-        lines.append(f"No solution in {failed.size} of {codes.size} scenarios: {listing(names)}.")
-        lines.append(f"In scenario {names[0]}:")
-        feeder = feeder.select(np.unravel_index(first, feeder.batch_shape))
-
-    code = Status(codes[first])
-    if code == Status.INVALID:
-        feeder.validate()
-    if code in (Status.INFEASIBLE, Status.NOT_CONVERGED):
-        with console.progress("Looking for the limits at fault"):
-            diagnosis = ldfjax.diagnose(feeder, **({} if model == "linear" else {"model": model}))
-        if not diagnosis.feasible:
-            hints = _hints(diagnosis, is_batch=bool(lines))
-            raise CommandError("\n".join([*lines, str(diagnosis), "", *hints]), INFEASIBLE)
-        code = Status.NOT_CONVERGED
-    exit_status = BAD_INPUT if code == Status.UNBOUNDED else FAILED
-    raise CommandError("\n".join([*lines, code.advice]), exit_status)
-
-
-def _hints(diagnosis: "Diagnosis", *, is_batch: bool) -> Iterator[str]:
-    if is_batch:
-        yield "`ldfjax diagnose FEEDER --scenarios FILE` examines every scenario."
-    elif diagnosis.mendable:
-        yield "`ldfjax diagnose FEEDER --out NEW.json` saves the feeder with these limits moved."
-    overloaded = any(move.field not in ("p_min", "q_min", "v_max") for move in diagnosis.moves)
-    if overloaded and not diagnosis.feeder.is_shedding.any():
-        yield "--shed-load PRICE lets demand go unserved at that price."

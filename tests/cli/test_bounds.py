@@ -6,6 +6,7 @@ import pytest
 
 import ldfjax
 from ldfjax.cli.main import main
+from ldfjax.pricing import running
 from tests.pricing.cases import counterexample
 
 
@@ -59,7 +60,10 @@ def test_a_feeder_that_is_unbounded_without_ratings_has_nothing_to_compare_with(
     assert status == 2 and "once the ratings are lifted" in err
 
 
-def test_scenarios_are_weighed_and_saved_even_if_one_is_infeasible(bounds, tmp_path):
+def test_scenarios_are_weighed_and_saved_by_chunks_even_if_one_is_infeasible(
+    bounds, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(running, "BUSES_AT_A_TIME", 6)  # two scenarios, and then a padded one
     table, out = tmp_path / "day.csv", tmp_path / "out"
     table.write_text("time,weight,p_demand:1,p_demand:2\nday,1,1,0\nnight,3,0.2,0\nstorm,1,1,9\n")
     status, text, err = bounds("--scenarios", table, "--out", out)
@@ -74,3 +78,8 @@ def test_scenarios_are_weighed_and_saved_even_if_one_is_infeasible(bounds, tmp_p
     assert (out / "bounds.png").read_bytes().startswith(b"\x89PNG")
     status, _, err = bounds("--scenarios", table, "--out", out)
     assert status == 2 and "exists already" in err
+
+
+def test_the_ac_model_is_refused(bounds):
+    status, out, err = bounds("--model", "ac")
+    assert (status, out) == (2, "") and "proven for the linear model only" in err

@@ -1,0 +1,69 @@
+"""Ending a command whose problem has no solution, with the cause and a way out."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import ldfjax
+from ldfjax.cli import console
+from ldfjax.cli.main import BAD_INPUT, FAILED, INFEASIBLE, CommandError
+from ldfjax.errors import listing
+from ldfjax.layer import Status
+from ldfjax.network import Feeder
+
+if TYPE_CHECKING:
+    from ldfjax.diagnosis import Diagnosis
+    from ldfjax.layer import Model
+
+# Limits that too little demand breaks, so that shedding more of it cannot help.
+_AGAINST_SURPLUS = ("p_min", "q_min", "v_max")
+
+
+def require_solved(
+    feeder: Feeder,
+    status: object,
+    labels: Sequence[str] | None = None,
+    *,
+    model: "Model" = "linear",
+) -> None:
+    """End the command, explaining why, unless every code of a `Solution.status` is OK."""
+    codes = np.ravel(np.asarray(status))
+    failed = np.flatnonzero(codes != Status.OK)
+    if not failed.size:
+        return
+    first, lines = int(failed[0]), []
+    if feeder.batch_shape:
+        names = [labels[index] if labels else index for index in failed.tolist()]
+        lines.append(f"No solution in {failed.size} of {codes.size} scenarios: {listing(names)}.")
+        lines.append(f"In scenario {names[0]}:")
+        feeder = feeder.select(np.unravel_index(first, feeder.batch_shape))
+
+    code = Status(codes[first])
+    if code == Status.INVALID:
+        feeder.validate()
+    if code in (Status.INFEASIBLE, Status.NOT_CONVERGED):
+        with console.progress("Looking for the limits at fault"):
+            diagnosis = ldfjax.diagnose(feeder, **({} if model == "linear" else {"model": model}))
+        if not diagnosis.feasible:
+            hints = _hints(diagnosis, model, is_batch=bool(lines))
+            raise CommandError("\n".join([*lines, str(diagnosis), "", *hints]), INFEASIBLE)
+    raise unexplained(code, *lines)
+
+
+def unexplained(code: Status, *lines: str) -> CommandError:
+    """The error for a status that no limit is to blame for."""
+    code = Status.NOT_CONVERGED if code == Status.INFEASIBLE else code
+    exit_status = BAD_INPUT if code == Status.UNBOUNDED else FAILED
+    return CommandError("\n".join([*lines, code.advice]), exit_status)
+
+
+def _hints(diagnosis: "Diagnosis", model: "Model", *, is_batch: bool) -> Iterator[str]:
+    command = f"ldfjax diagnose FEEDER{' --model ac' * (model == 'ac')}"
+    if is_batch:
+        yield f"`{command} --scenarios FILE` examines every scenario."
+    elif diagnosis.mendable:
+        yield f"`{command} --out NEW.json` saves the feeder with these limits moved."
+    overloaded = any(move.field not in _AGAINST_SURPLUS for move in diagnosis.moves)
+    if overloaded and not diagnosis.feeder.is_shedding.any():
+        yield "--shed-load PRICE lets demand go unserved at that price."
