@@ -96,11 +96,15 @@ def _feeder_2(old: Document) -> Document:
 
 
 def _surrogate_2(old: Document) -> Document:
-    return old | {"content": _feeder_2(old["content"])}
+    return old | {"content": _feeder_2(old["content"]) | {"recipe": "demand"}}
 
 
 def _linear(old: Document) -> Document:
     return old | {"model": "linear"}
+
+
+def _plan_2(old: Document) -> Document:
+    return _linear(old) | {"bound_proven": True}
 
 
 def _sweep_2(old: Document) -> Document:
@@ -138,5 +142,5 @@ RESULTS = Format("ldfjax-results", (_results_2,))
 SCHEDULE = Format("ldfjax-schedule")
 BOUNDS = Format("ldfjax-bounds")
 DIAGNOSIS = Format("ldfjax-diagnosis", (_linear,))
-PLAN = Format("ldfjax-plan", (_linear,))
+PLAN = Format("ldfjax-plan", (_plan_2,))
 EVALUATION = Format("ldfjax evaluation")

@@ -46,7 +46,14 @@ _PARTS = ("energy", "congestion", "voltage", "loss")
 
 
 class Frames(NamedTuple):
-    """A solution as pandas tables, indexed by label, and first by scenario if there are several."""
+    """A solution as pandas tables, indexed by label, and first by scenario if there are several.
+
+    Attributes:
+        summary: each scenario's cost, status and losses.
+        buses: demand, voltage and prices.
+        lines: flows, ratings and their prices.
+        generators: the dispatch.
+    """
 
     summary: "DataFrame"
     buses: "DataFrame"

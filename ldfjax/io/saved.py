@@ -99,23 +99,29 @@ def read_saved_storage(document: dict[str, Any]) -> Storage:
     )
 
 
-def fingerprint(feeder: Feeder, notes: object = None) -> str:
-    """A hash of a feeder and some notes, which fields of later releases leave as it is.
+def significant_fields(feeder: Feeder) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    """The labels and numbers to hash, so that the fields of later releases change no stored hash.
 
-    Such a field counts only where it differs from what an older file would give it.
+    Such a field counts only where it differs from what a file of version 1 would give it.
     """
     labels = feeder.layout.labels()
     first = {name: labels[name] for name in formats.FIRST_LABELS}
     implied = Layout.build(**formats.with_gen_kinds(first)).labels()
-    later = {name: value for name, value in labels.items() if value != implied[name]}
-    digest = hashlib.sha256(repr((first | later, notes)).encode())
-    for name, value in feeder.numbers().items():
-        array = np.asarray(value)
-        if name not in formats.FIRST_NUMBERS:
-            if np.all(array == FIELDS[name].default):
-                continue
-            digest.update(name.encode())
-        digest.update(repr(array.shape).encode())
+    arrays = {name: np.asarray(value) for name, value in feeder.numbers().items()}
+    numbers = {
+        name: array
+        for name, array in arrays.items()
+        if name in formats.FIRST_NUMBERS or np.any(array != FIELDS[name].default)
+    }
+    return first | {name: x for name, x in labels.items() if x != implied[name]}, numbers
+
+
+def fingerprint(feeder: Feeder, notes: object = None) -> str:
+    """A hash of some notes and the `significant_fields` of a feeder."""
+    labels, numbers = significant_fields(feeder)
+    digest = hashlib.sha256(repr((labels, notes)).encode())
+    for name, array in numbers.items():
+        digest.update(f"{'' if name in formats.FIRST_NUMBERS else name}{array.shape}".encode())
         digest.update(array.ravel().view(np.uint8).data)
     return digest.hexdigest()
 
