@@ -7,29 +7,43 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ldfjax.layer import Solution
-from ldfjax.network import Feeder
+from ldfjax.network import Feeder, physics
+from ldfjax.network.arrays import any_rank
 
 NEGLIGIBLE = 1e-6
 """A multiplier below this share of its natural scale counts as zero."""
 
 
 class Binding(NamedTuple):
-    """Which limits have a price. Nothing binds in a scenario that failed."""
+    """Which limits have a price. Nothing binds in a scenario that failed.
+
+    Attributes:
+        lines: per branch, whether its rating binds, at either end.
+        voltages: per bus, whether its floor or its ceiling binds.
+    """
 
     lines: Bool[Array, "*batch branch"]
     voltages: Bool[Array, "*batch bus"]
 
 
 @jax.jit
+@any_rank
 def binding_limits(feeder: Feeder, solution: Solution) -> Binding:
     """Find the lines and voltage limits that bind.
 
     An interior-point solver leaves a slack limit a tiny multiplier, and a binding one a tiny slack.
     So a limit binds where its multiplier is the larger of the two, each on its own scale.
+
+    Args:
+        feeder: the one that was solved.
+        solution: from `solve` or `schedule`, in either model.
+
+    Returns:
+        A flag for each rating and each bus.
     """
     price = price_scale(feeder, solution)[..., None]
-    cost = price * power_scale(feeder, solution)[..., None]
-    flow = jnp.hypot(solution.p_flow, solution.q_flow)
+    cost = price * dispatch_scale(feeder, solution)[..., None]
+    flow = apparent_flow(feeder, solution)
     spare_flow = jnp.where(feeder.flow_limit > 0, 1 - flow / feeder.flow_limit, 0)
     spare_voltage = jnp.minimum(solution.voltage - feeder.v_min, feeder.v_max - solution.voltage)
     return Binding(
@@ -38,6 +52,7 @@ def binding_limits(feeder: Feeder, solution: Solution) -> Binding:
     )
 
 
+@any_rank
 def price_scale(feeder: Feeder, solution: Solution | None = None) -> Float[Array, "*batch"]:
     """The dearest offer, at its output if that is known, or 1 if everything is free."""
     real, reactive = abs(feeder.gen_cost), abs(feeder.reactive_cost)
@@ -48,8 +63,23 @@ def price_scale(feeder: Feeder, solution: Solution | None = None) -> Float[Array
     return jnp.where(dearest > 0, dearest, 1)
 
 
-def power_scale(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"]:
-    """The total demand or the total real output, whichever is larger, or 1 if nothing flows."""
-    demand = jnp.hypot(feeder.p_demand, feeder.q_demand).sum(axis=-1)
-    power = jnp.maximum(demand, abs(solution.p_gen).sum(axis=-1))
-    return jnp.where(power > 0, power, 1)
+def dispatch_scale(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"]:
+    """The feeder's scale of power or the total real output, whichever is larger."""
+    return jnp.maximum(physics.power_scale(feeder), abs(solution.p_gen).sum(axis=-1))
+
+
+def apparent_flow(feeder: Feeder, solution: Solution) -> Float[Array, "*batch branch"]:
+    """The MVA at each branch's fuller end."""
+    p, q = solution.p_flow, solution.q_flow
+    if getattr(solution, "model", "linear") == "linear":
+        return jnp.hypot(p, q)
+    p_loss, q_loss = physics.branch_losses(feeder, p, q, solution.voltage)
+    return jnp.maximum(jnp.hypot(p, q), jnp.hypot(p - p_loss, q - q_loss))
+
+
+def binding_inverters(feeder: Feeder, solution: Solution) -> Bool[Array, "*batch generator"]:
+    """Where `s_max` binds, by the test of `binding_limits`."""
+    output = jnp.hypot(solution.p_gen, solution.q_gen)
+    spare = jnp.where(feeder.s_max > 0, 1 - output / feeder.s_max, 0)
+    price = price_scale(feeder, solution)[..., None]
+    return getattr(solution, "s_price", 0) > price * jnp.maximum(spare, NEGLIGIBLE)

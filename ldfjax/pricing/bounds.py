@@ -1,6 +1,7 @@
 """Theorem 1 and the path bound, from given flow prices and with no solve.
 
-These are the formulas alone. `congestion_bounds` also checks their hypotheses.
+These are the formulas alone, which are proven for the linear model where no inverter limit binds.
+`congestion_bounds` also checks their hypotheses.
 """
 
 import math
@@ -9,29 +10,65 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from numpy.typing import NDArray
 
 from ldfjax.network import Feeder
+from ldfjax.network.arrays import any_rank, sum_by
 from ldfjax.network.tree import Tree
-from ldfjax.pricing.arrays import count_below, load_buses, per, sum_by
 from ldfjax.pricing.binding import NEGLIGIBLE, price_scale
+from ldfjax.pricing.multipliers import per
+
+
+def load_buses(feeder: Feeder) -> NDArray[np.intp]:
+    """The paper's load buses: those with neither a substation nor a generator.
+
+    Args:
+        feeder: only its tree is read.
+
+    Returns:
+        Their positions in `bus_ids`, in order.
+    """
+    tree = feeder.tree
+    return np.setdiff1d(np.flatnonzero(tree.parent >= 0), tree.gen_bus)
+
+
+def count_below(tree: Tree, buses: NDArray[np.integer]) -> NDArray[np.intp]:
+    """Per branch, how many of `buses` it feeds."""
+    return tree.subtree_sum(np.bincount(buses, minlength=len(tree.parent)))[tree.downstream]
 
 
 @jax.jit
+@any_rank
 def theorem1_constant(feeder: Feeder, binding: ArrayLike) -> Float[Array, "*batch"]:
-    """The paper's K: √2 times the most load buses below any one of the `binding` lines."""
+    """The paper's K: √2 times the most load buses below any one of the binding lines.
+
+    Args:
+        feeder: only its tree is read.
+        binding: `[*batch, branch]`, whether each line binds.
+
+    Returns:
+        K, which is 0 if no load bus lies below one.
+    """
     below = count_below(feeder.tree, load_buses(feeder)).astype(feeder.p_demand.dtype)
     binds = per("branch", feeder, "binding", binding) != 0
     return math.sqrt(2) * jnp.where(binds, below, 0).max(axis=-1, initial=0)
 
 
 @jax.jit
+@any_rank
 def theorem1_bound(
     feeder: Feeder, flow_price: ArrayLike, *, binding: ArrayLike | None = None
 ) -> Float[Array, "*batch"]:
     """The right-hand side of Theorem 1: K times the sum of the binding lines' flow prices.
 
-    `flow_price` may have either sign, so C_flow will do. Unless `binding` says otherwise, a line
-    binds where its price is over a millionth of the dearest offer.
+    Args:
+        feeder: its tree and its offers are read.
+        flow_price: `[*batch, branch]`, per MVAh. Either sign will do, and so will C_flow.
+        binding: `[*batch, branch]`. By default a line binds where its price is over a millionth of
+            the dearest offer.
+
+    Returns:
+        One bound for every bus and both prices, per MWh.
     """
     size = abs(per("branch", feeder, "flow_price", flow_price))
     if binding is None:
@@ -42,6 +79,7 @@ def theorem1_bound(
 
 
 @jax.jit
+@any_rank
 def path_bound(
     feeder: Feeder,
     flow_price: ArrayLike,
@@ -59,10 +97,15 @@ def path_bound(
     them the bound takes the farthest generator, and given `redispatch` the nearest that will do.
 
     Args:
+        feeder: only its tree is read.
+        flow_price: `[*batch, branch]`, per MVAh, of either sign.
         voltage_change: ΔV, the voltage part of the price, congested minus uncongested. Leave it
             out where no voltage limit binds in either solve.
         redispatch: each generator's output, congested minus uncongested: real for the real price,
             and reactive for the reactive. Only its sign counts, so set rounding errors to zero.
+
+    Returns:
+        The bound on the size of the change, per MWh.
     """
     tree = feeder.tree
     has_generator = np.isin(np.arange(len(feeder.bus_ids)), tree.gen_bus)
@@ -101,15 +144,10 @@ def _longest_path(tree: Tree, distance: Array, bonus: Array) -> Array:
     going back down the line that the path came up. Lengths may be negative.
     """
     here = distance + bonus
-    below = here
-    for buses, above in reversed(tree.rounds):
-        below = below.at[..., above].max(below[..., buses])
-
+    below = tree.subtree_max(here)
     child, parent = tree.downstream, tree.upstream
     beside = _best_of_the_others(here, parent, below[..., child]) - 2 * distance[..., parent]
-    outside = jnp.full_like(here, -jnp.inf).at[..., child].set(beside)
-    for buses, above in tree.rounds:
-        outside = outside.at[..., buses].max(outside[..., above])
+    outside = tree.path_max(jnp.full_like(here, -jnp.inf).at[..., child].set(beside))
     return distance + jnp.maximum(below - 2 * distance, outside)
 
 

@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ldfjax import layer
+from ldfjax.errors import InputError
 from ldfjax.layer import Solution
 from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import fill_failed, pair
-from ldfjax.pricing.binding import binding_limits, power_scale
+from ldfjax.network.arrays import any_rank, pair
+from ldfjax.network.batches import fill_failed
+from ldfjax.pricing.binding import binding_inverters, binding_limits, dispatch_scale
 from ldfjax.pricing.bounds import path_bound, theorem1_bound, theorem1_constant
-from ldfjax.pricing.multipliers import Multipliers
-from ldfjax.pricing.uniqueness import read_nudges, with_nudges
+from ldfjax.pricing.components import price_components
+from ldfjax.pricing.uniqueness import solve_with_nudges
 
+Model = str
 _MOVED = 1e-4  # a generator has moved if its output changes by this share of the total
 
 
@@ -28,10 +30,11 @@ class CongestionBounds:
     Attributes:
         change_p, change_q: the congested price minus the uncongested one, with its sign.
         path_p, path_q: the path bound on the size of that change, given the redispatch.
-        path_applies: whether it is proven here: the uncongested prices are unique.
+        path_applies: whether it is proven here: the model is linear, the uncongested prices are
+            unique, and no inverter limit binds in either solve.
         theorem1: the paper's bound as printed, one number for every bus and both prices.
-        theorem1_applies: whether it is proven here: the uncongested prices are unique, K is at
-            least 1, and no voltage limit binds in either solve.
+        theorem1_applies: whether it is proven here: `path_applies`, K is at least 1, and no
+            voltage limit binds in either solve.
         k: the paper's constant K. It is 0 if no load bus lies below a binding line.
         binding: the lines that bind.
         voltage_binds: whether a voltage limit binds in either solve.
@@ -57,23 +60,42 @@ class CongestionBounds:
     uncongested: Solution
 
 
-def congestion_bounds(feeder: Feeder) -> CongestionBounds:
+def congestion_bounds(
+    feeder: Feeder, *, model: Model = "linear", unproven: bool = False
+) -> CongestionBounds:
     """Solve with and without the flow limits, and bound the change in every price.
 
     Time and memory are linear in the number of buses. Four of its six solves test uniqueness.
+
+    Args:
+        feeder: one scenario, or a batch.
+        model: "linear", for which the bounds are proven, or "ac".
+        unproven: evaluate the bounds on AC prices all the same. Neither is then said to apply.
+
+    Returns:
+        The changes, the bounds, and whether each is proven.
+
+    Raises:
+        InputError: for the AC model without `unproven`.
     """
+    if model == "ac" and not unproven:
+        raise InputError(
+            "Theorem 1 and the path bound are proven for the linear model only. To evaluate them "
+            "on AC prices with no guarantee, pass unproven=True."
+        )
     # JAX keeps no program on disk that calls the CPU kernel, so the rest is compiled apart from it.
-    both = _with_and_without_ratings(feeder)
-    return _compare(feeder, *read_nudges(both, layer.solve(with_nudges(both))))
+    return _compare(feeder, *solve_with_nudges(_with_and_without_ratings(feeder), model))
 
 
 @jax.jit
+@any_rank
 def _with_and_without_ratings(feeder: Feeder) -> Feeder:
     limits = jnp.broadcast_to(feeder.flow_limit, (*feeder.batch_shape, len(feeder.branch_ids)))
     return feeder.replace(flow_limit=jnp.stack([limits, jnp.full_like(limits, jnp.inf)]))
 
 
 @jax.jit
+@any_rank
 def _compare(feeder: Feeder, solutions: Solution, unique: Array) -> CongestionBounds:
     both = _with_and_without_ratings(feeder)
     ok = solutions.ok.all(axis=0)
@@ -84,9 +106,9 @@ def _compare(feeder: Feeder, solutions: Solution, unique: Array) -> CongestionBo
 
     safe = fill_failed(solutions.ok, solutions, 0)
     flow_price = safe.flow_price[0]
-    voltage = Multipliers.from_prices(both, 0.0, 0.0, safe.voltage_price).voltage_part(both)
+    voltage = fill_failed(solutions.ok, price_components(both, solutions).voltage, 0)
     redispatch = _change(pair(safe.p_gen, safe.q_gen))
-    redispatch *= abs(redispatch) > _MOVED * power_scale(both, safe)[0, ..., None, None]
+    redispatch *= abs(redispatch) > _MOVED * dispatch_scale(both, safe)[0, ..., None, None]
     path = path_bound(
         feeder, flow_price[..., None, :], voltage_change=_change(voltage), redispatch=redispatch
     )
@@ -99,7 +121,8 @@ def _compare(feeder: Feeder, solutions: Solution, unique: Array) -> CongestionBo
         "theorem1": theorem1_bound(feeder, flow_price, binding=lines),
         "k": k,
     }
-    path_applies = unique[1].all(axis=-1)
+    path_applies = unique[1].all(axis=-1) & ~binding_inverters(both, solutions).any(axis=(0, -1))
+    path_applies &= getattr(solutions, "model", "linear") == "linear"
     return CongestionBounds(
         **fill_failed(ok, numbers, jnp.nan),
         path_applies=path_applies,

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.pricing.arrays import probabilities
+from ldfjax.network.batches import probabilities
 from ldfjax.pricing.congestion import CongestionBounds
 
 
@@ -53,19 +53,37 @@ class PriceDistribution:
     unique: NDArray[np.float64]
 
 
+def summarise(sample: Any, weights: NDArray[np.float64], levels: Sequence[float]) -> Summary:
+    """Summarise the first axis. Rows of no weight are left out, and so may hold NaN."""
+    sample, weights = np.asarray(sample, float)[weights > 0], weights[weights > 0]
+    mean = np.average(sample, axis=0, weights=weights)
+    variance = np.average((sample - mean) ** 2, axis=0, weights=weights)
+    quantiles = np.quantile(sample, levels, axis=0, weights=weights, method="inverted_cdf")
+    return Summary(mean, np.sqrt(variance), quantiles)
+
+
 def price_distribution(
     bounds: CongestionBounds,
     *,
     weights: ArrayLike | None = None,
     levels: Sequence[float] = (0.05, 0.5, 0.95),
 ) -> PriceDistribution:
-    """Summarise `congestion_bounds(scenarios)` over its one batch axis, by default evenly."""
+    """Summarise `congestion_bounds(scenarios)` over its one batch axis.
+
+    Args:
+        bounds: of a batch `(scenario,)`.
+        weights: `[scenario]`, how likely each is. They are equal by default.
+        levels: of the quantiles, from 0 to 1.
+
+    Returns:
+        The statistics of the scenarios that were solved.
+    """
     ok = np.asarray(bounds.ok)
     if ok.ndim != 1:
         raise InputError(f"A distribution needs one axis of scenarios, not a batch of {ok.shape}.")
     if not all(0 <= level <= 1 for level in levels):
         raise InputError(f"The levels of quantiles lie between 0 and 1, unlike {levels}.")
-    given = probabilities("weights", weights, len(ok))
+    given = probabilities(weights, ok.shape)
     used = ok & (given > 0)
     if not used.any():
         raise InputError("No scenario was solved, so prices have no distribution.")
@@ -78,9 +96,7 @@ def price_distribution(
         return np.where(sample.all(axis=0), 1.0, mean(sample))  # certainty must not round off
 
     def summary(values: ArrayLike) -> Summary:
-        sample = np.asarray(values, float)[used]
-        quantiles = np.quantile(sample, levels, axis=0, weights=given[used], method="inverted_cdf")
-        return Summary(mean(sample), np.sqrt(mean((sample - mean(sample)) ** 2)), quantiles)
+        return summarise(values, given * used, levels)
 
     return PriceDistribution(
         solved=float(1 - given[~ok].sum()),

@@ -4,15 +4,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import pair, substation_of, sum_by
+from ldfjax.network import Feeder, physics
+from ldfjax.network.arrays import any_rank, pair, sum_by
 from ldfjax.pricing.binding import NEGLIGIBLE, price_scale
-from ldfjax.pricing.multipliers import Multipliers, voltage_gain
+from ldfjax.pricing.multipliers import Multipliers
+
+_BISECTIONS = 50
 
 
 @jax.jit
+@any_rank
 def cost_lower_bound(feeder: Feeder, multipliers: Multipliers) -> Float[Array, "*batch"]:
-    """A number that the optimal cost cannot lie below, and equals at the optimal multipliers.
+    """A number that the linear model's cost cannot lie below, and equals at its own multipliers.
 
     It is the minimum of the Lagrangian: what demand pays at these prices, less the most profit
     that generators could make and the rent of every limit. It falls linearly in each rating, at the
@@ -20,6 +23,13 @@ def cost_lower_bound(feeder: Feeder, multipliers: Multipliers) -> Float[Array, "
 
     Power balance caps an unlimited generator. Only if two of them could trade without end can the
     bound be −inf: when a price exceeds such an offer by over a millionth of the dearest one.
+
+    Args:
+        feeder: one scenario, or a batch.
+        multipliers: any.
+
+    Returns:
+        The bound, per hour. It says nothing of the AC model's cost.
     """
     multipliers = multipliers.restricted(feeder)
     prices = multipliers.prices(feeder)
@@ -27,9 +37,9 @@ def cost_lower_bound(feeder: Feeder, multipliers: Multipliers) -> Float[Array, "
     return (
         feeder.fixed_cost
         + payments
-        - _best_profit(feeder, prices[..., feeder.tree.gen_bus]).sum(axis=(-2, -1))
+        - _best_profit(feeder, prices[..., feeder.tree.gen_bus]).sum(axis=-1)
         - _line_rent(feeder, multipliers.line).sum(axis=-1)
-        - _voltage_rent(feeder, multipliers.voltage).sum(axis=-1)
+        - _voltage_rent(feeder, multipliers.voltage)
     )
 
 
@@ -40,30 +50,62 @@ def _line_rent(feeder: Feeder, line: Array) -> Array:
 
 
 def _voltage_rent(feeder: Feeder, voltage: Array) -> Array:
-    v_slack = feeder.v_slack if isinstance(feeder.slack_bus, tuple) else feeder.v_slack[..., None]
-    unloaded = voltage_gain(feeder) * v_slack[..., substation_of(feeder.tree)] ** 2
+    """The most that the limits could earn, at the best voltage that each substation may take."""
+    tree = feeder.tree
+    pull = sum_by(tree.substation, len(tree.roots), voltage * physics.voltage_gain(feeder))
+    low, high = (limit[..., tree.roots] for limit in physics.squared_voltage_limits(feeder))
+    best = jnp.where(pull > 0, high, low)
+    noise = NEGLIGIBLE * (price_scale(feeder) * physics.power_scale(feeder))[..., None]
+    best = jnp.where(jnp.isinf(best) & (abs(pull) <= noise), jnp.clip(1, low, high), best)
     limit = jnp.where(voltage > 0, feeder.v_min, jnp.where(voltage < 0, feeder.v_max, 0))
-    return voltage * (unloaded - limit**2)
+    return (pull * best).sum(axis=-1) - (voltage * limit**2).sum(axis=-1)
 
 
 def _best_profit(feeder: Feeder, prices: Float[Array, "*batch 2 generator"]) -> Array:
+    """Per generator. An inverter's limit enters by a multiplier: any gives a bound."""
     margin = prices - pair(feeder.gen_cost, feeder.reactive_cost)
     curvature = pair(feeder.gen_cost_quadratic, feeder.reactive_cost_quadratic)
-    low, high = _reachable_outputs(feeder)
-    peak = margin / (2 * jnp.where(curvature > 0, curvature, 1))
-    output = jnp.clip(
-        jnp.where(curvature > 0, peak, jnp.where(margin > 0, jnp.inf, -jnp.inf)), low, high
-    )
+    s_max = feeder.s_max[..., None, :]
+    low, high = (jnp.clip(limit, -s_max, s_max) for limit in _reachable_outputs(feeder))
+    radius = jnp.where(jnp.isfinite(s_max), s_max, 0)
+    charge = _inverter_multiplier(*jax.lax.stop_gradient((margin, curvature, low, high, radius)))
+
+    output = _best_output(margin, curvature + charge, low, high)
     endless = jnp.isinf(output)
     output = jnp.where(endless, jnp.clip(0, low, high), output)
     noise = NEGLIGIBLE * price_scale(feeder)[..., None, None]
-    profit = (margin - curvature * output) * output
-    return jnp.where(endless & (abs(margin) > noise), jnp.inf, profit)
+    profit = (margin - (curvature + charge) * output) * output + charge * radius**2 / 2
+    return jnp.where(endless & (abs(margin) > noise), jnp.inf, profit).sum(axis=-2)
+
+
+def _best_output(margin: Array, curvature: Array, low: Array, high: Array) -> Array:
+    peak = margin / (2 * jnp.where(curvature > 0, curvature, 1))
+    wish = jnp.where(curvature > 0, peak, jnp.where(margin > 0, jnp.inf, -jnp.inf))
+    return jnp.clip(wish, low, high)
+
+
+def _inverter_multiplier(
+    margin: Array, curvature: Array, low: Array, high: Array, radius: Array
+) -> Array:
+    """The least charge on p² + q² that keeps the best output within the radius, by bisection."""
+    usual = abs(margin).sum(axis=-2, keepdims=True) / jnp.where(radius > 0, radius, jnp.inf)
+    zero = jnp.zeros_like(usual + (curvature + jnp.clip(0, low, high)).sum(axis=-2, keepdims=True))
+
+    def charge(share: Array) -> Array:
+        return usual * share / (1 - 0.999 * share)
+
+    def halve(step: Array, share: Array) -> Array:
+        more = share + jnp.exp2(-1 - step.astype(share.dtype))
+        output = _best_output(margin, curvature + charge(more), low, high)
+        return jnp.where((output**2).sum(axis=-2, keepdims=True) > radius**2, more, share)
+
+    steps = jnp.where((radius > 0).any(), _BISECTIONS, 0)
+    return charge(jax.lax.fori_loop(0, steps, halve, zero))
 
 
 def _reachable_outputs(feeder: Feeder) -> tuple[Array, Array]:
     """Each generator's limits, narrowed to what the demand and the others in its tree allow."""
-    substation, count = substation_of(feeder.tree), len(feeder.tree.roots)
+    substation, count = feeder.tree.substation, len(feeder.tree.roots)
     home = substation[feeder.tree.gen_bus]
     demand = sum_by(substation, count, pair(feeder.p_demand, feeder.q_demand))[..., home]
 

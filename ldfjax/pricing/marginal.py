@@ -10,7 +10,11 @@ from ldfjax import layer
 from ldfjax.layer import Solution
 from ldfjax.layer.solving import Backend
 from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import fill_failed, load_buses, substation_generators, substation_of
+from ldfjax.network.arrays import any_rank
+from ldfjax.network.batches import fill_failed
+from ldfjax.pricing.bounds import load_buses
+
+Model = str
 
 
 class MarginalCosts(NamedTuple):
@@ -28,13 +32,26 @@ class MarginalCosts(NamedTuple):
 
 
 def marginal_costs(
-    feeder: Feeder, *, backend: Backend = "auto", smoothing: float = 0.0
+    feeder: Feeder, *, model: Model = "linear", backend: Backend = "auto", smoothing: float = 0.0
 ) -> MarginalCosts:
-    """C_load and C_flow, as implicit derivatives of the optimal dispatch. No multiplier is read."""
+    """C_load and C_flow, as implicit derivatives of the optimal dispatch. No multiplier is read.
+
+    Args:
+        feeder: one scenario, or a batch.
+        model, backend, smoothing: as for `solve`.
+
+    Returns:
+        The two gradients, per MWh, MVArh and MVAh.
+    """
 
     def objective(inputs: dict[str, Array]) -> tuple[Array, Array]:
         varied = feeder.replace(**inputs)
-        solution = layer.solve(varied, backend=backend, smoothing=smoothing)
+        solution = layer.solve(
+            varied,
+            **({} if model == "linear" else {"model": model}),
+            backend=backend,
+            smoothing=smoothing,
+        )
         return _total_objective(varied, solution), solution.ok
 
     # Each scenario gets inputs of its own, so the gradient of the total holds every scenario's.
@@ -48,25 +65,35 @@ def marginal_costs(
 
 
 @jax.jit
+@any_rank
 def paper_objective(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"]:
     """The paper's J: the dispatch's cost, less that of buying all demand at the substation.
 
     With the paper's linear costs this is Σ (c_g − c_s) p_g. It is computed from the dispatch.
+
+    Args:
+        feeder: the one that was solved.
+        solution: its solution, in either model.
+
+    Returns:
+        J, per hour.
     """
     p, q = fill_failed(solution.ok, (solution.p_gen, solution.q_gen), 0)
     real = (feeder.gen_cost + feeder.gen_cost_quadratic * p) * p
     reactive = (feeder.reactive_cost + feeder.reactive_cost_quadratic * q) * q
-    first = substation_generators(feeder.tree)[substation_of(feeder.tree)]
+    first = feeder.tree.balancing_generators[feeder.tree.substation]
     bought = (jnp.where(first >= 0, feeder.gen_cost[..., first], 0) * feeder.p_demand).sum(axis=-1)
     return jnp.where(solution.ok, (real + reactive).sum(axis=-1) - bought, jnp.nan)
 
 
 @jax.jit
+@any_rank
 def _total_objective(feeder: Feeder, solution: Solution) -> Array:
     return paper_objective(feeder, solution).sum(where=solution.ok)
 
 
 @jax.jit
+@any_rank
 def _in_the_papers_order(feeder: Feeder, gradient: dict[str, Array], ok: Array) -> MarginalCosts:
     loads = load_buses(feeder)
     by_demand = [gradient["p_demand"][..., loads], gradient["q_demand"][..., loads]]

@@ -4,17 +4,18 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import pair, per, substation_of
+from ldfjax.network.arrays import any_rank, as_floats, pair
+from ldfjax.network.labels import labels_of
+from ldfjax.network.physics import voltage_drop, voltage_gain
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Multipliers:
-    """A point of the dual problem. Any numbers will do: they need not come from a solve.
+    """A point of the linear model's dual problem. Any numbers will do, from a solve or not.
 
     An axis of length 2 holds the real and then the reactive quantity.
 
@@ -32,10 +33,19 @@ class Multipliers:
 
     @staticmethod
     @jax.jit
+    @any_rank
     def from_prices(
         feeder: Feeder, price_p: ArrayLike, price_q: ArrayLike, voltage_price: ArrayLike = 0.0
     ) -> "Multipliers":
-        """Recover the multipliers from the fields of a `Solution`, or from predictions of them."""
+        """Recover the multipliers from the fields of a linear `Solution`, or from predictions.
+
+        Args:
+            feeder: the one that the prices are of.
+            price_p, price_q, voltage_price: `[*batch, bus]`, in the units of `Solution`.
+
+        Returns:
+            The multipliers.
+        """
         prices = pair(
             per("bus", feeder, "price_p", price_p), per("bus", feeder, "price_q", price_q)
         )
@@ -47,39 +57,54 @@ class Multipliers:
         line = _of_rated_lines(feeder, price_steps(feeder, prices) - voltage_steps(feeder, voltage))
         return Multipliers(energy=prices[..., feeder.tree.roots], line=line, voltage=voltage)
 
+    @any_rank
     def restricted(self, feeder: Feeder) -> "Multipliers":
-        """Return a copy with zero for each limit that the feeder does not have."""
+        """Drop the multipliers of limits that do not exist.
+
+        Args:
+            feeder: whose limits count.
+
+        Returns:
+            A copy with zero for each of the others.
+        """
         return Multipliers(
             energy=self.energy,
             line=_of_rated_lines(feeder, self.line),
             voltage=_of_real_limits(feeder, self.voltage),
         )
 
+    @any_rank
     def prices(self, feeder: Feeder) -> Float[Array, "*batch 2 bus"]:
-        """Assemble the real and reactive price at every bus."""
+        """Assemble the prices.
+
+        Args:
+            feeder: the one that the multipliers are of.
+
+        Returns:
+            The real and the reactive price at every bus.
+        """
         tree, used = feeder.tree, self.restricted(feeder)
         steps = used.line + voltage_steps(feeder, used.voltage)
-        return used.energy[..., substation_of(tree)] + tree.path_sum(tree.to_buses(steps))
+        return used.energy[..., tree.substation] + tree.path_sum(tree.to_buses(steps))
 
+    @any_rank
     def voltage_part(self, feeder: Feeder) -> Float[Array, "*batch 2 bus"]:
-        """The share of `prices` that the voltage limits cause."""
+        """Assemble the share of `prices` that the voltage limits cause.
+
+        Args:
+            feeder: the one that the multipliers are of.
+
+        Returns:
+            That share of the real and of the reactive price at every bus.
+        """
         steps = voltage_steps(feeder, self.restricted(feeder).voltage)
         return feeder.tree.path_sum(feeder.tree.to_buses(steps))
 
 
-def voltage_gain(feeder: Feeder) -> Float[Array, "*batch bus"]:
-    """Each bus's squared voltage over its substation's when nothing flows: the taps' effect."""
-    tree = feeder.tree
-    turns = jnp.where(tree.direction > 0, -2, 2) * jnp.log(feeder.tap)
-    return jnp.exp(tree.path_sum(tree.to_buses(turns)))
-
-
-def voltage_drop(feeder: Feeder) -> Float[Array, "*batch 2 branch"]:
-    """The fall in squared voltage along each line per MW and MVAr, referred to the substation."""
-    tree = feeder.tree
-    impedance_side = np.where(tree.direction > 0, tree.downstream, tree.upstream)
-    base = feeder.base_mva[..., None] * voltage_gain(feeder)[..., impedance_side]
-    return 2 * pair(feeder.r / base, feeder.x / base)
+def per(kind: str, feeder: Feeder, name: str, values: ArrayLike) -> Array:
+    """Check that `values` has one entry per "bus", "branch" or "generator". A scalar spreads."""
+    count = len(labels_of(feeder.layout, kind))
+    return as_floats(name, values, count, kind, feeder.p_demand.dtype)
 
 
 def price_steps(feeder: Feeder, prices: Float[Array, "*batch 2 bus"]) -> Array:
@@ -87,6 +112,7 @@ def price_steps(feeder: Feeder, prices: Float[Array, "*batch 2 bus"]) -> Array:
     return prices[..., feeder.tree.downstream] - prices[..., feeder.tree.upstream]
 
 
+@any_rank
 def voltage_steps(feeder: Feeder, voltage: Float[Array, "*batch bus"]) -> Array:
     """The rise in both prices along each line that the voltage multipliers below it cause."""
     below = feeder.tree.subtree_sum(voltage * voltage_gain(feeder))

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ldfjax.errors import InputError
 from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import probabilities
+from ldfjax.network.batches import probabilities
 from ldfjax.pricing.bounds import path_bound, theorem1_bound
 
 
@@ -15,8 +15,8 @@ from ldfjax.pricing.bounds import path_bound, theorem1_bound
 class TariffRisk:
     """Bounds on the size of the change in either price, over the samples that were used.
 
-    They hold where no voltage limit binds and the uncongested prices are unique. C_flow cannot
-    show that, so it is for the owner of the dataset to know.
+    They hold in the linear model, where no voltage or inverter limit binds and the uncongested
+    prices are unique. C_flow cannot show that, so it is for the owner of the dataset to know.
 
     Attributes:
         worst, expected: per bus, the largest and the mean path bound.
@@ -50,8 +50,11 @@ def tariff_risk(
         c_flow: a row per sample, of either sign. Rows with NaN, from failed solves, are left out.
         flow_limit: the ratings that each sample was solved with.
         probability: a weight per sample, equal by default.
-        at: ratings of interest. Only the samples with every rating within `tolerance` of them,
-            as a share, are used.
+        at: ratings of interest, in MVA. Only the samples with every rating near them are used.
+        tolerance: how near, as a share.
+
+    Returns:
+        The bounds, per MWh.
     """
     lines = len(feeder.branch_ids)
     prices = np.asarray(c_flow, float)
@@ -60,7 +63,7 @@ def tariff_risk(
             f"tariff_risk needs a feeder without batch axes, and c_flow of shape (samples, {lines})"
             f". It got a batch of {feeder.batch_shape} and c_flow of shape {prices.shape}."
         )
-    weights = probabilities("probability", probability, len(prices))
+    weights = probabilities(probability, prices.shape[:1], "probability")
     limits = _per_sample("flow_limit", flow_limit, prices.shape)
     used = (weights > 0) & ~np.isnan(prices).any(axis=1)
     if at is not None:

@@ -1,6 +1,8 @@
 """Following prices along a time series, solving only when they may have moved."""
 
+import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,43 +13,66 @@ from ldfjax import layer
 from ldfjax.errors import InputError
 from ldfjax.layer import Solution
 from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import pair
-from ldfjax.pricing.binding import NEGLIGIBLE, binding_limits, power_scale
+from ldfjax.network.arrays import any_rank, pair
+from ldfjax.pricing.binding import (
+    NEGLIGIBLE,
+    apparent_flow,
+    binding_inverters,
+    binding_limits,
+    dispatch_scale,
+)
+
+Model = str
+
+_WATCHED = ("p_flow", "q_flow", "voltage")
 
 
 class TrackedPrices(NamedTuple):
-    """Per step, the prices of the latest solve (NaN if it failed), and whether it is new."""
+    """Per step, the prices of the latest solve (NaN if it failed), and whether it is new.
+
+    Attributes:
+        price_p, price_q: per MWh and per MVArh.
+        solved: whether the step was solved.
+    """
 
     price_p: Float[Array, "step bus"]
     price_q: Float[Array, "step bus"]
     solved: Bool[Array, " step"]
 
 
-def track_prices(series: Feeder, threshold: float) -> TrackedPrices:
+def track_prices(series: Feeder, threshold: float, *, model: Model = "linear") -> TrackedPrices:
     """Hold the prices of one solve until they may be off by over `threshold`, then solve again.
 
-    `series` has one batch axis, time, along which any field may vary. Each step is predicted to
-    first order from the latest solve. A solve follows if a price is predicted to drift by more than
-    the threshold, an offer to be undercut by as much, or a generator, line or voltage to cross a
-    limit, where prices can jump.
+    Each step is predicted to first order from the latest solve. A solve follows if a price is
+    predicted to drift by more than the threshold, an offer to be undercut by as much, or a
+    generator, line or voltage to cross a limit, where prices can jump.
 
     This is a heuristic and no guarantee: binding lines curve the solution, so a limit can be
     reached sooner than predicted.
+
+    Args:
+        series: one batch axis, time, along which any field may vary.
+        threshold: per MWh.
+        model: "linear" or "ac".
+
+    Returns:
+        The prices that are held at each step.
     """
     if len(series.batch_shape) != 1 or series.batch_shape == (0,):
         raise InputError(f"A time series needs one axis of steps, not {series.batch_shape}.")
     if not isinstance(threshold, jax.core.Tracer) and not threshold >= 0:
         raise InputError(f"The threshold is a change in price of 0 or more, not {threshold}.")
-    return _track(series, 1.0 * threshold)  # an integer would compile a second program
+    return _track(series, 1.0 * threshold, model)  # an integer would compile a second program
 
 
-@jax.jit
-def _track(series: Feeder, threshold: Array) -> TrackedPrices:
+@partial(jax.jit, static_argnums=2)
+@any_rank
+def _track(series: Feeder, threshold: Array, model: Model) -> TrackedPrices:
     (steps,) = series.batch_shape
 
     def solve_and_hold(state: tuple[Array, TrackedPrices]) -> tuple[Array, TrackedPrices]:
         start, record = state
-        solution, still_holds = _solve_and_watch(series.select(start), threshold)
+        solution, still_holds = _solve_and_watch(series.select(start), threshold, model)
         stop = jax.lax.while_loop(
             lambda step: (step < steps) & still_holds(series.select(jnp.minimum(step, steps - 1))),
             lambda step: step + 1,
@@ -67,12 +92,14 @@ def _track(series: Feeder, threshold: Array) -> TrackedPrices:
 
 
 def _solve_and_watch(
-    feeder: Feeder, threshold: Array
+    feeder: Feeder, threshold: Array, model: Model
 ) -> tuple[Solution, Callable[[Feeder], Array]]:
     """Solve, and return a test of whether the prices should still serve for a later feeder."""
-    solution, respond = jax.linearize(layer.solve, feeder)
-    binding = binding_limits(feeder, solution)
-    rounding = NEGLIGIBLE * power_scale(feeder, solution)
+    solution, respond = jax.linearize(
+        partial(layer.solve, **({} if model == "linear" else {"model": model})), feeder
+    )
+    binding, full = binding_limits(feeder, solution), binding_inverters(feeder, solution)
+    rounding = NEGLIGIBLE * dispatch_scale(feeder, solution)
 
     def still_holds(later: Feeder) -> Array:
         # A limit that comes or goes leaves inf or NaN in the response, which fails every test.
@@ -80,11 +107,14 @@ def _solve_and_watch(
         output = pair(solution.p_gen + move.p_gen, solution.q_gen + move.q_gen)
         to_spare = pair(later.p_max, later.q_max) - output
         to_shed = output - pair(later.p_min, later.q_min)
-        flow = jnp.hypot(solution.p_flow + move.p_flow, solution.q_flow + move.q_flow)
-        voltage = solution.voltage + move.voltage
+        moved = {name: getattr(solution, name) + getattr(move, name) for name in _WATCHED}
+        ahead = dataclasses.replace(solution, **moved)
+        flow, voltage = apparent_flow(later, ahead), ahead.voltage
         prices = pair(solution.price_p + move.price_p, solution.price_q + move.price_q)
         margin = prices[..., feeder.tree.gen_bus] - _marginal_offers(later, output)
-        exempt = binding.voltages | (feeder.tree.parent < 0)
+        s_price = getattr(ahead, "s_price", 0)
+        margin -= jnp.where(full & (later.s_max > 0), s_price * output / later.s_max, 0)
+        exempt = binding.voltages | feeder.layout.has_fixed_voltage
         tests = [
             solution.ok,
             jnp.maximum(abs(move.price_p), abs(move.price_q)) <= threshold,
@@ -93,6 +123,7 @@ def _solve_and_watch(
             (abs(margin) <= threshold) | (jnp.where(margin > 0, to_spare, to_shed) <= rounding),
             # What binds follows its limit, but its straight-line prediction would leave the curve.
             binding.lines | (flow <= later.flow_limit + rounding),
+            jnp.where(full, s_price >= 0, jnp.hypot(*output) <= later.s_max + rounding),
             exempt | (later.v_min - NEGLIGIBLE <= voltage) & (voltage <= later.v_max + NEGLIGIBLE),
         ]
         return jnp.stack([test.all() for test in tests]).all()

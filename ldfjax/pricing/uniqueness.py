@@ -8,24 +8,40 @@ from jaxtyping import Array, Bool
 from ldfjax import layer
 from ldfjax.layer import Solution
 from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import pair
+from ldfjax.network.arrays import any_rank, pair
 from ldfjax.pricing.binding import price_scale
 
+Model = str
 _NUDGE = 1e-6  # as a share of demand
 _JUMP = 1e-4  # as a share of the dearest offer
 
 
-def unique_prices(feeder: Feeder) -> Bool[Array, "*batch bus"]:
+def unique_prices(feeder: Feeder, *, model: Model = "linear") -> Bool[Array, "*batch bus"]:
     """Per bus, whether both of its prices are unique. It takes three solves.
 
     At a kink of the cost a whole range of prices is optimal, and the solver returns its middle. So
     every demand is nudged up and down by about a millionth, and a price that jumps by over 1e-4 of
     the dearest offer is flagged. If neither nudge is feasible, every bus is.
+
+    Args:
+        feeder: one scenario, or a batch.
+        model: "linear" or "ac".
+
+    Returns:
+        True where the prices are unique. It is false throughout a scenario that failed.
     """
-    return read_nudges(feeder, layer.solve(with_nudges(feeder)))[1]
+    return solve_with_nudges(feeder, model)[1]
+
+
+def solve_with_nudges(feeder: Feeder, model: Model) -> tuple[Solution, Bool[Array, "*batch bus"]]:
+    """The feeder's solution, and where its prices are unique."""
+    return read_nudges(
+        feeder, layer.solve(with_nudges(feeder), **({} if model == "linear" else {"model": model}))
+    )
 
 
 @jax.jit
+@any_rank
 def with_nudges(feeder: Feeder) -> Feeder:
     """Add a leading axis: the feeder itself, then with a little more demand, and a little less."""
     count, dtype = len(feeder.bus_ids), feeder.p_demand.dtype
@@ -42,6 +58,7 @@ def with_nudges(feeder: Feeder) -> Feeder:
 
 
 @jax.jit
+@any_rank
 def read_nudges(feeder: Feeder, solutions: Solution) -> tuple[Solution, Bool[Array, "*batch bus"]]:
     """From the solutions of `with_nudges(feeder)`, the feeder's own and where it is unique."""
     solution = jax.tree.map(lambda field: field[0], solutions)

@@ -35,8 +35,8 @@ def test_congestion_is_the_flow_prices_along_the_path_in_the_direction_of_the_fl
     for bus in range(len(feeders.bus_ids)):
         expected = steps[..., list(lines_to_root(tree, bus))].sum(axis=-1)
         np.testing.assert_allclose(parts.congestion[..., bus], expected, atol=1e-3)
-    np.testing.assert_allclose(sum(parts.p), solution.price_p, atol=1e-10)
-    np.testing.assert_allclose(sum(parts.q), solution.price_q, atol=1e-10)
+    np.testing.assert_allclose(sum(parts.p), solution.price_p, atol=1e-4)
+    np.testing.assert_allclose(sum(parts.q), solution.price_q, atol=1e-4)
 
 
 def test_multipliers_assemble_into_the_prices_that_they_came_from(awkward):

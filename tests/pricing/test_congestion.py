@@ -130,7 +130,7 @@ def test_the_distribution_weighs_the_scenarios_that_were_solved(bounds):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"weights": [1, 2]}, "there are 9 samples"),
+        ({"weights": [1, 2]}, "the scenarios have .9,."),
         ({"weights": [-1] + [1] * 8}, "not negative"),
         ({"weights": [0] * 8 + [1]}, "No scenario was solved"),
         ({"levels": [95]}, "between 0 and 1"),

@@ -2,14 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import substation_of
-from ldfjax.pricing.multipliers import voltage_drop, voltage_gain
+from ldfjax.network import Feeder, physics
+from ldfjax.network.batches import on_host
 
 Matrix = NDArray[np.float64]
 
@@ -27,6 +25,9 @@ class NetworkMatrices(NamedTuple):
         buses: the positions of every bus but the substations.
         incidence: Ã, with a column for every bus: 1 at a branch's end nearer to the substation,
             and −1 at the other.
+        F: `[branch, bus]`, −1 where the branch feeds the bus.
+        R, X: `[bus, bus]`, the rise in squared voltage per MW and per MVAr.
+        v0: `[bus]`, the squared voltages with no flow, and each substation at `v_slack`.
     """
 
     buses: NDArray[np.intp]
@@ -38,7 +39,14 @@ class NetworkMatrices(NamedTuple):
 
 
 def network_matrices(feeder: Feeder) -> NetworkMatrices:
-    """Build Ã, F, R and X for one scenario, in memory quadratic in the number of buses."""
+    """Build Ã, F, R and X, in memory quadratic in the number of buses.
+
+    Args:
+        feeder: one scenario.
+
+    Returns:
+        The matrices of the linear model.
+    """
     if feeder.batch_shape:
         raise InputError(
             f"The paper's matrices describe one scenario, not a batch of {feeder.batch_shape}. "
@@ -50,19 +58,11 @@ def network_matrices(feeder: Feeder) -> NetworkMatrices:
     incidence[branches, tree.upstream] = 1
     incidence[branches, tree.downstream] = -1
 
-    # Each column is its parent's with one more line, which spares inverting the incidence matrix.
-    flows = np.zeros_like(incidence)
-    for bus in tree.order[len(tree.roots) :]:
-        flows[:, bus] = flows[:, tree.parent[bus]]
-        flows[tree.feeding_branch[bus], bus] = -1
+    flows = -tree.subtree_sum(np.eye(len(tree.parent))).T[tree.downstream]
     F = flows[:, buses]
 
-    gain, drop = (np.asarray(array, float) for array in _gain_and_drop(feeder))
-    R, X = (gain[buses, None] * F.T * row @ F for row in drop)
-    v0 = gain * np.ravel(feeder.v_slack)[substation_of(tree)] ** 2
+    feeder = on_host(feeder, float)
+    gain, (_, *drops) = physics.voltage_gain(feeder), physics.voltage_law(feeder)
+    R, X = (gain[buses, None] * F.T * (drop / gain[tree.end]) @ F for drop in drops)
+    v0 = gain * physics.slack_voltage(feeder)[tree.substation] ** 2
     return NetworkMatrices(buses, incidence, F, R, X, v0[buses])
-
-
-@jax.jit
-def _gain_and_drop(feeder: Feeder) -> tuple[jax.Array, jax.Array]:
-    return voltage_gain(feeder), voltage_drop(feeder)

@@ -12,10 +12,11 @@ from ldfjax import layer
 from ldfjax.errors import InputError
 from ldfjax.layer import Solution, Status
 from ldfjax.network import Feeder
-from ldfjax.pricing.arrays import load_buses, substation_generators, substation_of
+from ldfjax.network.physics import signed_square
+from ldfjax.pricing.bounds import load_buses
 from ldfjax.pricing.marginal import paper_objective
-from ldfjax.pricing.matrices import Matrix, network_matrices
 from ldfjax.pricing.multipliers import Multipliers
+from ldfjax.pricing.paper.matrices import Matrix, network_matrices
 
 
 class DualVariables(NamedTuple):
@@ -50,10 +51,14 @@ class ReducedProblem:
     substations' p_max, p_min, q_max and q_min. An absent limit leaves inf in h.
 
     Attributes:
+        feeder: the one that was reduced.
         generators: the positions of the generators in p_g: all but the first at each substation.
         loads: the positions of the buses in ℓ: the load buses, and any other that has demand.
         load: ℓ, their real and then their reactive injections, which are minus their demands.
+        flow_limit: f̄.
         c: the generators' costs less their substation's.
+        M_p, M_q, G, h: the first constraint.
+        p_min, p_max, q_min, q_max: the limits of `generators`.
         r, s, t: row i holds r_i, s_i and t_i of the feeder's branch i.
     """
 
@@ -76,7 +81,15 @@ class ReducedProblem:
     t: Matrix
 
     def optimal_value(self, load: ArrayLike, flow_limit: ArrayLike) -> Float[Array, "*batch"]:
-        """J(ℓ, f̄), by `ldfjax.solve`: it can be batched and differentiated."""
+        """Evaluate J(ℓ, f̄) by `ldfjax.solve`, so that it can be batched and differentiated.
+
+        Args:
+            load: ℓ, in MW and MVAr.
+            flow_limit: f̄, in MVA.
+
+        Returns:
+            J, per hour.
+        """
         load = jnp.asarray(load, self.feeder.p_demand.dtype)
         if load.shape[-1:] != self.load.shape:
             raise InputError(f"load has shape {load.shape}, but ℓ has {len(self.load)} entries.")
@@ -86,10 +99,19 @@ class ReducedProblem:
         return paper_objective(feeder, layer.solve(feeder))
 
     def dual_variables(self, solution: Solution) -> DualVariables:
-        """Recover the optimal Γ from the prices in a solution of this feeder."""
+        """Recover the optimal Γ from prices.
+
+        Args:
+            solution: of this feeder, in the linear model.
+
+        Returns:
+            Γ.
+        """
         feeder, tree = self.feeder, self.feeder.tree
         if np.shape(solution.price_p) != (len(feeder.bus_ids),):
             raise InputError("The dual variables need the solution of this one scenario.")
+        if getattr(solution, "model", "linear") != "linear":
+            raise InputError('The reduced problem is the linear model. Solve with model="linear".')
         if not solution.ok:
             raise InputError(f"This scenario has no prices. {Status(int(solution.status)).advice}")
         price_p, price_q = np.asarray(solution.price_p), np.asarray(solution.price_q)
@@ -117,7 +139,14 @@ class ReducedProblem:
         )
 
     def dual_value(self, duals: DualVariables) -> float:
-        """The dual objective D(Γ, ℓ, f̄). It equals J at the optimal Γ."""
+        """The dual objective D(Γ, ℓ, f̄). It equals J at the optimal Γ.
+
+        Args:
+            duals: Γ.
+
+        Returns:
+            D, per hour.
+        """
         charges = [
             (-duals.lam, self.h),
             (duals.alpha_lb, self.p_min),
@@ -131,11 +160,25 @@ class ReducedProblem:
         return float(sum(price @ np.where(price == 0, 0, limit) for price, limit in charges))
 
     def c_load(self, duals: DualVariables) -> Matrix:
-        """The closed form of ∇_ℓ J: −λᵀG − Σ (θ_i s_i + φ_i t_i)."""
+        """The closed form of ∇_ℓ J: −λᵀG − Σ (θ_i s_i + φ_i t_i).
+
+        Args:
+            duals: Γ.
+
+        Returns:
+            C_load, per MWh and MVArh.
+        """
         return -duals.lam @ self.G - duals.theta @ self.s - duals.phi @ self.t
 
     def c_flow(self, duals: DualVariables) -> Matrix:
-        """The closed form of ∇_f̄ J: −μ."""
+        """The closed form of ∇_f̄ J: −μ.
+
+        Args:
+            duals: Γ.
+
+        Returns:
+            C_flow, per MVAh.
+        """
         return -duals.mu
 
     def __repr__(self) -> str:
@@ -143,16 +186,28 @@ class ReducedProblem:
 
 
 def reduced_problem(feeder: Feeder) -> ReducedProblem:
-    """Eliminate flows, voltages and substations from one scenario with linear costs."""
+    """Eliminate flows, voltages and substations from the linear model.
+
+    Args:
+        feeder: one scenario, with linear costs of real power, no `s_max` and fixed substations.
+
+    Returns:
+        The problem, in memory quadratic in the number of buses.
+    """
     for name in ("gen_cost_quadratic", "reactive_cost", "reactive_cost_quadratic"):
         if np.any(np.asarray(getattr(feeder, name))):
             raise InputError(
                 f"The paper's reduced problem prices real power linearly and nothing else, but "
                 f"this feeder has a {name}. Set it to 0, or use marginal_costs, which takes any."
             )
+    if feeder.free_voltage or np.isfinite(feeder.s_max).any():
+        raise InputError(
+            "The paper's reduced problem has neither inverter limits nor a free voltage. Use "
+            "feeder.replace(s_max=inf).with_free_voltage(False), or marginal_costs."
+        )
     tree, network = feeder.tree, network_matrices(feeder)
     numbers = {name: np.asarray(values, float) for name, values in feeder.numbers().items()}
-    generators = np.setdiff1d(np.arange(len(tree.gen_bus)), substation_generators(tree))
+    generators = np.setdiff1d(np.arange(len(tree.gen_bus)), tree.balancing_generators)
     sites = tree.gen_bus[generators]
     has_demand = np.flatnonzero((numbers["p_demand"] != 0) | (numbers["q_demand"] != 0))
     loads = np.union1d(load_buses(feeder), has_demand)
@@ -171,13 +226,13 @@ def reduced_problem(feeder: Feeder) -> ReducedProblem:
     v_min, v_max = numbers["v_min"][network.buses], numbers["v_max"][network.buses]
     room = [
         v_max**2 - network.v0,
-        network.v0 - v_min * abs(v_min),
+        network.v0 - signed_square(v_min),
         _at_substations(feeder, "p_max"),
         -_at_substations(feeder, "p_min"),
         _at_substations(feeder, "q_max"),
         -_at_substations(feeder, "q_min"),
     ]
-    c_s = _at_substations(feeder, "gen_cost")[substation_of(tree)]
+    c_s = _at_substations(feeder, "gen_cost")[tree.substation]
     nothing = np.zeros_like(F[:, loads])
     return ReducedProblem(
         feeder=feeder,
@@ -199,7 +254,7 @@ def reduced_problem(feeder: Feeder) -> ReducedProblem:
 
 def _at_substations(feeder: Feeder, name: str) -> Matrix:
     """A field of each substation's generator, or 0 where it has none."""
-    first = substation_generators(feeder.tree)
+    first = feeder.tree.balancing_generators
     return np.where(first >= 0, np.asarray(getattr(feeder, name), float)[first], 0)
 
 

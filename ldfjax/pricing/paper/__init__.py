@@ -1,0 +1,1 @@
+"""The dense objects of the paper, in its own symbols. They describe the linear model."""
