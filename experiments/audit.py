@@ -20,7 +20,7 @@ import ldfjax
 from experiments.audit_instances import FEEDERS, draw_instances
 from ldfjax import Feeder
 from ldfjax.cli import console, options
-from ldfjax.io.results import write_csv
+from ldfjax.io.writing import write_csv
 from ldfjax.pricing import CongestionBounds, path_bound
 from ldfjax.pricing.binding import price_scale
 

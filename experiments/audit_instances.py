@@ -8,7 +8,7 @@ import numpy as np
 import ldfjax
 from experiments.feeders import random_feeder
 from ldfjax import Feeder
-from ldfjax.pricing.arrays import count_below
+from ldfjax.pricing.bounds import count_below
 
 
 def with_generators(name: str) -> Feeder:

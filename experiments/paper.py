@@ -19,7 +19,7 @@ from ldfjax.cli import console, options
 from ldfjax.plots import plot_feeder, save_figure
 from ldfjax.plots.style import BLUE, GREEN, GREY, ORANGE, styled_figure
 from ldfjax.pricing import CongestionBounds, binding_limits
-from ldfjax.pricing.arrays import count_below
+from ldfjax.pricing.bounds import count_below
 
 GENERATORS, P_MAX, Q_MAX = 25, 0.654, 0.27  # the paper's limits, in MW and MVAr
 SUBSTATION_COST = 1.5  # the generators' costs lie between 0 and 1
