@@ -90,7 +90,8 @@ class Program:
         def symbols(*groups: tuple[str, int]) -> dict[str, Any]:
             return {k: ca.SX.sym(k, rows, periods) for names, rows in groups for k in names.split()}
 
-        buses, branches, generators, batteries = *start.shape, site.shape[1], plug.shape[1]
+        buses = len(position)
+        branches, generators, batteries = (matrix.shape[1] for matrix in (start, site, plug))
         self.unknowns = symbols(
             ("voltage angle", buses),
             ("i_real i_imag", branches),
@@ -134,7 +135,7 @@ class Program:
         x, p, g = (ca.veccat(*b.values()) for b in (self.unknowns, self.data, self.constraints))
         problem = {"x": x, "p": p, "g": ca.densify(g), "f": ca.sum1(ca.veccat(*costs.values()))}
         quiet = {"print_level": 0, "sb": "yes"}
-        settings = {"ipopt": dict(options) | quiet, "print_time": False, "calc_lam_p": False}
+        settings: Any = {"ipopt": dict(options) | quiet, "print_time": False, "calc_lam_p": False}
         self.ipopt = ca.nlpsol("opf", "ipopt", problem, settings)
         self.flows = ca.Function("flows", [x, p], [p_from.T, q_from.T, (p_from - p_to).T])
 
@@ -177,16 +178,14 @@ class Program:
         (power, price), hours = horizon.natural_units(), horizon.hours
         point, at_bound = (_split(self.unknowns, result[name]) for name in ("x", "lam_x"))
         multipliers = _split(self.constraints, result["lam_g"])
-        p_flow, q_flow, lost = (
-            f.full() * power for f in self.flows(result["x"], arguments["p"])
-        )
+        p_flow, q_flow, lost = (f.full() * power for f in self.flows(result["x"], arguments["p"]))
 
         def limit_price(name: str, where: list[int], like: Any) -> NDArray[np.float64]:
             limit, prices = self._limits(horizon)[name], np.zeros_like(like)
             prices[:, where] = 2 * np.where(np.isinf(limit), 0.0, limit) * multipliers[name]
             return prices * price / hours
 
-        values = {k: point[k] * power for k in ("p_gen", "q_gen", "charge", "discharge", "stored")}
+        values: Answer = {k: point[k] * power for k in ("p_gen", "q_gen", "charge", "discharge", "stored")}
         at_to = limit_price("at_to", self.rated, p_flow)
         by_voltage = -at_bound["voltage"] * price * power / hours
         values |= {

@@ -3,8 +3,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ldfjax
+from experiments.agreement.ac_instances import shunts
+from experiments.agreement.horizon_instances import horizon_instances
 from experiments.feeders import random_feeder
-from experiments.oracle import solve_with_cvxpy
+from experiments.oracle import schedule_with_cvxpy, solve_with_cvxpy
+from experiments.oracle.polar import schedule_with_ipopt, solve_with_ipopt
 
 OPTIONS = ["shuffle", "reverse", "taps", "quadratic", "reactive_costs", "odd_bounds"]
 
@@ -36,3 +39,22 @@ def test_random_feeders_are_feasible_and_mostly_congested(shape, options):
     solutions = [solve_with_cvxpy(random_feeder(s, 40, shape=shape, **options)) for s in range(6)]
     assert all(solution.ok for solution in solutions)
     assert np.mean([solution.flow_price.max() > 1e-3 for solution in solutions]) > 0.5
+
+
+def test_ipopt_reproduces_matpowers_runopf():
+    feeder = ldfjax.load("case33bw")
+    solution = solve_with_ipopt(feeder)
+    assert solution.cost == pytest.approx(78.3535, abs=5e-5)
+    assert solution.voltage.min() == pytest.approx(0.91309, abs=5e-6)
+    assert solution.price_p[feeder.bus_ids.index(18)] == pytest.approx(22.944, abs=5e-4)
+
+
+def test_ipopt_and_the_cone_relaxation_agree_where_losses_cost_money():
+    feeder, storage, hours = horizon_instances(0, 0, "every field varies", 1, periods=3)
+    feeder = shunts(feeder, np.random.default_rng(0))
+    exact = schedule_with_ipopt(feeder, storage, hours=hours)
+    relaxed = schedule_with_cvxpy(feeder, storage, hours=hours, relaxed=True)
+    assert exact.ok.all()
+    for name, expected in vars(relaxed).items():
+        if name != "iterations":
+            assert_allclose(getattr(exact, name), expected, rtol=1e-5, atol=1e-3, err_msg=name)

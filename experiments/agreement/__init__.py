@@ -1,0 +1,1 @@
+"""AC solves against IPOPT, and horizons against CVXPY: `python -m experiments.agreement`."""
