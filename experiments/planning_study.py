@@ -21,8 +21,8 @@ import numpy as np
 import simbench
 
 import ldfjax
-from ldfjax.io.files import refuse_to_overwrite
-from ldfjax.io.results import write_json
+from ldfjax.files import refuse_to_overwrite
+from ldfjax.io.writing import write_json
 from ldfjax.network import Feeder
 from ldfjax.planning import Plan, upgrade_lines
 from ldfjax.plots import save_figure

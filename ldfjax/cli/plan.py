@@ -1,32 +1,34 @@
 """`ldfjax plan`: which lines to upgrade."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import ldfjax
 from ldfjax.cli import console, options
+from ldfjax.cli.failures import require_solved
 from ldfjax.errors import listing
-from ldfjax.io.results import write_csv, write_json
+from ldfjax.io.cost_table import read_upgrade_costs
 from ldfjax.io.scenarios import Scenarios
+from ldfjax.io.writing import write_csv, write_json
 from ldfjax.network import Feeder
 from ldfjax.planning import Plan, upgrade_lines
-from ldfjax.planning.cost_table import read_upgrade_costs
 from ldfjax.planning.operation import NothingSolved
+from ldfjax.planning.record import to_record, upgrades_table
 from ldfjax.planning.scenarios import dearest_offer
 
-VERSION = 1
 FILES = ("plan.json", "upgrades.csv", "plan.png")
 _DEFAULT_COST = 0.05  # per MVA and hour, as a share of the dearest offer
+_LARGE = 2500  # buses, beyond which a step of the descent solves fewer scenarios
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_feeder(parser)
     source = parser.add_mutually_exclusive_group()
-    options.add_scenarios(source)  # type: ignore[arg-type]
+    options.add_scenarios(parser, source)
     source.add_argument(
         "--samples",
         metavar="N",
@@ -45,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--upgrade-costs",
         metavar="FILE",
         type=Path,
-        help="a CSV file with the columns line and cost; other lines are left as they are",
+        help="a table with the columns line and cost; other lines are left as they are",
     )
     parser.add_argument(
         "--budget", metavar="COST", type=options.positive_number, help="the most to invest per hour"
@@ -57,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=options.positive_number,
         help="the price of an overload, per MWh and MVArh (default: 100 times the dearest offer)",
     )
+    options.add_model(parser)
     parser.add_argument("--seed", type=_seed, default=0, help="for the scenarios and minibatches")
     options.add_out(parser, f"write {listing(FILES)}, which draws the upgrades on the feeder")
     options.add_all(parser)
@@ -70,48 +73,66 @@ def _seed(text: str) -> int:
 
 
 def run(args: argparse.Namespace) -> int:
-    paths = options.output_paths(args, *FILES) if args.out else []
-    scenarios = options.load_scenarios(args)
-    source = f"from {args.scenarios or args.feeder}"
-    if not scenarios.feeder.batch_shape:
-        drawn = ldfjax.sample_scenarios(scenarios.feeder, args.samples, seed=args.seed)
-        scenarios, source = Scenarios.of(drawn), f"drawn around {args.feeder}"
-    feeder, count = scenarios.feeder, console.counted(len(scenarios.labels), "scenario")
+    with options.publishing(args, FILES) as draft:
+        scenarios = options.load_scenarios(args)
+        source = f"from {options.scenario_files(args) or args.feeder}"
+        if not scenarios.feeder.batch_shape:
+            drawn = options.sample(args, scenarios.feeder, args.samples, seed=args.seed)
+            scenarios, source = Scenarios.of(drawn), f"drawn around {args.feeder}"
+        feeder, cost = scenarios.feeder, _costs(args, scenarios.feeder)
+        plan = _plan(args, scenarios, cost)
+        record = to_record(feeder, scenarios.labels, cost, plan)
+        if draft:
+            _write(draft, feeder, record, plan)
+    if args.json:
+        console.print_json(record)
+        return 0
+    model = ", in the AC model" if args.model == "ac" else ""
+    console.say(
+        f"{console.counted(len(scenarios.labels), 'scenario')} {source}{model}", style="bold"
+    )
+    _print_assumptions(args, scenarios.labels, cost, plan)
+    _print_lines(feeder, cost, plan, options.most_rows(args))
+    _print_saving(scenarios.labels, plan)
+    _print_prices(feeder, plan)
+    options.report_written(args, FILES)
+    if not args.out:
+        console.note("\n--out DIR draws the plan on the feeder.")
+    return 0
+
+
+def _costs(args: argparse.Namespace, feeder: Feeder) -> np.ndarray:
     if args.upgrade_costs:
-        cost = read_upgrade_costs(args.upgrade_costs, feeder)
-    else:
-        each = args.upgrade_cost or _DEFAULT_COST * dearest_offer(feeder)
-        cost = np.full(len(feeder.branch_ids), each)
+        return read_upgrade_costs(args.upgrade_costs, feeder)
+    each = args.upgrade_cost or _DEFAULT_COST * dearest_offer(feeder)
+    return np.full(len(feeder.branch_ids), each)
+
+
+def _plan(args: argparse.Namespace, scenarios: Scenarios, cost: np.ndarray) -> Plan:
+    """Plan under a spinner on a terminal, and with a line for each stage in a log."""
+    feeder, count = scenarios.feeder, console.counted(len(scenarios.labels), "scenario")
+
+    def show(stage: str) -> None:
+        update(0, stage)
+        if not sys.stderr.isatty():
+            console.note(f"Planning: {stage}")
 
     try:
-        with console.progress(f"Planning over {count}"):
-            plan = upgrade_lines(
+        with console.progress(f"Planning over {count}") as update:
+            return upgrade_lines(
                 feeder,
                 cost,
                 weights=scenarios.weights,
                 budget=args.budget,
                 shed_price=args.shed_price,
+                batch_size=64 if len(feeder.bus_ids) <= _LARGE else 16,
                 seed=args.seed,
+                model=args.model,
+                on_progress=show,
             )
     except NothingSolved as error:
-        options.require_solved(feeder, error.status, scenarios.labels)
+        require_solved(feeder, error.status, scenarios.labels, model=args.model)
         raise
-
-    record = _record(feeder, scenarios.labels, cost, plan)
-    if paths:
-        _write(paths, feeder, record, plan, args.overwrite)
-    if args.json:
-        console.print_json(record)
-        return 0
-    console.say(f"{count} {source}", style="bold")
-    _print_assumptions(args, scenarios.labels, cost, plan)
-    _print_lines(feeder, cost, plan, None if args.all else console.MOST_ROWS)
-    _print_saving(scenarios.labels, plan)
-    _print_prices(feeder, plan)
-    console.note(
-        f"\nWrote {listing(paths)}." if paths else "\n--out DIR draws the plan on the feeder."
-    )
-    return 0
 
 
 def _print_assumptions(
@@ -164,8 +185,12 @@ def _print_saving(labels: Sequence[str], plan: Plan) -> None:
         ],
         title=f"Saving: {console.number(plan.saving)} per hour",
     )
+    bound = console.number(plan.lower_bound)
     console.say(
-        f"No plan costs less than {console.number(plan.lower_bound)}: the gap is {plan.gap:.2g}."
+        f"No plan costs less than {bound}: the gap is {plan.gap:.2g}."
+        if plan.bound_proven
+        else f"The lower bound of {bound}, a gap of {plan.gap:.2g}, is unproven: the proof holds "
+        "only for the linear model."
     )
     if len(after.overloaded):
         console.say(f"Still shedding in: {listing(labels[index] for index in after.overloaded)}.")
@@ -191,39 +216,10 @@ def _print_prices(feeder: Feeder, plan: Plan) -> None:
     )
 
 
-def _record(feeder: Feeder, labels: Sequence[str], cost: np.ndarray, plan: Plan) -> dict[str, Any]:
-    record: dict[str, Any] = {"format": "ldfjax-plan", "version": VERSION}
-    record |= {"bus_ids": feeder.bus_ids, "branch_ids": feeder.branch_ids, "upgrade_cost": cost}
-    figures = [
-        "added_capacity",
-        "investment",
-        "objective",
-        "saving",
-        "lower_bound",
-        "gap",
-        "shed_price",
-    ]
-    record |= {name: getattr(plan, name) for name in figures}
-    for name, operation in [("before", plan.before), ("after", plan.after)]:
-        record[name] = vars(operation) | {"overloaded": [labels[i] for i in operation.overloaded]}
-    return record | {"failed": [labels[index] for index in plan.failed]}
-
-
-def _write(
-    paths: Sequence[Path], feeder: Feeder, record: dict[str, Any], plan: Plan, overwrite: bool
-) -> None:
-    import pandas as pd
-
+def _write(draft: Path, feeder: Feeder, record: dict[str, Any], plan: Plan) -> None:
     from ldfjax.plots import save_figure
     from ldfjax.plots.planning import plot_upgrades
 
-    columns = {
-        "line": feeder.branch_ids,
-        "from_bus": feeder.branch_from,
-        "to_bus": feeder.branch_to,
-        "added_capacity_mva": plan.added_capacity,
-        "cost_per_mva_h": record["upgrade_cost"],
-    }
-    write_json(record, paths[0], overwrite=overwrite)
-    write_csv(pd.DataFrame(columns)[plan.added_capacity > 0], paths[1], overwrite=overwrite)
-    save_figure(plot_upgrades(feeder, plan), paths[2], overwrite=overwrite)
+    write_json(record, draft / FILES[0])
+    write_csv(upgrades_table(feeder, record["upgrade_cost"], plan), draft / FILES[1])
+    save_figure(plot_upgrades(feeder, plan), draft / FILES[2])

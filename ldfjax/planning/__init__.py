@@ -1,7 +1,7 @@
-"""Planning by gradient descent through the optimal power flow. See docs/planning.md."""
+"""Planning by gradient descent through the optimal power flow. See docs/guides/planning.md."""
 
+from ldfjax.planning.benders import Plan
 from ldfjax.planning.capacity import size_generators, upgrade_lines
-from ldfjax.planning.convex import Plan
 from ldfjax.planning.descent import minimise
 from ldfjax.planning.operation import Operation
 from ldfjax.planning.price_caps import CappedPlan, cap_prices

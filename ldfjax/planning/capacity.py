@@ -1,18 +1,20 @@
 """What can be built: line ratings and generators."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ldfjax.errors import InputError
+from ldfjax.errors import InputError, branch_title
 from ldfjax.network import Feeder
+from ldfjax.network.batches import chunks, on_host
 from ldfjax.network.layout import Label
-from ldfjax.planning.convex import Plan, best_plan
+from ldfjax.planning.benders import Plan, best_plan
 from ldfjax.planning.descent import Region, minibatches
-from ldfjax.planning.operation import Pass, Study
-from ldfjax.planning.scenarios import Vector, as_numbers, in_a_row, peak_demand
+from ldfjax.planning.operation import Model, Pass, Study
+from ldfjax.planning.scenarios import Vector, as_numbers, check_scenarios, peak_demand
 
 
 def upgrade_lines(
@@ -27,38 +29,51 @@ def upgrade_lines(
     steps: int = 200,
     batch_size: int = 64,
     seed: int = 0,
+    model: Model = "linear",
+    on_progress: Callable[[str], None] | None = None,
 ) -> Plan:
     """Choose the MVA to add to each rating, for the least mean cost per hour plus investment.
-
-    A line of 1 MVA feeds a town whose own plant asks 50 more per MWh than the grid. A second MVA
-    would always be used, and a third only half of the time, which does not repay 30 an hour:
-
-    >>> town = Feeder.build(
-    ...     bus_ids=[1, 2], slack_bus=1, p_demand=[[0.0, 2.0], [0.0, 3.0]],
-    ...     branch_from=[1], branch_to=[2], r=0.001, x=0.001, flow_limit=1.0,
-    ...     gen_bus=[1, 2], gen_cost=[20.0, 70.0],
-    ... )
-    >>> plan = upgrade_lines(town, upgrade_cost=30.0)
-    >>> print(plan.added_capacity.round(2), round(plan.saving, 1))
-    [1.] 20.0
 
     Args:
         scenarios: a batched feeder.
         upgrade_cost: per MVA and hour, for all branches or for each. `inf` rules a branch out.
-        weights: one per scenario, in any unit, such as hours. By default they are equal.
+        weights: `[*batch]`, in any unit, such as hours. By default they are equal.
         budget: the most that the investment may cost per hour.
-        max_capacity: the most to add, for all branches or for each.
+        max_capacity: the most MVA to add, for all branches or for each.
         shed_price: the price of an overload, per MWh and per MVArh. By default it is 100 times
             the dearest offer.
         tolerance: stop once the gap is this share of the saving, and of the investment too.
-        steps, batch_size, seed: the descent that finds the plan which full passes then refine.
+        steps, batch_size, seed: of the descent, whose plan Benders decomposition then refines.
+        model: "linear" or "ac". In AC the lower bound is unproven.
+        on_progress: called now and then with a few words on how far it has come.
+
+    Returns:
+        The plan, with `added_capacity` in MVA for each branch.
+
+    Raises:
+        InputError: if no scenario can be solved, even with shedding.
+
+    Examples:
+        A line of 1 MVA feeds a town whose own plant asks 50 more per MWh than the grid. A second
+        MVA would always be used, and a third only half of the time, which does not repay 30:
+
+        >>> town = Feeder.build(
+        ...     bus_ids=[1, 2], slack_bus=1, p_demand=[[0.0, 2.0], [0.0, 3.0]],
+        ...     branch_from=[1], branch_to=[2], r=0.001, x=0.001, flow_limit=1.0,
+        ...     gen_bus=[1, 2], gen_cost=[20.0, 70.0],
+        ... )
+        >>> plan = upgrade_lines(town, upgrade_cost=30.0)
+        >>> print(plan.added_capacity.round(2), round(plan.saving, 1))
+        [1.] 20.0
     """
-    study = Study.of(scenarios, weights, add_ratings, shed_price, batch_size)
+    study = Study.of(scenarios, weights, add_ratings, shed_price, model, batch_size, on_progress)
     region = region_of_lines(study.scenarios, upgrade_cost, max_capacity, budget)
     study, before = study.begin(len(region.cost))
-    region = scaled_to_overloads(region, study, study.run(region.upper))
+    unlimited = study.run(region.upper)
+    region = scaled_to_overloads(region, study, unlimited)
     batches = minibatches(study.weights, steps, batch_size, seed)
-    return best_plan(study, before, region, batches, tolerance)
+    useful = _worst_overloads(study.scenarios) if model == "linear" else np.inf
+    return best_plan(study, before, region, batches, tolerance, unlimited=unlimited, useful=useful)
 
 
 def size_generators(
@@ -69,6 +84,7 @@ def size_generators(
     availability: ArrayLike = 1.0,
     running_cost: ArrayLike = 0.0,
     reactive_range: ArrayLike = 0.0,
+    s_max: ArrayLike = np.inf,
     weights: ArrayLike | None = None,
     budget: float | None = None,
     max_capacity: ArrayLike = np.inf,
@@ -77,6 +93,8 @@ def size_generators(
     steps: int = 200,
     batch_size: int = 64,
     seed: int = 0,
+    model: Model = "linear",
+    on_progress: Callable[[str], None] | None = None,
 ) -> Plan:
     """Choose the MW to build at each candidate site. A site that does not pay gets none.
 
@@ -88,19 +106,25 @@ def size_generators(
             (*scenario, candidate). For one profile that all share, pass `profile[:, None]`.
         running_cost: per MWh, with the same axes.
         reactive_range: the MVAr that a candidate can give or take per MW built, likewise.
+        s_max: the MVA of its inverter per MW built, likewise.
+        max_capacity: the most MW to build, for all candidates or for each.
+        weights, budget, shed_price, tolerance, steps, batch_size, seed, model, on_progress: as in
+            `upgrade_lines`.
 
-    The other arguments are those of `upgrade_lines`.
+    Returns:
+        The plan, with `added_capacity` in MW for each candidate.
+
+    Raises:
+        InputError: if no scenario can be solved, or if every further MW pays for itself.
     """
-    buses = list(buses) if np.ndim(buses) else [buses]  # type: ignore[list-item]
-    if not buses:
-        raise InputError("There are no candidate buses to build at.")
-    in_a_row(scenarios)
+    buses, batch = candidate_buses(buses), check_scenarios(scenarios)
     per_megawatt = {
-        name: _per_candidate(name, values, (*scenarios.batch_shape, len(buses)))
+        name: _per_candidate(name, values, (*batch, len(buses)))
         for name, values in [
             ("availability", availability),
             ("running_cost", running_cost),
             ("reactive_range", reactive_range),
+            ("s_max", s_max),
         ]
     }
     offered = scenarios.add_generator(
@@ -110,14 +134,23 @@ def size_generators(
         p_max=per_megawatt["availability"],
         q_min=-per_megawatt["reactive_range"],
         q_max=per_megawatt["reactive_range"],
+        s_max=per_megawatt["s_max"],
     )
-    study = Study.of(offered, weights, _size_candidates, shed_price, batch_size)
+    study = Study.of(offered, weights, _size_candidates, shed_price, model, batch_size, on_progress)
     owners = [f"the candidate at bus {bus}" for bus in buses]
-    region = _region(owners, "investment_cost", investment_cost, max_capacity, budget)
-    region = region._replace(scale=_useful_sizes(study.scenarios, region.upper))
+    cost = per_item("investment_cost", investment_cost, owners)
+    region = priced_region(cost, per_item("max_capacity", max_capacity, owners), budget)
+    region = region._replace(scale=_first_sizes(study.scenarios, region.upper))
     study, before = study.begin(len(buses))
     batches = minibatches(study.weights, steps, batch_size, seed)
     return best_plan(study, before, region, batches, tolerance)
+
+
+def candidate_buses(buses: Sequence[Label]) -> list[Label]:
+    listed = list(buses) if np.ndim(buses) else [buses]
+    if not listed:
+        raise InputError("There are no candidate buses to build at.")
+    return listed  # type: ignore[return-value]
 
 
 def add_ratings(feeder: Feeder, capacity: Array) -> Feeder:
@@ -130,8 +163,9 @@ def region_of_lines(
     """Check the user's costs and limits. A line with no rating has nothing to upgrade."""
     if not scenarios.branch_ids:
         raise InputError("The feeder has no lines to upgrade.")
-    owners = [f"line {label}" for label in scenarios.branch_ids]
-    region = _region(owners, "upgrade_cost", upgrade_cost, max_capacity, budget)
+    owners = [branch_title(label) for label in scenarios.branch_ids]
+    cost = per_item("upgrade_cost", upgrade_cost, owners)
+    region = priced_region(cost, per_item("max_capacity", max_capacity, owners), budget)
     rated = np.isfinite(_over_scenarios(scenarios.flow_limit).min(axis=0))
     return region._replace(upper=np.where(rated, region.upper, 0))
 
@@ -144,47 +178,71 @@ def scaled_to_overloads(region: Region, study: Study, unlimited: Pass) -> Region
     return region._replace(scale=scale)
 
 
+def _worst_overloads(scenarios: Feeder) -> Vector:
+    """The most by which any dispatch could overload each line, if there are no losses."""
+    tree, worst = scenarios.tree, np.zeros(len(scenarios.branch_ids))
+
+    def most_flow(demand: Vector, least: Vector, most: Vector) -> Vector:
+        def below(at_buses: Vector, at_generators: Vector) -> Vector:
+            total = np.zeros((count, len(tree.parent))) + np.maximum(at_buses, 0)
+            each = np.broadcast_to(np.maximum(at_generators, 0), (count, len(tree.gen_bus)))
+            np.add.at(total.T, tree.gen_bus, each.T)
+            return tree.subtree_sum(total)[:, tree.downstream]
+
+        return np.maximum(below(demand, -least), below(-demand, most))
+
+    for chunk in chunks(scenarios, 256):
+        some, count = on_host(chunk.scenarios, float), chunk.scenarios.batch_shape[0]
+        p = most_flow(some.p_demand, some.p_min, some.p_max)
+        q = most_flow(some.q_demand, some.q_min, some.q_max)
+        with np.errstate(invalid="ignore"):  # no limit on the flow, and none on the line
+            worst = np.fmax(worst, np.fmax.reduce(np.hypot(p, q) - some.flow_limit))
+    return worst
+
+
 def _size_candidates(feeder: Feeder, capacity: Array) -> Feeder:
     """The last generators are the candidates, and hold their limits per MW built."""
     count = capacity.shape[-1]
 
     def sized(limit: Array) -> Array:
         limit = jnp.broadcast_to(limit, (*feeder.batch_shape, limit.shape[-1]))
-        return jnp.concatenate([limit[..., :-count], limit[..., -count:] * capacity], axis=-1)
+        own, unlimited = limit[..., -count:], jnp.isinf(limit[..., -count:])
+        own = jnp.where(unlimited, own, jnp.where(unlimited, 0, own) * capacity)
+        return jnp.concatenate([limit[..., :-count], own], axis=-1)
 
-    return feeder.replace(
-        p_max=sized(feeder.p_max), q_min=sized(feeder.q_min), q_max=sized(feeder.q_max)
-    )
+    limits = "p_max", "q_min", "q_max", "s_max"
+    return feeder.replace(**{name: sized(getattr(feeder, name)) for name in limits})
 
 
-def _useful_sizes(offered: Feeder, upper: Vector) -> Vector:
-    """About what each candidate could sell: the demand below it, and what its line can export."""
-    tree, demand = offered.tree, peak_demand(offered)
-    below = np.asarray(tree.subtree_sum(abs(_over_scenarios(offered.p_demand)).max(axis=0)))
-    rating = np.append(_over_scenarios(offered.flow_limit).min(axis=0), np.inf)
-    outlet = (below + rating[tree.feeding_branch])[tree.gen_bus[-len(upper) :]]
+def _first_sizes(offered: Feeder, upper: Vector) -> Vector:
     peak = _over_scenarios(offered.p_max).max(axis=0)[-len(upper) :]
-    size = np.clip(outlet, 0.01 * demand, demand) / np.where(peak > 0, peak, 1) / 4
+    size = outlets(offered)[offered.tree.gen_bus[-len(upper) :]] / np.where(peak > 0, peak, 1) / 4
     return np.where(upper > 0, np.minimum(size, upper), size)
 
 
-def _region(
-    owners: list[str], name: str, cost: ArrayLike, max_capacity: ArrayLike, budget: float | None
-) -> Region:
-    cost, upper = _per_item(name, cost, owners), _per_item("max_capacity", max_capacity, owners)
+def outlets(scenarios: Feeder) -> Vector:
+    """About the MW that each bus could sell: the demand below it, and what its line can export."""
+    tree, demand = scenarios.tree, peak_demand(scenarios)
+    below = tree.subtree_sum(abs(_over_scenarios(scenarios.p_demand)).max(axis=0))
+    rating = np.append(_over_scenarios(scenarios.flow_limit).min(axis=0), np.inf)
+    return np.clip(below + rating[tree.feeding_branch], 0.01 * demand, demand)
+
+
+def priced_region(cost: Vector, upper: Vector, budget: float | None) -> Region:
+    """What may be built. An item that costs `inf` may not."""
     if budget is not None and not budget >= 0:
         raise InputError(f"The budget must be a number, and cannot be negative: {budget}.")
     allowed = np.isfinite(cost)
     return Region(
-        scale=np.ones(len(owners)),
-        lower=np.zeros(len(owners)),
+        scale=np.ones(len(cost)),
+        lower=np.zeros(len(cost)),
         upper=np.where(allowed, upper, 0),
         cost=np.where(allowed, cost, 0),
         budget=np.inf if budget is None else float(budget),
     )
 
 
-def _per_item(name: str, values: ArrayLike, owners: list[str]) -> Vector:
+def per_item(name: str, values: ArrayLike, owners: list[str]) -> Vector:
     values = as_numbers(name, values)
     if values.shape not in ((), (1,), (len(owners),)):
         raise InputError(f"{name} has shape {values.shape}, but needs 1 or {len(owners)} entries.")
@@ -203,7 +261,7 @@ def _per_candidate(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Vect
             f"{name} has shape {values.shape}, which does not fit (*scenario, candidate) = "
             f"{shape}. For one profile that all candidates share, pass profile[:, None]."
         ) from None
-    if not np.isfinite(values).all():
+    if not (np.isfinite(values) | (name == "s_max") & (values == np.inf)).all():
         raise InputError(f"{name} must be finite.")
     if name != "running_cost" and (values < 0).any():
         raise InputError(f"{name} cannot be negative, but holds {values.min():g}.")
@@ -211,4 +269,5 @@ def _per_candidate(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Vect
 
 
 def _over_scenarios(field: Array) -> Vector:
-    return np.atleast_2d(np.asarray(field))
+    *batch, items = np.shape(field)
+    return np.asarray(field).reshape(math.prod(batch), items)

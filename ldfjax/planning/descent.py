@@ -13,15 +13,21 @@ from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, InputWarning
 from ldfjax.network import Feeder
-from ldfjax.planning.scenarios import Vector, as_count, as_numbers, as_weights, in_a_row, pick
+from ldfjax.network.batches import probabilities, take
+from ldfjax.planning.scenarios import Vector, as_count, as_numbers, in_a_row
 
 Loss = Callable[[Array, Feeder, Float[Array, " scenario"]], Float[Array, ""]]
 # From a point, and a minibatch's positions and weights, to the loss and its gradient.
 Evaluate = Callable[[Vector, NDArray[np.intp], Vector], tuple[ArrayLike, ArrayLike]]
+Say = Callable[[str], None]  # reports progress
 
 _FIRST_STEP = 0.05  # as a share of `scale`; it falls to zero along a cosine
 # Overloads give huge gradients at first, so forget them quickly. An `eps` would carry units.
 _ADAM = optax.scale_by_adam(b1=0.8, b2=0.98, eps=1e-30)
+
+
+def quiet(_: str) -> None:
+    """Report no progress."""
 
 
 class Region(NamedTuple):
@@ -47,14 +53,30 @@ def minimise(
     batch_size: int = 64,
     seed: int = 0,
 ) -> Vector:
-    """Minimise an objective of your own over an array `x`, and return that array.
+    """Minimise an objective of your own over an array `x`, by projected Adam on minibatches.
 
-    `loss(x, minibatch, weights)` is a JAX function of a few of the scenarios and their weights,
-    which sum to 1. `scale` says roughly how far each entry of `x` may have to move from `start`.
-    It takes the place of a learning rate, and the size of the loss does not matter.
+    Args:
+        loss: a JAX function `loss(x, minibatch, weights)` of a few of the scenarios and their
+            weights, which sum to 1. Its size does not matter.
+        start: the first `x`, of any shape.
+        scenarios: a batched feeder.
+        scale: roughly how far each entry of `x` may have to move from `start`. It takes the place
+            of a learning rate.
+        lower, upper: the bounds on `x`.
+        weights: `[*batch]`, in any unit, such as hours. By default they are equal.
+        steps: how many to take.
+        batch_size: the number of scenarios in a step.
+        seed: of the minibatches.
+
+    Returns:
+        The last `x`.
+
+    Raises:
+        InputError: if the loss or its gradient is never finite. Where that is so only in some
+            steps, they are skipped with a warning.
     """
     row = in_a_row(scenarios)
-    shares = as_weights(weights, scenarios.batch_shape)
+    shares = probabilities(weights, scenarios.batch_shape)
     start = as_numbers("start", start)
     given = {"scale": scale, "lower": lower, "upper": upper}
     sizes = {name: as_numbers(name, value) for name, value in given.items()}
@@ -101,13 +123,15 @@ def minibatches(weights: Vector, steps: int, size: int, seed: int) -> Minibatche
 
 
 def descend(
-    evaluate: Evaluate, start: Vector, region: Region, batches: Minibatches
+    evaluate: Evaluate, start: Vector, region: Region, batches: Minibatches, say: Say = quiet
 ) -> tuple[Vector, int]:
     """Return the last point, and how many steps were skipped because the loss was not finite."""
     x = jnp.asarray(np.clip(start, region.lower, region.upper))
     rates = _FIRST_STEP * np.cos(np.linspace(0, np.pi / 2, len(batches.indices), False)) ** 2
     state, skipped = _ADAM.init(x), 0
-    for rate, index in zip(rates.tolist(), batches.indices, strict=True):
+    for step, (rate, index) in enumerate(zip(rates.tolist(), batches.indices, strict=True)):
+        if step % -(-len(rates) // 10) == 0:
+            say(f"descent, step {step} of {len(rates)}")
         value, gradient = evaluate(np.asarray(x), index, batches.weights)
         if np.isfinite(value) and np.isfinite(gradient).all():
             x, state = _step(x, gradient, state, region, rate)
@@ -120,7 +144,7 @@ def differentiate(loss: jax.tree_util.Partial, scenarios: Feeder) -> Evaluate:
     """Evaluate a loss in the scenarios' precision. Equal functions share a compiled program."""
     dtype = scenarios.p_demand.dtype
     return lambda x, index, weights: _value_and_gradient(
-        loss, x.astype(dtype), pick(scenarios, index), weights.astype(dtype)
+        loss, x.astype(dtype), take(scenarios, index), weights.astype(dtype)
     )
 
 

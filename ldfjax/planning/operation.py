@@ -1,9 +1,12 @@
-"""Full passes: how the feeder runs in every scenario once some capacity is added."""
+"""Full passes: how the feeder runs in every scenario once some capacity is added.
+
+The scenarios are the subproblems of Benders decomposition, and their duals give its cuts.
+"""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +15,14 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, InputWarning, listing
-from ldfjax.layer import Solution, Status, solve
+from ldfjax.layer import Status, solve
 from ldfjax.network import Feeder
-from ldfjax.network.labels import shedding_offers
-from ldfjax.planning.scenarios import Shedding, Vector, as_count, as_weights, in_a_row, pick
+from ldfjax.network.batches import padded, probabilities, take
+from ldfjax.network.physics import branch_losses
+from ldfjax.planning.descent import Say, quiet
+from ldfjax.planning.scenarios import Shedding, Vector, as_count, in_a_row
+
+Model = str
 
 _GROUPS = 128  # scenarios are dealt into this many groups, and a pass gives a cut for each
 
@@ -35,9 +42,13 @@ class Investment:
 
     add: Callable[[Feeder, Array], Feeder] = field(metadata={"static": True})
     shedding: Shedding
+    model: Model = field(metadata={"static": True})
 
     def __call__(self, feeder: Feeder, capacity: Array) -> Feeder:
         return self.shedding(self.add(feeder, capacity))
+
+    def solve(self, feeder: Feeder, **options: Any) -> Any:
+        return solve(feeder, **options, **({} if self.model == "linear" else {"model": self.model}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +57,10 @@ class Operation:
 
     Attributes:
         cost: the cost per hour, with shedding and without the investment.
-        price_p: each bus's real price.
-        bill: what each bus pays per hour for the real power that it draws.
+        price_p: `[bus]`, the real price per MWh.
+        bill: `[bus]`, what each bus pays per hour for the real power that it draws.
         shed: the MW that are shed.
-        overloaded: the positions of the scenarios that shed something.
+        overloaded: the positions of the scenarios, or days, that shed something.
     """
 
     cost: float
@@ -79,7 +90,8 @@ class Study:
     weights: Vector
     investment: Investment
     batch_size: int  # passes go a minibatch at a time too, so one compiled program serves both
-    failed: tuple[int, ...] = ()
+    say: Say
+    failed: tuple[int, ...] = field(default=(), kw_only=True)
 
     @classmethod
     def of(
@@ -88,15 +100,18 @@ class Study:
         weights: ArrayLike | None,
         add: Callable[[Feeder, Array], Feeder],
         shed_price: float | None,
+        model: Model,
         batch_size: int,
+        say: Say | None,
     ) -> "Study":
         row = in_a_row(scenarios)
-        investment = Investment(add, Shedding.of(row, shed_price))
-        shares = as_weights(weights, scenarios.batch_shape)
-        return cls(row, shares, investment, as_count("batch_size", batch_size))
+        investment = Investment(add, Shedding.of(row, shed_price), model)
+        shares = probabilities(weights, scenarios.batch_shape)
+        return cls(row, shares, investment, as_count("batch_size", batch_size), say or quiet)
 
     def begin(self, size: int) -> tuple["Study", Pass]:
         """Run with nothing built. Scenarios that fail are reported, and lose their weight."""
+        self.say("solving with nothing built")
         before = self.run(np.zeros(size))
         failed = np.flatnonzero(before.status)
         if not len(failed):
@@ -114,12 +129,14 @@ class Study:
         study = replace(self, weights=weights / weights.sum(), failed=tuple(failed.tolist()))
         return study, study.run(np.zeros(size))
 
-    def operate(self, capacity: Vector, index: NDArray[np.intp]) -> "_Chunk":
+    def operate(self, capacity: Vector, index: NDArray[np.intp]) -> "Outcomes":
         """Solve up to a minibatch of scenarios. Those that fail give zeros."""
-        padded = np.resize(index, min(self.batch_size, len(self.weights)))
-        rounded = capacity.astype(self.scenarios.p_demand.dtype)
-        chunk = _operate(self.investment, rounded, pick(self.scenarios, padded))
+        whole = padded(index, min(self.batch_size, len(self.weights)))
+        chunk = self.solve(capacity.astype(self.scenarios.p_demand.dtype), whole)
         return jax.tree.map(lambda array: np.asarray(array)[: len(index)], chunk)
+
+    def solve(self, capacity: Vector, index: NDArray[np.intp]) -> "Outcomes":
+        return _operate(self.investment, capacity, take(self.scenarios, index))
 
     def run(self, capacity: Vector) -> Pass:
         """Solve every scenario that has weight, a chunk at a time."""
@@ -147,7 +164,7 @@ class Study:
         return Pass(capacity, operation, status, costs, group_costs, group_slopes, overload)
 
 
-class _Chunk(NamedTuple):
+class Outcomes(NamedTuple):
     """What a pass keeps of each scenario's solution."""
 
     status: Array
@@ -161,20 +178,39 @@ class _Chunk(NamedTuple):
 
 
 @jax.jit
-def _operate(investment: Investment, capacity: Array, present: Feeder) -> _Chunk:
-    def total_cost(capacities: Float[Array, "scenario item"]) -> tuple[Array, Solution]:
-        solution = solve(investment(present, capacities))
+def _operate(investment: Investment, capacity: Array, present: Feeder) -> Outcomes:
+    def run(capacities: Array) -> Any:
+        return investment.solve(investment(present, capacities))
+
+    return outcomes(run, capacity, present, investment)
+
+
+def outcomes(
+    run: Callable[[Float[Array, "scenario item"]], Any],
+    capacity: Float[Array, " item"],
+    present: Feeder,
+    investment: Investment,
+) -> Outcomes:
+    """Measure the `Solution` or `Schedule` that `run` gives, and the slope of its cost."""
+
+    def total_cost(capacities: Array) -> tuple[Array, Any]:
+        solution = run(capacities)
         return solution.cost.sum(), solution
 
     # Each scenario has its own copy of the capacity, so one gradient holds every scenario's slope.
-    copies = jnp.tile(capacity, (*present.batch_shape, 1))
+    copies = jnp.tile(capacity, (present.batch_shape[0], 1))
     slope, solution = jax.grad(total_cost, has_aux=True)(copies)
-    solution = jax.tree.map(jnp.nan_to_num, solution)
-    shedding = shedding_offers(investment(present, capacity))
-    p_shed, q_shed = (abs(gen[:, shedding]).sum(-1) for gen in (solution.p_gen, solution.q_gen))
+
+    flow = jnp.hypot(solution.p_flow, solution.q_flow)
+    if investment.model == "ac":
+        p_loss, q_loss = branch_losses(present, solution.p_flow, solution.q_flow, solution.voltage)
+        flow = jnp.maximum(flow, jnp.hypot(solution.p_flow - p_loss, solution.q_flow - q_loss))
+    flow, solution = jax.tree.map(jnp.nan_to_num, (flow, solution))
+    is_shedding = investment.shedding(present).is_shedding
+    p_shed, q_shed = (abs(x[..., is_shedding]).sum(-1) for x in (solution.p_gen, solution.q_gen))
     size = (abs(present.p_demand) + abs(present.q_demand)).sum(-1) + abs(solution.p_gen).sum(-1)
     sheds = p_shed + q_shed > 1e-6 * size  # an interior point never quite reaches zero
-    return _Chunk(
+    return Outcomes(
         status=solution.status,
         cost=solution.cost,
         slope=slope,
@@ -182,5 +218,5 @@ def _operate(investment: Investment, capacity: Array, present: Feeder) -> _Chunk
         bill=solution.price_p * jnp.maximum(present.p_demand, 0),
         sheds=sheds,
         shed=jnp.where(sheds, p_shed, 0),
-        overload=jnp.hypot(solution.p_flow, solution.q_flow) - present.flow_limit,
+        overload=flow - present.flow_limit,
     )

@@ -17,12 +17,10 @@ import optax
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError, InputWarning
-from ldfjax.layer import solve
 from ldfjax.network import Feeder
-from ldfjax.network.labels import shedding_offers
 from ldfjax.planning.capacity import add_ratings, region_of_lines, scaled_to_overloads
 from ldfjax.planning.descent import Region, descend, differentiate, minibatches
-from ldfjax.planning.operation import Investment, Operation, Pass, Study
+from ldfjax.planning.operation import Investment, Model, Operation, Pass, Study
 from ldfjax.planning.scenarios import Vector, dearest_offer
 
 Measure = Callable[[ArrayLike, ArrayLike], Array]  # of each bus's mean price and mean bill
@@ -42,7 +40,7 @@ class CappedPlan:
         investment: what that capacity costs per hour.
         met: whether the cap holds. If not, this is the plan that came nearest.
         value_before, value: what was capped, by exact solves, without and with the plan.
-        before, after, failed: as in `Plan`.
+        before, after, failed, model: as in `Plan`.
     """
 
     added_capacity: Vector
@@ -53,6 +51,7 @@ class CappedPlan:
     before: Operation
     after: Operation
     failed: tuple[int, ...]
+    model: Model = "linear"
 
     def __repr__(self) -> str:
         return (
@@ -73,18 +72,29 @@ def cap_prices(
     steps: int = 60,
     batch_size: int = 64,
     seed: int = 0,
+    model: Model = "linear",
+    on_progress: Callable[[str], None] | None = None,
 ) -> CappedPlan:
     """Find cheap line upgrades that bring a measure of prices down to `cap` per MWh.
 
-    The measure "spread" is the highest customer's mean real price less the lowest. "bill" is the
-    worst customer's bill per MWh drawn. A customer is a bus that draws real power. `steps` counts
-    for each of eight rounds, and the other arguments are those of `upgrade_lines`.
+    Args:
+        scenarios: a batched feeder.
+        upgrade_cost: per MVA and hour, for all branches or for each. `inf` rules a branch out.
+        cap: the most that the measure may be, per MWh.
+        measure: "spread" is the highest customer's mean real price less the lowest. "bill" is the
+            worst customer's bill per MWh drawn. A customer is a bus that draws real power.
+        steps: of descent, in each of eight rounds.
+        weights, max_capacity, shed_price, batch_size, seed, model, on_progress: as in
+            `upgrade_lines`.
+
+    Returns:
+        The cheapest plan found that meets the cap or, with a warning, the one that came nearest.
     """
     if measure not in _MEASURES:
         raise InputError(f"measure must be 'spread' or 'bill', not {measure!r}.")
     if not np.isfinite(cap):
         raise InputError(f"The cap must be a finite number: {cap}.")
-    study = Study.of(scenarios, weights, add_ratings, shed_price, batch_size)
+    study = Study.of(scenarios, weights, add_ratings, shed_price, model, batch_size, on_progress)
     region = region_of_lines(study.scenarios, upgrade_cost, max_capacity, None)
     study, before = study.begin(len(region.cost))
     drawn = np.maximum(np.asarray(study.scenarios.p_demand), 0)
@@ -112,6 +122,7 @@ def cap_prices(
         before=before.operation,
         after=best.run.operation,
         failed=study.failed,
+        model=model,
     )
 
 
@@ -187,6 +198,7 @@ class _Search(NamedTuple):
         last = best = min(best, self.least_multiple(unlimited.run.overload), key=_Trial.rank)
         target = self.cap
         for number, blur in enumerate(_BLURS):
+            study.say(f"round {number + 1} of {len(_BLURS)}, investment {best.investment:.6g}")
             fixed = _Round(
                 cost=region.cost / (best.investment or region.cost @ region.scale or 1.0),
                 target=target,
@@ -216,15 +228,16 @@ def _penalised(
     weights: Array,
 ) -> Array:
     upgraded = investment(batch, capacity)
-    solution = solve(upgraded, smoothing=fixed.smoothing)
+    solution = investment.solve(upgraded, smoothing=fixed.smoothing)
     # A minibatch knows how prices change from the anchor far better than it knows their level.
-    change = solution.price_p - solve(investment(batch, jnp.asarray(fixed.anchor))).price_p
+    anchored = investment.solve(investment(batch, jnp.asarray(fixed.anchor)))
+    change = solution.price_p - anchored.price_p
     price = fixed.price + weights @ change
     bill = fixed.bill + weights @ (change * jnp.maximum(batch.p_demand, 0))
     miss = jax.nn.relu(measure(price, bill) - fixed.target) / fixed.room
 
     # Once a line sheds load its price is flat again, so only the shedding shows the way back.
     # This weight removes any overload that adds over a quarter of the room to a mean price.
-    shed = (abs(solution.p_gen) + abs(solution.q_gen))[:, shedding_offers(upgraded)].sum(axis=1)
+    shed = (abs(solution.p_gen) + abs(solution.q_gen))[:, upgraded.is_shedding].sum(axis=1)
     lost = weights @ shed * fixed.cost.max() * investment.shedding.price / (fixed.room / 4)
     return fixed.cost @ capacity + lost + _PENALTY * optax.huber_loss(miss, delta=0.3)

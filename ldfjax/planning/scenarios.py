@@ -1,28 +1,25 @@
-"""The scenarios of a plan: one batch axis, weights that sum to 1, and a price on overloads."""
+"""The scenarios of a plan: one batch axis, and a price on overloads."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.network import Feeder
-from ldfjax.network.labels import shedding_offers
+from ldfjax.network import Feeder, batches
+from ldfjax.network.arrays import sum_by
 from ldfjax.network.layout import Label
+from ldfjax.network.physics import forced_output
 
 Vector = NDArray[np.float64]
 
 SHED_MARKUP = 100.0  # the default price of shedding, in dearest offers
 
-pick = jax.jit(Feeder.select)
 
-
-def in_a_row(scenarios: Feeder) -> Feeder:
-    """Check the scenarios, and give them exactly one batch axis, in row-major order."""
+def check_scenarios(scenarios: Feeder) -> tuple[int, ...]:
+    """Return their batch shape, or raise `InputError` if they cannot be planned for."""
     if not isinstance(scenarios, Feeder):
         raise InputError(
             f"scenarios must be a batched Feeder, not a {type(scenarios).__name__}. For a table "
@@ -33,19 +30,15 @@ def in_a_row(scenarios: Feeder) -> Feeder:
     shape = scenarios.validate().batch_shape
     if 0 in shape:
         raise InputError("There are no scenarios to plan for.")
-    if len(shape) > 1:
-        return scenarios.select(np.unravel_index(np.arange(np.prod(shape)), shape))
-    return scenarios if shape else scenarios.replace(p_demand=scenarios.p_demand[None])
+    return shape
 
 
-def as_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> Vector:
-    """Weights for scenarios of a batch shape, in a row and scaled to sum to 1."""
-    given = as_numbers("weights", np.ones(shape) if weights is None else weights)
-    if given.shape != shape:
-        raise InputError(f"weights has shape {given.shape}, but the scenarios have {shape}.")
-    if not (np.isfinite(given).all() and (given >= 0).all() and given.any()):
-        raise InputError("weights must be finite, none negative, and not all zero.")
-    return given.ravel() / given.sum()
+def in_a_row(scenarios: Feeder) -> Feeder:
+    """Check the scenarios, and give them exactly one batch axis, in row-major order."""
+    shape = check_scenarios(scenarios)
+    if not shape:
+        scenarios = scenarios.replace(p_demand=np.asarray(scenarios.p_demand)[None])
+    return batches.take(scenarios, np.arange(np.prod(shape))) if shape[1:] else scenarios
 
 
 def as_numbers(name: str, values: Any) -> Vector:
@@ -72,7 +65,7 @@ def dearest_offer(scenarios: Feeder) -> float:
     """The highest marginal cost that a generator could ask, shedding aside; 1 if all are free."""
     output = np.minimum(np.abs(scenarios.p_max), peak_demand(scenarios))
     offers = np.abs(scenarios.gen_cost) + 2 * np.asarray(scenarios.gen_cost_quadratic) * output
-    return float(offers[..., ~shedding_offers(scenarios)].max(initial=0.0)) or 1.0
+    return float(offers[..., ~scenarios.is_shedding].max(initial=0.0)) or 1.0
 
 
 @jax.tree_util.register_dataclass
@@ -99,14 +92,10 @@ class Shedding:
             ever = [condition.reshape(-1, len(labels)).any(axis=0) for condition in conditions]
             return {labels[index] for index in np.flatnonzero(np.any(ever, axis=0))}
 
-        given = {name: np.asarray(value) for name, value in scenarios.numbers().items()}
-        demand = where(scenarios.bus_ids, given["p_demand"] != 0, given["q_demand"] != 0)
-        demand -= where(scenarios.gen_bus, shedding_offers(scenarios))
-        must_run = where(
-            scenarios.gen_bus,
-            *(given[name] > 0 for name in ("p_min", "q_min")),
-            *(given[name] < 0 for name in ("p_max", "q_max")),
-        )
+        given = batches.on_host(scenarios)
+        demand = where(scenarios.bus_ids, given.p_demand != 0, given.q_demand != 0)
+        demand -= where(scenarios.gen_bus, scenarios.is_shedding)
+        must_run = where(scenarios.gen_bus, *(output != 0 for output in forced_output(given)))
         return cls(
             float(price),
             tuple(bus for bus in scenarios.bus_ids if bus in demand),
@@ -114,18 +103,14 @@ class Shedding:
         )
 
     def __call__(self, feeder: Feeder) -> Feeder:
-        def obliged(lower: Array, upper: Array) -> Float[Array, "*batch bus"]:
-            output = jax.lax.stop_gradient(jnp.clip(0, lower, upper))
-            at_buses = jnp.zeros((*output.shape[:-1], len(feeder.bus_ids)), output.dtype)
-            return at_buses.at[..., feeder.tree.gen_bus].add(output)
-
         relieved = feeder
         if self.must_run_buses:
             # Output that must be given is a negative demand, and is shed like one.
-            as_demand = feeder.replace(
-                p_demand=-obliged(feeder.p_min, feeder.p_max),
-                q_demand=-obliged(feeder.q_min, feeder.q_max),
+            p, q = (
+                sum_by(feeder.tree.gen_bus, len(feeder.bus_ids), jax.lax.stop_gradient(output))
+                for output in forced_output(feeder)
             )
+            as_demand = feeder.replace(p_demand=-p, q_demand=-q)
             relieved = as_demand.with_load_shedding(self.price, buses=self.must_run_buses)
             relieved = relieved.replace(p_demand=feeder.p_demand, q_demand=feeder.q_demand)
         return relieved.with_load_shedding(self.price, buses=self.demand_buses)

@@ -42,7 +42,7 @@ def write_bundle(
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     shapes = {name: [array.dtype.name, array.shape] for name, array in arrays.items()}
     manifest = formats.SURROGATE.stamp({"content": content, "arrays": shapes})
-    old = [f"{bundle.name}/{name}" for bundle in (path, *drop) for name in _own_files(bundle)]
+    old = [f"{bundle.name}/{name}" for bundle in (path, *drop) for name in own_files(bundle)]
     with publish_directory(path.parent, old, overwrite=True) as published:
         draft = published / path.name
         try:
@@ -113,7 +113,7 @@ def _manifest(path: Path) -> dict[str, Any]:
     return manifest if isinstance(manifest, dict) else {}
 
 
-def _own_files(path: Path) -> list[str]:
+def own_files(path: Path) -> list[str]:
     """Those that the manifest lists or, should it be damaged, that are named as Orbax's are."""
     listed = _manifest(path).get("files")
     own = {MANIFEST, *(listed if isinstance(listed, dict) else ())}

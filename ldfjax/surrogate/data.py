@@ -12,10 +12,9 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.files import formats
+from ldfjax.io.saved import significant_fields
 from ldfjax.network import Feeder, batches, sample_scenarios
-from ldfjax.network.fields import FIELDS, core_shape
-from ldfjax.network.layout import Layout
+from ldfjax.network.fields import core_shape
 from ldfjax.network.sampling import VARIED_BY, Recipe
 from ldfjax.surrogate.examples import (
     ALWAYS_INPUTS,
@@ -202,18 +201,6 @@ def label_rows(
 
     target, ok = in_chunks(labels, feeder, rows, chunk)
     return Examples(scenarios=with_rows(feeder, rows), target=target, ok=ok, shed_price=shed_price)
-
-
-def significant_fields(feeder: Feeder) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The labels and numbers of 0.1.0, and the later ones that an old file would not imply."""
-    labels = feeder.layout.labels()
-    first = {name: labels[name] for name in formats.FIRST_LABELS}
-    implied = Layout.build(**formats.with_gen_kinds(first)).labels()
-    return first | {name: x for name, x in labels.items() if x != implied[name]}, {
-        name: x
-        for name, x in feeder.numbers().items()
-        if name in formats.FIRST_NUMBERS or np.any(np.asarray(x) != FIELDS[name].default)
-    }
 
 
 def _divide(count: int, seed: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:

@@ -1,4 +1,5 @@
 import json
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import matplotlib.image
@@ -7,9 +8,11 @@ import pytest
 
 import ldfjax
 from ldfjax.cli.main import main
+from ldfjax.files import formats
+from ldfjax.planning import upgrade_lines
 from tests.planning.towns import DEMANDS, town
 
-STORED = Path(__file__).parents[1] / "data/plan_v1.json"
+STORED = Path(__file__).parents[1] / "data/plan_v2.json"
 ON_TOWN = ["plan", "town.json", "--scenarios", "days.csv"]
 
 
@@ -45,6 +48,27 @@ def test_json_keeps_the_stored_format(capsys):
     assert record["after"].keys() == stored["after"].keys()
     for name in ("format", "version", "branch_ids", "upgrade_cost", "failed"):
         assert record[name] == stored[name]
+
+
+def test_a_plan_of_version_1_reads_as_a_proven_linear_one():
+    old, new = (formats.PLAN.read(STORED.with_name(f"plan_v{n}.json")) for n in (1, 2))
+    assert old.keys() == new.keys()
+    assert (old["model"], old["bound_proven"]) == ("linear", True)
+
+
+def test_a_log_shows_progress_and_a_second_run_is_refused(capsys, monkeypatch):
+    out, refused = "run[1] 10:30", []
+
+    def plan_beside_another_run(*arguments, **options):
+        with ThreadPoolExecutor(1) as other:
+            refused.append(other.submit(main, [*ON_TOWN, "--out", out, "--overwrite"]).result())
+        return upgrade_lines(*arguments, **options)
+
+    monkeypatch.setattr("ldfjax.cli.plan.upgrade_lines", plan_beside_another_run)
+    assert (main([*ON_TOWN, "--out", out]), refused) == (0, [2])
+    log = capsys.readouterr().err
+    assert all(words in log for words in ["Another run", "step 100 of 200", "lower bound"])
+    assert {path.name for path in Path(out).iterdir()} == {"plan.json", "plan.png", "upgrades.csv"}
 
 
 def test_scenarios_that_shed_or_fail_are_named_by_their_labels(capsys):

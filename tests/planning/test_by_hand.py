@@ -1,9 +1,12 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import highspy
 import jax
 import numpy as np
 import pytest
 
 from ldfjax import InputError, InputWarning
-from ldfjax.planning import cap_prices, size_generators, upgrade_lines
+from ldfjax.planning import cap_prices, master, size_generators, upgrade_lines
 from ldfjax.planning.operation import Study
 from tests.planning.towns import DEMANDS, town
 
@@ -99,6 +102,38 @@ def test_a_solve_that_stalls_later_is_reported_and_leaves_both_bounds_valid(monk
         plan = upgrade_lines(town(), 22.0)
     monkeypatch.undo()
     assert plan.lower_bound <= upgrade_lines(town(), 22.0).objective <= plan.objective
+
+
+@pytest.mark.parametrize("ours_first", [False, True])
+def test_the_users_own_highs_models_and_ours_leave_each_other_alone(ours_first):
+    def theirs():
+        program = highspy.Highs()
+        program.silent()
+        program.setOptionValue("threads", 2)
+        program.minimize(program.addVariable(lb=3.0))
+        assert program.getObjectiveValue() == 3
+
+    def ours():
+        assert 0 <= upgrade_lines(town(), 22.0).gap < 0.02
+
+    with ThreadPoolExecutor(1) as fresh:  # HiGHS remembers each thread's first model
+        for solve in (ours, theirs) if ours_first else (theirs, ours):
+            fresh.submit(solve).result()
+
+
+def test_a_failure_of_highs_is_reported_and_leaves_a_valid_bound(monkeypatch):
+    monkeypatch.setattr(highspy.Highs, "run", lambda self: highspy.HighsStatus.kError)
+    with pytest.warns(InputWarning, match="HiGHS ended .* 'Solve error'"):
+        plan = upgrade_lines(town(), 22.0)
+    assert plan.lower_bound == approx(20 * (DEMANDS.mean() + 0.5))  # with no congestion at all
+
+
+def test_a_master_problem_that_grows_too_dear_ends_the_passes(monkeypatch):
+    best = upgrade_lines(town(), 22.0)
+    monkeypatch.setattr(master.Master, "exhausted", True)
+    with pytest.warns(InputWarning, match="After 2 full passes the gap is still above"):
+        plan = upgrade_lines(town(), 22.0, steps=5)
+    assert -np.inf < plan.lower_bound < best.objective < plan.objective
 
 
 def test_a_generator_is_sited_where_prices_are_high():

@@ -1,4 +1,8 @@
-"""Least mean cost plus investment: descend on minibatches, then certify with full passes."""
+"""Least mean cost plus investment: stochastic descent, and then Benders decomposition.
+
+The descent comes near the best plan cheaply. Multi-cut Benders, in a trust region around that plan,
+finishes the job and proves a lower bound.
+"""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -8,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, InputWarning, listing
-from ldfjax.planning.cuts import Cuts
 from ldfjax.planning.descent import Minibatches, Region, descend
-from ldfjax.planning.operation import Operation, Pass, Study
+from ldfjax.planning.master import Master
+from ldfjax.planning.operation import Model, Operation, Pass, Study
 from ldfjax.planning.scenarios import Vector, peak_demand
 
 _MOST_PASSES = 100
@@ -25,11 +29,12 @@ class Plan:
     Attributes:
         added_capacity: MVA for each branch, or MW for each candidate generator.
         investment: what that capacity costs.
-        lower_bound: no plan within the same limits has a lower `objective`.
+        lower_bound: no plan within the same limits has a lower `objective`, if `bound_proven`.
         before, after: how the feeder runs without and with the plan.
         shed_price: the price per MWh and per MVArh at which overloads were counted.
         failed: the positions of scenarios that fail even with shedding, and count in no figure.
         passes: how many times all the scenarios were solved after the descent.
+        model: "linear" or "ac".
     """
 
     added_capacity: NDArray[np.floating]
@@ -40,6 +45,15 @@ class Plan:
     shed_price: float
     failed: tuple[int, ...]
     passes: int
+    model: Model = "linear"
+
+    @property
+    def bound_proven(self) -> bool:
+        """Whether `lower_bound` and `gap` are proven. In AC they are estimates.
+
+        The proof needs a cost that is convex in the capacity, as it is in the linear model.
+        """
+        return self.model == "linear"
 
     @property
     def objective(self) -> float:
@@ -53,25 +67,40 @@ class Plan:
 
     @property
     def gap(self) -> float:
-        """The most that any other plan could save beyond this one."""
+        """The most that any other plan could save beyond this one, if `bound_proven`."""
         return self.objective - self.lower_bound
 
     def __repr__(self) -> str:
         return (
-            f"Plan({np.count_nonzero(self.added_capacity)} of {len(self.added_capacity)} built, "
-            f"objective {self.objective:.6g}, saving {self.saving:.6g}, gap {self.gap:.2g})"
+            f"{type(self).__name__}({self._built()} built, objective {self.objective:.6g}, saving "
+            f"{self.saving:.6g}, {'gap' if self.bound_proven else 'unproven gap'} {self.gap:.2g})"
         )
+
+    def _built(self) -> str:
+        return f"{np.count_nonzero(self.added_capacity)} of {len(self.added_capacity)}"
 
 
 def best_plan(
-    study: Study, before: Pass, region: Region, batches: Minibatches, tolerance: float
+    study: Study,
+    before: Pass,
+    region: Region,
+    batches: Minibatches,
+    tolerance: float,
+    *,
+    unlimited: Pass | None = None,
+    useful: Vector | float = np.inf,
 ) -> Plan:
-    """Minimise the mean cost plus `region.cost @ capacity` over the region."""
+    """Minimise the mean cost plus `region.cost @ capacity` over the region.
+
+    Two things tighten the bound, if they are known: the pass with all that may be built, and the
+    capacity beyond which more lowers no cost.
+    """
     if not 0 <= tolerance < np.inf:
         raise InputError(f"tolerance must be finite, and cannot be negative: {tolerance}.")
     problem = _Problem(study, before, region, tolerance)
-    start, _ = descend(problem.estimate, before.capacity, region, batches)
-    best, bound, passes = _certify(problem, start)
+    region = region._replace(upper=np.minimum(region.upper, useful))
+    start, _ = descend(problem.estimate, before.capacity, region, batches, study.say)
+    best, bound, passes, failure = _benders(problem, region, start, unlimited)
     certified = problem.objective(best) - bound <= problem.close_enough(best)
     if best.capacity.any():
         # An optimum sits where some scenario's prices jump. The tolerance's other half steps past.
@@ -88,6 +117,7 @@ def best_plan(
         shed_price=study.investment.shedding.price,
         failed=study.failed,
         passes=passes,
+        model=study.investment.model,
     )
     if stalled := np.flatnonzero(best.status).tolist():
         warnings.warn(
@@ -98,6 +128,8 @@ def best_plan(
         )
     elif not certified:
         message = f"After {passes} full passes the gap is still above the tolerance: {plan}."
+        if failure:
+            message += f" HiGHS ended the master problem with the status {failure!r}."
         warnings.warn(message, InputWarning, stacklevel=3)
     return plan
 
@@ -148,36 +180,44 @@ class _Problem:
         return self.noise + self.tolerance / 2 * min(saving, self.investment(trial) or saving)
 
 
-def _certify(problem: _Problem, start: Vector) -> tuple[Pass, float, int]:
-    """Cutting planes in a trust region. Return the best pass, a lower bound and the passes made.
+def _benders(
+    problem: _Problem, region: Region, start: Vector, unlimited: Pass | None
+) -> tuple[Pass, float, int, str]:
+    """Return the best pass, a lower bound, the number of passes, and any failure of HiGHS.
 
-    Each pass is made where the cuts promise most near the best plan. Either it finds a better
-    plan, or its own cuts take that promise back, which raises the bound.
+    Each pass is made where the cutting planes promise most near the best plan. Either it finds a
+    better plan, or its own cuts take that promise back, which raises the bound.
     """
-    region, objective, first = problem.region, problem.objective, problem.run(start)
-    best = min(problem.before, first, key=objective)
-    cuts = Cuts(region, problem.before, money=1e3 * problem.close_enough(best))
-    cuts.add(first)
+    objective, first, say = problem.objective, problem.run(start), problem.study.say
+    best, bound = min(problem.before, first, key=objective), -np.inf
+    master = Master(region, problem.before, money=1e3 * problem.close_enough(best))
+    master.add_cuts(first)
+    if unlimited is not None and not unlimited.status.any():
+        master.add_cuts(unlimited)
+        bound = unlimited.operation.cost
     radius, passes = _FIRST_RADIUS, 1
-    while passes < _MOST_PASSES and radius < _ABSURD:
+    while passes < _MOST_PASSES and radius < _ABSURD and not master.exhausted:
         good = objective(best) - problem.close_enough(best)
         near = (best.capacity + sign * radius * region.scale for sign in (-1, 1))
-        capacity, promise = cuts.minimise(*(np.clip(x, region.lower, region.upper) for x in near))
+        capacity, promise = master.minimise(*(np.clip(x, region.lower, region.upper) for x in near))
         if capacity is None:
             break
         if promise >= good:
-            if cuts.minimise(region.lower, region.upper)[1] >= good:
+            if (bound := max(bound, master.minimise(region.lower, region.upper)[1])) >= good:
                 break
             radius *= 2
             continue
+        say(f"Benders pass {passes + 1}, objective {objective(best):.7g}")
         trial, passes = problem.run(capacity), passes + 1
-        cuts.add(trial)
+        master.add_cuts(trial)
         kept = (objective(best) - objective(trial)) / (objective(best) - promise)
         radius *= 2 if kept > 0.5 else 1 if kept > -1 else 0.5
         best = min(best, trial, key=objective)
     if (best.capacity > _ABSURD / 10 * region.scale).any():
         raise InputError(
-            "Every further unit built pays for itself, so there is no best plan. Set max_capacity "
-            "or a budget, or limit what the substation can export."
+            "Every further unit built pays for itself, so there is no best plan. Set a budget or "
+            "a most to build, or limit what the substation can export."
         )
-    return best, cuts.minimise(region.lower, region.upper)[1], passes
+    say("finding the lower bound")
+    bound = max(bound, master.minimise(region.lower, region.upper)[1])
+    return best, bound, passes, master.failure
