@@ -1,7 +1,7 @@
-"""Why a feeder is infeasible, and the least that its limits must move."""
+"""Why a feeder or a horizon is infeasible, and the least that its limits must move."""
 
+from ldfjax.diagnosis.diagnosing import diagnose, diagnose_schedule
 from ldfjax.diagnosis.moves import Move
 from ldfjax.diagnosis.report import Diagnosis
-from ldfjax.diagnosis.search import diagnose
 
-__all__ = ["Diagnosis", "Move", "diagnose"]
+__all__ = ["Diagnosis", "Move", "diagnose", "diagnose_schedule"]

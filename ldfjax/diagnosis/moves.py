@@ -3,20 +3,25 @@
 import math
 from typing import NamedTuple
 
+from ldfjax.errors import branch_title
+from ldfjax.network.fields import FIELDS
 from ldfjax.network.layout import Label
+from ldfjax.network.storage import STORAGE_FIELDS
 
 
 class Move(NamedTuple):
     """A limit at fault.
 
     Attributes:
-        field: "p_min", "p_max", "q_min", "q_max", "flow_limit", "v_min" or "v_max".
-        label, position: the generator, line or bus, and its index in the field.
+        field: "p_min", "p_max", "q_min", "q_max", "s_max", "flow_limit", "v_min" or "v_max"; or
+            a battery's "floor", "energy", "final" or "final_max".
+        label, position: the generator, line, bus or battery, and its index in the field.
         limit: the value that it has.
         needed: the nearest value that can be met. It is 0 for a voltage that collapses.
         suggested: `needed` rounded outwards, because on the very edge prices are not unique.
             It is NaN for a voltage that collapses.
-        scenario: the index into the batch axes, `()` if there are none.
+        scenario: the index into the batch axes, `()` if there are none. In a horizon the last is
+            the period.
     """
 
     field: str
@@ -31,6 +36,17 @@ class Move(NamedTuple):
     def amount(self) -> float:
         """The least that the limit must move, in its own unit."""
         return abs(self.needed - self.limit)
+
+    @property
+    def unit(self) -> str:
+        """The unit of the limit."""
+        return (FIELDS[self.field] if self.field in FIELDS else STORAGE_FIELDS[self.field]).unit
+
+    @property
+    def owner(self) -> str:
+        """Whose limit it is, such as "line 4-5" or "battery 2"."""
+        per = FIELDS[self.field].per if self.field in FIELDS else "battery"
+        return branch_title(self.label) if per == "branch" else f"{per} {self.label}"
 
 
 def round_outwards(needed: float, limit: float, decimals: int) -> float:

@@ -4,107 +4,100 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
-from ldfjax import layer
-from ldfjax.diagnosis.elastic import Numbers, least_excess, power_scale, squared_limit
+from ldfjax.diagnosis.case import Case
+from ldfjax.diagnosis.collapse import bearable_shares, lowered
+from ldfjax.diagnosis.conic import Unsolved
+from ldfjax.diagnosis.elastic import FLOORS, STAGES, Operation, least_excess, movable
 from ldfjax.diagnosis.moves import Move, decimals_for, round_outwards
-from ldfjax.diagnosis.report import Diagnosis
 from ldfjax.errors import InputError
-from ldfjax.network import Feeder
-from ldfjax.network.fields import core_shape
-from ldfjax.network.layout import Layout
+from ldfjax.network import physics
+from ldfjax.network.fields import FIELDS
+from ldfjax.network.labels import labels_of
 
-_NOISE = 1e-9  # in squared voltage, and as a share of the power scale
+# A limit that is merely reached may seem a hair over. Once the clear cases have room, a second
+# look tells it from one that truly is. Both are shares of the limit's size.
+_TOLERANCES = (1e-4, 1e-8)
 
 
-def diagnose(feeder: Feeder) -> Diagnosis:
-    """Find which limits make a feeder infeasible, and the least that they must move.
+def network_moves(case: Case) -> tuple[list[Move], dict[int, float]]:
+    """Move the feeder's limits. A move's scenario is `(period,)`.
 
-    Three kinds of limit are tried in turn, and each moves only as far as it must whatever the later
-    ones do: the substation's, until supply can match demand; the ratings, by the least total; the
-    voltage limits, by the least total. A batch is solved first, and its failures are examined.
-
-    >>> feeder = Feeder.build(
-    ...     bus_ids=[1, 2], slack_bus=1, p_demand=[0.0, 0.4], q_demand=[0.0, 0.3],
-    ...     branch_from=[1], branch_to=[2], r=0.01, x=0.01, flow_limit=0.45,
-    ...     gen_bus=[1], gen_cost=50.0,
-    ... )
-    >>> print(diagnose(feeder))
-    Infeasible: line 1-2 must carry at least 0.500 MVA but is rated 0.450 MVA.
-    Raise its rating to 0.501 MVA, or lower the demand or the forced generation below it.
-    >>> diagnose(diagnose(feeder).apply()).feasible
-    True
+    Where the voltage collapses, the demand is first lowered to a share, which returns by period.
     """
-    if not isinstance(feeder, Feeder):
-        raise InputError("diagnose takes a Feeder, such as the result of ldfjax.load.")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(feeder)):
-        raise InputError("diagnose needs actual numbers: call it outside jit, grad and vmap.")
-    batch = feeder.validate().batch_shape
-    suspects = np.argwhere(~np.asarray(layer.solve(feeder).ok)).tolist() if batch else [[]]
-    whole = {
-        name: np.broadcast_to(
-            np.asarray(value, np.float64), batch + core_shape(feeder.layout, name)
-        )
-        for name, value in feeder.numbers().items()
-    }
-    moves = []
-    for scenario in map(tuple, suspects):
-        numbers = {name: np.array(value[scenario]) for name, value in whole.items()}
-        for stage in (_supply_moves, _rating_moves, _voltage_moves):
-            for move in list(stage(feeder.layout, numbers)):
-                numbers[move.field][move.position] = move.suggested
-                moves.append(move._replace(scenario=scenario))
-    return Diagnosis(feeder, tuple(moves))
+    collapses, shares = [], {}
+    while True:
+        trial = Case.of(case.feeder, case.storage, case.hours, case.model, ())
+        try:
+            return collapses + list(_stages(trial)), shares
+        except Unsolved as failure:
+            found = bearable_shares(case)
+            if not found or found.keys() & shares.keys():
+                raise no_answer(failure) from None
+        share = np.ones(len(case.hours))
+        for period, (bus, share[period]) in found.items():
+            limit, label = float(case.feeder.v_min[period, bus]), case.feeder.bus_ids[bus]
+            collapses.append(Move("v_min", label, bus, limit, 0.0, math.nan, (period,)))
+            shares[period] = float(share[period])
+        for name, value in lowered(case.feeder, share).items():
+            case.limit(name)[:] = value
 
 
-def _supply_moves(layout: Layout, numbers: Numbers) -> Iterator[Move]:
-    """Without losses, each tree's generators must be able to add up to its demand."""
-    tree, noise = layout.tree, _NOISE * power_scale(numbers)
-    gen_root = tree.root[tree.gen_bus]
-    for field, sign in [("p_max", 1), ("p_min", -1), ("q_max", 1), ("q_min", -1)]:
-        demand = np.bincount(tree.root, numbers[f"{field[0]}_demand"])
-        gap = demand - np.bincount(gen_root, numbers[field], len(demand))
-        for root in np.flatnonzero(sign * gap > noise):
-            offers = np.flatnonzero(gen_root == root)
-            nearest = int(offers[np.argmin(tree.depth[tree.gen_bus[offers]])])
-            limit = numbers[field][nearest]
-            yield _power_move(field, layout.gen_ids, nearest, limit, limit + gap[root])
-
-
-def _rating_moves(layout: Layout, numbers: Numbers) -> Iterator[Move]:
-    limits = numbers["flow_limit"]
-    if not np.isfinite(limits).any():
-        return
-    moves, raised = {}, limits.copy()
-    size = limits + power_scale(numbers) / len(limits)
-    # A line that is merely full may seem a hair over. Once the clear cases have room, a second
-    # look tells it from one that truly is.
-    for tolerance in (1e-4, 10 * _NOISE):
-        flow = least_excess(layout.tree, {**numbers, "flow_limit": raised}, "ratings").flow
-        for line in np.flatnonzero(flow > raised + tolerance * size).tolist():
-            moves[line] = _power_move(
-                "flow_limit", layout.branch_ids, line, limits[line], flow[line]
-            )
-            raised[line] = moves[line].suggested
-        if (flow <= raised).all():
+def run_stage(case: Case, stage: str, start: Operation) -> tuple[list[Move], Operation]:
+    """Move the limits of one stage in `case`, and return the moves with the operation found."""
+    first = {field: case.limit(field).copy() for field in STAGES[stage]}
+    moves, operation = {}, start
+    for tolerance in _TOLERANCES:
+        operation, settled = least_excess(case, stage, operation), True
+        for field, asked in operation.asked.items():
+            limit, sign = case.limit(field), -1 if field in FLOORS else 1
+            excess = np.where(movable(case, field), sign * (asked - limit), 0)
+            size = 1.0 if stage == "voltages" else abs(asked) + case.scale / limit.shape[-1]
+            clear = excess > tolerance * size
+            for at in map(tuple, np.argwhere(clear).tolist()):
+                moves[field, at] = _move(case, field, at, first[field][at], asked[at])
+                limit[at] = moves[field, at].suggested
+            hair = (excess > 0) & ~clear
+            settled &= not hair.any()
+            if tolerance == _TOLERANCES[-1]:  # so that the later stages are not a hair short
+                limit[hair] = asked[hair]
+        if settled:
             break
-    yield from moves.values()
+    return list(moves.values()), operation
 
 
-def _voltage_moves(layout: Layout, numbers: Numbers) -> Iterator[Move]:
-    squared = least_excess(layout.tree, numbers, "voltages").squared_voltage
-    for field, sign in [("v_min", -1), ("v_max", 1)]:
-        beyond = sign * (squared - squared_limit(numbers[field])) > _NOISE
-        for bus in np.flatnonzero(beyond & (layout.tree.parent >= 0)).tolist():
-            limit, needed = float(numbers[field][bus]), math.sqrt(max(squared[bus], 0))
-            suggested = round_outwards(needed, limit, 3) if needed else math.nan
-            yield Move(field, layout.bus_ids[bus], bus, limit, needed, suggested)
+def no_answer(failure: Unsolved) -> InputError:
+    return InputError(
+        f"The search for the limits at fault ended in {failure}. That points to numbers of wildly "
+        "different sizes: check the units of demand, r and x."
+    )
 
 
-def _power_move(field: str, labels: Any, position: int, limit: float, needed: float) -> Move:
-    limit, needed = float(limit), float(needed)
-    decimals = decimals_for(max(abs(needed), 1e-3 * abs(limit)))
+def _stages(case: Case) -> Iterator[Move]:
+    forced, s_max = np.hypot(*physics.forced_output(case.feeder)), case.limit("s_max")
+    for at in map(tuple, np.argwhere(forced > s_max * (1 + _TOLERANCES[-1])).tolist()):
+        move = _move(case, "s_max", at, s_max[at], forced[at])
+        s_max[at] = move.suggested
+        yield move
+    operation = Operation({})
+    for stage in ("supply", "ratings", "voltages"):
+        if stage != "ratings" or np.isfinite(case.feeder.flow_limit).any():
+            moves, operation = run_stage(case, stage, operation)
+            yield from moves
+
+
+def _move(case: Case, field: str, at: Any, limit: float, needed: float) -> Move:
+    (period, position), limit, needed = at, float(limit), float(needed)
+    is_voltage = field in STAGES["voltages"]
+    if is_voltage and needed <= 0:
+        raise Unsolved("a squared voltage below zero")
+    decimals = 3 if is_voltage else decimals_for(max(abs(needed), 1e-3 * abs(limit)))
     suggested = round_outwards(needed, limit, decimals)
-    return Move(field, labels[position], position, limit, needed, suggested)
+    if field in FIELDS:
+        label = labels_of(case.feeder.layout, FIELDS[field].per)[position]
+    else:
+        assert case.storage is not None
+        label, suggested = case.storage.ids[position], max(suggested, 0.0)
+        period = len(case.hours) - 1 if field.startswith("final") else period
+    return Move(field, label, position, limit, needed, suggested, (period,))

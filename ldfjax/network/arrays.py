@@ -42,6 +42,13 @@ def ranked(array: Any, rank: int) -> Any:
     return array.reshape((1,) * (rank - array.ndim) + array.shape)
 
 
+def concatenate(parts: Sequence[Any]) -> Array:
+    """Join arrays along their last axis, in the first one's dtype, broadcasting the other axes."""
+    xp, batch = namespace(parts), np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    parts = [xp.asarray(part, parts[0].dtype) for part in parts]
+    return to_device(xp.concatenate([xp.broadcast_to(x, batch + x.shape[-1:]) for x in parts], -1))
+
+
 def pair(real: Any, reactive: Any) -> Float[Array, "*batch 2 item"]:
     """Stack a real and a reactive quantity on the last axis but one."""
     return jnp.stack(jnp.broadcast_arrays(real, reactive), axis=-2)

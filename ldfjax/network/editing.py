@@ -15,9 +15,9 @@ from ldfjax.network.arrays import (
     align,
     as_floats,
     beside,
+    concatenate,
     is_concrete,
     namespace,
-    to_device,
 )
 from ldfjax.network.fields import FIELDS, core_shape
 from ldfjax.network.labels import labels_of, locate
@@ -117,10 +117,7 @@ def append_generators(
     for name, old in numbers.items():
         if FIELDS[name].per == "generator":
             new = as_field(added, name, offer.get(name, FIELDS[name].default), old.dtype)
-            xp, batch = namespace(old, new), np.broadcast_shapes(old.shape[:-1], new.shape[:-1])
-            parts = [xp.asarray(part, old.dtype) for part in (old, new)]
-            parts = [xp.broadcast_to(part, batch + part.shape[-1:]) for part in parts]
-            joined[name] = to_device(xp.concatenate(parts, axis=-1))
+            joined[name] = concatenate([old, new])
     return joined
 
 

@@ -1,6 +1,7 @@
 """Batteries: a frozen pytree of numbers at static buses."""
 
 import dataclasses
+import itertools
 import json
 from collections import Counter
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from ldfjax.network.arrays import (
     align,
     as_floats,
     beside,
+    concatenate,
     is_concrete,
     namespace,
     to_device,
@@ -162,6 +164,27 @@ class Storage:
         storage = dataclasses.replace(self, **changed)
         _ = storage.batch_shape  # raises if the batch axes clash
         return storage
+
+    def join(self, other: "Storage") -> "Storage":
+        """Add more batteries.
+
+        Args:
+            other: their fields must broadcast with these. A number that is taken as a label here
+                gives way to the next free one.
+
+        Returns:
+            These batteries and then those, with every default written out.
+        """
+        free = (n for n in itertools.count(1) if n not in self.ids + other.ids)
+        ids = [next(free) if isinstance(n, int) and n in self.ids else n for n in other.ids]
+        joined = {}
+        for name in STORAGE_FIELDS:
+            parts = [getattr(storage.resolved(), name) for storage in (self, other)]
+            try:
+                joined[name] = concatenate(parts)
+            except ValueError:
+                raise InputError(f"The periods of {self} and of {other} do not agree.") from None
+        return Storage.build(bus=self.bus + other.bus, ids=[*self.ids, *ids], **joined)
 
     def numbers(self) -> dict[str, Array]:
         """The numeric fields by name, without those that are None."""

@@ -7,7 +7,7 @@ import pytest
 import ldfjax
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
-from ldfjax import Feeder, InputError, Status, diagnose
+from ldfjax import Feeder, InputError, InputWarning, Status, diagnose
 from tests.six_buses import CASES, six_buses
 
 with (CASES / "stock_cases.csv").open() as file:
@@ -40,6 +40,7 @@ def test_a_line_is_named_with_its_rating_and_what_it_must_carry():
         ({"p_min": 3.0}, "p_min", 1, 1.0, "must go down to 1.000 MW"),
         ({"q_demand": [0, 0.2], "q_max": 0}, "q_max", 1, 0.2, "reactive demand"),
         ({"q_demand": [0, -0.2], "q_min": 0}, "q_min", 1, -0.2, "-0.200 MVAr"),
+        ({"q_demand": [0, 0.75], "s_max": 1, "x": 0}, "s_max", 1, 1.25, "at least 1.250 MVA"),
         ({"flow_limit": 0.0}, "flow_limit", "grid-farm", 1.0, "rated 0.000 MVA"),
         ({"flow_limit": 0.99999}, "flow_limit", "grid-farm", 1.0, "rated 0.99999"),
         ({"v_min": 0.95}, "v_min", "farm", 0.8**0.5, "bus farm falls to 0.894 pu"),
@@ -54,11 +55,36 @@ def test_each_kind_of_limit_moves_as_worked_out_by_hand(changes, field, label, n
     assert diagnose(diagnosis.apply()).feasible
 
 
-def test_a_voltage_that_collapses_points_to_the_units_and_cannot_be_mended():
-    diagnosis = diagnose(two_buses(p_demand=[0, 1000.0]))
+def test_a_voltage_that_collapses_points_to_the_units_and_is_mended_by_less_demand():
+    # The squared voltage is 1 − 0.2 p, so 1.8 MW keep it at 0.8².
+    diagnosis = diagnose(two_buses(p_demand=[0, 1000.0], flow_limit=1.0, x=0))
     assert "collapses" in str(diagnosis) and "MW, not kW" in str(diagnosis)
-    with pytest.raises(InputError, match="cannot mend"):
-        diagnosis.apply()
+    assert not diagnosis.mendable
+    with pytest.warns(InputWarning, match="lowered, to as little as 0.179%"):
+        mended = diagnosis.apply()
+    np.testing.assert_allclose([mended.p_demand[1], mended.flow_limit[0]], [1.79, 1.8])
+    assert solve_with_cvxpy(mended).ok
+
+
+def test_a_transformer_is_not_called_a_line():
+    words = str(diagnose(two_buses(branch_ids=["trafo 0"], flow_limit=0.5)))
+    assert words.startswith("Infeasible: trafo 0 (from bus grid to bus farm) must carry")
+
+
+def test_a_free_substation_does_what_it_can_before_a_floor_moves():
+    feeder = two_buses(v_min=0.99)
+    assert diagnose(feeder.with_free_voltage(v_max=1.1)).feasible
+    [move] = diagnose(feeder.with_free_voltage(v_max=1.05)).moves
+    assert (move.label, move.needed) == ("farm", pytest.approx((1.05**2 - 0.2) ** 0.5))
+
+
+def test_an_inverter_helps_only_within_its_circle():
+    feeder = two_buses(p_demand=[0, 0.8], q_demand=[0, 0.6], flow_limit=0.5)
+    feeder = feeder.add_generator("farm", cost=0, p_max=1, q_max=1, s_max=0.3)
+    [move] = diagnose(feeder).moves
+    assert (move.field, move.needed) == ("flow_limit", pytest.approx(0.7))
+    [move] = diagnose(feeder.edit(p_min={2: 0.4}, q_min={2: 0.3}, flow_limit=0.6)).moves
+    assert (move.field, move.label, move.needed) == ("s_max", 2, pytest.approx(0.5))
 
 
 @pytest.mark.parametrize("name", INFEASIBLE)

@@ -69,3 +69,16 @@ def test_a_series_is_matched_by_label():
 def test_a_number_that_cannot_be_right_is_named(changes, message):
     with pytest.raises(InputError, match=message):
         batteries(**changes)
+
+
+def test_joined_batteries_keep_their_own_defaults_and_get_labels_of_their_own():
+    joined = batteries(initial=0.1).join(batteries(bus=[2], energy=[[4], [2]]))
+    assert (joined.ids, joined.bus) == ((1, 2, 3), (6, 3, 2))
+    assert joined.initial.tolist() == [0.1, 0.1, 2]
+    assert joined.energy.tolist() == [[1, 2, 4], [1, 2, 2]]
+
+
+def test_a_battery_that_is_also_a_generator_is_refused():
+    feeder = six_buses(gen_ids=["grid", "storage 0", "sun"])
+    with pytest.raises(InputError, match="count twice"):
+        batteries(ids=["car", "storage 0"]).bus_indices(feeder)

@@ -1,12 +1,16 @@
+import inspect
 import pickle
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from experiments.feeders import random_feeder
 from ldfjax import Feeder, InputError, sample_scenarios
+from ldfjax.network import Storage
+from ldfjax.network.fields import FIELDS
 
 
 def build(**changes):
@@ -73,6 +77,9 @@ def test_sums_along_the_tree_match_its_ancestor_matrix(shape):
     values = np.random.default_rng(0).normal(size=(2, 37))
     assert_allclose(jax.jit(tree.path_sum)(values), values @ above.T, atol=1e-12)
     assert_allclose(jax.jit(tree.subtree_sum)(values), values @ above, atol=1e-12)
+    assert_allclose(tree.subtree_sum(values), values @ above, atol=1e-12)
+    on_path = np.where(above > 0, values[:, None], -np.inf)
+    assert_allclose(tree.path_max(values), on_path.max(axis=-1))
     assert sum(len(buses) for buses, _ in tree.rounds) <= 2 * 37
 
 
@@ -82,3 +89,88 @@ def test_sampled_scenarios_follow_the_stated_distribution():
     assert_allclose(batch.p_demand.mean(), 0.875, atol=0.005)
     assert_allclose(batch.q_demand, 0.5 * batch.p_demand)
     assert_allclose([batch.flow_limit.min(), batch.flow_limit.max()], [1.8, 2.2], atol=0.001)
+
+
+def test_the_solar_recipe_varies_the_sun_the_price_and_the_demand():
+    feeder = build(p_demand=1.0, flow_limit=2.0).add_generator([20, 30], cost=[0, 90], p_max=2)
+    batch = sample_scenarios(feeder, 20_000, recipe="solar")
+    grid, solar, diesel = np.asarray(batch.p_max).T
+    assert_allclose([(solar == 0).mean(), solar.mean()], [0.4 / 1.4, 2 * 0.9 / 2.8], atol=0.01)
+    assert (grid == np.inf).all() and (diesel == 2).all() and batch.flow_limit.shape == (3,)
+    assert_allclose(np.quantile(batch.gen_cost, [0, 1], axis=0), [[20, 0, 90], [100, 0, 90]], 1e-3)
+    assert_allclose([batch.p_demand.min(), batch.p_demand.max()], [0.255, 1.38], atol=0.01)
+    with pytest.raises(InputError, match="needs a solar plant"):
+        sample_scenarios(build(), 2, recipe="solar")
+
+
+def test_build_shows_every_field_with_its_default():
+    shown = inspect.signature(Feeder.build).parameters
+    for name, field in FIELDS.items():
+        assert shown[name].default == (
+            shown[name].empty if field.default is None else field.default
+        )
+
+
+def test_a_generator_sheds_by_its_kind_and_not_by_its_label():
+    feeder = build(gen_ids=["shed at 10"]).with_load_shedding(9.0, buses=[20])
+    assert feeder.add_generator(30, cost=1, p_max=1).is_shedding.tolist() == [False, True, False]
+
+
+def test_a_program_that_replaces_every_generator_need_not_know_of_later_fields():
+    feeder = build().replace(gen_bus=[10, 20], gen_cost=[5, 6])
+    assert feeder.s_max.tolist() == [np.inf] * 2
+
+
+def test_only_a_free_substation_has_voltage_limits():
+    crossed = build(v_min=[1.2, 0.9, 0.9, 0.9])
+    with pytest.raises(InputError, match="Bus 10 has v_min = 1.2"):
+        crossed.with_free_voltage()
+    free = crossed.with_free_voltage(v_min=0.95, v_max=[1.0, 1.05])
+    assert (free.free_voltage, free.v_max[:, 0].tolist()) == ((10,), [1.0, 1.05])
+    assert free.with_free_voltage(False).free_voltage == ()
+    with pytest.raises(InputError, match="only a substation's voltage"):
+        build().with_free_voltage([20])
+
+
+def test_pandas_is_matched_by_label():
+    demand = pd.Series({40: 4.0, "10": 1.0, 30: 3.0, 20: 2.0})
+    assert build().replace(p_demand=demand).p_demand.tolist() == [1, 2, 3, 4]
+    frame = pd.DataFrame([demand, 2 * demand])
+    assert build(q_demand=frame).q_demand.tolist() == [[1, 2, 3, 4], [2, 4, 6, 8]]
+    assert build().replace(p_demand=pd.Series([4, 3, 2, 1])).p_demand.tolist() == [4, 3, 2, 1]
+    table = pd.DataFrame({"bus": [10, 20, 30, 40], "mw": [1, 2, 3, 4]}, index=[40, 30, 20, 10])
+    assert build(bus_ids=table.bus, p_demand=table.mw).p_demand.tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        (pd.Series({10: 1, 20: 1, 30: 1, 50: 1}), "has the unknown 50"),
+        (pd.Series({20: 1}), "lacks 10, 30 and 40"),
+        (pd.Series(1, [10, 20, 20, 30, 40]), "repeats one"),
+        (pd.DataFrame({"mw": [1, 2, 3, 4]}), "frame of one column"),
+    ],
+)
+def test_pandas_that_does_not_match_is_refused(value, message):
+    with pytest.raises(InputError, match=message):
+        build().replace(p_demand=value)
+
+
+def test_edits_of_a_feeder_of_a_new_size_compile_nothing(caplog):
+    with jax.log_compiles():
+        feeder = random_feeder(0, 43).add_generator([5, 6], cost=1, p_max=1, s_max=1)
+        feeder = feeder.edit(p_max={2: [1, 2, 3]}).replace(v_min=0.8).with_free_voltage()
+        feeder.with_load_shedding(100).replace(bus_names=range(43))
+        Storage.build(bus=range(1, 42), power=1, energy=2).replace(floor=0.1).resolved()
+        assert not caplog.records
+        feeder.p_max + 1
+        assert caplog.records
+
+
+def test_a_function_of_a_feeder_and_batteries_can_be_serialised():
+    arguments = build().with_free_voltage(), Storage.build(bus=[20], power=1, energy=3)
+    function = jax.jit(lambda feeder, storage: (feeder.replace(r=storage.energy), storage))
+    restored = jax.export.deserialize(jax.export.export(function)(*arguments).serialize())
+    feeder, storage = restored.call(*arguments)
+    assert (feeder.layout, feeder.r.tolist()) == (arguments[0].layout, [3] * 3)
+    assert (storage.bus, storage.initial) == ((20,), None)

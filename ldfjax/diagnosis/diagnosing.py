@@ -1,0 +1,158 @@
+"""Diagnosing scenarios and horizons: the solver finds the failures, and the search their cause."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ldfjax import layer
+from ldfjax.diagnosis.case import Case
+from ldfjax.diagnosis.conic import Unsolved
+from ldfjax.diagnosis.elastic import Operation
+from ldfjax.diagnosis.moves import Move
+from ldfjax.diagnosis.report import Diagnosis
+from ldfjax.diagnosis.search import network_moves, no_answer, run_stage
+from ldfjax.errors import InputError
+from ldfjax.network import Feeder, Storage
+from ldfjax.network.arrays import Values, as_floats, is_concrete
+from ldfjax.network.batches import map_chunks, take
+
+Model = str
+_SOLVED_AT_ONCE = 500_000  # buses times scenarios
+_SEARCHED_AT_ONCE = 20_000  # buses times periods
+
+
+def diagnose(feeder: Feeder, *, model: Model = "linear") -> Diagnosis:
+    """Find which limits make a feeder infeasible, and the least that they must move.
+
+    Three kinds of limit are tried in turn, and each moves only as far as it must whatever the later
+    ones do: the substation's, until supply can match demand; the ratings, by the least total; the
+    voltage limits, by the least total. A batch is solved first, and its failures are examined.
+
+    Args:
+        feeder: one scenario, or a batch of any length.
+        model: "linear" or "ac". In the AC model the moves are enough, and the least nearby.
+
+    Returns:
+        The limits at fault, which read as sentences and can be applied.
+
+    Raises:
+        InputError: under `jit`, `grad` or `vmap`, or for a number that cannot be right.
+
+    Examples:
+        >>> feeder = Feeder.build(
+        ...     bus_ids=[1, 2], slack_bus=1, p_demand=[0.0, 0.4], q_demand=[0.0, 0.3],
+        ...     branch_from=[1], branch_to=[2], r=0.01, x=0.01, flow_limit=0.45,
+        ...     gen_bus=[1], gen_cost=50.0,
+        ... )
+        >>> print(diagnose(feeder))
+        Infeasible: line 1-2 must carry at least 0.500 MVA but is rated 0.450 MVA.
+        Raise its rating to 0.501 MVA, or lower the demand or the forced generation below it.
+        >>> diagnose(diagnose(feeder).apply()).feasible
+        True
+    """
+    _check("diagnose", feeder, model)
+    batch, suspects = feeder.batch_shape, np.ones((), bool)
+    if batch or model == "ac":
+        size = max(1, _SOLVED_AT_ONCE // len(feeder.bus_ids))
+        suspects = ~map_chunks(
+            lambda chunk: layer.solve(chunk, **({} if model == "linear" else {"model": model})).ok,
+            feeder,
+            size,
+        )
+    moves, shares = [], {}
+    for index, scenario in zip(np.flatnonzero(suspects), _indices(suspects), strict=True):
+        found, share = network_moves(Case.of(take(feeder, index), None, np.ones(1), model, ()))
+        moves += [move._replace(scenario=scenario) for move in found]
+        shares |= {scenario: share[0]} if share else {}
+    return Diagnosis(feeder, tuple(moves), model, shares)
+
+
+def diagnose_schedule(
+    feeder: Feeder, storage: Storage | None = None, *, hours: Values = 1.0, model: Model = "linear"
+) -> Diagnosis:
+    """Find the periods and limits that make a horizon infeasible.
+
+    The batteries' own limits on energy are tried first, and then the feeder's as in `diagnose`, with
+    the batteries helping as best they can. The total over the periods is the least.
+
+    Args:
+        feeder, storage, hours, model: as for `schedule`.
+
+    Returns:
+        The limits at fault. The last index of a move's `scenario` is its period.
+
+    Raises:
+        InputError: under `jit`, `grad` or `vmap`, or for a number that cannot be right.
+    """
+    _check("diagnose_schedule", feeder, model, storage, hours)
+    durations = _durations(feeder, storage, hours)
+    if storage is None or not storage.ids:
+        demand = np.broadcast_to(feeder.p_demand, (*durations.shape, len(feeder.bus_ids)))
+        alone = diagnose(feeder.replace(p_demand=demand), model=model)
+        return Diagnosis(feeder, alone.moves, model, alone.demand_share, storage, durations.shape)
+
+    window = max(_SEARCHED_AT_ONCE // len(feeder.bus_ids), 24)
+    window -= window % (96 if window > 96 else 24)  # whole days, of hours or of quarters
+    suspects = np.ones((), bool)
+    if durations.ndim > 1 or len(durations) > window or model == "ac":
+        suspects = ~np.asarray(layer.schedule(feeder, storage, hours=hours, model=model).ok)
+    moves, shares = [], {}
+    for at in _indices(suspects):
+        for start, found, share in _horizon(Case.of(feeder, storage, durations, model, at), window):
+            moves += [move._replace(scenario=(*at, start + move.scenario[0])) for move in found]
+            shares |= {(*at, start + period): value for period, value in share.items()}
+    return Diagnosis(feeder, tuple(moves), model, shares, storage, durations.shape)
+
+
+def _horizon(case: Case, window: int) -> Iterator[tuple[int, list[Move], dict[int, float]]]:
+    """The moves of the batteries, then of each window, with the period that they count from."""
+    try:
+        moves, operation = run_stage(case, "batteries", Operation({}))
+    except Unsolved as failure:
+        raise no_answer(failure) from None
+    yield 0, moves, {}
+    for start in range(0, len(case.hours), window):
+        part = case.window(slice(start, start + window), operation.asked["energy"])
+        if not (len(case.hours) > window or (moves and case.model == "ac")) or not _solves(part):
+            yield start, *network_moves(part)
+
+
+def _solves(case: Case) -> bool:
+    return bool(layer.schedule(case.feeder, case.storage, hours=case.hours, model=case.model).ok)
+
+
+def _indices(flags: Any) -> list[tuple[int, ...]]:
+    return list(map(tuple, np.argwhere(flags).tolist()))
+
+
+def _check(name: str, feeder: Feeder, model: str, storage: Any = None, hours: Any = None) -> None:
+    if not isinstance(feeder, Feeder):
+        raise InputError(f"{name} takes a Feeder, such as the result of ldfjax.load.")
+    if not isinstance(storage, Storage | None):
+        raise InputError(f"{name} takes batteries from Storage.build, or None.")
+    if model not in ("linear", "ac"):
+        raise InputError(f'model must be "linear" or "ac", not {model!r}.')
+    if not is_concrete((feeder, storage, hours)):
+        raise InputError(f"{name} needs actual numbers: call it outside jit, grad and vmap.")
+    feeder.validate()
+    if storage is not None:
+        storage.validate().bus_indices(feeder)
+
+
+def _durations(feeder: Feeder, storage: Storage | None, hours: Values) -> Any:
+    """`[*horizon, period]`, the hours of every period."""
+    given = np.asarray(as_floats("hours", hours, None, "period"), float)
+    if not np.all((given > 0) & np.isfinite(given)):
+        raise InputError("hours must be positive and finite.")
+    shapes = feeder.batch_shape, () if storage is None else storage.batch_shape, given.shape
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(
+            "The periods do not agree: the feeder has a batch of {}, the storage {} and hours "
+            "{}.".format(*shapes)
+        ) from None
+    if not shape or not shape[-1]:
+        raise InputError("A horizon needs periods: the last batch axis of the feeder is time.")
+    return np.broadcast_to(given, shape)
