@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from ldfjax import InputError, InputWarning
 from ldfjax.io import limits
-from ldfjax.io.scenarios import read_scenarios, reader
+from ldfjax.io.scenarios import checks, read_scenarios
+from tests.io.feeder_files import write
 from tests.six_buses import six_buses
 
 FEEDER = six_buses(bus_names=["grid", "Süd", "mill (old)", "d", "e", "f"])
@@ -29,12 +30,9 @@ GERMAN = WIDE.replace(",", ";").replace(".", ",")
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, feeder=FEEDER):
-        path = tmp_path / "day.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_scenarios(path, feeder)
-
-    return read
+    return lambda content, feeder=FEEDER: read_scenarios(
+        write(tmp_path, content, "day.csv"), feeder
+    )
 
 
 SPELLINGS = {
@@ -104,16 +102,16 @@ def test_scenarios_keep_the_precision_of_the_feeder(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "has no scenarios"),
-        ("time,p_demand:5\n", "has no scenarios"),
+        ("", "has no rows"),
+        ("time,p_demand:5\n", "has no rows"),
         ("time,weight\na,1\n", "No column changes the feeder"),
         ("time,2,3\na,0.1,0.2\n", "'2' names no field.*p_demand:5"),
         ("p_demnd:5\n1\n", "Did you mean p_demand"),
         ("p_demand:9\n1\n", "column 'p_demand:9': The feeder has no bus '9'"),
         ("p_demand\n1\n", "could be a total"),
         ("p_demand:5 [kVA]\n1\n", "cannot be in 'kVA'. It takes MW, kW or W"),
-        ("gen_cost:1 [ct/kWh]\n1\n", "cannot be in 'ct/kWh'"),
-        ("Demand in kW\ntime,p_demand:5\na,180\n", "speaks of kW"),
+        ("gen_cost:1 [bani/kWh]\n1\n", "cannot be in 'bani/kWh'"),
+        ("Demand in kW\ntime,q_demand:5\na,180\n", "speaks of kW"),
         ("p_demand:5,p_demand:e\n1,2\n", "earlier column sets the same"),
         ("p_gen:2,p_max:2\n1,2\n", "earlier column sets the same"),
         ("time;p_demand:5\na;1.250\n", "line 2.*could be 1.25 or 1250"),
@@ -122,10 +120,10 @@ def test_scenarios_keep_the_precision_of_the_feeder(read):
         ("time,p_demand:5\na,0,5\n", "line 2.*decimal comma"),
         ("time,p_demand:5\na,1\nb,\n", "line 3, column 'p_demand:5': The cell is empty"),
         ("time,p_demand:5\na,NaN\n", "'NaN' is not a number"),
-        ("time,p_demand:5\na,180 kW\n", "A unit goes in the heading"),
+        ("time,p_demand:5\na,180 kW\nb,1 MW\n", "A unit goes in the heading"),
         ("time,p_demand:5\na,5%\n", "'5%' is not a number"),
         ("p_demand:5\n1\n#N/A\n", "line 3.*'#N/A' is not a number"),
-        ("time,p_demand:5\na,1\nb,1\nTotal,2\n", "line 4.*summary"),
+        ("time,p_demand:5\na,1\nb,1\nTotal,7\n", "line 4.*summary"),
         ('time,p_demand:5,note\na,1,"oops\nb,2,\n', "line 2.*quotation"),
         ("flow_limit:4-5\n0\n", "rating of 0 is ambiguous"),
         ("time,p_max:2\na,1\nb,1\nc,-1\nd,-2\n", "line 4: In scenario c: Generator 2 at bus 3"),
@@ -135,7 +133,7 @@ def test_scenarios_keep_the_precision_of_the_feeder(read):
         ("time,bus,p_demand\na,5,1\nb,6,2\n", "No number for 5 in scenario b"),
         ("time,bus,p_max\na,3,1\n", "No column headed generator"),
         ("time,weight,bus,p_demand\na,1,5,1\na,2,6,1\n", "Scenario a has more than one number"),
-        (b"PK\x03\x04\x14\x00", "Save it as CSV"),
+        (b"PK\x03\x04\x14\x00", "damaged"),
     ],
 )
 def test_a_doubtful_file_is_refused_with_its_cause(read, content, message):
@@ -158,7 +156,7 @@ def test_what_may_surprise_gets_a_warning(read, content, message):
 
 
 def test_files_past_the_limits_are_refused(read, monkeypatch):
-    monkeypatch.setattr(reader, "MAX_VALUES", 20)
+    monkeypatch.setattr(checks, "MAX_VALUES", 20)
     with pytest.raises(InputError, match="parts of at most 1"):
         read(WIDE)
     monkeypatch.setattr(limits, "FILE_BYTES", 20)

@@ -1,4 +1,4 @@
-"""Scenarios from CSV files."""
+"""Scenarios from tables: our own, and those that markets, meters and weather models export."""
 
 from ldfjax.io.scenarios.reader import Scenarios, read_scenarios
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ldfjax.errors import InputError, listing
+from ldfjax.errors import InputError
+from ldfjax.io.scenarios.units import choices, parse_unit
+from ldfjax.io.tabular.table import Numbers
+from ldfjax.io.tabular.units import split_unit
 from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS, core_shape
 from ldfjax.network.labels import is_known, locate
-
-Numbers = NDArray[np.float64]
 
 # Each quantity is the fields that it sets, and whether it multiplies the feeder's own values.
 QUANTITIES: dict[str, tuple[tuple[str, ...], bool]] = {
@@ -25,16 +25,7 @@ QUANTITIES: dict[str, tuple[tuple[str, ...], bool]] = {
     "rating": (("flow_limit",), False),
     "rating_scale": (("flow_limit",), True),
 }
-_UNITS = {
-    "MW": {"MW": 1.0, "kW": 1e-3, "W": 1e-6},
-    "MVAr": {"MVAr": 1.0, "kVAr": 1e-3, "VAr": 1e-6},
-    "MVA": {"MVA": 1.0, "kVA": 1e-3, "VA": 1e-6},
-    "per MWh": {"per MWh": 1.0, "per kWh": 1e3},
-    "per MVArh": {"per MVArh": 1.0, "per kVArh": 1e3},
-    "factor": {"%": 1e-2},
-}
-_CURRENCY = re.compile(r"^(?:[$€£¥]|[A-Z]{3})?\s*(?:/|per )\s*")  # but not cents: ct/kWh
-_UNIT = re.compile(r"[\[(]([^\[\]()]*)[\])]$")
+_WHOLE = re.compile(r"(\d+)[.,]0+")
 
 
 class Column(NamedTuple):
@@ -43,8 +34,8 @@ class Column(NamedTuple):
     fields: tuple[str, ...]
     position: int | None  # None for every entry of the fields
     scales: bool
-    factor: float  # from the column's unit to the field's
-    has_unit: bool
+    factor: float = 1.0  # from the column's unit to the field's
+    has_unit: bool = False
 
 
 def keyword(heading: str) -> str:
@@ -53,7 +44,7 @@ def keyword(heading: str) -> str:
     >>> keyword(" P demand:5 [kW]")
     'p_demand'
     """
-    return "_".join(_split_unit(heading.partition(":")[0])[0].lower().replace("-", " ").split())
+    return "_".join(split_unit(heading.partition(":")[0])[0].lower().replace("-", " ").split())
 
 
 def resembles(heading: str) -> str | None:
@@ -62,31 +53,54 @@ def resembles(heading: str) -> str | None:
     return guesses[0] if guesses else None
 
 
-def parse_column(feeder: Feeder, heading: str, label: str | None = None) -> Column:
-    """Read `QUANTITY[:LABEL] [UNIT]`. A long table gives the label apart from the heading."""
-    name = keyword(heading)
-    if name not in QUANTITIES:
+def own_unit(heading: str) -> str:
+    """The unit of the field that a known heading sets, or "factor"."""
+    fields, scales = QUANTITIES[keyword(heading)]
+    return "factor" if scales else FIELDS[fields[0]].unit
+
+
+def parse_column(feeder: Feeder, heading: str) -> Column:
+    """Read `QUANTITY[:LABEL] [UNIT]`, where there are no periods and no other word on the unit."""
+    if (name := keyword(heading)) not in QUANTITIES:
         guess = resembles(heading)
         hint = f"Did you mean {guess}? " if guess else ""
         raise InputError(
             f"{heading!r} names no field of a feeder. {hint}Write FIELD:LABEL, as in p_demand:5, "
             "flow_limit:4-5, p_max:2 or gen_cost:1, or demand_scale to multiply all demand."
         )
-    fields, scales = QUANTITIES[name]
-    head, colon, rest = heading.partition(":")
-    unit = _split_unit(head)[1]
-    if label is None and colon:
-        label = rest.strip()
-        if unit is None and not is_known(feeder.layout, fields[0], label):  # it may end in brackets
-            label, unit = _split_unit(label)
-    if label is None and not scales and name in ("p_demand", "q_demand"):
+    label, text = split_heading(feeder, heading)
+    column, own = locate_column(feeder, heading, label), own_unit(heading)
+    if text is None:
+        return column
+    unit = parse_unit(text, own)
+    if unit is None or not unit.fits(own) or unit.kind in ("money", f"{own}h"):
+        raise InputError(f"{name} cannot be in {text!r}. It takes {choices(own)}.")
+    return column._replace(factor=unit.factor * (unit.money or 1), has_unit=True)
+
+
+def split_heading(feeder: Feeder, heading: str) -> tuple[str | None, str | None]:
+    """The label and the unit in a known heading."""
+    head, colon, label = heading.partition(":")
+    unit, label = split_unit(head)[1], label.strip()
+    field = QUANTITIES[keyword(heading)][0][0]
+    if colon and unit is None and not is_known(feeder.layout, field, label):  # it may have brackets
+        label, unit = split_unit(label)
+    return label if colon else None, unit
+
+
+def locate_column(feeder: Feeder, heading: str, label: str | None) -> Column:
+    """Where the numbers under a known heading go. A long table has the label beside them."""
+    fields, scales = QUANTITIES[name := keyword(heading)]
+    if label is None and name in ("p_demand", "q_demand"):
         raise InputError(
             f"{name} with no bus could be a total, or the demand of every bus. Name a bus, as in "
             f"{name}:{feeder.bus_ids[-1]}, or use demand_scale to multiply all demand."
         )
-    position = None if label is None else locate(feeder.layout, fields[0], label)
-    factor = _factor(name, "factor" if scales else FIELDS[fields[0]].unit, unit)
-    return Column(fields, position, scales, factor, unit is not None)
+    if label is None:
+        return Column(fields, None, scales)
+    if not is_known(feeder.layout, fields[0], label) and (whole := _WHOLE.fullmatch(label)):
+        label = whole[1]  # pandas writes bus 5 as 5.0 in a column that has gaps
+    return Column(fields, locate(feeder.layout, fields[0], label), scales)
 
 
 def changed_fields(feeder: Feeder, columns: Sequence[tuple[Column, Numbers]]) -> dict[str, Numbers]:
@@ -115,21 +129,3 @@ def refuse_zero_rating(column: Column, numbers: Numbers) -> None:
             "A rating of 0 is ambiguous, because in MATPOWER it means no limit. Write inf for no "
             "limit, or a tiny rating such as 1e-6 for a line that may carry nothing."
         )
-
-
-def _split_unit(text: str) -> tuple[str, str | None]:
-    text = text.strip()
-    match = _UNIT.search(text)
-    return (text[: match.start()].strip(), match[1].strip()) if match else (text, None)
-
-
-def _factor(name: str, own: str, unit: str | None) -> float:
-    if unit is None:
-        return 1.0
-    known = _UNITS.get(own, {own: 1.0})
-    spelling = _CURRENCY.sub("per ", unit).replace(".", "").replace(" ", "").lower()
-    for candidate, factor in known.items():
-        if candidate.replace(" ", "").lower() == spelling:
-            return factor
-    choices = listing(filter(None, known)).replace(" and ", " or ") or "no unit"
-    raise InputError(f"{name} cannot be in {unit!r}. It takes {choices}.")

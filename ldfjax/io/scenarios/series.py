@@ -1,223 +1,206 @@
 """From a table, wide (a column per label) or long (a row per label), to series of numbers."""
 
 import re
-import warnings
-from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ldfjax.errors import InputError, InputWarning, listing
+from ldfjax.errors import InputError, listing
+from ldfjax.io.scenarios.clocks import HOUR, Mask
 from ldfjax.io.scenarios.columns import (
     QUANTITIES,
     Column,
-    Numbers,
     keyword,
-    parse_column,
+    locate_column,
+    own_unit,
     refuse_zero_rating,
-    resembles,
+    split_heading,
 )
-from ldfjax.io.scenarios.numbers import NumberFormat
-from ldfjax.io.scenarios.table import Table
+from ldfjax.io.scenarios.conversion import PEAK, Conversion, Converter, warn_of_register
+from ldfjax.io.scenarios.options import Options
+from ldfjax.io.scenarios.roles import ELEMENTS, Quantity, Roles, sort_columns
+from ldfjax.io.scenarios.rows import Indices, Rows, group, read_rows, where_advice
+from ldfjax.io.scenarios.stamps import Stamps
+from ldfjax.io.scenarios.timeline import settle, timeline
+from ldfjax.io.tabular import Table
+from ldfjax.io.tabular.table import Numbers, distinct
 from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS
-
-_NAMES = {"scenario", "name", "label", "id", "index", "step", "period", "snapshot", "year", "month"}
-_NAMES |= {"day", "date", "hour", "time", "datetime", "timestamp", "date_time", "time_stamp"}
-_WEIGHTS = {"weight", "probability"}
-_ELEMENTS = {"bus": "bus", "line": "branch", "branch": "branch", "generator": "generator"}
-_SUMMARIES = {"total", "totals", "grand total", "sum", "average", "mean"}
+from ldfjax.network.labels import NOUNS
 
 
 class Series(NamedTuple):
     """What a table says, with one entry per scenario everywhere."""
 
-    labels: tuple[str, ...]
-    first_rows: list[int]
-    weights: Numbers
+    table: Table  # with no columns: only each scenario's first line, for messages
+    labels: list[str]
+    weights: Numbers | None
     columns: list[tuple[Column, Numbers]]
+    readings: list[Stamps]
+    hours: Numbers | None  # from a column of durations
+    advice: str  # on rows that share a time
 
 
-class _Roles(NamedTuple):
-    """The table's columns by what they hold."""
-
-    names: list[int]
-    weights: list[int]
-    quantities: list[int]
-    elements: dict[str, int]  # in a long table, the column that labels each kind of thing
-
-
-def read_series(table: Table, feeder: Feeder) -> Series:
-    roles = _sort_columns(table, feeder)
-    labels, scenario_of_row = _label_scenarios(table, roles)
-    numbers = _read_numbers(table, roles)
-    columns = _gather(table, roles, numbers, feeder, labels, scenario_of_row)
-    weights = np.ones(len(labels))
-    for index in roles.weights:
-        given = numbers[index]
-        for row in np.flatnonzero((given < 0) | np.isinf(given)).tolist():
-            raise table.error("A weight must be finite and not negative.", row=row, column=index)
-        rows = np.flatnonzero(~np.isnan(given))
-        weights = _series(table, index, rows, given[rows], scenario_of_row, labels)
-        if not weights.any():
-            raise table.error("Every weight is zero.", column=index)
-        weights /= weights.max()
-    first_rows = np.unique(scenario_of_row, return_index=True)[1].tolist()
-    return Series(labels, first_rows, weights / weights.sum(), columns)
+def read_series(table: Table, feeder: Feeder, options: Options) -> Series:
+    roles = sort_columns(table, feeder, options)
+    rows = read_rows(table, roles, options)
+    labels, scenarios = group(rows, roles)
+    first_rows = np.unique(scenarios, return_index=True)[1]
+    series = Series(
+        replace(rows.table, columns=[], stored=[]).take(first_rows),
+        labels,
+        _weights(rows, roles, scenarios, labels),
+        [],
+        [reading.take(first_rows) for reading in rows.readings],
+        _stated_hours(rows.table, roles, first_rows),
+        where_advice(rows, roles),
+    )
+    gatherer = _Gatherer(rows, roles, series, scenarios, feeder, options)
+    for quantity in roles.quantities:
+        gatherer.add(quantity, rows.in_percent.get(quantity.index))
+    return series
 
 
-def is_heading(cell: str) -> bool:
-    word = keyword(cell.lstrip("# "))
-    return word in QUANTITIES or word in _NAMES or word in _WEIGHTS or word in _ELEMENTS
+def targets(column: Column) -> set[Any]:
+    """What a column sets. Factors of different kinds multiply, but a value is set only once."""
+    return {column[:3]} if column.scales else {(f, column.position) for f in column.fields}
 
 
-def _sort_columns(table: Table, feeder: Feeder) -> _Roles:
-    roles = _Roles([], [], [], {})
-    for index, (heading, cells) in enumerate(zip(table.headings, table.columns, strict=True)):
-        word = keyword(heading)
-        if word in _NAMES:
-            roles.names.append(index)
-        elif word in _WEIGHTS:
-            roles.weights.append(index)
-        elif word in _ELEMENTS and ":" not in heading and _ELEMENTS[word] not in roles.elements:
-            roles.elements[_ELEMENTS[word]] = index
-        elif word in QUANTITIES or ":" in heading or resembles(heading):
-            roles.quantities.append(index)
-        elif not any(cells):
-            continue
-        elif any(re.fullmatch(r"[-+\d.,]*\d", cell) for cell in cells) and (heading or index):
-            roles.quantities.append(index)  # to be refused: numbers are never dropped unread
-        elif index == 0:
-            roles.names.append(index)
+class _Gatherer:
+    """Gives a series one column, in the order of the scenarios, for each field and label."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        roles: Roles,
+        series: Series,
+        scenarios: Indices,
+        feeder: Feeder,
+        options: Options,
+    ) -> None:
+        self.table, self.numbers, self.roles = rows.table, rows.numbers, roles
+        self.series, self.scenarios, self.feeder, self.options = series, scenarios, feeder, options
+        self.converter, self.taken = Converter(rows.table, roles), set[Any]()
+        self.hours: Numbers | None = series.hours
+
+    def add(self, quantity: Quantity, in_percent: Mask | None) -> None:
+        table, index, numbers = self.table, quantity.index, self.numbers[quantity.index]
+        own_label, unit = split_heading(self.feeder, quantity.meaning)
+        of_peak = unit == PEAK and own_unit(quantity.meaning) == "factor"
+        if of_peak or (in_percent is not None and in_percent.all()):
+            conversion = Conversion(is_stated=True)
         else:
-            message = f"{table.path}: The text in column {heading or index + 1!r} is ignored."
-            warnings.warn(message, InputWarning, stacklevel=4)
-    if not roles.quantities:
-        raise table.error(
-            "No column changes the feeder. The header needs headings such as "
-            f"p_demand:{feeder.bus_ids[-1]} or demand_scale, with a row per scenario below."
-        )
-    if len(roles.weights) > 1:
-        raise table.error("There is a column of weights already.", column=roles.weights[1])
-    return roles
+            conversion = self.converter.convert(quantity, unit, ~np.isnan(numbers))
+        factor = conversion.factor
+        numbers = numbers * (factor if in_percent is None else np.where(in_percent, 0.01, factor))
+        is_energy = np.broadcast_to(conversion.is_energy, numbers.shape)
 
-
-def _label_scenarios(table: Table, roles: _Roles) -> tuple[tuple[str, ...], Any]:
-    """The scenarios' labels, and the scenario of each row. Time stamps stay as they are written."""
-    count = len(table.lines)
-    # An unnamed column is a row number that pandas wrote, unless nothing else names the rows.
-    named = [index for index in roles.names if table.headings[index]] or roles.names
-    names = [
-        " ".join(filter(None, cells))
-        for cells in zip(*(table.columns[i] for i in named), strict=True)
-    ]
-    for row, name in enumerate(names):
-        if name.lower().rstrip(":") in _SUMMARIES and row == count - 1 and count > 1:
-            raise table.error(
-                f"{name!r} looks like a summary. Delete the row, or rename it.", row=row
-            )
-    if not roles.elements:
-        if len(set(names) - {""}) < sum(map(bool, names)):
-            message = f"{table.path}: Some rows share a label. Each is a scenario of its own."
-            warnings.warn(message, InputWarning, stacklevel=4)
-        labels = tuple(name or str(row + 1) for row, name in enumerate(names or [""] * count))
-        return labels, np.arange(count)
-    if "" in names:
-        raise table.error("This row does not say which scenario it is of.", row=names.index(""))
-    names = names or ["1"] * count
-    order = {name: index for index, name in enumerate(dict.fromkeys(names))}
-    return tuple(order), np.array([order[name] for name in names])
-
-
-def _read_numbers(table: Table, roles: _Roles) -> dict[int, Numbers]:
-    """The numeric columns. The empty cells that a long table may have are NaN."""
-    indices = roles.quantities + roles.weights
-    if table.delimiter == "," and (plain := _plain_numbers([table.columns[i] for i in indices])):
-        return dict(zip(indices, plain, strict=True))
-    distinct = {cell for index in indices for cell in table.columns[index]}
-    marks = NumberFormat((c.rstrip("% ") for c in distinct), delimiter=table.delimiter)
-    numbers = {}
-    for index in indices:
-        heading, cells = table.headings[index], table.columns[index]
-        is_share = index in roles.weights or keyword(heading).endswith("_scale")
-        known = {"": np.nan} if roles.elements else {}
-        for cell in dict.fromkeys(cells):
+        for label, rows in self._rows_by_label(quantity, numbers).items():
+            values = numbers[rows]
             try:
-                if cell.endswith("%") and is_share:
-                    known[cell] = marks.read(cell.rstrip("% ")) / (1 if "%" in heading else 100)
-                elif cell not in known:
-                    known[cell] = marks.read(cell)
-            except ValueError as error:
-                raise table.error(error, row=cells.index(cell), column=index) from None
-        numbers[index] = np.array([known[cell] for cell in cells])
-    return numbers
-
-
-def _plain_numbers(columns: Sequence[Sequence[str]]) -> list[Numbers] | None:
-    """The quick way, for files that a program wrote."""
-    try:
-        numbers = [np.array(cells, dtype=np.float64) for cells in columns]
-    except ValueError:
-        return None
-    return None if any(np.isnan(column).any() for column in numbers) else numbers
-
-
-def _gather(
-    table: Table,
-    roles: _Roles,
-    numbers: dict[int, Numbers],
-    feeder: Feeder,
-    labels: Sequence[str],
-    scenario_of_row: Any,
-) -> list[tuple[Column, Numbers]]:
-    """One series of numbers, in the order of the scenarios, for each field and label."""
-    found, taken = [], set[Any]()
-    for index in roles.quantities:
-        for label, rows in _rows_by_label(table, roles, index, numbers[index]).items():
-            values = numbers[index][rows]
-            try:
-                column = parse_column(feeder, table.headings[index], label)
+                column = locate_column(
+                    self.feeder, quantity.meaning, own_label if label is None else label
+                )
                 refuse_zero_rating(column, values)
             except InputError as error:
-                row = None if label is None else rows[0]
-                raise table.error(error, row=row, column=index) from None
-            # Factors of different kinds multiply, but a value can be set only once.
-            targets = (
-                {column[:3]} if column.scales else {(f, column.position) for f in column.fields}
-            )
-            if targets & taken:
+                raise table.error(
+                    error, row=None if label is None else rows[0], column=index
+                ) from None
+            if targets(column) & self.taken:
                 raise table.error("An earlier column sets the same thing.", column=index)
-            series = _series(table, index, rows, values, scenario_of_row, labels, label)
-            found.append((column, series))
-            taken |= targets
-    if not found:
-        raise table.error("The table holds no numbers.")
-    return found
+            self.taken |= targets(column)
+            if is_energy[rows].any():
+                warn_of_register(table, index, values)
+                values = values / np.where(
+                    is_energy[rows], self._hours(index)[self.scenarios[rows]], 1
+                )
+            if of_peak:
+                if not 0 < values.max() < np.inf:
+                    raise table.error("It has no peak above zero to divide by.", column=index)
+                values = values / values.max()
+            ordered = _ordered(
+                table, index, rows, values, self.scenarios, self.series.labels, label
+            )
+            self.series.columns.append((column._replace(has_unit=conversion.is_stated), ordered))
+
+    def _rows_by_label(self, quantity: Quantity, numbers: Numbers) -> dict[Any, Indices]:
+        """The rows that hold a column's numbers, by the label beside them, if there is one."""
+        filled, elements = np.flatnonzero(~np.isnan(numbers)), self.roles.elements
+        fields, _ = QUANTITIES[keyword(quantity.meaning)]
+        per = "" if ":" in quantity.meaning else FIELDS[fields[0]].per
+        if per not in elements:
+            if elements and per in ELEMENTS.values():
+                message = f"No column headed {NOUNS[per]} says whose number this is."
+                raise self.table.error(message, column=quantity.index)
+            return {None: filled}
+        labels, codes = distinct(self.table.columns[elements[per]][filled])
+        groups = np.split(filled[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes)))
+        return dict(zip(labels, groups, strict=False))
+
+    def _hours(self, index: int) -> Numbers:
+        """The hours over which each scenario's energy is spread."""
+        if self.hours is not None:
+            return self.hours
+        series = self.series
+        try:
+            lines = settle(
+                series.readings or [None],
+                lambda stamps: _timed(stamps, series.labels),
+                lambda a, b: np.array_equal(a.length, b.length),
+            )
+        except InputError as error:
+            if self.options.hours is None:
+                message = (
+                    f"An energy needs the length of its period. {error} Give it with --hours (in "
+                    "Python, hours=)."
+                )
+                raise self.table.error(message, column=index) from None
+            self.hours = np.full(len(series.labels), float(self.options.hours))
+        else:
+            self.hours = lines[0].length / HOUR
+        return self.hours
 
 
-def _rows_by_label(table: Table, roles: _Roles, index: int, numbers: Numbers) -> dict[Any, Any]:
-    """The rows that hold a column's numbers, by the label beside them, if there is one."""
-    heading, filled = table.headings[index], np.flatnonzero(~np.isnan(numbers))
-    fields, _ = QUANTITIES.get(keyword(heading), ((), False))
-    per = FIELDS[fields[0]].per if fields and ":" not in heading else None
-    if per not in roles.elements:
-        if roles.elements and per in _ELEMENTS.values():
-            noun = "line" if per == "branch" else per
-            raise table.error(f"No column headed {noun} says whose number this is.", column=index)
-        return {None: filled}
-    rows = defaultdict(list)
-    for row in filled:
-        rows[table.columns[roles.elements[per]][row]].append(row)
-    return rows
+def _timed(stamps: Stamps | None, labels: Sequence[str]) -> Any:
+    if stamps is None:
+        raise InputError("The rows have no time stamps.")
+    line = timeline(stamps, labels)
+    if np.isnan(line.length).any():
+        raise InputError("One time stamp gives no duration.")
+    return line
 
 
-def _series(
+def _stated_hours(table: Table, roles: Roles, first_rows: Indices) -> Numbers | None:
+    for index in (time.index for time in roles.times if time.kind == "duration"):
+        heading = table.headings[index].lower()
+        size = 60 if "min" in heading else HOUR if re.search(r"sec|[_(\[]s\b", heading) else 1
+        [hours] = table.numbers([index])
+        for row in np.flatnonzero((hours <= 0) | np.isinf(hours)).tolist():
+            raise table.error("A duration must be finite and above zero.", row=row, column=index)
+        return hours[first_rows] / size
+    return None
+
+
+def _weights(rows: Rows, roles: Roles, scenarios: Indices, labels: Sequence[str]) -> Numbers | None:
+    for index in roles.weights:
+        table, given = rows.table, rows.numbers[index]
+        if index in rows.in_percent and "%" not in table.headings[index]:
+            given = np.where(rows.in_percent[index], given / 100, given)
+        for row in np.flatnonzero((given < 0) | np.isinf(given)).tolist():
+            raise table.error("A weight must be finite and not negative.", row=row, column=index)
+        filled = np.flatnonzero(~np.isnan(given))
+        return _ordered(table, index, filled, given[filled], scenarios, labels)
+    return None
+
+
+def _ordered(
     table: Table,
     index: int,
-    rows: Any,
+    rows: Indices,
     values: Numbers,
-    scenario_of_row: Any,
+    scenario_of_row: Indices,
     labels: Sequence[str],
     label: str | None = None,
 ) -> Numbers:

@@ -2,13 +2,12 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Iterator
 from itertools import chain, islice
 
-from ldfjax.errors import InputError, InputWarning
+from ldfjax.errors import InputError
 from ldfjax.io.tabular.layout import TOP_ROWS, IsHeading, Sheet, find_header, is_value
-from ldfjax.io.tabular.table import Row, check_shape
+from ldfjax.io.tabular.table import Row, check_shape, warn
 from ldfjax.io.text import decode
 
 _DELIMITERS = ",;\t|"
@@ -26,7 +25,7 @@ def read_delimited(name: str, data: bytes, is_heading: IsHeading) -> Sheet:
         raise InputError(f"{name}: {error}") from None
     if guessed:
         message = f"{name} is not UTF-8, so its accented letters were read as Windows-1252."
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(message)
     return Sheet(name, _rows(text, delimiter, name), delimiter)
 
 

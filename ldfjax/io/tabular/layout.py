@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ldfjax.errors import InputError
-from ldfjax.io.tabular.table import TEXT, Row, Stored, Table, check_shape
+from ldfjax.io.tabular.table import TEXT, Cells, Row, Stored, Table, check_shape
 from ldfjax.io.tabular.units import CURRENCY, is_unit, split_unit
 
 IsHeading = Callable[[str], bool]
 
 TOP_ROWS = 100  # the header is among these
-_BLOCK_CELLS = 2**16  # held as Python strings at a time
+_BLOCK_CELLS = 2**13  # held as Python strings at a time
 _VALUE = re.compile(r"[-+−$€£]?[.,]?\d[-+−\d.,:/ TZeE%]*")  # a number, a date or a time
 _UNIT_AFTER = re.compile(r"[-+−]?[\d.,]*\d\s*(\D.+|[$€£¥])")
 _CURRENCY_BEFORE = re.compile(rf"-?({CURRENCY})\s*-?[\d.,]+", re.IGNORECASE)
@@ -36,8 +36,9 @@ def find_header(top: Sequence[Row], is_heading: IsHeading) -> tuple[tuple[int, .
     for at, (_, cells) in enumerate(top):
         known = sum(is_heading(cell.lstrip("# ")) for cell in cells if cell)
         words = sum(map(bool, cells)) - values[at]
-        below = max(values[at + 1 : at + 3], default=0)
-        width = sum(map(bool, top[min(at + 2, len(top) - 1)][1]))
+        first = min(at + 1, len(top) - 1)  # of the rows of values
+        first += first + 1 < len(top) and _is_units(top[first][1])
+        below, width = values[first] * (first > at), sum(map(bool, top[first][1]))
         shape = (below > 0 and words > 0, min(words, width), not _is_units(cells), len(cells))
         candidates.append(((known, *shape, below, -at), at))
     return max(candidates, default=((), 0))
@@ -115,15 +116,18 @@ def _without_footnotes(rows: Iterator[Row], width: int, held: list[Row]) -> Iter
 
 
 def _is_prose(first: str, cells: list[str], width: int) -> bool:
-    if first[0].isdigit() or any(map(is_value, cells[:1] if ": " in first else cells)):
+    if "(c)" in first or "©" in first:
+        return not any(map(is_value, cells[width - 1 : width])) or len(cells) < width
+    if first[0].isdigit() or any(map(is_value, cells)):
         return False
-    return ": " in first or "(c)" in first or "©" in first or sum(map(bool, cells)) == 1 < width
+    return ": " in first or sum(map(bool, cells)) == 1 < width
 
 
 def _pack(name: str, headings: list[str], rows: Iterator[Row], delimiter: str) -> Table:
     """Gather rows a block at a time, in arrays that take a fifth of the memory of strings."""
     width, count = len(headings), 0
-    blocks, stored = [np.empty((0, width), TEXT)], [np.empty((0, width), bool)]
+    blocks: list[Cells] = [np.empty((0, width), TEXT)]
+    stored = [np.empty((0, width), bool)]
     lines = [np.empty(0, np.int64)]
     while block := list(islice(rows, max(1, _BLOCK_CELLS // max(width, 1)))):
         try:
@@ -157,15 +161,15 @@ def _bare(cell: str) -> str:
 
 def _is_units(cells: Iterable[str]) -> bool:
     cells = list(filter(None, cells))
-    return any(is_unit(_bare(cell)) for cell in cells) and not any(map(is_value, cells))
+    units = (is_unit(_bare(cell)) or (cell[0], cell[-1]) == ("[", "]") for cell in cells)
+    return not any(map(is_value, cells)) and any(units)
 
 
 def _has_units_row(table: Table) -> bool:
     """Whether the first row has no values, and has a unit above one."""
     first, second = ([cells[row] for cells in table.columns] for row in (0, 1))
     above_values = [a for a, b in zip(first, second, strict=True) if is_value(b)]
-    marked = any(cell[:1] == "[" and cell[-1] == "]" for cell in above_values)
-    return (marked or _is_units(above_values)) and not any(map(is_value, first))
+    return _is_units(above_values) and not any(map(is_value, first))
 
 
 def _with_unit(heading: str, unit: str) -> str:

@@ -23,7 +23,7 @@ class NumberFormat:
     ValueError: '1,250' could be 1.25 or 1250. Write 1,2500 or 1250.
     """
 
-    def __init__(self, cells: Iterable[str], *, delimiter: str) -> None:
+    def __init__(self, cells: Iterable[str], *, delimiter: str, decimal: str | None = None) -> None:
         self.decimal_marks: set[str | None] = set()
         self.group_marks: set[str] = set()
         for cell in cells:
@@ -36,6 +36,8 @@ class NumberFormat:
         self.decimal_marks.discard(None)
         if delimiter == "," and not self.decimal_marks:
             self.decimal_marks.add(".")
+        if decimal:
+            self.decimal_marks, self.group_marks = {decimal}, {".", ",", " "} - {decimal}
 
     def read(self, cell: str) -> float:
         """The value of a cell, or a `ValueError` that says what is wrong with it."""

@@ -11,7 +11,7 @@ from ldfjax.errors import InputError, listing
 from ldfjax.io.tabular.archives import gunzip, refusing_damage, unzip
 from ldfjax.io.tabular.delimited import read_delimited
 from ldfjax.io.tabular.frames import read_frame, read_parquet
-from ldfjax.io.tabular.layout import IsHeading, Sheet, is_value
+from ldfjax.io.tabular.layout import TOP_ROWS, IsHeading, Sheet, is_value
 from ldfjax.io.tabular.table import Row, Stored, Table
 from ldfjax.io.tabular.workbooks import read_xls, read_xlsx
 from ldfjax.io.text import read_bytes
@@ -34,22 +34,29 @@ def read_table(source: TableSource, is_heading: IsHeading, *, sheet: str | None 
     Raises:
         InputError: naming the file, if there is no table with a header and a row.
     """
-    tables = read_tables(source, is_heading)
-    if sheet is not None:
-        for table in tables:
-            if table.sheet.casefold() == sheet.casefold():
-                return table
-        sheets = listing(repr(table.sheet) for table in tables if table.sheet) or "none"
-        raise InputError(f"{_name(source)}: There is no sheet {sheet!r}. It has {sheets}.")
+    tables = read_tables(source, is_heading, sheet=sheet)
     table = max(tables, key=lambda table: sum(map(is_heading, table.headings)))
     if others := [repr(other.sheet) for other in tables if other is not table]:
         table.warn(f"Only this sheet is read, and not {listing(others)}.")
     return table
 
 
-def read_tables(source: TableSource, is_heading: IsHeading) -> list[Table]:
-    """Read every table that has rows: a workbook's sheets, an archive's files, or the only one."""
-    found = (c.table(is_heading) if isinstance(c, Sheet) else c for c in _read(source, is_heading))
+def read_tables(
+    source: TableSource, is_heading: IsHeading, *, sheet: str | None = None
+) -> list[Table]:
+    """Read every table that has rows: a workbook's sheets, an archive's files, or the only one.
+
+    A sheet of notes, which has words and hardly a number, may state the others' units. It is added
+    to their comments.
+    """
+    contents = _read(source, is_heading)
+    titles = [c.title if isinstance(c, Sheet) else c.sheet for c in contents]
+    if sheet is not None and any(titles):
+        contents = [c for c, t in zip(contents, titles, strict=True) if t.lower() == sheet.lower()]
+        if not contents:
+            known = listing(map(repr, titles))
+            raise InputError(f"{_name(source)}: There is no sheet {sheet!r}. It has {known}.")
+    found = (c.table(is_heading) if isinstance(c, Sheet) else c for c in contents)
     tables = [table for table in found if table.headings]
     if tables and not is_frame(source) and not any(_has_header(t, is_heading) for t in tables):
         raise tables[0].error(
@@ -58,7 +65,12 @@ def read_tables(source: TableSource, is_heading: IsHeading) -> list[Table]:
         )
     if not any(tables):
         raise InputError(f"{_name(source)} has no rows. It needs a header, and rows below it.")
-    return [table for table in tables if len(table)]
+    notes = [text for table in tables if (text := _notes(table, is_heading))]
+    return [
+        replace(table, comments="\n".join([table.comments, *notes[:10]]).strip())
+        for table in tables
+        if len(table)
+    ]
 
 
 def read_sheets(source: TableSource, is_heading: IsHeading) -> list[Sheet]:
@@ -129,6 +141,15 @@ def _as_sheet(table: Table) -> Sheet:
     )
     rows = [table.headings, *map(list, zip(*columns, strict=True))]
     return Sheet(table.name, enumerate(rows), "", table.sheet)
+
+
+def _notes(table: Table, is_heading: IsHeading) -> str:
+    if not table.sheet or len(table) > TOP_ROWS or any(map(is_heading, table.headings)):
+        return ""
+    rows = [table.headings, *map(list, zip(*table.columns, strict=True))]
+    if sum(is_value(cell) for row in rows for cell in row) > len(rows) / 3:
+        return ""
+    return "\n".join([table.comments, *(" ".join(filter(None, row)) for row in rows)])[:5000]
 
 
 def _has_header(table: Table, is_heading: IsHeading) -> bool:

@@ -1,8 +1,12 @@
 """A table of text that knows where each cell came from."""
 
+import contextlib
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -13,7 +17,7 @@ from ldfjax.io import limits
 from ldfjax.io.tabular.numbers import NumberFormat
 
 TEXT = np.dtypes.StringDType()
-Cells = np.ndarray[Any, np.dtypes.StringDType]
+Cells = NDArray[Any]  # of TEXT
 Numbers = NDArray[np.float64]
 Row = tuple[int, list[str]]  # where it stands in the file, and its trimmed cells
 
@@ -36,6 +40,7 @@ class Table:
     delimiter: str = ""  # none but for CSV
     comments: str = ""  # the text around the table, line by line
     sheet: str = ""
+    decimal: str | None = None  # the mark, if the user has given it
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -45,21 +50,36 @@ class Table:
         columns, stored = [c[rows] for c in self.columns], [s[rows] for s in self.stored]
         return replace(self, columns=columns, stored=stored, lines=self.lines[rows])
 
-    def numbers(self, columns: Sequence[int], *, empty: float | None = None) -> list[Numbers]:
-        """Read columns of numbers, whose marks are settled together. `empty` fills empty cells."""
-        marks, read = None, []
-        for column in columns:
+    def numbers(
+        self, columns: Sequence[int], *, empty: float | None = None, invalid: float | None = None
+    ) -> list[Numbers]:
+        """Read columns of numbers, whose marks are settled together.
+
+        A cell that is empty, or that holds no number, is an error unless it is given a value here.
+        """
+        read = []
+        written = [~self.stored[c] & (self.columns[c] != "") for c in columns]
+        plain = [self._plain_numbers(c, rows) for c, rows in zip(columns, written, strict=True)]
+        marks = self._number_format(columns) if any(p is None for p in plain) else None
+        for column, rows, values in zip(columns, written, plain, strict=True):
             cells, stored = self.columns[column], self.stored[column]
-            numbers = np.full(len(self), np.nan if empty is None else empty, np.float64)
+            numbers = np.full(len(self), np.nan)
             numbers[stored] = cells[stored].astype(np.float64)
-            rows = np.flatnonzero(~stored if empty is None else ~stored & (cells != ""))
-            plain = _plain_numbers(cells[rows]) if self.delimiter == "," else None
-            if plain is None and rows.size:
-                marks = marks or self._number_format(columns)
-                plain = self._spelled_numbers(column, rows, marks)
-            numbers[rows] = plain
+            numbers[rows] = values if marks is None else _spelled_numbers(cells[rows], marks)
+            for lacking, value in ((cells == "", empty), (np.isnan(numbers) & rows, invalid)):
+                if value is None and lacking.any():
+                    raise self.fault(int(np.argmax(lacking)), column, columns)
+                numbers[lacking] = value
             read.append(numbers)
         return read
+
+    def fault(self, row: int, column: int, columns: Sequence[int]) -> InputError:
+        """Why a cell is no number, when it is read together with `columns`."""
+        try:
+            self._number_format(columns).read(self.columns[column][row])
+        except ValueError as error:
+            return self.error(error, row=row, column=column)
+        return self.error("The decimal mark is in doubt.", row=row, column=column)
 
     def error(
         self, message: object, *, row: int | None = None, column: int | None = None
@@ -67,7 +87,7 @@ class Table:
         return InputError(f"{self.place(row, column)}: {message}")
 
     def warn(self, message: object, *, row: int | None = None, column: int | None = None) -> None:
-        warnings.warn(f"{self.place(row, column)}: {message}", InputWarning, stacklevel=2)
+        warn(f"{self.place(row, column)}: {message}")
 
     def place(self, row: int | None = None, column: int | None = None) -> str:
         place = [self.name]
@@ -79,16 +99,36 @@ class Table:
 
     def _number_format(self, columns: Iterable[int]) -> NumberFormat:
         written = (set(self.columns[c][~self.stored[c]].tolist()) for c in columns)
-        return NumberFormat((cell for cells in written for cell in cells), delimiter=self.delimiter)
+        cells = (cell for column in written for cell in column)
+        return NumberFormat(cells, delimiter=self.delimiter, decimal=self.decimal)
 
-    def _spelled_numbers(self, column: int, rows: Any, marks: NumberFormat) -> Numbers:
-        cells, known = self.columns[column][rows].tolist(), {}
-        for cell in dict.fromkeys(cells):
-            try:
-                known[cell] = marks.read(cell)
-            except ValueError as error:
-                raise self.error(error, row=rows[cells.index(cell)], column=column) from None
-        return np.array([known[cell] for cell in cells])
+    def _plain_numbers(self, column: int, rows: NDArray[np.bool_]) -> Numbers | None:
+        """The quick way, for files that a program wrote."""
+        cells = self.columns[column][rows]
+        is_plain = self.decimal == "." or (self.delimiter == "," and self.decimal is None)
+        if (len(cells) and not is_plain) or (np.strings.find(cells, "_") >= 0).any():
+            return None
+        try:
+            with np.errstate(over="ignore"):
+                return cells.astype(np.float64)
+        except ValueError:
+            return None
+
+
+def warn(message: str) -> None:
+    """Give an `InputWarning` at the line that called ldfjax, however deep the reader is."""
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    depth = sum(1 for _ in takewhile(lambda module: module.startswith("ldfjax."), modules))
+    warnings.warn(message, InputWarning, stacklevel=depth + 1)
+
+
+def distinct(cells: Cells | Sequence[str]) -> tuple[list[str], NDArray[np.intp]]:
+    """The different cells in the order in which they appear, and each cell's place among them."""
+    places: dict[str, int] = {}
+    codes = np.fromiter((places.setdefault(c, len(places)) for c in cells), np.intp, len(cells))
+    return list(places), codes
 
 
 def check_shape(rows: int, columns: int) -> None:
@@ -98,11 +138,10 @@ def check_shape(rows: int, columns: int) -> None:
         raise InputError(f"There are more than the limit of {limits.TABLE_CELLS:,} cells.")
 
 
-def _plain_numbers(cells: Cells) -> Numbers | None:
-    """The quick way, for files that a program wrote."""
-    try:
-        with np.errstate(over="ignore"):
-            numbers = cells.astype(np.float64)
-    except ValueError:
-        return None
-    return None if np.isnan(numbers).any() or (np.strings.find(cells, "_") >= 0).any() else numbers
+def _spelled_numbers(cells: Cells, marks: NumberFormat) -> Numbers:
+    spellings, codes = distinct(cells)
+    numbers = np.full(len(spellings), np.nan)
+    for at, cell in enumerate(spellings):
+        with contextlib.suppress(ValueError):
+            numbers[at] = marks.read(cell)
+    return numbers[codes]

@@ -6,7 +6,10 @@ CURRENCY = (
     r"(?:(?:US|AU?|CA?|NZ|R)?\$|[€£¥₹]|euros?|dollars?|pounds?|kr\.?|zł|eur|usd|gbp|chf|dkk|nok|sek"
     r"|pln|czk|huf|ron|bgn|aud|cad|nzd|jpy|cny|rmb|inr|brl|zar|mxn|krw|sgd)"
 )
-CENTS = r"(?:(?:€|euro?|us)[ -]?)?(?:cents?|cts?\.?|c|¢|p|pence|øre|öre|ore|rp\.?|rappen)"
+CENTS = (
+    r"(?:(?:€|euro?|us)[ -]?)?"
+    r"(?:cents?|cts?\.?|centimes|c€|snt|c|¢|p|pence|øre|öre|ore|rp\.?|rappen)"
+)
 _MEASURE = (
     r"[kmg]?(?:wh?|wp|var?h?|varh?|v|a|ohms?|Ω|s)|[uµμn][sf]|p\.? ?u\.?|per[ -]unit|%|k?m|h|°c"
 )
