@@ -9,16 +9,20 @@ import numpy as np
 
 import ldfjax
 from ldfjax import surrogate
-from ldfjax.cli import console, evaluate, options, train
+from ldfjax.cli import console, evaluate, failures, options, train
+from ldfjax.files import publish_directory
 from ldfjax.io.writing import write_json
 from ldfjax.layer import Solution
 from ldfjax.network import Feeder
 from ldfjax.plots import plot_feeder, save_figure
 from ldfjax.plots.surrogate import plot_evaluation
 from ldfjax.pricing import binding_limits
+from ldfjax.surrogate.bundle import own_files, require_free
+from ldfjax.surrogate.evaluation import to_record
+from ldfjax.surrogate.storage import MODEL
 
 _NAME, _DIRECTORY = "case141_der", "ldfjax-demo"
-_FILES = "feeder.png", "evaluation.png", "evaluation.json", "model"
+_FILES = "feeder.png", "evaluation.png", "evaluation.json"
 _ROWS = 5
 
 
@@ -34,41 +38,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    args.out = args.out or _unused_directory()
-    picture, curves, record, _ = options.output_paths(args, *_FILES)
+    out = args.out = args.out or _unused_directory()
+    model = out.expanduser() / MODEL
+    require_free(model, overwrite=args.overwrite)
+    names = [*_FILES, *(f"{MODEL}/{name}" for name in own_files(model))]
+    with publish_directory(out, names, overwrite=args.overwrite) as draft:
+        _work(args.steps, draft)
+    console.heading(f"Wrote {out}")
+    console.say(f"{out / _FILES[0]}: the feeder, coloured by price, with its congested lines")
+    console.say(f"{out / _FILES[1]}: the learning curves, the bounds and the checks")
+    console.say(f'{out / MODEL}: for ldfjax.surrogate.load("{out}")')
+    console.say("\nFor losses and batteries, try `ldfjax schedule case69_solar --model ac`.")
+    return 0
+
+
+def _work(steps: int, directory: Path) -> None:
+    picture, curves, record = (directory / name for name in _FILES)
     feeder = ldfjax.load(_NAME)
     console.say(f"{_NAME}: {options.size_of(feeder)}", style="bold")
 
     console.heading("1. Solve the optimal power flow")
-    with console.progress("Solving (the first run ever also compiles the solver)"):
+    with console.solving(1):
         solution, gradient = jax.device_get(_solve_and_differentiate(feeder))
-    options.require_solved(feeder, solution.status)
+    failures.require_solved(feeder, solution.status)
     _show_solution(feeder, solution)
-    save_figure(plot_feeder(feeder, solution, title=_NAME), picture, overwrite=args.overwrite)
+    save_figure(plot_feeder(feeder, solution, title=_NAME), picture)
 
     console.heading("2. Differentiate the cost through the dispatch: its gradients are the duals")
     _show_gradients(feeder, solution, gradient)
 
     console.heading("3. Train a surrogate on such costs and gradients")
     with train.showing_progress() as show:
-        trained = surrogate.train(
-            feeder, steps=args.steps, directory=args.out, overwrite=args.overwrite, on_progress=show
-        )
+        trained = surrogate.train(feeder, steps=steps, directory=directory, on_progress=show)
     train.describe(trained)
 
     console.heading("4. Check it against the solver and the bounds")
     with console.progress("Solving and predicting"):
         report = surrogate.evaluate(trained.model)
-    write_json(evaluate.to_record(report), record, overwrite=args.overwrite)
-    save_figure(plot_evaluation(report, trained.history), curves, overwrite=args.overwrite)
+    write_json(to_record(report), record)
+    save_figure(plot_evaluation(report, trained.history), curves)
     evaluate.show_errors(report)
     evaluate.show_breaches(report)
-
-    console.heading(f"Wrote {args.out}")
-    console.say(f"{picture}: the feeder, coloured by price, with its congested lines")
-    console.say(f"{curves}: the learning curves, the bounds and the checks")
-    console.say(f'{args.out / "model"}: for ldfjax.surrogate.load("{args.out}")')
-    return 0
 
 
 def _unused_directory() -> Path:

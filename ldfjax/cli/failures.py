@@ -16,8 +16,7 @@ if TYPE_CHECKING:
     from ldfjax.diagnosis import Diagnosis
     from ldfjax.layer import Model
 
-# Limits that too little demand breaks, so that shedding more of it cannot help.
-_AGAINST_SURPLUS = ("p_min", "q_min", "v_max")
+_AGAINST_DEMAND = ("p_max", "q_max", "s_max", "flow_limit", "v_min")  # so shedding it helps
 
 
 def require_solved(
@@ -64,6 +63,10 @@ def _hints(diagnosis: "Diagnosis", model: "Model", *, is_batch: bool) -> Iterato
         yield f"`{command} --scenarios FILE` examines every scenario."
     elif diagnosis.mendable:
         yield f"`{command} --out NEW.json` saves the feeder with these limits moved."
-    overloaded = any(move.field not in _AGAINST_SURPLUS for move in diagnosis.moves)
+    yield from shedding_hint(diagnosis)
+
+
+def shedding_hint(diagnosis: "Diagnosis") -> Iterator[str]:
+    overloaded = any(move.field in _AGAINST_DEMAND for move in diagnosis.moves)
     if overloaded and not diagnosis.feeder.is_shedding.any():
         yield "--shed-load PRICE lets demand go unserved at that price."

@@ -11,13 +11,14 @@ import numpy as np
 
 import ldfjax
 from ldfjax.cli import console
-from ldfjax.cli.failures import require_solved as require_solved
 from ldfjax.errors import InputError, listing
 from ldfjax.files import publish_directory, refuse_to_overwrite
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.io.stock import recipe_for
 from ldfjax.network import Feeder
 from ldfjax.network.labels import locate
+
+_ABOUT_A_TABLE = ("column", "only_named_columns", "where", "sheet", "timezone", "decimal", "align")
 
 
 def positive_number(text: str) -> float:
@@ -42,7 +43,7 @@ def positive_integer(text: str) -> int:
 def meaning(text: str) -> tuple[str, str]:
     """An argparse type for HEADING=MEANING. The heading is the file's, so it may hold a "=" too."""
     heading, equals, meant = text.rpartition("=")
-    if not (equals and meant.strip()):
+    if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} needs a heading, then =, and what it means")
     return heading.strip(), meant.strip()
 
@@ -191,39 +192,33 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object, not tables")
 
 
-def load_feeder(args: argparse.Namespace, **more: Any) -> Feeder:
-    """FEEDER, read as the options of `add_feeder` say. `more` is for `ldfjax.load`."""
-    given = {
-        "free_voltage": args.free_voltage or None,
-        "costs": False if args.no_costs else None,
-        "buses": args.bus_table,
-        "base_kv": args.base_kv,
-        "substation": args.substation,
-        "columns": meanings(args.feeder_column),
-    }
-    return ldfjax.load(args.feeder, **{k: v for k, v in given.items() if v is not None}, **more)
+def load_feeder(args: argparse.Namespace, *, storage: bool = True) -> Feeder:
+    """FEEDER, read as the options of `add_feeder` say. `storage` is that of `ldfjax.load`."""
+    return ldfjax.load(
+        args.feeder,
+        free_voltage=args.free_voltage,
+        costs=not args.no_costs,
+        storage=storage,
+        buses=args.bus_table,
+        base_kv=args.base_kv,
+        substation=args.substation,
+        columns=meanings(args.feeder_column),
+    )
 
 
 def read_scenarios(args: argparse.Namespace, feeder: Feeder) -> Scenarios:
     """A feeder under the options of `add_scenarios`. With no file, it keeps its own scenarios."""
     batch = feeder.batch_shape
-    given = {"columns": args.column, "only_named_columns": args.only_named_columns}
-    given |= {
-        name: getattr(args, name) for name in ("where", "sheet", "timezone", "decimal", "align")
-    }
-    given = {name: value for name, value in given.items() if value}
-    if not args.scenarios:
-        if given:
-            flag = "column" if args.column else next(iter(given)).replace("_", "-")
-            raise InputError(f"--{flag} says how to read a table, so it needs --scenarios FILE.")
-        if len(batch) > 1:
-            feeder = feeder.select(np.unravel_index(np.arange(math.prod(batch)), batch))
-        return Scenarios.of(feeder)
-    if batch:
+    if args.scenarios and batch:
         raise InputError("The feeder holds scenarios already, so --scenarios cannot add any.")
-    given |= {n: getattr(args, n) for n in ("hours", "day_first") if getattr(args, n) is not None}
-    paths = args.scenarios if args.scenarios[1:] else args.scenarios[0]
-    return ldfjax.read_scenarios(paths, feeder, **given)
+    if args.scenarios:
+        how = {name: getattr(args, name) for name in (*_ABOUT_A_TABLE, "day_first", "hours")}
+        return ldfjax.read_scenarios(args.scenarios, feeder, columns=how.pop("column"), **how)
+    if flags := [name.replace("_", "-") for name in _ABOUT_A_TABLE if getattr(args, name)]:
+        raise InputError(f"--{flags[0]} says how to read a table, so it needs --scenarios FILE.")
+    if len(batch) > 1:
+        feeder = feeder.select(np.unravel_index(np.arange(math.prod(batch)), batch))
+    return Scenarios.of(feeder)
 
 
 def load_scenarios(args: argparse.Namespace) -> Scenarios:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import ldfjax
-from ldfjax.cli import console, options, price_tables
+from ldfjax.cli import console, failures, options, price_tables
 from ldfjax.cli.price_tables import Priced
 from ldfjax.errors import listing
 from ldfjax.io import results
@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
         price_tables.show(priced, bus=bus, most=None if args.all else console.MOST_ROWS)
     if np.any(solution.ok) and paths:
         console.note(f"\nWrote {listing(path.name for path in paths)} in {args.out}.")
-    options.require_solved(feeder, solution.status, labels)
+    failures.require_solved(feeder, solution.status, labels)
     return 0
 
 

@@ -34,7 +34,7 @@ def test_bad_usage_exits_2(arguments):
 
 
 def test_ctrl_c_exits_130(monkeypatch, capsys):
-    def interrupt(source):
+    def interrupt(source, **options):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(ldfjax, "load", interrupt)
