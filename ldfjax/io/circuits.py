@@ -20,6 +20,9 @@ class Branch(NamedTuple):
     shift: float = 0.0  # in degrees; it matters only between parallel circuits
     is_switch: bool = False  # a closed switch, which makes one node of two buses
     name: str = ""
+    # The legs of its π model, which lie behind the tap, as the MW + j MVAr that they draw at 1 pu.
+    start_shunt: complex = 0j
+    end_shunt: complex = 0j
 
 
 class Groups:

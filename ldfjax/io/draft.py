@@ -1,6 +1,7 @@
-"""A feeder under construction, which the MATPOWER and pandapower readers both fill in."""
+"""A feeder under construction, which every reader fills in."""
 
 from dataclasses import dataclass, field
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ class Generator:
     p: Supply
     q: Supply
     name: str = ""
+    s_max: float = inf
 
 
 @dataclass
@@ -40,10 +42,26 @@ class Draft:
     branches: list[Branch] = field(default_factory=list)
     generators: list[Generator] = field(default_factory=list)
     substations: dict[Label, float] = field(default_factory=dict)  # the voltage of each
+    free_in_file: list[Label] = field(default_factory=list)  # whose voltage its own tool optimises
 
     def __post_init__(self) -> None:
         if not 0 < self.base_mva < np.inf:
             raise InputError(f"The base power is {self.base_mva:g} MVA, but it must be positive.")
+
+    def connect(self, branch: Branch) -> None:
+        """Add a branch, and give its shunts to the buses at its ends."""
+        self.branches.append(branch)
+        if branch.start_shunt or branch.end_shunt:
+            self.buses[branch.start].shunt += branch.start_shunt / branch.tap / branch.tap
+            self.buses[branch.end].shunt += branch.end_shunt
+
+    def connect_one_end(self, branch: Branch, bus: Label) -> None:
+        """Add the shunt that a branch amounts to at `bus`, when it is open at its other end."""
+        near, far, tap = branch.start_shunt, branch.end_shunt, branch.tap
+        if bus != branch.start:
+            near, far, tap = far, near, 1.0
+        series = complex(branch.r, -branch.x) / self.base_mva
+        self.buses[bus].shunt += (near + far / (1 + series * far)) / tap / tap
 
     def unsupplied(self) -> list[Label]:
         """The buses that have no path to a substation."""
@@ -64,6 +82,17 @@ class Draft:
             + (f" Their generators go with them: {listing(lost)}." if lost else "")
         )
 
+    def held_voltages(self) -> list[str]:
+        """A note on the substations that are held here, and free in the file's own tool."""
+        held = [
+            f"{bus} stays at its set point (Vg or vm_pu) of {self.substations[bus]:g} pu,"
+            f" though the file allows "
+            f"{self.buses[bus].v_min:g} to {self.buses[bus].v_max:g}"
+            for bus in dict.fromkeys(self.free_in_file)
+        ]
+        way_out = "To free it, give free_voltage=True (--free-voltage)."
+        return [f"Substation {listing(held, most=3)}. {way_out}"] if held else []
+
     def build(self) -> Feeder:
         branches = simplify(self.branches, self.notes)
         slack, voltage = list(self.substations), list(self.substations.values())
@@ -82,31 +111,35 @@ class Draft:
 
     def _bus_fields(self) -> dict[str, Any]:
         buses = list(self.buses.values())
-        demand = np.array([bus.demand + bus.shunt for bus in buses])
-        if any(bus.shunt for bus in buses):
-            total = sum(bus.shunt for bus in buses)
+        shunt = np.array([bus.shunt for bus in buses], complex)
+        demand = np.array([bus.demand for bus in buses]) + shunt
+        if shunt.any():
             self.notes.append(
-                "Shunts, line charging and no-load losses count as constant demand, at their "
-                f"value for 1 pu: {total.real:.3g} MW and {total.imag:.3g} MVAr in all."
+                "Shunts, line charging and no-load losses count as demand at their buses, and "
+                "follow the voltage only in the AC model. At 1 pu they draw "
+                f"{shunt.sum().real:.3g} MW and {shunt.sum().imag:.3g} MVAr in all."
             )
         return _columns(buses, "v_min", "v_max") | {
             "bus_ids": list(self.buses),
             "bus_names": _names([bus.name for bus in buses]),
             "p_demand": demand.real,
             "q_demand": demand.imag,
+            "shunt_p": shunt.real,
+            "shunt_q": shunt.imag,
         }
 
     def _generator_fields(self) -> dict[str, Any]:
-        offers, names, fixed_cost = [], [], 0.0
+        offers, owners, fixed_cost = [], [], 0.0
         for unit in self.generators:
             segments, constant = make_offers(unit.label, unit.bus, unit.p, unit.q)
             offers += segments
-            names += [unit.name] * len(segments)
+            owners += [unit] * len(segments)
             fixed_cost += constant
         return _columns(offers, *Offer._fields[2:]) | {
             "gen_ids": [offer.gen_ids for offer in offers],
             "gen_bus": [offer.gen_bus for offer in offers],
-            "gen_names": _names(names),
+            "gen_names": _names([unit.name for unit in owners]),
+            **_columns(owners, "s_max"),
             "fixed_cost": fixed_cost,
         }
 

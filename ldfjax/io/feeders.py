@@ -1,106 +1,122 @@
 """Loading a feeder from a name, a file or an object."""
 
-import difflib
 import os
-import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ldfjax.errors import InputError, InputWarning
-from ldfjax.io.matpower import draft_case, read_case
-from ldfjax.io.pandapower import Net, draft_net, is_net, is_net_document
-from ldfjax.io.saved import FORMAT, read_saved
-from ldfjax.io.stock import draft_stock, stock_names
-from ldfjax.io.text import decode, parse_json, read_bytes
+from ldfjax.errors import InputError, listing
+from ldfjax.io.elements.feeder import draft_tables
+from ldfjax.io.matpower import draft_case
+from ldfjax.io.pandapower import Net, draft_net
+from ldfjax.io.saved import read_saved
+from ldfjax.io.sources import Case, Saved, Stock, Tables, open_source, reporting
+from ldfjax.io.stock import draft_stock
+from ldfjax.io.tabular import TableSource
 from ldfjax.network import Feeder
+from ldfjax.network.layout import Labels
 
-Source = str | os.PathLike[str] | Mapping[str, Any] | Feeder
-
-_TO_JSON = "If it is a pandapower net that you trust, open it there and write it with to_json."
-_REFUSED = {
-    (".p", ".pkl", ".pickle"): f"A pickle can run code, so ldfjax does not open one. {_TO_JSON}",
-    (".xlsx", ".xls", ".sqlite", ".db"): f"A feeder is a .m, .mat or .json file. {_TO_JSON}",
-    (".zip", ".gz"): "Unpack the archive first. A feeder is a .m, .mat or .json file.",
-    (".csv", ".dss", ".glm", ".raw", ".py"): "A feeder is a .m, .mat or .json file.",
-}
+Source = str | os.PathLike[str] | Mapping[str, Any] | Feeder | TableSource
 
 
-def load(source: Source) -> Feeder:
+def load(
+    source: Source,
+    *,
+    free_voltage: bool = False,
+    costs: bool = True,
+    storage: bool = True,
+    base_kv: float | None = None,
+    buses: TableSource | None = None,
+    substation: Labels = None,
+    columns: Mapping[str, str] | None = None,
+) -> Feeder:
     """Load a feeder. Whatever is assumed, approximated or left out comes as an `InputWarning`.
 
     Args:
         source: a stock name such as "case141_der" or "case33bw"; the path of a MATPOWER .m or .mat
-            file, of a pandapower .json file or of a file from `save`; a pandapower net; a dict of
-            MATPOWER tables; or a `Feeder`, which is returned as it is.
+            file, of a pandapower .json file, of a file from `save`, or of tables of lines and
+            buses (CSV, a workbook or Parquet); a pandapower net; a dict of MATPOWER tables; a
+            DataFrame of lines; or a `Feeder`, which is returned as it is.
+        free_voltage: leave each substation's voltage free within its bus's limits, as MATPOWER's
+            `runopf` does. By default it is held at its set point.
+        costs: False passes over the file's costs, however broken. All that is dispatched then
+            costs 1 per MWh.
+        storage: False leaves out pandapower's storage elements, which are otherwise generators.
+            Use it when `read_storage` takes them as batteries.
+        base_kv: for tables, the voltage level in kV between phases, if the file does not say.
+        buses: for tables, a second file or DataFrame, with the buses and their demand.
+        substation: for tables, its bus, or a list of them. By default it is the one bus that no
+            line runs to.
+        columns: for tables, what other headings mean, such as `{"R": "r [ohm]"}`. An empty meaning
+            leaves a column out.
+
+    Returns:
+        One scenario, with the buses, lines and generators in service.
 
     Raises:
         InputError: naming the file and the line, bus or branch at fault.
 
-    >>> load("case141_der")
-    Feeder(141 buses, 140 branches, 26 generators)
+    Examples:
+        >>> load("case141_der")
+        Feeder(141 buses, 140 branches, 26 generators)
     """
-    if isinstance(source, Feeder):
-        return source
-    prefix = f"{os.fspath(source)}: " if isinstance(source, str | os.PathLike) else ""
-    notes: list[str] = []
-    try:
-        with np.errstate(all="ignore"):  # the feeder refuses NaN and infinity, by name
-            feeder = _read(source, notes)
-    except InputError as error:
-        raise InputError(f"{prefix}{error}") from None
-    for note in notes:
-        warnings.warn(f"{prefix}{note}", InputWarning, stacklevel=2)
-    return feeder
-
-
-def _read(source: Any, notes: list[str]) -> Feeder:
-    if is_net(source):
-        return draft_net(Net(source), notes).build()
-    if isinstance(source, Mapping):
-        return draft_case(source, notes).build()
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"Cannot load a feeder from a {type(source).__name__}. Give a stock name, a path or a "
-            "pandapower net."
+    options = {
+        "base_kv": base_kv,
+        "buses": buses,
+        "substation": substation,
+        "columns": columns or None,
+    }
+    given = [name for name, value in options.items() if value is not None]
+    with reporting(source) as notes:
+        is_feeder = isinstance(source, Feeder)
+        opened = (
+            source if is_feeder else open_source(source, notes, costs=costs, is_table=bool(given))
         )
-    name = os.fspath(source)
-    path = os.path.expanduser(name)
-    if not os.path.isfile(path) and name in stock_names():
-        if os.path.isfile(f"{name}.m"):
-            notes.append(f"This is the stock feeder. For the file in this folder, say {name}.m.")
-        return draft_stock(name, notes).build()
-    if not os.path.exists(path):
-        raise InputError(f"There is no such file or stock feeder. {_suggestion(name)}")
-    return _read_file(Path(path), notes)
+        if given and not isinstance(opened, Tables):
+            raise InputError(
+                f"Only a feeder from tables of lines and buses takes {listing(given)}."
+            )
+        match opened:
+            case Saved(is_storage=True):
+                raise InputError(
+                    "This file holds batteries. Read it with read_storage (--storage)."
+                )
+            case Saved() | Feeder() if not costs:
+                raise InputError(
+                    "Its costs are part of this feeder. Change gen_cost to set others."
+                )
+            case Saved() | Feeder():
+                feeder = opened if isinstance(opened, Feeder) else read_saved(opened.document)
+                return _freed(feeder, notes) if free_voltage else feeder
+            case Stock(name):
+                draft = draft_stock(name, notes, costs=costs)
+            case Case(fields):
+                draft = draft_case(fields, notes, costs=costs, storage=storage)
+            case Net():
+                draft = draft_net(opened, notes, costs=costs, storage=storage)
+            case _:
+                sources = [source] if buses is None else [source, buses]
+                draft = draft_tables(
+                    sources,
+                    notes,
+                    costs=costs,
+                    base_kv=base_kv,
+                    substation=substation,
+                    columns=columns,
+                )
+        if free_voltage:
+            return _freed(draft.build(), notes)
+        notes += draft.held_voltages()
+        return draft.build()
 
 
-def _read_file(path: Path, notes: list[str]) -> Feeder:
-    for suffixes, reason in _REFUSED.items():
-        if path.suffix.lower() in suffixes:
-            raise InputError(reason)
-    data = read_bytes(path)
-    if not data or data.isspace():
-        raise InputError("The file is empty.")
-    # The first character, in any encoding: no MATLAB file begins with a brace.
-    is_json = data[:1024].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
-    if not is_json and path.suffix.lower() != ".json":
-        return draft_case(read_case(data, notes), notes).build()
-
-    text, guessed = decode(data)
-    if guessed:
-        notes.append("The file is not UTF-8, so its names were read as Windows-1252.")
-    match parse_json(text):
-        case dict(document) if document.get("format") == FORMAT:
-            return read_saved(document)
-        case dict(document) if is_net_document(document):
-            return draft_net(Net.from_document(document), notes).build()
-    raise InputError("This JSON is neither a feeder from ldfjax.save nor a pandapower net.")
-
-
-def _suggestion(name: str) -> str:
-    files = [name + suffix for suffix in (".m", ".mat", ".json") if os.path.isfile(name + suffix)]
-    guesses = files or difflib.get_close_matches(name.lower(), stock_names(), n=1)
-    return f"Did you mean {guesses[0]}?" if guesses else "Try case141_der, case33bw or a path."
+def _freed(feeder: Feeder, notes: list[str]) -> Feeder:
+    index, feeder = feeder.layout.bus_index, feeder.with_free_voltage().validate()
+    has_range = np.asarray(feeder.v_min) < np.asarray(feeder.v_max)
+    if held := [bus for bus in feeder.layout.slack_buses if not has_range[..., index[bus]].any()]:
+        notes.append(
+            f"Substation {listing(held)} has equal voltage limits, so it stays fixed. Give it a "
+            "range with v_min and v_max."
+        )
+    return feeder

@@ -23,6 +23,7 @@ class Piece(NamedTuple):
 Curve = tuple[Piece, ...]
 FREE: Curve = (Piece(),)
 UNIT_COST: Curve = (Piece(linear=1.0),)
+WITHOUT_COSTS = "To load the feeder without its costs, give costs=False (--no-costs)."
 
 
 class Supply(NamedTuple):
@@ -83,10 +84,22 @@ def make_offers(label: Label, bus: Label, p: Supply, q: Supply) -> tuple[list[Of
     >>> [(offer.p_max, offer.gen_cost) for offer in offers], constant
     ([(2.0, 10.0), (3.0, 20.0)], 7.0)
     """
+    for name, supply in (("gen_cost", p), ("reactive_cost", q)):
+        if fault := _fault(name, supply.curve):
+            raise InputError(f"Generator {label} at bus {bus} has {fault}. {WITHOUT_COSTS}")
     (real, real_constant), (reactive, reactive_constant) = _segments(p), _segments(q)
     pairs = zip_longest(real, reactive, fillvalue=(0.0, 0.0, 0.0, 0.0))
     offers = [Offer(label, bus, *first, *second) for first, second in pairs]
     return offers, real_constant + reactive_constant
+
+
+def _fault(name: str, curve: Curve) -> str | None:
+    for constant, linear, quadratic, _ in curve:
+        if not all(map(isfinite, (constant, linear, quadratic))):
+            return f"a {name} that is not a finite number"
+        if quadratic < 0:
+            return f"{name}_quadratic = {quadratic:g}, but a cost must be convex"
+    return None
 
 
 def _segments(supply: Supply) -> tuple[list[tuple[float, float, float, float]], float]:

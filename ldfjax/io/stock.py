@@ -6,11 +6,15 @@ from math import inf
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from ldfjax.errors import InputError
+from ldfjax.io.batteries import Battery, build_storage
 from ldfjax.io.draft import Draft, Generator
 from ldfjax.io.matpower import draft_case, read_case
 from ldfjax.io.offers import Piece, Supply
 from ldfjax.io.text import read_bytes
+from ldfjax.network import Feeder, Storage
 
 _PAPER, _SOLAR = "case141_der", "case69_solar"
 
@@ -22,15 +26,45 @@ def stock_names() -> list[str]:
 
 def recipe_for(name: object) -> Literal["demand", "solar"]:
     """The `recipe` of `sample_scenarios` that suits what was given to `load`."""
-    return "solar" if name == _SOLAR and not Path(_SOLAR).is_file() else "demand"
+    return (
+        "solar"
+        if isinstance(name, str) and name == _SOLAR and not Path(_SOLAR).is_file()
+        else "demand"
+    )
 
 
-def draft_stock(name: str, notes: list[str]) -> Draft:
+def solar_day() -> tuple[Feeder, Storage]:
+    """case69_solar over the 24 hours of its standard day, and its six batteries."""
+    feeder = draft_stock(_SOLAR, []).build()
+    hours = _changes(_SOLAR)["day"]
+    demand, sun, price = (np.array([[h[key]] for h in hours]) for key in ("demand", "sun", "price"))
+    is_solar = np.array([str(label).startswith("solar") for label in feeder.gen_ids])
+    is_grid = np.array(feeder.gen_bus) == feeder.slack_bus
+    changed = {
+        "p_demand": demand * np.asarray(feeder.p_demand),
+        "q_demand": demand * np.asarray(feeder.q_demand),
+        "p_max": np.where(is_solar, sun, 1.0) * np.asarray(feeder.p_max),
+        "gen_cost": np.where(is_grid, price, np.asarray(feeder.gen_cost)),
+    }
+    return feeder.replace(**changed), build_storage(stock_batteries(_SOLAR))
+
+
+def stock_batteries(name: str) -> list[Battery]:
+    losses = {"efficiency": 0.95, "wear_cost": 2.0}
+    rows = _changes(name)["batteries"] if name == _SOLAR else []
+    return [Battery(None, row.pop("bus"), row | losses) for row in rows]
+
+
+def draft_stock(name: str, notes: list[str], *, costs: bool = True) -> Draft:
+    if name in (_PAPER, _SOLAR) and not costs:
+        raise InputError("Its costs are part of this feeder. Change gen_cost to set others.")
     if name == _PAPER:
         return _with_distributed_generation(draft_stock("case141", notes))
     if name == _SOLAR:
         return _with_solar(draft_stock("case69", notes))
-    return draft_case(read_case(read_bytes(_case_folder() / f"{name}.m"), notes), notes)
+    return draft_case(
+        read_case(read_bytes(_case_folder() / f"{name}.m"), notes), notes, costs=costs
+    )
 
 
 def _case_folder() -> Path:

@@ -9,7 +9,9 @@ import pytest
 
 from ldfjax import InputError, InputWarning, load
 from ldfjax.io import limits
-from tests.io.feeder_files import CASES, CLEAN, write
+from tests.io.feeder_files import CASES, CLEAN, HELD, write
+
+pytestmark = pytest.mark.filterwarnings(HELD)
 
 
 def test_a_feeder_is_returned_as_it_is():
@@ -50,6 +52,30 @@ def test_a_stock_name_is_not_hidden_by_a_folder_and_points_out_a_like_file(tmp_p
     with pytest.warns(InputWarning, match="say case69.m"):
         assert len(load("case69").bus_ids) == 69
     assert len(load("case69.m").bus_ids) == 6
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "cause"),
+    [
+        ("case33bw", {"base_kv": 11, "substation": 1}, "tables .* takes base_kv and substation"),
+        (CASES / "clean.m", {"buses": "buses.csv"}, "tables .* takes buses"),
+        ("case141_der", {"costs": False}, "costs are part of this feeder"),
+        (CASES.parent / "feeder-v1.json", {"costs": False}, "costs are part of this feeder"),
+    ],
+)
+def test_an_option_that_cannot_apply_is_refused(source, options, cause):
+    with pytest.raises(InputError, match=cause):
+        load(source, **options)
+
+
+def test_any_source_can_have_its_voltage_freed():
+    for source in ("case69_solar", CASES / "clean.m", CASES.parent / "feeder-v1.json"):
+        assert load(source).layout.free_voltage == ()
+        freed = load(source, free_voltage=True)
+        assert freed.layout.free_voltage == freed.layout.slack_buses
+        assert load(load(source), free_voltage=True).layout == freed.layout
+    with pytest.warns(InputWarning, match="Substation 1 has equal voltage limits"):
+        load("case33bw", free_voltage=True)
 
 
 def test_a_pickle_is_refused(tmp_path):

@@ -15,10 +15,11 @@ from ldfjax import InputError, InputWarning, Status, load
 from ldfjax.io import limits
 from ldfjax.io.matpower import read_case
 from ldfjax.io.stock import draft_stock
-from tests.io.feeder_files import CASES, CLEAN, assert_same_feeder, write
+from tests.io.feeder_files import CASES, CLEAN, HELD, assert_same_feeder, with_notes, write
 
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 STOCK = list(csv.DictReader((CASES / "stock_cases.csv").read_text().splitlines()))
+pytestmark = pytest.mark.filterwarnings(HELD)
 quiet = pytest.mark.filterwarnings("ignore::ldfjax.errors.InputWarning")
 
 
@@ -153,7 +154,6 @@ def test_other_forms_of_case_file_load(tmp_path, text):
         ),
         ("mpc.gen(2, :) = [];", "3 rows for 2 generators"),
         ("mpc.gencost(2, NCOST) = 3;", "Generator 2 at bus 3: .*needs 3 numbers"),
-        ("mpc.gencost(2, 5:7) = [0.1 35 2];", "more coefficients"),
         ("mpc.gencost(2, 4:8) = [4 1 0 35 0];", "degree above 2"),
         ("mpc.gencost(2, 4:7) = [3 -1 35 0];", "gen_cost_quadratic = -1"),
         ("mpc.gencost(2, 1:10) = [1 0 0 3 0 0 1 50 2 60];", "falls from 50 to 10.*convex"),
@@ -203,7 +203,13 @@ def test_a_file_that_only_looks_like_a_case_is_refused(tmp_path, content, cause)
     ("statements", "report"),
     [
         ("mpc.gencost = [];", "every generator costs 1"),
+        ("mpc.gencost(2, 5:7) = [0.1 35 2];", "generators 2 have more numbers than their n"),
         ("mpc.dcline = [2 6 1];", "DC lines"),
+        ("mpc.user_constraints.nli = {{'cap', 1, 'f', 'h', {'Pg'}, {}}};", "user_constraints"),
+        ("mpc.tomorrow = [1 2]; mpc.options.step = 0.5;", "no place for: tomorrow and options"),
+        ("mpc.switch = [2 3; 4 5];", "switch, which is not as PowerModels has it"),
+        ("mpc.branch_g = [1 2];", "branch_g, which is not one number for each"),
+        ("mpc.bus(3, BUS_TYPE) = PV;", "PV buses do not hold their Vg: 3"),
         ("mpc.branch(2, ANGMAX) = 5;", "angle limits of lines 2-3"),
         ("mpc.gen(2, PC2) = 1;", "capability curve.* generators 2"),
         ("mpc.gen(2, GEN_BUS) = 1;", "differ in Vg. The first holds: 1.02"),
@@ -222,8 +228,59 @@ def test_shunts_and_charging_become_demand(edited):
         feeder = edited("mpc.bus(4, [GS BS]) = [0.1 0.2]; mpc.branch(2, BR_B) = 0.02;")
     np.testing.assert_allclose(feeder.p_demand, [0, 0.8, 0.6, 0.6, 0.2, 0.25])
     np.testing.assert_allclose(feeder.q_demand, [0, 0.2, 0.1, -0.05, 0.4, 0.1])
+    np.testing.assert_allclose(feeder.shunt_p, [0, 0, 0, 0.1, 0, 0])
+    np.testing.assert_allclose(feeder.shunt_q, [0, -0.1, -0.1, -0.2, 0, 0])
 
 
+@quiet
+def test_charging_on_the_from_side_lies_behind_the_tap(edited):
+    feeder = edited("mpc.branch(2, [BR_B TAP]) = [0.02 0.8];")
+    np.testing.assert_allclose(feeder.shunt_q, [0, -0.1 / 0.64, -0.1, 0, 0, 0])
+
+
+@pytest.mark.parametrize("version", ["mpc.version = '1';", ""])
+def test_the_results_in_a_solved_case_of_version_1_are_not_limits(tmp_path, version):
+    results = "mpc.gen(:, 11:14) = repmat(1:4, 3, 1); mpc.branch(:, 12:17) = 0.5;"
+    text = CLEAN.replace("mpc.version = '2';", version) + results
+    assert_same_feeder(load(write(tmp_path, text)), load(CASES / "clean.m"))
+
+
+def test_only_a_closed_switch_in_service_joins_its_buses(edited):
+    feeder = edited(
+        "mpc.branch(5, :) = []; mpc.switch = [3 6 0 0 0 9 1; 5 6 0 0 1 2 1; 1 6 0 0 1 9 0];"
+    )
+    assert (feeder.branch_ids[4:], feeder.r[4], feeder.flow_limit[4]) == (("switch 2",), 0, 2)
+
+
+@pytest.mark.parametrize(
+    "statements",
+    [
+        "mpc.gencost(3, :) = [];",
+        "mpc.gencost(2, 4:7) = [3 -1 35 0];",
+        "mpc.gencost(2, COST) = NaN;",
+        "mpc.gencost(2, 1:10) = [1 0 0 3 0 0 1 50 2 60];",
+        "mpc.gencost = 'none';",
+    ],
+)
+def test_broken_costs_are_refused_with_the_way_to_load_without_them(tmp_path, statements):
+    path = write(tmp_path, f"{CLEAN}define_constants;\n{statements}")
+    with pytest.raises(InputError, match=r"costs=False \(--no-costs\)"):
+        load(path)
+    assert_same_feeder(load(path, costs=False), load(CASES / "clean.m").replace(gen_cost=1.0))
+
+
+def test_costs_that_cannot_be_evaluated_are_passed_over_too(tmp_path):
+    path = write(tmp_path, f"{CLEAN}mpc.gencost = [2 0 0 2 50 0; 2 0 0 3 0 35 0; tariff(3)];")
+    assert load(path, costs=False).gen_cost.tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("value", ["ones([2 2 2])", "mpc.bus(1, 1, 1)", "sum(1, 3)", "sqrt(-1)"])
+def test_good_matlab_that_is_not_evaluated_gets_the_way_out(edited, value):
+    with pytest.raises(InputError, match="mat file saved from MATLAB"):
+        edited(f"mpc.extra = {value};")
+
+
+@quiet
 def test_generators_are_labelled_by_their_row_and_segments_share_the_label():
     assert load(CASES / "relabelled.m").gen_ids == (1, 3, 4, 5)
     assert load(CASES / "piecewise_costs.m").gen_ids == (1, 1, 2, 2, 3, 3)
@@ -246,7 +303,9 @@ def test_a_mat_file_gives_the_same_feeder_as_its_source(tmp_path, compressed, as
     case["gencost"] = case["gencost"].astype(np.uint8)  # as MATLAB stores small whole numbers
     case["unused"] = {"complex": 1j, "cube": np.ones((2, 2, 2)), "sparse": scipy.sparse.eye(2)}
     data = mat_bytes({"grid": case} if as_struct else case, do_compression=compressed)
-    assert_same_feeder(load(write(tmp_path, data, "case.mat")), load(CASES / "hand_typed.m"))
+    feeder, notes = with_notes(load, write(tmp_path, data, "case.mat"))
+    assert_same_feeder(feeder, load(CASES / "hand_typed.m"))
+    assert "no place for: unused." in notes
 
 
 def test_a_mat_file_cannot_inflate_or_nest_past_the_limits(tmp_path):

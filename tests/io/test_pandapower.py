@@ -1,57 +1,21 @@
-"""pandapower nets. Expected values come from pandapower's own power flow and OPF, or by hand."""
+"""pandapower nets. Expected values come from pandapower's own OPF, or by hand."""
 
 import copy
 import json
 import sys
 
-import jax
 import numpy as np
 import pytest
 
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError, InputWarning, load
-from tests.io.feeder_files import DATA, assert_same_feeder, write
-
-pp = pytest.importorskip("pandapower")
-networks = pytest.importorskip("pandapower.networks")
+from tests.io.feeder_files import DATA, assert_same_feeder, with_notes, write
+from tests.io.nets import pp, small_net
 
 # Nearly every net has something to report, and pandapower has warnings of its own.
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 STORED = DATA / "pandapower-3.5.json"
-CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
-
-
-def small_net():
-    """A net with every kind of branch, and indices that are not positions. STORED holds it."""
-    net = pp.create_empty_network(sn_mva=5.0)
-    for index, kv in {10: 110, 20: 20, 21: 20, 30: 20, 40: 20, 50: 10, 60: 0.4, 70: 20}.items():
-        pp.create_bus(net, kv, f"Süd {index}", index, min_vm_pu=0.9, max_vm_pu=1.1)
-    pp.create_ext_grid(net, 10, vm_pu=1.02, index=3, name="grid")
-    pp.create_transformer(net, 10, 20, "25 MVA 110/20 kV", tap_pos=-1, index=4)
-    pp.create_switch(net, 20, 21, "b", index=9)
-    pp.create_line(net, 21, 30, 2.0, CABLE, index=7, name="main", max_loading_percent=80, df=0.9)
-    pp.create_line(net, 40, 30, 3.0, CABLE, index=5, parallel=2)
-    pp.create_line(net, 21, 40, 1.0, CABLE, index=8)
-    pp.create_switch(net, 40, 8, "l", closed=False)
-    pp.create_transformer3w_from_parameters(
-        net, 40, 50, 60, 20.5, 10.2, 0.41, 4, 3, 1, 6, 7, 8, 0.5, 0.6, 0.7, 3, 0.2,
-        tap_side="mv", tap_step_percent=1.5, tap_neutral=0, tap_pos=2, tap_changer_type="Ratio",
-    )  # fmt: skip
-    pp.create_impedance(net, 30, 70, 0.01, 0.02, sn_mva=2.0)
-    pp.create_load(net, 50, 2.0, 0.6, scaling=0.5)
-    pp.create_load(net, 60, 0.3, 0.1)
-    pp.create_load(net, 30, 9.0, in_service=False)
-    pp.create_motor(net, 70, 0.2, 0.85, efficiency_percent=90, loading_percent=80)
-    pp.create_shunt(net, 30, q_mvar=-0.1, vn_kv=21, step=2, max_step=2)
-    pp.create_ward(net, 70, 0.1, 0.05, 0.02, 0.01)
-    pp.create_storage(net, 30, 0.15, 1.0, q_mvar=0.05)
-    pp.create_sgen(net, 70, 0.4, 0.1, scaling=0.5, index=2)
-    limits = {"min_p_mw": 0.0, "max_p_mw": 1.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
-    pp.create_sgen(net, 40, 0.0, index=6, controllable=True, name="CHP", **limits)
-    pp.create_poly_cost(net, 3, "ext_grid", 50.0, cp0_eur=7.0)
-    pp.create_pwl_cost(net, 6, "sgen", [[0, 0.6, 20], [0.6, 1.0, 70]])
-    return net
 
 
 @pytest.fixture(scope="module")
@@ -64,108 +28,6 @@ def net(original):
     return copy.deepcopy(original)
 
 
-def ac_voltages(feeder):
-    """The voltages of the feeder's exact power flow, by sweeps of phasors over its tree."""
-    f, tree = jax.device_get(feeder), feeder.tree
-    drawn = (f.p_demand + 1j * f.q_demand) / f.base_mva
-    fixed = (f.p_min == f.p_max) & (f.q_min == f.q_max)
-    np.subtract.at(drawn, tree.gen_bus[fixed], (f.p_min[fixed] + 1j * f.q_min[fixed]) / f.base_mva)
-    voltage = np.ones(len(drawn), complex)
-    voltage[tree.roots] = f.v_slack
-    forward = tree.direction == 1
-    ratio, z = (
-        np.where(forward, 1 / f.tap, f.tap),
-        (f.r + 1j * f.x) * np.where(forward, 1, f.tap**2),
-    )
-    below = [(bus, tree.parent[bus], tree.feeding_branch[bus]) for bus in tree.order]
-    below = below[len(tree.roots) :]
-    for _ in range(30):
-        current = np.conj(drawn / voltage)
-        for bus, parent, branch in reversed(below):
-            current[parent] += current[bus] * ratio[branch]
-        for bus, parent, branch in below:
-            voltage[bus] = voltage[parent] * ratio[branch] - z[branch] * current[bus]
-    return dict(zip(f.bus_ids, np.abs(voltage), strict=True))
-
-
-def assert_same_power_flow(net):
-    """Without shunts, which are the one approximation, the feeder is the same circuit."""
-    net.line[["c_nf_per_km", "g_us_per_km"]] = net.ward[["pz_mw", "qz_mvar"]] = 0.0
-    net.trafo[["pfe_kw", "i0_percent"]] = net.trafo3w[["pfe_kw", "i0_percent"]] = 0.0
-    net.shunt["in_service"] = False
-    voltages = ac_voltages(load(net))
-    pp.runpp(net, numba=False, tolerance_mva=1e-9)
-    expected = net.res_bus.vm_pu.dropna().to_dict()
-    assert {bus: voltages[bus] for bus in expected} == pytest.approx(expected, abs=1e-8)
-
-
-def simbench_net(code):
-    return pytest.importorskip("simbench").get_simbench_net(code)
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        networks.mv_oberrhein,
-        lambda: networks.create_cigre_network_mv("all"),
-        networks.create_cigre_network_lv,
-        networks.create_kerber_landnetz_kabel_1,
-        lambda: simbench_net("1-MV-rural--0-sw"),
-    ],
-    ids=["mv_oberrhein", "cigre_mv", "cigre_lv", "kerber", "simbench"],
-)
-def test_a_published_net_keeps_its_buses_and_its_power_flow(make):
-    net = make()
-    feeder = load(net)
-    assert feeder.bus_ids == tuple(net.bus.index)
-    assert feeder.bus_names == tuple(net.bus.name)
-    assert_same_power_flow(net)
-
-
-@pytest.mark.parametrize(
-    ("table", "changes"),
-    [
-        ("trafo", {}),
-        ("trafo", {"tap_side": "lv", "vn_lv_kv": 21.0, "parallel": 2}),
-        ("trafo", {"tap_step_degree": 40.0, "tap_pos": 5}),
-        ("trafo", {"tap_changer_type": None}),
-        ("trafo", {"tap_changer_type": "Ideal"}),
-        ("trafo3w", {"tap_side": "hv"}),
-        ("trafo3w", {"tap_side": "lv", "tap_at_star_point": True, "tap_step_degree": 0.0}),
-        ("trafo3w", {"tap_side": "hv", "tap_at_star_point": True, "tap_step_degree": 0.0}),
-        ("switch", {"z_ohm": 0.3}),
-    ],
-    ids=str,
-)
-def test_every_kind_of_branch_has_pandapowers_power_flow(net, table, changes):
-    for column, value in changes.items():
-        net[table][column] = value
-    assert_same_power_flow(net)
-
-
-def test_parallel_and_bypassed_branches_keep_the_power_flow(net):
-    pp.create_line(net, 30, 20, 5.0, "149-AL1/24-ST1A 20.0", index=11)  # beside 7, over a switch
-    pp.create_line(net, 20, 21, 1.0, CABLE, index=12)
-    pp.create_switch(net, 21, 20, "b")
-    with pytest.warns(InputWarning, match="closed switches bypass: 12"):
-        assert "7 + 11" in load(net).branch_ids
-    assert_same_power_flow(net)
-
-
-def test_shunts_draw_what_they_draw_in_pandapower_at_1_pu(net):
-    for table in ("load", "motor", "sgen", "storage"):
-        net[table]["in_service"] = False
-    net.ward[["ps_mw", "qs_mvar"]] = 0.0
-    net.trafo3w["vn_hv_kv"], net.trafo["tap_pos"], net.ext_grid["vm_pu"] = 20.0, 0, 1.0
-    net.trafo["vk_percent"], net.trafo["vkr_percent"] = 1e-3, 0.0  # so every voltage stays at 1 pu
-    net.line[["r_ohm_per_km", "x_ohm_per_km"]] = net.impedance[["rft_pu", "xft_pu"]] = 1e-4
-    net.impedance[["rtf_pu", "xtf_pu"]] = 1e-4
-    feeder = load(net)
-    pp.runpp(net, numba=False)
-    totals = np.sum([feeder.p_demand, feeder.q_demand], axis=1)
-    np.testing.assert_allclose(totals, net.res_ext_grid.iloc[0], rtol=1e-4)
-
-
 def test_indices_limits_and_costs_are_the_users_own(net):
     feeder = load(net)
     assert feeder.bus_ids == (10, 20, 21, 30, 40, 50, 60, 70, "trafo3w 0")
@@ -174,9 +36,7 @@ def test_indices_limits_and_costs_are_the_users_own(net):
     assert feeder.branch_names[:2] == ("main", "")
     assert feeder.gen_names == ("grid", "", "CHP", "CHP", "")
     cable = np.sqrt(3) * 20 * 0.252
-    np.testing.assert_allclose(
-        feeder.flow_limit, [cable * 0.72, cable * 2, 25, 4, 3, 1, np.inf, np.inf]
-    )
+    np.testing.assert_allclose(feeder.flow_limit, [cable * 0.72, cable * 2, 25, 4, 3, 1, 2, np.inf])
     np.testing.assert_allclose(feeder.p_min, [-np.inf, 0.2, 0, 0, -0.15])
     np.testing.assert_allclose(feeder.p_max, [np.inf, 0.2, 0.6, 0.4, -0.15])
     np.testing.assert_allclose(feeder.gen_cost, [50, 0, 20, 70, 0])
@@ -250,15 +110,78 @@ def test_a_json_file_imports_and_opens_nothing(tmp_path, monkeypatch):
         ("sgen", "controllable", True, "Missing limits.*: sgen 2"),
         ("sgen", "controllable", True, "are free: sgen 2"),
         ("storage", "controllable", True, "energy limits of storage: storage 0"),
-        ("ext_grid", "controllable", True, "voltage stays at vm_pu.*ext_grid 3"),
+        ("ext_grid", "controllable", True, "10 stays at its set point.*free_voltage=True"),
         ("trafo", "tap_dependency_table", True, "tap tables.*trafo 4"),
         ("trafo", "tap_changer_type", None, "has no effect: trafo 4"),
+        ("trafo", "tap_changer_type", "Tabular", "no table has no effect: trafo 4"),
+        ("trafo", "tap_neutral", np.nan, "no neutral position has no effect: trafo 4"),
+        ("trafo3w", "tap_at_star_point", True, "pandapower ignores it.*trafo3w 0"),
+        ("sgen", "max_p_mw", 0.1, "runopp would clip.*: sgen 2"),
+        ("poly_cost", "cp0_eur", 7.0, "runopp drops beside pwl_cost: ext_grid 3"),
     ],
 )
 def test_what_is_assumed_or_left_out_is_reported(net, table, column, value, report):
     net[table][column] = value
     with pytest.warns(InputWarning, match=report):
         load(net)
+
+
+@pytest.mark.parametrize(
+    ("options", "report"),
+    [
+        ({"slack": True, "controllable": False}, "runopp would fix it at p_mw: gen 0"),
+        ({"slack": True}, "10 stays at its set point"),
+        ({"controllable": False, "scaling": 0.5}, "scaling applies to a fixed gen.*: gen 0"),
+        ({}, "does not hold a PV bus.*: gen 0"),
+    ],
+)
+def test_a_gen_that_is_read_otherwise_than_in_pandapower_is_reported(net, options, report):
+    pp.create_gen(net, 10 if "slack" in options else 30, 0.5, vm_pu=1.02, **options)
+    with pytest.warns(InputWarning, match=report):
+        load(net)
+
+
+@pytest.mark.parametrize("table", ["load", "storage"])
+@pytest.mark.parametrize("term", ["cp2_eur_per_mw2", "cp0_eur", "piecewise", None])
+def test_a_consumer_s_cost_keeps_its_sign_and_says_where_runopp_differs(net, table, term):
+    net[table]["controllable"], net[table]["min_p_mw"], net[table]["max_p_mw"] = True, 0.0, 2.0
+    if term == "piecewise":
+        pp.create_pwl_cost(net, 0, table, [[0, 1, -40], [1, 2, -10]])
+    else:
+        pp.create_poly_cost(net, 0, table, -40.0, **({term: 3.0} if term else {}))
+    feeder, notes = with_notes(load, net)
+    own = np.array(feeder.gen_ids) == f"{table} 0"
+    assert feeder.gen_cost[own].max() == 40
+    assert feeder.gen_cost_quadratic[own].sum() == (3 if term == "cp2_eur_per_mw2" else 0)
+    assert feeder.fixed_cost == (10 if term == "cp0_eur" else 7)
+    assert (f"piecewise terms: {table} 0" in notes) == (term is not None)
+
+
+def test_an_impedance_is_rated_as_in_pandapowers_opf():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_impedance(net, 0, 1, 0.0, 1e-3, sn_mva=1.0)
+    pp.create_load(net, 1, 2.0)
+    limits = {"min_p_mw": 0.0, "max_p_mw": 3.0, "min_q_mvar": -1.0, "max_q_mvar": 1.0}
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0, **limits), "ext_grid", 50.0)
+    pp.create_poly_cost(net, pp.create_sgen(net, 1, 0, controllable=True, **limits), "sgen", 90.0)
+    assert solve_with_cvxpy(load(net)).cost == pytest.approx(50 + 90)
+
+
+def test_unknown_tables_and_options_are_reported_in_a_net_and_in_its_file(net, tmp_path):
+    net["heat_pump"], net["nothing"] = net.load.copy(), net.load.iloc[:0]
+    pp.set_user_pf_options(net, tdpf=True, run_control=False, numba=False, next_year=1)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    for source in (net, tmp_path / "net.json"):
+        _, notes = with_notes(load, source)
+        assert "no place for: heat_pump." in notes and "applies: tdpf and next_year." in notes
+
+
+def test_broken_costs_are_refused_with_the_way_to_load_without_them(net):
+    net.pwl_cost.at[0, "points"] = [[0, 0.6, 70], [0.6, 1.0, 20]]
+    with pytest.raises(InputError, match=r"must be convex.*costs=False"):
+        load(net)
+    assert load(net, costs=False).gen_cost.tolist() == [1, 0, 1, 0]
 
 
 def test_elements_outside_the_model_are_reported(net):
@@ -275,6 +198,8 @@ def test_elements_outside_the_model_are_reported(net):
     [
         ("switch", "closed", True, "form a loop"),
         ("ext_grid", "in_service", False, "no substation"),
+        ("line", "max_i_ka", -1.0, "^Line 7 has flow_limit"),
+        ("trafo", "max_loading_percent", -1.0, "^Trafo 4 has flow_limit"),
         ("line", "length_km", np.nan, "line 7 has no length_km"),
         ("line", "length_km", "2,5", "length_km of line 7 is '2,5'"),
         ("line", "in_service", "no", "line 7 has in_service = 'no'"),

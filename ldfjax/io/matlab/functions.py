@@ -6,10 +6,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from ldfjax.errors import InputError
 from ldfjax.io.matlab.values import (
     Budget,
     Matrix,
+    OutsideSubsetError,
     Value,
     as_floats,
     as_matrix,
@@ -22,7 +22,7 @@ from ldfjax.io.matlab.values import (
 
 def call(name: str, arguments: Sequence[Value], budget: Budget) -> Value:
     if not _accepts(name, len(arguments)):
-        raise InputError(f"ldfjax cannot evaluate {name} with {len(arguments)} arguments.")
+        raise OutsideSubsetError(f"ldfjax cannot evaluate {name} with {len(arguments)} arguments.")
     return FUNCTIONS[name](budget, *arguments)
 
 
@@ -46,7 +46,7 @@ def _map(function: Callable[[Matrix], Matrix], budget: Budget, value: Value) -> 
 def _shape(*sizes: Value | None) -> tuple[int, int]:
     numbers = [n for size in sizes if size is not None for n in as_floats(size).flat[:3].tolist()]
     if len(numbers) > 2 or not all(number.is_integer() for number in numbers):
-        raise InputError("The size of a matrix must be one or two whole numbers.")
+        raise OutsideSubsetError("The size of a matrix must be one or two whole numbers.")
     counts = [max(int(number), 0) for number in numbers] or [1]
     return counts[0], counts[-1]
 
@@ -67,7 +67,7 @@ def _repmat(budget: Budget, value: Value, rows: Value, columns: Value | None = N
 
 def _axis(dimension: Value) -> int:
     if as_number(dimension) not in (1, 2):
-        raise InputError("A dimension must be 1 or 2.")
+        raise OutsideSubsetError("A dimension must be 1 or 2.")
     return int(as_number(dimension)) - 1
 
 

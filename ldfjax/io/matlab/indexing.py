@@ -7,7 +7,7 @@ import numpy as np
 
 from ldfjax.errors import InputError
 from ldfjax.io import limits
-from ldfjax.io.matlab.values import Budget, Matrix, dimensions
+from ldfjax.io.matlab.values import Budget, Matrix, OutsideSubsetError, dimensions
 
 Subscript: TypeAlias = Matrix | None  # None stands for a lone colon
 
@@ -15,7 +15,7 @@ Subscript: TypeAlias = Matrix | None  # None stands for a lone colon
 def extents(matrix: Matrix, count: int) -> tuple[int, ...]:
     """What `end` means in each of `count` subscripts."""
     if count not in (1, 2):
-        raise InputError(f"A matrix takes one or two subscripts, not {count}.")
+        raise OutsideSubsetError(f"A matrix takes one or two subscripts, not {count}.")
     return matrix.shape if count == 2 else (matrix.size,)
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -21,16 +22,25 @@ _WAY_OUT = (
 )
 
 
-def evaluate_file(source: str, constants: Constants | None = None) -> dict[str, Value]:
-    """Return the outputs of a function file, or all variables of a script.
+def evaluate_file(
+    source: str, constants: Constants | None = None, *, unused: str | None = None
+) -> dict[str, Value]:
+    """Evaluate the statements of a file.
 
-    `constants` gives functions such as `idx_bus`, each with the constants that it returns, in
-    order. `define_constants` defines them all.
+    Args:
+        source: its text.
+        constants: functions such as `idx_bus`, each with the constants that it returns, in order.
+            `define_constants` defines them all.
+        unused: the name of a variable or field whose assignments are passed over if they fail.
 
-    >>> evaluate_file("function a = f\\n a = [1 2; 3 4]; a(:, end) = a(:, 1) / 2;")
-    {'a': array([[1. , 0.5], [3. , 1.5]])}
+    Returns:
+        The outputs of a function file, or all variables of a script.
+
+    Examples:
+        >>> evaluate_file("function a = f\\n a = [1 2; 3 4]; a(:, end) = a(:, 1) / 2;")
+        {'a': array([[1. , 0.5], [3. , 1.5]])}
     """
-    interpreter = _Interpreter(constants or {})
+    interpreter = _Interpreter(constants or {}, unused)
     try:
         program = parse(source)
         with np.errstate(all="ignore"):
@@ -47,8 +57,8 @@ def evaluate_file(source: str, constants: Constants | None = None) -> dict[str, 
 
 
 class _Interpreter:
-    def __init__(self, constants: Constants) -> None:
-        self.constants = constants
+    def __init__(self, constants: Constants, unused: str | None) -> None:
+        self.constants, self.unused = constants, unused
         self.variables: dict[str, Value] = {}
         self.budget = values.Budget()
         self.ends: list[int] = []  # what `end` means in each open subscript
@@ -58,6 +68,10 @@ class _Interpreter:
         self.at = statement.at
         try:
             match statement:
+                case syntax.Assignment(target, value) if target.path[-1] == self.unused:
+                    with suppress(InputError):
+                        self.assign(target, value)
+                    self.ends.clear()
                 case syntax.Assignment(target, value):
                     self.assign(target, value)
                 case syntax.Unpacking(names, call):
@@ -73,6 +87,8 @@ class _Interpreter:
                     raise UnsupportedError(f"Cannot run `{words[:80]}`.", self.at)
         except SourceError:
             raise
+        except values.OutsideSubsetError as error:
+            raise UnsupportedError(str(error), self.at) from None
         except InputError as error:
             raise SourceError(str(error), self.at) from None
 

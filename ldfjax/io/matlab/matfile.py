@@ -30,7 +30,7 @@ _DTYPES |= {12: "i8", 13: "u8", 17: "u2", 18: "u4"}
 _CELL, _STRUCT, _CHAR, _NUMERIC, _OPAQUE = 1, 2, 4, range(6, 16), 17
 _COMPLEX = 0x800
 
-_UNREAD: Value = ("sparse, complex, an object or more than two-dimensional",)
+_UNREAD: Value = (np.ones((1, 1)), "sparse, complex, an object or more than two-dimensional")
 
 
 class _Element(NamedTuple):
@@ -39,13 +39,28 @@ class _Element(NamedTuple):
 
 
 def is_mat_file(data: bytes) -> bool:
+    """Tell a saved workspace of MATLAB or Octave from the text of a program.
+
+    Args:
+        data: the bytes of a file.
+
+    Returns:
+        Whether it is a .mat file of any version, readable or not.
+    """
     return data[124:_HEADER_BYTES] in _BYTE_ORDERS or data.startswith(
         (b"MATLAB 5.0", b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave", b"Octave-1-")
     )
 
 
 def read_mat_file(data: bytes) -> dict[str, Value]:
-    """The variables of a file. One that is not a plain matrix, text, cell or struct is a cell."""
+    """Read a .mat file of version 5 to 7.
+
+    Args:
+        data: its bytes.
+
+    Returns:
+        Its variables. One that is not a plain matrix, text, cell or struct is a cell.
+    """
     order = _BYTE_ORDERS.get(data[124:_HEADER_BYTES])
     if order is None:
         raise InputError(

@@ -37,6 +37,10 @@ _ELEMENTWISE: dict[str, Callable[[Matrix, Matrix], Matrix]] = {
 }
 
 
+class OutsideSubsetError(InputError):
+    """What MATLAB may well compute, but ldfjax does not."""
+
+
 class Budget:
     """Counts numbers before they are built, which bounds both memory and time."""
 
@@ -61,7 +65,7 @@ def scalar(number: float) -> Matrix:
 def as_matrix(value: Value) -> Matrix:
     if not isinstance(value, np.ndarray):
         kind = {str: "text", tuple: "a cell array", dict: "a struct"}[type(value)]
-        raise InputError(f"This needs numbers, but has {kind}.")
+        raise OutsideSubsetError(f"This needs numbers, but has {kind}.")
     return value
 
 
@@ -109,7 +113,9 @@ def binary(operator: str, first: Value, second: Value, budget: Budget) -> Matrix
     if (operator == "/" and right.size != 1) or (
         operator == "^" and (left.size, right.size) != (1, 1)
     ):
-        raise InputError(f"On matrices {operator} is linear algebra. Did you mean .{operator}?")
+        raise OutsideSubsetError(
+            f"On matrices {operator} is linear algebra. Did you mean .{operator}?"
+        )
     result = elementwise(_ELEMENTWISE[operator.lstrip(".")], operator, left, right, budget)
     if operator.endswith("^"):
         refuse_complex(result, left, right)
@@ -130,7 +136,7 @@ def elementwise(
 def refuse_complex(result: Matrix, *arguments: Matrix) -> None:
     """Where NumPy makes NaN out of numbers, MATLAB goes on with a complex number."""
     if np.isnan(result).any() and not any(np.isnan(matrix).any() for matrix in arguments):
-        raise InputError("The result is not a real number.")
+        raise OutsideSubsetError("The result is not a real number.")
 
 
 def make_range(start: float, step: float, stop: float, budget: Budget) -> Matrix:

@@ -1,4 +1,4 @@
-"""MATPOWER's names for the columns of its tables."""
+"""MATPOWER's names for the columns of its tables, and those of two that PowerModels adds."""
 
 from typing import NamedTuple
 
@@ -48,6 +48,36 @@ class GenRow(NamedTuple):
     pmin: float
     pc1: float = 0.0
     pc2: float = 0.0
+
+
+class SwitchRow(NamedTuple):
+    f_bus: float
+    t_bus: float
+    psw: float
+    qsw: float
+    state: float
+    thermal_rating: float
+    status: float
+
+
+class StorageRow(NamedTuple):
+    storage_bus: float
+    ps: float
+    qs: float
+    energy: float
+    energy_rating: float
+    charge_rating: float
+    discharge_rating: float
+    charge_efficiency: float
+    discharge_efficiency: float
+    thermal_rating: float
+    qmin: float
+    qmax: float
+    r: float
+    x: float
+    p_loss: float
+    q_loss: float
+    status: float
 
 
 PQ, PV, REF, NONE = 1, 2, 3, 4  # the types of bus

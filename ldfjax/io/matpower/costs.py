@@ -2,24 +2,27 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-from numpy.typing import NDArray
-
 from ldfjax.errors import InputError, listing
 from ldfjax.io.draft import Generator
 from ldfjax.io.matpower.columns import POLYNOMIAL, PW_LINEAR
-from ldfjax.io.offers import UNIT_COST, Curve, Piece, curve_through
+from ldfjax.io.matpower.tables import Case, matrix
+from ldfjax.io.offers import WITHOUT_COSTS, Curve, Piece, curve_through
 
 
-def add_costs(
-    generators: dict[int, Generator], count: int, table: NDArray[np.float64], notes: list[str]
-) -> None:
+def add_costs(generators: dict[int, Generator], count: int, case: Case, notes: list[str]) -> None:
     """Price the generators in service, given by their row among the `count` of the gen table."""
-    if not len(table):
-        notes.append("The case has no costs, so every generator costs 1 per MWh.")
-        for unit in generators.values():
-            unit.p = unit.p._replace(curve=UNIT_COST)
-        return
+    try:
+        if table := matrix(case, "gencost").tolist():
+            _add_curves(generators, count, table, notes)
+        else:
+            notes.append("The case has no costs, so every generator costs 1 per MWh.")
+    except InputError as error:
+        raise InputError(f"{error} {WITHOUT_COSTS}") from None
+
+
+def _add_curves(
+    generators: dict[int, Generator], count: int, table: list[list[float]], notes: list[str]
+) -> None:
     if len(table) not in (count, 2 * count):
         # Rows are matched by position, so after one is lost or left over none can be trusted.
         missing = [f"{u.label} at bus {u.bus}" for at, u in generators.items() if at >= len(table)]
@@ -28,16 +31,26 @@ def add_costs(
             + (f"There is no cost row for generator {listing(missing)}. " if missing else "")
             + "Give each generator one row, in service or not, or two to price reactive power."
         )
+    overlong = []
     for at, unit in generators.items():
         try:
-            unit.p = unit.p._replace(curve=_curve(table[at].tolist()))
-            if len(table) > count:
-                unit.q = unit.q._replace(curve=_curve(table[count + at].tolist()))
+            curves, spares = zip(*map(_curve, table[at::count]), strict=True)
         except InputError as error:
             raise InputError(f"Generator {unit.label} at bus {unit.bus}: {error}") from None
+        unit.p = unit.p._replace(curve=curves[0])
+        if curves[1:]:
+            unit.q = unit.q._replace(curve=curves[1])
+        if any(abs(number) > 0 for spare in spares for number in spare):
+            overlong.append(unit.label)
+    if overlong:
+        notes.append(
+            f"The gencost rows of generators {listing(overlong)} have more numbers than their n "
+            "says. As in MATPOWER, the last ones are left out: correct n if they count."
+        )
 
 
-def _curve(row: Sequence[float]) -> Curve:
+def _curve(row: Sequence[float]) -> tuple[Curve, list[float]]:
+    """The curve in a row, and the numbers that follow it."""
     if len(row) < 4:
         raise InputError(f"its gencost row has {len(row)} columns, but needs at least 4.")
     model, _startup, _shutdown, count, *numbers = row
@@ -51,12 +64,7 @@ def _curve(row: Sequence[float]) -> Curve:
         )
     used, spare = numbers[: int(needed)], numbers[int(needed) :]
     if model == PW_LINEAR:
-        return curve_through(list(zip(used[::2], used[1::2], strict=True)))
+        return curve_through(list(zip(used[::2], used[1::2], strict=True))), spare
     if any(used[:-3]):
         raise InputError("its cost is a polynomial of degree above 2. Make it piecewise linear.")
-    if any(abs(number) > 0 for number in spare):
-        raise InputError(
-            f"its gencost row says n = {count:g}, but has more coefficients that are not zero. "
-            "Correct n, or pad the row with zeros."
-        )
-    return (Piece(*reversed(used[-3:])),)
+    return (Piece(*reversed(used[-3:])),), spare

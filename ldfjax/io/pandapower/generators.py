@@ -5,26 +5,27 @@ from math import inf
 from ldfjax.errors import InputError
 from ldfjax.io.circuits import Groups
 from ldfjax.io.draft import Generator
-from ldfjax.io.offers import FREE, UNIT_COST, Curve, Piece, Supply, curve_through
+from ldfjax.io.offers import FREE, UNIT_COST, Supply
+from ldfjax.io.pandapower.costs import Costs, read_costs
 from ldfjax.io.pandapower.demand import set_point
 from ldfjax.io.pandapower.grid import Grid
 from ldfjax.io.pandapower.tables import Row
 from ldfjax.network.layout import Label
 
-_Costs = dict[tuple[str, str], Curve]  # by the element's label, and "p" or "q"
 
-
-def add_generators(grid: Grid) -> None:
-    costs = _read_costs(grid)
-    if not costs:
+def add_generators(grid: Grid, *, costs: bool, storage: bool) -> None:
+    curves = read_costs(grid.net) if costs else {}
+    if costs and not curves:
         grid.draft.notes.append("The net has no costs, so all that is dispatched costs 1 per MWh.")
-    tables = ("ext_grid", "gen", "sgen", "storage", "load")
+    tables = ("ext_grid", "gen", "sgen", *["storage"] * storage, "load")
     rows = [row for table in tables for row in grid.connected(table)]
     for row in rows:
-        if (str(row), "p") in costs and not _is_dispatched(row):
+        if (str(row), "p") in curves and not _is_dispatched(row):
             grid.remark("Left out the costs of elements that are not controllable", row)
         if row.table != "load" or _is_dispatched(row):
-            grid.draft.generators.append(_generator(grid, row, costs))
+            grid.draft.generators.append(_generator(grid, row, curves))
+    if curves:
+        _compare_costs(grid, [row for row in rows if _is_dispatched(row)], curves)
     _add_substations(grid, [row for row in rows if _is_substation(row)])
 
 
@@ -46,11 +47,31 @@ def _add_substations(grid: Grid, rows: list[Row]) -> None:
         if first.number("vm_pu") != row.number("vm_pu"):
             raise InputError(f"{first} and {row} are joined directly, but differ in vm_pu.")
         grid.draft.substations[grid.bus(first)] = first.number("vm_pu")
-        if row.flag("controllable"):
-            grid.remark("A substation's voltage stays at vm_pu, although it is controllable", row)
+        if row.flag("controllable", default=row.table == "gen"):
+            grid.draft.free_in_file.append(grid.bus(first))
+        elif row.table == "gen":
+            grid.remark("A slack gen is dispatched, though runopp would fix it at p_mw", row)
 
 
-def _generator(grid: Grid, row: Row, costs: _Costs) -> Generator:
+def _compare_costs(grid: Grid, rows: list[Row], costs: Costs) -> None:
+    """Note the costs that runopp does not take at their word."""
+    piecewise = {f"{row.text('et')} {row.label('element')}" for row in grid.net.rows("pwl_cost")}
+    for row in rows:
+        p, q = (costs.get((str(row), power), FREE) for power in "pq")
+        is_plain = not (p[1:] or q[1:] or any(c.constant or c.quadratic for c in p + q))
+        if row.table in ("storage", "load") and not is_plain:
+            grid.remark(
+                "The costs of loads and storage apply to their own p_mw and q_mvar. runopp differs "
+                "on these, as it changes the sign of quadratic, constant and piecewise terms",
+                row,
+            )
+        if piecewise and str(row) not in piecewise and (p[0].constant or q != FREE):
+            grid.remark(
+                "Constant and reactive costs count, which runopp drops beside pwl_cost", row
+            )
+
+
+def _generator(grid: Grid, row: Row, costs: Costs) -> Generator:
     dispatched = _is_dispatched(row)
     p, q = _ranges(grid, row) if dispatched else _fixed_output(grid, row)
     if dispatched:
@@ -64,6 +85,10 @@ def _generator(grid: Grid, row: Row, costs: _Costs) -> Generator:
         p = p._replace(curve=UNIT_COST)
     if dispatched and row.table == "storage":
         grid.remark("Left out the energy limits of storage", row)
+    if row.table == "gen" and not _is_substation(row):
+        grid.remark(
+            "Unlike runpp, power_flow does not hold a PV bus at vm_pu, but takes q_gen", row
+        )
     if dispatched and row.flag("reactive_capability_curve"):
         grid.remark("Left out capability curves, in favour of min_q_mvar and max_q_mvar", row)
     return Generator(str(row), grid.bus(row), p, q, row.text("name"))
@@ -88,50 +113,21 @@ def _ranges(grid: Grid, row: Row) -> tuple[Supply, Supply]:
 def _fixed_output(grid: Grid, row: Row) -> tuple[Supply, Supply]:
     power = set_point(row)
     p = Supply(power.real, power.real)
+    if row.table == "sgen" and not (_within(row, "p_mw") and _within(row, "q_mvar")):
+        grid.remark("As in runpp, set points hold that runopp would clip to their limits", row)
     if row.table != "gen":
         return p, Supply(power.imag, power.imag)
+    if power.real != row.number("p_mw"):
+        grid.remark("As in runpp, scaling applies to a fixed gen. runopp ignores it", row)
     bus = grid.draft.buses[grid.bus(row)]
     bus.v_min = bus.v_max = row.number("vm_pu")
     return p, _range(row, "q_mvar", -inf, inf)
 
 
+def _within(row: Row, column: str) -> bool:
+    limits = _range(row, column, -inf, inf)
+    return limits.lower <= row.number(column, 0.0) <= limits.upper
+
+
 def _range(row: Row, column: str, lower: float, upper: float) -> Supply:
     return Supply(row.number(f"min_{column}", lower), row.number(f"max_{column}", upper))
-
-
-def _read_costs(grid: Grid) -> _Costs:
-    costs: _Costs = {}
-
-    def add(row: Row, power: str, curve: Curve) -> None:
-        element = f"{row.text('et')} {row.label('element')}"
-        if (element, power) in costs:
-            raise InputError(f"{row} gives {element} a second cost. Keep one.")
-        costs[element, power] = curve
-
-    for row in grid.net.rows("poly_cost"):
-        for power, unit in (("p", "mw"), ("q", "mvar")):
-            columns = f"c{power}0_eur", f"c{power}1_eur_per_{unit}", f"c{power}2_eur_per_{unit}2"
-            add(row, power, (Piece(*(row.number(column, 0.0) for column in columns)),))
-    costs = {key: curve for key, curve in costs.items() if key[1] == "p" or curve != FREE}
-    for row in grid.net.rows("pwl_cost"):
-        if row.text("power_type") not in ("p", "q"):
-            raise InputError(f"{row} has power_type = {row.text('power_type')!r:.40}, not p or q.")
-        add(row, row.text("power_type"), _piecewise(row))
-    return costs
-
-
-def _piecewise(row: Row) -> Curve:
-    """The curve of [[from, to, marginal cost], ...], whose first segment passes through zero."""
-    try:
-        points: list[tuple[float, float]] = []
-        for segment in row.cells["points"]:
-            start, end, slope = map(float, segment)
-            points = points or [(start, start * slope)]
-            if start != points[-1][0]:
-                raise InputError(f"a segment starts at {start:g}, not where the last one ends.")
-            points.append((end, points[-1][1] + (end - start) * slope))
-        return curve_through(points)
-    except InputError as error:
-        raise InputError(f"{row}: {error}") from None
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"The points of {row} must be [[from, to, cost], ...].") from None

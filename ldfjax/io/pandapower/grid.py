@@ -4,6 +4,7 @@ from collections import defaultdict
 
 from ldfjax.errors import InputError, listing
 from ldfjax.io.draft import Draft
+from ldfjax.io.pandapower.options import read_options
 from ldfjax.io.pandapower.tables import Net, Row
 from ldfjax.network.layout import Label
 
@@ -13,7 +14,8 @@ class Grid:
 
     def __init__(self, net: Net, draft: Draft) -> None:
         self.net, self.draft = net, draft
-        self.bus_rows = {row.index: row for row in net.rows("bus")}
+        self.options = read_options(net, draft.notes)
+        self.bus_rows: dict[Label, Row] = {row.index: row for row in net.rows("bus")}
         self._remarks: dict[str, list[Label]] = defaultdict(list)
 
     def bus(self, row: Row, column: str = "bus") -> int:
@@ -23,7 +25,7 @@ class Grid:
             raise InputError(f"{row} has {column} = {label}, which is not in the bus table.")
         return label
 
-    def kilovolts(self, bus: int) -> float:
+    def kilovolts(self, bus: Label) -> float:
         return self.bus_rows[bus].positive("vn_kv")
 
     def connected(self, table: str) -> list[Row]:

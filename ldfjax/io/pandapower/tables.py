@@ -10,6 +10,8 @@ from math import inf
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from ldfjax.errors import InputError
 from ldfjax.io.text import parse_json
 
@@ -23,7 +25,7 @@ class Row:
     cells: dict[str, Any]
 
     def __str__(self) -> str:
-        return f"{self.table} {self.index}"
+        return self.table if self.table == "user_pf_options" else f"{self.table} {self.index}"
 
     def has(self, column: str) -> bool:
         value = self.cells.get(column)
@@ -60,31 +62,59 @@ class Row:
 
 
 class Net:
-    """A pandapower net, or the members of its JSON file. Tables are decoded when asked for."""
+    """A pandapower net, or the members of its JSON file. Tables are decoded when asked for.
+
+    Args:
+        members: the tables and settings by name.
+    """
 
     def __init__(self, members: Mapping[str, Any]) -> None:
         self.members = members
 
     @classmethod
     def from_document(cls, document: Mapping[str, Any]) -> "Net":
+        """Find the net in a parsed file.
+
+        Args:
+            document: the JSON that `pandapower.to_json` writes.
+
+        Returns:
+            The net.
+        """
         members = document.get("_object", document)  # early versions wrote no wrapper
         members = parse_json(members) if isinstance(members, str) else members
         if not isinstance(members, dict) or "bus" not in members:
             raise InputError("The pandapower net has no bus table.")
-        if "sn_kva" in members and "sn_mva" not in members:
-            raise InputError("The net is from pandapower 1. Save it again with a newer version.")
+        if "sn_mva" not in members and {"sn_kva", "parameters"} & members.keys():
+            raise InputError(
+                "The net is from pandapower 1, which counts in kW. If you trust the file, convert "
+                'it with pandapower.to_json(pandapower.from_json("old.json"), "new.json").'
+            )
         return cls(members)
 
     def positive(self, name: str) -> float:
-        value = self.members.get(name)
-        if isinstance(value, dict):  # JSON wraps NumPy's scalars
-            value = value.get("_object")
-        number = _number(value, f"{name} of the net")
+        """Read a setting that must be a positive number.
+
+        Args:
+            name: such as "sn_mva".
+
+        Returns:
+            Its value.
+        """
+        number = _number(unwrapped(self.members.get(name)), f"{name} of the net")
         if not 0 < number < inf:
             raise InputError(f"The net has {name} = {number:g}, but it must be positive.")
         return number
 
     def rows(self, table: str) -> list[Row]:
+        """Decode a table.
+
+        Args:
+            table: its name.
+
+        Returns:
+            Its elements, or none if the net lacks it.
+        """
         if table not in self.members:
             return []
         columns, index, data = _split(table, self.members[table])
@@ -96,16 +126,69 @@ class Net:
         ]
 
     def in_service(self, table: str) -> list[Row]:
+        """Decode a table, without what is switched off.
+
+        Args:
+            table: its name.
+
+        Returns:
+            Its elements in service.
+        """
         return [row for row in self.rows(table) if row.flag("in_service", default=True)]
 
 
+def holds_rows(name: str, member: Any) -> bool:
+    """Whether a member of a net is a table with rows, or a dict of such tables."""
+    if hasattr(member, "columns"):
+        return len(member) > 0
+    if not isinstance(member, Mapping):
+        return False
+    if "DataFrame" not in str(member.get("_class")):
+        return any(map(_is_table, member.values()))
+    try:
+        return bool(_split(name, member)[1])
+    except InputError:  # it has an index of several levels, say
+        return True
+
+
+def _is_table(member: Any) -> bool:
+    return hasattr(member, "columns") or (
+        isinstance(member, Mapping) and member.get("_class") == "DataFrame"
+    )
+
+
+def unwrapped(value: Any) -> Any:
+    """A plain value, for one of NumPy's scalars or the wrapper that JSON puts around it."""
+    if isinstance(value, dict) and "_object" in value:
+        inner = value["_object"]
+        return inner == "true" if inner in ("true", "false") else inner
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def is_net(source: object) -> bool:
+    """Tell a pandapower net from other objects, without importing pandapower.
+
+    Args:
+        source: any object.
+
+    Returns:
+        Whether it holds a DataFrame of buses.
+    """
     return isinstance(source, Mapping) and hasattr(source.get("bus"), "columns")
 
 
 def is_net_document(document: Mapping[str, Any]) -> bool:
+    """Tell the file of a pandapower net, of any version, from other JSON.
+
+    Args:
+        document: the parsed file.
+
+    Returns:
+        Whether pandapower wrote it.
+    """
     bus = document.get("bus")
-    return document.get("_class") == "pandapowerNet" or (isinstance(bus, dict) and "_class" in bus)
+    has_buses = isinstance(bus, dict) and ("_class" in bus or "vn_kv" in bus)
+    return document.get("_class") == "pandapowerNet" or has_buses
 
 
 def _number(value: Any, what: str) -> float:

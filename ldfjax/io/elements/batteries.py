@@ -1,0 +1,151 @@
+"""Batteries from the rows of a table."""
+
+import re
+from collections.abc import Mapping
+from math import isnan
+
+import numpy as np
+
+from ldfjax.errors import InputError, listing
+from ldfjax.io.batteries import EXAMPLE, Battery
+from ldfjax.io.elements import terms, units
+from ldfjax.io.elements.headings import Vocabulary
+from ldfjax.io.elements.records import Records
+from ldfjax.io.elements.sheets import read_contents, refuse_others
+from ldfjax.io.tabular import TableSource
+from ldfjax.io.tabular.layout import tidy
+from ldfjax.io.tabular.table import TEXT, Numbers, Table
+from ldfjax.network.storage import STORAGE_FIELDS
+
+_FLAG = "--storage-column"
+_POWERS = ("power", "charge_power", "discharge_power")
+_LEVELS = ("initial", "final", "final_max", "floor")
+_TOTAL = re.compile(r"total|sum|gesamt|Σ|$", re.IGNORECASE)
+
+
+def read_batteries(
+    source: TableSource, columns: Mapping[str, str] | None, notes: list[str]
+) -> list[Battery]:
+    """The batteries in service in a file, whose other tables may be those of a feeder."""
+    vocabulary = Vocabulary(terms.BATTERY, columns, _FLAG)
+    contents = read_contents([source], vocabulary, ("bus", "power", "energy"), notes)
+    vocabulary.check_all_met()
+    tables = [t for t in contents.tables if "bus" in t and ("energy" in t or "duration" in t)]
+    if not tables:
+        refuse_others(contents, vocabulary, "bus", "energy", what="A table of batteries")
+    contents.note_others(notes, [t.table.name for t in contents.tables if t not in tables])
+    found = []
+    for records in tables:
+        labels = records.labels("bus")
+        are_numbered = sum(isinstance(bus, int) for bus in labels) > len(labels) / 2
+        records.leave_out_totals(
+            np.array(
+                [isinstance(b, str) and (are_numbered or bool(_TOTAL.match(b))) for b in labels]
+            )
+        )
+        found += _batteries(records)
+        records.note_unread()
+    return found
+
+
+def parse_battery(text: str) -> list[Battery]:
+    """The battery that a command line describes.
+
+    >>> parse_battery("bus=27, power=300 kW, energy=0.9MWh, efficiency=50%")[0].numbers
+    {'power': 0.3, 'energy': 0.9, 'efficiency': 0.5}
+    """
+    text = text.encode(errors="replace").decode()
+    name, vocabulary = f"--battery {text[:80]!r}", Vocabulary(terms.BATTERY, None, _FLAG)
+    headings, cells = [], []
+    for part in filter(str.strip, text.split(",")):
+        key, _, value = map(str.strip, part.partition("="))
+        if not value:
+            raise InputError(f"{name}: {part[:60]!r} is not FIELD=VALUE, as in {EXAMPLE}.")
+        if not vocabulary.is_heading(key):
+            fields = listing(["bus", "id", *STORAGE_FIELDS], most=20)
+            raise InputError(f"{name}: A battery has no field {key[:60]!r}. It has {fields}.")
+        headings.append(key)
+        cells.append(np.array([value], TEXT))
+    typed = [np.zeros(1, bool) for _ in cells]
+    records = Records(
+        tidy(_Option(name, headings, cells, np.ones(1, int), typed, ",")), vocabulary, []
+    )
+    if "bus" not in records or not any(name in records for name in _POWERS):
+        raise InputError(f"{name}: A battery needs a bus, a power and an energy, as in {EXAMPLE}.")
+    if "energy" not in records and "duration" not in records:
+        raise InputError(f"{name}: A battery needs an energy, as in {EXAMPLE}.")
+    return _batteries(records)
+
+
+class _Option(Table):
+    """The one row that an option stands for."""
+
+    def place(self, row: int | None = None, column: int | None = None) -> str:
+        return self.name if column is None else f"{self.name}, {self.headings[column][:60]}"
+
+
+def _batteries(records: Records) -> list[Battery]:
+    has_both = "charge_power" in records and "discharge_power" in records
+    records.require("bus", *["power"] * (not has_both), what="A table of batteries")
+    numbers = _sizes(records)
+    numbers |= _levels(records, numbers["energy"]) | _losses(records)
+    found = []
+    rows = zip(records.labels("name"), records.labels("bus"), records.in_service(), strict=True)
+    for row, (label, bus, in_service) in enumerate(rows):
+        given = {name: float(x[row]) for name, x in numbers.items() if not isnan(x[row])}
+        missing = ["bus"] * (bus == "") + [
+            name for name in ("power", "energy") if name not in given
+        ]
+        if in_service and missing:
+            raise records.error(f"This battery has no {listing(missing)}.", row)
+        if in_service:
+            found.append(Battery(None if label == "" else label, bus, given))
+    return found
+
+
+def _quantity(records: Records, name: str) -> tuple[Numbers, str]:
+    """A column that has the name of a field is in MW or MWh, unless the table has other units."""
+    others = {*records.stated.values()} & {"kw", "w", "kwh", "wh"}
+    others |= records.title_units() & {"kw", "kwh", "wh"}
+    is_field = name in records and units.squashed(records.heading(name)) == units.squashed(name)
+    return records.quantity(
+        name, units.squashed(STORAGE_FIELDS[name].unit) if is_field and not others else None
+    )
+
+
+def _sizes(records: Records) -> dict[str, Numbers]:
+    sizes = {name: _quantity(records, name)[0] for name in (*_POWERS, "energy")}
+    larger = np.maximum(sizes["charge_power"], sizes["discharge_power"])
+    sizes["power"] = np.where(np.isnan(sizes["power"]), larger, sizes["power"])
+    if "energy" not in records:
+        sizes["energy"] = sizes["power"] * records.quantity("duration")[0]
+    return sizes
+
+
+def _levels(records: Records, energy: Numbers) -> dict[str, Numbers]:
+    levels = {}
+    for name in _LEVELS:
+        as_share = name not in records and f"{name}_soc" in records
+        numbers, of = records.quantity(f"{name}_soc") if as_share else _quantity(records, name)
+        for row in np.flatnonzero(numbers > 1).tolist() if of == "energy" else ():
+            column = f"{name}_soc" if as_share else name
+            raise records.error(
+                "This is more than full. For percent, add [%] to the heading.", row, column
+            )
+        levels[name] = numbers * energy if of == "energy" else numbers
+    return levels
+
+
+def _losses(records: Records) -> dict[str, Numbers]:
+    losses = {
+        name: records.quantity(name)[0]
+        for name in ("efficiency", "discharge_efficiency", "wear_cost")
+    }
+    if "efficiency" not in records and "discharge_efficiency" not in records:
+        both_ways = records.quantity("round_trip")[0]
+        losses["efficiency"] = np.sign(both_ways) * np.sqrt(np.abs(both_ways))
+    share, period = records.quantity("self_discharge")
+    hours = units.PERIOD_HOURS.get(period, 1.0)
+    is_share = (share > 0) & (share < 1) & (hours != 1)  # Storage refuses what is not
+    losses["self_discharge"] = np.where(is_share, 1 - np.abs(1 - share) ** (1 / hours), share)
+    return losses
