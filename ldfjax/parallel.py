@@ -83,11 +83,17 @@ def solve_sharded(
     """
     if not scenarios.batch_shape:
         raise InputError("solve_sharded needs a batch of scenarios. Use solve for one.")
-    mesh, count = automatic(mesh), scenarios.batch_shape[0]
+    mesh, count = _suited(mesh, scenarios), scenarios.batch_shape[0]
     short = -count % mesh.size
+    scenarios = scenarios.select(padded(range(count), count + short) if short else slice(None))
     split = PartitionSpec(mesh.axis_names)
-    specs: dict[str, Any] = dict.fromkeys(scenarios.numbers(), PartitionSpec())
-    specs |= dict.fromkeys(batched_fields(scenarios), split)
+    by_field: dict[str, Any] = dict.fromkeys(scenarios.numbers(), PartitionSpec())
+    by_field |= dict.fromkeys(batched_fields(scenarios), split)
+    specs = dataclasses.replace(scenarios, **by_field)
+    if mesh.explicit_axes:
+        scenarios = jax.sharding.reshard(
+            scenarios, jax.tree.map(partial(NamedSharding, mesh), specs)
+        )
     solution = jax.shard_map(
         partial(
             solve,
@@ -96,10 +102,12 @@ def solve_sharded(
             smoothing=smoothing,
         ),
         mesh=mesh,
-        in_specs=(dataclasses.replace(scenarios, **specs),),
+        in_specs=(specs,),
         out_specs=split,
         check_vma=False,
-    )(scenarios.select(padded(range(count), count + short) if short else slice(None)))
+    )(scenarios)
+    if short and mesh.explicit_axes:
+        solution = replicate(solution, mesh)  # such a mesh cannot split an axis unevenly
     return jax.tree.map(lambda field: field[:count], solution) if short else solution
 
 
@@ -119,7 +127,16 @@ def replicate(tree: T, mesh: Mesh) -> T:
 
 
 def _constrain(tree: T, mesh: Mesh, spec: PartitionSpec) -> T:
-    return jax.lax.with_sharding_constraint(tree, NamedSharding(automatic(mesh), spec))
+    mesh = _suited(mesh, tree)
+    place = jax.sharding.reshard if mesh.explicit_axes else jax.lax.with_sharding_constraint
+    return place(tree, NamedSharding(mesh, spec))
+
+
+def _suited(mesh: Mesh, tree: Any) -> Mesh:
+    """Keep explicit axes only in a program that already has them in its context or its arrays."""
+    in_use = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    in_use.append(jax.sharding.get_abstract_mesh())
+    return mesh if any(other.explicit_axes for other in in_use) else automatic(mesh)
 
 
 def agree(value: Any) -> Any:

@@ -8,7 +8,7 @@ import ldfjax
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError, surrogate
-from ldfjax.parallel import data_mesh, join_cluster, solve_sharded
+from ldfjax.parallel import data_mesh, join_cluster, shard, solve_sharded
 
 FEEDER = random_feeder(1, 12)
 
@@ -57,3 +57,14 @@ def test_one_scenario_is_refused():
 def test_an_incomplete_address_is_refused(place, message):
     with pytest.raises(ldfjax.InputError, match=message):
         join_cluster(*place)
+
+
+def test_a_mesh_with_explicit_axes_serves_too():
+    mesh = jax.make_mesh((2,), ("scenario",))
+    scenarios = FEEDER.replace(fixed_cost=np.arange(3.0))
+    cost = solve_sharded(scenarios, mesh).cost
+    assert_allclose(cost, solve_with_cvxpy(FEEDER).cost + np.arange(3), rtol=1e-6)
+    assert len(jax.jit(lambda x: shard(x, mesh))(np.ones(4)).devices()) == 2
+    with jax.set_mesh(mesh):
+        total = jax.grad(lambda s: solve_sharded(s, mesh).cost.sum())(scenarios)
+    assert_allclose(total.fixed_cost, 1)

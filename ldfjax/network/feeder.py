@@ -33,13 +33,22 @@ class Feeder:
     leading batch axes, which broadcast against each other. Units are MW, MVAr, MVA, currency per
     MWh and voltage magnitude in pu; `r` and `x` are in pu on `base_mva`.
 
-    >>> feeder = Feeder.build(
-    ...     bus_ids=[1, 2], slack_bus=1, p_demand=[0.0, 2.0],
-    ...     branch_from=[1], branch_to=[2], r=0.01, x=0.01,
-    ...     gen_bus=[1], gen_cost=50.0,
-    ... )
-    >>> feeder.replace(p_demand=[[0.0, 1.0], [0.0, 3.0]])
-    Feeder(2 buses, 1 branches, 1 generators, batch (2,))
+    Attributes:
+        p_demand, q_demand, shunt_p, shunt_q, v_min, v_max: `[*batch, bus]`. `build` describes each.
+        r, x, flow_limit, tap: `[*batch, branch]`.
+        gen_cost, gen_cost_quadratic, reactive_cost, reactive_cost_quadratic: `[*batch, generator]`.
+        p_min, p_max, q_min, q_max, s_max: `[*batch, generator]`.
+        v_slack: `[*batch]`, or `[*batch, substation]` with several substations.
+        fixed_cost, base_mva: `[*batch]`.
+
+    Examples:
+        >>> feeder = Feeder.build(
+        ...     bus_ids=[1, 2], slack_bus=1, p_demand=[0.0, 2.0],
+        ...     branch_from=[1], branch_to=[2], r=0.01, x=0.01,
+        ...     gen_bus=[1], gen_cost=50.0,
+        ... )
+        >>> feeder.replace(p_demand=[[0.0, 1.0], [0.0, 3.0]])
+        Feeder(2 buses, 1 branches, 1 generators, batch (2,))
     """
 
     layout: Layout = dataclasses.field(metadata={"static": True})
@@ -173,6 +182,9 @@ class Feeder:
 
         Args:
             **fields: any arguments of `build`. Changing a label builds and checks a new feeder.
+
+        Returns:
+            The new feeder.
         """
         check_names("A feeder", fields, [*FIELDS, *_LABELS])
         if fields.keys() - FIELDS.keys():
@@ -192,6 +204,9 @@ class Feeder:
 
         Args:
             **fields: as for `replace`, or `{label: value}` with one value or one per scenario.
+
+        Returns:
+            The new feeder.
         """
         check_names("A feeder", fields, [*FIELDS, *_LABELS])
         feeder = self
@@ -202,7 +217,11 @@ class Feeder:
         return feeder.validate()
 
     def validate(self) -> "Feeder":
-        """Return the feeder, or raise `InputError` naming the first number that cannot be right."""
+        """Raise `InputError` naming the first number that cannot be right, if there is one.
+
+        Returns:
+            The feeder itself.
+        """
         _ = self.batch_shape
         check_values(self.layout, self.numbers())
         return self
@@ -235,6 +254,9 @@ class Feeder:
             label: a label for each. By default, the next whole numbers.
             s_max: the inverter's limit on √(p² + q²), in MVA.
             cost_quadratic: the cost per hour of output squared.
+
+        Returns:
+            The new feeder.
         """
         offer = {"p_min": p_min, "p_max": p_max, "q_min": q_min, "q_max": q_max, "s_max": s_max}
         offer |= {"gen_cost": cost, "gen_cost_quadratic": cost_quadratic}
@@ -250,6 +272,9 @@ class Feeder:
         Args:
             price: what shedding costs, per MWh and per MVArh.
             buses: where it is allowed. By default, at all that have demand.
+
+        Returns:
+            The new feeder.
         """
         added = editing.add_load_shedding(self.layout, self.numbers(), price, buses)
         return dataclasses.replace(self, **added)
@@ -265,6 +290,9 @@ class Feeder:
             v_min: their lowest voltage in pu: a number, or one per scenario. By default each keeps
                 its bus's own `v_min`, which in many case files equals `v_max`.
             v_max: their highest voltage, likewise.
+
+        Returns:
+            The new feeder.
         """
         layout = Layout.build(**self.layout.labels() | {"free_voltage": substations})
         limits = {"v_min": v_min, "v_max": v_max}
@@ -277,7 +305,11 @@ class Feeder:
         )
 
     def numbers(self) -> dict[str, Array]:
-        """The numeric fields by name."""
+        """Collect the numeric fields.
+
+        Returns:
+            Each array, by the name of its field.
+        """
         return {name: getattr(self, name) for name in FIELDS}
 
     @property
@@ -291,13 +323,24 @@ class Feeder:
             raise InputError(f"The batch axes do not broadcast: {listing(batched)}.") from None
 
     def broadcast(self) -> "Feeder":
-        """Return a copy in which every field has all the batch axes, as `vmap` and `scan` need."""
+        """Return a copy in which every field has all the batch axes, as `vmap` and `scan` need.
+
+        Returns:
+            The new feeder.
+        """
         batch = self.batch_shape
         full: dict[str, Any] = {name: self._with_batch(name, batch) for name in FIELDS}
         return dataclasses.replace(self, **full)
 
     def select(self, index: Any) -> "Feeder":
-        """Index the batch axes. Fields that all scenarios share stay unbatched."""
+        """Index the batch axes. Fields that all scenarios share stay unbatched.
+
+        Args:
+            index: anything that indexes an array of the batch's shape.
+
+        Returns:
+            The chosen scenarios.
+        """
         batch = self.batch_shape
         if not batch:
             raise InputError("This feeder is a single scenario, so there is nothing to select.")

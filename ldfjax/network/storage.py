@@ -67,8 +67,17 @@ class Storage:
     period, and `[horizon, 1, battery]` by horizon. `initial`, `final` and `final_max` have no
     period axis.
 
-    >>> Storage.build(bus=[27, 65], power=0.3, energy=[0.9, 1.2], efficiency=0.95)
-    Storage(2 batteries)
+    Attributes:
+        bus, ids: each battery's bus and label.
+        power, charge_power, discharge_power: MW, by period. `build` describes each field.
+        energy, floor: MWh, by period.
+        efficiency, discharge_efficiency, self_discharge: shares, by period.
+        wear_cost: per MWh, by period.
+        initial, final, final_max: MWh.
+
+    Examples:
+        >>> Storage.build(bus=[27, 65], power=0.3, energy=[0.9, 1.2], efficiency=0.95)
+        Storage(2 batteries)
     """
 
     bus: tuple[Label, ...] = dataclasses.field(metadata={"static": True})
@@ -154,6 +163,9 @@ class Storage:
 
         Args:
             **fields: any arguments of `build`. Changing `bus` or `ids` builds and checks anew.
+
+        Returns:
+            The new batteries.
         """
         check_names("Storage", fields, [*STORAGE_FIELDS, "bus", "ids"])
         if fields.keys() - STORAGE_FIELDS.keys():
@@ -187,11 +199,19 @@ class Storage:
         return Storage.build(bus=self.bus + other.bus, ids=[*self.ids, *ids], **joined)
 
     def numbers(self) -> dict[str, Array]:
-        """The numeric fields by name, without those that are None."""
+        """Collect the numeric fields.
+
+        Returns:
+            Each array, by the name of its field, without those that are None.
+        """
         return {name: x for name in STORAGE_FIELDS if (x := getattr(self, name)) is not None}
 
     def resolved(self) -> "Storage":
-        """Return a copy in which each None is the number that it stands for."""
+        """Write out the defaults that follow other fields. It works on tracers.
+
+        Returns:
+            Batteries with no field that is None.
+        """
         initial = self.initial
         if initial is None:
             initial = to_device(_in_period(namespace(self.energy).asarray(self.energy), 0) / 2)
@@ -215,7 +235,17 @@ class Storage:
             raise InputError(f"The horizons and periods do not broadcast: {found}.") from None
 
     def bus_indices(self, feeder: Feeder) -> Indices:
-        """`[battery]`, the position of each one's bus in a feeder, or an `InputError`."""
+        """Find the batteries in a feeder.
+
+        Args:
+            feeder: the one that they are connected to.
+
+        Returns:
+            `[battery]`, the position of each one's bus.
+
+        Raises:
+            InputError: for an unknown bus, or a battery that is a generator of the feeder too.
+        """
         index = feeder.layout.bus_index
         generators = set(zip(feeder.gen_ids, feeder.gen_bus, strict=True))
         for label, bus in zip(self.ids, self.bus, strict=True):
@@ -232,7 +262,11 @@ class Storage:
         return np.array([index[bus] for bus in self.bus], np.int32)
 
     def validate(self) -> "Storage":
-        """Return the storage, or raise `InputError` naming a number that cannot be right."""
+        """Raise `InputError` naming the first number that cannot be right, if there is one.
+
+        Returns:
+            The batteries themselves.
+        """
         _ = self.batch_shape
         known = {
             name: np.asarray(x) for name, x in self.resolved().numbers().items() if is_concrete(x)

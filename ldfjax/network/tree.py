@@ -77,26 +77,61 @@ class Tree:
         return first[self.roots]
 
     def to_buses(self, values: Shaped[ArrayLike, "*batch branch"]) -> Any:
-        """Give each branch's value to the bus that it feeds, and zero to the roots."""
+        """Give each branch's value to the bus that it feeds, and zero to the roots.
+
+        Args:
+            values: `[*batch, branch]`.
+
+        Returns:
+            `[*batch, bus]`.
+        """
         xp: Any = np if isinstance(values, np.ndarray) else jnp
         array = xp.asarray(values)
         zero = xp.zeros((*array.shape[:-1], 1), array.dtype)
         return xp.concatenate([array, zero], axis=-1)[..., self.feeding_branch]
 
     def path_sum(self, values: Shaped[ArrayLike, "*batch bus"]) -> Any:
-        """For each bus, the sum over itself and every bus between it and its root."""
+        """For each bus, the sum over itself and every bus between it and its root.
+
+        Args:
+            values: `[*batch, bus]`.
+
+        Returns:
+            `[*batch, bus]`.
+        """
         return _accumulate(values, self.rounds, "add")
 
     def path_max(self, values: Shaped[ArrayLike, "*batch bus"]) -> Any:
-        """For each bus, the largest value at it or at a bus between it and its root."""
+        """For each bus, the largest value at it or at a bus between it and its root.
+
+        Args:
+            values: `[*batch, bus]`.
+
+        Returns:
+            `[*batch, bus]`.
+        """
         return _accumulate(values, self.rounds, "max")
 
     def subtree_sum(self, values: Shaped[ArrayLike, "*batch bus"]) -> Any:
-        """For each bus, the sum over itself and every bus below it."""
+        """For each bus, the sum over itself and every bus below it.
+
+        Args:
+            values: `[*batch, bus]`.
+
+        Returns:
+            `[*batch, bus]`.
+        """
         return _accumulate(values, [step[::-1] for step in reversed(self.rounds)], "add")
 
     def subtree_max(self, values: Shaped[ArrayLike, "*batch bus"]) -> Any:
-        """For each bus, the largest value at it or at a bus below it."""
+        """For each bus, the largest value at it or at a bus below it.
+
+        Args:
+            values: `[*batch, bus]`.
+
+        Returns:
+            `[*batch, bus]`.
+        """
         return _accumulate(values, [step[::-1] for step in reversed(self.rounds)], "max")
 
     @cached_property

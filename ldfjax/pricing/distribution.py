@@ -14,7 +14,12 @@ from ldfjax.pricing.congestion import CongestionBounds
 
 
 class Summary(NamedTuple):
-    """A weighted sample's mean, standard deviation and quantiles, which have a row per level."""
+    """Statistics of a weighted sample.
+
+    Attributes:
+        mean, std: its mean and standard deviation.
+        quantiles: a row for each level.
+    """
 
     mean: NDArray[np.float64]
     std: NDArray[np.float64]
