@@ -10,6 +10,7 @@ import pytest
 import scipy.io
 
 from ldfjax import InputError, load
+from ldfjax.io import read_storage
 from ldfjax.io.matlab import evaluate_file
 from ldfjax.io.matpower import read_case
 from tests.io.feeder_files import CASES, DATA, write
@@ -49,12 +50,12 @@ def test_every_spelling_of_a_table_gives_its_numbers():
         np.testing.assert_array_equal(evaluate_file(text + "];")["x"], table, text, strict=True)
 
 
-def outcomes(tmp_path, name, mutate, rounds=ROUNDS):
+def outcomes(tmp_path, name, mutate, rounds=ROUNDS, read=load):
     """Load damaged files, and return which of the two allowed ends they came to."""
     ends = set()
     for seed in range(rounds):
         try:
-            load(write(tmp_path, mutate(random.Random(seed)), name))
+            read(write(tmp_path, mutate(random.Random(seed)), name))
             ends.add("feeder")
         except InputError:
             ends.add("refusal")
@@ -77,6 +78,37 @@ def test_a_mutated_m_file_ends_in_a_feeder_or_an_input_error(tmp_path, name):
         return "".join(words)
 
     assert outcomes(tmp_path, name, mutate) == {"feeder", "refusal"}
+
+
+@pytest.mark.parametrize("read", [load, read_storage])
+def test_mutated_tables_end_in_a_result_or_an_input_error(tmp_path, read):
+    tables = [
+        (DATA / "tables" / f"{name}.csv").read_text() for name in ("lines", "buses", "batteries")
+    ]
+    tables += ["Base 1 MVA\nbus,p_max [pu],cost,status\n3,0.5,20,1\n"]
+    original = re.findall(r"[\w.]+|\W", "".join(tables))
+    words = [*SNIPPETS, "pu", "A", "ohm/km", "Total", "pf", "kVA", "soc", "unit", "length", "-"]
+
+    def mutate(rng):
+        cells = list(original)
+        for _ in range(rng.randint(1, 3)):
+            cells[rng.randrange(len(cells))] = rng.choice(rng.choice([words, original]))
+        return "".join(cells)
+
+    assert outcomes(tmp_path, "tables.csv", mutate, 150, read) == {"feeder", "refusal"}
+
+
+@pytest.mark.parametrize("read", [load, read_storage])
+def test_mutated_tables_of_powermodels_end_in_a_result_or_an_input_error(tmp_path, read):
+    case, _, extra = (DATA / "published" / "extra_tables.m").read_text().partition("mpc.storage")
+    original = re.findall(r"[\w.]+|\W", f"mpc.switch = [2 3 0 0 1 5 1]; mpc.storage{extra}")
+
+    def mutate(rng):
+        words = list(original)
+        words[rng.randrange(len(words))] = rng.choice(SNIPPETS)
+        return case + "".join(words)
+
+    assert outcomes(tmp_path, "case.m", mutate, 100, read) == {"feeder", "refusal"}
 
 
 @pytest.mark.parametrize("compressed", [False, True])
@@ -115,3 +147,14 @@ def test_a_mutated_json_file_ends_in_a_feeder_or_an_input_error(tmp_path, name):
     document = json.loads((DATA / name).read_bytes())
     ends = outcomes(tmp_path, name, lambda rng: json.dumps(mutated(rng, document)))
     assert ends == {"feeder", "refusal"}
+
+
+def test_a_mutated_storage_table_or_option_of_a_net_ends_in_a_result_or_an_input_error(tmp_path):
+    members = json.loads((DATA / "pandapower-3.5.json").read_bytes())["_object"]
+    options = {"trafo_model": "pi", "switch_rx_ratio": 1.0, "tdpf": False}
+    parts = {"storage": members["storage"], "user_pf_options": options}
+
+    def mutate(rng):
+        return json.dumps(members | {name: mutated(rng, part) for name, part in parts.items()})
+
+    assert outcomes(tmp_path, "net.json", mutate, 100, read_storage) == {"feeder", "refusal"}

@@ -134,8 +134,9 @@ def test_a_random_net_has_pandapowers_voltages(seed):
         parent, is_trafo = rng.choice(net.bus.index[net.bus.vn_kv == 20]), rng.random() < 0.35
         bus = pp.create_bus(net, 0.4 if is_trafo else 20.0)
         if is_trafo:
+            plate = rng.uniform([19, 0.39, 0.5, 4, 0.5, 0.5], [21, 0.42, 2, 8, 3, 3])
             pp.create_transformer_from_parameters(
-                net, parent, bus, 0.63, *rng.uniform([19, 0.39, 0.5, 4, 0.5, 0.5], [21, 0.42, 2, 8, 3, 3]),
+                net, parent, bus, 0.63, *plate,
                 tap_side=rng.choice(["hv", "lv"]), tap_pos=rng.integers(-3, 4), tap_neutral=0,
                 tap_step_percent=2.5, tap_changer_type="Ratio", parallel=rng.integers(1, 3),
             )  # fmt: skip

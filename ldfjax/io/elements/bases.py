@@ -12,7 +12,7 @@ from ldfjax.io.tabular.table import Numbers
 from ldfjax.network.layout import Label
 
 _DIGITS = r"\d[\d.,]{0,20}"
-_BEFORE = rf"(?<![\d.,])(?P<number>{_DIGITS}(?:\s?/\s?{_DIGITS})?)"
+_BEFORE = rf"(?<![\d.])(?<!\d,)(?P<number>{_DIGITS}(?:\s?/\s?{_DIGITS})?)"
 _GAP = r"[\s_:=,()\[\]]{0,8}"
 _AFTER = rf"{_GAP}(?P<number>{_DIGITS})"
 _BASE = r"(?:base|s_?b\b)[a-z ]{0,8}?"

@@ -68,13 +68,13 @@ def add_generators(
         return
     p_max = bases.power(records, "p_max").tolist()
     s_max = _filled(bases.power(records, "s_max"), inf)
-    p_min, q_min, q_max = (bases.power(records, name) for name in ("p_min", "q_min", "q_max"))
+    p_min = _filled(bases.power(records, "p_min"), 0.0)
+    q_max = _filled(bases.power(records, "q_max"), np.where(np.isinf(s_max), 0.0, inf))
+    q_min = _filled(bases.power(records, "q_min"), 0.0 - np.array(q_max))
     if "q_max" not in records and "s_max" not in records:
         draft.notes.append(
             f"{records.table.name}: With no q_max, generators have no reactive power."
         )
-    p_min, q_max = _filled(p_min, 0.0), _filled(q_max, np.where(np.isinf(s_max), 0.0, inf))
-    q_min = _filled(q_min, 0.0 - np.array(q_max))
     prices = records.quantity("gen_cost")[0] if costs else np.ones(len(at))
     names = records.texts("name") if "p_demand" not in records else [""] * len(at)
     in_service, unpriced = records.in_service(), []

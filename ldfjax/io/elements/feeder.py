@@ -71,7 +71,7 @@ def _sort(
     """The table of lines, and all tables that describe the feeder."""
     if {"bus", "line", "ext_grid"} <= set(contents.remarks):
         raise InputError(f"This workbook has the sheets of pandapower.to_excel. {TO_JSON}")
-    tables = []
+    tables: list[Records] = []
     for records in contents.tables:
         if "from" in records and "to" not in records and "bus" in records:  # a bus and its parent
             records.column["to"] = records.column.pop("bus")
@@ -79,6 +79,10 @@ def _sort(
         is_spare = "from" in records and any("from" in earlier for earlier in tables[:100])
         if is_spare and _TIES.search(title):
             notes.append(f"{records.table.name}: Left out the table of tie lines, as open.")
+        elif "energy" in records and "from" not in records and "q_demand" not in records:
+            notes.append(
+                f"{records.table.place(row=0)}: Left out batteries. read_storage reads them."
+            )
         else:
             tables.append(records)
     for meaning in ("from", *_ONCE):

@@ -95,7 +95,7 @@ class Vocabulary:
 
 def _pattern(name: str, term: Term) -> re.Pattern[str]:
     units = "|".join(map(re.escape, term.units or ())) or "(?!)"
-    return re.compile(rf"(?:{name.replace('_', '')}|{term.names})(?:(?:in|/)?(?P<unit>{units}))?")
+    return re.compile(rf"(?:{term.names}|{name.replace('_', '')})(?:(?:in|/)?(?P<unit>{units}))?")
 
 
 def _key(heading: str) -> str:

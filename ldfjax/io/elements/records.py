@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, listing
 from ldfjax.io.elements.headings import Vocabulary
-from ldfjax.io.elements.units import Unit, squashed
+from ldfjax.io.elements.units import Unit, spelled, squashed
 from ldfjax.io.tabular import Table
 from ldfjax.io.tabular.layout import is_value
 from ldfjax.io.tabular.table import Numbers
@@ -101,16 +101,17 @@ class Records:
         found = {stated} if stated else set()
         if term.default is None or "pu" not in units:  # a title's pu or % is not about a share
             found |= _units_in(self._unit_column) & units.keys()
-            if not found and (found := self.title_units() & units.keys()):
+            if not found and len(found := self.title_units() & units.keys()) == 1:
                 place = self.table.place(column=self.column[meaning])
-                self.notes.append(f"{place}: The unit is the title's: {listing(found)}.")
+                self.notes.append(f"{place}: The unit is the title's: {spelled(min(found))}.")
         found = found or {default or term.default or ""} - {""}
         if len(found) == 1 and found <= units.keys():
             return units[found.pop()]
-        cause = f"Its unit cannot be {listing(sorted(found))}" if found else "It has no unit"
-        example = self.vocabulary.advice(self.heading(meaning), f"{meaning} [{next(iter(units))}]")
+        stated, choices = listing(map(spelled, sorted(found))), list(map(spelled, units))
+        cause = f"Its unit cannot be {stated}" if found else "It has no unit"
+        example = self.vocabulary.advice(self.heading(meaning), f"{meaning} [{choices[0]}]")
         raise self.error(
-            f"{cause}. Give one of {listing(units, most=6)} in the heading, or as in {example}.",
+            f"{cause}. Give one of {listing(choices, most=6)} in the heading, or as in {example}.",
             meaning=meaning,
         )
 

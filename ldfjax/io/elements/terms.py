@@ -64,6 +64,7 @@ FEEDER = {
     "q_min": Term(f"qgmin|{_MIN}q", _REACTIVE),
     "q_max": Term(f"qgmax|{_MAX}q", _REACTIVE),
     "s_max": Term("inverter(?:rating|limit)?", units.APPARENT_POWER),
+    "energy": Term("e|(?:energy)?capacity(?=[km]wh$)", units.ENERGY),  # it marks batteries
     "gen_cost": Term("(?:marginal)?cost|price|offer", units.PRICE, "/mwh"),
 }
 

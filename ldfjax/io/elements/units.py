@@ -29,6 +29,17 @@ def squashed(text: str) -> str:
     return text
 
 
+def spelled(unit: str) -> str:
+    """A squashed unit in its usual case.
+
+    >>> [spelled(unit) for unit in ("kw", "mvar", "cent/kwh", "mohm")]
+    ['kW', 'MVAr', 'cent/kWh', 'mohm']
+    """
+    return re.sub(
+        r"\b([km]?)(w|va?|a)(h|r|)\b", lambda m: m[1].replace("m", "M") + m[2].upper() + m[3], unit
+    )
+
+
 _SPELLINGS = [
     (re.compile(pattern, re.IGNORECASE), spelling)
     for pattern, spelling in {
@@ -37,6 +48,7 @@ _SPELLINGS = [
         r"\bper\b": "/",
         r"ω|ohms": "ohm",
         r"μ": "u",
+        r"^b[ (\[]+us\b": "susceptance us",  # which is no bus
         r"vars\b": "var",
         rf"(?<![a-z]){CENTS} *(?=/ *[km]wh)": "cent",
         rf"(?<![a-z]){CURRENCY} *(?=/)": "",
