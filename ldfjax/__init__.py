@@ -1,15 +1,32 @@
-"""Optimal power flow on radial feeders (LinDistFlow) as a differentiable JAX layer."""
+"""Optimal power flow on radial feeders as a differentiable JAX layer."""
 
 import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ldfjax import parallel, planning, plots, pricing, surrogate, sweep  # noqa: F401
+    from ldfjax import parallel, planning, plots, pricing, surrogate, sweep, torch  # noqa: F401
     from ldfjax.diagnosis import Diagnosis, diagnose
     from ldfjax.errors import InputError, InputWarning
-    from ldfjax.io import Scenarios, load, read_scenarios, save, save_results, to_frames
-    from ldfjax.layer import Solution, Status, solve
-    from ldfjax.network import Feeder, sample_scenarios
+    from ldfjax.io import (
+        Scenarios,
+        load,
+        read_scenarios,
+        read_storage,
+        save,
+        save_results,
+        to_frames,
+    )
+    from ldfjax.layer import (
+        PowerFlow,
+        Schedule,
+        Solution,
+        Status,
+        power_flow,
+        project,
+        schedule,
+        solve,
+    )
+    from ldfjax.network import Feeder, Storage, sample_scenarios
     from ldfjax.pricing import congestion_bounds, marginal_costs, price_components
 
 __all__ = [
@@ -17,18 +34,25 @@ __all__ = [
     "Feeder",
     "InputError",
     "InputWarning",
+    "PowerFlow",
     "Scenarios",
+    "Schedule",
     "Solution",
     "Status",
+    "Storage",
     "congestion_bounds",
     "diagnose",
     "load",
     "marginal_costs",
+    "power_flow",
     "price_components",
+    "project",
     "read_scenarios",
+    "read_storage",
     "sample_scenarios",
     "save",
     "save_results",
+    "schedule",
     "solve",
     "to_frames",
 ]
@@ -48,7 +72,7 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:  # a type checker should still refuse a name that does not exist
 
     def __getattr__(name: str) -> object:
-        if name in _MODULES:
+        if name in (*_MODULES, "torch"):  # `dir` leaves that out, since it needs PyTorch
             return importlib.import_module(f"ldfjax.{name}")
         for part in _CORE if name in __all__ else ():
             if found := getattr(importlib.import_module(f"ldfjax.{part}"), name, None):

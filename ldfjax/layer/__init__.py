@@ -1,7 +1,21 @@
-"""`solve`: units, batching and the implicit derivative."""
+"""The differentiable functions: units, batching and precision around the solver."""
 
-from ldfjax.layer.solution import Solution
+from ldfjax.layer.flows import power_flow
+from ldfjax.layer.options import Backend as Backend
+from ldfjax.layer.options import Model as Model
+from ldfjax.layer.projecting import project
+from ldfjax.layer.scheduling import schedule
+from ldfjax.layer.solution import PowerFlow, Schedule, Solution
 from ldfjax.layer.solving import solve
 from ldfjax.solver.status import Status
 
-__all__ = ["Solution", "Status", "solve"]
+__all__ = [
+    "PowerFlow",
+    "Schedule",
+    "Solution",
+    "Status",
+    "power_flow",
+    "project",
+    "schedule",
+    "solve",
+]

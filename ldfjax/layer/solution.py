@@ -1,12 +1,29 @@
-"""What a solve returns."""
+"""What the layer returns."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
+from ldfjax.layer.options import Model
 
-@jax.tree_util.register_dataclass
+_NEW: Any = None  # the default of a field that a program written for 0.1 does not pass
+
+
+def _result(kind: type) -> Any:
+    """Make a dataclass a pytree that `jax.export` can serialise."""
+    jax.tree_util.register_dataclass(kind)
+    return jax.export.register_pytree_node_serialization(
+        kind,
+        serialized_name=f"ldfjax.{kind.__name__}",
+        serialize_auxdata=lambda static: json.dumps(static).encode(),
+        deserialize_auxdata=lambda text: tuple(json.loads(text)),
+    )
+
+
+@_result
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution:
     """The optimal dispatch and its prices, in the feeder's order and with its batch axes.
@@ -16,15 +33,24 @@ class Solution:
     Attributes:
         cost: the total cost per hour.
         p_gen, q_gen: each generator's output, in MW and MVAr.
-        p_flow, q_flow: each branch's flow, positive from `branch_from` to `branch_to`.
+        p_flow, q_flow: each branch's flow at its `from` end, in MW and MVAr, positive from
+            `branch_from` to `branch_to`.
         voltage: each bus's voltage magnitude, in pu.
-        price_p, price_q: ∂cost/∂p_demand and ∂cost/∂q_demand, per MWh and per MVArh.
+        price_p, price_q: the locational marginal prices, ∂cost/∂p_demand and ∂cost/∂q_demand, per
+            MWh and per MVArh.
         flow_price: −∂cost/∂flow_limit, per MVAh. It is never negative.
         voltage_price: ∂cost/∂v_min + ∂cost/∂v_max, per pu and hour: positive where the voltage
-            is at its floor, negative at its ceiling, and zero at a substation.
+            is at its floor, negative at its ceiling, and zero at a substation that holds it.
         status: a code of `ldfjax.Status`.
         ok: whether the status is `Status.OK`.
         iterations: the number of Newton steps taken.
+        losses: what the branches lose, in MW. It is zero in the linear model.
+        is_global: whether no dispatch can be cheaper. In the linear model it equals `ok`. In the
+            AC model, false means that the optimum is local and may or may not be the best.
+        s_price: −∂cost/∂s_max, per MVAh.
+        flow_price_to: the part of `flow_price` that arises at the `to` end. It is zero in the
+            linear model, where the two ends are alike.
+        model: "linear" or "ac".
     """
 
     cost: Float[Array, "*batch"]
@@ -40,3 +66,94 @@ class Solution:
     status: Int[Array, "*batch"]
     ok: Bool[Array, "*batch"]
     iterations: Int[Array, "*batch"]
+    losses: Float[Array, "*batch"] = _NEW
+    is_global: Bool[Array, "*batch"] = _NEW
+    s_price: Float[Array, "*batch generator"] = _NEW
+    flow_price_to: Float[Array, "*batch branch"] = _NEW
+    model: Model = field(default="linear", metadata={"static": True})
+
+
+@_result
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Schedule:
+    """The optimal dispatch of a horizon, and its prices.
+
+    A horizon that failed has `ok` false, NaN in every float field, and zero derivatives.
+
+    Attributes:
+        cost: the total cost of the horizon, wear included.
+        p_gen, q_gen, p_flow, q_flow, voltage, losses: as in `Solution`, for each period.
+        price_p, price_q, flow_price, flow_price_to, s_price, voltage_price: likewise. They are per
+            hour, so the derivative of `cost` is a price times the period's hours.
+        charge, discharge: each battery's power at the grid, in MW. Neither is negative.
+        stored: its energy at the end of each period, in MWh.
+        energy_price: what one more MWh in store at that time would save.
+        simultaneous: whether it charges and discharges at once. That happens only where wasting
+            energy pays, as at a negative price, and with `smoothing`.
+        status, ok, iterations, is_global: as in `Solution`, for each horizon.
+        model: "linear" or "ac".
+    """
+
+    cost: Float[Array, "*batch"]
+    p_gen: Float[Array, "*batch period generator"]
+    q_gen: Float[Array, "*batch period generator"]
+    p_flow: Float[Array, "*batch period branch"]
+    q_flow: Float[Array, "*batch period branch"]
+    voltage: Float[Array, "*batch period bus"]
+    price_p: Float[Array, "*batch period bus"]
+    price_q: Float[Array, "*batch period bus"]
+    flow_price: Float[Array, "*batch period branch"]
+    voltage_price: Float[Array, "*batch period bus"]
+    status: Int[Array, "*batch"]
+    ok: Bool[Array, "*batch"]
+    iterations: Int[Array, "*batch"]
+    losses: Float[Array, "*batch period"]
+    is_global: Bool[Array, "*batch"]
+    s_price: Float[Array, "*batch period generator"]
+    flow_price_to: Float[Array, "*batch period branch"]
+    charge: Float[Array, "*batch period battery"]
+    discharge: Float[Array, "*batch period battery"]
+    stored: Float[Array, "*batch period battery"]
+    energy_price: Float[Array, "*batch period battery"]
+    simultaneous: Bool[Array, "*batch period battery"]
+    model: Model = field(default="linear", metadata={"static": True})
+
+
+@_result
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PowerFlow:
+    """The state of a feeder under a given dispatch.
+
+    A scenario that failed has `ok` false, NaN in every float field, and zero derivatives. A broken
+    limit is no failure: it shows in the violations, which are zero where the limit holds.
+
+    Attributes:
+        voltage: each bus's voltage magnitude, in pu.
+        p_flow, q_flow: each branch's flow at its `from` end, in MW and MVAr.
+        loading: the larger of its two ends' MVA, over `flow_limit`. It is zero without a rating.
+        p_loss, q_loss: what it loses, in MW and MVAr.
+        losses: the sum of `p_loss`.
+        p_gen, q_gen: the dispatch, with what the balancing generators supply.
+        voltage_violation: how far the voltage is below `v_min` or above `v_max`, in pu.
+        flow_violation: how far the flow is above `flow_limit`, in MVA.
+        gen_violation: the most by which a generator breaks any of its limits, in MW, MVAr or MVA.
+        status: a code of `ldfjax.Status`: `OK`, `COLLAPSED` or `INVALID`.
+        ok: whether the status is `Status.OK`.
+        model: "linear" or "ac".
+    """
+
+    voltage: Float[Array, "*batch bus"]
+    p_flow: Float[Array, "*batch branch"]
+    q_flow: Float[Array, "*batch branch"]
+    loading: Float[Array, "*batch branch"]
+    p_loss: Float[Array, "*batch branch"]
+    q_loss: Float[Array, "*batch branch"]
+    losses: Float[Array, "*batch"]
+    p_gen: Float[Array, "*batch generator"]
+    q_gen: Float[Array, "*batch generator"]
+    voltage_violation: Float[Array, "*batch bus"]
+    flow_violation: Float[Array, "*batch branch"]
+    gen_violation: Float[Array, "*batch generator"]
+    status: Int[Array, "*batch"]
+    ok: Bool[Array, "*batch"]
+    model: Model = field(default="linear", metadata={"static": True})

@@ -1,39 +1,28 @@
-"""The layer itself."""
+"""The optimal power flow of one period."""
 
-import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError
-from ldfjax.layer import units
-from ldfjax.layer.precision import in_float64
-from ldfjax.layer.screening import screen
+from ldfjax.layer import answers, programs, units
+from ldfjax.layer.options import Backend, Model, Options, check_options
+from ldfjax.layer.rows import Rows, rows_of, topology
+from ldfjax.layer.screening import Screened, flatten, screen, unflatten, with_status
 from ldfjax.layer.solution import Solution
 from ldfjax.network import Feeder
-from ldfjax.solver.dispatch import Settings
-from ldfjax.solver.implicit import optimal_value, optimum
+from ldfjax.solver.dispatch import Method
+from ldfjax.solver.implicit import is_convex, optimal_value, optimum
 from ldfjax.solver.lagrangian import objective
-from ldfjax.solver.status import Status
-
-Backend = Literal["auto", "cpu", "xla", "cvxpylayers"]
-
-
-class _Options(NamedTuple):
-    backend: str
-    max_iterations: int
-    exact: bool  # whether smoothing is known to be zero
-    has_taps: bool  # false only if every tap is known to be 1, which makes a smaller program
+from ldfjax.solver.problem import Outcome, Problem, Topology, Unknowns
 
 
 def solve(
     feeder: Feeder,
     *,
+    model: Model = "linear",
     backend: Backend = "auto",
     smoothing: ArrayLike = 0.0,
     max_iterations: int = 500,
@@ -46,6 +35,7 @@ def solve(
 
     Args:
         feeder: one scenario, or a batch.
+        model: "linear" for LinDistFlow, which has no losses, or "ac" for the exact equations.
         backend: "cpu" for the compiled kernel, "xla" for pure JAX, or "auto" for the one that suits
             the platform being compiled for. "cvxpylayers" is the slow reference.
         smoothing: stop on the central path where the duality gap is this share of the cost scale:
@@ -54,82 +44,80 @@ def solve(
         max_iterations: give up on a scenario after this many steps.
         constraints: your own constraints, for the "cvxpylayers" back end.
 
-    >>> import ldfjax
-    >>> feeder = ldfjax.load("case141_der")
-    >>> print(f"{solve(feeder).cost:.3f}")
-    393.134
+    Returns:
+        The dispatch, flows, voltages and prices, with the feeder's batch axes and a status for each
+        scenario.
+
+    Examples:
+        >>> import ldfjax
+        >>> feeder = ldfjax.load("case141_der")
+        >>> print(f"{solve(feeder).cost:.3f} {solve(feeder, model='ac').cost:.3f}")
+        393.134 397.974
     """
-    if not isinstance(feeder, Feeder):
-        raise InputError(f"solve needs a Feeder, not a {type(feeder).__name__}. Use ldfjax.load.")
-    if backend not in ("auto", "cpu", "xla", "cvxpylayers"):
-        raise InputError(f'backend must be "auto", "cpu", "xla" or "cvxpylayers", not {backend!r}.')
-    if not (isinstance(max_iterations, int | np.integer) and max_iterations > 0):
-        raise InputError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
-    if np.ndim(smoothing) or not _is_traced_or(smoothing, lambda value: 0 <= value < np.inf):
-        raise InputError(f"smoothing must be one finite number, zero or more, not {smoothing}.")
-    exact = not _is_traced_or(smoothing, lambda value: value > 0)
-
+    options = check_options("solve", feeder, model, backend, smoothing, max_iterations)
     if backend == "cvxpylayers":
-        from ldfjax.reference import solve_with_cvxpylayers
-
-        if not exact:
-            raise InputError('The "cvxpylayers" back end has no smoothing. Use backend="auto".')
-        fields = dict(solve_with_cvxpylayers(feeder, constraints=constraints))
-        del fields["s_price"]
-        return Solution(**fields)
+        return _solve_with_reference(feeder, constraints, options)
     if constraints is not None:
         raise InputError('Your own constraints need backend="cvxpylayers".')
-
-    has_taps = _is_traced_or(feeder.tap, lambda tap: np.any(tap != 1))
-    options = _Options(backend, int(max_iterations), exact, has_taps)
-    with jax.disable_jit(False):  # those who debug their own program need not step through this
-        return _compiled(feeder, smoothing, options)
+    return programs.call(_solve, options, feeder.numbers(), rows_of(feeder, model), smoothing)
 
 
-def _is_traced_or(value: ArrayLike, test: Callable[[Any], Any]) -> bool:
-    return isinstance(value, jax.core.Tracer) or bool(test(np.asarray(value)))
+def _solve(numbers: dict[str, Array], rows: Rows, smoothing: Array, options: Options) -> Solution:
+    return solve_screened(screen(numbers, rows, options), rows, smoothing, options)
 
 
-@partial(jax.jit, static_argnums=2)
-def _compiled(feeder: Feeder, smoothing: Array, options: _Options) -> Solution:
-    return in_float64(partial(_solve, options=options), feeder, smoothing)
+def solve_screened(
+    given: Screened, rows: Rows, smoothing: Array, options: Options, priced: Feeder | None = None
+) -> Solution:
+    """The cost is that of the `priced` feeder's offers, if they are not the ones minimised."""
+    feeder, batch = given.feeder, given.valid.shape
+    power, price = units.power_and_price(feeder)
+    unit = units.scales(feeder, rows, power, price, options)
+    problem = units.to_problem(
+        feeder, rows, unit, smoothing * power * price, given.rounding, options
+    )
+    found = minimise(options.method(), topology(rows), flatten(problem, batch), options.exact)
+    at, outcome, value, convex = unflatten(found, batch)
+
+    fields = answers.from_unknowns(feeder, rows, problem.buses, at, unit, options)
+    cost = answers.cost_of(priced or feeder, fields["p_gen"], fields["q_gen"])
+    if priced is None:
+        value = value * (unit.power * unit.price)[..., 0] + feeder.fixed_cost
+        cost = answers.with_slope_of(value, cost)
+    fields |= {"cost": cost, "is_global": convex}
+    return Solution(
+        **with_status(fields, outcome.status[..., 0], given.valid, given.dtype),
+        iterations=outcome.iterations[..., 0].astype("int32"),
+        model=options.model,
+    )
 
 
-def _solve(feeder: Feeder, smoothing: Array, options: _Options) -> Solution:
-    batch = feeder.batch_shape
-    dtype = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(feeder)))
-
-    def flatten(array: Array) -> Array:
-        rows = array.shape[-1]
-        return jnp.broadcast_to(array, (*batch, rows)).reshape(math.prod(batch), rows)
-
-    def unflatten(array: Array) -> Array:
-        return array.reshape(batch + array.shape[1:])
-
-    feeder, smoothing = jax.tree.map(lambda leaf: leaf.astype(float), (feeder, smoothing))
-    feeder, valid = screen(feeder)
-    problem, scales = units.to_problem(feeder, smoothing, options.has_taps)
-    problem = jax.tree.map(flatten, problem)
-
-    settings = Settings(units.topology(feeder.tree), options.backend, options.max_iterations)
-    at, outcome = optimum(settings, problem)
-    if options.exact:
-        value = optimal_value(settings, problem, at)
+def minimise(
+    method: Method, tree: Topology, problem: Problem, exact: bool
+) -> tuple[Unknowns, Outcome, Array, Array]:
+    """The optimum, how the solve ended, its value, and whether it is proven global."""
+    at, outcome = optimum(method, tree, problem)
+    if exact:
+        value = optimal_value(method, tree, problem, at)
     else:
         value = objective(problem.offers, at.offers.output)
-    at, outcome, value = jax.tree.map(unflatten, (at, outcome, value))
+    return at, outcome, value, is_convex(method, problem, at)
 
-    status = jnp.where(valid, outcome.status[..., 0].astype("int32"), int(Status.INVALID))
-    ok = status == int(Status.OK)
-    cost = value * (scales.power * scales.price)[..., 0] + feeder.fixed_cost
-    fields = {
-        name: jnp.where(ok[..., None], array, jnp.nan).astype(dtype)
-        for name, array in units.from_unknowns(feeder, at, scales).items()
-    }
+
+def _solve_with_reference(feeder: Feeder, constraints: Any, options: Options) -> Solution:
+    from ldfjax.reference import solve_with_cvxpylayers
+
+    if not options.exact:
+        raise InputError('The "cvxpylayers" back end has no smoothing. Use backend="auto".')
+    if options.model != "linear":
+        raise InputError(
+            'The "cvxpylayers" back end has only the linear model. Use backend="auto".'
+        )
+    fields = dict(solve_with_cvxpylayers(feeder, constraints=constraints))
+    none = jnp.where(fields["ok"], 0, fields["cost"])  # NaN where the scenario failed
     return Solution(
-        cost=jnp.where(ok, cost, jnp.nan).astype(dtype),
         **fields,
-        status=status,
-        ok=ok,
-        iterations=outcome.iterations[..., 0].astype("int32"),
+        losses=none,
+        is_global=fields["ok"],
+        flow_price_to=jnp.broadcast_to(none[..., None], fields["flow_price"].shape),
     )

@@ -1,21 +1,26 @@
-"""Between a feeder in the user's units and order, and the solver's scaled problem."""
+"""From a feeder in the user's units and order to the solver's scaled problem.
 
-from typing import NamedTuple
+Arrays keep their own batch axes, so shared work is done once.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ldfjax.network import Feeder
-from ldfjax.network.tree import Tree
-from ldfjax.solver.control import count_bounds
-from ldfjax.solver.problem import FAR, Bus, Offer, Problem, Topology, Unknowns
+from ldfjax.layer.options import Options
+from ldfjax.layer.rows import Rows, is_held, path_sum, take, topology
+from ldfjax.network import Feeder, physics
+from ldfjax.solver.branches import ac, lossless
+from ldfjax.solver.ipm.termination import degree
+from ldfjax.solver.lagrangian import gather
+from ldfjax.solver.problem import FAR, Link, Offer, Problem
 
 # Every bound is loosened by this share, so that equal bounds and a rating of exactly the flow still
 # leave an interior. Bounds at zero share ten times as much of the total demand between them.
 _SLACK = 1e-9
-_SHALLOW = 50  # lines from a substation to its farthest bus
+_SPAN = 30.0  # times the demand and the typical trade
 
 
 class Scales(NamedTuple):
@@ -23,156 +28,108 @@ class Scales(NamedTuple):
 
     power: Array  # MW
     price: Array  # currency per MWh
-    gain: Array  # per bus, what the taps above it multiply the squared voltage by
-    v_root: Array  # per bus, its substation's squared voltage
+    gain: Array  # per row, what the taps above it multiply the squared voltage by
+    v_root: Array  # per row, its substation's squared voltage
 
 
-def topology(tree: Tree) -> Topology:
-    rank = np.argsort(tree.order)
-    parent = np.where(tree.parent < 0, np.arange(len(rank)), tree.parent)
-    is_real = np.repeat([True, False], len(tree.gen_bus))
-    # On a deep tree thousands of nearly parallel limits bend the central path, and every generator
-    # then crosses its range in an iteration of its own. Weights straighten it.
-    tilt = max(1.0, float(tree.depth.max()) / _SHALLOW) ** 0.5
-    return Topology(
-        roots=len(tree.roots),
-        parent=rank[parent[tree.order]],
-        offer_bus=np.tile(rank[tree.gen_bus], 2),
-        offer_is_real=is_real,
-        offer_weight=np.where(is_real, tilt, 1.0),
-        band_weight=tilt**-2,
-    )
-
-
-def to_problem(feeder: Feeder, smoothing: Array, has_taps: bool) -> tuple[Problem, Scales]:
-    """Scale and reorder. Arrays keep their own batch axes, so shared work is done once."""
-    tree = feeder.tree
-    low, high = _join(feeder.p_min, feeder.q_min), _join(feeder.p_max, feeder.q_max)
-    cost = _join(feeder.gen_cost, feeder.reactive_cost)
-    curvature = 2 * _join(feeder.gen_cost_quadratic, feeder.reactive_cost_quadratic)
-    trade = _trade_scale(low, high)
-    power = _power_scale(feeder, low, high, trade)
-    price = _price_scale(cost, curvature, power)
-    money = power * price
-    power, price = jax.lax.stop_gradient((power, price))
-
-    gain = jnp.ones(len(tree.order))
-    if has_taps:
-        gain = jnp.exp(tree.path_sum(tree.to_buses(-2.0 * tree.direction * jnp.log(feeder.tap))))
-    v_root = _per_bus(feeder, feeder.v_slack) ** 2
-    to_end = np.where(tree.direction > 0, tree.downstream, tree.upstream)
-    per_mw = 2 / (feeder.base_mva[..., None] * gain[..., to_end])
-
-    count = 4 * len(tree.order) + 4 * len(tree.gen_bus)
-    is_root = tree.parent[tree.order] < 0
-
-    def upper(bound: Array, unit: Array | float = 1.0, infinite: ArrayLike = False) -> Array:
-        infinite = jnp.isinf(bound) | infinite
-        bound = jnp.where(infinite, 0.0, bound) * unit
-        bound += jax.lax.stop_gradient(_SLACK * (jnp.abs(bound) + 10 / count))
-        return jnp.where(infinite | (bound > FAR), FAR, bound)
-
-    # Fixed voltages that move together turn a rounding error into a force, by the barrier over the
-    # square of their room. So the room grows with the smoothing.
-    room = _SLACK * jnp.sqrt(jnp.minimum(jax.lax.stop_gradient(smoothing), 1.0))[..., None]
-
-    def voltage_bound(magnitude: Array, sign: float) -> Array:
-        infinite = jnp.isinf(magnitude)
-        finite = jnp.where(infinite, 0.0, magnitude)
-        deviation = (finite * jnp.abs(finite) / gain - v_root)[..., tree.order]
-        return sign * upper(sign * deviation + room, infinite=is_root | infinite[..., tree.order])
-
-    def by_bus(per_branch: Array) -> Array:
-        return tree.to_buses(per_branch)[..., tree.order]
-
-    buses = Bus(
-        demand_p=feeder.p_demand[..., tree.order] * (1 / power),
-        demand_q=feeder.q_demand[..., tree.order] * (1 / power),
-        drop_p=by_bus(feeder.r * per_mw) * power,
-        drop_q=by_bus(feeder.x * per_mw) * power,
-        limit=upper(by_bus(feeder.flow_limit), 1 / power, is_root),
-        v_low=voltage_bound(feeder.v_min, -1.0),
-        v_high=voltage_bound(feeder.v_max, 1.0),
-    )
-    offers = Offer(
-        low=-upper(-low, 1 / power),
-        high=upper(high, 1 / power),
-        cost=cost / price,
-        curvature=curvature * (power / price),
-        span=jnp.repeat(30 * (1 + trade / power), cost.shape[-1], axis=-1),
-    )
-    barrier = smoothing[..., None] * money / (power * price * count_bounds(topology(tree)))
-    return Problem(buses, offers, barrier), Scales(power, price, gain, v_root)
-
-
-def from_unknowns(feeder: Feeder, at: Unknowns, scales: Scales) -> dict[str, Array]:
-    """The fields of `Solution` other than the cost and the status."""
-    tree, (power, price, gain, v_root) = feeder.tree, scales
-    rank = np.argsort(tree.order)
-    fed = rank[tree.downstream]
-    (u, w, band_price, flow_price), output = at.buses, at.offers.output * power
-    p_gen, q_gen = jnp.split(output, 2, axis=-1)
-    squared = gain * (v_root + u.v[..., rank])  # negative only where v_min is
-    voltage = jnp.sqrt(jnp.maximum(jnp.abs(squared), 1e-30))
-    band = (band_price.low - band_price.high)[..., rank] * (tree.parent >= 0).astype(float)
-    return {
-        "p_gen": _clip(p_gen, feeder.p_min, feeder.p_max),
-        "q_gen": _clip(q_gen, feeder.q_min, feeder.q_max),
-        "p_flow": w.p[..., fed] * (power * tree.direction.astype(float)),
-        "q_flow": w.q[..., fed] * (power * tree.direction.astype(float)),
-        "voltage": jnp.where(squared < 0, -voltage, voltage),
-        "price_p": u.p[..., rank] * price,
-        "price_q": u.q[..., rank] * price,
-        "flow_price": jnp.where(jnp.isinf(feeder.flow_limit), 0.0, flow_price[..., fed] * price),
-        "voltage_price": band * (power * price) * 2 * voltage / gain,
-    }
-
-
-def _join(real: Array, reactive: Array) -> Array:
-    return jnp.concatenate(jnp.broadcast_arrays(real, reactive), axis=-1)
-
-
-def _size(value: Array) -> Array:
-    """`abs`, with the derivative at zero that a central difference finds."""
-    return value * jnp.sign(value)
-
-
-def _per_bus(feeder: Feeder, per_substation: Array) -> Array:
-    tree = feeder.tree
-    if not isinstance(feeder.slack_bus, tuple):
-        return per_substation[..., None]
-    return per_substation[..., np.argsort(tree.order)[tree.root]]
-
-
-def _trade_scale(low: Array, high: Array) -> Array:
-    """The mean range of the generators other than the largest.
-
-    Each counts for 1 MW at most, since files write 9999 for a limit that does not exist.
-    """
-    widths = jnp.clip(jax.lax.stop_gradient(high - low), 0.0, 1.0)
-    sizes = jnp.maximum(*jnp.split(widths, 2, axis=-1))
-    return (sizes.sum(axis=-1) - sizes.max(axis=-1))[..., None] / max(sizes.shape[-1] - 1, 1)
-
-
-def _power_scale(feeder: Feeder, low: Array, high: Array, trade: Array) -> Array:
-    """All demand and all output that cannot be turned off, unless trade dwarfs them."""
-    forced = jnp.where(low > 0, low, jnp.where(high < 0, -high, 0.0))
-    demand = _size(feeder.p_demand) + _size(feeder.q_demand)
-    total = demand.sum(axis=-1, keepdims=True) + forced.sum(axis=-1, keepdims=True)
-    total = jnp.maximum(total, 1e-3 * trade)
-    return jnp.where(total > 0, total, 1e-3)
-
-
-def _price_scale(cost: Array, curvature: Array, power: Array) -> Array:
-    """The root mean square of the generators' marginal costs."""
+def power_and_price(feeder: Feeder) -> tuple[Array, Array]:
+    """The feeder's scale of power, and the root mean square of its marginal costs at that power."""
+    power, (cost, curvature) = physics.power_scale(feeder)[..., None], _costs(feeder)
     square = 2 * (
         jnp.mean(cost**2, axis=-1, keepdims=True)
         + jnp.mean(curvature**2, axis=-1, keepdims=True) * power**2
     )
-    return jnp.sqrt(jnp.where(square > 0, square, 1.0))
+    return power, jnp.sqrt(jnp.where(square > 0, square, 1.0))
 
 
-def _clip(value: Array, low: Array, high: Array) -> Array:
-    """Take back `_SLACK`, so that an idle generator shows 0, and leave the derivative alone."""
-    fixed = jax.lax.stop_gradient(value)
-    return jnp.clip(fixed, *jax.lax.stop_gradient((low, high))) + (value - fixed)
+def scales(feeder: Feeder, rows: Rows, power: Array, price: Array, options: Options) -> Scales:
+    gain = jnp.ones(len(rows.parent))
+    if options.has_taps:
+        turns = rows.direction * jnp.log(physics.voltage_law(feeder).ratio)
+        gain = jnp.exp(path_sum(rows, take(turns, rows.line)))
+    v_root = feeder.v_slack**2
+    if not options.one_substation:
+        v_root = gather(v_root, rows.substation)
+    return Scales(*jax.lax.stop_gradient((power, price)), gain, v_root)
+
+
+def to_problem(
+    feeder: Feeder, rows: Rows, unit: Scales, gap: Array, rounding: float, options: Options
+) -> Problem:
+    """`gap` is where smoothing stops, in currency per hour."""
+    tree, gap = topology(rows), gap / (unit.power * unit.price)
+    # Only buses count, so that the path is the same whether limits are traced or not.
+    barrier = gap / degree(len(rows.bus_row), tree.voltage_weight, tree.offer_weight.sum())
+    low, high = join(feeder.p_min, feeder.q_min), join(feeder.p_max, feeder.q_max)
+    cost, curvature = _costs(feeder)
+    span = _SPAN * (1 + physics.trade_scale(feeder)[..., None] / unit.power)
+    offers = Offer(
+        low=-loosened(rows, -low, 1 / unit.power, rounding),
+        high=loosened(rows, high, 1 / unit.power, rounding),
+        cost=cost / unit.price,
+        curvature=curvature * (unit.power / unit.price),
+        span=jnp.repeat(span, cost.shape[-1], axis=-1),
+    )
+    buses = _limited(to_buses(feeder, rows, unit, options), feeder, rows, unit, gap, options)
+    return Problem(buses, offers, Link(*[jnp.zeros(0)] * len(Link._fields)), barrier)
+
+
+def to_buses(feeder: Feeder, rows: Rows, unit: Scales, options: Options) -> Any:
+    """The branch model's data for each row, without limits."""
+    law, (power, _, gain, v_root) = physics.voltage_law(feeder), unit
+    far = jnp.full(len(rows.parent), FAR)
+    to_end = jnp.where(take(rows.direction, rows.line) > 0, gain, gather(gain, rows.parent))
+    demand = [take(demand, rows.bus) * (1 / power) for demand in (feeder.p_demand, feeder.q_demand)]
+    drop = [take(drop, rows.line) / to_end * power for drop in (law.drop_p, law.drop_q)]
+    if options.model == "linear":
+        return lossless.Bus(demand[0], demand[1], drop[0], drop[1], far, -far, far)
+    p, q = (take(shunt, rows.bus) * (1 / power) for shunt in (feeder.shunt_p, feeder.shunt_q))
+    above_one = gain * v_root - 1
+    return ac.Bus(
+        *(demand[0] + p * above_one, demand[1] + q * above_one, drop[0], drop[1]),
+        *(far, -far, far, v_root * jnp.ones_like(gain), p * gain, q * gain),
+    )
+
+
+def loosened(
+    rows: Rows, upper: Array, unit: ArrayLike = 1.0, rounding: float = 0.0, none: ArrayLike = False
+) -> Array:
+    """An upper bound in the solver's units. It allows for the `rounding` of the user's number."""
+    none, count = jnp.isinf(upper) | none, 4 * (len(rows.bus_row) + len(rows.gen_row))
+    upper = jnp.where(none, 0.0, upper) * unit
+    upper += jax.lax.stop_gradient((_SLACK + rounding) * jnp.abs(upper) + 10 * _SLACK / count)
+    return jnp.where(none | (upper > FAR), FAR, upper)
+
+
+def _limited(
+    buses: Any, feeder: Feeder, rows: Rows, unit: Scales, gap: Array, options: Options
+) -> Any:
+    # Fixed voltages that move together turn a rounding error into a large multiplier: the barrier
+    # over the square of their room. So the room grows with the smoothing.
+    room = 0.0 if options.exact else _SLACK * jnp.sqrt(jnp.minimum(jax.lax.stop_gradient(gap), 1))
+
+    def voltage_bound(magnitude: Array, sign: float) -> Array:
+        squared = take(physics.signed_square(magnitude), rows.bus, jnp.inf)
+        none = jnp.isinf(squared) | is_held(rows)
+        deviation = jnp.where(none, 0.0, squared) / unit.gain - unit.v_root
+        return sign * loosened(rows, sign * deviation + room, none=none)
+
+    v_min = feeder.v_min if options.model == "linear" else jnp.maximum(feeder.v_min, 0.0)
+    ratings = take(join(feeder.flow_limit, feeder.s_max), rows.rating, jnp.inf)
+    return buses._replace(
+        limit=loosened(rows, ratings, 1 / unit.power),
+        v_low=voltage_bound(v_min, -1.0),
+        v_high=voltage_bound(feeder.v_max, 1.0),
+    )
+
+
+def _costs(feeder: Feeder) -> tuple[Array, Array]:
+    curvature = 2 * join(feeder.gen_cost_quadratic, feeder.reactive_cost_quadratic)
+    return join(feeder.gen_cost, feeder.reactive_cost), curvature
+
+
+def join(first: Array, second: Array) -> Array:
+    batch = jnp.broadcast_shapes(first.shape[:-1], second.shape[:-1])
+    return jnp.concatenate(
+        [jnp.broadcast_to(x, (*batch, x.shape[-1])) for x in (first, second)], -1
+    )

@@ -28,5 +28,9 @@ def sqrt(value: Real) -> Real:
     return jnp.sqrt(value)
 
 
+def log(value: Real) -> Real:
+    return jnp.log(value)
+
+
 def zeros_like(value: Real) -> Real:
     return jnp.zeros_like(value)

@@ -1,11 +1,13 @@
-"""One JAX primitive for both jobs, which picks its driver when the program is lowered.
+"""One JAX primitive for every job, which picks its driver when the program is lowered.
 
 `lax.platform_dependent` would trace both drivers for every program. This way only the one that runs
-is traced, or even imported.
+is traced, or even imported. The tree is an argument, so trees of one size share a program.
 """
 
 import importlib
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,75 +19,108 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from ldfjax.errors import InputError
+from ldfjax.solver.branches import Model
 from ldfjax.solver.packing import Job
 from ldfjax.solver.problem import Topology
 
-_DRIVERS = {"cpu": "ldfjax.solver.cpu.bridge", "xla": "ldfjax.solver.xla.bridge"}
+_TREE = len(Topology._fields)
 
 
-@dataclass(frozen=True, eq=False)
-class Settings:
-    """The static arguments of a solve."""
+@dataclass(frozen=True)
+class Method:
+    """The static arguments of a job."""
 
-    tree: Topology
+    model: Model
     backend: str
     max_iterations: int
+    level_size: int  # the buses that the xla driver visits at once
 
     def __repr__(self) -> str:
-        return f"{self.backend} on {len(self.tree.parent)} buses"
+        return f"{self.model.__name__.rpartition('.')[2]} on {self.backend}"
 
 
-def run(job: Job, settings: Settings, tables: Sequence[Array]) -> list[Array]:
+@contextmanager
+def standard_rules() -> Iterator[None]:
+    """Trace the solver in float64 and with NumPy's promotion, whatever the program has chosen."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def run(job: Job, method: Method, tree: Topology, tables: Sequence[Array]) -> list[Array]:
     """Do a job on packed tables. It cannot be differentiated: `implicit` sees to that."""
-    return _primitive.bind(*tables, job=job, settings=settings)
+    return _primitive.bind(*tree, *tables, job=job, method=method)
 
 
-def _evaluate(*tables: Array, job: Job, settings: Settings) -> list[Array]:
+def _evaluate(*args: Array, job: Job, method: Method) -> list[Array]:
     with jax.enable_x64(True), jax.disable_jit(False):  # a driver exists only once lowered
-        return jax.jit(partial(run, job, settings))(tables)
+        return jax.jit(partial(_primitive.bind, job=job, method=method))(*args)
 
 
-def _shapes(*tables: Any, job: Job, settings: Settings) -> list[Any]:
+def _shapes(*args: Any, job: Job, method: Method) -> list[Any]:
     # Under `shard_map` a result varies over every mesh axis that an argument varies over.
+    tables = args[_TREE:]
     varying = frozenset().union(*(table.manual_axis_type.varying for table in tables))
     kind = tables[0].manual_axis_type.update(varying=varying)
     shapes = job.result_shapes(tables)
     return [tables[0].update(shape=shape, manual_axis_type=kind) for shape in shapes]
 
 
-def _batch(tables: Any, axes: Any, *, job: Job, settings: Settings) -> tuple[Any, Any]:
+def _batch(args: Any, axes: Any, *, job: Job, method: Method) -> tuple[Any, Any]:
     """Fold a mapped axis into the scenarios, so that `vmap` fills the lanes too."""
-    pairs = list(zip(tables, axes, strict=True))
-    size = next(table.shape[axis] for table, axis in pairs if axis is not None)
-    with jax.enable_x64(True):
+    pairs = list(zip(args, axes, strict=True))
+    size = next(arg.shape[axis] for arg, axis in pairs if axis is not None)
+    with standard_rules():
+        # A tree has a mapped axis only where JAX has copied it, as under a mapped `cond`.
+        tree = [x if axis is None else jnp.take(x, 0, axis) for x, axis in pairs[:_TREE]]
         stacks = [
             jnp.broadcast_to(table, (size, *table.shape))
             if axis is None
             else jnp.moveaxis(table, axis, 0)
-            for table, axis in pairs
+            for table, axis in pairs[_TREE:]
         ]
-        results = run(job, settings, [jax.lax.collapse(stack, 0, 2) for stack in stacks])
+        tables = [jax.lax.collapse(stack, 0, 2) for stack in stacks]
+        results = run(job, method, Topology(*tree), tables)
         results = [table.reshape(stacks[0].shape[:2] + table.shape[1:]) for table in results]
     return results, [0] * len(results)
 
 
-def _lower(on_cpu: bool, context: Any, *tables: Any, job: Job, settings: Settings) -> Any:
-    backend = settings.backend
-    if backend == "auto":  # a program for several platforms cannot call back to the host
-        backend = "cpu" if on_cpu and len(context.module_context.platforms) == 1 else "xla"
-    if backend == "cpu" and not on_cpu:
+def _lower(on_cpu: bool, context: Any, *args: Any, job: Job, method: Method) -> Any:
+    backend = _backend(method.backend, on_cpu, len(context.module_context.platforms))
+    driver = importlib.import_module(f"ldfjax.solver.{backend}.bridge")
+
+    def call(*args: Array) -> list[Array]:
+        tree, tables = Topology(*args[:_TREE]), args[_TREE:]
+        if tables[0].shape[0] == 0:
+            return [jnp.zeros(shape) for shape in job.result_shapes(tables)]
+        return driver.run(job, method, tree, tables)
+
+    with standard_rules():
+        return mlir.lower_fun(call, multiple_results=True)(context, *args)
+
+
+def _backend(wanted: str, on_cpu: bool, platforms: int) -> str:
+    if wanted == "auto":  # a program for several platforms cannot call back to the host
+        wanted = "cpu" if on_cpu and platforms == 1 else "xla"
+    if wanted == "cpu" and not on_cpu:
         raise InputError(
             'backend="cpu" cannot be compiled for an accelerator. Use "auto" or "xla".'
         )
-    driver = importlib.import_module(_DRIVERS[backend])
-
-    def call(*tables: Array) -> list[Array]:
-        if tables[0].shape[0] == 0:
-            return [jnp.zeros(shape) for shape in job.result_shapes(tables)]
-        return driver.run(job, settings.tree, tables, settings.max_iterations)
-
-    with jax.enable_x64(True):
-        return mlir.lower_fun(call, multiple_results=True)(context, *tables)
+    if wanted == "cpu":
+        try:
+            from jax.experimental.buffer_callback import buffer_callback  # noqa: F401
+        except ImportError:
+            warnings.warn(
+                f"JAX {jax.__version__} has no buffer_callback, through which ldfjax calls its "
+                'compiled kernel. Using the slower backend="xla": upgrade ldfjax, or pin JAX.',
+                RuntimeWarning,
+                stacklevel=1,
+            )
+            return "xla"
+    return wanted
 
 
 _primitive = Primitive("ldfjax_tree_solver")

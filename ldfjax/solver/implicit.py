@@ -1,83 +1,184 @@
-"""The optimum as a differentiable function of the problem.
+"""The optimum, and the power flow, as differentiable functions of the problem.
 
 At the optimum `∇L(u, θ) = 0`, so `∇²L · du = −∂θ∇L · dθ`: one more solve on the tree. The matrix is
 symmetric, so reverse mode is the same solve, and JAX derives higher orders from `lagrangian`.
 """
 
+import dataclasses
+import itertools
 import math
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from ldfjax.solver.dispatch import Settings, run
+from ldfjax.solver import flow
+from ldfjax.solver.branches import ac
+from ldfjax.solver.dispatch import Method, run, standard_rules
+from ldfjax.solver.ipm import settings
+from ldfjax.solver.ipm.sensitivity import Centre
+from ldfjax.solver.kkt.blocks import INDEFINITE
 from ldfjax.solver.lagrangian import lagrangian, objective
 from ldfjax.solver.packing import Job, pack, unpack
-from ldfjax.solver.problem import BusUnknowns, OfferUnknowns, Outcome, Problem, Sides, Unknowns
+from ldfjax.solver.problem import (
+    FAR,
+    BusUnknowns,
+    Link,
+    Offer,
+    OfferUnknowns,
+    Outcome,
+    Problem,
+    Sides,
+    Topology,
+    Unknowns,
+)
 from ldfjax.solver.status import Status
+from ldfjax.solver.triples import REACTIVE, REAL, Triple, nothing
 
-_PINNED = 1e-7  # bounds closer than this, relative to their size, are one fixed value
+_OK = float(Status.OK)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def optimum(settings: Settings, problem: Problem) -> tuple[Unknowns, Outcome]:
+def optimum(method: Method, tree: Topology, problem: Problem) -> tuple[Unknowns, Outcome]:
     """Solve a problem whose arrays are `[scenario, row]`.
 
     The unknowns of a scenario that fails are all 1, which keeps its derivatives finite.
     """
-    buses, offers, summary = run(Job.OPTIMISE, settings, [pack(part) for part in problem])
+    *tables, summary = run(Job.OPTIMISE, method, tree, [pack(part) for part in problem])
     outcome = unpack(Outcome, summary)
-    ok = outcome.status == float(Status.OK)
-    unknowns = _unknowns([jnp.where(ok[..., None], table, 1.0) for table in (buses, offers)])
+    if not method.model.IS_LINEAR:
+        u, w, _, _ = unpack(BusUnknowns, tables[0])
+        _, kind = _run_power_flow(method, tree, problem.buses, Triple(w.p, w.q, u.v), 0)
+        outcome = outcome._replace(status=jnp.where(outcome.status == _OK, kind, outcome.status))
+    ok = outcome.status == _OK
+    unknowns = _unknowns([jnp.where(ok[..., None], table, 1.0) for table in tables])
     return unknowns, outcome._replace(barrier=jnp.where(ok, outcome.barrier, 1.0))
 
 
 @optimum.defjvp
-def _optimum_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (problem,), (change,) = primals, tangents
-    at, outcome = optimum(settings, problem)
+@standard_rules()
+def _optimum_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (tree, problem), (_, change) = primals, tangents
+    at, outcome = optimum(method, tree, problem)
     smoothed = outcome.barrier == problem.barrier
     change = _follow_active_bounds(problem, change, at)
     change = change._replace(barrier=jnp.where(smoothed, change.barrier, 0.0))
+    floor = jnp.where(is_convex(method, problem, at)[:, None], 0.0, INDEFINITE)
+    centre = Centre(outcome.barrier, jnp.where(smoothed, 0.0, 1.0), floor)
     problem = problem._replace(barrier=outcome.barrier)
+    moved = _tangent(method, tree, problem, at, centre, outcome.status == _OK, change)
+    still = jnp.zeros_like(outcome.barrier)
+    return (at, outcome), (moved, Outcome(still, still, change.barrier))
+
+
+def is_convex(method: Method, problem: Problem, at: Unknowns) -> Bool[Array, " scenario"]:
+    """Whether the Lagrangian is convex at these multipliers, which proves an optimum global."""
+    if method.model.IS_LINEAR:
+        return jnp.ones(problem.barrier.shape[:1], bool)
+    bus = problem.buses
+    price = method.model.loss_price(bus, at.buses.node, at.buses.branch)
+    impedance = jnp.abs(bus.drop_p) + jnp.abs(bus.drop_q)
+    return jnp.all(price >= -settings.NEGLIGIBLE_PRICE * impedance, axis=-1)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def optimal_value(
+    method: Method, tree: Topology, problem: Problem, at: Unknowns
+) -> Float[Array, " scenario"]:
+    """The cost at an exact optimum, whose gradient needs no solve: it is in the multipliers."""
+    return objective(problem.offers, at.offers.output)
+
+
+@optimal_value.defjvp
+@standard_rules()
+def _optimal_value_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (tree, problem, at), (_, change, _) = primals, tangents
+    change = _follow_active_bounds(problem, change, at)
+
+    def value(buses: Any, offers: Offer, links: Link) -> Array:
+        return lagrangian(method.model, tree, Problem(buses, offers, links, 0.0), at)
+
+    return optimal_value(method, tree, problem, at), jax.jvp(value, problem[:3], change[:3])[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def power_flow(method: Method, tree: Topology, buses: ac.Bus) -> tuple[Triple, Array]:
+    """The two flows and `v` when the roots supply all demand, and a status. A failure has zeros."""
+    at, status = _run_power_flow(method, tree, buses, nothing(buses.v_root), flow.MAX_ITERATIONS)
+    return jax.tree.map(lambda array: jnp.where(status == _OK, array, 0.0), at), status
+
+
+@power_flow.defjvp
+@standard_rules()
+def _power_flow_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """A power flow is the optimum of a problem whose only offers balance it, with no limits."""
+    (tree, buses), (_, change) = primals, tangents
+    found, status = power_flow(method, tree, buses)
+    roots = np.arange(len(tree.free_root), dtype=np.int32)
+    tree = tree._replace(
+        free_root=jnp.zeros_like(tree.free_root),
+        offer_bus=jnp.tile(roots, 2),
+        offer_slot=jnp.repeat(np.int32([REAL, REACTIVE]), len(roots)),
+        offer_weight=jnp.ones(2 * len(roots)),
+    )
+    zero, one = jnp.zeros_like(found.v), jnp.ones_like(status)
+    idle, none = jnp.repeat(0 * one, 2 * len(roots), axis=-1), zero[:, :0]
+    problem = Problem(
+        buses._replace(limit=zero + FAR),
+        Offer(idle - FAR, idle + FAR, idle, idle + 1.0, idle + 1.0),
+        Link(none, none, none, none),
+        one,
+    )
+    tiny = zero + 1 / FAR
+    at = Unknowns(
+        BusUnknowns(Triple(zero, zero, found.v), found._replace(v=zero), Sides(tiny, tiny), tiny),
+        OfferUnknowns(idle, Sides(idle + 1 / FAR, idle + 1 / FAR)),
+        none,
+    )
+    change = jax.tree.map(jnp.zeros_like, problem)._replace(buses=change)
+    centre = Centre(one, 0 * one, 0 * one)
+    u, w, _, _ = _tangent(method, tree, problem, at, centre, status == _OK, change).buses
+    return (found, status), (Triple(w.p, w.q, u.v), 0 * one)
+
+
+def _run_power_flow(
+    method: Method, tree: Topology, buses: ac.Bus, start: Triple, iterations: int
+) -> tuple[Triple, Array]:
+    method = dataclasses.replace(method, max_iterations=iterations)
+    tables = pack(buses), pack(start.v[:, :1]), pack(start)
+    found, status = run(Job.POWER_FLOW, method, tree, tables)
+    return unpack(Triple, found), status[:, 0]
+
+
+def _tangent(
+    method: Method,
+    tree: Topology,
+    problem: Problem,
+    at: Unknowns,
+    centre: Centre,
+    ok: Array,
+    change: Problem,
+) -> Unknowns:
+    """How a stationary point of the Lagrangian follows a change of the problem."""
 
     def gradient(problem: Problem, at: Unknowns) -> Array:
-        slopes = jax.grad(lambda at: lagrangian(settings.tree, problem, at).sum())(at)
+        slopes = jax.grad(lambda at: lagrangian(method.model, tree, problem, at).sum())(at)
         return _flatten([pack(part) for part in slopes])
 
     def hessian_times(vector: Array) -> Array:
         return jax.jvp(partial(gradient, problem), (at,), (_unknowns(_split(vector, at)),))[1]
 
     def solve(_: Any, rhs: Array) -> Array:
-        tables = [*map(pack, (*problem, *at)), *_split(rhs, at)]
-        ok = (outcome.status == float(Status.OK))[..., None]
-        results = run(Job.DIFFERENTIATE, settings, tables)
-        return _flatten([jnp.where(ok, table, 0.0) for table in results])
+        tables = [*map(pack, (*problem[:3], centre, *at)), *_split(rhs, at)]
+        results = run(Job.DIFFERENTIATE, method, tree, tables)
+        return _flatten([jnp.where(ok[..., None], table, 0.0) for table in results])
 
     _, push = jax.jvp(lambda problem: gradient(problem, at), (problem,), (change,))
     vector = jax.lax.custom_linear_solve(hessian_times, -push, solve, symmetric=True)
-    moved = _unknowns(_split(vector, at))
-    still = jnp.zeros_like(outcome.barrier)
-    return (at, outcome), (moved, Outcome(still, still, change.barrier))
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def optimal_value(settings: Settings, problem: Problem, at: Unknowns) -> Float[Array, " scenario"]:
-    """The cost at an exact optimum, whose gradient needs no solve: it is in the multipliers."""
-    return objective(problem.offers, at.offers.output)
-
-
-@optimal_value.defjvp
-def _optimal_value_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (problem, at), (change, _) = primals, tangents
-    change = _follow_active_bounds(problem, change, at)
-
-    def value(buses: Any, offers: Any) -> Array:
-        return lagrangian(settings.tree, Problem(buses, offers, 0.0), at)
-
-    return optimal_value(settings, problem, at), jax.jvp(value, problem[:2], change[:2])[1]
+    return _unknowns(_split(vector, at))
 
 
 def _follow_active_bounds(problem: Problem, change: Problem, at: Unknowns) -> Problem:
@@ -88,19 +189,19 @@ def _follow_active_bounds(problem: Problem, change: Problem, at: Unknowns) -> Pr
     """
 
     def follow(low: Array, high: Array, by_low: Array, by_high: Array, price: Sides) -> Any:
-        pinned = high - low < _PINNED * (0.1 + jnp.abs(high))
+        pinned = high - low < settings.PINNED * (0.05 + jnp.abs(high))
         active = jnp.where(price.high > price.low, by_high, by_low)
         return jnp.where(pinned, active, by_low), jnp.where(pinned, active, by_high)
 
-    (bus, offer, _), (by_bus, by_offer, by_barrier) = problem, change
-    v_low, v_high = follow(bus.v_low, bus.v_high, by_bus.v_low, by_bus.v_high, at.buses.band_price)
+    (bus, offer, _, _), (by_bus, by_offer, _, _), prices = problem, change, at.buses.voltage_price
+    v_low, v_high = follow(bus.v_low, bus.v_high, by_bus.v_low, by_bus.v_high, prices)
     low, high = follow(offer.low, offer.high, by_offer.low, by_offer.high, at.offers.bound_price)
     by_bus = by_bus._replace(v_low=v_low, v_high=v_high)
-    return Problem(by_bus, by_offer._replace(low=low, high=high), by_barrier)
+    return change._replace(buses=by_bus, offers=by_offer._replace(low=low, high=high))
 
 
 def _unknowns(tables: list[Array]) -> Unknowns:
-    return Unknowns(unpack(BusUnknowns, tables[0]), unpack(OfferUnknowns, tables[1]))
+    return Unknowns(*map(unpack, Unknowns.__annotations__.values(), tables))
 
 
 def _flatten(tables: list[Array]) -> Array:
@@ -110,5 +211,6 @@ def _flatten(tables: list[Array]) -> Array:
 
 def _split(vector: Array, like: Unknowns) -> list[Array]:
     shapes = [(len(leaves), leaves[0].shape[1]) for leaves in map(jax.tree.leaves, like)]
-    parts = jnp.split(vector, [math.prod(shapes[0])], axis=1)
-    return [part.reshape(len(part), *shape) for part, shape in zip(parts, shapes, strict=True)]
+    parts = jnp.split(vector, list(itertools.accumulate(map(math.prod, shapes[:-1]))), axis=1)
+    pairs = zip(parts, shapes, strict=True)
+    return [part.reshape(part.shape[0], *shape) for part, shape in pairs]

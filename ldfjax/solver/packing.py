@@ -3,37 +3,51 @@
 from collections.abc import Iterator, Sequence
 from enum import Enum
 from functools import cache
-from typing import Any, get_args
+from typing import Annotated, Any, get_args, get_origin
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ldfjax.solver.problem import BusUnknowns, OfferUnknowns, Outcome
+from ldfjax.solver.arithmetic import Real
+from ldfjax.solver.branches import Bus, Model
+from ldfjax.solver.ipm.sensitivity import Centre
+from ldfjax.solver.problem import BusUnknowns, Link, Offer, OfferUnknowns, Outcome
+from ldfjax.solver.triples import Triple
+
+_UNKNOWNS = BusUnknowns, OfferUnknowns, Real
 
 
 class Job(Enum):
-    """What a driver can do. Both jobs take the three tables of a `Problem` first."""
+    """What a driver can do: the records of the tables that it takes, and of those that it gives."""
 
-    OPTIMISE = "optimise"  # gives the two tables of `Unknowns`, and an `Outcome`
-    DIFFERENTIATE = "differentiate"  # also takes the optimum and a right-hand side
+    OPTIMISE = (Bus, Offer, Link, Real), (*_UNKNOWNS, Outcome)  # a `Problem`
+    DIFFERENTIATE = (Bus, Offer, Link, Centre, *_UNKNOWNS, *_UNKNOWNS), _UNKNOWNS  # optimum, rhs
+    POWER_FLOW = (Bus, Real, Triple), (Triple, Real)  # from a start to the flows, v and a status
 
     def result_shapes(self, tables: Sequence[Any]) -> list[tuple[int, int, int]]:
-        records = BusUnknowns, OfferUnknowns, Outcome
-        shapes = [
-            (table.shape[0], numbers_in(record), table.shape[2])
-            for record, table in zip(records, tables, strict=False)
-        ]
-        return shapes if self is Job.OPTIMISE else shapes[:2]
+        """Each result has the rows of the argument in its place."""
+        pairs = zip(self.value[1], tables, strict=False)
+        return [(table.shape[0], numbers_in(record), table.shape[2]) for record, table in pairs]
+
+
+def resolve(record: Any, model: Model) -> Any:
+    """The class that a placeholder of `branches` stands for. Any other stays as it is."""
+    if get_origin(record) is not Annotated:
+        return record
+    name = get_args(record)[1]
+    return getattr(model if hasattr(model, name) else model.elimination, name)
 
 
 @cache
-def numbers_in(record: Any) -> int:
+def numbers_in(record: Any, model: Model = None) -> int:
     """How many numbers a record holds, or one row of each of a `NamedTuple` of tables."""
-    (record,) = get_args(record) or (record,)
+    record = resolve(record, model)
+    if get_args(record):
+        return numbers_in(get_args(record)[0], model)
     if not hasattr(record, "_fields"):
         return 1
-    return sum(map(numbers_in, record.__annotations__.values()))
+    return sum(numbers_in(field, model) for field in record.__annotations__.values())
 
 
 def pack(record: Any, axis: int = 1) -> Array:

@@ -4,16 +4,27 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The values of `Solution.status`. `Status(code).advice` says what to try."""
+    """How a scenario ended: the values of a result's `status`.
+
+    Attributes:
+        OK: the optimality conditions, or a power flow's equations, hold.
+        INFEASIBLE: the multipliers prove that no dispatch meets every limit.
+        UNBOUNDED: the cost can fall without end.
+        INVALID: a number is NaN or impossible.
+        NOT_CONVERGED: neither an answer nor a proof was found.
+        COLLAPSED: the AC equations have no high-voltage solution for this dispatch.
+    """
 
     OK = 0
     INFEASIBLE = 1
     UNBOUNDED = 2
     INVALID = 3
     NOT_CONVERGED = 4
+    COLLAPSED = 5
 
     @property
     def advice(self) -> str:
+        """What to try next."""
         return _ADVICE[self]
 
 
@@ -27,6 +38,11 @@ _ADVICE = {
     Status.INVALID: "A number is NaN or impossible. Feeder.validate names it.",
     Status.NOT_CONVERGED: (
         "The solver stopped with neither an answer nor a proof that none exists. The scenario may "
-        "lie on the very edge of feasibility: loosen its limits a little, or raise max_iterations."
+        "lie on the very edge of feasibility: loosen its limits a little, or raise max_iterations. "
+        "In the AC model it may also be infeasible: ldfjax.diagnose looks for limits at fault."
+    ),
+    Status.COLLAPSED: (
+        "The voltage collapses: the lines cannot carry this much power. Lower the demand or the "
+        "export, or keep an optimum away from collapse with a higher v_min."
     ),
 }

@@ -10,20 +10,30 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array
 
-from ldfjax.solver.cpu import differentiate, optimise
+from ldfjax.solver.cpu import differentiate, horizon, optimise, power_flow
+from ldfjax.solver.cpu import tree as separate_trees
+from ldfjax.solver.cpu.forest import from_topology
+from ldfjax.solver.cpu.kernels import Recipe
 from ldfjax.solver.cpu.threads import run_batch
+from ldfjax.solver.dispatch import Method
 from ldfjax.solver.packing import Job
 from ldfjax.solver.problem import Topology
-from ldfjax.solver.sensitivity import PASSES
+
+_LOOPS = {Job.OPTIMISE: optimise, Job.DIFFERENTIATE: differentiate, Job.POWER_FLOW: power_flow}
 
 
-def run(job: Job, tree: Topology, tables: Sequence[Array], max_iterations: int) -> list[Array]:
+def run(job: Job, method: Method, tree: Topology, tables: Sequence[Array]) -> list[Array]:
     """Do a job on packed tables."""
-    module, steps = (optimise, max_iterations) if job is Job.OPTIMISE else (differentiate, PASSES)
+    joined = tree.battery_bus.size and job is not Job.POWER_FLOW
+    recipe = Recipe(_LOOPS[job], method.model, horizon if joined else separate_trees)
 
-    def callback(_: Any, outputs: Any, *inputs: Any) -> None:
-        given, wanted = ([np.asarray(buffer) for buffer in group] for group in (inputs, outputs))
-        run_batch(module, tree, given, wanted, steps)
+    def callback(_: Any, outputs: Any, tree: Any, inputs: Any) -> None:
+        forest = from_topology(Topology(*_as_arrays(tree)))
+        run_batch(recipe, forest, _as_arrays(inputs), _as_arrays(outputs), method.max_iterations)
 
     results = [jax.ShapeDtypeStruct(shape, np.float64) for shape in job.result_shapes(tables)]
-    return buffer_callback(callback, results)(*tables)
+    return buffer_callback(callback, results)(tree, tables)
+
+
+def _as_arrays(buffers: Any) -> list[Any]:
+    return [np.asarray(buffer) for buffer in buffers]

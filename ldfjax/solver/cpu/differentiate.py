@@ -2,110 +2,225 @@
 
 from typing import Any, NamedTuple
 
-from ldfjax.solver import newton, sensitivity
-from ldfjax.solver.arithmetic import Real
-from ldfjax.solver.circuit import Impedance, as_power, price_of
-from ldfjax.solver.cpu import sweeps
-from ldfjax.solver.cpu.sweeps import Circuit
-from ldfjax.solver.cpu.tables import Table, lay_out, load, store
-from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Sides, Topology
+from ldfjax.solver.arithmetic import Real, maximum, where, zeros_like
+from ldfjax.solver.branches import Bus, Model
+from ldfjax.solver.cpu import system as kkt
+from ldfjax.solver.cpu.forest import Forest
+from ldfjax.solver.cpu.lanes import lanes_set
+from ldfjax.solver.cpu.system import Solver, System, count_links
+from ldfjax.solver.cpu.tables import Table, as_lanes, lay_out, load, store
+from ldfjax.solver.ipm import sensitivity, settings
+from ldfjax.solver.ipm.sensitivity import Centre, OfferBlock
+from ldfjax.solver.packing import numbers_in
+from ldfjax.solver.problem import BusUnknowns, Offer, OfferUnknowns, Sides
+
+_PER_BUS, _PER_OFFER = numbers_in(BusUnknowns), numbers_in(OfferUnknowns)
+_VECTORS = 4
 
 
 class Buses(NamedTuple):
     data: Table[Bus]
-    optimum: Table[BusUnknowns]
-    rhs: Table[BusUnknowns]
-    guess: Table[BusUnknowns]
-    band: Table[Sides]
-    impedance: Table[Impedance]
+    voltage: Table[Sides]
 
 
 class Offers(NamedTuple):
     data: Table[Offer]
-    optimum: Table[OfferUnknowns]
-    rhs: Table[OfferUnknowns]
-    guess: Table[OfferUnknowns]
-    bounds: Table[Sides]
-    response: Table[Real]
-    force: Table[Real]
+    block: Table[OfferBlock]
 
 
 class Scalars(NamedTuple):
-    barrier: Table[Real]
+    centre: Table[Centre]
+
+
+class BusEntries(NamedTuple):
+    at: Table[BusUnknowns]
+
+
+class OfferEntries(NamedTuple):
+    at: Table[OfferUnknowns]
+
+
+class LinkEntries(NamedTuple):
+    at: Table[Real]
+
+
+class Vector(NamedTuple):
+    """An entry for each unknown. The three tables are adjacent, and `flat` runs through them."""
+
+    buses: Table[BusUnknowns]
+    offers: Table[OfferUnknowns]
+    links: Table[Real]
+    flat: Table[Real]
+
+
+class Work(NamedTuple):
+    buses: Buses
+    offers: Offers
+    system: System
+
+
+def numbers(model: Model, solver: Solver, tree: Forest) -> int:
+    """How many numbers of scratch memory `run` needs for each lane."""
+    rows = len(tree.parent), len(tree.offer_bus), 1
+    sizes = (numbers_in(tables, model) for tables in (Buses, Offers, Scalars))
+    own = sum(a * b for a, b in zip(rows, sizes, strict=True)) + _VECTORS * unknowns(tree)
+    return own + kkt.numbers(model, solver, tree)
 
 
 def run(
-    tree: Topology, inputs: Any, outputs: Any, memory: int, zero: Real, width: int, passes: int
+    model: Model,
+    solver: Solver,
+    tree: Forest,
+    inputs: Any,
+    outputs: Any,
+    memory: int,
+    zero: Real,
+    width: int,
+    _: int,
 ) -> None:
     """Solve the systems of `inputs` in groups of `width`, with `memory` as scratch."""
-    buses, memory = lay_out(Buses, memory, len(tree.parent), zero)
-    offers, memory = lay_out(Offers, memory, len(tree.offer_bus), zero)
-    scalars, memory = lay_out(Scalars, memory, 1, zero)
-    net, memory = lay_out(Circuit, memory, len(tree.parent), zero)
+    buses, memory = lay_out(Buses, model, memory, len(tree.parent), zero)
+    offers, memory = lay_out(Offers, model, memory, len(tree.offer_bus), zero)
+    scalars, memory = lay_out(Scalars, model, memory, 1, zero)
+    rhs, memory = place_vector(model, tree, memory, zero)
+    guess, memory = place_vector(model, tree, memory, zero)
+    answer, memory = place_vector(model, tree, memory, zero)
+    spare, memory = place_vector(model, tree, memory, zero)
+    work = Work(buses, offers, kkt.place(model, solver, tree, memory, zero))
 
     for first in range(0, len(inputs[0]), width):
         load(buses.data, inputs[0], first, width)
         load(offers.data, inputs[1], first, width)
-        load(scalars.barrier, inputs[2], first, width)
-        load(buses.optimum, inputs[3], first, width)
-        load(offers.optimum, inputs[4], first, width)
-        load(buses.rhs, inputs[5], first, width)
-        load(offers.rhs, inputs[6], first, width)
-        factorise(tree, buses, offers, net, scalars.barrier[0], zero)
-        for _ in range(passes):
-            find_misses(tree, buses, offers, net)
-            improve(tree, buses, offers, net)
-        store(buses.guess, outputs[0], first, width, -1)
-        store(offers.guess, outputs[1], first, width, -1)
+        load(work.system.links.data, inputs[2], first, width)
+        load(scalars.centre, inputs[3], first, width)
+        load(spare.buses, inputs[4], first, width)
+        load(spare.offers, inputs[5], first, width)
+        load(rhs.buses, inputs[7], first, width)
+        load(rhs.offers, inputs[8], first, width)
+        load(rhs.links, inputs[9], first, width)
+        factorise(model, tree, work, spare, scalars.centre[0])
+        solver.factorise(model, tree, work.system)
+
+        jumps = zero
+        for turn in range(settings.FILTER_ROUNDS + 2):
+            solve(model, solver, tree, work, rhs, guess)
+            if turn == 0:
+                sizes = largest(tree, rhs), largest(tree, guess)
+                jumps = where(sensitivity.may_jump(scalars.centre[0], *sizes), 1.0, 0.0)
+            if turn > settings.FILTER_ROUNDS:
+                subtract(tree, answer, jumps, guess)
+                break
+            copy(tree, answer, guess)
+            if not lanes_set(jumps > 0.0):
+                break
+            ramp(tree, work, guess, spare)
+            if turn < settings.FILTER_ROUNDS:
+                subtract(tree, rhs, jumps, spare)
+            else:
+                copy(tree, rhs, spare)
+
+        store(answer.buses, outputs[0], first, width, -1)
+        store(answer.offers, outputs[1], first, width, -1)
+        store(answer.links, outputs[2], first, width, -1)
 
 
-def factorise(
-    tree: Topology, buses: Buses, offers: Offers, net: Circuit, barrier: Real, zero: Real
+def factorise(model: Model, tree: Forest, work: Work, optimum: Vector, centre: Centre) -> None:
+    buses, offers, system = work
+    for j in range(len(tree.offer_bus)):
+        at, weight = optimum.offers[j], tree.offer_weight[j]
+        offers.block[j] = sensitivity.offer_block(offers.data[j], at, centre, weight)
+        kkt.set_response(tree, system, j, offers.block[j].response)
+    for i in range(len(tree.parent) - 1, -1, -1):
+        bus, here, above = buses.data[i], optimum.buses[i], optimum.buses[tree.parent[i]].node
+        voltage = sensitivity.curvatures(here.voltage_price, tree.voltage_weight * centre.barrier)
+        buses.voltage[i] = voltage
+        system.buses.jacobian[i] = model.linearise(bus, here.node, here.branch, above, centre.floor)
+        system.buses.rating[i] = sensitivity.rating_block(bus, here, centre.barrier)
+        kkt.eliminate(model, tree, system, i, voltage.low + voltage.high, centre.floor)
+
+
+def solve(
+    model: Model, solver: Solver, tree: Forest, work: Work, rhs: Vector, guess: Vector
 ) -> None:
-    over_band = 1.0 / (tree.band_weight * barrier)
-    for i in range(len(tree.parent)):
-        buses.guess[i] = sensitivity.no_bus_change(zero)
-        buses.band[i] = sensitivity.curvatures(buses.optimum[i].band_price, over_band)
-        buses.impedance[i] = sensitivity.impedance(buses.data[i], buses.optimum[i], barrier)
-        sweeps.clear(net, i, zero)
+    for entry in range(unknowns(tree)):
+        guess.flat[entry] = zeros_like(rhs.flat[0])
+    for _ in range(settings.REFINEMENT_PASSES):
+        find_misses(model, tree, work, rhs, guess)
+        solver.solve(model, tree, work.system)
+        improve(model, tree, work, rhs, guess)
+
+
+def find_misses(model: Model, tree: Forest, work: Work, rhs: Vector, guess: Vector) -> None:
+    """Make what `guess` leaves of `rhs` the system's right-hand side."""
+    buses, offers, system = work
+    kkt.price_links(tree, system, guess.links)
+    for k in range(count_links(tree)):
+        system.links.step[k] = kkt.link_balance(tree, system, k, guess.offers) - rhs.links[k]
     for j in range(len(tree.offer_bus)):
-        at, product = offers.optimum[j], tree.offer_weight[j] * barrier
-        bounds = sensitivity.curvatures(at.bound_price, 1.0 / product)
-        response = newton.response(offers.data[j], at.output, bounds.low + bounds.high, product)
-        offers.guess[j] = sensitivity.no_offer_change(zero)
-        offers.bounds[j], offers.response[j] = bounds, response
-        sweeps.add_shunt(net, tree.offer_bus[j], as_power(tree.offer_is_real[j], response))
+        price = kkt.offer_price(tree, system, j, guess.buses[tree.offer_bus[j]].node)
+        offer = offers.data[j], offers.block[j], rhs.offers[j], guess.offers[j]
+        kkt.set_offer_rhs(tree, system, j, sensitivity.offer_rhs(*offer, price))
+        kkt.supply(tree, system, j, guess.offers[j].output)
     for i in range(len(tree.parent) - 1, -1, -1):
-        sweeps.eliminate(tree, net, i, sensitivity.bus_shunt(buses.band[i]), buses.impedance[i])
-
-
-def find_misses(tree: Topology, buses: Buses, offers: Offers, net: Circuit) -> None:
-    """Drive the circuit with what the present guess leaves of the right-hand side."""
-    for j in range(len(tree.offer_bus)):
-        i, is_real, guess = tree.offer_bus[j], tree.offer_is_real[j], offers.guess[j]
-        price = price_of(is_real, buses.guess[i].potential)
-        force = sensitivity.offer_force(
-            offers.data[j], offers.bounds[j], offers.rhs[j], guess, price
+        here, above = guess.buses[i], guess.buses[tree.parent[i]].node
+        jacobian, rating = system.buses.jacobian[i], system.buses.rating[i]
+        terms = model.multiply(buses.data[i], jacobian, here.node, here.branch, above)
+        onward = kkt.take_onward(tree, system, i, terms.sent)
+        missed = sensitivity.bus_rhs(
+            rating, buses.voltage[i], rhs.buses[i], here, terms, above, onward
         )
-        offers.force[j] = force
-        output = guess.output + offers.response[j] * force
-        sweeps.add_onward(net, i, as_power(is_real, -output))
-    for i in range(len(tree.parent) - 1, -1, -1):
-        here, above, z = buses.guess[i], buses.guess[tree.parent[i]].potential, buses.impedance[i]
-        onward = sweeps.take_onward(tree, net, i, here.current)
-        drive = sensitivity.bus_drive(z, buses.band[i], buses.rhs[i], here, above, onward)
-        sweeps.pass_up(tree, net, i, drive, z)
+        kkt.forward(model, tree, system, i, missed)
 
 
-def improve(tree: Topology, buses: Buses, offers: Offers, net: Circuit) -> None:
+def improve(model: Model, tree: Forest, work: Work, rhs: Vector, guess: Vector) -> None:
+    buses, offers, system = work
     for i in range(len(tree.parent)):
-        sweeps.pass_down(tree, net, i, buses.impedance[i])
-        buses.guess[i] = sensitivity.improve_bus(
-            buses.band[i], buses.rhs[i], buses.guess[i], net.move[i]
+        kkt.back(model, tree, system, i)
+        guess.buses[i] = sensitivity.improve_bus(
+            buses.voltage[i], rhs.buses[i], guess.buses[i], system.buses.step[i]
         )
     for j in range(len(tree.offer_bus)):
-        price_change = price_of(tree.offer_is_real[j], net.move[tree.offer_bus[j]].potential)
-        change = offers.response[j] * (offers.force[j] + price_change)
-        offers.guess[j] = sensitivity.improve_offer(
-            offers.bounds[j], offers.rhs[j], offers.guess[j], change
+        guess.offers[j] = sensitivity.improve_offer(
+            offers.block[j], rhs.offers[j], guess.offers[j], kkt.offer_step(tree, system, j)
         )
+    for k in range(count_links(tree)):
+        guess.links[k] = guess.links[k] + system.links.step[k]
+
+
+def ramp(tree: Forest, work: Work, x: Vector, result: Vector) -> None:
+    buses, offers, system = work
+    for i in range(len(tree.parent)):
+        result.buses[i] = sensitivity.bus_ramp(system.buses.rating[i], buses.voltage[i], x.buses[i])
+    for j in range(len(tree.offer_bus)):
+        result.offers[j] = sensitivity.offer_ramp(offers.block[j], x.offers[j])
+    for k in range(count_links(tree)):
+        result.links[k] = zeros_like(x.links[k])
+
+
+def unknowns(tree: Forest) -> int:
+    return len(tree.parent) * _PER_BUS + len(tree.offer_bus) * _PER_OFFER + count_links(tree)
+
+
+def place_vector(model: Model, tree: Forest, memory: int, zero: Real) -> tuple[Vector, int]:
+    buses, memory = lay_out(BusEntries, model, memory, len(tree.parent), zero)
+    offers, memory = lay_out(OfferEntries, model, memory, len(tree.offer_bus), zero)
+    links, memory = lay_out(LinkEntries, model, memory, count_links(tree), zero)
+    return Vector(buses.at, offers.at, links.at, as_lanes(buses.at, zero)), memory
+
+
+def largest(tree: Forest, x: Vector) -> Real:
+    most = abs(x.flat[0])
+    for entry in range(unknowns(tree)):
+        most = maximum(most, abs(x.flat[entry]))
+    return most
+
+
+def copy(tree: Forest, target: Vector, x: Vector) -> None:
+    for entry in range(unknowns(tree)):
+        target.flat[entry] = x.flat[entry]
+
+
+def subtract(tree: Forest, target: Vector, chosen: Real, x: Vector) -> None:
+    """Subtract `x` in the lanes where `chosen` is 1."""
+    for entry in range(unknowns(tree)):
+        target.flat[entry] = target.flat[entry] - where(chosen > 0.0, x.flat[entry], 0.0)

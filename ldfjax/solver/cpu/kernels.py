@@ -1,26 +1,50 @@
 """Compiling the kernels, and keeping them on disk."""
 
 import hashlib
+import importlib
 import inspect
+import pkgutil
 import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
-from ldfjax.solver import box, circuit, cone, control, newton, problem, sensitivity, status
-from ldfjax.solver.cpu import differentiate, lanes, optimise, order, sweeps, tables
+from ldfjax.solver import branches, cones, flow, ipm, kkt, storage, triples
+from ldfjax.solver.cpu import (
+    dense,
+    differentiate,
+    horizon,
+    lanes,
+    optimise,
+    order,
+    power_flow,
+    system,
+    tables,
+    tree,
+)
 
 # The kernels allocate nothing, so they need no reference counts (`_nrt`).
 OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_FORMULAS = box, circuit, cone, control, newton, sensitivity
-_COMPILED = *_FORMULAS, order, sweeps, optimise, differentiate
 _LOCK = threading.Lock()
+
+
+class Recipe(NamedTuple):
+    """The three modules that make a kernel."""
+
+    loops: Any
+    model: Any
+    solver: Any
+
+
+def _modules(package: ModuleType) -> list[ModuleType]:
+    found = pkgutil.iter_modules(package.__path__, f"{package.__name__}.")
+    return [importlib.import_module(module.name) for module in found]
 
 
 def _functions(module: ModuleType) -> list[Callable[..., Any]]:
@@ -28,47 +52,52 @@ def _functions(module: ModuleType) -> list[Callable[..., Any]]:
     return [function for _, function in members if function.__module__ == module.__name__]
 
 
-for _module in _COMPILED:
+_FORMULAS = [module for package in (branches, cones, ipm, kkt) for module in _modules(package)]
+_LOOPS = dense, differentiate, horizon, optimise, order, power_flow, system, tree
+for _module in (*_FORMULAS, flow, storage, triples, *_LOOPS):
     for _function in _functions(_module):
         register_jitable(forceinline=True, **OPTIONS)(_function)
 for _function in (tables.load, tables.store):
     register_jitable(forceinline=True, **OPTIONS)(_function)
 
 
-class _LeanCache(FunctionCache):
-    """Before it loads a function, Numba imports all that it can compile, SciPy's BLAS included.
-
-    That takes half a second, and finished kernels need none of it.
-    """
-
+class _Cache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
-        return super().load_overload(signature, context.subtarget(refresh=lambda: None))
+        """Skip the refresh, which takes half a second to import all that Numba can compile."""
+        try:
+            return super().load_overload(signature, context.subtarget(refresh=lambda: None))
+        except Exception:  # a damaged file can fail in any way, and compiling replaces it
+            self.flush()
+            return None
 
 
-def kernel(job: ModuleType, width: int) -> Callable[..., None]:
-    """The `run` of `optimise` or `differentiate`, compiled at its first call. It frees the GIL."""
+def kernel(recipe: Recipe, width: int) -> Callable[..., None]:
+    """The `run` of the recipe's loops, compiled at its first call. It frees the GIL."""
     with _LOCK:
-        return _kernel(job, width)
+        return _kernel(recipe, width)
 
 
 @cache
-def _kernel(job: Any, width: int) -> Callable[..., None]:
-    run, blank = job.run, (0.0,) * width
+def _kernel(recipe: Recipe, width: int) -> Callable[..., None]:
+    (loops, model, solver), blank = recipe, (0.0,) * width
 
     def entry(tree: Any, inputs: Any, outputs: Any, memory: int, steps: int) -> None:
-        run(tree, inputs, outputs, memory, lanes.zero_lanes(blank), width, steps)
+        zero = lanes.zero_lanes(blank)
+        loops.run(model, solver, tree, inputs, outputs, memory, zero, width, steps)
 
     # Numba names its cache files after the function, and watches only this file for changes. A file
     # for each kernel also keeps processes that compile at once from mixing theirs up.
-    entry.__qualname__ = f"{job.__name__.rpartition('.')[2]}_{width}_{_version()}"
+    names = "_".join(module.__name__.rpartition(".")[2] for module in recipe)
+    entry.__qualname__ = f"{names}_{width}_{_version()}"
     try:
         compiled = numba.njit(entry, nogil=True, cache=True, **OPTIONS)
     except RuntimeError:  # neither the install nor the user's cache directory can be written
         return numba.njit(entry, nogil=True, **OPTIONS)
-    compiled._cache = _LeanCache(entry)
+    compiled._cache = _Cache(entry)
     return compiled
 
 
+@cache
 def _version() -> str:
-    sources = (inspect.getfile(module) for module in (*_COMPILED, lanes, tables, problem, status))
-    return hashlib.sha256(b"".join(Path(path).read_bytes() for path in sources)).hexdigest()[:16]
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]

@@ -4,6 +4,7 @@ With it the formulas, written for single numbers, compile to SIMD instructions a
 Nothing depends on an auto-vectoriser, and no lane can affect another.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, overload, register_model
 
 from ldfjax.solver import arithmetic
 
@@ -108,6 +109,7 @@ _define(arithmetic.maximum, 2, Lanes, _choose(">"))
 _define(arithmetic.minimum, 2, Lanes, _choose("<"))
 _define(arithmetic.sqrt, 1, Lanes, _llvm("sqrt"))
 _define(arithmetic.zeros_like, 1, Lanes, lambda _, a: a.type(None))
+overload(arithmetic.log)(lambda value: lambda value: math.log(value))  # of a plain number only
 
 
 @intrinsic

@@ -6,16 +6,17 @@ and `correct` from the leaves, each `newton_step` from the root, and `advance`.
 
 from typing import Any, NamedTuple
 
-from ldfjax.solver import box, control, newton
-from ldfjax.solver.arithmetic import Real, zeros_like
-from ldfjax.solver.circuit import Impedance, as_power, price_of
-from ldfjax.solver.control import Farkas, Tally
-from ldfjax.solver.cpu import sweeps
+from ldfjax.solver.arithmetic import Real, maximum, zeros_like
+from ldfjax.solver.branches import Bus, Model
+from ldfjax.solver.cones import box, rating
+from ldfjax.solver.cpu import system as kkt
+from ldfjax.solver.cpu.forest import Forest
 from ldfjax.solver.cpu.lanes import lanes_set
 from ldfjax.solver.cpu.order import blocks, downward, upward
-from ldfjax.solver.cpu.sweeps import Circuit
+from ldfjax.solver.cpu.system import Solver, System, count_links
 from ldfjax.solver.cpu.tables import Table, lay_out, load, store
-from ldfjax.solver.newton import (
+from ldfjax.solver.ipm import certificates, newton, residuals, settings, step_policy, termination
+from ldfjax.solver.ipm.newton import (
     BusAim,
     BusPoint,
     BusResidual,
@@ -23,10 +24,13 @@ from ldfjax.solver.newton import (
     Lengths,
     OfferPoint,
     OfferScaling,
-    Stride,
+    StepSize,
     Target,
 )
-from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Outcome, Sides, Topology
+from ldfjax.solver.ipm.residuals import Residuals
+from ldfjax.solver.ipm.termination import RUNNING, Progress
+from ldfjax.solver.packing import numbers_in
+from ldfjax.solver.problem import BusUnknowns, Certificate, Offer, OfferUnknowns, Outcome, Sides
 
 
 class Buses(NamedTuple):
@@ -47,6 +51,11 @@ class Offers(NamedTuple):
     answer: Table[OfferUnknowns]
 
 
+class Links(NamedTuple):
+    price: Table[Real]
+    residual: Table[Real]
+
+
 class Scalars(NamedTuple):
     barrier: Table[Real]
     outcome: Table[Outcome]
@@ -55,12 +64,21 @@ class Scalars(NamedTuple):
 class Work(NamedTuple):
     buses: Buses
     offers: Offers
-    scalars: Scalars
-    net: Circuit
+    links: Links
+    system: System
+
+
+def numbers(model: Model, solver: Solver, tree: Forest) -> int:
+    """How many numbers of scratch memory `run` needs for each lane."""
+    rows = len(tree.parent), len(tree.offer_bus), count_links(tree), 1
+    sizes = (numbers_in(tables, model) for tables in (Buses, Offers, Links, Scalars))
+    return sum(a * b for a, b in zip(rows, sizes, strict=True)) + kkt.numbers(model, solver, tree)
 
 
 def run(
-    tree: Topology,
+    model: Model,
+    solver: Solver,
+    tree: Forest,
     inputs: Any,
     outputs: Any,
     memory: int,
@@ -69,181 +87,207 @@ def run(
     max_iterations: int,
 ) -> None:
     """Solve the scenarios of `inputs` in groups of `width`, with `memory` as scratch."""
-    buses, memory = lay_out(Buses, memory, len(tree.parent), zero)
-    offers, memory = lay_out(Offers, memory, len(tree.offer_bus), zero)
-    scalars, memory = lay_out(Scalars, memory, 1, zero)
-    work = Work(buses, offers, scalars, lay_out(Circuit, memory, len(tree.parent), zero)[0])
-    bounds = control.count_bounds(tree)
+    buses, memory = lay_out(Buses, model, memory, len(tree.parent), zero)
+    offers, memory = lay_out(Offers, model, memory, len(tree.offer_bus), zero)
+    links, memory = lay_out(Links, model, memory, count_links(tree), zero)
+    scalars, memory = lay_out(Scalars, model, memory, 1, zero)
+    work = Work(buses, offers, links, kkt.place(model, solver, tree, memory, zero))
 
     for first in range(0, len(inputs[0]), width):
         load(buses.data, inputs[0], first, width)
         load(offers.data, inputs[1], first, width)
-        load(scalars.barrier, inputs[2], first, width)
-        start(tree, work, control.first_barrier(scalars.barrier[0], bounds))
-        progress, running = control.begin(zero), (1 << width) - 1
+        load(work.system.links.data, inputs[2], first, width)
+        load(scalars.barrier, inputs[3], first, width)
+        least = scalars.barrier[0]
+        start(tree, work, maximum(least, tree.path.first_barrier))
+        progress, last = termination.begin(zero), Lengths(zero + 1.0, zero + 1.0)
+        running = (1 << width) - 1
 
-        length = Lengths(zero + 1.0, zero + 1.0)
         while running:
-            tally = measure(tree, work, control.damping(progress), zero)
-            farkas = certify(tree, work, tally, running, zero)
-            progress = control.judge(
-                progress, tally, farkas, scalars.barrier[0], bounds, max_iterations
+            found = measure(model, tree, work, step_policy.damping(progress))
+            proof = certify(model, tree, work, found, running)
+            progress = termination.check_termination(
+                progress, found, proof, least, tree.path, max_iterations
             )
-            finished = running & lanes_set(progress.status > control.RUNNING)
+            finished = running & lanes_set(progress.status > RUNNING)
             if finished:
-                report(tree, work, progress, outputs, first, width, finished)
+                scalars.outcome[0] = Outcome(progress.status, progress.iterations, progress.barrier)
+                store(scalars.outcome, outputs[3], first, width, finished)
+                report(tree, work, outputs, first, width, finished)
             running = running - finished
             if running:
-                predict(tree, work, progress.barrier)
-                reach = newton_step(tree, work, zero)
-                correct(
-                    tree, work, control.corrector_target(tally, progress, reach, length, bounds)
-                )
-                reach = newton_step(tree, work, zero)
-                stride = control.choose_stride(tally, progress, reach, bounds)
-                advance(tree, work, stride)
-                length = stride.length
+                last = iterate(model, solver, tree, work, found, progress, last)
 
 
-def start(tree: Topology, work: Work, barrier: Real) -> None:
-    buses, offers = work.buses, work.offers
+def iterate(
+    model: Model,
+    solver: Solver,
+    tree: Forest,
+    work: Work,
+    found: Residuals,
+    progress: Progress,
+    last: Lengths,
+) -> Lengths:
+    """Take one step of Mehrotra's predictor and corrector, and give its length."""
+    degree = tree.path.degree
+    predict(model, tree, work, progress.barrier, step_policy.curvature_floor(progress))
+    solver.factorise(model, tree, work.system)
+    trial = newton_step(model, solver, tree, work)
+    correct(model, tree, work, step_policy.mehrotra_target(found, progress, trial, last, degree))
+    step = newton_step(model, solver, tree, work)
+    size = step_policy.step_size(found, progress, step, degree, model.IS_LINEAR)
+    advance(tree, work, size)
+    return size.length
+
+
+def start(tree: Forest, work: Work, barrier: Real) -> None:
+    buses, offers, links, _ = work
     for i in range(len(tree.parent)):
-        buses.point[i] = newton.start_bus(buses.data[i], barrier, tree.band_weight)
-        sweeps.clear(work.net, i, zeros_like(barrier))
+        buses.point[i] = newton.start_bus(buses.data[i], barrier, tree.voltage_weight)
     for j in range(len(tree.offer_bus)):
         offers.point[j] = newton.start_offer(offers.data[j], tree.offer_weight[j] * barrier)
+    for k in range(count_links(tree)):
+        links.price[k] = zeros_like(barrier) + settings.FIRST_PRICE
 
 
-def measure(tree: Topology, work: Work, damping: Real, zero: Real) -> Tally:
+def measure(model: Model, tree: Forest, work: Work, damping: Real) -> Residuals:
     """Find the residuals and the scaling of the present point."""
-    buses, offers, tally = work.buses, work.offers, control.empty_tally(zero)
+    (buses, offers, links, system), total = work, residuals.empty(zeros_like(damping))
+    kkt.price_links(tree, system, links.price)
+    for k in range(count_links(tree)):
+        balance = kkt.link_balance(tree, system, k, offers.point)
+        links.residual[k] = balance - system.links.data[k].initial
+        total = residuals.merge(total, residuals.of_link(links.price[k], links.residual[k]))
     for j in range(len(tree.offer_bus)):
-        i, is_real, offer = tree.offer_bus[j], tree.offer_is_real[j], offers.point[j]
-        price = price_of(is_real, buses.point[i].potential)
+        offer, price = offers.point[j], offer_price(tree, work, j)
         offers.scaling[j] = newton.scale_offer(offers.data[j], offer, price, damping)
-        sweeps.add_onward(work.net, i, as_power(is_real, -offer.output))
-        here = control.tally_offer(offers.data[j], offer, offers.scaling[j], tree.offer_weight[j])
-        tally = control.merge(tally, here)
+        kkt.supply(tree, system, j, offer.output)
+        here = residuals.of_offer(offers.data[j], offer, offers.scaling[j], tree.offer_weight[j])
+        total = residuals.merge(total, here)
     for block in blocks(tree):
         for i in upward(tree, block):
             buses.scaling[i] = newton.scale_bus(buses.data[i], buses.point[i])
         for i in upward(tree, block):
-            point, above = buses.point[i], buses.point[tree.parent[i]].potential
-            onward = sweeps.take_onward(tree, work.net, i, point.current)
-            buses.residual[i] = newton.bus_residual(buses.data[i], point, above, onward)
-            here = control.tally_bus(point, buses.scaling[i], buses.residual[i], tree.band_weight)
-            tally = control.merge(tally, here)
-    return tally
+            bus, point, above = buses.data[i], buses.point[i], buses.point[tree.parent[i]].node
+            terms = model.equations(bus, point.node, point.branch, above)
+            onward = kkt.take_onward(tree, system, i, terms.sent)
+            buses.residual[i] = newton.bus_residual(bus, point, terms, above, onward)
+            here = residuals.of_bus(point, buses.scaling[i], buses.residual[i], tree.voltage_weight)
+            total = residuals.merge(total, here)
+    return total
 
 
-def certify(tree: Topology, work: Work, tally: Tally, running: int, zero: Real) -> Farkas:
+def offer_price(tree: Forest, work: Work, j: int) -> Real:
+    return kkt.offer_price(tree, work.system, j, work.buses.point[tree.offer_bus[j]].node)
+
+
+def certify(model: Model, tree: Forest, work: Work, found: Residuals, running: int) -> Certificate:
     """Try the present multipliers as a proof of infeasibility."""
-    if not running & lanes_set(control.may_be_infeasible(tally)):
-        return Farkas(zero, zero)
-    buses, offers, worth, exposure = work.buses, work.offers, zero, zero
+    (buses, offers, links, system), zero = work, zeros_like(found.sums.gap)
+    total = Certificate(zero, zero)
+    if not running & lanes_set(certificates.may_be_infeasible(found)):
+        return total
     for i in range(len(tree.parent)):
-        above = buses.point[tree.parent[i]].potential
-        term = control.farkas_bus(buses.data[i], buses.point[i], above, buses.residual[i])
-        worth, exposure = worth + term.worth, exposure + term.exposure
+        above = buses.point[tree.parent[i]].node
+        here = certificates.of_bus(model, buses.data[i], buses.point[i], above, buses.residual[i])
+        total = certificates.add(total, here)
     for j in range(len(tree.offer_bus)):
-        price = price_of(tree.offer_is_real[j], buses.point[tree.offer_bus[j]].potential)
-        term = control.farkas_offer(offers.data[j], price)
-        worth, exposure = worth + term.worth, exposure + term.exposure
-    return Farkas(worth, exposure)
+        here = certificates.of_offer(offers.data[j], offer_price(tree, work, j))
+        total = certificates.add(total, here)
+    for k in range(count_links(tree)):
+        total = certificates.add(total, certificates.of_link(system.links.data[k], links.price[k]))
+    return total
 
 
-def predict(tree: Topology, work: Work, barrier: Real) -> None:
-    """Factorise, and aim straight at the end of the path."""
-    buses, offers, _, net = work
+def predict(model: Model, tree: Forest, work: Work, barrier: Real, floor: Real) -> None:
+    """Factorise the trees, and aim straight at the end of the path."""
+    buses, offers, _, system = work
     for j in range(len(tree.offer_bus)):
         bounds, response, _ = offers.scaling[j]
-        sweeps.add_shunt(net, tree.offer_bus[j], as_power(tree.offer_is_real[j], response))
+        kkt.set_response(tree, system, j, response)
         set_offer_goal(tree, work, j, box.aim(bounds, tree.offer_weight[j] * barrier))
     for block in blocks(tree):
         for i in upward(tree, block):
-            shunt = newton.bus_shunt(buses.point[i], buses.scaling[i])
-            sweeps.eliminate(tree, net, i, shunt, impedance(buses, i))
+            point, above = buses.point[i], buses.point[tree.parent[i]].node
+            jacobian = model.linearise(buses.data[i], point.node, point.branch, above, floor)
+            system.buses.jacobian[i] = jacobian
+            system.buses.rating[i] = rating.block(buses.scaling[i].rating)
+            curvature = newton.voltage_curvature(point, buses.scaling[i])
+            kkt.eliminate(model, tree, system, i, curvature, floor)
         for i in upward(tree, block):
-            set_bus_goal(tree, work, i, newton.aim_bus(buses.scaling[i], barrier, tree.band_weight))
+            goal = newton.aim_bus(buses.scaling[i], barrier, tree.voltage_weight)
+            set_bus_goal(model, tree, work, i, goal)
 
 
-def correct(tree: Topology, work: Work, target: Target) -> None:
+def correct(model: Model, tree: Forest, work: Work, target: Target) -> None:
     """Aim again, with what the predictor's step showed."""
-    buses, offers, _, net = work
+    buses, offers, _, system = work
     for j in range(len(tree.offer_bus)):
         tried = offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j]
         set_offer_goal(tree, work, j, newton.correct_offer(*tried, target, tree.offer_weight[j]))
     for i in range(len(tree.parent) - 1, -1, -1):
-        trial = buses.point[i], buses.scaling[i], buses.goal[i], net.move[i]
-        set_bus_goal(tree, work, i, newton.correct_bus(*trial, target, tree.band_weight))
+        trial = buses.point[i], buses.scaling[i], buses.goal[i], system.buses.step[i]
+        set_bus_goal(model, tree, work, i, newton.correct_bus(*trial, target, tree.voltage_weight))
 
 
-def set_offer_goal(tree: Topology, work: Work, j: int, goal: Sides) -> None:
-    """Keep the goal, and drive the circuit towards it."""
+def set_offer_goal(tree: Forest, work: Work, j: int, goal: Sides) -> None:
+    """Keep the goal, and make it the system's right-hand side."""
     offers = work.offers
     offers.goal[j] = goal
-    change = newton.offer_change(offers.point[j], offers.scaling[j], goal, zeros_like(goal.low))
-    sweeps.add_source(work.net, tree.offer_bus[j], as_power(tree.offer_is_real[j], -change))
+    rhs = newton.offer_rhs(offers.point[j], offers.scaling[j], goal)
+    kkt.set_offer_rhs(tree, work.system, j, rhs)
 
 
-def set_bus_goal(tree: Topology, work: Work, i: int, goal: BusAim) -> None:
+def set_bus_goal(model: Model, tree: Forest, work: Work, i: int, goal: BusAim) -> None:
     """Likewise, once the bus's offers and children have their goals."""
     buses = work.buses
     buses.goal[i] = goal
-    drive = newton.bus_drive(buses.point[i], buses.scaling[i], buses.residual[i], goal)
-    sweeps.pass_up(tree, work.net, i, drive, impedance(buses, i))
+    rhs = newton.bus_rhs(buses.point[i], buses.scaling[i], buses.residual[i], goal)
+    kkt.forward(model, tree, work.system, i, rhs)
 
 
-def impedance(buses: Buses, i: int) -> Impedance:
-    return newton.impedance(buses.data[i], buses.scaling[i])
-
-
-def newton_step(tree: Topology, work: Work, zero: Real) -> Lengths:
+def newton_step(model: Model, solver: Solver, tree: Forest, work: Work) -> Lengths:
     """Find the step towards the goals, and one over the length at which it meets a bound."""
-    buses, offers, _, net = work
-    reach = Lengths(zero, zero)
+    buses, offers, links, system = work
+    for k in range(count_links(tree)):
+        system.links.step[k] = links.residual[k]
+    solver.solve(model, tree, system)
+    zero = zeros_like(buses.point[0].node.p)
+    inverse = Lengths(zero, zero)
     for block in blocks(tree):
         for i in downward(tree, block):
-            sweeps.pass_down(tree, net, i, impedance(buses, i))
+            kkt.back(model, tree, system, i)
         for i in downward(tree, block):
-            here = newton.bus_reach(buses.point[i], buses.scaling[i], buses.goal[i], net.move[i])
-            reach = newton.farther(reach, here)
+            bus = buses.point[i], buses.scaling[i], buses.goal[i], system.buses.step[i]
+            inverse = newton.larger(inverse, newton.bus_inverse_max_step(*bus))
     for j in range(len(tree.offer_bus)):
-        point, scaling, goal = offers.point[j], offers.scaling[j], offers.goal[j]
-        price_change = price_of(tree.offer_is_real[j], net.move[tree.offer_bus[j]].potential)
-        offers.change[j] = newton.offer_change(point, scaling, goal, price_change)
-        reach = newton.farther(reach, newton.offer_reach(point, scaling, goal, offers.change[j]))
-    return reach
+        offers.change[j] = kkt.offer_step(tree, system, j)
+        offer = offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j]
+        inverse = newton.larger(inverse, newton.offer_inverse_max_step(*offer))
+    return inverse
 
 
-def advance(tree: Topology, work: Work, stride: Stride) -> None:
-    buses, offers, _, net = work
+def advance(tree: Forest, work: Work, size: StepSize) -> None:
+    buses, offers, links, system = work
     for i in range(len(tree.parent)):
         buses.point[i] = newton.advance_bus(
-            buses.point[i], buses.scaling[i], buses.goal[i], net.move[i], stride
+            buses.point[i], buses.scaling[i], buses.goal[i], system.buses.step[i], size
         )
     for j in range(len(tree.offer_bus)):
         offers.point[j] = newton.advance_offer(
-            offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j], stride
+            offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j], size
         )
+    for k in range(count_links(tree)):
+        links.price[k] = links.price[k] + size.length.dual * system.links.step[k]
 
 
-def report(
-    tree: Topology,
-    work: Work,
-    progress: control.Progress,
-    outputs: Any,
-    first: int,
-    width: int,
-    lanes: int,
-) -> None:
+def report(tree: Forest, work: Work, outputs: Any, first: int, width: int, lanes: int) -> None:
     """Copy out the lanes that have just finished. They go on computing, but nobody looks."""
-    buses, offers, scalars, _ = work
+    buses, offers, links, _ = work
     for i in range(len(tree.parent)):
         buses.answer[i] = newton.bus_unknowns(buses.point[i])
     for j in range(len(tree.offer_bus)):
         offers.answer[j] = newton.offer_unknowns(offers.point[j])
-    scalars.outcome[0] = Outcome(progress.status, progress.iterations, progress.barrier)
     store(buses.answer, outputs[0], first, width, lanes)
     store(offers.answer, outputs[1], first, width, lanes)
-    store(scalars.outcome, outputs[2], first, width, lanes)
+    store(links.price, outputs[2], first, width, lanes)

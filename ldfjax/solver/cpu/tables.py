@@ -1,4 +1,4 @@
-"""Arrays of records in scratch memory, so that the kernel reads `work.point[bus].current.p`.
+"""Arrays of records in scratch memory, so that the kernel reads `work.point[bus].branch.p`.
 
 A record is a `NamedTuple` of numbers and records. A table holds one per row, with each number as
 `Lanes`. Outside the kernel the same data is a float64 array `[scenario, number, row]`.
@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ldfjax.solver.cpu.lanes import Lanes
-from ldfjax.solver.packing import numbers_in
+from ldfjax.solver.packing import numbers_in, resolve
 
 Record = TypeVar("Record")
 ALIGNMENT = 64
@@ -24,33 +24,35 @@ class Table(Protocol, Generic[Record]):
     def __setitem__(self, row: Any, record: Record, /) -> None: ...
 
 
-def _numba_type(record: Any, lanes: Lanes) -> Any:
+def _numba_type(record: Any, model: Any, lanes: Lanes) -> Any:
+    record = resolve(record, model)
     if get_args(record):
-        return types.CPointer(_numba_type(get_args(record)[0], lanes))
+        return types.CPointer(_numba_type(get_args(record)[0], model, lanes))
     if not hasattr(record, "_fields"):
         return lanes
-    fields = [_numba_type(field, lanes) for field in record.__annotations__.values()]
+    fields = [_numba_type(field, model, lanes) for field in record.__annotations__.values()]
     return types.BaseTuple.from_types(fields, record)
 
 
 @intrinsic
-def lay_out(_: Any, tables: Any, address: Any, rows: Any, like: Any) -> Any:
+def lay_out(_: Any, tables: Any, model: Any, address: Any, rows: Any, like: Any) -> Any:
     """Place the tables that the `NamedTuple` class `tables` lists one after another in memory.
 
     Returns them, and the first address after them.
     """
-    group = _numba_type(tables.instance_class, like)
-    sizes = [numbers_in(table) for table in tables.instance_class.__annotations__.values()]
+    group = _numba_type(tables.instance_class, model.pymod, like)
+    records = tables.instance_class.__annotations__.values()
+    sizes = [numbers_in(record, model.pymod) for record in records]
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        cursor, pointers = args[1], []
+        cursor, pointers = args[2], []
         for table, size in zip(group, sizes, strict=True):
             pointers.append(builder.inttoptr(cursor, context.get_value_type(table)))
-            cursor = builder.add(cursor, builder.mul(args[2], cursor.type(8 * like.width * size)))
+            cursor = builder.add(cursor, builder.mul(args[3], cursor.type(8 * like.width * size)))
         placed = context.make_tuple(builder, group, pointers)
         return context.make_tuple(builder, signature.return_type, [placed, cursor])
 
-    return types.Tuple([group, types.intp])(tables, types.intp, types.intp, like), emit
+    return types.Tuple([group, types.intp])(tables, model, types.intp, types.intp, like), emit
 
 
 @intrinsic
@@ -61,6 +63,16 @@ def as_floats(_: Any, table: Any) -> Any:
         return builder.bitcast(args[0], ir.DoubleType().as_pointer())
 
     return types.CPointer(types.float64)(table), emit
+
+
+@intrinsic
+def as_lanes(_: Any, table: Any, like: Any) -> Any:
+    """A table's memory as one number after another, whatever its records."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(like)(table, like), emit
 
 
 def load(table: Any, source: Any, first: int, width: int) -> None:

@@ -5,18 +5,15 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
-from types import ModuleType
 
 import numpy as np
 from numba.core.codegen import get_host_cpu_features
 from numpy.typing import NDArray
 
 from ldfjax.solver.cpu import interrupts
-from ldfjax.solver.cpu.kernels import kernel
-from ldfjax.solver.cpu.sweeps import Circuit
+from ldfjax.solver.cpu.forest import Forest
+from ldfjax.solver.cpu.kernels import Recipe, kernel
 from ldfjax.solver.cpu.tables import ALIGNMENT
-from ldfjax.solver.packing import numbers_in
-from ldfjax.solver.problem import Topology
 
 # An AVX-512 register holds eight. Without it eight spill, which costs a tenth of the speed.
 LANES = 8 if "+avx512f" in get_host_cpu_features() else 4
@@ -29,7 +26,7 @@ Floats = NDArray[np.float64]
 
 
 def run_batch(
-    job: ModuleType, tree: Topology, inputs: Sequence[Floats], outputs: Sequence[Floats], steps: int
+    recipe: Recipe, tree: Forest, inputs: Sequence[Floats], outputs: Sequence[Floats], steps: int
 ) -> None:
     """Fill `outputs` from `inputs`. Every array is `[scenario, number, row]`."""
     scenarios, buses, threads = len(inputs[0]), len(tree.parent), cores()
@@ -37,12 +34,8 @@ def run_batch(
     groups = -(-scenarios // width)
     size = width * max(1, min(groups // (4 * threads), _CHUNK_BUSES // (buses * width)))
     chunks = iter(range(0, scenarios, size))
-    numbers = (
-        buses * (numbers_in(job.Buses) + numbers_in(Circuit))
-        + len(tree.offer_bus) * numbers_in(job.Offers)
-        + numbers_in(job.Scalars)
-    )
-    run = kernel(job, width)
+    numbers = recipe.loops.numbers(recipe.model, recipe.solver, tree)
+    run = kernel(recipe, width)
 
     def work(interrupted: Callable[[], bool]) -> None:
         memory = _memory(8 * width * numbers + ALIGNMENT)

@@ -1,36 +1,33 @@
 """From packed tables to this driver's records, and back."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ldfjax.solver.arithmetic import Real
-from ldfjax.solver.packing import Job, pack, unpack
-from ldfjax.solver.problem import (
-    Bus,
-    BusUnknowns,
-    Offer,
-    OfferUnknowns,
-    Problem,
-    Topology,
-    Unknowns,
-)
-from ldfjax.solver.xla import differentiate, optimise
-
-_RECORDS = Bus, Offer, Real, BusUnknowns, OfferUnknowns, BusUnknowns, OfferUnknowns
+from ldfjax.solver.dispatch import Method
+from ldfjax.solver.packing import Job, pack, resolve, unpack
+from ldfjax.solver.problem import Problem, Topology, Unknowns
+from ldfjax.solver.xla import differentiate, horizon, optimise, power_flow, sweeps
+from ldfjax.solver.xla import tree as separate_trees
 
 
-def run(job: Job, tree: Topology, tables: Sequence[Array], max_iterations: int) -> list[Array]:
+def run(job: Job, method: Method, tree: Topology, tables: Sequence[Array]) -> list[Array]:
     """Do a job on packed tables."""
+    model, solver = method.model, horizon if tree.battery_bus.size else separate_trees
     given = [
-        unpack(record, jnp.moveaxis(table, 0, 2), axis=0)
-        for record, table in zip(_RECORDS, tables, strict=False)
+        unpack(resolve(record, model), jnp.moveaxis(table, 0, 2), axis=0)
+        for record, table in zip(job.value[0], tables, strict=True)
     ]
-    problem = Problem(*given[:3])
-    if job is Job.OPTIMISE:
-        unknowns, outcome = optimise.run(tree, problem, max_iterations)
-        results = [*unknowns, outcome]
+    plan, limit = sweeps.plan(tree, method.level_size), method.max_iterations
+    results: Any
+    if job is Job.POWER_FLOW:
+        results = power_flow.run(plan, given[0], given[2], limit)
+    elif job is Job.OPTIMISE:
+        unknowns, outcome = optimise.run(model, solver, plan, Problem(*given), limit)
+        results = *unknowns, outcome
     else:
-        results = [*differentiate.run(tree, problem, Unknowns(*given[3:5]), Unknowns(*given[5:]))]
+        vectors = Unknowns(*given[4:7]), Unknowns(*given[7:])
+        results = differentiate.run(model, solver, plan, Problem(*given[:4]), *vectors)
     return [jnp.moveaxis(pack(record, axis=0), 2, 0) for record in results]

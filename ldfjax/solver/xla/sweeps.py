@@ -1,53 +1,32 @@
-"""The circuit's factorisation and solve, as scans over the levels of the tree."""
+"""Sweeps up and down a forest, as loops over windows of adjacent buses.
 
+Arrays are `[bus, scenario]`. A step computes a whole window, and moves on by as many buses as were
+ready. The rest are computed again later. With the mean level of the tree as the window there are at
+most twice as many steps as levels, whatever its shape. The tree is data: only that width is static.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
-from numpy.typing import NDArray
 
-from ldfjax.solver import circuit
-from ldfjax.solver.circuit import Admittance, Drive, Factor, Impedance, Move, Triple
-from ldfjax.solver.packing import pack, unpack
+from ldfjax.solver.packing import pack
 from ldfjax.solver.problem import Topology
 
 
-class Schedule(NamedTuple):
-    """The branches in steps of equal width, each step within one level of the tree.
-
-    With the mean level as the width there are at most twice as many steps as levels, and half the
-    slots are full, whatever the shape of the tree.
-    """
-
+class Sweeps(NamedTuple):
+    tree: Topology
     roots: int
-    bus: NDArray[np.intp]  # [step, slot]; an empty slot repeats a neighbour
-    parent: NDArray[np.intp]  # [step, slot]; an empty slot has the spare row after the last bus
-    slot: NDArray[np.intp]  # for each bus other than a root, where it is in the flattened steps
+    width: int
+    last_parent: Array  # for each bus, the last parent of any bus up to it, roots aside
 
 
-class Factors(NamedTuple):
-    roots: Admittance
-    impedance: Impedance  # [step, slot, scenario], like the next
-    branches: Factor
-
-
-def schedule(tree: Topology) -> Schedule:
-    count = len(tree.parent)
-    depth = [0] * count
-    for bus, parent in enumerate(tree.parent.tolist()[tree.roots :], tree.roots):
-        depth[bus] = depth[parent] + 1
-    level = np.array(depth[tree.roots :], dtype=np.intp) - 1
-    sizes = np.bincount(level)
-    width = -(-len(level) // len(sizes)) if len(level) else 1
-    slots = -(-sizes // width) * width
-    empty_before = np.cumsum(slots - sizes) - (slots - sizes)
-    slot = np.arange(len(level)) + empty_before[level]
-    buses, parents = np.zeros(slots.sum(), np.intp), np.full(slots.sum(), count)
-    buses[slot], parents[slot] = np.arange(tree.roots, count), tree.parent[tree.roots :]
-    buses = np.maximum.accumulate(buses)
-    return Schedule(tree.roots, buses.reshape(-1, width), parents.reshape(-1, width), slot)
+def plan(tree: Topology, level_size: int) -> Sweeps:
+    roots, count = len(tree.free_root), len(tree.parent)
+    parents = jnp.where(jnp.arange(count) < roots, -1, tree.parent)
+    return Sweeps(tree, roots, min(level_size, count - roots), jax.lax.cummax(parents))
 
 
 def rows(record: Any, index: Any) -> Any:
@@ -55,74 +34,61 @@ def rows(record: Any, index: Any) -> Any:
     return jax.tree.map(lambda array: array[index], record)
 
 
-def factorise(plan: Schedule, own: Admittance, impedance: Impedance) -> Factors:
-    def step(total: Array, here: Any) -> tuple[Array, Factor]:
-        bus, parent, z = here
-        factor, upward = circuit.eliminate(unpack(Admittance, total[bus]), z)
-        return _add(total, parent, pack(upward)), factor
-
-    impedance = rows(impedance, plan.bus)
-    steps = plan.bus, plan.parent, impedance
-    total, factors = jax.lax.scan(step, _with_spare_row(own), steps, reverse=True)
-    return Factors(unpack(Admittance, total[: plan.roots]), impedance, factors)
-
-
-def solve(plan: Schedule, factors: Factors, drive: Drive) -> Move:
-    def up(total: Array, here: Any) -> tuple[Array, Triple]:
-        bus, parent, factor, z, emf, offset = here
-        kept, upward = circuit.pass_up(factor, z, Drive(unpack(Triple, total[bus]), emf, offset))
-        return _add(total, parent, pack(upward)), kept.source
-
-    def down(potential: Array, here: Any) -> tuple[Array, Move]:
-        bus, parent, factor, z, kept = here
-        move = circuit.pass_down(factor, z, kept, unpack(Triple, potential[parent]))
-        return potential.at[bus].set(pack(move.potential), mode="promise_in_bounds"), move
-
-    branches = factors.branches, factors.impedance
-    emf, offset = rows((drive.emf, drive.offset), plan.bus)
-    steps = plan.bus, plan.parent, *branches, emf, offset
-    total, kept = jax.lax.scan(up, _with_spare_row(drive.source), steps, reverse=True)
-
-    at_roots = circuit.settle_root(factors.roots, unpack(Triple, total[: plan.roots]))
-    potential = jnp.zeros_like(total).at[: plan.roots].set(pack(at_roots.potential))
-    target = np.where(plan.parent < len(total) - 1, plan.bus, plan.parent)
-    _, moves = jax.lax.scan(
-        down, potential, (target, plan.parent, *branches, Drive(kept, emf, offset))
-    )
-
-    def in_bus_order(first: Array, rest: Array) -> Array:
-        return jnp.concatenate([first, jax.lax.collapse(rest, 0, 2)[plan.slot]])
-
-    return jax.tree.map(in_bus_order, at_roots, moves)
-
-
-def onto_buses(tree: Topology, values: Array) -> Triple:
-    """Sum one number per offer into the real and the reactive slot of its bus."""
-    total = jnp.zeros((2 * len(tree.parent), values.shape[1]), values.dtype)
-    p, q = jnp.split(_add(total, _offer_slots(tree), values), 2)
-    return Triple(p, q, jnp.zeros_like(p))
-
-
-def offer_prices(tree: Topology, potential: Triple) -> Array:
-    return jnp.concatenate([potential.p, potential.q])[_offer_slots(tree)]
-
-
-def onward(tree: Topology, current: Triple, output: Array) -> Triple:
-    """For each bus, its children's current less its own generation."""
-
-    def add_children(total: Array, own: Array) -> Array:
-        return _add(total, tree.parent[tree.roots :], own[tree.roots :])
-
-    return jax.tree.map(add_children, onto_buses(tree, -output), current)
-
-
-def _offer_slots(tree: Topology) -> NDArray[np.intp]:
-    return tree.offer_bus + len(tree.parent) * ~tree.offer_is_real
-
-
-def _add(total: Array, index: Any, values: Array) -> Array:
+def add_at(total: Array, index: Array, values: Array) -> Array:
     return total.at[index].add(values, mode="promise_in_bounds")
 
 
-def _with_spare_row(record: Any) -> Array:
-    return jnp.pad(pack(record), ((0, 1), (0, 0), (0, 0)))
+def upward(sweeps: Sweeps, visit: Callable[..., Any], totals: Any, inputs: Any) -> tuple[Any, Any]:
+    """`visit(total, inputs)` gives a bus's result, and what to add to its parent's total.
+
+    Returns the totals, and the results, which mean nothing at the roots.
+    """
+    tree, roots, width, last_parent = sweeps
+    table, count = pack(totals), len(tree.parent)
+    like = jax.eval_shape(visit, totals, inputs)[0]
+
+    def step(state: Any) -> Any:
+        end, table, results = state
+        first, ready = jnp.maximum(end - width, roots), last_parent[end - 1] + 1
+        total, given, parent = _window((table, inputs, tree.parent), first, width)
+        result, sent = visit(_unpack(totals, total), given)
+        bus = first + jnp.arange(width)
+        sent = jnp.where(((bus >= ready) & (bus < end))[:, None, None], pack(sent), 0.0)
+        results = jax.lax.dynamic_update_slice_in_dim(results, pack(result), first, 0)
+        return jnp.maximum(first, ready), add_at(table, parent, sent), results
+
+    results = jnp.repeat(jnp.zeros_like(table[:, :1]), len(jax.tree.leaves(like)), axis=1)
+    if width:
+        state = jnp.int32(count), table, results
+        _, table, results = jax.lax.while_loop(lambda state: state[0] > roots, step, state)
+    return _unpack(totals, table), _unpack(like, results)
+
+
+def downward(sweeps: Sweeps, visit: Callable[..., Any], at_roots: Any, inputs: Any) -> Any:
+    """`visit(parent's result, inputs)` gives a bus's result. Returns every bus's."""
+    tree, roots, width, _ = sweeps
+    count = len(tree.parent)
+
+    def step(state: Any) -> Any:
+        start, table = state
+        first = jnp.minimum(start, count - width)
+        given, parent, last_parent = _window(
+            (inputs, tree.parent, sweeps.last_parent), first, width
+        )
+        result = visit(_unpack(at_roots, table[parent]), given)
+        table = jax.lax.dynamic_update_slice_in_dim(table, pack(result), first, 0)
+        return first + jnp.sum(last_parent < start, dtype=jnp.int32), table
+
+    table = jnp.pad(pack(at_roots), ((0, count - roots), (0, 0), (0, 0)))
+    if width:
+        state = jnp.int32(roots), table
+        _, table = jax.lax.while_loop(lambda state: state[0] < count, step, state)
+    return _unpack(at_roots, table)
+
+
+def _window(record: Any, first: Array, width: int) -> Any:
+    return jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, first, width), record)
+
+
+def _unpack(like: Any, table: Array) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(like), jnp.unstack(table, axis=1))

@@ -10,7 +10,8 @@ the central path `s·z = 2·barrier`.
 from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real, maximum, sqrt, zeros_like
-from ldfjax.solver.circuit import Move, Triple
+from ldfjax.solver.kkt.blocks import RatingBlock, Step
+from ldfjax.solver.triples import Triple
 
 
 class Cone(NamedTuple):
@@ -33,7 +34,7 @@ class ConeScaling(NamedTuple):
     over_head: Real  # 1 / point.head
     normal_p: Real  # (w₀, normal) is the scaling point
     normal_q: Real
-    bend: Real  # 1 / (1 + w₀)
+    over_one_plus: Real  # 1 / (1 + w₀)
     over_slack: Real  # 1 / √slack_det
     over_price: Real  # 1 / √price_det
     slack_size: Real  # √slack_det
@@ -86,8 +87,8 @@ def scale(cone: Cone, limit: Real, flow: Triple) -> ConeScaling:
     )
 
 
-def product(scaling: ConeScaling) -> Real:
-    """`s·z / 2`. On the central path it equals the barrier."""
+def complementarity(scaling: ConeScaling) -> Real:
+    """`s·z / 2`. On the central path it equals the barrier parameter."""
     return scaling.slack_size * scaling.price_size * (scaling.point.head * scaling.point.head - 0.5)
 
 
@@ -96,12 +97,11 @@ def skew(scaling: ConeScaling) -> Real:
     return maximum(abs(scaling.point.p), abs(scaling.point.q))
 
 
-def stiffness(scaling: ConeScaling) -> Real:
-    return scaling.price_size * scaling.over_slack
-
-
-def give(scaling: ConeScaling) -> Real:
-    return 0.5 * scaling.slack_size * scaling.over_price
+def block(scaling: ConeScaling) -> RatingBlock:
+    """What the cone adds to the Hessian of the flow."""
+    epsilon = 0.5 * scaling.slack_size * scaling.over_price
+    curvature = scaling.price_size * scaling.over_slack
+    return RatingBlock(curvature, scaling.normal_p, scaling.normal_q, epsilon)
 
 
 def aim(scaling: ConeScaling, barrier: Real) -> Vector:
@@ -123,38 +123,38 @@ def corrected_aim(scaling: ConeScaling, barrier: Real, trial: ConeStep, trust: R
     )
 
 
-def force(scaling: ConeScaling, goal: Vector) -> tuple[Real, Real]:
+def rhs(scaling: ConeScaling, goal: Vector) -> tuple[Real, Real]:
     """The change in `θ`, were the flow to stay where it is."""
     p, q, size = scaling.normal_p, scaling.normal_q, scaling.price_size
-    along = goal.head - scaling.bend * (p * goal.p + q * goal.q)
+    along = goal.head - scaling.over_one_plus * (p * goal.p + q * goal.q)
     return size * (p * along - goal.p), size * (q * along - goal.q)
 
 
-def step(scaling: ConeScaling, goal: Vector, move: Move) -> ConeStep:
-    """What a move of the circuit does to `s` and `z`, in the scaled space."""
-    along = 0.5 * scaling.over_price * move.tension
-    bent = scaling.bend * along
+def step(scaling: ConeScaling, goal: Vector, newton: Step) -> ConeStep:
+    """What a Newton step does to `s` and `z`, in the scaled space."""
+    along = 0.5 * scaling.over_price * newton.rating
+    across_normal = scaling.over_one_plus * along
     slack = Vector(
         -along,
-        scaling.over_slack * move.current.p + bent * scaling.normal_p,
-        scaling.over_slack * move.current.q + bent * scaling.normal_q,
+        scaling.over_slack * newton.branch.p + across_normal * scaling.normal_p,
+        scaling.over_slack * newton.branch.q + across_normal * scaling.normal_q,
     )
     return ConeStep(slack, Vector(goal.head - slack.head, goal.p - slack.p, goal.q - slack.q))
 
 
-def reach(scaling: ConeScaling, move: ConeStep) -> tuple[Real, Real]:
+def inverse_max_step(scaling: ConeScaling, by: ConeStep) -> tuple[Real, Real]:
     """One over the length at which `s`, and at which `z`, would leave the cone."""
-    return _exit_rate(scaling.point, move.slack), _exit_rate(scaling.point, move.price)
+    return _exit_rate(scaling.point, by.slack), _exit_rate(scaling.point, by.price)
 
 
 def advance(
-    cone: Cone, scaling: ConeScaling, goal: Vector, move: Move, primal: Real, dual: Real
+    cone: Cone, scaling: ConeScaling, goal: Vector, newton: Step, primal: Real, dual: Real
 ) -> Cone:
-    scaled, k = step(scaling, goal, move), stiffness(scaling)
-    p, q = force(scaling, goal)
+    scaled, k = step(scaling, goal, newton), block(scaling).curvature
+    p, q = rhs(scaling, goal)
     return Cone(
-        cone.theta_p + dual * (p + k * move.current.p + scaling.normal_p * move.tension),
-        cone.theta_q + dual * (q + k * move.current.q + scaling.normal_q * move.tension),
+        cone.theta_p + dual * (p + k * newton.branch.p + scaling.normal_p * newton.rating),
+        cone.theta_q + dual * (q + k * newton.branch.q + scaling.normal_q * newton.rating),
         cone.slack_det * _det_after(scaling.point, primal, scaled.slack),
         cone.price_det * _det_after(scaling.point, dual, scaled.price),
     )

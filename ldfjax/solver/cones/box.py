@@ -28,14 +28,14 @@ def start(low: Real, high: Real, barrier: Real) -> tuple[Real, Box]:
     return value, Box(slack, Sides(barrier / slack.low, barrier / slack.high))
 
 
-def products(box: Box) -> Sides:
-    """Slack times multiplier. On the central path both equal the barrier."""
+def complementarity(box: Box) -> Sides:
+    """Slack times multiplier. On the central path both equal the barrier parameter."""
     return Sides(box.slack.low * box.price.low, box.slack.high * box.price.high)
 
 
 def scale(box: Box) -> Sides:
-    """The reciprocals of `products`, which every later formula needs."""
-    product = products(box)
+    """The reciprocals of `complementarity`, which every later formula needs."""
+    product = complementarity(box)
     both = 1.0 / (product.low * product.high)
     return Sides(both * product.high, both * product.low)
 
@@ -47,7 +47,7 @@ def curvature(box: Box, scaling: Sides) -> Real:
 
 
 def aim(scaling: Sides, barrier: Real) -> Sides:
-    """The factors by which the products must change to reach `barrier`."""
+    """The factors by which complementarity must change to reach `barrier`."""
     return Sides(barrier * scaling.low, barrier * scaling.high)
 
 
@@ -59,8 +59,8 @@ def corrected_aim(scaling: Sides, barrier: Real, trial: BoxStep, trust: Real) ->
     )
 
 
-def force(box: Box, goal: Sides) -> Real:
-    """The push of the bounds on the variable, were it to stay where it is."""
+def rhs(box: Box, goal: Sides) -> Real:
+    """The lower multiplier less the upper after the step, were the variable to stay put."""
     return box.price.low * goal.low - box.price.high * goal.high
 
 
@@ -70,13 +70,13 @@ def step(box: Box, scaling: Sides, goal: Sides, change: Real) -> BoxStep:
     return BoxStep(Sides(low, high), Sides(goal.low - 1.0 - low, goal.high - 1.0 - high))
 
 
-def reach(move: BoxStep) -> tuple[Real, Real]:
+def inverse_max_step(by: BoxStep) -> tuple[Real, Real]:
     """One over the length at which a slack, and at which a multiplier, would hit zero."""
-    return -minimum(move.slack.low, move.slack.high), -minimum(move.price.low, move.price.high)
+    return -minimum(by.slack.low, by.slack.high), -minimum(by.price.low, by.price.high)
 
 
-def advance(box: Box, move: BoxStep, primal: Real, dual: Real) -> Box:
-    return Box(_grow(box.slack, primal, move.slack), _grow(box.price, dual, move.price))
+def advance(box: Box, by: BoxStep, primal: Real, dual: Real) -> Box:
+    return Box(_grow(box.slack, primal, by.slack), _grow(box.price, dual, by.price))
 
 
 def _grow(sides: Sides, length: Real, by: Sides) -> Sides:

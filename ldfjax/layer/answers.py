@@ -1,0 +1,84 @@
+"""From the solver's unknowns back to the user's units and order."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ldfjax.layer.options import Options
+from ldfjax.layer.rows import Rows, is_held
+from ldfjax.layer.units import Scales
+from ldfjax.network import Feeder
+from ldfjax.solver.branches import ac
+from ldfjax.solver.lagrangian import gather
+from ldfjax.solver.problem import Unknowns
+from ldfjax.solver.triples import Triple
+
+
+def from_unknowns(
+    feeder: Feeder, rows: Rows, buses: Any, at: Unknowns, unit: Scales, options: Options
+) -> dict[str, Array]:
+    """The float fields of `Solution`, other than the cost."""
+    (u, w, bound_price, rating_price), power, price = at.buses, unit.power, unit.price
+    p_gen, q_gen = jnp.split(at.offers.output * power, 2, axis=-1)
+    state = from_state(rows, buses, Triple(w.p, w.q, u.v), unit, options)
+    per_squared = jnp.where(is_held(rows), 0.0, (bound_price.low - bound_price.high) / unit.gain)
+
+    def at_rows(limit: Array, index: Array, exists: Any = True) -> Array:
+        return jnp.where(jnp.isinf(limit) | ~jnp.asarray(exists), 0.0, gather(rating_price, index))
+
+    flow_price = at_rows(feeder.flow_limit, rows.line_row)
+    flow_price_to = jnp.zeros_like(flow_price)
+    if options.model == "ac":
+        far = at_rows(feeder.flow_limit, rows.downstream_row, rows.downstream_row != rows.line_row)
+        flow_price, flow_price_to = flow_price + far, jnp.where(rows.direction > 0, far, flow_price)
+    return {
+        "p_gen": clip(p_gen, feeder.p_min, feeder.p_max),
+        "q_gen": clip(q_gen, feeder.q_min, feeder.q_max),
+        **{name: state[name] for name in ("p_flow", "q_flow", "voltage", "losses")},
+        "price_p": gather(u.p, rows.bus_row) * price,
+        "price_q": gather(u.q, rows.bus_row) * price,
+        "flow_price": flow_price * price,
+        "flow_price_to": flow_price_to * price,
+        "s_price": at_rows(feeder.s_max, rows.gen_row) * price,
+        "voltage_price": gather(per_squared, rows.bus_row) * (2 * power * price) * state["voltage"],
+    }
+
+
+def from_state(
+    rows: Rows, buses: Any, state: Triple, unit: Scales, options: Options
+) -> dict[str, Array]:
+    """The voltages, flows and losses, given each row's two flows and `v`."""
+    squared = gather(unit.gain * (unit.v_root + state.v), rows.bus_row)  # negative only if v_min is
+    voltage = jnp.sqrt(jnp.maximum(jnp.abs(squared), 1e-30))
+    p, q = (gather(flow, rows.line_row) * unit.power for flow in state[:2])
+    p_loss = q_loss = jnp.zeros_like(p)
+    if options.model == "ac":
+        current = 0.5 * unit.power * ac.squared_current(buses, state, gather(state, rows.parent))
+        p_loss, q_loss = gather((buses.drop_p * current, buses.drop_q * current), rows.line_row)
+    return {
+        "voltage": jnp.where(squared < 0, -voltage, voltage),
+        "p_flow": jnp.where(rows.direction > 0, p, p_loss - p),
+        "q_flow": jnp.where(rows.direction > 0, q, q_loss - q),
+        "p_loss": p_loss,
+        "q_loss": q_loss,
+        "losses": p_loss.sum(axis=-1),
+    }
+
+
+def cost_of(feeder: Feeder, p_gen: Array, q_gen: Array) -> Array:
+    """The cost per hour of a dispatch."""
+    real = p_gen * (feeder.gen_cost + feeder.gen_cost_quadratic * p_gen)
+    reactive = q_gen * (feeder.reactive_cost + feeder.reactive_cost_quadratic * q_gen)
+    return jnp.sum(real + reactive, axis=-1) + feeder.fixed_cost
+
+
+def with_slope_of(slope: Array, value: Array) -> Array:
+    """`value`, with the derivatives of `slope`."""
+    return jax.lax.stop_gradient(value) + (slope - jax.lax.stop_gradient(slope))
+
+
+def clip(value: Array, low: Any, high: Any) -> Array:
+    """Take back the bounds' loosening, so that an idle generator shows 0 and costs nothing."""
+    return with_slope_of(value, jnp.clip(*jax.lax.stop_gradient((value, low, high))))

@@ -1,0 +1,131 @@
+"""Batteries as the solver's offers and links. Arrays are `[*horizon, period, battery]`."""
+
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ldfjax.layer import answers, units
+from ldfjax.layer.rows import Rows
+from ldfjax.layer.screening import mend
+from ldfjax.network import Storage
+from ldfjax.network.storage import STORAGE_FIELDS, storage_faults
+from ldfjax.solver.problem import Link, Offer
+from ldfjax.solver.storage import Battery
+
+# These are shares of the horizon's scale of price or of power.
+_TIE_BREAK = 2e-6  # the wear that stops a battery from charging and discharging at once for nothing
+_IDLE = 2e-5  # less than this each way is what the barrier leaves, and not simultaneous
+_FIRST_UNIT = 1e-6  # the size at which a battery of no size is differentiated
+
+
+class Limits(NamedTuple):
+    """In MW and MWh. The charge is negative, as the solver has it."""
+
+    low: Battery
+    high: Battery
+
+
+def batch_shape(numbers: dict[str, Array]) -> tuple[int, ...]:
+    given: dict[str, Any] = dict.fromkeys(STORAGE_FIELDS) | numbers
+    return Storage(bus=(), ids=(), **given).batch_shape
+
+
+def screen(numbers: dict[str, Array], batch: tuple[int, ...]) -> tuple[Storage, Array]:
+    """The batteries in float64, with harmless numbers for impossible ones, and what is valid."""
+    clean: dict[str, Any] = dict.fromkeys(STORAGE_FIELDS)
+    valid = jnp.ones(batch, bool)
+    for name, value in numbers.items():
+        per_period, _, harmless = STORAGE_FIELDS[name]
+        clean[name], wrong = mend(value, partial(storage_faults, name), harmless)
+        valid &= ~(wrong if per_period else wrong[..., None, :]).any(axis=-1)
+        if per_period:
+            clean[name] = jnp.broadcast_to(clean[name], (*batch, value.shape[-1]))
+    return Storage(bus=(), ids=(), **clean), valid
+
+
+def usable_power(storage: Storage, hours: Array) -> Array:
+    return jnp.minimum(storage.power, storage.energy / hours).sum(axis=-1, keepdims=True)
+
+
+def with_first_unit(storage: Storage, power: Array, hour: Array) -> Storage:
+    """Fill in the defaults, after giving a size that is zero and differentiated its first unit.
+
+    At zero size the energy prices are not unique, and the solver's would overstate that unit.
+    """
+    sizes = {"power": _FIRST_UNIT * power, "energy": _FIRST_UNIT * power * hour}
+    sized: Any = {name: _nudged(getattr(storage, name), unit) for name, unit in sizes.items()}
+    return dataclasses.replace(storage, **sized).resolved()
+
+
+@jax.custom_jvp
+def _nudged(size: Array, unit: Array) -> Array:
+    return size
+
+
+@_nudged.defjvp
+def _nudged_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    size, unit = primals
+    is_zero = jnp.all(size == 0, axis=-2, keepdims=True)
+    return size + jnp.where(is_zero, jnp.broadcast_to(unit, is_zero.shape), 0.0), tangents[0]
+
+
+def limits(storage: Any) -> Limits:
+    """Where two limits are equal, the derivative goes to the more particular one."""
+
+    def lesser(general: Array, particular: Array, applies: Any = True) -> Array:
+        return jnp.where(applies & (particular <= general), particular, general)
+
+    zero, periods = jnp.zeros_like(storage.power), storage.power.shape[-2]
+    last = (jnp.arange(periods) == periods - 1)[:, None]
+    floor = -lesser(-storage.floor, -storage.final[..., None, :], last)
+    ceiling = lesser(storage.energy, storage.final_max[..., None, :], last)
+    return Limits(
+        Battery(-lesser(storage.power, storage.charge_power), zero, floor),
+        Battery(zero, lesser(storage.power, storage.discharge_power), ceiling),
+    )
+
+
+def to_offers(
+    storage: Storage, rows: Rows, unit: units.Scales, hour: Array, span: Array, rounding: float
+) -> Offer:
+    """The charges, then the discharges, then the stored energies. `hour` is the unit of time."""
+    low, high = (jnp.concatenate(side, axis=-1) for side in limits(storage))
+    zero, power = jnp.zeros_like(storage.power), unit.power + 0 * storage.power[..., :1, :]
+    per_unit = 1 / jnp.concatenate([power, power, power * hour], axis=-1)
+    cost = jnp.concatenate([zero, storage.wear_cost / unit.price + _TIE_BREAK, zero], axis=-1)
+    return Offer(
+        -units.loosened(rows, -low, per_unit, rounding),
+        units.loosened(rows, high, per_unit, rounding),
+        cost,
+        jnp.zeros_like(cost),
+        jnp.maximum(span, jax.lax.stop_gradient(high - low) * per_unit),
+    )
+
+
+def to_links(storage: Any, hours: Array, power: Array, hour: Array) -> Link:
+    is_first = (jnp.arange(hours.shape[-2]) == 0)[:, None]
+    retention = jnp.exp(hours * jnp.log1p(-storage.self_discharge))
+    return Link(
+        retention=jnp.where(is_first, 0.0, retention),
+        charging=hours / hour * storage.efficiency,
+        discharging=hours / hour / storage.discharge_efficiency,
+        initial=jnp.where(
+            is_first, retention * storage.initial[..., None, :] / (power * hour), 0.0
+        ),
+    )
+
+
+def from_outputs(storage: Storage, output: Array, power: Array, hour: Array) -> dict[str, Array]:
+    scaled = zip(jnp.split(output, 3, axis=-1), (power, power, power * hour), strict=True)
+    found = [part * unit for part, unit in scaled]
+    charge, discharge, stored = map(answers.clip, found, *limits(storage))
+    return {
+        "charge": 0.0 - charge,
+        "discharge": discharge,
+        "stored": stored,
+        "simultaneous": jnp.minimum(-charge, discharge) > _IDLE * power,
+    }

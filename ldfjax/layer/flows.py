@@ -1,0 +1,140 @@
+"""The power flow: the state of a feeder under a given dispatch."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ldfjax.errors import InputError
+from ldfjax.layer import answers, programs, units
+from ldfjax.layer.dispatches import as_outputs, is_balancing, screen_outputs
+from ldfjax.layer.options import Backend, Model, Options, check_options
+from ldfjax.layer.rows import Rows, is_held, rows_of, topology
+from ldfjax.layer.screening import flatten, screen, unflatten, with_status
+from ldfjax.layer.solution import PowerFlow
+from ldfjax.network import Feeder
+from ldfjax.network.arrays import Values, sum_by
+from ldfjax.solver import implicit
+from ldfjax.solver.branches import ac
+from ldfjax.solver.status import Status
+
+_NO_LOSSES = 1e30  # LinDistFlow is DistFlow with the current taken at an endless voltage
+
+
+def power_flow(
+    feeder: Feeder,
+    p_gen: Values,
+    q_gen: Values,
+    *,
+    model: Model = "linear",
+    backend: Backend = "auto",
+) -> PowerFlow:
+    """Find the voltages, flows and losses under a dispatch, and by how much it breaks each limit.
+
+    The first generator at each substation balances its tree, whatever is given for it. Every
+    substation is at `v_slack`, even one whose voltage `solve` may choose. Every output can be
+    differentiated by the dispatch and by every number in `feeder`, to any order.
+
+    Args:
+        feeder: one scenario, or a batch.
+        p_gen, q_gen: `[*batch, generator]`, the outputs in MW and MVAr.
+        model: "linear" for LinDistFlow, or "ac" for the exact equations.
+        backend: as in `solve`.
+
+    Returns:
+        The state, with the batch axes of all three arguments. Where the lines cannot carry the
+        power, the status is `Status.COLLAPSED`.
+
+    Examples:
+        >>> import ldfjax
+        >>> state = power_flow(ldfjax.load("case33bw"), 0.0, 0.0, model="ac")
+        >>> print(f"{1000 * state.losses:.1f} kW, {state.voltage.min():.4f} pu")
+        202.7 kW, 0.9131 pu
+    """
+    options = check_options("power_flow", feeder, model, backend)
+    for bus, first in zip(feeder.layout.slack_buses, feeder.tree.balancing_generators, strict=True):
+        if first < 0:
+            raise InputError(
+                f"Substation {bus} has no generator to balance its feeder. Add one at that bus."
+            )
+    outputs = as_outputs(feeder, "p_gen", p_gen), as_outputs(feeder, "q_gen", q_gen)
+    given = feeder.numbers(), rows_of(feeder, None), is_balancing(feeder)
+    return programs.call(_power_flow, options, *given, *outputs)
+
+
+def _power_flow(
+    numbers: dict[str, Array],
+    rows: Rows,
+    balancing: Array,
+    p_gen: Array,
+    q_gen: Array,
+    options: Options,
+) -> PowerFlow:
+    given, p_gen = screen_outputs(screen(numbers, rows, options), balancing, p_gen)
+    given, q_gen = screen_outputs(given, balancing, q_gen)
+    feeder, batch, count = given.feeder, given.valid.shape, len(rows.parent)
+
+    forced = dataclasses.replace(feeder, p_min=p_gen, p_max=p_gen, q_min=q_gen, q_max=q_gen)
+    unit = units.scales(feeder, rows, *units.power_and_price(forced), options)
+    buses = units.to_buses(feeder, rows, unit, options)
+    if options.model == "linear":
+        buses = ac.Bus(*buses, jnp.full(count, _NO_LOSSES), jnp.zeros(count), jnp.zeros(count))
+    buses = buses._replace(
+        demand_p=buses.demand_p - sum_by(rows.gen_row, count, p_gen) / unit.power,
+        demand_q=buses.demand_q - sum_by(rows.gen_row, count, q_gen) / unit.power,
+    )
+    method = options._replace(model="ac").method()
+    state, status = unflatten(
+        implicit.power_flow(method, topology(rows), flatten(buses, batch)), batch
+    )
+
+    fields = answers.from_state(rows, buses, state, unit, options)
+    for name, outputs, demand, flow in [
+        ("p_gen", p_gen, buses.demand_p, state.p),
+        ("q_gen", q_gen, buses.demand_q, state.q),
+    ]:
+        feeds = balancing[:, None] & (rows.gen_row[:, None] == jnp.arange(len(rows.is_free)))
+        drawn = demand[..., : len(rows.is_free)] + _sent_by_roots(rows, flow)
+        fields[name] = outputs + jnp.sum(drawn[..., None, :] * feeds, axis=-1) * unit.power
+    fields |= _violations(feeder, rows, fields)
+    status = jnp.where(fields["voltage"].min(axis=-1) < 0, int(Status.COLLAPSED), status[..., 0])
+    return PowerFlow(**with_status(fields, status, given.valid, given.dtype), model=options.model)
+
+
+def _sent_by_roots(rows: Rows, flow: Array) -> Array:
+    roots = len(rows.is_free)
+    if roots == 1:
+        return jnp.sum(flow, axis=-1, keepdims=True, where=rows.parent == 0)
+    return sum_by(jnp.minimum(rows.parent, roots), roots + 1, flow)[..., :roots]
+
+
+def _violations(feeder: Feeder, rows: Rows, state: dict[str, Array]) -> dict[str, Array]:
+    p, q, v = state["p_flow"], state["q_flow"], state["voltage"]
+    flow = _magnitude(
+        jnp.maximum(p**2 + q**2, (p - state["p_loss"]) ** 2 + (q - state["q_loss"]) ** 2)
+    )
+    p, q, limit = state["p_gen"], state["q_gen"], feeder.flow_limit
+    beyond = feeder.p_min - p, p - feeder.p_max, feeder.q_min - q, q - feeder.q_max
+    rated = (limit > 0) & (limit < jnp.inf)
+    unrated = jnp.where((limit == 0) & (flow > 0), jnp.inf, 0.0)
+    voltage = _worst(feeder.v_min - v, v - feeder.v_max)
+    return {
+        "loading": jnp.where(rated, flow / jnp.where(rated, limit, 1.0), unrated),
+        "voltage_violation": jnp.where(is_held(rows)[rows.bus_row], 0.0, voltage),
+        "flow_violation": _worst(flow - limit),
+        "gen_violation": _worst(*beyond, _magnitude(p**2 + q**2) - feeder.s_max),
+    }
+
+
+def _magnitude(square: Array) -> Array:
+    """The square root, with a slope of zero at zero."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+
+
+def _worst(*excesses: Array) -> Array:
+    """The largest, or zero. A limit that is just met has no slope."""
+    worst: Any = 0.0
+    for excess in excesses:
+        worst = jnp.where(excess > worst, excess, worst)
+    return worst

@@ -1,0 +1,82 @@
+"""The arguments that the layer's functions share, checked and made static."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, get_args
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ldfjax.errors import InputError
+from ldfjax.network import Feeder
+from ldfjax.network.arrays import is_concrete
+from ldfjax.solver.branches import ac, lossless
+from ldfjax.solver.dispatch import Method
+
+Backend = Literal["auto", "cpu", "xla", "cvxpylayers"]
+Model = Literal["linear", "ac"]
+
+_BRANCH_MODELS = {"linear": lossless, "ac": ac}
+_ANY_LEVEL_SIZE = 8
+
+
+class Options(NamedTuple):
+    """All that a program depends on, besides the shapes of its arrays."""
+
+    model: Model
+    backend: str
+    max_iterations: int
+    level_size: int
+    exact: bool  # whether smoothing is known to be zero
+    has_taps: bool  # false only if every tap is known to be 1, which makes a smaller program
+    one_substation: bool  # so that `v_slack` has no axis of its own
+
+    def method(self, periods: int = 1) -> Method:
+        branches = _BRANCH_MODELS[self.model]
+        return Method(branches, self.backend, self.max_iterations, self.level_size * periods)
+
+
+def check_options(
+    caller: str,
+    feeder: Feeder,
+    model: Model,
+    backend: Backend,
+    smoothing: ArrayLike = 0.0,
+    max_iterations: int = 500,
+) -> Options:
+    if not isinstance(feeder, Feeder):
+        raise InputError(
+            f"{caller} needs a Feeder, not a {type(feeder).__name__}. Use ldfjax.load."
+        )
+    if model not in get_args(Model):
+        raise InputError(f'model must be "linear" or "ac", not {model!r}.')
+    if backend not in get_args(Backend):
+        raise InputError(f'backend must be "auto", "cpu", "xla" or "cvxpylayers", not {backend!r}.')
+    if backend == "cvxpylayers" and caller != "solve":
+        raise InputError(f'{caller} has no "cvxpylayers" back end. Use backend="auto".')
+    if not (isinstance(max_iterations, int | np.integer) and max_iterations > 0):
+        raise InputError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
+    if np.ndim(smoothing) or not may_hold(smoothing, lambda value: 0 <= value < np.inf):
+        raise InputError(f"smoothing must be one finite number, zero or more, not {smoothing}.")
+    return Options(
+        model,
+        backend,
+        int(max_iterations),
+        _level_size(feeder, backend),
+        exact=not may_hold(smoothing, lambda value: value > 0),
+        has_taps=may_hold(feeder.tap, lambda tap: np.any(tap != 1)),
+        one_substation=not isinstance(feeder.slack_bus, tuple),
+    )
+
+
+def may_hold(value: ArrayLike, test: Callable[[Any], Any]) -> bool:
+    """Whether a value passes a test, or is traced and so might."""
+    return not is_concrete(value) or bool(test(np.asarray(value)))
+
+
+def _level_size(feeder: Feeder, backend: str) -> int:
+    """The tree's mean level as a power of 2. Only the xla driver needs a program for each."""
+    if backend != "xla" and jax.default_backend() == "cpu":
+        return _ANY_LEVEL_SIZE
+    mean = -(-len(feeder.branch_ids) // max(int(feeder.tree.depth.max()), 1))
+    return 1 << max(mean - 1, 0).bit_length()

@@ -1,0 +1,33 @@
+"""Compiling the layer's functions, and keeping only the programs that were used last.
+
+JAX keeps every program of a jitted function, each with some hundreds of memory maps. A study of
+many sizes of feeder would run out of them.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+
+from ldfjax.layer.options import Options
+from ldfjax.layer.precision import in_float64
+from ldfjax.solver.dispatch import standard_rules
+
+KEPT_PROGRAMS = 48
+
+
+def call(function: Callable[..., Any], options: Options, *args: Any) -> Any:
+    """Run `function(*args, options=options)` compiled, and in float64."""
+    shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(args))
+    with jax.disable_jit(False):  # those who debug their own program need not step through this
+        return _program(function, options, shapes)(*args)
+
+
+@lru_cache(maxsize=KEPT_PROGRAMS)
+def _program(function: Callable[..., Any], options: Options, shapes: Any) -> Callable[..., Any]:
+    def program(*args: Any) -> Any:
+        return in_float64(standard_rules()(partial(function, options=options)), *args)
+
+    program.__name__ = f"ldfjax{function.__name__}"
+    return jax.jit(program)

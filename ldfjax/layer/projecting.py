@@ -1,0 +1,77 @@
+"""The safety layer: the nearest dispatch that meets every limit."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from ldfjax.layer import programs
+from ldfjax.layer.dispatches import as_outputs, is_balancing, screen_outputs
+from ldfjax.layer.options import Backend, Model, Options, check_options
+from ldfjax.layer.rows import Rows, rows_of
+from ldfjax.layer.screening import screen
+from ldfjax.layer.solution import Solution
+from ldfjax.layer.solving import solve_screened
+from ldfjax.network import Feeder
+from ldfjax.network.arrays import Values
+
+
+def project(
+    feeder: Feeder,
+    *,
+    p_gen: Values,
+    q_gen: Values = None,
+    model: Model = "linear",
+    backend: Backend = "auto",
+    smoothing: ArrayLike = 0.0,
+    max_iterations: int = 500,
+) -> Solution:
+    """Find the dispatch that meets every limit and is nearest to a wish, in least squares.
+
+    The first generator at each substation balances its tree, so its wish is left out. Every output
+    can be differentiated by the wish and by every number in `feeder`.
+
+    Args:
+        feeder: one scenario, or a batch.
+        p_gen: `[*batch, generator]`, the outputs wished for, in MW.
+        q_gen: likewise in MVAr. By default, reactive outputs do whatever brings `p_gen` nearest.
+        model, backend, max_iterations: as in `solve`.
+        smoothing: as in `solve`. It keeps the answer inside the limits, and its gradient alive.
+
+    Returns:
+        The safe dispatch. Its `cost` is what that dispatch costs at the feeder's offers. Its prices
+        are the derivatives of half the squared distance, so they show which limits moved the wish.
+
+    Examples:
+        >>> feeder = Feeder.build(
+        ...     bus_ids=[1, 2], slack_bus=1, p_demand=[0.0, 0.2], branch_from=[1], branch_to=[2],
+        ...     r=0.01, x=0.01, flow_limit=0.5, gen_bus=[1], gen_cost=50.0, p_min=-10.0,
+        ... ).add_generator(2, cost=0.0, p_max=2.0)
+        >>> print(project(feeder, p_gen=[0.0, 1.5]).p_gen.round(3))
+        [-0.5  0.7]
+    """
+    options = check_options("project", feeder, model, backend, smoothing, max_iterations)
+    wish = {"gen_cost": as_outputs(feeder, "p_gen", p_gen)}
+    if q_gen is not None:
+        wish["reactive_cost"] = as_outputs(feeder, "q_gen", q_gen)
+    given = feeder.numbers(), rows_of(feeder, model), is_balancing(feeder)
+    return programs.call(_project, options, *given, wish, smoothing)
+
+
+def _project(
+    numbers: dict[str, Array],
+    rows: Rows,
+    balancing: Array,
+    wish: dict[str, Array],
+    smoothing: Array,
+    options: Options,
+) -> Solution:
+    given = screen(numbers, rows, options)
+    feeder, free = given.feeder, jnp.zeros(len(balancing))
+    costs: dict[str, Any] = {"reactive_cost": free, "reactive_cost_quadratic": free}
+    for name, outputs in wish.items():  # ½ (x − wish)², less its constant
+        given, outputs = screen_outputs(given, balancing, outputs)
+        costs |= {name: -outputs, f"{name}_quadratic": jnp.where(balancing, 0.0, 0.5)}
+    given = given._replace(feeder=dataclasses.replace(feeder, **costs))
+    return solve_screened(given, rows, smoothing, options, priced=feeder)

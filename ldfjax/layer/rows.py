@@ -1,0 +1,134 @@
+"""A feeder's tree as the solver's rows: index arrays that a program takes as data.
+
+The solver has one rating to a row. So in the AC model a rated line takes two rows: the first has
+its impedance and the rating at its upstream end, and the second the rating at its downstream end.
+A generator with an inverter's limit has a row of its own too, rated at that limit.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ldfjax.layer.options import Model
+from ldfjax.network import Feeder
+from ldfjax.network.arrays import is_concrete
+from ldfjax.network.layout import Layout
+from ldfjax.solver.lagrangian import gather
+from ldfjax.solver.problem import Topology
+from ldfjax.solver.triples import REACTIVE, REAL
+
+_SHALLOW = 50  # lines from a substation to its farthest bus
+
+
+class Rows(NamedTuple):
+    """An index one past the end stands for none."""
+
+    # For each row
+    parent: Any
+    bus: Any  # whose demand and voltage limits it has
+    line: Any  # whose impedance it has
+    rating: Any  # among the lines' ratings and then the inverters'
+    substation: Any
+    # For each bus, line and generator
+    bus_row: Any
+    line_row: Any
+    direction: Any  # as in `Tree`
+    downstream_row: Any  # it is `line_row` unless the line has two
+    gen_row: Any
+    # For each substation, and for the feeder
+    is_free: Any
+    depth: Any
+
+
+def rows_of(feeder: Feeder, model: Model | None) -> Rows:
+    """Without a model there are no limits, and so a row for each bus and no more."""
+    lines = _may_be_finite(feeder.flow_limit) if model == "ac" else b""
+    return _rows(feeder.layout, lines, _may_be_finite(feeder.s_max) if model else b"")
+
+
+def _may_be_finite(limit: Array) -> bytes:
+    if not is_concrete(limit):
+        return bytes([True]) * limit.shape[-1]
+    return (np.asarray(limit) != np.inf).any(axis=tuple(range(limit.ndim - 1))).tobytes()
+
+
+@lru_cache(maxsize=16)
+def _rows(layout: Layout, rated: bytes, limited: bytes) -> Rows:
+    tree = layout.tree
+    buses, lines, generators = len(tree.order), len(tree.downstream), len(tree.gen_bus)
+    split, inverters = (np.flatnonzero(np.frombuffer(mask, bool)) for mask in (rated, limited))
+    far, hosts = tree.downstream[split], tree.gen_bus[inverters]
+    first_rows = buses + np.arange(len(split))
+
+    # The buses come first here, then the first rows of split lines, then the inverters.
+    parent = np.where(tree.parent < 0, np.arange(buses), tree.parent)
+    parent = np.concatenate([parent, parent[far], hosts])
+    feeding = np.where(tree.parent < 0, lines, tree.feeding_branch)
+    line = np.concatenate([feeding, split, np.full(len(hosts), lines)])
+    parent[far], line[far] = first_rows, lines
+    rating = np.where(tree.parent < 0, lines + generators, tree.feeding_branch)
+    rating = np.concatenate([rating, split, lines + inverters])
+    line_row, gen_row = tree.downstream.copy(), tree.gen_bus.copy()
+    line_row[split], gen_row[inverters] = first_rows, buses + len(split) + np.arange(len(hosts))
+
+    host = np.concatenate([np.arange(buses), far, hosts])
+    level = 2 * tree.depth[host] + np.repeat([0, -1, 1], [buses, len(far), len(hosts)])
+    order = np.lexsort((np.argsort(tree.order)[host], level))
+    rank = np.argsort(order)
+    found = Rows(
+        parent=rank[parent[order]],
+        bus=np.minimum(order, buses),
+        line=line[order],
+        rating=rating[order],
+        substation=tree.substation[host[order]],
+        bus_row=rank[:buses],
+        line_row=rank[line_row],
+        direction=tree.direction,
+        downstream_row=rank[tree.downstream],
+        gen_row=rank[gen_row],
+        is_free=~layout.has_fixed_voltage[tree.roots],
+        depth=tree.depth.max(),
+    )
+    return Rows(*(np.asarray(array, np.int32) for array in found))
+
+
+def take(values: Array, index: Array, none: float = 0.0) -> Array:
+    """Index the last axis, with `none` one past its end."""
+    spare = jnp.full((*values.shape[:-1], 1), none, values.dtype)
+    return gather(jnp.concatenate([values, spare], axis=-1), index)
+
+
+def is_held(rows: Rows) -> Array:
+    """For each row, whether it is a substation that holds its voltage."""
+    return jnp.pad(rows.is_free == 0, (0, len(rows.parent) - len(rows.is_free)))
+
+
+def path_sum(rows: Rows, values: Array) -> Array:
+    """Sum from each row up to its root, whose value must be zero, by doubling the reach."""
+
+    def double(state: Any, _: None) -> Any:
+        total, ancestor = state
+        return (total + gather(total, ancestor), gather(ancestor, ancestor)), None
+
+    rounds = len(rows.parent).bit_length()
+    return jax.lax.scan(double, (values, jnp.asarray(rows.parent)), length=rounds)[0][0]
+
+
+def topology(rows: Rows) -> Topology:
+    slot = np.repeat(np.int32([REAL, REACTIVE]), len(rows.gen_row))
+    # On a deep tree thousands of nearly parallel limits bend the central path, and every generator
+    # then crosses its range in an iteration of its own. Weights straighten it.
+    tilt = jnp.sqrt(jnp.maximum(1.0, jnp.asarray(rows.depth, float) / _SHALLOW))
+    return Topology(
+        parent=rows.parent,
+        free_root=rows.is_free > 0,
+        offer_bus=jnp.tile(rows.gen_row, 2),
+        offer_slot=jnp.asarray(slot),
+        offer_weight=jnp.where(slot == REAL, tilt, 1.0),
+        voltage_weight=tilt**-2,
+        battery_bus=jnp.zeros((0, 1), "int32"),
+    )

@@ -1,0 +1,209 @@
+"""The optimal power flow of a horizon, whose periods batteries join."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ldfjax.errors import InputError
+from ldfjax.layer import answers, batteries, programs, units
+from ldfjax.layer.options import Backend, Model, Options, check_options, may_hold
+from ldfjax.layer.rows import Rows, rows_of, topology
+from ldfjax.layer.screening import Screened, flatten, mend, rounding_of, screen, with_status
+from ldfjax.layer.solution import Schedule
+from ldfjax.layer.solving import minimise, solve_screened
+from ldfjax.network import Feeder, Storage
+from ldfjax.network.arrays import Values, as_floats
+from ldfjax.solver.problem import Problem, Topology
+from ldfjax.solver.status import Status
+from ldfjax.solver.triples import NEITHER, REAL
+
+_BATTERY_SHARE = 0.1  # of the batteries' power, the least that the scale of power may be
+
+
+def schedule(
+    feeder: Feeder,
+    storage: Storage | None = None,
+    *,
+    hours: Values = 1.0,
+    model: Model = "linear",
+    backend: Backend = "auto",
+    smoothing: ArrayLike = 0.0,
+    max_iterations: int = 500,
+) -> Schedule:
+    """Find the cheapest dispatch of generators and batteries over a horizon, and its prices.
+
+    The last batch axis is time, and any before it count horizons. Every output can be
+    differentiated by every number in `feeder` and `storage`, and by `hours`.
+
+    Args:
+        feeder: with fields of shape `[*horizon, period, ...]` where they vary.
+        storage: the batteries. Without any, each period is as in `solve`.
+        hours: the length of every period, or `[*horizon, period]`.
+        model, backend, max_iterations: as in `solve`.
+        smoothing: as in `solve`, with the mean of the periods' scales.
+
+    Returns:
+        Each period's dispatch and prices, and for each horizon its cost and status.
+
+    Examples:
+        >>> day = Feeder.build(
+        ...     bus_ids=[1, 2], slack_bus=1, p_demand=[0.0, 1.0], branch_from=[1], branch_to=[2],
+        ...     r=0.01, x=0.01, gen_bus=[1], gen_cost=[[20.0], [80.0]],
+        ... )
+        >>> plan = schedule(day, Storage.build(bus=2, power=0.5, energy=2.0))
+        >>> print(f"{plan.cost:.2f}", plan.stored[:, 0].round(3))
+        70.00 [1.5 1. ]
+    """
+    options = check_options("schedule", feeder, model, backend, smoothing, max_iterations)
+    if not isinstance(storage, Storage | None):
+        raise InputError(f"schedule needs a Storage, not a {type(storage).__name__}.")
+    hours = as_floats("hours", hours, None, "period", feeder.p_demand.dtype)
+    if not may_hold(hours, lambda value: np.all((value > 0) & (value < np.inf))):
+        raise InputError("hours must be positive and finite in every period.")
+    _check_periods(feeder, storage, hours)
+    given = feeder.numbers(), rows_of(feeder, model), hours, smoothing
+    if storage is None or not storage.ids:
+        return programs.call(_schedule_apart, options, *given)
+    return programs.call(_schedule, options, *given, storage.numbers(), storage.bus_indices(feeder))
+
+
+def _check_periods(feeder: Feeder, storage: Storage | None, hours: Array) -> None:
+    shapes = {"the feeder": feeder.batch_shape, "hours": hours.shape}
+    if storage is not None:
+        shapes["the storage"] = storage.batch_shape
+    found = ", ".join(f"{name} has {shape}" for name, shape in shapes.items())
+    try:
+        batch = jnp.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise InputError(f"The horizons and periods do not broadcast: {found}.") from None
+    if not batch or not batch[-1]:
+        raise InputError(
+            f"A horizon needs periods, as the last batch axis, but {found}. Give a field such as "
+            "p_demand or gen_cost one row for each period."
+        )
+
+
+def _screen(
+    numbers: dict[str, Array], rows: Rows, hours: Array, options: Options
+) -> tuple[Screened, Array]:
+    given = screen(numbers, rows, options)
+    hours, wrong = mend(hours, lambda x: [(~((x > 0) & (x < jnp.inf)), "")], 1.0)
+    return given._replace(valid=given.valid & ~wrong), hours
+
+
+def _schedule_apart(
+    numbers: dict[str, Array], rows: Rows, hours: Array, smoothing: Array, options: Options
+) -> Schedule:
+    given, hours = _screen(numbers, rows, hours, options)
+    fields = dict(vars(solve_screened(given._replace(dtype=float), rows, smoothing, options)))
+    ok, status, iterations, _ = (
+        fields.pop(name) for name in ("ok", "status", "iterations", "model")
+    )
+    none = jnp.zeros((*ok.shape, 0))
+    fields |= dict.fromkeys(("charge", "discharge", "stored", "energy_price"), none) | {
+        "cost": jnp.sum(hours * jnp.where(ok, fields["cost"], 0.0), axis=-1),
+        "is_global": fields["is_global"].all(axis=-1),
+        "simultaneous": none.astype(bool),
+    }
+    # One infeasible period is a proof, but an unbounded one only if the rest can be met.
+    is_infeasible = (status == int(Status.INFEASIBLE)).any(axis=-1)
+    status = jnp.where(is_infeasible, int(Status.INFEASIBLE), status.max(axis=-1))
+    fields = with_status(fields, status, given.valid.all(axis=-1), given.dtype)
+    return Schedule(**fields, iterations=iterations.max(axis=-1), model=options.model)
+
+
+def _schedule(
+    numbers: dict[str, Array],
+    rows: Rows,
+    hours: Array,
+    smoothing: Array,
+    stored_numbers: dict[str, Array],
+    battery_bus: Array,
+    options: Options,
+) -> Schedule:
+    (feeder, valid, dtype, rounding), hours = _screen(numbers, rows, hours, options)
+    dtype = jnp.result_type(dtype, *(value.dtype for value in stored_numbers.values()))
+    batch = jnp.broadcast_shapes(valid.shape, batteries.batch_shape(stored_numbers))
+    storage, usable = batteries.screen(stored_numbers, batch)
+    hours = jnp.broadcast_to(hours, batch)[..., None]
+    hour = jax.lax.stop_gradient(hours.mean(axis=-2, keepdims=True))
+    weight = hours / hour
+
+    # One scale for the whole horizon, so that a night of no demand or a free hour sets none.
+    power, price = (x * jnp.ones_like(hours) for x in units.power_and_price(feeder))
+    power = jnp.maximum(power, _BATTERY_SHARE * batteries.usable_power(storage, hour))
+    power, price = power.mean(axis=-2, keepdims=True), price.mean(axis=-2, keepdims=True)
+    unit = units.scales(feeder, rows, power, price, options)
+    storage = batteries.with_first_unit(storage, unit.power, hour)
+    low, high = batteries.limits(storage)
+    valid = (valid & usable & (low.stored <= high.stored).all(axis=-1)).all(axis=-1)
+
+    grid = units.to_problem(feeder, rows, unit, smoothing * power * price, rounding, options)
+    rounding = rounding_of(stored_numbers.values())
+    extra = batteries.to_offers(storage, rows, unit, hour, grid.offers.span[..., :1], rounding)
+    offers = jax.tree.map(units.join, grid.offers, extra)
+    offers = offers._replace(cost=offers.cost * weight, curvature=offers.curvature * weight)
+    parts = grid.buses, offers, batteries.to_links(storage, hours, unit.power, hour)
+    problem = Problem(*_as_forest(parts, batch), flatten(grid.barrier[..., 0, :], batch[:-1]))
+    tree = _forest(topology(rows), rows.bus_row[battery_bus], batch[-1])
+    at, outcome, value, convex = minimise(options.method(batch[-1]), tree, problem, options.exact)
+
+    at, generators = _by_period(at, batch), grid.offers.cost.shape[-1]
+    output = at.offers.output
+    at = at._replace(offers=at.offers._replace(output=output[..., :generators]))
+    per_hour = unit._replace(price=unit.price / weight)
+    fields = answers.from_unknowns(feeder, rows, grid.buses, at, per_hour, options)
+    fields |= batteries.from_outputs(storage, output[..., generators:], unit.power, hour)
+    wear = jnp.sum(storage.wear_cost * fields["discharge"], axis=-1)
+    hourly = answers.cost_of(feeder, fields["p_gen"], fields["q_gen"]) + wear
+    value = value.reshape(batch[:-1]) * (unit.power * unit.price * hour)[..., 0, 0]
+    value += jnp.sum(hours[..., 0] * feeder.fixed_cost, axis=-1)
+    fields |= {
+        "cost": answers.with_slope_of(value, jnp.sum(hours[..., 0] * hourly, axis=-1)),
+        "energy_price": at.energy_price * unit.price,
+        "is_global": convex.reshape(batch[:-1]),
+    }
+    return Schedule(
+        **with_status(fields, outcome.status.reshape(batch[:-1]), valid, dtype),
+        iterations=outcome.iterations.reshape(batch[:-1]).astype("int32"),
+        model=options.model,
+    )
+
+
+def _forest(tree: Topology, battery_row: Array, periods: int) -> Topology:
+    """A copy of the tree for each period, with the copies of a row adjacent."""
+
+    def copies(row: Array) -> Array:
+        return row[:, None] * periods + jnp.arange(periods, dtype=row.dtype)
+
+    count = len(battery_row)
+    slots = np.repeat(np.int32([REAL, REAL, NEITHER]), count)
+    return Topology(
+        parent=copies(tree.parent).ravel(),
+        free_root=jnp.repeat(tree.free_root, periods),
+        offer_bus=copies(jnp.append(tree.offer_bus, jnp.tile(battery_row, 3))).ravel(),
+        offer_slot=jnp.repeat(jnp.append(tree.offer_slot, slots), periods),
+        offer_weight=jnp.repeat(jnp.pad(tree.offer_weight, (0, 3 * count), "maximum"), periods),
+        voltage_weight=tree.voltage_weight,
+        battery_bus=copies(battery_row),
+    )
+
+
+def _as_forest(record: Any, batch: tuple[int, ...]) -> Any:
+    """From `[*horizon, period, row]` to `[horizon, row of the forest]`."""
+
+    def convert(array: Array) -> Array:
+        array = jnp.broadcast_to(array, (*batch, array.shape[-1]))
+        return array.mT.reshape(math.prod(batch[:-1]), batch[-1] * array.shape[-1])
+
+    return jax.tree.map(convert, record)
+
+
+def _by_period(record: Any, batch: tuple[int, ...]) -> Any:
+    """Undo `_as_forest`."""
+    *horizons, periods = batch
+    return jax.tree.map(lambda x: x.reshape(*horizons, x.shape[1] // periods, periods).mT, record)

@@ -1,0 +1,1 @@
+"""The two kinds of inequality: a pair of bounds, and a rating."""

@@ -1,0 +1,106 @@
+"""Newton's method for the AC power flow, at a single bus and its branch.
+
+From the leaves up, the step of the flow into each subtree reduces to `offset − slope·dv`, with `dv`
+the step of its parent's voltage. Every pivot of that elimination is positive at the high-voltage
+solution. One reaches zero at voltage collapse, and is negative at a low-voltage solution.
+"""
+
+from typing import NamedTuple
+
+from ldfjax.solver.arithmetic import Real, minimum, where, zeros_like
+from ldfjax.solver.branches import ac
+from ldfjax.solver.ipm.termination import RUNNING
+from ldfjax.solver.kkt.two_port import unrotate
+from ldfjax.solver.status import Status
+from ldfjax.solver.triples import Triple
+
+MAX_ITERATIONS = 40  # within a millionth of collapse, Newton's method needs about 15
+_TOLERANCE = 1e-12  # of a residual, as a share of the demand
+_OK, _COLLAPSED = float(Status.OK), float(Status.COLLAPSED)
+
+
+class Subtree(NamedTuple):
+    """The flow into a subtree after the step, as `(p, q) − slope·dv`, and what it is now."""
+
+    p: Real
+    q: Real
+    slope_p: Real
+    slope_q: Real
+    sent_p: Real
+    sent_q: Real
+
+
+class Reduced(NamedTuple):
+    """A branch and its subtree, as functions of the step `dv` of the parent's voltage."""
+
+    subtree: Subtree
+    v: Real  # the bus's voltage becomes v + by_v·dv
+    by_v: Real
+
+
+class Health(NamedTuple):
+    residual: Real  # a sum, which cannot drop a NaN
+    least: Real  # of the pivots and the squared voltages
+
+
+def leaf(zero: Real) -> Subtree:
+    return Subtree(zero, zero, zero, zero, zero, zero)
+
+
+def add(a: Subtree, b: Subtree) -> Subtree:
+    return Subtree(
+        a.p + b.p,
+        a.q + b.q,
+        a.slope_p + b.slope_p,
+        a.slope_q + b.slope_q,
+        a.sent_p + b.sent_p,
+        a.sent_q + b.sent_q,
+    )
+
+
+def eliminate(bus: ac.Bus, at: Triple, v_above: Real, below: Subtree) -> tuple[Reduced, Health]:
+    """`at` holds the two flows and `v`, and `below` is the sum over the bus's children."""
+    zero = zeros_like(at.v)
+    u, w, above = Triple(zero, zero, at.v), Triple(at.p, at.q, zero), Triple(zero, zero, v_above)
+    (_, received, rise), branch = (
+        ac.equations(bus, u, w, above),
+        ac.linearise(bus, u, w, above, 0.0),
+    )
+    unmet_p, unmet_q = bus.demand_p - received.p, bus.demand_q - received.q
+    fall = (v_above - at.v) + rise.v
+    residual = abs(unmet_p + below.sent_p) + abs(unmet_q + below.sent_q) + abs(fall)
+
+    # In the terms of `kkt.two_port`, N c = y − b·dv.
+    y_p, y_q = unmet_p + below.p + branch.far_p * fall, unmet_q + below.q + branch.far_q * fall
+    b_p = below.slope_p + (branch.far_p - bus.shunt_p)
+    b_q = below.slope_q + (branch.far_q - bus.shunt_q)
+    pivot = 1.0 - (branch.drop_p * b_p + branch.drop_q * b_q)
+    inverse = 1.0 / pivot
+    dv = (fall - branch.drop_p * y_p - branch.drop_q * y_q) * inverse
+    by_v = branch.ratio * inverse
+    p, q = unrotate(branch, y_p - b_p * dv, y_q - b_q * dv)
+    b_p, b_q = unrotate(branch, b_p * by_v, b_q * by_v)
+    subtree = Subtree(at.p + p, at.q + q, b_p - branch.near_p, b_q - branch.near_q, at.p, at.q)
+    return Reduced(subtree, at.v + dv, by_v), Health(residual, minimum(pivot, bus.v_root + at.v))
+
+
+def advance(reduced: Reduced, dv_above: Real) -> Triple:
+    """The new flows and voltage."""
+    (p, q, slope_p, slope_q, _, _), v, by_v = reduced
+    return Triple(p - slope_p * dv_above, q - slope_q * dv_above, v + by_v * dv_above)
+
+
+def healthy(zero: Real) -> Health:
+    return Health(zero, zero + 1.0)
+
+
+def merge(a: Health, b: Health) -> Health:
+    return Health(a.residual + b.residual, minimum(a.least, b.least))
+
+
+def check_termination(health: Health, buses: int, iterations: Real, max_iterations: int) -> Real:
+    """With no iterations allowed, the point is taken for a solution, and only its kind is asked."""
+    tolerance = _TOLERANCE * (1.0 + 0.01 * buses)  # rounding errors add up along a feeder
+    converged = health.residual <= (tolerance if max_iterations else 1e300)
+    unsolved = where(iterations < max_iterations, RUNNING, _COLLAPSED)
+    return where(converged, where(health.least > 0.0, _OK, _COLLAPSED), unsolved)

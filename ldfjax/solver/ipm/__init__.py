@@ -1,0 +1,1 @@
+"""The interior-point method, as formulas at one bus and one offer."""

@@ -1,0 +1,105 @@
+"""Every tolerance and step rule of the interior-point method.
+
+They apply to the scaled problem, where a period's demand and a typical cost are about 1. The
+reliability campaign vouches for these values together: run it after changing one.
+"""
+
+from ldfjax.solver.problem import FAR
+
+# The start
+
+FIRST_PRICE = 0.7
+"""The price of real power at every bus: a little under the typical cost."""
+FIRST_GAP = 30.0
+"""The duality gap of each period."""
+
+# Termination
+
+GAP = 1e-9
+"""The final duality gap, as a share of the turnover: the money that changes hands."""
+HORIZON_DEGREE = 1000.0
+"""A period with batteries counts at least this many bounds, so that a tie is broken as sharply on
+a small feeder as on a large one."""
+LEAST_TURNOVER, MOST_TURNOVER = 1e-4, 1e4
+"""The range that counts. The cap keeps one vast trade from blurring every other price."""
+FEASIBILITY = 1e-9
+"""The largest residual of an answer, as a share of the largest output or price."""
+MULTIPLIER_ROUNDING = 1e-12
+"""The two multipliers of a fixed output can be huge, and then cancel only to this share."""
+CENTRALITY = 1e-7
+"""The distance from the central path at which derivatives are trusted."""
+CENTRING_STEPS = 12
+"""The most steps to spend on centring an answer that is already optimal."""
+LATE_GAP = 10.0
+"""An iterate is late once its gap is within this factor of the final one."""
+SMOOTHED_DUAL_RESIDUAL = 0.1
+"""What a smoothed solve may leave, as a share of its barrier parameter."""
+SMOOTHED_GAIN = 1e-5
+"""It goes on while a step lowers the cost by more than this share of that parameter."""
+DIVERGED = 1e30
+"""A price beyond this will not come back, and has proved nothing."""
+
+# Certificates
+
+SUSPECT_PRICE = 30.0
+"""Multipliers diverge when nothing is feasible, so smaller ones need no certificate tried."""
+INFINITY_IN_PROOFS = 1e5
+"""An infinite bound counts as this many times the demand, or the largest output so far."""
+VAST = 0.01 * FAR
+"""An output, flow or voltage that only an infinite bound could stop."""
+RAY_RESIDUAL = 1e-6
+"""A vast dispatch is a ray if it meets the constraints to this share of its size."""
+RAY_PROFIT, RAY_ERROR_PRICE = 1e-7, 1e3
+"""It is a proof if it gains this share of its size, after paying this price for its residual."""
+NEGLIGIBLE_PRICE = 1e-8
+"""An optimum is global if no branch's losses are worth less than minus this, per unit."""
+
+# Step rules
+
+LEAST_CENTRING = 0.01
+"""Added to Mehrotra's centring parameter, so that no step aims at under this share of the gap."""
+SHORT_STEP = 0.05
+"""After a step as short as this, the predictor's second-order term is not trusted."""
+TRUSTED_STEP = 0.25
+"""It counts in full once the predictor can go this far."""
+SUNK = 4.0
+"""Nor is it trusted while some complementarity is this many times under its final value."""
+FRACTION_TO_BOUNDARY = 0.99
+"""The most of its way to the boundary that a slack or a multiplier may go."""
+BLOCKED_MARGIN, BLOCKED_OWN_MARGIN = 0.1, 0.3
+"""How much less, if the step is blocked at once: with one length, and with a length each."""
+OWN_STEPS = 2.0
+"""Each bound has its own step length for this many iterations, times ln(bounds)."""
+DRIFT = 0.01
+"""The proximal term lets an output move by its span plus this share of itself."""
+
+# Recoveries: see `step_policy`
+
+STALLED_STEP, STALLED_PRODUCT, STALLED_BOUNDS = 0.1, 3e-4, 1000.0
+"""A stall: a step under the first, whose product with the next is under the second. The more bounds
+beyond the third, the shorter are the steps of a healthy solve."""
+TINY_STEP = 0.01
+"""In that product, the earlier step counts as at least this."""
+RETREAT = 1000.0
+"""The factor by which a stalled solve raises its gap."""
+PRESS_ON_FROM, PRESS_ON_TO = 60.0, 100.0
+"""The iterations in which it may not."""
+UNJAM_FROM, UNJAM_TO = 40.0, 60.0
+"""The iterations in which a solve that is not yet late goes back to a step length each."""
+LINGERING_STEPS, DAMPING = 24.0, 1e13
+"""After this many late iterates, the proximal term grows by this factor."""
+EXACT_HESSIAN_AFTER = 3.0
+"""After this many late iterates, the steps use negative curvature too."""
+
+# Derivatives
+
+REFINEMENT_PASSES = 3
+"""The solves of a derivative's linear system, each for what the last one missed."""
+STEEP = 100.0
+"""A derivative this many times its right-hand side may be the slope of a jump."""
+FILTER_ROUNDS = 2
+"""How often such a right-hand side is filtered, before the answer is filtered once."""
+RIGID_CURVATURE = 1e6
+"""A rating with this much curvature holds its flow in every direction."""
+PINNED = 2e-7
+"""Bounds closer than this, relative to their size, are one fixed value."""

@@ -1,0 +1,86 @@
+"""Where to aim and how far to step, with the strategies that recover a solve in trouble."""
+
+from ldfjax.solver.arithmetic import Flag, Real, log, maximum, minimum, sqrt, where, zeros_like
+from ldfjax.solver.ipm import settings
+from ldfjax.solver.ipm.newton import Lengths, StepSize, Target
+from ldfjax.solver.ipm.residuals import Residuals
+from ldfjax.solver.ipm.termination import Progress
+from ldfjax.solver.kkt.blocks import INDEFINITE
+
+
+def mehrotra_target(
+    residuals: Residuals, progress: Progress, inverse_max_step: Lengths, last: Lengths, degree: Real
+) -> Target:
+    """Aim lower the farther the predictor could go. `last` is the length of the step before."""
+    primal = 1.0 / maximum(inverse_max_step.primal, 1.0)
+    dual = 1.0 / maximum(inverse_max_step.dual, 1.0)
+    length, left = minimum(primal, dual), 1.0 - 0.5 * (primal + dual)
+    before = minimum(last.primal, last.dual)
+    retreat = should_retreat(progress, before, length, degree)
+    centring = where(retreat, settings.RETREAT, left * left + settings.LEAST_CENTRING)
+    distrust = (before < settings.SHORT_STEP) | has_sunk(residuals, progress)
+    trust = where(distrust, 0.0, minimum(length / settings.TRUSTED_STEP, 1.0))
+    return Target(maximum(progress.barrier, centring / degree * residuals.sums.gap), trust)
+
+
+def step_size(
+    residuals: Residuals, progress: Progress, inverse_max_step: Lengths, degree: Real, linear: bool
+) -> StepSize:
+    """Take whole steps at first, and later only steps that every bound can follow.
+
+    Among 100,000 bounds a handful would cut nearly every step short, so at first these fall behind
+    instead. That can cycle, in about one solve of 600, and a common length cannot.
+    """
+    whole = (progress.iterations < settings.OWN_STEPS * log(degree)) | should_unjam(progress)
+    # Quadratic costs and losses tie the two halves of a step together.
+    tied = residuals.peaks.curvature > (0.0 if linear else -1.0)
+    both = maximum(inverse_max_step.primal, inverse_max_step.dual)
+    primal = where(whole, 0.0, where(tied, both, inverse_max_step.primal))
+    dual = where(whole, 0.0, where(tied, both, inverse_max_step.dual))
+    margin = where(whole, settings.BLOCKED_OWN_MARGIN, settings.BLOCKED_MARGIN)
+    fraction = settings.FRACTION_TO_BOUNDARY - margin * (1.0 - 1.0 / maximum(both, 1.0))
+    length = Lengths(fraction / maximum(primal, fraction), fraction / maximum(dual, fraction))
+    return StepSize(length, fraction)
+
+
+def should_retreat(progress: Progress, before: Real, length: Real, degree: Real) -> Flag:
+    """Go back up the central path after two very short steps.
+
+    They mean that the multipliers must grow by orders of magnitude, as at the edge of feasibility.
+    Going back lets them, where pressing on would stall. It can itself become a cycle, so a long
+    solve presses on for a while regardless.
+    """
+    crowding = sqrt(minimum(zeros_like(length) + 1.0, settings.STALLED_BOUNDS / degree))
+    product = maximum(before, settings.TINY_STEP) * length
+    stalled = (before < settings.STALLED_STEP) & (product < settings.STALLED_PRODUCT * crowding)
+    count = progress.iterations
+    return stalled & ((count < settings.PRESS_ON_FROM) | (count > settings.PRESS_ON_TO))
+
+
+def should_unjam(progress: Progress) -> Flag:
+    """A long solve that is still far from the end is jammed against a few bounds."""
+    count = progress.iterations
+    return (count > settings.UNJAM_FROM) & (count < settings.UNJAM_TO) & (progress.late_steps < 1.0)
+
+
+def has_sunk(residuals: Residuals, progress: Progress) -> Flag:
+    """Complementarity far under its final value, as smoothing meets within a few steps.
+
+    Its trial step is long, and Mehrotra's correction grows as the square of that: it would push the
+    product lower still.
+    """
+    return residuals.peaks.inverse_complementarity * progress.barrier > settings.SUNK
+
+
+def damping(progress: Progress) -> Real:
+    """By how much more than usual to hold back the outputs that no bound is near.
+
+    At the final gap they respond so strongly that rounding errors can keep a solve from settling:
+    behind a rating of zero, beside a fixed voltage, or where the path's centre lies at infinity.
+    """
+    return where(progress.late_steps > settings.LINGERING_STEPS, settings.DAMPING, 1.0)
+
+
+def curvature_floor(progress: Progress) -> Real:
+    """Leave out negative curvature, which leads to saddle points, until the optimum is near."""
+    return where(progress.late_steps > settings.EXACT_HESSIAN_AFTER, INDEFINITE, 0.0)

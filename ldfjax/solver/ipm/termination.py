@@ -1,0 +1,93 @@
+"""When to stop, and with which status."""
+
+from typing import NamedTuple
+
+from ldfjax.solver.arithmetic import Real, maximum, minimum, where, zeros_like
+from ldfjax.solver.ipm import certificates, settings
+from ldfjax.solver.ipm.residuals import Residuals
+from ldfjax.solver.problem import Certificate
+from ldfjax.solver.status import Status
+
+RUNNING = -1.0
+_OK, _INFEASIBLE = float(Status.OK), float(Status.INFEASIBLE)
+_UNBOUNDED, _NOT_CONVERGED = float(Status.UNBOUNDED), float(Status.NOT_CONVERGED)
+_FINITE = 1e300
+
+
+class Progress(NamedTuple):
+    status: Real
+    iterations: Real
+    barrier: Real  # where on the central path the solve is to end
+    late_steps: Real  # how many iterates have been near the final gap
+    settled_steps: Real  # how many iterates in a row have been feasible, and at the final gap
+    cost: Real
+
+
+class Path(NamedTuple):
+    """What a problem's size says of its central path."""
+
+    degree: Real  # the gap over the barrier parameter
+    first_barrier: Real
+    last_barrier: Real  # per unit of turnover
+
+
+def degree(buses: int, voltage_weight: Real, offer_weights: Real) -> Real:
+    """The gap over the barrier parameter on the central path. A rating counts twice, like a box."""
+    return 2.0 * (buses * (1.0 + voltage_weight) + offer_weights)
+
+
+def central_path(degree: Real, batteries: int, periods: int) -> Path:
+    least = settings.HORIZON_DEGREE * periods * (batteries > 0)
+    counted = degree + (least - degree) * (least > degree)
+    return Path(degree, settings.FIRST_GAP * periods / degree, settings.GAP / counted)
+
+
+def begin(zero: Real) -> Progress:
+    return Progress(zero + RUNNING, zero - 1.0, zero, zero, zero, zero)
+
+
+def check_termination(
+    before: Progress,
+    residuals: Residuals,
+    certificate: Certificate,
+    least_barrier: Real,
+    path: Path,
+    max_iterations: int,
+) -> Progress:
+    """Decide whether the iterate is an answer, a proof that there is none, or neither."""
+    sums, peaks = residuals
+    turnover = minimum(maximum(sums.turnover, settings.LEAST_TURNOVER), settings.MOST_TURNOVER)
+    barrier = maximum(least_barrier, path.last_barrier * turnover)
+    final_gap = path.degree * barrier
+
+    # With smoothing, a dual residual well under the barrier is as good as none: where an output has
+    # no bound at all, the path's centre lies at infinity and the residual never quite vanishes.
+    # But while the cost still falls, it is a slight profit: follow it, and do not damp it.
+    idle_gain = settings.SMOOTHED_GAIN * least_barrier + settings.GAP * sums.turnover
+    steady = (least_barrier <= 0.0) | (before.cost - sums.cost <= idle_gain)
+    slight = where(steady, settings.SMOOTHED_DUAL_RESIDUAL * least_barrier, 0.0)
+    dual_feasible = peaks.dual <= settings.FEASIBILITY * (1.0 + peaks.price) + slight
+    settled = (
+        (peaks.primal <= settings.FEASIBILITY * (1.0 + peaks.output))
+        & (abs(sums.gap - final_gap) <= 0.5 * final_gap)
+        & (sums.turnover >= 0.0)
+        # Where the stand-in for an infinite bound holds the iterate, it solves another problem.
+        & (maximum(peaks.output, peaks.extent) <= settings.VAST)
+    )
+    late = (sums.gap < settings.LATE_GAP * final_gap) & steady
+    late_steps = where(late, before.late_steps + 1.0, before.late_steps)
+    settled_steps = where(settled, before.settled_steps + 1.0, 0.0)
+    iterations = before.iterations + 1.0
+
+    spread = maximum(peaks.complementarity / barrier, peaks.inverse_complementarity * barrier)
+    centred = maximum(spread - 1.0, peaks.skew) <= settings.CENTRALITY
+    out_of_time = iterations >= max_iterations
+    done_centring = centred | out_of_time | (settled_steps > settings.CENTRING_STEPS)
+    sound = (sums.gap + sums.turnover < _FINITE) & (peaks.price < settings.DIVERGED)
+
+    status = where(out_of_time, _NOT_CONVERGED, zeros_like(barrier) + RUNNING)
+    status = where(sound, status, _NOT_CONVERGED)
+    status = where(settled & dual_feasible & done_centring, _OK, status)
+    status = where(certificates.is_unbounded(residuals), _UNBOUNDED, status)
+    status = where(certificates.is_infeasible(residuals, certificate), _INFEASIBLE, status)
+    return Progress(status, iterations, barrier, late_steps, settled_steps, sums.cost)

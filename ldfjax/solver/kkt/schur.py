@@ -1,0 +1,40 @@
+"""The Schur complement in the energy prices, which is block tridiagonal in time.
+
+With `Z` the response of the prices at the batteries' buses to demand there, `D` the response of the
+stored energy to its price and `κ` the retention, the step `dλ` solves
+
+    G dλ + D (dλ − κ dλ after) − κ (D (dλ − κ dλ after)) before = rhs,    G = own − pull·Z·pull
+
+Elimination along time keeps `H`, the response of all earlier periods, and pivots on `H + D`:
+
+    H after = G after + κ D (H + D)⁻¹ H κ
+
+A Cholesky factorisation would find the last term as `D − D (H + D)⁻¹ D`, which cancels to noise
+wherever a battery is neither full nor empty.
+"""
+
+from ldfjax.solver.arithmetic import Real, where
+from ldfjax.solver.problem import Link
+from ldfjax.solver.storage import Battery
+
+# `G` is a difference of huge numbers where a battery is marginal. This outweighs their rounding.
+_REGULARISATION = 4e-15
+
+
+def pull(link: Link, response: Battery) -> Real:
+    """The demand at a battery's bus per unit of its energy price, at constant bus prices."""
+    return response.charge * link.charging + response.discharge * link.discharging
+
+
+def own(link: Link, response: Battery) -> Real:
+    """The energy that it then gains."""
+    charge, discharge = link.charging * link.charging, link.discharging * link.discharging
+    return (response.charge * charge + response.discharge * discharge) * (1.0 + _REGULARISATION)
+
+
+def carried(first: Real, second: Real, by_first: Real, by_second: Real) -> Real:
+    """An entry of the symmetric `D (H + D)⁻¹ H`, from whichever row has the smaller error.
+
+    `first` and `second` are the two batteries' `D`, and the others their rows of `(H + D)⁻¹ H`.
+    """
+    return where(first < second, first * by_first, second * by_second)

@@ -1,0 +1,43 @@
+"""Newton's method for the AC power flow on whole arrays."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ldfjax.solver import flow
+from ldfjax.solver.branches import ac
+from ldfjax.solver.flow import Health, Subtree
+from ldfjax.solver.ipm.termination import RUNNING
+from ldfjax.solver.triples import Triple
+from ldfjax.solver.xla.sweeps import Sweeps, downward, rows, upward
+
+
+def run(sweeps: Sweeps, buses: ac.Bus, start: Triple, max_iterations: int) -> tuple[Triple, Array]:
+    """Iterate until every scenario has ended. One that has ended stays where it is."""
+    parent, roots = sweeps.tree.parent, sweeps.roots
+
+    def eliminate(below: Subtree, given: Any) -> Any:
+        reduced, health = flow.eliminate(*given, below)
+        return (reduced, health), reduced.subtree
+
+    def advance(above: Triple, given: Any) -> Triple:
+        reduced, v_above = given
+        return flow.advance(reduced, above.v - v_above)
+
+    def iterate(state: Any) -> Any:
+        iterations, before, at = state
+        given = buses, at, at.v[parent]
+        _, (reduced, health) = upward(sweeps, eliminate, flow.leaf(0 * buses.v_root), given)
+        health = Health(health.residual[roots:].sum(0), health.least[roots:].min(0, initial=1.0))
+        status = flow.check_termination(health, len(parent), iterations, max_iterations)
+        status = jnp.where(before == RUNNING, status, before)
+        if max_iterations:
+            moved = downward(sweeps, advance, rows(at, slice(roots)), (reduced, at.v[parent]))
+            at = jax.tree.map(lambda new, old: jnp.where(status == RUNNING, new, old), moved, at)
+        return iterations + 1, status, at
+
+    first = 0, jnp.full_like(start.v[0], RUNNING), start
+    _, status, at = jax.lax.while_loop(lambda state: jnp.any(state[1] == RUNNING), iterate, first)
+    return at, status[None]
