@@ -48,7 +48,7 @@ class Case:
     def scale(self) -> float:
         """The MW that count as 1."""
         batteries = 0.0 if self.storage is None else self.storage.power.sum(axis=-1).max()
-        return max(float(physics.power_scale(self.feeder).max()), 1e-3 * batteries)
+        return max(float(physics.power_scale(self.feeder).max()), 1e-3 * float(batteries))
 
     def limit(self, field: str) -> NDArray[np.float64]:
         """A field as `[period, item]`, to be written to. The batteries' end has one row."""

@@ -12,6 +12,7 @@ from ldfjax.diagnosis.elastic import Operation
 from ldfjax.diagnosis.moves import Move
 from ldfjax.diagnosis.report import Diagnosis
 from ldfjax.diagnosis.search import network_moves, no_answer, run_stage
+from ldfjax.diagnosis.wording import Scenario
 from ldfjax.errors import InputError
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.arrays import Values, as_floats, is_concrete
@@ -52,15 +53,15 @@ def diagnose(feeder: Feeder, *, model: Model = "linear") -> Diagnosis:
         True
     """
     _check("diagnose", feeder, model)
-    batch, suspects = feeder.batch_shape, np.ones((), bool)
-    if batch or model == "ac":
+    suspects: Any = np.ones((), bool)
+    if feeder.batch_shape or model == "ac":
         size = max(1, _SOLVED_AT_ONCE // len(feeder.bus_ids))
         suspects = ~map_chunks(
             lambda chunk: layer.solve(chunk, **({} if model == "linear" else {"model": model})).ok,
             feeder,
             size,
         )
-    moves, shares = [], {}
+    moves, shares = list[Move](), dict[Scenario, float]()
     for index, scenario in zip(np.flatnonzero(suspects), _indices(suspects), strict=True):
         found, share = network_moves(Case.of(take(feeder, index), None, np.ones(1), model, ()))
         moves += [move._replace(scenario=scenario) for move in found]
@@ -73,7 +74,7 @@ def diagnose_schedule(
 ) -> Diagnosis:
     """Find the periods and limits that make a horizon infeasible.
 
-    The batteries' own limits on energy are tried first, and then the feeder's as in `diagnose`, with
+    The batteries' own limits on energy are tried first. The feeder's follow as in `diagnose`, with
     the batteries helping as best they can. The total over the periods is the least.
 
     Args:
@@ -97,7 +98,7 @@ def diagnose_schedule(
     suspects = np.ones((), bool)
     if durations.ndim > 1 or len(durations) > window or model == "ac":
         suspects = ~np.asarray(layer.schedule(feeder, storage, hours=hours, model=model).ok)
-    moves, shares = [], {}
+    moves, shares = list[Move](), dict[Scenario, float]()
     for at in _indices(suspects):
         for start, found, share in _horizon(Case.of(feeder, storage, durations, model, at), window):
             moves += [move._replace(scenario=(*at, start + move.scenario[0])) for move in found]
@@ -122,7 +123,7 @@ def _solves(case: Case) -> bool:
     return bool(layer.schedule(case.feeder, case.storage, hours=case.hours, model=case.model).ok)
 
 
-def _indices(flags: Any) -> list[tuple[int, ...]]:
+def _indices(flags: Any) -> list[Scenario]:
     return list(map(tuple, np.argwhere(flags).tolist()))
 
 

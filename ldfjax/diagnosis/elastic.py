@@ -66,7 +66,7 @@ def _nearest_generators(tree: Tree) -> NDArray[np.intp]:
 
 
 class _Elastic:
-    """The program of one stage. Each expression runs over the periods, and within them the items."""
+    """The program of one stage. An expression runs over the periods, and then the items."""
 
     def __init__(self, case: Case, stage: str) -> None:
         self.case, self.stage, self.scale = case, stage, case.scale
@@ -212,7 +212,7 @@ def _with_exact_losses(elastic: _Elastic, tangent: Any) -> Operation:
             if not (penalties := penalties[1:]):
                 break
             continue
-        tangent, excess = (2 * p, 2 * q, -(p**2) - q**2), elastic.cost @ best
+        tangent, excess = (2 * p, 2 * q, -(p**2) - q**2), float(elastic.cost @ best)
         found = Operation(elastic.read(best), tangent)
         if excess < _EXACT / 100 or excess > least * (1 - _PROGRESS):
             break

@@ -26,7 +26,7 @@ def network_moves(case: Case) -> tuple[list[Move], dict[int, float]]:
 
     Where the voltage collapses, the demand is first lowered to a share, which returns by period.
     """
-    collapses, shares = [], {}
+    collapses, shares = list[Move](), dict[int, float]()
     while True:
         trial = Case.of(case.feeder, case.storage, case.hours, case.model, ())
         try:

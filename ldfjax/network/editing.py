@@ -49,7 +49,7 @@ def as_fields(layout: Layout, given: Mapping[str, Any]) -> dict[str, Array]:
         for name, (per, _, default) in FIELDS.items()
         if not (type(given[name]) is float and given[name] == default)
     }
-    dtype = np.result_type(*(array.dtype for array in numbers.values()))
+    dtype = jnp.result_type(*(array.dtype for array in numbers.values()))
     defaults = [name for name in FIELDS if name not in numbers]
     return numbers | {name: as_field(layout, name, given[name], dtype) for name in defaults}
 

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import json
-from collections import Counter
 from collections.abc import Iterator
 from math import inf
 from typing import Any, NamedTuple
@@ -148,7 +147,7 @@ class Storage:
         ids = as_labels("ids", range(1, len(bus) + 1) if ids is None else ids)
         if len(ids) != len(bus):
             raise InputError(f"ids has {len(ids)} entries, but bus has {len(bus)}.")
-        if repeated := [label for label, count in Counter(ids).items() if count > 1]:
+        if repeated := [label for label in dict.fromkeys(ids) if ids.count(label) > 1]:
             raise InputError(f"Each battery needs its own label. Repeated: {listing(repeated)}.")
         dtype = jnp.result_type(
             *(_as_field(ids, name, given[name]) for name in ("power", "energy"))

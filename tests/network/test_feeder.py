@@ -174,3 +174,11 @@ def test_a_function_of_a_feeder_and_batteries_can_be_serialised():
     feeder, storage = restored.call(*arguments)
     assert (feeder.layout, feeder.r.tolist()) == (arguments[0].layout, [3] * 3)
     assert (storage.bus, storage.initial) == ((20,), None)
+
+
+def test_half_precision_of_both_kinds_makes_a_feeder_or_a_clear_error():
+    half = {"p_demand": np.ones(4, "float16"), "x": np.float16(0.01), "gen_cost": np.float16(5)}
+    assert build(**half, r=jax.numpy.bfloat16(0.01)).v_min.dtype == np.float32
+    assert build(p_demand=half["p_demand"]).with_load_shedding(1e5).gen_cost[-1] == 1e5
+    with pytest.raises(InputError, match="does not fit in float16"):
+        build(**half).with_load_shedding(1e5)

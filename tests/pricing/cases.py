@@ -57,3 +57,15 @@ def path_bound_by_brute_force(tree, flow_price, voltage_change, redispatch):
         return lengths[nearby & (sign * redispatch < 0)].min(initial=lengths[nearby].max())
 
     return np.array([max(cap(bus, 1), cap(bus, -1), 0) for bus in range(len(paths))])
+
+
+def with_inverters_and_free_voltage(feeders):
+    """Limits around each local generator's range, and a range for the second substation."""
+    widest = np.hypot(np.minimum(feeders.p_max, 1), np.minimum(feeders.q_max, 1))
+    forced = np.hypot(np.maximum(feeders.p_min, 0), np.clip(0, feeders.q_min, feeders.q_max))
+    s_max = np.maximum(0.7 * widest, 1.01 * forced)
+    s_max[..., feeders.tree.balancing_generators] = np.inf
+    held = feeders.v_slack[..., 1]
+    return feeders.replace(s_max=s_max).with_free_voltage(
+        feeders.slack_bus[1], v_min=held - 0.002, v_max=held + 0.002
+    )

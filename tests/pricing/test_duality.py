@@ -50,3 +50,13 @@ def test_float32_stays_float32_and_a_huge_limit_does_not_spoil_the_bound():
     assert found.dtype == np.float32
     np.testing.assert_allclose(found[0], 2, rtol=1e-6)
     assert found[1] <= 2
+
+
+def test_the_bound_is_tight_and_safe_with_inverter_limits_and_free_voltage(modern):
+    feeders, solution = modern
+    rng = np.random.default_rng(0)
+    size = np.append(0, np.geomspace(1e-4, 100, 50))[:, None, None]
+    prices = solution.price_p, solution.price_q, solution.voltage_price
+    found = bound(feeders, *(x + size * rng.normal(size=(51, *x.shape)) for x in prices))
+    np.testing.assert_allclose(found[0], solution.cost, rtol=1e-7)
+    assert (found <= solution.cost + 1e-8).all()
