@@ -8,6 +8,7 @@ that raises at each line of code. A crash or a hang ends it, and libFuzzer keeps
 """
 
 import argparse
+import contextlib
 import re
 import sys
 import traceback
@@ -21,11 +22,12 @@ import atheris
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
-_WORDS = b"inf nan 1e308 1e-320 -1 0.0 null true end [] {} 24:00 +01:00 UTC kWh % Total".split()
+_WORDS = b"inf nan 1e308 1e-320 -1 0.0 null true end [] {} 24:00 +01:00 UTC kWh % Total bus=5,power=1,energy=2".split()
 
 with atheris.instrument_imports(include=["ldfjax"], enable_loader_override=False):
     import ldfjax
     import ldfjax.io
+    from ldfjax.io.storage import gather_storage
 
 VILLAGE = ldfjax.load(DATA / "profiles" / "village.json")
 
@@ -52,24 +54,38 @@ def read_profile(path: Path) -> None:
     ).hours()
 
 
-def targets() -> dict[str, Target]:
-    return {
-        "profiles": Target(".csv", ["profiles/**/*.csv", "profiles/*.xls*"], read_profile),
-        "matlab": Target(".m", ["**/*.m"], ldfjax.load),
-        "mat": Target(".mat", ["**/*.mat"], ldfjax.load),
-        "json": Target(".json", ["pandapower-*.json", "feeder-v*.json"], ldfjax.load),
-    }
+def read_elements(path: Path) -> None:
+    """Read a file as the lines, the buses or the batteries of a feeder, or as `--battery`."""
+    lines, buses = DATA / "tables" / "lines.csv", DATA / "tables" / "buses.csv"
+    readers: list[Callable[[], object]] = [
+        lambda: ldfjax.load(path, base_kv=11),
+        lambda: ldfjax.load(path, buses=buses),
+        lambda: ldfjax.load(lines, buses=path),
+        lambda: ldfjax.io.read_storage(path),
+        lambda: gather_storage(VILLAGE, None, [path.read_bytes().decode(errors="replace")]),
+    ]
+    for read in readers:
+        with contextlib.suppress(ldfjax.InputError):
+            read()
+
+
+TARGETS = {
+    "profiles": Target(".csv", ["profiles/**/*.csv"], read_profile),
+    "tables": Target(".csv", ["tables/*.csv", "published/*.csv"], read_elements),
+    "matlab": Target(".m", ["**/*.m"], ldfjax.load),
+    "mat": Target(".mat", ["**/*.mat"], ldfjax.load),
+    "json": Target(".json", ["**/pandapower*.json", "feeder-v*.json"], ldfjax.load),
+}
 
 
 def main() -> None:
-    known = targets()
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("target", choices=known)
+    parser.add_argument("target", choices=TARGETS)
     parser.add_argument("--minutes", type=float, default=10.0)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--out", type=Path, required=True, help="for the corpus and the faults")
     args = parser.parse_args()
-    target, folder = known[args.target], args.out / args.target
+    target, folder = TARGETS[args.target], args.out / args.target
     (corpus := folder / "corpus").mkdir(parents=True, exist_ok=True)
     for pattern in target.seeds:
         for seed in DATA.glob(pattern):

@@ -16,6 +16,9 @@ QUARTERS = "08:00,{0}\n08:15,{0}\n"
         ("time,Load (W) - meter 7", 8000),
         ("time,Load in kilowatts", 8),
         ("time,load_kw", 8),
+        ("time,Load（ｋＷ）", 8),
+        ("time,Load [K Wh]", 2),
+        ("time,Load [kW]\n-,-", 8),
         ("time,LoadKW", 8),
         ("time,Load (kWh)", 2),
         ("time,LoadkWh", 2),
@@ -32,6 +35,13 @@ QUARTERS = "08:00,{0}\n08:15,{0}\n"
         ("Tariff in EUR/kWh, demand in kW\ntime,Load", 8),
         ("Demand in MW\ntime,Load [kW]", 8),
         ("time,Load", "8 kW"),
+        ("kWh per 15 minutes\ntime,Load", 2),
+        ("Нагрузка, кВт\ntime,Load", 8),
+        ("Verbrauch KW 23\ntime,Load", 0.008),
+        ("time,Load\n,kilowatts", 8),
+        ("time,Load,Status", "0.008,W"),
+        ("time,Load,Read type", "8,Active import (kW)"),
+        ("time,Load,q_unit,p_unit", "8,kvar,kW"),
         ("time,Load,UOM", "2,kWh"),
         ("time,Load,Måleenhed", "2,KWH"),
     ],
@@ -60,6 +70,8 @@ def test_a_power_or_an_energy_counts_wherever_it_is_stated(tmp_path, top, cell):
         ("time,Price\n,c/kWh", 8),
         ("Prices in cents per kilowatt-hour\ntime,Price", 8),
         ("All prices in pence\ntime,Price per kWh", 8),
+        ("Euro je Kilowattstunde\ntime,Price", 0.08),
+        ("time,Price,State", "80,CT"),
         ("Per kWh\ntime,Price (EUR)", 0.08),
         ("time,Price,unit", "8,ct/kWh"),
         ("time,Price,Currency,unit", "0.08,EUR,kWh"),
@@ -109,6 +121,10 @@ def test_energy_is_spread_over_each_row_s_own_period(tmp_path):
         ("Load,unit\n1,kW\n1,therms\n", "line 3.*cannot be in 'therms'.*--where"),
         ("Load,unit\n1,kW\n1,\n", "line 3.*cannot be in ''"),
         ("p_demand:5,q_demand:5,unit\n1,1,kW\n", "q_demand cannot be in 'kW'"),
+        ("Prices in kEUR/MWh\ngen_cost:1\n8\n", "speaks of kEUR/MWh"),
+        ("In kWh per day\np_demand:5\n8\n", "speaks of kWh/day"),
+        ("Current (A)\np_demand:5\n8\n", "speaks of A"),
+        ("p_demand:5 [MW]\nkW\n8\n", "given both as .MW. and as kW"),
         ("gen_cost:1 [cents]\n8\n", "but not per what"),
     ],
 )
@@ -121,6 +137,7 @@ def test_a_doubtful_unit_is_refused(tmp_path, text, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("p_demand:5,unit\n1,\n", "gives no unit"),
         ("gen_cost:1\n0.08\n0.25\n", "stays below 1/200 of the feeder's own.*per kWh"),
         ("hour,p_demand:5 [kWh]\n0,5000\n1,5002\n2,5003\n3,5007\n", "a meter's register"),
     ],
@@ -128,6 +145,10 @@ def test_a_doubtful_unit_is_refused(tmp_path, text, message):
 def test_numbers_of_an_unlikely_size_get_a_warning(tmp_path, text, message):
     with pytest.warns(InputWarning, match=message):
         read(tmp_path, text)
+
+
+def test_negative_and_full_width_numbers_are_read(tmp_path):
+    assert prices(read(tmp_path, "gen_cost:1\n(4.5)\n4.5-\n４１．５\n")) == [-4.5, -4.5, 41.5]
 
 
 def test_the_decimal_mark_can_be_given(tmp_path):
@@ -159,10 +180,18 @@ def test_a_summary_is_left_out_in_any_place_and_language(tmp_path, rows):
         )
 
 
+def test_a_total_of_the_numbers_of_periods_leaves_their_length_alone(tmp_path):
+    text = "date,period,p_demand:5 [kWh]\n2026-06-01,47,1\n2026-06-01,48,2\nTotal,95,3\n"
+    with pytest.warns(InputWarning, match="a summary"):
+        assert kilowatts(read(tmp_path, text)) == approx([2, 4])
+
+
 def test_a_long_table_s_summary_is_left_out(tmp_path):
     text = "time,bus,p_demand [kW]\n08:00,5,100\n08:00,6,110\nSumma,,210\n"
     with pytest.warns(InputWarning, match="line 4 'Summa'"):
         assert read(tmp_path, text).labels == ("08:00",)
+    with pytest.raises(InputError, match="line 4: 'Razem' sums up the other scenarios"):
+        read(tmp_path, "name,bus,p_demand [kW]\ndry,5,100\nwet,5,110\nRazem,5,210\n")
 
 
 @pytest.mark.parametrize(
@@ -173,6 +202,9 @@ def test_a_long_table_s_summary_is_left_out(tmp_path):
         "min,50\nmean,100\nmax,150",
         "a,10\nb,20\nc,30",
         "1,100\n2,110\n3,210",
+        "0,100\n0.5,110\n1,120",
+        "Jan,100\nFeb,110\nMar,210",
+        "Market 1,100\nMarket 2,110\nJunction,120",
     ],
 )
 def test_rows_that_add_up_by_chance_are_scenarios(tmp_path, rows):
@@ -190,6 +222,7 @@ def test_the_user_can_keep_a_row_that_looks_like_a_summary(tmp_path):
     ("rows", "message"),
     [
         ("08:00,100\n09:00,110\nstorm,170", "'storm' has no time as the others do"),
+        ("08:00,100\n09:00,110\n10:61,110", "'10:61' has no time"),
         ("a,100\nb,111\nc,131\nKeskiarvo,114", "holds the mean of the other rows"),
     ],
 )

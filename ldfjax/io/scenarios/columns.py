@@ -10,7 +10,7 @@ import numpy as np
 from ldfjax.errors import InputError
 from ldfjax.io.scenarios.units import choices, parse_unit
 from ldfjax.io.tabular.table import Numbers
-from ldfjax.io.tabular.units import split_unit
+from ldfjax.io.tabular.units import is_unit, split_unit
 from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS, core_shape
 from ldfjax.network.labels import is_known, locate
@@ -85,6 +85,11 @@ def split_heading(feeder: Feeder, heading: str) -> tuple[str | None, str | None]
     field = QUANTITIES[keyword(heading)][0][0]
     if colon and unit is None and not is_known(feeder.layout, field, label):  # it may have brackets
         label, unit = split_unit(label)
+        name, _, last = label.rpartition(" ")
+        if name and is_unit(last.strip("[]()")):  # p_demand:5 kW
+            if unit is not None:
+                raise InputError(f"The unit is given both as {last} and as {unit}.")
+            label, unit = name, last
     return label if colon else None, unit
 
 

@@ -14,7 +14,7 @@ from ldfjax.io.scenarios.roles import Quantity, Roles
 from ldfjax.io.scenarios.units import POWERS, Unit, choices, mentions, parse_unit
 from ldfjax.io.tabular import Table
 from ldfjax.io.tabular.table import Numbers, distinct
-from ldfjax.io.tabular.units import is_unit
+from ldfjax.io.tabular.units import NARROW, is_unit
 
 PEAK = "of peak"  # the "unit" that turns a profile of any size into factors
 _BRACKETS = re.compile(r"[\[(]([^\[\]()]{1,60})[\])]")
@@ -39,7 +39,12 @@ class Converter:
         lines = table.comments.splitlines()
         self.notes = [(line, *mention) for line in lines for mention in mentions(line)]
         self.notes = list({(n[1][1:], n[2]): n for n in reversed(self.notes)}.values())
+        for index in roles.texts:  # such as "Active import (kW)" beside each reading
+            cells = distinct(table.columns[index][:1000])[0][:20]
+            remarks = [(cell, *m) for cell in cells if " " in cell for m in mentions(cell[:200])]
+            self.notes += [remark for remark in remarks if not remark[2]][:5]
         self.unit_cells = {index: distinct(table.columns[index]) for index in roles.units}
+        self.is_alone = len({quantity.index for quantity in roles.quantities}) == 1
         self.from_title: dict[str, str] = {}  # the quantity that took each unit of the title
 
     def convert(self, quantity: Quantity, given: str | None, filled: Mask) -> Conversion:
@@ -74,7 +79,7 @@ class Converter:
 
     def _in_heading(self, quantity: Quantity, own: str) -> Unit | None:
         """The unit in a heading of the publisher's, or in the note that explains that heading."""
-        heading = self.table.headings[quantity.index][:200]
+        heading = self.table.headings[quantity.index][:200].translate(NARROW)
         if not quantity.is_named:
             return None
         if _MULTIPLE.search(heading):
@@ -106,42 +111,50 @@ class Converter:
     def _in_column(
         self, quantity: Quantity, stated: Unit | None, own: str, filled: Mask
     ) -> Conversion | None:
-        """The units in a column of them: the one beside the numbers, or else one that fits."""
-        is_alone = len({q.index for q in self.roles.quantities}) == 1
-        for index in sorted(self.unit_cells, key=lambda index: index != quantity.index + 1):
+        """The units in a column of them, which may differ from row to row."""
+        has_unit = stated is not None and stated.kind != "money"
+        if (index := self._unit_column(quantity, own, filled, has_unit)) is None:
+            return None
+        cells, codes = self.unit_cells[index]
+        factors, energies = np.ones(len(cells)), np.zeros(len(cells), bool)
+        for code in np.unique(codes[filled]).tolist():
+            if (unit := self._cell_unit(cells[code], own)) is None or not unit.fits(own):
+                raise self._misfit(quantity, cells[code], int(np.argmax(filled & (codes == code))))
+            unit = _combined(unit, stated) or unit
+            if stated and has_unit and _worth(unit) != _worth(_combined(stated, unit) or stated):
+                conflict = f"The heading says {stated.text}, and the units say {unit.text}."
+                raise self._doubt(quantity, conflict)
+            if unit.kind == "money":
+                unit = _combined(unit, self._in_title(quantity, own, unit)) or unit
+            factors[code], energies[code], _ = self._conversion(quantity, unit)
+        return Conversion(factors[codes], energies[codes], True)
+
+    def _unit_column(
+        self, quantity: Quantity, own: str, filled: Mask, has_unit: bool
+    ) -> int | None:
+        """The column of units that fits a quantity, or else one that seems meant for it."""
+        beside = quantity.index + 1
+        candidates = [beside] if beside in self.unit_cells else []
+        if self.is_alone or not has_unit:
+            candidates += list(self.unit_cells)[:10]
+        meant = None
+        for index in candidates:
             cells, codes = self.unit_cells[index]
-            present = np.unique(codes[filled]).tolist()
-            units = {code: parse_unit(cells[code], own) for code in present}
-            fitting = {c: _as_price(u, own) for c, u in units.items() if u and own[:4] == "per "}
-            fitting = fitting if is_alone else {}
-            fitting = {c: u for c, u in (units | fitting).items() if u and u.fits(own)}
-            is_its_own = is_alone or index == quantity.index + 1
-            has_unit = stated is not None and stated.kind != "money"
-            if has_unit and not (is_its_own and fitting):
-                continue
-            is_power = own in POWERS and any(
-                u and u.kind.rstrip("h") in POWERS for u in units.values()
+            texts = [cells[code] for code in np.unique(codes[filled])[:100]]
+            units = [unit for text in texts if (unit := self._cell_unit(text, own))]
+            if any(unit.fits(own) for unit in units):
+                return index
+            is_power = own in POWERS and any(unit.kind.rstrip("h") in POWERS for unit in units)
+            is_its_own = self.is_alone or (
+                index == beside and (len(self.unit_cells) > 1 or not units)
             )
-            if not fitting and not is_power and not (is_its_own and any(cells[c] for c in present)):
-                continue
-            factors, energies = np.ones(len(cells)), np.zeros(len(cells), bool)
-            for code in present:
-                row = int(np.argmax(filled & (codes == code))) if code not in fitting else None
-                if row is not None:
-                    raise self._misfit(quantity, cells[code], row)
-                unit = _combined(fitting[code], stated) or fitting[code]
-                if (
-                    stated
-                    and has_unit
-                    and _worth(unit) != _worth(_combined(stated, unit) or stated)
-                ):
-                    conflict = f"The heading says {stated.text}, and the units say {unit.text}."
-                    raise self._doubt(quantity, conflict)
-                if unit.kind == "money":
-                    unit = _combined(unit, self._in_title(quantity, own, unit)) or unit
-                factors[code], energies[code], _ = self._conversion(quantity, unit)
-            return Conversion(factors[codes], energies[codes], True)
-        return None
+            if meant is None and not has_unit and (is_power or (is_its_own and any(texts))):
+                meant = index
+        return meant
+
+    def _cell_unit(self, text: str, own: str) -> Unit | None:
+        unit = parse_unit(text, own)
+        return _as_price(unit, own) if unit and self.is_alone else unit
 
     def _in_title(self, quantity: Quantity, own: str, stated: Unit | None) -> Unit | None:
         """The unit in the text around the table, if that leaves no doubt."""
@@ -174,16 +187,22 @@ class Converter:
 
     def _refuse_stray_units(self, quantity: Quantity, own: str) -> None:
         """A title's kW may be meant for kVAr as well, and its % for a column that is no factor."""
-        has_factors = any(own_unit(q.meaning) == "factor" for q in self.roles.quantities[:100])
+        owns = {own_unit(other.meaning) for other in self.roles.quantities[:100]}
         for line, unit, counted in self.notes:
-            is_small = unit.kind.rstrip("h") in (*POWERS, "unknown") and unit.factor != 1
-            is_share = unit.kind == "factor" and not counted and not has_factors
-            is_price = unit.fits(own) and _worth(unit) != (own, 1.0)
-            if (own in POWERS and (is_small or is_share)) or (own[:4] == "per " and is_price):
+            is_power = unit.kind.rstrip("h") in (*POWERS, "unknown")
+            if own in POWERS:
+                is_share = unit.kind == "factor" and not counted and "factor" not in owns
+                is_stray = is_share or (is_power and unit.factor != 1)
+            elif own == "factor":
+                is_stray = is_power and quantity.is_named and self.is_alone and not counted
+            else:
+                is_price = unit.fits(own) or unit.kind == "per unknown"
+                is_stray = own[:4] == "per " and is_price and _worth(unit) != (own, 1.0)
+            if is_stray:
                 raise self._doubt(
                     quantity,
                     f"The text {line[:80]!r} speaks of {unit.text}, but a column with no unit is "
-                    f"in {own}.",
+                    f"read as {'a factor' if own == 'factor' else own}.",
                 )
 
     def _misfit(self, quantity: Quantity, text: str, row: int | None = None) -> InputError:
@@ -202,7 +221,7 @@ class Converter:
 
     def _doubt(self, quantity: Quantity, cause: str, example: str = "") -> InputError:
         own = own_unit(quantity.meaning)
-        option = self._option(quantity, example or {"factor": "%"}.get(own, own.replace("M", "k")))
+        option = self._option(quantity, example or {"factor": PEAK}.get(own, own.replace("M", "k")))
         return self.table.error(f"{cause} Give the unit, as in {option}.", column=quantity.index)
 
     def _option(self, quantity: Quantity, unit: str) -> str:

@@ -10,7 +10,7 @@ from ldfjax.errors import InputError, listing
 from ldfjax.io.scenarios import clocks
 from ldfjax.io.scenarios.clocks import DAY, HOUR
 from ldfjax.io.scenarios.columns import Column
-from ldfjax.io.scenarios.rows import Indices
+from ldfjax.io.scenarios.grouping import Indices
 from ldfjax.io.scenarios.series import Series, targets
 from ldfjax.io.scenarios.spellings import TYPICAL_YEAR
 from ldfjax.io.scenarios.stamps import Stamps

@@ -19,6 +19,7 @@ _NAMES = {"scenario", "name", "label", "id", "index", "step", "period", "snapsho
 _NAMES |= {"day", "date", "hour", "time", "datetime", "timestamp", "date_time", "time_stamp"}
 _WEIGHTS = {"weight", "probability"}
 _UNITS = {"unit", "units", "uom", "unit_of_measure", "einheit", "unité", "unidad", "eenheid"}
+_UNIT_WORDS = re.compile(r"unit|uom|einheit|enhe[dt]|eenheid", re.IGNORECASE)
 _ROLES = ["label", "weight", "unit", "ignore", "bus", "line", "generator", *TIME_ROLES]
 _NUMBER = re.compile(r"[-+−$€£]?[\d., ]*\d(?:[eE][-+]?\d+)?%?")
 _PRICE_WORDS = re.compile(r"pri[cxsj]|preis|prezzo|precio|lb?mp|rrp|tarif|cost|rate", re.I)
@@ -39,6 +40,7 @@ class Roles(NamedTuple):
     times: list[TimeColumn]
     weights: list[int]
     units: list[int]
+    texts: list[int]  # which are left out
     quantities: list[Quantity]
     elements: dict[str, int]  # in a long table, the column that labels each kind of thing
     keeps_all_rows: bool  # the user has said which column labels the scenarios
@@ -51,8 +53,8 @@ def is_heading(cell: str, options: Options) -> bool:
 
 def sort_columns(table: Table, feeder: Feeder, options: Options) -> Roles:
     said, chosen = by_column(table, options.columns), by_column(table, options.where)
-    roles = Roles([], [], [], [], [], {}, any("label" in texts for texts in said.values()))
-    named_times, texts, unknown = dict[int, str](), list[int](), list[int]()
+    roles = Roles([], [], [], [], [], [], {}, any("label" in texts for texts in said.values()))
+    named_times, texts, unknown = dict[int, str](), roles.texts, list[int]()
     for index, heading in enumerate(table.headings):
         for meaning in said.get(index, [heading]):
             word, is_named = keyword(meaning), index in said
@@ -62,6 +64,8 @@ def sort_columns(table: Table, feeder: Feeder, options: Options) -> Roles:
                 roles.weights.append(index)
             elif word in ELEMENTS and ":" not in meaning and ELEMENTS[word] not in roles.elements:
                 roles.elements[ELEMENTS[word]] = index
+            elif word in _UNITS and not (table.columns[index] != "").any():
+                table.warn("It is empty, so it gives no unit.", column=index)
             elif word in _UNITS or (not is_named and _holds_units(table, index)):
                 roles.units.append(index)
             elif is_named and word in TIME_ROLES:
@@ -88,7 +92,7 @@ def sort_columns(table: Table, feeder: Feeder, options: Options) -> Roles:
         texts += [index for index in alike if index not in said]
         roles.names[:] = [index for index in roles.names if index not in texts]
     roles = roles._replace(times=times, quantities=_without_overruled(roles.quantities, options))
-    _account_for_the_rest(table, roles, feeder, options, sorted(texts), unknown)
+    _account_for_the_rest(table, roles, feeder, options, unknown)
     return roles
 
 
@@ -97,7 +101,6 @@ def _account_for_the_rest(
     roles: Roles,
     feeder: Feeder,
     options: Options,
-    texts: Sequence[int],
     unknown: Sequence[int],
 ) -> None:
     """Numbers are never dropped unless the user says so, and text never without a word."""
@@ -114,7 +117,7 @@ def _account_for_the_rest(
     for index in unknown:
         if ":" in (heading := table.headings[index]) and (guess := resembles(heading)):
             table.warn(f"It is left out. Did you mean {guess}?", column=index)
-    if texts and not options.only_named_columns:
+    if (texts := sorted(roles.texts)) and not options.only_named_columns:
         headings = listing(repr(table.headings[index][:60] or index + 1) for index in texts)
         table.warn(f"The text in column{'s' * (len(texts) > 1)} {headings} is ignored.")
 
@@ -186,6 +189,9 @@ def _has_numbers(table: Table, index: int) -> bool:
 
 def _holds_units(table: Table, index: int) -> bool:
     """Whether a column holds units of power, energy or price, whatever its heading."""
+    is_headed = _UNIT_WORDS.search(table.headings[index][:100])
     cells = set(table.columns[index][:100].tolist())
-    units = [parse_unit(cell) for cell in cells if len(cell) > 1 or cells <= {"W", "%", ""}]
-    return any(unit and is_unit(unit.text) and unit[1:] != ("money", 1, 1) for unit in units)
+    # W, VA and CT are also a reading's status and the names of states.
+    units = [parse_unit(cell) for cell in cells if is_headed or cell not in ("W", "VA", "CT")]
+    sure = [u for u in units if u and (is_headed or len(u.text) > 1 or u.text == "%")]
+    return any(is_unit(unit.text) and unit[1:] != ("money", 1, 1) for unit in sure)

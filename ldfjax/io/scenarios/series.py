@@ -19,10 +19,12 @@ from ldfjax.io.scenarios.columns import (
     split_heading,
 )
 from ldfjax.io.scenarios.conversion import PEAK, Conversion, Converter, warn_of_register
+from ldfjax.io.scenarios.grouping import Indices, group, where_advice
 from ldfjax.io.scenarios.options import Options
 from ldfjax.io.scenarios.roles import ELEMENTS, Quantity, Roles, sort_columns
-from ldfjax.io.scenarios.rows import Indices, Rows, group, read_rows, where_advice
+from ldfjax.io.scenarios.rows import Rows, read_rows
 from ldfjax.io.scenarios.stamps import Stamps
+from ldfjax.io.scenarios.summaries import among_names
 from ldfjax.io.scenarios.timeline import settle, timeline
 from ldfjax.io.tabular import Table
 from ldfjax.io.tabular.table import Numbers, distinct
@@ -46,7 +48,7 @@ class Series(NamedTuple):
 def read_series(table: Table, feeder: Feeder, options: Options) -> Series:
     roles = sort_columns(table, feeder, options)
     rows = read_rows(table, roles, options)
-    labels, scenarios = group(rows, roles)
+    labels, scenarios = group(rows.table, roles, rows.readings)
     first_rows = np.unique(scenarios, return_index=True)[1]
     series = Series(
         replace(rows.table, columns=[], stored=[]).take(first_rows),
@@ -55,11 +57,16 @@ def read_series(table: Table, feeder: Feeder, options: Options) -> Series:
         [],
         [reading.take(first_rows) for reading in rows.readings],
         _stated_hours(rows.table, roles, first_rows),
-        where_advice(rows, roles),
+        where_advice(rows.table, roles),
     )
     gatherer = _Gatherer(rows, roles, series, scenarios, feeder, options)
     for quantity in roles.quantities:
         gatherer.add(quantity, rows.in_percent.get(quantity.index))
+    if roles.elements and not (series.readings or roles.keeps_all_rows):
+        numbers = np.transpose([values for _, values in series.columns])
+        for scenario in among_names(numbers, labels):
+            message = f"{labels[scenario][:60]!r} sums up the other scenarios. Delete its rows."
+            raise series.table.error(message, row=scenario)
     return series
 
 
@@ -87,7 +94,10 @@ class _Gatherer:
 
     def add(self, quantity: Quantity, in_percent: Mask | None) -> None:
         table, index, numbers = self.table, quantity.index, self.numbers[quantity.index]
-        own_label, unit = split_heading(self.feeder, quantity.meaning)
+        try:
+            own_label, unit = split_heading(self.feeder, quantity.meaning)
+        except InputError as error:
+            raise table.error(error, column=index) from None
         of_peak = unit == PEAK and own_unit(quantity.meaning) == "factor"
         if of_peak or (in_percent is not None and in_percent.all()):
             conversion = Conversion(is_stated=True)

@@ -13,10 +13,26 @@ from ldfjax.io.scenarios.clocks import DAY, HOUR, OFFSETS
 
 TYPICAL_YEAR = 2001  # stands in where a date has no year
 
-_MONTHS = ["jan jän ene gen", "feb fév", "mar mär mrz mrt", "apr avr abr", "may mai mei maj mag"]
-_MONTHS += ["jun juin giu", "jul juil lug", "aug aoû ago", "sep set", "oct okt ott out", "nov"]
-_MONTHS += ["dec dez déc dic des"]
-_MONTH_OF = {name: month for month, names in enumerate(_MONTHS, 1) for name in names.split()}
+_MONTHS = [
+    "january januar januari jänner janvier enero gennaio janeiro",
+    "february februar februari février febrero febbraio fevereiro",
+    "march märz mrz mars marzo maart mrt março",
+    "april avril abril aprile",
+    "may mai mayo maggio mei maj maio",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august augustus augusti août agosto",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dicembre dezembro",
+]
+_MONTH_OF = {  # by any start of three letters or more
+    name[:length]: month
+    for month, names in enumerate(_MONTHS, start=1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+}
 _WEEKDAY = re.compile(r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)[.,]* ")
 _YEAR = r"(?P<y>\d{4}|\d\d(?![\d:]))"
 _DATES = [
@@ -40,6 +56,7 @@ _CLOCK = re.compile(
     rf"(?: ?(?P<half>[ap])\.?m\.?| ?(?:uhr|h|[ab*]|dst))?{_ZONE}"
 )
 _BETWEEN = re.compile(r" (?:[-–—]|to|bis|à) |[–—/-]")
+_SERIAL = re.compile(r"[345]\d{4}(?:[.,]\d+)?", re.ASCII)
 _WHOLE_HOURS = re.compile(r"(\d\d?)[ab]? ?[-–] ?(\d\d?)[ab]?")
 
 
@@ -53,13 +70,18 @@ class Moment(NamedTuple):
     offset: float = nan
 
 
-def read_span(cell: str) -> tuple[Moment, Moment]:
+def read_span(cell: str, *, serial: bool = False) -> tuple[Moment, Moment]:
     """The start and the end that a cell gives. Most give only a start, and other text neither.
+
+    With `serial`, a number such as 46174.5 counts days as spreadsheets do.
 
     >>> [moment.clock / 3600 for moment in read_span("1 Jun 2026 11:30 PM - 24:00")]
     [23.5, 24.0]
     """
     text = " ".join(cell[:100].lower().replace("−", "-").lstrip("'").split())
+    if serial and _SERIAL.fullmatch(text):
+        day, clock = divmod(round((float(text.replace(",", ".")) - 25569) * 1440) * 60, DAY)
+        return Moment(day * DAY, day * DAY, 1, clock if not text.isdecimal() else nan), Moment()
     if (hours := _WHOLE_HOURS.fullmatch(text)) and (int(hours[2]) - int(hours[1])) % 24 == 1:
         text = f"{hours[1]}:00 - {hours[2]}:00"
     if moment := _moment(text):
@@ -81,8 +103,7 @@ def midnight(year: float, month: float, day: float) -> float:
 
 
 def month_number(name: str) -> float:
-    name = name.lower()
-    return _MONTH_OF.get(name[:4]) or _MONTH_OF.get(name[:3], nan)
+    return _MONTH_OF.get(name.lower(), nan)
 
 
 def _moment(text: str) -> Moment | None:

@@ -53,7 +53,8 @@ def read_stamps(table: Table, columns: Sequence[TimeColumn], options: Options) -
     for index, kind, is_end in map(astuple, columns):
         cells, codes = distinct(table.columns[index])
         if kind in ("stamp", "date", "clock"):
-            first, second = np.array([read_span(cell) for cell in cells]).transpose(1, 2, 0)
+            spans = [read_span(cell, serial=True) for cell in cells]
+            first, second = np.array(spans).transpose(1, 2, 0)
             _settle_hyphens(first, second)
             if kind == "date":
                 first[3] = np.nan
@@ -67,7 +68,7 @@ def read_stamps(table: Table, columns: Sequence[TimeColumn], options: Options) -
                 np.array([clocks.OFFSETS.get(c.lower(), np.nan) for c in cells])[codes] * HOUR
             )
         elif kind not in counts:
-            counts[kind] = np.array([count_of(cell) for cell in cells])[codes]
+            counts[kind] = np.array([count_of(cell) for cell in cells], np.float64)[codes]
     if ends := bool(np.isnan(start[3]).all() and not np.isnan(end[3]).all()):
         start, end = np.where(np.isnan(end), start, end), np.full_like(end, np.nan)
     if "month" in counts and "day" in counts:
@@ -77,7 +78,9 @@ def read_stamps(table: Table, columns: Sequence[TimeColumn], options: Options) -
     dated = not np.isnan(start[2]).all()
     clock, length, counted = start[3], unknown, counts.keys() & {"hour", "period", "time"}
     if counted:
-        clock, length = _counted(table, columns, counts, dated)
+        for numbers in counts.values() if dated else ():
+            numbers[np.isnan(start[2])] = np.nan  # a row of totals adds up the hours too
+        clock, length = _counted(table, columns, counts, dated, options.hours)
     elif not np.isnan(clock).all():
         ends |= bool(np.isnan(end[3]).all() and (clock == DAY).any() and not (clock == 0).any())
         if any(_PVGIS.fullmatch(table.columns[c.index][0]) for c in columns):
@@ -147,7 +150,11 @@ def _orders(start: Numbers, day_first: bool | None) -> list[int]:
 
 
 def _counted(
-    table: Table, columns: Sequence[TimeColumn], counts: dict[str, Numbers], dated: bool
+    table: Table,
+    columns: Sequence[TimeColumn],
+    counts: dict[str, Numbers],
+    dated: bool,
+    hours: float | None,
 ) -> tuple[Numbers, Numbers]:
     """The time of day and the length, from numbered hours or periods."""
     unknown = np.full(len(table), np.nan)
@@ -160,6 +167,8 @@ def _counted(
             return unknown, unknown
         fits = (n for n in (24, 48, 96, 288) if abs(last + 1 - first - n) <= n / 24 and dated)
         each = DAY / next(fits, 48 if words & {"settlement", "sp", "half", "trading"} else np.nan)
+        if np.isnan(each) and dated and hours:
+            each = hours * HOUR
         return (period - first) * each, np.full(len(table), each)
     if "hour" not in counts and np.fmax.reduce(hour) > 25:  # 0830 for 08:30
         return np.where(hour <= 2400, hour // 100 * HOUR + hour % 100 * 60, np.nan), unknown
@@ -187,6 +196,9 @@ def _through_changes(
     for change in (change for zone in zones for change in clocks.changes(zone, day)):
         date, shift = change.first // DAY * DAY, change.after - change.before
         rows = order[np.searchsorted(days, date) : np.searchsorted(days, date, side="right")]
+        skipped = rows[change.covers(wall[rows]) & (length[rows] == shift)]
+        if np.isin([change.first - 2 * shift, change.first - shift], wall[rows]).tolist() == [1, 0]:
+            wall[skipped] -= shift  # hours ending 1, 3, 4: the second ends at the new time
         if date in done or np.fmax.reduce(clock[rows] + length[rows], initial=0) != DAY - shift:
             continue
         done.add(date)

@@ -59,7 +59,10 @@ def classify(table: Table, index: int, role: str | None = None) -> TimeColumn | 
     ends &= not _STARTS.intersection(words)
     cells = cells[cells != ""]
     sample = cells[np.linspace(0, len(cells) - 1, min(len(cells), _SAMPLE), dtype=int)].tolist()
-    starts = [read_span(cell)[0] for cell in sample if is_named or not cell.isdecimal()]
+    # Whole numbers under "time" are more often seconds than a spreadsheet's days.
+    serial = is_named and ("date" in kinds or not all(map(str.isdecimal, sample)))
+    serial = serial and not any(count_of(cell) < 30_000 for cell in sample)
+    starts = [read_span(c, serial=serial)[0] for c in sample if is_named or not c.isdecimal()]
     dates, clocks = (sum(not isnan(s[part]) for s in starts) for part in (2, 3))
     if max(dates, clocks) > len(sample) / (4 if is_named else 2):
         kind = "clock" if dates < clocks / 2 else "stamp" if clocks else "date"

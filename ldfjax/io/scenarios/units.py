@@ -1,33 +1,38 @@
 """Reading units, alone or in the midst of a heading or a title."""
 
 import re
+from math import nan
 from typing import NamedTuple
 
-from ldfjax.io.tabular.units import CENTS, CURRENCY
+from ldfjax.io.tabular.units import CENTS, CURRENCY, NARROW
 
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _BASES = {"w": "MW", "var": "MVAr", "va": "MVA"}
 POWERS = tuple(_BASES.values())
 _WORDS = {
-    r"kilo-?watts?": "kW",
-    r"mega-?watts?": "MW",
-    r"\bwatts?": "W",
-    r"(?<=W)[ -]?(?:hours?|stunden?)": "h",
+    r"kilo-?watt(?:s\b)?|кВт|千瓦": "kW",
+    r"mega-?watt(?:s\b)?|МВт|兆瓦": "MW",
+    r"\bwatt(?:s\b)?|\bВт": "W",
+    r"(?<=W)[ ·*-]?(?:hours?|stunden?|heures?|ч|时|時)": "h",
     r"per ?cent(?:age)?|\bprozent\b|\bpct\b|pour ?cent": "%",
     r"\bper[ -]unit\b": "pu",
     r"\s*(?:/|\b(?:per|pro|par|je)\b)\s*": "/",
+    r"(?<=wh)/(?:\d+ ?-?min\w*|(?:half|quarter)[ -]hour|interval\w*|period|hh)": "",
+    r"(?<=wh/)h(?:ou)?r\b": "h",
 }
 _QUANTITY = r"(?P<prefix>[kmg]?)(?P<base>w|var|va)(?P<energy>[ ·.-]?hr?)?"
-_POWER = re.compile(rf"{_QUANTITY}(?:/(?:(?P<hourly>h)|\d* ?min|interval|period|hh))?", re.I)
+_POWER = re.compile(rf"{_QUANTITY}(?P<hourly>/h)?", re.I)
 _PRICE = re.compile(rf"(?:(?P<cents>{CENTS})|(?P<money>{CURRENCY}|(?-i:[A-Z]{{3}})))?", re.I)
 _PRICE_PER = re.compile(rf"{_PRICE.pattern}/{_QUANTITY}", re.I)
 _FACTORS = {"%": 0.01, "pu": 1.0, "-": 1.0, "1": 1.0, "factor": 1.0, "kw/kwp": 1.0, "mw/mw": 1.0}
 # In running text, a bare W, c or p is a unit only in brackets, after "in" or before a slash.
 _MENTION = re.compile(
-    rf"(?:(?<![^\W\d])(?:{CENTS}|{CURRENCY})[ /]|/)(?:[kmg]wh|[kmg]varh)r?(?![a-z])"
-    r"|(?:(?<![a-z])[kmg]|(?-i:[kKM](?=W)))(?:w|var?)(?:hr?)?(?:/\w+)?(?![a-z])"
-    r"|(?<![a-z])wh(?![a-z])|(?:(?<=[(\[])|(?<=in )|(?<=: ))(?:w|var?)(?![\w/])|(?<= )(?-i:W)$"
-    r"|%|(?<![a-z])p\.?u(?![a-z])|(?<![a-z])(?:(?:euro)?cents?|ct|pence|øre|öre|rappen)(?![a-z])|¢",
+    rf"(?:(?<![a-z])(?:{CENTS}|{CURRENCY})[ /]|/)(?:[kmg]wh|[kmg]varh)r?(?![a-z])"
+    rf"|(?<![a-z])[km]?{CURRENCY}/[a-z]+"
+    r"|(?!(?-i:KW) ?\d)"  # the German for a week of the year
+    r"(?:(?<![a-z])[kmg]|(?-i:[kKM](?=W)))(?:w|var?)(?:hr?)?(?:/\w+)?(?![a-z])"
+    r"|(?:(?<=[(\[])|(?<=in )|(?<=: ))(?:w|var?|(?-i:A)(?=[)\]]))(?![\w/])|(?<= )(?-i:W)$|%|¢"
+    r"|(?<![a-z])(?:wh|p\.?u|amps|amperes|(?:euro)?cents?|(?-i:ct)|pence|[øö]re|rappen)(?![a-z])",
     re.IGNORECASE,
 )
 
@@ -59,7 +64,7 @@ def parse_unit(text: str, own: str = "") -> Unit | None:
         return Unit(text, own)
     if bare in _FACTORS or re.match(r"% ?(?:of|de|vo)", plain):
         return Unit(text, "factor", _FACTORS.get(bare, 0.01))
-    if match := _POWER.fullmatch(plain):
+    if match := _POWER.fullmatch(bare):
         kind = _BASES[match["base"].lower()] + "h" * bool(match["energy"] and not match["hourly"])
         return Unit(text, kind, _PREFIXES[match["prefix"].lower()])
     if not plain or not (match := _PRICE_PER.fullmatch(plain) or _PRICE.fullmatch(plain)):
@@ -80,7 +85,8 @@ def mentions(text: str) -> list[tuple[Unit, bool]]:
     text, found = _plain(text), []
     for match in _MENTION.finditer(text):
         spelling = re.sub(r"(?<=.) (?=[^/]+$)", "/", match[0])  # price_eur_mwh
-        unit = parse_unit(spelling) or Unit(spelling, "unknown")
+        is_price = re.match(rf"[km]?{CURRENCY}/", spelling, re.IGNORECASE)
+        unit = parse_unit(spelling) or Unit(spelling, "per unknown" if is_price else "unknown", nan)
         before = text[max(match.start() - 2, 0) : match.start()].rstrip()
         found.append((unit, before[-1:].isdigit()))
     return found
@@ -96,7 +102,7 @@ def choices(own: str) -> str:
 
 
 def _plain(text: str) -> str:
-    text = " ".join(text.replace("_", " ").split())
+    text = " ".join(text.translate(NARROW).replace("_", " ").split())
     for pattern, short in _WORDS.items():
         text = re.sub(pattern, short, text, flags=re.IGNORECASE)
     return text

@@ -120,7 +120,8 @@ def _is_prose(first: str, cells: list[str], width: int) -> bool:
         return not any(map(is_value, cells[width - 1 : width])) or len(cells) < width
     if first[0].isdigit() or any(map(is_value, cells)):
         return False
-    return ": " in first or sum(map(bool, cells)) == 1 < width
+    is_sentence = first.count(" ") > 1 or len(cells) < width
+    return ": " in first or (is_sentence and sum(map(bool, cells)) == 1 < width)
 
 
 def _pack(name: str, headings: list[str], rows: Iterator[Row], delimiter: str) -> Table:
@@ -169,7 +170,8 @@ def _has_units_row(table: Table) -> bool:
     """Whether the first row has no values, and has a unit above one."""
     first, second = ([cells[row] for cells in table.columns] for row in (0, 1))
     above_values = [a for a, b in zip(first, second, strict=True) if is_value(b)]
-    return _is_units(above_values) and not any(map(is_value, first))
+    are_blank = len(first) > 1 and set(first) <= {"-", ""}
+    return (are_blank or _is_units(above_values)) and not any(map(is_value, first))
 
 
 def _with_unit(heading: str, unit: str) -> str:

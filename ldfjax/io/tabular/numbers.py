@@ -4,7 +4,11 @@ import math
 import re
 from collections.abc import Iterable
 
+from ldfjax.io.tabular.units import NARROW
+
 _SPACING = str.maketrans({"−": "-", "’": " ", "'": " ", "\u00a0": " ", "\u202f": " "})
+_SPACING |= NARROW
+_NEGATIVE = re.compile(r"\((\d[\d., ]*)\)|(\d[\d., ]*)-")  # as accountants write it
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?", re.ASCII)
 _WITH_UNIT = re.compile(r"[$€£¥].*|[-+\d.,]+ ?[$€£¥%a-zA-Z].*")
@@ -27,7 +31,7 @@ class NumberFormat:
         self.decimal_marks: set[str | None] = set()
         self.group_marks: set[str] = set()
         for cell in cells:
-            plain, grouped = _readings(cell.translate(_SPACING))
+            plain, grouped = _readings(_plain(cell))
             if plain and not grouped:
                 self.decimal_marks.add(plain[1] or plain[2])
             elif grouped and not plain:
@@ -41,7 +45,7 @@ class NumberFormat:
 
     def read(self, cell: str) -> float:
         """The value of a cell, or a `ValueError` that says what is wrong with it."""
-        text = cell.translate(_SPACING)
+        text = _plain(cell)
         plain, grouped = _readings(text)
         if plain and grouped:
             mark = grouped[1]
@@ -66,6 +70,11 @@ class NumberFormat:
             else ""
         )
         raise ValueError(f"{cell[:60]!r} is not a number.{hint}")
+
+
+def _plain(cell: str) -> str:
+    text = cell.translate(_SPACING)
+    return f"-{match[1] or match[2]}" if (match := _NEGATIVE.fullmatch(text)) else text
 
 
 def _readings(text: str) -> tuple[re.Match[str] | None, re.Match[str] | None]:
