@@ -7,35 +7,26 @@ covers a shortfall, and load is shed where the lines cannot carry it. Both stage
 Demand is the feeder's, shaped by the 2016 load profiles of SimBench (https://simbench.de, Open
 Database License). It needs `pip install ldfjax[simbench]`.
 
-    python training/forecast_for_decisions.py
+    python -m training.forecast_for_decisions
 """
 
 import argparse
 from collections.abc import Callable, Sequence
-from importlib.resources import files
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pandas as pd
 from flax import nnx
 from jaxtyping import Array
 
 import ldfjax
 from ldfjax.network import Feeder
+from training.profiles import read_loads
 
 PROFILES = ["lv_rural1", "lv_rural2", "lv_rural3", "lv_semiurb4", "lv_semiurb5", "lv_urban6"]
 SHED_PRICE = 1000.0
 DAY, WEEK = 24, 168
-
-
-def read_profiles() -> np.ndarray:
-    """Hourly demand of each kind of customer, as a share of its peak: (hour, kind)."""
-    table = files("simbench") / "networks/1-complete_data-mixed-all-0-sw/LoadProfile.csv"
-    quarters = pd.read_csv(str(table), sep=";", usecols=[f"{name}_pload" for name in PROFILES])
-    hours = quarters.to_numpy().reshape(-1, 4, len(PROFILES)).mean(axis=1)
-    return hours / np.quantile(hours, 0.99, axis=0)
 
 
 def known_a_day_ahead(profiles: np.ndarray, hours: np.ndarray) -> np.ndarray:
@@ -69,6 +60,7 @@ def train(
     actual: np.ndarray,
     steps: int,
     rate: float,
+    batch: int = 64,
 ) -> nnx.Module:
     """Return a copy of `model`, trained to lower `loss(forecast, actual)`."""
     graph, weights = nnx.split(model)
@@ -81,7 +73,7 @@ def train(
         return optax.apply_updates(weights, updates), state
 
     state = optimiser.init(weights)
-    for rows in np.random.default_rng(0).integers(len(actual), size=(steps, 64)):
+    for rows in np.random.default_rng(0).integers(len(actual), size=(steps, batch)):
         weights, state = step(weights, state, features[rows], actual[rows])
     return nnx.merge(graph, weights)
 
@@ -95,7 +87,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
 
-    feeder, profiles = ldfjax.load(args.feeder), read_profiles()
+    feeder, profiles = ldfjax.load(args.feeder), read_loads(PROFILES)
     hours = np.arange(WEEK, len(profiles))[: args.days * DAY]
     features, actual = known_a_day_ahead(profiles, hours), profiles[hours]
     held_out = hours // DAY % 5 == 0  # every fifth day, so all seasons and weekdays

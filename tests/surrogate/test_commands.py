@@ -1,4 +1,5 @@
 import json
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ from experiments.surrogate_feeders import FEEDERS
 from ldfjax import surrogate
 from ldfjax.cli import demo
 from ldfjax.cli.main import main
+from ldfjax.files import locked
 from tests.surrogate.cases import FEEDER
 from training import compare_training, train_surrogate
 
@@ -50,6 +52,28 @@ def test_train_then_evaluate_twice_overwrites_nothing(tmp_path, capsys):
     assert command("evaluate run --count 256 --demand-scale 9", capsys)[0] == 3
 
 
+def test_commands_keep_out_of_a_directory_that_another_run_holds(run, capsys):
+    surrogate.save(run, "run[1]")
+    lines = ["evaluate run[1] --overwrite", "train chain.json --out run[1] --overwrite"]
+    with locked("run[1]"), ThreadPoolExecutor(1) as other:
+        results = [other.submit(command, line, capsys).result() for line in lines]
+    assert all(status == 2 and "Another run is writing" in err for status, _, err in results)
+
+
+def test_the_solar_feeder_gets_its_recipe_and_an_overrun_its_true_cause(run, monkeypatch, capsys):
+    history = (surrogate.Progress(0, 13.0, 0, 0.2, 0.2), surrogate.Progress(900, 95.0, 1, 0.1, 0.1))
+    recipes = []
+
+    def train(*_, recipe, **__):
+        recipes.append(recipe)
+        return surrogate.Run(model=run.model, history=history)
+
+    monkeypatch.setattr(surrogate, "train", train)
+    assert "took 13 s before" in command("train case69_solar --out a --minutes 1.5", capsys)[2]
+    assert "took" not in command("train chain.json --out b --minutes 5", capsys)[2]
+    assert recipes == ["solar", "demand"]
+
+
 def test_a_table_of_scenarios_is_trained_on_and_its_own_tenth_tests_it(tmp_path, capsys):
     demands = np.linspace(0.8, 1.7, 100)
     (tmp_path / "day.csv").write_text("p_demand:3\n" + "\n".join(f"{x:.4f}" for x in demands))
@@ -76,6 +100,7 @@ def test_a_sweep_feeds_training(capsys):
         ("train chain.json --out run --count 9 --sweep store", "only one of"),
         ("train chain.json --out chain.json", "is a file"),
         ("train chain.json --out run --seed -1", "seed must be"),
+        ("train chain.json --out run --model ac", "only the linear model"),
     ],
 )
 def test_a_mistake_exits_2(line, message, capsys):

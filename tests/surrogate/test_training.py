@@ -73,6 +73,12 @@ def test_a_step_on_four_devices_is_the_step_on_one(model, unseen):
         surrogate.train_step(state, examples.select(slice(6)), rate, mesh=parallel.data_mesh())
 
 
+def test_training_takes_a_mesh_with_explicit_axes(run):
+    mesh = jax.make_mesh((4,), ("scenario",))
+    one, four = (surrogate.train(FEEDER, 256, steps=2, mesh=given) for given in (None, mesh))
+    assert_allclose(weights(four.model), weights(one.model), atol=1e-4)
+
+
 def test_an_interrupted_and_then_killed_run_ends_in_the_same_model(run, tmp_path, monkeypatch):
     def train(**changes):
         return surrogate.train(FEEDER, **SETTINGS | changes, directory=tmp_path)
@@ -134,6 +140,15 @@ def test_drawn_scenarios_for_testing_are_never_trained_on():
     assert len(np.unique(np.vstack(streams), axis=0)) == 3 * 512
 
 
+def test_the_solar_recipe_varies_the_sun_and_the_price_and_needs_a_plant():
+    sunny = FEEDER.replace(gen_cost=[30.0, 0.0, 80.0])
+    drawn = surrogate.unseen_scenarios(sunny, 256, recipe="solar")
+    assert np.ptp(drawn.gen_cost, axis=0).tolist() == pytest.approx([80, 0, 0], rel=0.05)
+    assert np.ptp(drawn.p_max[:, 1:], axis=0).tolist() == pytest.approx([3, 0], rel=0.15)
+    with pytest.raises(InputError, match="needs a solar plant"):
+        surrogate.train(FEEDER, recipe="solar")
+
+
 def test_offers_that_vary_become_inputs_and_load_can_be_shed():
     random = np.random.default_rng(0)
     offers = np.column_stack([random.uniform(20, 60, 256), np.tile([10, 80], (256, 1))])
@@ -164,7 +179,7 @@ def test_a_feeder_that_cannot_be_served_is_refused_with_a_way_out(run):
         ({"shed_price": -5}, "shed_price must be a positive"),
         ({"weights": [1.0]}, "weights needs your own scenarios"),
         ({"scenarios": FEEDER}, "at least 10 scenarios"),
-        ({"scenarios": batch(1.0), "weights": -np.ones(256)}, "weights needs shape"),
+        ({"scenarios": batch(1.0), "weights": -np.ones(256)}, "not negative"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):
