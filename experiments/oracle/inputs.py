@@ -10,12 +10,14 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from ldfjax import Feeder, Solution, Status
+from ldfjax.layer import Model
 from ldfjax.network.fields import core_shape
 
 Numbers = dict[str, NDArray[np.float64]]
 Answer = dict[str, Any]
 
 _PER_HORIZON = ("cost", "status", "ok", "iterations")
+_OF_BATTERIES = ("charge", "discharge", "stored", "energy_price")
 _BY_PERIOD = (
     *("power", "energy", "floor", "charge_power", "discharge_power"),
     *("efficiency", "wear_cost", "self_discharge"),
@@ -118,15 +120,18 @@ def horizons(feeder: Feeder, storage: Any, hours: Any) -> tuple[tuple[int, ...],
     return shape[:-1], [horizon(at) for at in np.ndindex(shape[:-1])]
 
 
-def solve_each(feeder: Feeder, solve: Callable[[Horizon], Answer], **rest: Any) -> Solution:
+def solve_each(
+    feeder: Feeder, solve: Callable[[Horizon], Answer], model: Model = "linear"
+) -> Solution:
     """A `Solution` of NumPy arrays."""
     answers = [
         {name: value if name in _PER_HORIZON else value[0] for name, value in solve(one).items()}
         for one in scenarios(feeder)
     ]
-    fields = _stack(answers, feeder.batch_shape) | rest
-    fields["is_global"] = fields["ok"] & (rest.get("model") != "ac")
-    return Solution(**{k: v for k, v in fields.items() if k in Solution.__dataclass_fields__})
+    fields = {
+        k: v for k, v in _stack(answers, feeder.batch_shape).items() if k not in _OF_BATTERIES
+    }
+    return Solution(**fields, model=model, is_global=fields["ok"] & (model == "linear"))
 
 
 def schedule_each(

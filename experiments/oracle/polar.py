@@ -185,7 +185,9 @@ class Program:
             prices[:, where] = 2 * np.where(np.isinf(limit), 0.0, limit) * multipliers[name]
             return prices * price / hours
 
-        values: Answer = {k: point[k] * power for k in ("p_gen", "q_gen", "charge", "discharge", "stored")}
+        values: Answer = {
+            k: point[k] * power for k in ("p_gen", "q_gen", "charge", "discharge", "stored")
+        }
         at_to = limit_price("at_to", self.rated, p_flow)
         by_voltage = -at_bound["voltage"] * price * power / hours
         values |= {
