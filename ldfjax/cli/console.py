@@ -9,7 +9,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from itertools import zip_longest
+from itertools import compress, zip_longest
 from typing import Any
 
 import numpy as np
@@ -113,6 +113,16 @@ def ranges(labels: Sequence[int | str], width: int | None) -> str:
     return f"{', '.join(words[:fitting])} and {sum(map(len, runs[fitting:]))} more"
 
 
+def buses(labels: Sequence[int | str], chosen: Any) -> str:
+    """Name the chosen buses.
+
+    >>> buses([1, 2, 3, 4], [0, 1, 1, 1]), buses([1, 2], [0, 1])
+    ('buses 2..4', 'bus 2')
+    """
+    names = list(compress(labels, chosen))
+    return f"{'buses' if names[1:] else 'bus'} {ranges(names, 50)}"
+
+
 def table(
     columns: Sequence[str],
     rows: Iterable[Sequence[object]],
@@ -158,7 +168,7 @@ def _print_plainly(headers: list[str], rows: list[list[str]], left: Sequence[int
 
 
 def zones(
-    buses: Sequence[int | str],
+    labels: Sequence[int | str],
     columns: Mapping[str, Any],
     *,
     title: str,
@@ -171,9 +181,9 @@ def zones(
     That first number gets a star at the buses that are `starred`.
     """
     values = np.column_stack([*columns.values()]).round(decimals).tolist()
-    stars = np.where(np.broadcast_to(starred, len(buses)), "*", " " * int(np.any(starred)))
+    stars = np.where(np.broadcast_to(starred, len(labels)), "*", " " * int(np.any(starred)))
     shared = defaultdict(list)
-    for bus, numbers, star in zip(buses, values, stars.tolist(), strict=True):
+    for bus, numbers, star in zip(labels, values, stars.tolist(), strict=True):
         shared[*numbers, star].append(bus)
     width = None if most is None else 32 if len(columns) < 5 else 24
     rows = [

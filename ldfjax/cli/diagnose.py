@@ -9,13 +9,12 @@ from ldfjax.diagnosis import Diagnosis, diagnose
 from ldfjax.diagnosis.record import to_record
 from ldfjax.errors import InputError
 from ldfjax.files import refuse_to_overwrite
-from ldfjax.network.fields import FIELDS
-from ldfjax.network.labels import NOUNS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_feeder(parser)
     options.add_scenarios(parser)
+    options.add_model(parser)
     options.add_out(parser, "save the feeder with its limits moved as suggested", metavar="FILE")
     options.add_all(parser)
     options.add_json(parser)
@@ -28,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
         refuse_to_overwrite(args.out)
     scenarios = options.load_scenarios(args)
     with console.progress("Looking for the limits at fault"):
-        diagnosis = diagnose(scenarios.feeder)
+        diagnosis = diagnose(scenarios.feeder, model=args.model)
     saving = args.out and diagnosis.mendable
     if saving:
         ldfjax.save(diagnosis.apply(), args.out, overwrite=args.overwrite)
@@ -50,9 +49,9 @@ def _show_moves(diagnosis: Diagnosis, labels: tuple[str, ...], most: int | None)
     rows = [
         [
             *(labels[index] for index in move.scenario),
-            f"{move.field} of {NOUNS[FIELDS[move.field].per]} {move.label}",
+            f"{move.field} of {move.owner}",
             *(f"{value:.5g}" for value in (move.limit, move.needed, move.suggested)),
-            FIELDS[move.field].unit,
+            move.unit,
         ]
         for move in moves
     ]

@@ -9,12 +9,11 @@ import ldfjax
 from ldfjax.cli import console
 from ldfjax.cli.main import BAD_INPUT, FAILED, INFEASIBLE, CommandError
 from ldfjax.errors import listing
-from ldfjax.layer import Status
+from ldfjax.layer import Model, Status
 from ldfjax.network import Feeder
 
 if TYPE_CHECKING:
     from ldfjax.diagnosis import Diagnosis
-    from ldfjax.layer import Model
 
 _AGAINST_DEMAND = ("p_max", "q_max", "s_max", "flow_limit", "v_min")  # so shedding it helps
 
@@ -24,7 +23,7 @@ def require_solved(
     status: object,
     labels: Sequence[str] | None = None,
     *,
-    model: "Model" = "linear",
+    model: Model = "linear",
 ) -> None:
     """End the command, explaining why, unless every code of a `Solution.status` is OK."""
     codes = np.ravel(np.asarray(status))
@@ -43,7 +42,7 @@ def require_solved(
         feeder.validate()
     if code in (Status.INFEASIBLE, Status.NOT_CONVERGED):
         with console.progress("Looking for the limits at fault"):
-            diagnosis = ldfjax.diagnose(feeder, **({} if model == "linear" else {"model": model}))
+            diagnosis = ldfjax.diagnose(feeder, model=model)
         if not diagnosis.feasible:
             hints = _hints(diagnosis, model, is_batch=bool(lines))
             raise CommandError("\n".join([*lines, str(diagnosis), "", *hints]), INFEASIBLE)
@@ -57,7 +56,7 @@ def unexplained(code: Status, *lines: str) -> CommandError:
     return CommandError("\n".join([*lines, code.advice]), exit_status)
 
 
-def _hints(diagnosis: "Diagnosis", model: "Model", *, is_batch: bool) -> Iterator[str]:
+def _hints(diagnosis: "Diagnosis", model: Model, *, is_batch: bool) -> Iterator[str]:
     command = f"ldfjax diagnose FEEDER{' --model ac' * (model == 'ac')}"
     if is_batch:
         yield f"`{command} --scenarios FILE` examines every scenario."

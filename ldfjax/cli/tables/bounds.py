@@ -116,11 +116,11 @@ class BoundTables:
         console.table(["Line", "Chance"], chances, title="Lines that bind", most=self.most)
 
     def _not_unique(self) -> None:
-        buses = np.array(self.feeder.bus_ids, object)[self.overview.unweighted.not_unique > 0]
-        if buses.size:
+        not_unique = self.overview.unweighted.not_unique > 0
+        if not_unique.any():
             when = (self.labels[at] for at in np.flatnonzero(self.totals.ok & ~self.totals.unique))
             console.say(
-                f"\nPrices are not unique at bus {console.ranges(buses.tolist(), 60)}"
+                f"\nPrices are not unique at {console.buses(self.feeder.bus_ids, not_unique)}"
                 f"{f', in scenario {listing(when, 6)}' if self.feeder.batch_shape else ''}. The "
                 "dispatch just touches a limit, so a range of prices, and of changes, is equally "
                 "right.",

@@ -1,0 +1,184 @@
+"""What `ldfjax prices` prints. With several scenarios the tables show weighted means."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ldfjax.cli import console
+from ldfjax.cli.console import counted, number
+from ldfjax.cli.tables import caveats
+from ldfjax.errors import branch_title
+from ldfjax.pricing.overview import PriceOverview
+
+_ADDS = ["Real\nper MWh", "Reactive\nper MVArh"]
+
+
+class PriceTables:
+    """Prints an overview. Of more than `most` rows, a table leaves out the middle ones."""
+
+    def __init__(self, overview: PriceOverview, labels: Sequence[str], most: int | None) -> None:
+        self.overview, self.labels, self.most = overview, labels, most
+        self.feeder, self.mean, self.totals = overview.feeder, overview.mean, overview.totals
+        self.is_batch, self.is_ac = bool(self.feeder.batch_shape), overview.model == "ac"
+        self.decimals = console.decimals(self.mean.solution.price_p)
+
+    def show(self, bus: int | None) -> None:
+        self._summary()
+        if self.is_batch:
+            self._scenarios()
+        self._prices()
+        self._lines()
+        self._voltages()
+        self._inverters()
+        if bus is None and any(chance.any() for chance in self.overview.unweighted.binding):
+            added = self.mean.components.congestion + self.mean.components.voltage
+            bus = int(np.argmax(np.hypot(*added).round(self.decimals)))
+        if bus is not None:
+            self._causes(bus)
+        if not self.is_ac:
+            caveats.in_ac(self.feeder, self.totals.in_ac, self.totals.status == 0, self.labels)
+
+    def _money(self, *values: float) -> list[str]:
+        return [number(value, self.decimals) for value in values]
+
+    def _binds(self, chance: float, value: float, decimals: int) -> str:
+        """How often a limit binds or, in a lone scenario, at what value."""
+        return f"{chance:.1%}" if self.is_batch else number(value, decimals)
+
+    def _summary(self) -> None:
+        mean, totals, ok = self.mean, self.totals, self.totals.status == 0
+        lead = "Demand of"
+        if self.is_batch:
+            lead = f"Over {counted(int(ok.sum()), 'solved scenario')}, a mean demand of"
+        cost, low, high = self._money(
+            mean.solution.cost, np.nanmin(totals.lowest), np.nanmax(totals.highest)
+        )
+        losses = f", with AC losses of {console.power(mean.solution.losses)}" * self.is_ac
+        console.say(f"{lead} {number(mean.demand, 3)} MW costs {cost} per hour{losses}.")
+        span = f"is {low} everywhere" if low == high else f"runs from {low} to {high}"
+        lines, voltages = map(np.count_nonzero, self.overview.unweighted.binding)
+        counts = {"line": lines, "voltage limit": voltages}
+        limits = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
+        verb = "bind" if lines + voltages > 1 else "binds"
+        when = " in some scenario" if self.is_batch and limits else ""
+        console.say(
+            f"The price per MWh {span}. {limits or 'No line or voltage limit'} {verb}{when}."
+        )
+        for bus in self.feeder.free_voltage:
+            voltage = mean.solution.voltage[self.feeder.layout.bus_index[bus]]
+            average = " on average" * self.is_batch
+            console.say(f"Substation {bus} sets its voltage to {voltage:.4f} pu{average}.")
+        if self.is_ac:
+            caveats.optimality(totals.is_global[ok])
+        caveats.shedding(self.feeder, mean.shed, mean.demand, average=self.is_batch)
+
+    def _scenarios(self) -> None:
+        totals = self.totals
+
+        def row(at: int) -> list[object]:
+            prices = self._money(totals.cost[at], totals.lowest[at], totals.highest[at])
+            cells = [self.labels[at], number(totals.demand[at], 3), *prices]
+            if totals.status[at]:
+                return [*cells, console.status(totals.status[at])]
+            ac = [number(totals.losses[at], 4), "yes" if totals.is_global[at] else "no"]
+            return [*cells, totals.lines[at], *ac * self.is_ac]
+
+        columns = ["Scenario", "Demand\nMW", "Cost\nper h", "Lowest\nprice", "Highest\nprice"]
+        columns += ["Congested\nlines", *["Losses\nMW", "Proven\nglobal"] * self.is_ac]
+        console.table(columns, map(row, range(len(self.labels))), title="Scenarios", most=self.most)
+
+    def _prices(self) -> None:
+        """A row for each set of buses that share a price and its parts, dearest first."""
+        solution, parts = self.mean.solution, self.mean.components
+        split = {"= Energy": parts.energy} | ({"+ Loss": parts.loss} if self.is_ac else {})
+        split |= {"+ Congestion": parts.congestion, "+ Voltage": parts.voltage}
+        not_unique = self.overview.unweighted.not_unique > 0
+        for row, name in enumerate(["real price per MWh", "reactive price per MVArh"]):
+            columns = {"Price": solution.price_q if row else solution.price_p}
+            columns |= {heading: part[row] for heading, part in split.items()}
+            if row and not np.round([*columns.values()], self.decimals).any():
+                console.say("\nThe reactive price is zero everywhere.")
+                continue
+            console.zones(
+                self.feeder.bus_ids,
+                columns,
+                title=f"Mean {name}" if self.is_batch else name[0].upper() + name[1:],
+                decimals=self.decimals,
+                most=self.most,
+                starred=not_unique,
+            )
+        if not_unique.any():
+            count = np.sum((self.totals.status == 0) & ~self.totals.unique)
+            when = f", in {counted(int(count), 'scenario')}" * self.is_batch
+            where = console.buses(self.feeder.bus_ids, not_unique)
+            console.say(
+                f"\n* Prices are not unique at {where}{when}.\n"
+                "  The dispatch just touches a limit, so a range of real or reactive prices is\n"
+                "  equally right there. The tables show one of them.",
+                style="yellow",
+            )
+
+    def _lines(self) -> None:
+        feeder, chance, worth = self.feeder, self.mean.binding.lines, self.mean.solution.flow_price
+        congestion = self.mean.components.congestion
+        step = congestion[:, feeder.tree.downstream] - congestion[:, feeder.tree.upstream]
+        rating = np.ravel(feeder.flow_limit)
+        rows = [
+            [
+                feeder.branch_ids[line],
+                self._binds(chance[line], rating[line], 3),
+                *self._money(worth[line], *step[:, line]),
+            ]
+            for line in np.argsort(-worth.round(self.decimals), kind="stable")
+            if chance[line]
+        ]
+        columns = ["Line", "Binds" if self.is_batch else "Rating\nMVA", "Flow price\nper MVAh"]
+        title = "Congested lines, and what each adds to the prices below it"
+        console.table([*columns, *_ADDS], rows, title=title, most=self.most)
+
+    def _voltages(self) -> None:
+        mean = self.mean
+        rows = [
+            [
+                self.feeder.bus_ids[bus],
+                limit,
+                self._binds(chance[bus], mean.solution.voltage[bus], 4),
+                *self._money(worth[bus] / 100),
+            ]
+            for limit, chance, worth in zip(
+                ("v_min", "v_max"), mean.voltage_binds, mean.voltage_worth, strict=True
+            )
+            for bus in np.argsort(-worth, kind="stable")
+            if chance[bus]
+        ]
+        columns = ["Bus", "Limit", "Binds" if self.is_batch else "Voltage\npu"]
+        columns += ["Saving per h\nper 0.01 pu"]
+        console.table(columns, rows, title="Voltage limits that bind", most=self.most)
+
+    def _inverters(self) -> None:
+        feeder, worth = self.feeder, self.mean.solution.s_price
+        rows = [
+            [feeder.gen_ids[at], feeder.gen_bus[at], *self._money(worth[at])]
+            for at in np.argsort(-worth, kind="stable")
+            if worth[at].round(self.decimals)
+        ]
+        columns = ["Generator", "Bus", "Saving per h\nper MVA"]
+        console.table(columns, rows, title="Inverter limits (s_max) that bind", most=self.most)
+
+    def _causes(self, bus: int) -> None:
+        feeder, solution = self.feeder, self.mean.solution
+        with console.progress("Tracing the prices to their causes"):
+            causes = self.overview.causes(bus)
+        terms = [(f"Energy at substation {feeder.bus_ids[feeder.tree.root[bus]]}", causes.energy)]
+        terms += [("Losses", causes.loss)] * self.is_ac
+        for name, labels, values in [
+            (partial(branch_title, capital=True), feeder.branch_ids, causes.lines),
+            ("Voltage limit at bus {}".format, feeder.bus_ids, causes.voltage_limits),
+        ]:
+            shown = np.flatnonzero(values.round(self.decimals).any(axis=0))
+            terms += [(name(labels[at]), values[:, at]) for at in shown]
+        terms += [("Price", np.array([solution.price_p[bus], solution.price_q[bus]]))]
+        rows = [[name, *self._money(*pair)] for name, pair in terms]
+        title = f"What makes the {'mean ' * self.is_batch}prices at bus {feeder.bus_ids[bus]}"
+        console.table(["Cause", *_ADDS], rows, title=title, most=self.most)

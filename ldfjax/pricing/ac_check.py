@@ -1,0 +1,103 @@
+"""How a dispatch of the linear model fares in the exact AC power flow."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ldfjax import layer
+from ldfjax.layer import Backend, PowerFlow, Solution, Status
+from ldfjax.network import Feeder
+
+_NOISE = 1e-6  # in pu of voltage, and as a share of all the power generated
+
+
+class Breach(NamedTuple):
+    """Per scenario, how many limits of one kind are broken, and the worst of them."""
+
+    number: NDArray[np.intp]
+    position: NDArray[np.intp]
+    amount: NDArray[np.float64]  # beyond the limit, in pu or MVA
+    value: NDArray[np.float64]  # the voltage there, or the apparent power
+
+
+class AcCheck(NamedTuple):
+    """Per scenario, the status of the power flow, its losses in MW, and what it breaks."""
+
+    status: NDArray[np.int32]
+    losses: NDArray[np.float64]
+    voltages: Breach
+    lines: Breach
+    generators: Breach
+
+    @property
+    def collapsed(self) -> NDArray[np.bool_]:
+        return self.status == Status.COLLAPSED
+
+    @property
+    def breaks(self) -> NDArray[np.bool_]:
+        return self.voltages.number + self.lines.number + self.generators.number > 0
+
+    def numbers(self) -> dict[str, Any]:
+        """What a result file says of it."""
+        return {
+            "ok": (self.status == Status.OK) & ~self.breaks,
+            "collapsed": self.collapsed,
+            "losses": self.losses,
+            "voltage_violation": self.voltages.amount,
+            "flow_violation": self.lines.amount,
+            "gen_violation": self.generators.amount,
+        }
+
+
+def flow_in_ac(feeder: Feeder, solution: Solution, backend: Backend) -> PowerFlow | None:
+    """Run a solution's dispatch, with each substation at the voltage that was chosen for it.
+
+    There is no power flow if a substation has no generator.
+    """
+    if (feeder.tree.balancing_generators < 0).any():
+        return None
+    if feeder.free_voltage:
+        roots = feeder.tree.roots if isinstance(feeder.slack_bus, tuple) else feeder.tree.roots[0]
+        feeder = feeder.replace(v_slack=solution.voltage[..., roots])
+    return layer.power_flow(feeder, solution.p_gen, solution.q_gen, model="ac", backend=backend)
+
+
+def check_flow(feeder: Feeder, flow: PowerFlow) -> AcCheck:
+    """Find the broken limits in the result of `flow_in_ac`, which must hold NumPy arrays."""
+    output = np.hypot(flow.p_gen, flow.q_gen)
+    noise = _NOISE * output.sum(axis=-1, keepdims=True)
+    carried = np.asarray(feeder.flow_limit) + flow.flow_violation
+    return AcCheck(
+        status=np.asarray(flow.status),
+        losses=np.asarray(flow.losses),
+        voltages=_worst(flow.voltage_violation, flow.voltage, _NOISE),
+        lines=_worst(flow.flow_violation, carried, noise),
+        generators=_worst(_beyond_all_offers(feeder, flow), output, noise),
+    )
+
+
+def _beyond_all_offers(feeder: Feeder, flow: PowerFlow) -> NDArray[np.float64]:
+    """Each generator's violation, but none where other offers at its bus have room for it.
+
+    A substation's first offer takes all the losses, though it may be just one piece of its cost.
+    """
+    violation, at = np.array(flow.gen_violation), feeder.tree.gen_bus
+    for root in feeder.tree.roots:
+        offers = np.flatnonzero((at == root) & ~feeder.is_shedding)
+        if offers.size > 1 and np.isinf(np.asarray(feeder.s_max)[..., offers]).all():
+            names = "p_min", "p_max", "q_min", "q_max"
+            fields = *(getattr(feeder, name) for name in names), flow.p_gen, flow.q_gen
+            p_min, p_max, q_min, q_max, p, q = (np.asarray(f)[..., offers].sum(-1) for f in fields)
+            beyond = np.max([p_min - p, p - p_max, q_min - q, q - q_max], axis=0, initial=0)
+            violation[..., offers[0]] = beyond
+    return violation
+
+
+def _worst(violation: Any, values: Any, noise: Any) -> Breach:
+    if not violation.shape[-1]:  # a feeder of one bus has no lines
+        violation = values = np.zeros((*violation.shape[:-1], 1))
+    amounts = np.where(violation <= noise, 0, violation)
+    position = amounts.argmax(axis=-1)
+    value = np.take_along_axis(values, position[..., None], axis=-1)[..., 0]
+    return Breach(np.sum(amounts > 0, axis=-1), position, amounts.max(axis=-1), value)

@@ -1,0 +1,182 @@
+"""The prices of any number of scenarios: each chunk in full, and a summary of them all."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from ldfjax import layer
+from ldfjax.layer import Backend, Model, Solution
+from ldfjax.network import Feeder
+from ldfjax.pricing.ac_check import AcCheck, check_flow, flow_in_ac
+from ldfjax.pricing.binding import Binding, binding_limits
+from ldfjax.pricing.components import PriceCauses, PriceComponents, price_causes, price_components
+from ldfjax.pricing.running import Mean, in_chunks, joined, with_batch_axis
+from ldfjax.pricing.uniqueness import read_nudges, with_nudges
+
+Numbers = NDArray[np.float64]
+
+# The first set that XLA knows is used.
+_QUICK_COMPILATION: list[dict[str, Any]] = [
+    {
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    },
+    {"xla_backend_optimization_level": 0},
+]
+
+
+class Priced(NamedTuple):
+    """All that is known of some scenarios. Only a linear dispatch has a check in AC."""
+
+    solution: Solution
+    components: PriceComponents
+    binding: Binding
+    unique: NDArray[np.bool_]
+    in_ac: AcCheck | None
+
+
+class Totals(NamedTuple):
+    """What is kept of each scenario."""
+
+    status: NDArray[np.int32]
+    is_global: NDArray[np.bool_]
+    unique: NDArray[np.bool_]
+    demand: Numbers
+    cost: Numbers
+    losses: Numbers
+    lowest: Numbers  # real price
+    highest: Numbers
+    lines: NDArray[np.intp]  # that bind
+    in_ac: AcCheck | None
+
+
+class Means(NamedTuple):
+    """What is averaged over the scenarios. The mean of a flag is its chance."""
+
+    solution: Solution
+    components: PriceComponents
+    binding: Binding
+    not_unique: Numbers
+    demand: Numbers
+    voltage_binds: Numbers  # [2, bus]: at v_min, and at v_max
+    voltage_worth: Numbers
+    shed: Numbers  # [2, generator]: real and reactive
+
+
+class PriceOverview:
+    """Solves a feeder's scenarios a chunk at a time. The summary is ready once `chunks` has ended.
+
+    Args:
+        feeder: one scenario, or a batch with one axis.
+        weights: one for each scenario.
+        model, backend: those of `solve`.
+    """
+
+    def __init__(self, feeder: Feeder, weights: Numbers, model: Model, backend: Backend) -> None:
+        self.feeder, self.weights, self.model, self.backend = feeder, weights, model, backend
+        self._totals: list[Totals] = []
+        self._mean: Mean[Means] = Mean()
+        self._only: Solution | None = None  # the solution, if it all fits in one chunk
+
+    def chunks(self) -> Iterator[tuple[slice, Feeder, Priced]]:
+        """Yield which scenarios come next, their feeder, and their results."""
+        for rows, feeder, (*found, flow) in in_chunks(self._price, self.feeder):
+            priced = Priced(*found, None if flow is None else check_flow(feeder, flow))
+            self._only = None if rows.start else priced.solution
+            self._add(feeder, with_batch_axis(feeder, priced), self.weights[rows])
+            yield rows, feeder, priced
+
+    @cached_property
+    def totals(self) -> Totals:
+        return joined(self._totals)
+
+    @cached_property
+    def mean(self) -> Means:
+        """Over the scenarios that were solved, by their weights."""
+        return self._mean.weighted()
+
+    @cached_property
+    def unweighted(self) -> Means:
+        """The same with equal weights: a flag's mean is then above zero if it is ever set."""
+        return self._mean.plain()
+
+    def causes(self, bus: int) -> PriceCauses:
+        """The mean of `price_causes` at a position. Many chunks are solved again for it."""
+
+        def trace(feeder: Feeder) -> tuple[PriceCauses, Any]:
+            solution = self._only or layer.solve(feeder, model=self.model, backend=self.backend)
+            return price_causes(feeder, solution, feeder.bus_ids[bus]), solution.ok
+
+        mean: Mean[PriceCauses] = Mean()
+        for rows, feeder, found in in_chunks(trace, self.feeder):
+            mean.add(*with_batch_axis(feeder, found), self.weights[rows])
+        return mean.weighted()
+
+    def _price(self, feeder: Feeder) -> Any:
+        if not self._totals:
+            self._solve, self._explain = _compile(feeder, self.model, self.backend)
+        solutions, flow = self._solve(feeder)
+        return *self._explain(feeder, solutions), flow
+
+    def _add(self, feeder: Feeder, priced: Priced, weights: Numbers) -> None:
+        solution, binding = jax.tree.map(np.asarray, (priced.solution, priced.binding))
+        demand = np.broadcast_to(np.asarray(feeder.p_demand).sum(axis=-1), solution.ok.shape)
+        signed = np.stack([solution.voltage_price, -solution.voltage_price], axis=1)
+        worth = np.where(binding.voltages[:, None], np.maximum(signed, 0), 0)
+        shed = np.abs(np.stack([solution.p_gen, solution.q_gen], axis=1)) * feeder.is_shedding
+        means = Means(
+            solution, priced.components, binding, ~priced.unique, demand, worth > 0, worth, shed
+        )
+        self._mean.add(means, solution.ok, weights)
+        totals = Totals(
+            status=solution.status,
+            is_global=solution.is_global,
+            unique=priced.unique.all(axis=1),
+            demand=demand,
+            cost=solution.cost,
+            losses=solution.losses,
+            lowest=solution.price_p.min(axis=1),
+            highest=solution.price_p.max(axis=1),
+            lines=binding.lines.sum(axis=1),
+            in_ac=priced.in_ac,
+        )
+        self._totals.append(totals)
+
+
+def _compile(feeder: Feeder, model: Model, backend: Backend) -> tuple[Any, Any]:
+    # JAX keeps no program on disk that calls the CPU kernel, so the first compiles at every run.
+    lowered = _solve.lower(feeder, model, backend)
+    with ThreadPoolExecutor(1) as pool:
+        solve = pool.submit(
+            lowered.compile if backend == "xla" else partial(_compile_quickly, lowered)
+        )
+        explain = _explain.lower(feeder, lowered.out_info[0]).compile()
+    return solve.result(), explain
+
+
+def _compile_quickly(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """The kernel does the work, and optimising the conversions around it would only cost time."""
+    for quick in _QUICK_COMPILATION if jax.default_backend() == "cpu" else []:
+        with suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(quick)
+    return lowered.compile()
+
+
+@partial(jax.jit, static_argnames=["model", "backend"])
+def _solve(feeder: Feeder, model: Model, backend: Backend) -> Any:
+    solutions = layer.solve(with_nudges(feeder), model=model, backend=backend)
+    own = jax.tree.map(lambda field: field[0], solutions)
+    return solutions, flow_in_ac(feeder, own, backend) if model == "linear" else None
+
+
+@jax.jit
+def _explain(feeder: Feeder, solutions: Solution) -> Any:
+    solution, unique = read_nudges(feeder, solutions)
+    return solution, price_components(feeder, solution), binding_limits(feeder, solution), unique
