@@ -12,15 +12,13 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike
 
 from ldfjax.errors import InputError
-from ldfjax.layer.solution import Solution
-from ldfjax.layer.solving import Backend, solve
+from ldfjax.layer import Backend, Model, Solution, solve
 from ldfjax.network import Feeder
 from ldfjax.network.batches import batched_fields, padded
 
 __all__ = ["data_mesh", "join_cluster", "solve_sharded"]
 
 T = TypeVar("T")
-Model = Any
 
 
 def join_cluster(
@@ -97,7 +95,7 @@ def solve_sharded(
     solution = jax.shard_map(
         partial(
             solve,
-            **({} if model == "linear" else {"model": model}),
+            model=model,
             backend=backend,
             smoothing=smoothing,
         ),

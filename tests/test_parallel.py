@@ -62,8 +62,8 @@ def test_an_incomplete_address_is_refused(place, message):
 def test_a_mesh_with_explicit_axes_serves_too():
     mesh = jax.make_mesh((2,), ("scenario",))
     scenarios = FEEDER.replace(fixed_cost=np.arange(3.0))
-    cost = solve_sharded(scenarios, mesh).cost
-    assert_allclose(cost, solve_with_cvxpy(FEEDER).cost + np.arange(3), rtol=1e-6)
+    cost = solve_sharded(scenarios, mesh, model="ac").cost
+    assert_allclose(cost, ldfjax.solve(FEEDER, model="ac").cost + np.arange(3), rtol=1e-6)
     assert len(jax.jit(lambda x: shard(x, mesh))(np.ones(4)).devices()) == 2
     with jax.set_mesh(mesh):
         total = jax.grad(lambda s: solve_sharded(s, mesh).cost.sum())(scenarios)

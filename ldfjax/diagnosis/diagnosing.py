@@ -14,11 +14,11 @@ from ldfjax.diagnosis.report import Diagnosis
 from ldfjax.diagnosis.search import network_moves, no_answer, run_stage
 from ldfjax.diagnosis.wording import Scenario
 from ldfjax.errors import InputError
+from ldfjax.layer import Model
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.arrays import Values, as_floats, is_concrete
 from ldfjax.network.batches import map_chunks, take
 
-Model = str
 _SOLVED_AT_ONCE = 500_000  # buses times scenarios
 _SEARCHED_AT_ONCE = 20_000  # buses times periods
 
@@ -57,7 +57,7 @@ def diagnose(feeder: Feeder, *, model: Model = "linear") -> Diagnosis:
     if feeder.batch_shape or model == "ac":
         size = max(1, _SOLVED_AT_ONCE // len(feeder.bus_ids))
         suspects = ~map_chunks(
-            lambda chunk: layer.solve(chunk, **({} if model == "linear" else {"model": model})).ok,
+            lambda chunk: layer.solve(chunk, model=model).ok,
             feeder,
             size,
         )

@@ -71,7 +71,7 @@ def dispatch_scale(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"]
 def apparent_flow(feeder: Feeder, solution: Solution) -> Float[Array, "*batch branch"]:
     """The MVA at each branch's fuller end."""
     p, q = solution.p_flow, solution.q_flow
-    if getattr(solution, "model", "linear") == "linear":
+    if solution.model == "linear":
         return jnp.hypot(p, q)
     p_loss, q_loss = physics.branch_losses(feeder, p, q, solution.voltage)
     return jnp.maximum(jnp.hypot(p, q), jnp.hypot(p - p_loss, q - q_loss))
@@ -82,4 +82,4 @@ def binding_inverters(feeder: Feeder, solution: Solution) -> Bool[Array, "*batch
     output = jnp.hypot(solution.p_gen, solution.q_gen)
     spare = jnp.where(feeder.s_max > 0, 1 - output / feeder.s_max, 0)
     price = price_scale(feeder, solution)[..., None]
-    return getattr(solution, "s_price", 0) > price * jnp.maximum(spare, NEGLIGIBLE)
+    return solution.s_price > price * jnp.maximum(spare, NEGLIGIBLE)

@@ -130,7 +130,7 @@ def price_components(feeder: Feeder, solution: Solution) -> PriceComponents:
         congestion=part("flow_from", "flow_to"),
         voltage=part("squared_voltage"),
         loss=part("loss"),
-        model=getattr(solution, "model", "linear"),
+        model=solution.model,
     )
     return fill_failed(solution.ok, parts, jnp.nan)
 
@@ -182,9 +182,7 @@ def _priced_state(feeder: Feeder, solution: Any) -> tuple[Solution, State, State
         )
     safe = fill_failed(solution.ok, solution, 0)
     safe = dataclasses.replace(safe, voltage=fill_failed(solution.ok, solution.voltage, 1))
-    state = state_of(
-        feeder, getattr(safe, "model", "linear"), safe.p_flow, safe.q_flow, safe.voltage
-    )
+    state = state_of(feeder, safe.model, safe.p_flow, safe.q_flow, safe.voltage)
     prices = pair(safe.price_p, safe.price_q)
     closed = feeder.flow_limit <= NEGLIGIBLE * physics.power_scale(feeder)[..., None]
 
@@ -194,7 +192,7 @@ def _priced_state(feeder: Feeder, solution: Any) -> tuple[Solution, State, State
         radius = jnp.sqrt(jnp.maximum((flow**2).sum(axis=-2), limit**2))
         return flow * jnp.where(closed, 0, price / radius)[..., None, :]
 
-    to_price = getattr(safe, "flow_price_to", 0 * safe.flow_price)
+    to_price = safe.flow_price_to
     worth = State(
         loss=prices[..., feeder.tree.root],
         flow_from=along(state.flow_from, safe.flow_price - to_price),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ldfjax.errors import InputError
-from ldfjax.layer import Solution
+from ldfjax.layer import Model, Solution
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank, pair
 from ldfjax.network.batches import fill_failed
@@ -16,7 +16,6 @@ from ldfjax.pricing.bounds import path_bound, theorem1_bound, theorem1_constant
 from ldfjax.pricing.components import price_components
 from ldfjax.pricing.uniqueness import solve_with_nudges
 
-Model = str
 _MOVED = 1e-4  # a generator has moved if its output changes by this share of the total
 
 
@@ -122,7 +121,7 @@ def _compare(feeder: Feeder, solutions: Solution, unique: Array) -> CongestionBo
         "k": k,
     }
     path_applies = unique[1].all(axis=-1) & ~binding_inverters(both, solutions).any(axis=(0, -1))
-    path_applies &= getattr(solutions, "model", "linear") == "linear"
+    path_applies &= solutions.model == "linear"
     return CongestionBounds(
         **fill_failed(ok, numbers, jnp.nan),
         path_applies=path_applies,

@@ -7,14 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ldfjax import layer
-from ldfjax.layer import Solution
-from ldfjax.layer.solving import Backend
+from ldfjax.layer import Backend, Model, Solution
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank
 from ldfjax.network.batches import fill_failed
 from ldfjax.pricing.bounds import load_buses
-
-Model = str
 
 
 class MarginalCosts(NamedTuple):
@@ -27,7 +24,7 @@ class MarginalCosts(NamedTuple):
         c_flow: by each flow limit. This is −flow_price.
     """
 
-    c_load: Float[Array, "*batch 2*load"]
+    c_load: Float[Array, "*batch load_entry"]
     c_flow: Float[Array, "*batch branch"]
 
 
@@ -48,7 +45,7 @@ def marginal_costs(
         varied = feeder.replace(**inputs)
         solution = layer.solve(
             varied,
-            **({} if model == "linear" else {"model": model}),
+            model=model,
             backend=backend,
             smoothing=smoothing,
         )

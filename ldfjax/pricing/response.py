@@ -62,4 +62,4 @@ def response(feeder: Feeder, solution: Solution, at: State) -> Callable[[Array],
         p, q = (jnp.where(flow.ok[..., None], x, 0) for x in (flow.p_flow, flow.q_flow))
         return state_of(feeder, "ac", p, q, jnp.where(flow.ok[..., None], flow.voltage, 1))
 
-    return linear if getattr(solution, "model", "linear") == "linear" else exact
+    return linear if solution.model == "linear" else exact

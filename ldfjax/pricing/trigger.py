@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ldfjax import layer
 from ldfjax.errors import InputError
-from ldfjax.layer import Solution
+from ldfjax.layer import Model, Solution
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank, pair
 from ldfjax.pricing.binding import (
@@ -21,8 +21,6 @@ from ldfjax.pricing.binding import (
     binding_limits,
     dispatch_scale,
 )
-
-Model = str
 
 _WATCHED = ("p_flow", "q_flow", "voltage")
 
@@ -95,9 +93,7 @@ def _solve_and_watch(
     feeder: Feeder, threshold: Array, model: Model
 ) -> tuple[Solution, Callable[[Feeder], Array]]:
     """Solve, and return a test of whether the prices should still serve for a later feeder."""
-    solution, respond = jax.linearize(
-        partial(layer.solve, **({} if model == "linear" else {"model": model})), feeder
-    )
+    solution, respond = jax.linearize(partial(layer.solve, model=model), feeder)
     binding, full = binding_limits(feeder, solution), binding_inverters(feeder, solution)
     rounding = NEGLIGIBLE * dispatch_scale(feeder, solution)
 
@@ -112,7 +108,7 @@ def _solve_and_watch(
         flow, voltage = apparent_flow(later, ahead), ahead.voltage
         prices = pair(solution.price_p + move.price_p, solution.price_q + move.price_q)
         margin = prices[..., feeder.tree.gen_bus] - _marginal_offers(later, output)
-        s_price = getattr(ahead, "s_price", 0)
+        s_price = solution.s_price + move.s_price
         margin -= jnp.where(full & (later.s_max > 0), s_price * output / later.s_max, 0)
         exempt = binding.voltages | feeder.layout.has_fixed_voltage
         tests = [

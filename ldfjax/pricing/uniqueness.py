@@ -6,12 +6,11 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ldfjax import layer
-from ldfjax.layer import Solution
+from ldfjax.layer import Model, Solution
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank, pair
 from ldfjax.pricing.binding import price_scale
 
-Model = str
 _NUDGE = 1e-6  # as a share of demand
 _JUMP = 1e-4  # as a share of the dearest offer
 
@@ -35,9 +34,7 @@ def unique_prices(feeder: Feeder, *, model: Model = "linear") -> Bool[Array, "*b
 
 def solve_with_nudges(feeder: Feeder, model: Model) -> tuple[Solution, Bool[Array, "*batch bus"]]:
     """The feeder's solution, and where its prices are unique."""
-    return read_nudges(
-        feeder, layer.solve(with_nudges(feeder), **({} if model == "linear" else {"model": model}))
-    )
+    return read_nudges(feeder, layer.solve(with_nudges(feeder), model=model))
 
 
 @jax.jit

@@ -114,7 +114,8 @@ def test_own_constraints_with_an_exponential_are_differentiated_and_with_a_matri
 
 def test_an_inverter_that_must_make_reactive_power_has_less_room_for_real():
     feeder = chain().replace(s_max=[np.inf, 0.25], q_min=[-1, 0.15], q_max=[1, 0.15])
-    assert_allclose(solve(feeder).p_gen, [0.8, 0.2], atol=1e-7)
+    solution = solve(feeder)
+    assert_allclose([solution.p_gen, solution.s_price], [[0.8, 0.2], [0, 2.5]], atol=1e-5)
     assert_allclose(jax.grad(purchases)(feeder).s_max, [0, -2 * 0.25 / 0.2], atol=1e-5)
 
 
@@ -180,6 +181,11 @@ def test_float32_program_gets_float32_values_and_gradients():
     assert value.dtype == gradient.p_demand.dtype == np.float32
     assert_allclose(value, 2.0, rtol=1e-6)
     assert_allclose(gradient.p_demand, [3, 3, 1], rtol=1e-6)
+
+
+def test_the_ac_model_is_refused():
+    with pytest.raises(InputError, match="linear"):
+        ldfjax.solve(chain(), backend="cvxpylayers", model="ac")
 
 
 def test_a_single_bus_solves():

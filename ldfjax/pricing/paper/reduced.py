@@ -110,7 +110,7 @@ class ReducedProblem:
         feeder, tree = self.feeder, self.feeder.tree
         if np.shape(solution.price_p) != (len(feeder.bus_ids),):
             raise InputError("The dual variables need the solution of this one scenario.")
-        if getattr(solution, "model", "linear") != "linear":
+        if solution.model != "linear":
             raise InputError('The reduced problem is the linear model. Solve with model="linear".')
         if not solution.ok:
             raise InputError(f"This scenario has no prices. {Status(int(solution.status)).advice}")
