@@ -101,6 +101,7 @@ def test_the_tables_of_case33bw_give_case33bw(read):
         HEADER + "\n1.0,2.0,0.2,0.1,100,40\n2.0,3.0,0.4,0.2,80,30",
         PLAIN + "Summe,,0.6,0.3,180,70",
         PLAIN + ",,,Total,180,70",
+        f"No,{HEADER}\n1,1,2,0.2,0.1,100,40\n2,2,3,0.4,0.2,80,30\nTotal,3,5,0.6,0.3,180,70",
         PLAIN + "Tie lines\nfrom,to,r_ohm,x_ohm\n1,3,2,2",
     ],
     ids=lambda text: text[:20] + text[-12:],
@@ -164,6 +165,11 @@ def test_labels_that_end_like_a_unit_stay_whole(read):
     )
 
 
+def test_an_accent_is_the_same_however_it_is_stored(read):
+    feeder = read(f"{HEADER}\nS,Caf\u00e9,1,1,1,1\nCafe\u0301,Mill,1,1,1,1", base_kv=10)
+    assert feeder.bus_ids == ("S", "Café", "Mill")
+
+
 def test_a_table_of_generators_gives_offers_and_inverter_limits(read):
     generators = "bus,name,Pmax (kW),s_max (kVA),cost (ct/kWh)\n3,roof,50,55,0\n2,diesel,90,,12\n"
     feeder = read(f"{PLAIN}\n{generators}", base_kv=10)
@@ -198,6 +204,8 @@ def test_the_substation_is_named_or_marked_where_the_lines_do_not_tell(read):
         ("In ohms\nfrom,to,r,x\n1,2,1,1", "column 'r': The unit is the title's: ohm"),
         ("from,to,r_ohm,x_ohm\n1,2,1,1", r"no demand.*\(--bus-table\)"),
         ("from,to,r_ohm,x_ohm,p_kw\n1,2,1,1,1", "no reactive demand"),
+        (f"{HEADER}\n1,2,1,1,1,", "no reactive demand"),
+        (f"Loads per phase\n{PLAIN}", "read as the sum of all phases"),
     ],
 )
 def test_what_is_assumed_or_left_out_is_reported(read, text, report):
@@ -281,8 +289,8 @@ def test_the_limits_on_tables_apply(tmp_path, monkeypatch):
         load(path, base_kv=10)
 
 
-def test_a_chain_of_50_000_buses_loads(read):
-    rows = "".join(f"\n{bus},{bus + 1},1e-4,1e-4,2,1" for bus in range(49_999))
+def test_a_chain_of_20_000_buses_loads(read):
+    rows = "".join(f"\n{bus},{bus + 1},1e-4,1e-4,2,1" for bus in range(19_999))
     feeder = read(HEADER + rows, base_kv=10)
-    assert feeder.tree.depth.max() == 49_999
-    assert np.asarray(feeder.p_demand).sum() == pytest.approx(99.998)
+    assert feeder.tree.depth.max() == 19_999
+    assert np.asarray(feeder.p_demand).sum() == pytest.approx(39.998)

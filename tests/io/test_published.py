@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from experiments.oracle import solve_with_cvxpy
-from ldfjax import InputError, load
+from ldfjax import InputError, load, solve
 from tests.io.feeder_files import PUBLISHED, with_notes
 
 pytestmark = pytest.mark.filterwarnings("ignore::ldfjax.errors.InputWarning")
@@ -35,8 +35,15 @@ def test_a_freed_substation_is_not_reported_and_keeps_the_files_range():
     assert (feeder.v_min[0], feeder.v_max[0]) == (0.95, 1.05)
 
 
+def test_a_freed_substation_has_the_prices_of_runopf():
+    solution = solve(load(PUBLISHED / "substation_range.m", free_voltage=True), model="ac")
+    assert solution.cost == pytest.approx(52.3, abs=0.05)
+    np.testing.assert_allclose(solution.price_p, [50, 53.1, 55.2], atol=0.05)
+
+
 def test_a_trailing_cost_column_does_not_count():
-    assert solve_with_cvxpy(load(PUBLISHED / "trailing_cost_column.m")).cost == pytest.approx(50)
+    feeder = load(PUBLISHED / "trailing_cost_column.m", free_voltage=True)
+    assert solve(feeder, model="ac").cost == pytest.approx(50.1, abs=0.05)
 
 
 def test_a_closed_switch_supplies_its_bus():

@@ -80,6 +80,12 @@ def test_units_and_other_ways_to_say_a_field_are_converted(read, text, fields):
     assert_storage(read(text), bus=[7], power=0.5, energy=2, **fields)
 
 
+def test_a_row_of_totals_is_no_battery_even_if_it_adds_up_the_buses(read):
+    with pytest.warns(InputWarning, match="totals or remarks in row 4"):
+        storage = read("name,bus,power,energy\nA,2,1,3\nB,5,2,4\nTotal,7,3,7")
+    assert storage.ids == ("A", "B")
+
+
 def test_an_empty_cell_takes_the_default_of_its_own_battery(read):
     storage = read(
         "bus,power,energy,efficiency,discharge_efficiency,initial,final\n1,1,4,0.9,,3,\n2,1,6,,0.8,,1"

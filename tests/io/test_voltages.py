@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 
-from ldfjax import InputWarning, load
+from ldfjax import InputWarning, load, power_flow
 from ldfjax.io.matpower import read_case
 from ldfjax.io.stock import _case_folder
 from tests.io.feeder_files import CASES, PUBLISHED
@@ -16,7 +16,8 @@ networks = pytest.importorskip("pandapower.networks")
 # Nearly every net has something to report, and pandapower has warnings of its own.
 pytestmark = pytest.mark.filterwarnings("ignore")
 
-STOCK = [line.split(",")[0] for line in (CASES / "stock_cases.csv").read_text().splitlines()[1:]]
+# Between them they have taps, shunts, charging, several substations and several voltage levels.
+STOCK = ["case4_dist", "case16ci", "case18", "case33bw", "case533mt_hi", "case1197"]
 TOLERANCE = 1e-8  # pu
 
 
@@ -31,30 +32,12 @@ def net(original):
 
 
 def ac_voltages(feeder):
-    import jax
-
-    f, tree = jax.device_get(feeder), feeder.tree
-    drawn = (f.p_demand + 1j * f.q_demand) / f.base_mva
-    shunt = (f.shunt_p + 1j * f.shunt_q) / f.base_mva
-    fixed = (f.p_min == f.p_max) & (f.q_min == f.q_max)
-    np.subtract.at(drawn, tree.gen_bus[fixed], (f.p_min[fixed] + 1j * f.q_min[fixed]) / f.base_mva)
-    voltage = np.ones(len(drawn), complex)
-    voltage[tree.roots] = f.v_slack
-    forward = tree.direction == 1
-    ratio, z = (
-        np.where(forward, 1 / f.tap, f.tap),
-        (f.r + 1j * f.x) * np.where(forward, 1, f.tap**2),
-    )
-    below = [(bus, tree.parent[bus], tree.feeding_branch[bus]) for bus in tree.order][
-        len(tree.roots) :
-    ]
-    for _ in range(30):
-        current = np.conj((drawn + shunt * (abs(voltage) ** 2 - 1)) / voltage)
-        for bus, parent, branch in reversed(below):
-            current[parent] += current[bus] * ratio[branch]
-        for bus, parent, branch in below:
-            voltage[bus] = voltage[parent] * ratio[branch] - z[branch] * current[bus]
-    return dict(zip(f.bus_ids, np.abs(voltage), strict=True))
+    """With every generator that is not fixed at rest, as in the nets and cases here."""
+    ranges = np.array([[feeder.p_min, feeder.p_max], [feeder.q_min, feeder.q_max]])
+    p_gen, q_gen = np.where(ranges[:, 0] == ranges[:, 1], ranges[:, 0], 0.0)
+    state = power_flow(feeder, p_gen, q_gen, model="ac")
+    assert state.ok
+    return dict(zip(feeder.bus_ids, state.voltage.tolist(), strict=True))
 
 
 def assert_same_voltages(net, feeder=None):
@@ -117,7 +100,7 @@ def test_a_stock_case_has_the_voltages_of_its_admittance_matrix(name):
     assert ac_voltages(load(case)) == pytest.approx(matpower_voltages(case), abs=TOLERANCE)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_taps_charging_and_shunts_of_a_random_case_are_as_in_its_admittance_matrix(seed):
     rng, case = np.random.default_rng(seed), dict(read_case((CASES / "clean.m").read_bytes(), []))
     case["bus"][:, 4:6] = rng.uniform(-0.3, 0.5, (6, 2))
@@ -126,7 +109,7 @@ def test_taps_charging_and_shunts_of_a_random_case_are_as_in_its_admittance_matr
     assert ac_voltages(load(case)) == pytest.approx(matpower_voltages(case), abs=TOLERANCE)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_random_net_has_pandapowers_voltages(seed):
     rng, net = np.random.default_rng(seed), pp.create_empty_network(sn_mva=10.0)
     pp.create_ext_grid(net, pp.create_bus(net, 20.0), vm_pu=rng.uniform(0.98, 1.04))

@@ -1,6 +1,5 @@
 """Batteries from the rows of a table."""
 
-import re
 from collections.abc import Mapping
 from math import isnan
 
@@ -20,7 +19,6 @@ from ldfjax.network.storage import STORAGE_FIELDS
 _FLAG = "--storage-column"
 _POWERS = ("power", "charge_power", "discharge_power")
 _LEVELS = ("initial", "final", "final_max", "floor")
-_TOTAL = re.compile(r"total|sum|gesamt|Σ|$", re.IGNORECASE)
 
 
 def read_batteries(
@@ -30,18 +28,16 @@ def read_batteries(
     vocabulary = Vocabulary(terms.BATTERY, columns, _FLAG)
     contents = read_contents([source], vocabulary, ("bus", "power", "energy"), notes)
     vocabulary.check_all_met()
-    tables = [t for t in contents.tables if "bus" in t and ("energy" in t or "duration" in t)]
+    tables = list(filter(_is_of_batteries, contents.tables))
     if not tables:
         refuse_others(contents, vocabulary, "bus", "energy", what="A table of batteries")
-    contents.note_others(notes, [t.table.name for t in contents.tables if t not in tables])
+    contents.note_others(notes, [t.table.name for t in contents.tables if not _is_of_batteries(t)])
     found = []
     for records in tables:
         labels = records.labels("bus")
         are_numbered = sum(isinstance(bus, int) for bus in labels) > len(labels) / 2
         records.leave_out_totals(
-            np.array(
-                [isinstance(b, str) and (are_numbered or bool(_TOTAL.match(b))) for b in labels]
-            )
+            np.array([b == "" or (are_numbered and isinstance(b, str)) for b in labels])
         )
         found += _batteries(records)
         records.note_unread()
@@ -82,6 +78,10 @@ class _Option(Table):
 
     def place(self, row: int | None = None, column: int | None = None) -> str:
         return self.name if column is None else f"{self.name}, {self.headings[column][:60]}"
+
+
+def _is_of_batteries(records: Records) -> bool:
+    return "bus" in records and ("energy" in records or "duration" in records)
 
 
 def _batteries(records: Records) -> list[Battery]:

@@ -8,7 +8,7 @@ from ldfjax.errors import InputError, listing
 from ldfjax.io.draft import Bus, Draft, Generator
 from ldfjax.io.elements import terms
 from ldfjax.io.elements.bases import Bases
-from ldfjax.io.elements.buses import add_buses, add_generators, places
+from ldfjax.io.elements.buses import add_buses, add_generators, leave_out_totals, places
 from ldfjax.io.elements.headings import Vocabulary
 from ldfjax.io.elements.lines import add_lines, line_buses
 from ldfjax.io.elements.records import Records, as_label
@@ -21,6 +21,7 @@ TO_JSON = "If it is a pandapower net that you trust, open it there and write it 
 _V_MIN, _V_MAX = 0.9, 1.1
 _TIES = re.compile(r"\b(?:ties?|open)\b", re.IGNORECASE)
 _SUBSTATION = re.compile(r"slack|swing|ref|substation|source|grid", re.IGNORECASE)
+_ONE_PHASE = re.compile(r"(?:per|single|/)[ -]?phase|to[ -]neutral|\bL-N\b", re.IGNORECASE)
 _ONCE = ("p_demand", "q_demand", "s_demand", "v_min", "v_max", "base_kv")
 
 
@@ -38,6 +39,7 @@ def draft_tables(
     contents = read_contents(sources, vocabulary, ("from", "to", "bus"), notes)
     vocabulary.check_all_met()
     lines, tables = _sort(contents, vocabulary, notes)
+    leave_out_totals(lines, line_buses(lines))
     known = line_buses(lines)
     placed = {records: places(records, known) for records in tables}
     bases = Bases(contents.remarks, base_kv, placed, notes)
@@ -51,7 +53,9 @@ def draft_tables(
     add_lines(draft, lines, bases)
     _add_substations(draft, _substations(draft, substation, placed), placed)
 
-    given = {meaning for records in tables for meaning in records.column}
+    given = {
+        meaning for records in tables for meaning in records.column if records.has_values(meaning)
+    }
     if not given & {"p_demand", "s_demand"}:
         notes.append(
             "The tables give no demand. If another file has it, give buses= (--bus-table)."
@@ -60,6 +64,11 @@ def draft_tables(
         notes.append("The tables give no reactive demand, so it is 0.")
     if not given >= {"v_min", "v_max"}:
         notes.append(f"Missing voltage limits are taken as {_V_MIN} to {_V_MAX} pu.")
+    if any(map(_ONE_PHASE.search, contents.remarks)):
+        notes.append(
+            "The file's text speaks of single phases, but powers are read as the sum of all "
+            "phases, and the voltage level as that between phases."
+        )
     for records in tables:
         records.note_unread()
     return draft
@@ -113,9 +122,8 @@ def _substations(draft: Draft, given: Labels, placed: dict[Records, list[Label]]
     marked = [
         bus
         for records, at in placed.items()
-        if "type" in records
-        for bus, kind in zip(at, records.table.columns[records.column["type"]], strict=True)
-        if bus != "" and _SUBSTATION.match(kind) and records.texts("type")
+        for bus, kind in zip(at, records.texts("type"), strict=True)
+        if bus != "" and _SUBSTATION.match(kind)
     ]
     if marked:
         return marked

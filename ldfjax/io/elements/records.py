@@ -1,6 +1,7 @@
 """A table whose columns are known by their meaning, and read in the units that the file states."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -18,16 +19,19 @@ from ldfjax.network.layout import Label
 
 _BLANKS = ["-", "--", "---", "–", "—"]
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0{1,2})?", re.ASCII)
-_STATES = dict.fromkeys(("", "1", "true", "yes", "y", "on", "closed", "close", "inservice"), True)
-_STATES |= dict.fromkeys(("0", "false", "no", "n", "off", "open", "tie", "outofservice"), False)
+_STATES = dict.fromkeys(("", "1", "true", "yes", "y", "on", "closed", "close", "in service"), True)
+_STATES |= dict.fromkeys(("0", "false", "no", "n", "off", "open", "tie", "out of service"), False)
 _QUANTITY = re.compile(r"(?<![\d.,])\d[\d.,]*+\s?[^\s,;]*")  # "100 MVA" is not a unit of a column
 _WORD = re.compile(r"(?:[^\s,;:()\[\]=]|(?<= )per | (?=per ))+")
+_TOTAL_WORDS = ["total", "totals", "totale", "totaal", "sum", "summe", "suma", "gesamt", "σ"]
 _SUM_ROUNDING = 5e-3
 
 
 def as_label(cell: str) -> Label:
     """A whole number, if that is what a cell holds, and otherwise its text."""
-    return int(match[1]) if (match := _WHOLE.fullmatch(cell)) else cell
+    return (
+        int(match[1]) if (match := _WHOLE.fullmatch(cell)) else unicodedata.normalize("NFC", cell)
+    )
 
 
 class Records:
@@ -51,6 +55,9 @@ class Records:
     def __len__(self) -> int:
         return len(self.table)
 
+    def has_values(self, meaning: str) -> bool:
+        return meaning in self and bool((self.table.columns[self.column[meaning]] != "").any())
+
     def heading(self, meaning: str) -> str:
         return self.table.headings[self.column[meaning]]
 
@@ -71,11 +78,12 @@ class Records:
         return [as_label(cell + suffix) if cell else "" for cell in self.texts(meaning)]
 
     def in_service(self) -> list[bool]:
-        states = [squashed(str(as_label(cell))) for cell in self.texts("status")]
-        for row, cell in enumerate(self.texts("status")):
-            if states[row] not in _STATES or cell.startswith("-"):
+        cells = self.texts("status")
+        words = {cell: str(as_label(cell)).casefold().replace("_", " ") for cell in set(cells)}
+        for row, cell in enumerate(cells):
+            if words[cell] not in _STATES:
                 raise self.error(f"{cell[:60]!r} is not 1 or 0, or closed or open.", row, "status")
-        return [_STATES[state] for state in states]
+        return [_STATES[words[cell]] for cell in cells]
 
     def raw(self, meaning: str) -> Numbers:
         """A column's numbers as they are written, with NaN for an empty cell."""
@@ -134,7 +142,12 @@ class Records:
             )
 
     def leave_out_totals(self, suspects: NDArray[np.bool_]) -> None:
-        """Drop those of some rows that hold a sum of the others, or no numbers at all."""
+        """Drop rows that hold a sum of the others, or no numbers at all.
+
+        It looks at `suspects`, whose labels are out of place, and at rows with a word for "total".
+        """
+        for cells in self.table.columns:
+            suspects = suspects | np.isin(np.strings.lower(cells), _TOTAL_WORDS)
         if not suspects.any():
             return
         for name, at in self.column.items():  # the word for "total" may stand in any column

@@ -88,7 +88,8 @@ class Net:
         if "sn_mva" not in members and {"sn_kva", "parameters"} & members.keys():
             raise InputError(
                 "The net is from pandapower 1, which counts in kW. If you trust the file, convert "
-                'it with pandapower.to_json(pandapower.from_json("old.json"), "new.json").'
+                'it with pandapower.to_json(pandapower.from_json("old.json"), "new.json"), in an '
+                "older release of pandapower if the newest cannot open it."
             )
         return cls(members)
 
