@@ -53,7 +53,8 @@ def publish_file(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
         with _workspace(directory / f".ldfjax-{key}.draft", path) as workspace:
             _check_place(path, overwrite)
             draft = workspace / f"{NEW}{path.suffix}"
-            yield draft
+            with _calling(draft, path):
+                yield draft
             flush(draft)
             draft.replace(directory / path.name)
             flush(directory)
@@ -82,7 +83,8 @@ def publish_directory(
         workspace = real / _SHARED
         try:
             (workspace / NEW).mkdir()
-            yield workspace / NEW
+            with _calling(workspace / NEW, directory):
+                yield workspace / NEW
             for name in files_in(workspace / NEW):
                 _check_place(directory / name, overwrite)
             switch(workspace, names)
@@ -114,11 +116,6 @@ def locked(directory: PathLike) -> Iterator[Path]:
                 _held.discard(holder)
 
 
-def is_workspace(name: str) -> bool:
-    """Whether an entry of a directory is the workspace of a writer, and so none of the user's."""
-    return bool(_WORKSPACE.fullmatch(name))
-
-
 def _check_place(path: Path, overwrite: bool) -> None:
     if path.exists() and not path.is_file():
         kind = "a directory" if path.is_dir() else "not a plain file"
@@ -135,6 +132,16 @@ def _explaining(path: Path) -> Iterator[None]:
         raise
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def _calling(draft: Path, target: Path) -> Iterator[None]:
+    """Have messages name the place that the user asked for."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (str(error).replace(str(draft), str(target)),)
+        raise
 
 
 @contextmanager
@@ -200,7 +207,7 @@ def _clear(workspace: Path) -> None:
 def _tidy(directory: Path, but: str = "") -> None:
     """Clear away the workspaces of runs that were killed."""
     with suppress(OSError):
-        for name in filter(is_workspace, os.listdir(directory)):
+        for name in filter(_WORKSPACE.fullmatch, os.listdir(directory)):
             if name != but:
                 with suppress(InputError), _workspace(directory / name, directory, patience=0):
                     pass

@@ -10,7 +10,7 @@ import numpy as np
 from ldfjax.errors import InputError
 from ldfjax.files import formats, publish_directory
 from ldfjax.io.chunks import ChunkWriter, LongTable
-from ldfjax.io.writing import jsonable, write_csv, write_json  # noqa: F401
+from ldfjax.io.writing import write_json
 from ldfjax.network import Feeder
 
 if TYPE_CHECKING:
@@ -122,18 +122,6 @@ def save_results(
         write_json(shared | own, draft / FILES[-1])
 
 
-def to_record(
-    feeder: Feeder,
-    solution: "Solution",
-    *,
-    components: "PriceComponents | None" = None,
-    labels: Sequence[str] | None = None,
-) -> dict[str, Any]:
-    """What results.json and `ldfjax prices --json` hold: labels, units and the solution."""
-    shared, own = _members(feeder, solution, components, labels, None)
-    return shared | own
-
-
 class ResultWriter(ChunkWriter):
     """Writes what `save_results` does, a chunk of scenarios at a time."""
 
@@ -212,16 +200,14 @@ def _members(
         raise InputError("This is the solution of another feeder. Pass the one that was solved.")
     if labels is not None and len(labels) != count:
         raise InputError(f"There are {len(labels)} labels for {count} scenarios.")
-    shared = formats.RESULTS.stamp({"model": own.pop("model", "linear"), "units": UNITS})
+    shared = formats.RESULTS.stamp({"model": own.pop("model"), "units": UNITS})
     names = [str(label) for label in (range(first, first + count) if labels is None else labels)]
     if batch:
         own = {"scenarios": names} | own
     else:
         shared["scenario"] = names[0]
     if components is not None:
-        split = {
-            name: np.asarray(getattr(components, name, 0 * components.energy)) for name in _PARTS
-        }
+        split = {name: np.asarray(getattr(components, name)) for name in _PARTS}
         own["components"] = {
             price: {name: part[..., row, :] for name, part in split.items()}
             for row, price in enumerate(_PRICES)

@@ -22,8 +22,6 @@ from ldfjax.network.fields import FIELDS
 from ldfjax.network.layout import Layout
 from ldfjax.network.storage import STORAGE_FIELDS
 
-FORMAT = formats.FEEDER.name
-
 _DTYPES = ("float64", "float32", "float16", "bfloat16")
 _INFINITIES = {"inf": inf, "-inf": -inf}  # JSON has no number for them
 _MOST_AXES = 32

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from ldfjax.errors import InputError, listing
 from ldfjax.files import formats
-from ldfjax.layer.solution import Solution
+from ldfjax.layer import Model, Solution
 from ldfjax.network.fields import FIELDS
 
 # Parquet readers skip the names that start with an underscore or a dot.
@@ -41,7 +41,7 @@ class Manifest:
     count: int
     chunk_size: int
     seed: int | None
-    model: str
+    model: Model
     smoothing: float
     dtype: str
     inputs: list[str]
@@ -52,7 +52,7 @@ class Manifest:
     def __post_init__(self) -> None:
         check_whole("count", self.count, 1, MOST_SCENARIOS)
         check_whole("chunk_size", self.chunk_size, 1, MOST_SCENARIOS)
-        if self.model not in ("linear", "ac"):
+        if self.model not in get_args(Model):
             raise InputError(f'model must be "linear" or "ac", not {self.model!r}.')
         if not (set(self.inputs) <= set(FIELDS) and set(self.outputs) <= set(OUTPUTS)):
             raise InputError("It lists columns that a sweep cannot have.")

@@ -13,7 +13,7 @@ import numpy as np
 
 from ldfjax.errors import InputError
 from ldfjax.io.scenarios import Scenarios
-from ldfjax.layer.solving import Backend
+from ldfjax.layer import Backend, Model
 from ldfjax.network import Feeder
 from ldfjax.network.batches import padded
 from ldfjax.parallel import agree, data_mesh, solve_sharded, wait_for_all
@@ -41,7 +41,7 @@ def run(
     draw: Draw | None = None,
     outputs: Sequence[str] | None = None,
     chunk_size: int | None = None,
-    model: str = "linear",
+    model: Model = "linear",
     backend: Backend = "auto",
     smoothing: float = 0.0,
     devices: Sequence[Any] | None = None,

@@ -157,8 +157,7 @@ class Store:
         arrays = jax.device_put(implied | columns)
         fields: dict[str, Any] = {name: arrays.get(name) for name in OUTPUTS + ALWAYS_STORED}
         inputs = {name: arrays[name] for name in manifest.inputs}
-        fields |= {"model": manifest.model} if "losses" in OUTPUTS else {}
-        return self.feeder.replace(**inputs), Solution(**fields)
+        return self.feeder.replace(**inputs), Solution(**fields, model=manifest.model)
 
 
 def constant_outputs(feeder: Feeder, inputs: Sequence[str], model: str) -> dict[str, str]:

@@ -1,3 +1,4 @@
+import argparse
 import json
 
 import numpy as np
@@ -7,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import ldfjax
 from ldfjax.cli.main import main
+from ldfjax.cli.sweep import _scenarios, add_arguments
+from ldfjax.sweep.sources import Drawn
 
 
 @pytest.fixture
@@ -74,3 +77,15 @@ def test_bad_input_exits_2_and_writes_nothing(sweep, tmp_path, arguments, messag
     assert status == 2
     assert message in err
     assert not (tmp_path / "out").exists()
+
+
+def test_case69_solar_is_drawn_with_its_sunshine_and_prices():
+    parser = argparse.ArgumentParser()
+    add_arguments(parser)
+    scenarios, draw = _scenarios(parser.parse_args(["case69_solar", "--count", "9", "--out", "x"]))
+    assert set(Drawn(scenarios.feeder, 9, 0, draw).inputs) == {
+        "p_demand",
+        "q_demand",
+        "p_max",
+        "gen_cost",
+    }

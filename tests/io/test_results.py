@@ -10,12 +10,13 @@ import pandas as pd
 import pytest
 
 from experiments.oracle import solve_with_cvxpy
-from ldfjax import InputError
+from ldfjax import InputError, solve
 from ldfjax.files import formats
 from ldfjax.io import chunks, writing
 from ldfjax.io.results import ResultWriter, save_results, to_frames
 from ldfjax.pricing import price_components
 from tests.files.killing import remains_of_kills, visible
+from tests.files.one_line import LOSSES, one_line
 from tests.six_buses import six_buses
 
 STORED = Path(__file__).parents[1] / "data/results_v1"
@@ -24,7 +25,7 @@ STORED = Path(__file__).parents[1] / "data/results_v1"
 @pytest.fixture(scope="module")
 def solved():
     feeder = six_buses()
-    return feeder, solve_with_cvxpy(feeder)
+    return feeder, solve(feeder)
 
 
 def test_frames_are_indexed_by_label_and_name_their_units(solved):
@@ -85,7 +86,7 @@ def test_files_still_hold_all_that_version_1_did(solved, tmp_path):
     old, new = (formats.RESULTS.read(folder / "results.json") for folder in (STORED, tmp_path))
     assert (old["model"], old["losses"], old["units"]) == ("linear", 0.0, new["units"])
     assert old["components"]["price_q"]["loss"] == new["components"]["price_q"]["loss"]
-    assert all(np.shape(new[key]) == np.shape(value) for key, value in old.items() if key in new)
+    assert all(np.shape(new[key]) == np.shape(value) for key, value in old.items())
 
 
 def test_chunks_give_the_same_files_as_one_piece(tmp_path, monkeypatch):
@@ -126,3 +127,18 @@ def test_a_kill_leaves_the_results_of_one_run(solved, tmp_path):
     )
     assert old != visible(out) and len(kills) > 10
     assert all(visible(kill) in (old, visible(out)) for kill in kills)
+
+
+def test_ac_results_hold_the_losses_and_their_part_of_the_price(tmp_path):
+    feeder = one_line()
+    solution = solve(feeder, model="ac")
+    save_results(feeder, solution, tmp_path, components=price_components(feeder, solution))
+    for folder in (tmp_path, STORED.with_name("results_v2")):
+        [summary] = pd.read_csv(folder / "summary.csv").itertuples()
+        assert (summary.model, summary.is_global) == ("ac", True)
+        assert summary.losses_mw == pytest.approx(LOSSES, rel=1e-6)
+        loss = pd.read_csv(folder / "buses.csv").price_p_loss_per_mwh
+        assert loss.tolist() == pytest.approx(
+            [0, 50 * (1 / np.sqrt(1 - 4 * 0.01 * 2) - 1)], rel=1e-5
+        )
+        assert formats.RESULTS.read(folder / "results.json")["model"] == "ac"

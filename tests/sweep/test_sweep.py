@@ -19,6 +19,7 @@ from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError, Status, sweep
 from ldfjax.sweep.store import read_inputs
 from tests.files.killing import litter, remains_of_kills, visible
+from tests.files.one_line import LOSSES, one_line
 
 ROOT = Path(__file__).parents[2]
 FEEDER = random_feeder(1, 12)
@@ -216,6 +217,17 @@ def test_given_batch_is_stored_row_by_row_with_its_failures(tmp_path):
     assert_allclose(solution.cost[3:], solve_with_cvxpy(FEEDER).cost + np.array([0, 10, 20]), 1e-6)
 
 
+def test_ac_sweep_keeps_its_model_and_losses(tmp_path):
+    batch = one_line(p_demand=[[0, 2], [0, 0]])
+    options = {"count": None, "draw": None}
+    solution = run(tmp_path, batch, model="ac", **options).read()[1]
+    assert solution.model == "ac"
+    assert_allclose(solution.losses, [LOSSES, 0], atol=1e-7)
+    assert pd.read_parquet(tmp_path).is_global.all()
+    with pytest.raises(InputError, match="differs in its model"):
+        run(tmp_path, batch, **options)
+
+
 def test_an_epoch_of_batches_holds_each_solved_scenario_once(whole):
     scenarios, solution = whole.read()
     pairs = np.column_stack([scenarios.p_demand[:, 1], solution.cost])[solution.ok]
@@ -257,6 +269,9 @@ def test_every_version_still_loads(version):
     assert_allclose(scenarios.p_demand, [[0, 1], [0, 2], [0, 4]])
     assert_allclose(solution.cost, [50, 100, np.nan], rtol=1e-6)  # at 50 per MWh, up to 3 MW
     assert solution.status.tolist() == [Status.OK, Status.OK, Status.INFEASIBLE]
+    assert_array_equal(solution.losses, [0, 0, np.nan])  # these were never stored
+    assert_array_equal(solution.s_price, [[0], [0], [np.nan]])
+    assert solution.is_global.tolist() == [True, True, False]
 
 
 @pytest.fixture
