@@ -22,7 +22,8 @@ import atheris
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
-_WORDS = b"inf nan 1e308 1e-320 -1 0.0 null true end [] {} 24:00 +01:00 UTC kWh % Total bus=5,power=1,energy=2".split()
+_WORDS = b"inf nan 1e308 1e-320 -1 0.0 null true end [] {}".split()
+_WORDS += b"24:00 +01:00 UTC kWh % Total bus=5,power=1,energy=2".split()
 
 with atheris.instrument_imports(include=["ldfjax"], enable_loader_override=False):
     import ldfjax

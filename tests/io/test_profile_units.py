@@ -102,7 +102,8 @@ def test_energy_is_spread_over_each_row_s_own_period(tmp_path):
     assert kilowatts(read(tmp_path, "p_demand:5 [kWh]\n1\n", hours=0.25)) == approx([4])
     assert kilowatts(read(tmp_path, "duration [min],p_demand:5 [kWh]\n5,1\n")) == approx([12])
     gap = "".join(f"{hour}:00,1\n" for hour in range(20) if hour not in (7, 8))
-    assert kilowatts(read(tmp_path, f"time,p_demand:5 [kWh]\n{gap}")) == approx([1] * 18)
+    with pytest.warns(InputWarning, match="line 8: Time is missing"):
+        assert kilowatts(read(tmp_path, f"time,p_demand:5 [kWh]\n{gap}")) == approx([1] * 18)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,16 @@ from pytest import approx
 from ldfjax import Feeder, InputError, InputWarning, read_scenarios
 from ldfjax.io import limits
 from tests.io.feeder_files import write
-from tests.io.profile_files import EXPORTS, PROFILES, VILLAGE, kilowatts, prices, quietly, read
+from tests.io.profile_files import (
+    EXPORTS,
+    PROFILES,
+    VILLAGE,
+    kilowatts,
+    priced,
+    prices,
+    quietly,
+    read,
+)
 
 TIMES = [datetime.datetime(2026, 6, 1, 23, 30), datetime.datetime(2026, 6, 2)]
 FRAME = pd.DataFrame({"time": TIMES, "p_demand:5 [kW]": [1.125, 2], "gen_cost:1": [30, 40]})
@@ -169,6 +178,13 @@ def test_a_file_past_a_limit_is_refused(tmp_path, monkeypatch, limit, value, nam
     monkeypatch.setattr(limits, limit, value)
     with pytest.raises(InputError, match=r"a\.csv.*the limit"):
         read(tmp_path, FILES[name])
+
+
+def test_aligned_files_cannot_multiply_past_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "TABLE_CELLS", 50)
+    day = "time,p_demand:4,p_demand:5,p_demand:6\n00:00-24:00,0.5,0.2,0.2\n"
+    with pytest.raises(InputError, match="the limit of 50 cells"):
+        read(tmp_path, day, priced("hour", *range(24)), align=True)
 
 
 def test_a_small_file_cannot_unpack_past_the_limits(tmp_path, monkeypatch):

@@ -35,7 +35,7 @@ class Converter:
     """Finds the units of a table's columns."""
 
     def __init__(self, table: Table, roles: Roles) -> None:
-        self.table, self.roles = table, roles
+        self.table = table
         lines = table.comments.splitlines()
         self.notes = [(line, *mention) for line in lines for mention in mentions(line)]
         self.notes = list({(n[1][1:], n[2]): n for n in reversed(self.notes)}.values())
@@ -45,6 +45,7 @@ class Converter:
             self.notes += [remark for remark in remarks if not remark[2]][:5]
         self.unit_cells = {index: distinct(table.columns[index]) for index in roles.units}
         self.is_alone = len({quantity.index for quantity in roles.quantities}) == 1
+        self.has_factors = any(own_unit(q.meaning) == "factor" for q in roles.quantities)
         self.from_title: dict[str, str] = {}  # the quantity that took each unit of the title
 
     def convert(self, quantity: Quantity, given: str | None, filled: Mask) -> Conversion:
@@ -187,11 +188,10 @@ class Converter:
 
     def _refuse_stray_units(self, quantity: Quantity, own: str) -> None:
         """A title's kW may be meant for kVAr as well, and its % for a column that is no factor."""
-        owns = {own_unit(other.meaning) for other in self.roles.quantities[:100]}
         for line, unit, counted in self.notes:
             is_power = unit.kind.rstrip("h") in (*POWERS, "unknown")
             if own in POWERS:
-                is_share = unit.kind == "factor" and not counted and "factor" not in owns
+                is_share = unit.kind == "factor" and not counted and not self.has_factors
                 is_stray = is_share or (is_power and unit.factor != 1)
             elif own == "factor":
                 is_stray = is_power and quantity.is_named and self.is_alone and not counted

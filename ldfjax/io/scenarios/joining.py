@@ -15,7 +15,7 @@ from ldfjax.io.scenarios.series import Series, targets
 from ldfjax.io.scenarios.spellings import TYPICAL_YEAR
 from ldfjax.io.scenarios.stamps import Stamps
 from ldfjax.io.scenarios.timeline import Timeline, durations, own_zone, settle, timeline
-from ldfjax.io.tabular.table import Numbers, warn
+from ldfjax.io.tabular.table import Numbers, check_shape, warn
 
 _ALIGN = (
     "With --align (in Python, align=True), ldfjax keeps the time that all files cover, and holds "
@@ -54,6 +54,7 @@ def join(tables: Sequence[Series], *, align: bool) -> Joined:
         orders = range(max(len(series.readings) for series in tables))
         matches = settle(orders, lambda order: _match_times(groups, order, align), _same_rows)
     labels, line, scenarios = matches[0]
+    check_shape(len(labels), sum(len(members[0].columns) for members in groups))
     for note in line.notes:
         warn(note)
 

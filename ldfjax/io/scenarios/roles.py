@@ -90,7 +90,7 @@ def sort_columns(table: Table, feeder: Feeder, options: Options) -> Roles:
     if times and said:  # a publisher's column that names the product or the meter
         alike = [i for i in roles.names if (table.columns[i] == table.columns[i][0]).all()]
         texts += [index for index in alike if index not in said]
-        roles.names[:] = [index for index in roles.names if index not in texts]
+        roles.names[:] = sorted(set(roles.names) - set(texts))
     roles = roles._replace(times=times, quantities=_without_overruled(roles.quantities, options))
     _account_for_the_rest(table, roles, feeder, options, unknown)
     return roles

@@ -98,7 +98,7 @@ def _with_dates_filled(table: Table, roles: Roles) -> Table:
     for index in (time.index for time in roles.times if clocks and time.kind == "date"):
         if (is_open := (columns[index] == "") & (columns[clocks[0]] != "")).any():
             above = np.where(columns[index] == "", 0, np.arange(len(table)))
-            dates = columns[index][np.maximum.accumulate(above)]
+            dates = np.strings.slice(columns[index], 100)[np.maximum.accumulate(above)]
             columns[index] = np.where(is_open, dates, columns[index])
     return replace(table, columns=columns)
 

@@ -169,7 +169,11 @@ class _Gatherer:
                 raise self.table.error(message, column=index) from None
             self.hours = np.full(len(series.labels), float(self.options.hours))
         else:
-            self.hours = lines[0].length / HOUR
+            line, self.hours = lines[0], lines[0].length / HOUR
+            starts, rows = np.unique(line.start, return_index=True)
+            for gap in rows[:-1][np.diff(starts) > line.length[rows[:-1]]][:1].tolist():
+                message = "Time is missing after this row. Its energy is taken to be for one step."
+                series.table.warn(message, row=gap)
         return self.hours
 
 

@@ -218,7 +218,7 @@ def _lengths(
 ) -> Numbers:
     """From each start to the end that is written beside it."""
     length = end_clock - clock - np.nan_to_num(end_offset - offset)
-    length = np.where(np.isnan(end_day), length % DAY, length + end_day - day)
+    length = length + np.where(np.isnan(end_day), DAY * (length < 0), end_day - day)
     length += np.select([length % 300 == 240, length % 60 == 59], [60, 1])  # 00:14 ends at 00:15
     if not np.isnan(length).all() and (usual := np.nanmedian(length)) <= HOUR:
         # A period in which the clocks change seems an hour longer or shorter than it is.

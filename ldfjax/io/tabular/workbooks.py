@@ -46,9 +46,8 @@ def read_xls(data: bytes) -> dict[str, list[Row]]:
 
     if "EncryptedPackage".encode("utf-16-le") in data:
         raise InputError("The workbook has a password. Save a copy without one.")
-    book = xlrd.open_workbook(
-        file_contents=data, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
-    )
+    options = {"formatting_info": True, "ragged_rows": True, "on_demand": True}
+    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), **options)
 
     def cell(raw: Any) -> Cell:
         value = raw.value
@@ -62,7 +61,7 @@ def read_xls(data: bytes) -> dict[str, list[Row]]:
 
     return _texts(
         (sheet.name, ([cell(raw) for raw in row] for row in sheet.get_rows()))
-        for sheet in book.sheets()
+        for sheet in map(book.sheet_by_index, range(book.nsheets))
     )
 
 
