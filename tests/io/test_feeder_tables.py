@@ -247,6 +247,7 @@ def test_a_sheet_that_is_not_read_is_reported(tmp_path):
         (PLAIN + "bus,p_kw\n2,5", "Two tables have a column for p_demand: .*line 2 and .*line 5"),
         (PLAIN + "Another\n" + PLAIN, "Two tables have a column for from"),
         (PLAIN + "bus,v_min\n9,0.9", "line 5, column 'bus': Bus 9 is not on any line"),
+        (PLAIN + "bus,v_min\n9.5", "Bus '9.5' is not on any line"),
     ],
     ids=lambda text: text[-30:],
 )

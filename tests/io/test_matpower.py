@@ -245,6 +245,11 @@ def test_the_results_in_a_solved_case_of_version_1_are_not_limits(tmp_path, vers
     assert_same_feeder(load(write(tmp_path, text)), load(CASES / "clean.m"))
 
 
+def test_cells_that_repeat_each_other_take_no_time_to_pass_over(edited):
+    feeder = edited("a = 'x';" + "a = {a, a};" * 2000 + "mpc.notes = a; mpc.version = a;")
+    assert_same_feeder(feeder, load(CASES / "clean.m"))
+
+
 def test_only_a_closed_switch_in_service_joins_its_buses(edited):
     feeder = edited(
         "mpc.branch(5, :) = []; mpc.switch = [3 6 0 0 0 9 1; 5 6 0 0 1 2 1; 1 6 0 0 1 9 0];"

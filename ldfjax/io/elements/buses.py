@@ -50,7 +50,8 @@ def add_buses(draft: Draft, records: Records, at: list[Label], bases: Bases) -> 
     limits = {name: _voltages(records, name) for name in ("v_min", "v_max")}
     is_of_buses = "bus" in records and ("p_max" not in records or "p_demand" in records)
     names = records.texts("name") if is_of_buses else [""] * len(at)
-    counts = ~np.isnan(records.raw("r")) | records.in_service()  # an open line's bus keeps its load
+    # Beside a line, the status is the line's, and the bus keeps its load.
+    counts = [True] * len(at) if "from" in records else records.in_service()
     for row, label in enumerate(at):
         if label == "" or not counts[row]:
             continue

@@ -159,7 +159,7 @@ class Records:
         sums = np.nansum(columns[~suspects], axis=0)
         is_sum = np.isclose(columns, sums, rtol=_SUM_ROUNDING, atol=0.0)
         rows = suspects & ((is_sum & (sums != 0)).any(axis=1) | np.isnan(columns).all(axis=1))
-        if rows.any():
+        if rows.any() and not rows.all():
             lines = listing(self.table.lines[rows].tolist())
             self.notes.append(f"{self.table.name}: Left out totals or remarks in row {lines}.")
             self.table, self._numbers = self.table.take(~rows), {}

@@ -55,7 +55,8 @@ def draft_case(case: Case, notes: list[str], *, costs: bool = True, storage: boo
 def _as_version_2(case: Case) -> Case:
     """Drop the results that a solved case of version 1 keeps where version 2 has more limits."""
     gen, version = matrix(case, "gen"), case.get("version")
-    if str(version) == "1" or (version is None and gen.shape[1] < 21):  # as loadcase decides
+    is_first = version == "1" if isinstance(version, str) else version is None and gen.shape[1] < 21
+    if is_first:  # as loadcase decides
         return {**case, "gen": gen[:, :10], "branch": matrix(case, "branch")[:, :11]}
     return case
 

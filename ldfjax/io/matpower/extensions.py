@@ -1,6 +1,7 @@
 """The fields that PowerModels, pandapower and others add to a case."""
 
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from math import inf
 from typing import Any
 
@@ -20,6 +21,7 @@ _WITHOUT_EFFECT = (
     *("success", "et", "iterations", "order", "f", "x", "om", "raw", "mu"),  # of a solved case
     *("var", "lin", "nle", "nli", "nln", "qdc", "nlc", "cost"),
 )
+_PARTS_LOOKED_AT = 200
 _MEANINGS = {
     "dcline": "DC lines",
     "A": "extra constraints",
@@ -54,11 +56,15 @@ def omissions(case: Case, *, storage: bool) -> Iterator[str]:
 
 
 def _holds_numbers(value: Any) -> bool:
-    if isinstance(value, Mapping):
-        return any(map(_holds_numbers, value.values()))
-    if isinstance(value, tuple | list):
-        return any(map(_holds_numbers, value))
-    return not isinstance(value, str | bytes | None) and getattr(value, "size", None) != 0
+    """Whether its first parts hold more than text. Cells of cells can have no end of parts."""
+    parts = [value]
+    for part in parts:  # the list grows as it is read
+        if isinstance(part, Mapping | tuple | list):
+            inner = part.values() if isinstance(part, Mapping) else part
+            parts += islice(inner, max(_PARTS_LOOKED_AT - len(parts), 0))
+        elif not isinstance(part, str | bytes | None) and getattr(part, "size", None) != 0:
+            return True
+    return False
 
 
 def shunt_admittances(
