@@ -186,10 +186,11 @@ def _print_saving(labels: Sequence[str], plan: Plan) -> None:
         title=f"Saving: {console.number(plan.saving)} per hour",
     )
     bound = console.number(plan.lower_bound)
+    gap = console.number(plan.gap) if plan.gap >= 1 else f"{plan.gap:.2g}"
     console.say(
-        f"No plan costs less than {bound}: the gap is {plan.gap:.2g}."
+        f"No plan costs less than {bound}: the gap is {gap}."
         if plan.bound_proven
-        else f"The lower bound of {bound}, a gap of {plan.gap:.2g}, is unproven: the proof holds "
+        else f"The lower bound of {bound}, a gap of {gap}, is unproven: the proof holds "
         "only for the linear model."
     )
     if len(after.overloaded):

@@ -1,5 +1,6 @@
 """Planning by gradient descent through the optimal power flow. See docs/guides/planning.md."""
 
+from ldfjax.planning.batteries import StoragePlan, size_storage
 from ldfjax.planning.benders import Plan
 from ldfjax.planning.capacity import size_generators, upgrade_lines
 from ldfjax.planning.descent import minimise
@@ -10,8 +11,10 @@ __all__ = [
     "CappedPlan",
     "Operation",
     "Plan",
+    "StoragePlan",
     "cap_prices",
     "minimise",
     "size_generators",
+    "size_storage",
     "upgrade_lines",
 ]

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, InputWarning, listing
+from ldfjax.layer import Model
 from ldfjax.planning.descent import Minibatches, Region, descend
 from ldfjax.planning.master import Master
-from ldfjax.planning.operation import Model, Operation, Pass, Study
+from ldfjax.planning.operation import Operation, Pass, Study
 from ldfjax.planning.scenarios import Vector, peak_demand
 
 _MOST_PASSES = 100
@@ -73,7 +74,7 @@ class Plan:
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}({self._built()} built, objective {self.objective:.6g}, saving "
-            f"{self.saving:.6g}, {'gap' if self.bound_proven else 'unproven gap'} {self.gap:.2g})"
+            f"{self.saving:.6g}, {'gap' if self.bound_proven else 'unproven gap'} {self.gap:.3g})"
         )
 
     def _built(self) -> str:

@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError, branch_title
+from ldfjax.layer import Model
 from ldfjax.network import Feeder
 from ldfjax.network.batches import chunks, on_host
 from ldfjax.network.layout import Label
 from ldfjax.planning.benders import Plan, best_plan
 from ldfjax.planning.descent import Region, minibatches
-from ldfjax.planning.operation import Model, Pass, Study
+from ldfjax.planning.operation import Pass, Study
 from ldfjax.planning.scenarios import Vector, as_numbers, check_scenarios, peak_demand
 
 

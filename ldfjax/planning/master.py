@@ -18,6 +18,7 @@ from ldfjax.planning.scenarios import Vector
 
 _Status = highspy.HighsModelStatus
 _MOST_WORK = 1e10  # simplex iterations times the matrix's entries: some tens of seconds
+_MOST_ENTRIES = 1_000_000
 _NO_BOUND = _Status.kUnbounded, _Status.kUnboundedOrInfeasible
 
 
@@ -50,7 +51,7 @@ class Master:
     @property
     def exhausted(self) -> bool:
         """Whether to stop refining it. Cuts are dense, so its work grows as the items cubed."""
-        return self._work >= _MOST_WORK
+        return self._work >= _MOST_WORK or self._program.getNumNz() >= _MOST_ENTRIES
 
     def add_cuts(self, tangent: Pass) -> None:
         """Add `cost ≥ group_cost + slope @ (x − capacity)` for each group that was solved.

@@ -15,14 +15,12 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, InputWarning, listing
-from ldfjax.layer import Status, solve
+from ldfjax.layer import Model, Status, solve
 from ldfjax.network import Feeder
 from ldfjax.network.batches import padded, probabilities, take
 from ldfjax.network.physics import branch_losses
 from ldfjax.planning.descent import Say, quiet
 from ldfjax.planning.scenarios import Shedding, Vector, as_count, in_a_row
-
-Model = str
 
 _GROUPS = 128  # scenarios are dealt into this many groups, and a pass gives a cut for each
 
@@ -46,9 +44,6 @@ class Investment:
 
     def __call__(self, feeder: Feeder, capacity: Array) -> Feeder:
         return self.shedding(self.add(feeder, capacity))
-
-    def solve(self, feeder: Feeder, **options: Any) -> Any:
-        return solve(feeder, **options, **({} if self.model == "linear" else {"model": self.model}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +175,7 @@ class Outcomes(NamedTuple):
 @jax.jit
 def _operate(investment: Investment, capacity: Array, present: Feeder) -> Outcomes:
     def run(capacities: Array) -> Any:
-        return investment.solve(investment(present, capacities))
+        return solve(investment(present, capacities), model=investment.model)
 
     return outcomes(run, capacity, present, investment)
 

@@ -17,10 +17,11 @@ import optax
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError, InputWarning
+from ldfjax.layer import Model, solve
 from ldfjax.network import Feeder
 from ldfjax.planning.capacity import add_ratings, region_of_lines, scaled_to_overloads
 from ldfjax.planning.descent import Region, descend, differentiate, minibatches
-from ldfjax.planning.operation import Investment, Model, Operation, Pass, Study
+from ldfjax.planning.operation import Investment, Operation, Pass, Study
 from ldfjax.planning.scenarios import Vector, dearest_offer
 
 Measure = Callable[[ArrayLike, ArrayLike], Array]  # of each bus's mean price and mean bill
@@ -228,9 +229,9 @@ def _penalised(
     weights: Array,
 ) -> Array:
     upgraded = investment(batch, capacity)
-    solution = investment.solve(upgraded, smoothing=fixed.smoothing)
+    solution = solve(upgraded, model=investment.model, smoothing=fixed.smoothing)
     # A minibatch knows how prices change from the anchor far better than it knows their level.
-    anchored = investment.solve(investment(batch, jnp.asarray(fixed.anchor)))
+    anchored = solve(investment(batch, jnp.asarray(fixed.anchor)), model=investment.model)
     change = solution.price_p - anchored.price_p
     price = fixed.price + weights @ change
     bill = fixed.bill + weights @ (change * jnp.maximum(batch.p_demand, 0))

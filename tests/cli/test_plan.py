@@ -56,6 +56,13 @@ def test_a_plan_of_version_1_reads_as_a_proven_linear_one():
     assert (old["model"], old["bound_proven"]) == ("linear", True)
 
 
+def test_an_ac_plan_says_that_its_bound_is_unproven(capsys):
+    assert main([*ON_TOWN, "--model", "ac", "--out", "out"]) == 0
+    printed, record = capsys.readouterr().out, json.loads(Path("out/plan.json").read_text())
+    assert ("is unproven" in printed, "No plan costs less" in printed) == (True, False)
+    assert (record["model"], record["bound_proven"]) == ("ac", False)
+
+
 def test_a_log_shows_progress_and_a_second_run_is_refused(capsys, monkeypatch):
     out, refused = "run[1] 10:30", []
 

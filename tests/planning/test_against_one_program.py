@@ -74,6 +74,23 @@ def test_generator_sizes_match_the_program(seed, limits):
     assert_best(plan, program(), program(max_capacity=0.0).objective)
 
 
+def test_inverter_limits_and_a_free_voltage_match_the_program():
+    scenarios = heavy_scenarios(0, 16)
+    scenarios = scenarios.replace(s_max=0.8 * scenarios.p_max, v_min=scenarios.v_min + 0.03)
+    scenarios = scenarios.with_free_voltage()
+    buses, names = [scenarios.bus_ids[index] for index in (2, 5, 9, 11)], list("abcd")
+    s_max = [1.0, 0.7, np.inf, 1.05]
+    plan = size_generators(scenarios, buses, 40.0, reactive_range=0.6, s_max=s_max, **QUICK)
+
+    offered = scenarios.add_generator(
+        buses, label=names, cost=0.0, p_max=1.0, q_min=-0.6, q_max=0.6, s_max=s_max
+    ).with_load_shedding(SHED)
+    best, nothing = (
+        solve_as_one_program(offered, 40.0, candidates=names, budget=most) for most in (None, 0)
+    )
+    assert_best(plan, best, nothing.objective)
+
+
 @pytest.mark.parametrize("budget", [None, 0.5])
 def test_descent_alone_takes_nearly_all_of_the_saving(budget):
     scenarios = heavy_scenarios(4, 64)

@@ -136,6 +136,15 @@ def test_a_master_problem_that_grows_too_dear_ends_the_passes(monkeypatch):
     assert -np.inf < plan.lower_bound < best.objective < plan.objective
 
 
+def test_in_ac_a_line_must_carry_its_losses_too_and_the_bound_is_unproven():
+    # With x = 0, P enters the lines at 1 pu for P − r P² to arrive. The village draws nothing.
+    lossy = town(p_demand=DEMANDS[:, None] * [0, 0, 1], r=[0.0, 0.02], x=0.0, v_min=0.8)
+    plan = upgrade_lines(lossy, 20.0, model="ac")
+    sent = (1 - np.sqrt(1 - 4 * 0.02 * 2.25)) / (2 * 0.02)
+    assert plan.added_capacity == approx([0, sent - 1])
+    assert (plan.model, plan.bound_proven, "unproven" in repr(plan)) == ("ac", False, True)
+
+
 def test_a_generator_is_sited_where_prices_are_high():
     # At half availability, an MW in the town earns 10 + 25 × P(congested), and in the village 10.
     plan = size_generators(town(), [2, 3], 21.0, availability=0.5)
