@@ -64,7 +64,7 @@ def warn_of_sizes(
             sign, units = f"stays below 1/{1 / ratio:,.0f} of", "per kWh"
         else:
             continue
-        example = "[per kWh]" if field == "gen_cost" else "[kW] or [%]"
+        example = "[per kWh]" if field == "gen_cost" else "[kW], [%] or [of peak]"
         warn(
             f"{name}: {field} {sign} the feeder's own. If the file is {units}, say so in each "
             f"heading or --column, with {example}."

@@ -19,7 +19,7 @@ from ldfjax.io.tabular.units import NARROW, is_unit
 PEAK = "of peak"  # the "unit" that turns a profile of any size into factors
 _BRACKETS = re.compile(r"[\[(]([^\[\]()]{1,60})[\])]")
 _MULTIPLE = re.compile(r"[x×*'] ?10*00|\b1[,. ]?000\b|thousand|million|tausend|\btsd\b", re.I)
-_LIKE_A_UNIT = re.compile(r"^\S+/\S*w|^\w{1,2}wh?$|^(?-i:[AV])$", re.IGNORECASE)
+_LIKE_A_UNIT = re.compile(r"^\S+/\S*w|^\w{1,2}wh?$|^(?-i:[AV]|[kMG]?J)$|btu$", re.IGNORECASE)
 _FOR_ALL = re.compile(r"\b(?:all|alle|values|werte|units?|einheit|powers?)\b", re.IGNORECASE)
 
 

@@ -1,6 +1,7 @@
 """Several tables as one: months one after another, and load, sun and price side by side."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, timedelta, timezone, tzinfo
 from typing import Any, NamedTuple
 
@@ -38,6 +39,7 @@ class _Profile(NamedTuple):
     line: Timeline
     order: Indices  # of the tables' scenarios, end to end
     cycle: str
+    ends: bool
 
 
 class _Match(NamedTuple):
@@ -47,7 +49,7 @@ class _Match(NamedTuple):
 
 
 def join(tables: Sequence[Series], *, align: bool) -> Joined:
-    groups = _groups(tables)
+    groups = _groups([_read_like(series, tables) for series in tables])
     if not any(series.readings for series in tables):
         matches = [_match_labels(groups)]
     else:
@@ -71,6 +73,18 @@ def join(tables: Sequence[Series], *, align: bool) -> Joined:
         raise InputError(f"{_names(tables)} have different weights. Only one file may give them.")
     timelines = [match.line._replace(notes=()) for match in matches if len(match.line.start)]
     return Joined(labels, weights[0] if weights else None, columns, timelines)
+
+
+def _read_like(series: Series, tables: Sequence[Series]) -> Series:
+    """Stamps are ends if they equal another file's, which shows that by writing 24:00."""
+    ends = [r.wall for other in tables for r in other.readings if r.has_24]
+    readings = [
+        replace(r, ends=True)
+        if np.isnan(r.length).all() and any(np.array_equal(r.wall, wall) for wall in ends)
+        else r
+        for r in series.readings
+    ]
+    return series._replace(readings=readings)
 
 
 def _groups(tables: Sequence[Series]) -> list[list[Series]]:
@@ -164,7 +178,8 @@ def _profile(members: Sequence[Series], order: int, zone: tzinfo | None) -> _Pro
         durations(line._replace(length=np.nan_to_num(line.length)), labels, advice)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    return _Profile(name, labels, line, rows, members[0].readings[0].cycle)
+    stamps = members[0].readings[0]
+    return _Profile(name, labels, line, rows, stamps.cycle, stamps.ends)
 
 
 def _line_up(profiles: Sequence[_Profile]) -> _Match:
@@ -229,10 +244,11 @@ def _within_cycle(instants: Numbers, cycle: str, zone: tzinfo | None) -> Numbers
 def _describe(profile: _Profile) -> str:
     minutes = np.median(profile.line.length) / 60
     size = "" if np.isnan(minutes) else f" of {minutes:g} minutes"
-    lacks = {"day": ", with no date", "year": ", with no year", "": ""}[profile.cycle]
+    style = {"day": ", with no date", "year": ", with no year", "": ""}[profile.cycle]
+    style += ", stamped at their ends" * profile.ends
     return (
         f"{profile.name} has {len(profile.labels):,} periods{size}, from "
-        f"{profile.labels[0][:60]!r} to {profile.labels[-1][:60]!r}{lacks}."
+        f"{profile.labels[0][:60]!r} to {profile.labels[-1][:60]!r}{style}."
     )
 
 

@@ -56,6 +56,7 @@ _CLOCK = re.compile(
     rf"(?: ?(?P<half>[ap])\.?m\.?| ?(?:uhr|h|[ab*]|dst))?{_ZONE}"
 )
 _BETWEEN = re.compile(r" (?:[-–—]|to|bis|à) |[–—/-]")
+DOTTED_CLOCK = re.compile(r"[012]\d\.[0-5]\d")
 _SERIAL = re.compile(r"[345]\d{4}(?:[.,]\d+)?", re.ASCII)
 _WHOLE_HOURS = re.compile(r"(\d\d?)[ab]? ?[-–] ?(\d\d?)[ab]?")
 
@@ -70,16 +71,18 @@ class Moment(NamedTuple):
     offset: float = nan
 
 
-def read_span(cell: str, *, serial: bool = False) -> tuple[Moment, Moment]:
+def read_span(cell: str, *, numbers: bool = False) -> tuple[Moment, Moment]:
     """The start and the end that a cell gives. Most give only a start, and other text neither.
 
-    With `serial`, a number such as 46174.5 counts days as spreadsheets do.
+    With `numbers`, 46174.5 counts days as spreadsheets do, and 08.30 is a time of day.
 
     >>> [moment.clock / 3600 for moment in read_span("1 Jun 2026 11:30 PM - 24:00")]
     [23.5, 24.0]
     """
     text = " ".join(cell[:100].lower().replace("−", "-").lstrip("'").split())
-    if serial and _SERIAL.fullmatch(text):
+    if numbers and DOTTED_CLOCK.fullmatch(text):
+        text = text.replace(".", ":")
+    if numbers and _SERIAL.fullmatch(text):
         day, clock = divmod(round((float(text.replace(",", ".")) - 25569) * 1440) * 60, DAY)
         return Moment(day * DAY, day * DAY, 1, clock if not text.isdecimal() else nan), Moment()
     if (hours := _WHOLE_HOURS.fullmatch(text)) and (int(hours[2]) - int(hours[1])) % 24 == 1:

@@ -31,6 +31,7 @@ class Stamps:
     ends: bool  # whether `wall` is the end of each period
     cycle: str  # "day" if there are no dates, "year" if they have no year
     zone: tzinfo | None
+    has_24: bool = False  # nothing but a stamp of 24:00 says that they are ends
 
     def take(self, rows: Any) -> "Stamps":
         arrays = {name: getattr(self, name)[rows] for name in ("wall", "length", "offset", "fold")}
@@ -53,7 +54,7 @@ def read_stamps(table: Table, columns: Sequence[TimeColumn], options: Options) -
     for index, kind, is_end in map(astuple, columns):
         cells, codes = distinct(table.columns[index])
         if kind in ("stamp", "date", "clock"):
-            spans = [read_span(cell, serial=True) for cell in cells]
+            spans = [read_span(cell, numbers=True) for cell in cells]
             first, second = np.array(spans).transpose(1, 2, 0)
             _settle_hyphens(first, second)
             if kind == "date":
@@ -77,12 +78,14 @@ def read_stamps(table: Table, columns: Sequence[TimeColumn], options: Options) -
     zone = _zone(table, columns) or options.timezone
     dated = not np.isnan(start[2]).all()
     clock, length, counted = start[3], unknown, counts.keys() & {"hour", "period", "time"}
+    has_24 = False
     if counted:
         for numbers in counts.values() if dated else ():
             numbers[np.isnan(start[2])] = np.nan  # a row of totals adds up the hours too
         clock, length = _counted(table, columns, counts, dated, options.hours)
     elif not np.isnan(clock).all():
-        ends |= bool(np.isnan(end[3]).all() and (clock == DAY).any() and not (clock == 0).any())
+        is_bare = not ends and np.isnan(end[3]).all()
+        has_24 = bool(is_bare and (clock == DAY).any() and not (clock == 0).any())
         if any(_PVGIS.fullmatch(table.columns[c.index][0]) for c in columns):
             clock, zone = clock // HOUR * HOUR, UTC  # it stamps an hour by its satellite's image
     elif dated:
@@ -98,7 +101,7 @@ def read_stamps(table: Table, columns: Sequence[TimeColumn], options: Options) -
             wall, fold = _through_changes(day, clock, length, zone)
         stated = length if counted else _lengths(day, clock, start[4], end[order], end[3], end[4])
         cycle = "day" if not dated else "" if np.nanmax(start[2]) else "year"
-        readings.append(Stamps(wall, stated, start[4], fold, ends, cycle, zone))
+        readings.append(Stamps(wall, stated, start[4], fold, ends or has_24, cycle, zone, has_24))
     return readings
 
 

@@ -8,7 +8,7 @@ from math import isnan
 import numpy as np
 
 from ldfjax.io.scenarios.clocks import OFFSETS, ZONE_WORDS, stated_zone, words_of
-from ldfjax.io.scenarios.spellings import month_number, read_span
+from ldfjax.io.scenarios.spellings import DOTTED_CLOCK, month_number, read_span
 from ldfjax.io.tabular import Table
 
 # What `columns=` may call a column of times.
@@ -32,7 +32,7 @@ _STARTS = {"start", "starting", "begin", "beginning", "from", "von", "anfang", "
 _FILLERS = {"delivery", "settlement", "trading", "opr", "operating", "market", "local", "half"}
 _FILLERS |= {"of", "the", "in", "number", "no", "h", "s", *_ENDS, *_STARTS, *ZONE_WORDS}
 _OTHER_EVENTS = re.compile(r"publi|creat|updat|issue|chang|modif|run|evaluat|revis", re.IGNORECASE)
-_COUNT = re.compile(r"(?:[a-z]{1,6} ?)?(\d{1,6}(?:[.,]\d+)?) ?[abx*]?", re.IGNORECASE)
+_COUNT = re.compile(r"(?:[a-z]{1,6} ?)?(\d{1,6}(?:[.,]\d+)?) ?[abhx*]?", re.IGNORECASE)
 _SAMPLE = 25
 
 
@@ -62,7 +62,12 @@ def classify(table: Table, index: int, role: str | None = None) -> TimeColumn | 
     # Whole numbers under "time" are more often seconds than a spreadsheet's days.
     serial = is_named and ("date" in kinds or not all(map(str.isdecimal, sample)))
     serial = serial and not any(count_of(cell) < 30_000 for cell in sample)
-    starts = [read_span(c, serial=serial)[0] for c in sample if is_named or not c.isdecimal()]
+    dotted = (
+        is_named and all(map(DOTTED_CLOCK.fullmatch, sample)) and min(sample, default="1") < "1"
+    )
+    starts = [
+        read_span(c, numbers=serial or dotted)[0] for c in sample if is_named or not c.isdecimal()
+    ]
     dates, clocks = (sum(not isnan(s[part]) for s in starts) for part in (2, 3))
     if max(dates, clocks) > len(sample) / (4 if is_named else 2):
         kind = "clock" if dates < clocks / 2 else "stamp" if clocks else "date"
