@@ -1,14 +1,15 @@
 """`ldfjax diagnose`: which limits make a feeder infeasible, and how far they must move."""
 
 import argparse
+from contextlib import nullcontext
 
 import ldfjax
 from ldfjax.cli import console, options
-from ldfjax.cli.main import INFEASIBLE
+from ldfjax.cli.main import INFEASIBLE, CommandError
 from ldfjax.diagnosis import Diagnosis, diagnose
 from ldfjax.diagnosis.record import to_record
 from ldfjax.errors import InputError
-from ldfjax.files import refuse_to_overwrite
+from ldfjax.files import publish_file
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,23 +24,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.out and args.scenarios:
         raise InputError("--out saves one feeder, so it cannot be used with --scenarios.")
-    if args.out and not args.overwrite:
-        refuse_to_overwrite(args.out)
-    scenarios = options.load_scenarios(args)
-    with console.progress("Looking for the limits at fault"):
-        diagnosis = diagnose(scenarios.feeder, model=args.model)
-    saving = args.out and diagnosis.mendable
-    if saving:
-        ldfjax.save(diagnosis.apply(), args.out, overwrite=args.overwrite)
-
-    if args.json:
-        console.print_json(to_record(diagnosis, scenarios.labels))
-    else:
-        console.say(diagnosis.describe(scenarios.labels))
-        _show_moves(diagnosis, scenarios.labels, options.most_rows(args))
-    if saving:
+    with publish_file(args.out, overwrite=args.overwrite) if args.out else nullcontext() as draft:
+        feeder, _, labels = options.load_scenarios(args)
+        with console.progress("Looking for the limits at fault"):
+            diagnosis = diagnose(feeder, model=args.model)
+        if draft and not diagnosis.mendable:
+            _show(args, diagnosis, labels)
+            raise CommandError("Nothing is saved, since moving limits is not enough.", INFEASIBLE)
+        if draft:
+            ldfjax.save(diagnosis.apply(), draft)
+    _show(args, diagnosis, labels)
+    if draft:
         console.note(f"Saved a feasible feeder as {args.out}.")
-    return 0 if diagnosis.feasible or saving else INFEASIBLE
+    return 0 if diagnosis.feasible or draft else INFEASIBLE
+
+
+def _show(args: argparse.Namespace, diagnosis: Diagnosis, labels: tuple[str, ...]) -> None:
+    if args.json:
+        console.print_json(to_record(diagnosis, labels))
+    else:
+        console.say(diagnosis.describe(labels))
+        _show_moves(diagnosis, labels, options.most_rows(args))
 
 
 def _show_moves(diagnosis: Diagnosis, labels: tuple[str, ...], most: int | None) -> None:

@@ -62,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     options.add_backend(parser)
     options.add_shed_load(parser)
-    parser.add_argument("--bus", help="follow this bus's price (default: the most affected)")
+    parser.add_argument("--bus", help="follow this bus's price (default: that of a battery)")
     options.add_all(parser)
     options.add_out(parser, "write CSV tables, schedule.json and a picture there")
     options.add_json(parser)

@@ -82,6 +82,7 @@ def most_affected_bus(
     without: Schedule | None,
     hours: Numbers,
 ) -> int:
-    """The position of the bus whose price changes the most, or else of the first battery's."""
-    changed = [] if without is None else changed_buses(schedule, without, hours)
-    return int(next(iter([*changed[:1], *storage.bus_indices(feeder)]), 0))
+    """Of the buses that have a battery, the position of the one whose price changes the most."""
+    sites = storage.bus_indices(feeder).tolist()
+    changed = [] if without is None else changed_buses(schedule, without, hours).tolist()
+    return next((bus for bus in [*changed, *sites] if bus in sites), 0)

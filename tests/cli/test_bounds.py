@@ -34,7 +34,7 @@ def bounds(tmp_path, capsys):
             "no: a voltage limit binds",
         ),
         ({"flow_limit": [0.4, np.inf], "p_demand": [1.5, 0.5, 0]}, "ratings are not unique"),
-        ({"flow_limit": [np.inf, 1.0]}, "Prices are not unique at bus 0, 1."),
+        ({"flow_limit": [np.inf, 1.0]}, "Prices are not unique at buses 0, 1."),
         ({"flow_limit": 5.0}, "No line binds"),
         ({"flow_limit": np.inf}, "No line has a rating"),
     ],

@@ -35,3 +35,17 @@ def test_a_collapse_saves_nothing(tmp_path):
     assert main(["edit", CLEAN, "--set", "demand_scale=1000", "--out", heavy]) == 0
     assert main(["diagnose", heavy, "--out", str(mended)]) == 3
     assert not mended.exists()
+
+
+def test_a_limit_that_only_losses_break_is_found_and_mended_in_ac(tmp_path, capsys):
+    # Baran and Wu's feeder falls to 0.9131 pu, and to 0.9159 without losses.
+    tight, mended = str(tmp_path / "tight.json"), str(tmp_path / "mended.json")
+    assert main(["edit", "case33bw", "--set", "v_min:18=0.915", "--out", tight]) == 0
+    assert main(["diagnose", tight]) == 0
+    capsys.readouterr()
+    assert main(["diagnose", tight, "--model", "ac", "--json", "--out", mended]) == 0
+    record = json.loads(capsys.readouterr().out)
+    [move] = record["moves"]
+    assert (record["model"], move["label"]) == ("ac", 18)
+    assert move["needed"] == pytest.approx(0.91309, abs=1e-5)
+    assert main(["diagnose", mended, "--model", "ac"]) == 0

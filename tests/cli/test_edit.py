@@ -47,3 +47,29 @@ def test_a_file_is_replaced_only_on_request(tmp_path):
     assert path.read_text() == "mine"
     assert main(["edit", CLEAN, "--out", str(path), "--overwrite"]) == 0
     assert ldfjax.load(path).bus_ids == (1, 2, 3, 4, 5, 6)
+
+
+def test_inverter_limits_and_a_free_voltage_are_saved(tmp_path, capsys):
+    free, fixed = str(tmp_path / "free.json"), str(tmp_path / "fixed.json")
+    arguments = (
+        "--add-generator bus=4,cost=0,p_max=1,s_max=0.9,cost_quadratic=2 --set s_max:2=0.4 "
+        "--free-voltage --set v_min:1=0.98 --set v_max:1=1.04"
+    )
+    assert main(["edit", CLEAN, *arguments.split(), "--out", free]) == 0
+    assert "substation 1 is free from 0.98 to 1.04 pu" in capsys.readouterr().out
+    feeder = ldfjax.load(free)
+    np.testing.assert_array_equal(feeder.s_max, [np.inf, 0.4, np.inf, 0.9])
+    assert feeder.free_voltage == (1,) and feeder.gen_cost_quadratic[-1] == 2
+    assert main(["edit", free, "--fixed-voltage", "--out", fixed]) == 0
+    assert ldfjax.load(fixed).free_voltage == ()
+
+
+def test_a_feeder_is_read_from_tables_as_the_options_say(tmp_path):
+    lines, buses, new = (str(tmp_path / name) for name in ("lines.csv", "buses.csv", "new.json"))
+    (tmp_path / "lines.csv").write_text("from,to,Size,x [ohm]\n1,2,2,1\n2,3,4,1\n")
+    (tmp_path / "buses.csv").write_text("bus,P [kW],Q [kvar]\n1,50,0\n2,100,20\n3,0,0\n")
+    options = ["--bus-table", buses, "--base-kv", "10", "--substation", "3", "--no-costs"]
+    assert main(["edit", lines, *options, "--feeder-column", "Size=r [ohm]", "--out", new]) == 0
+    feeder = ldfjax.load(new)
+    assert feeder.slack_bus == 3 and feeder.p_demand.sum() == pytest.approx(0.15)
+    np.testing.assert_allclose(feeder.r / feeder.base_mva, [0.02, 0.04])

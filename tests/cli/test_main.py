@@ -1,10 +1,14 @@
+import argparse
+import importlib
 import os
+import re
 import subprocess
 import sys
 
 import pytest
 
 import ldfjax
+from ldfjax.cli import console
 from ldfjax.cli.main import COMMANDS, main
 from tests.six_buses import CLEAN
 
@@ -56,3 +60,21 @@ def test_own_process_is_float64_and_quiet_with_a_closed_pipe_and_no_cache(tmp_pa
     os.close(writer)
     assert (result.returncode, result.stderr) == (141, b"")
     assert float(ldfjax.load(tmp_path / "new.json").p_demand[1]) == 0.8
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_manual_has_every_command_and_flag(name, request):
+    page = (request.config.rootpath / "docs/reference/commands.md").read_text(encoding="utf-8")
+    shared, *sections = page.split("\n## ")[1:]
+    [own] = [section for section in sections if section.startswith(f"{name}\n")]
+    parser = argparse.ArgumentParser(add_help=False)
+    importlib.import_module(f"ldfjax.cli.{name}").add_arguments(parser)
+    flags = {flag for action in parser._actions for flag in action.option_strings}
+    assert not flags - set(re.findall(r"`(--[\w-]+)", shared + own))
+
+
+def test_a_table_too_long_for_rich_is_aligned_and_stays_text(capsys):
+    console.table(["Name", "Cost\nper h"], [["東京\x1b[2J", 1.0], ["..."], *[["a", 20.0]] * 1000])
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) == 1003
+    assert lines[:2] == ["Name         Cost per h", r"東京\x1b[2J        1.00"]

@@ -33,9 +33,7 @@ def optimality(is_global: Any) -> None:
     lead = (
         "The optimum is not proven global"
         if count == 1
-        else (
-            f"The optimum is proven global in {proven:,} of {count:,} scenarios, and not in the rest"
-        )
+        else (f"The optimum is proven global in {proven:,} of {count:,} scenarios, not in the rest")
     )
     console.say(f"{lead}:\nit meets every limit, but a cheaper dispatch may exist.", style="yellow")
 

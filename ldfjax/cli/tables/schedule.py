@@ -43,16 +43,13 @@ class ScheduleTables:
     def _decimals(self) -> int:
         return console.decimals(self.plan.price_p)
 
-    @cached_property
-    def _digits(self) -> int:
-        """The decimals of MW and MWh, which are more for a household's battery."""
-        return 3 if self._duty.power.max(initial=0) >= 0.1 else 5
-
     def _money(self, *values: Any) -> list[str]:
         return [number(value, self._decimals) for value in values]
 
-    def _amounts(self, *values: Any) -> list[str]:
-        return [number(value, self._digits) for value in values]
+    def _amounts(self, *values: Any, each: bool = False) -> list[str]:
+        """MW and MWh, with the decimals that suit all the batteries, or `each` one."""
+        power = self._duty.power.max() if each else self._duty.power.sum()
+        return [number(value, 3 + int(power < 0.1) + int(power < 0.01)) for value in values]
 
     def _summary(self) -> None:
         plan, duty, hours = self.plan, self._duty, self.hours
@@ -99,9 +96,9 @@ class ScheduleTables:
         )
         console.say(
             f"{who.format(console.ranges(batteries, 40))} at once in "
-            f"{counted(len(periods), 'period')}: {listing(periods, 6)}.\n"
+            f"{counted(len(periods), 'period')}: {listing(periods, 4)}.\n"
             "Wasting energy pays or is needed there, as at a negative price. A real battery\n"
-            "can only alternate, so it may save less. Check wear_cost.",
+            "can only alternate, so it may save less. A wear_cost makes this rarer.",
             style="yellow",
         )
 
@@ -109,7 +106,7 @@ class ScheduleTables:
         duty = self._duty
         amounts = duty.power, duty.energy, duty.start, duty.charged, duty.discharged, duty.end
         rows = [
-            [label, bus, *self._amounts(*own), *self._money(earnings)]
+            [label, bus, *self._amounts(*own, each=True), *self._money(earnings)]
             for label, bus, earnings, *own in zip(
                 self.storage.ids, self.storage.bus, duty.earnings, *amounts, strict=True
             )
