@@ -188,7 +188,10 @@ def test_texts_join_a_table_and_may_name_their_bus():
         ("", "needs a bus, a power and an energy"),
         ("bus=2,power=1,energy=1,colour=red", "no field 'colour'"),
         ("bus=2,power=1,power=2,energy=1", "both mean power"),
-        ("bus=2,power=300kW,energy=0.9", "energy: It has no unit"),
+        (
+            "bus=2,power=300kW,energy=0.9",
+            "energy: It has no unit. Put one of kWh, MWh and Wh after",
+        ),
         ("bus=2,power=much,energy=1", "power: 'much' is not a number"),
         ("bus=2,power=-1,energy=1", "power = -1 MW"),
         ("bus=99,power=1,energy=1", "Battery 1: .*99"),

@@ -51,7 +51,7 @@ def parse_battery(text: str) -> list[Battery]:
     {'power': 0.3, 'energy': 0.9, 'efficiency': 0.5}
     """
     text = text.encode(errors="replace").decode()
-    name, vocabulary = f"--battery {text[:80]!r}", Vocabulary(terms.BATTERY, None, _FLAG)
+    name, vocabulary = f"--battery {text[:80]!r}", Vocabulary(terms.BATTERY, None, flag="")
     headings, cells = [], []
     for part in filter(str.strip, text.split(",")):
         key, _, value = map(str.strip, part.partition("="))

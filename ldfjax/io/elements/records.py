@@ -117,6 +117,9 @@ class Records:
             return units[found.pop()]
         stated, choices = listing(map(spelled, sorted(found))), list(map(spelled, units))
         cause = f"Its unit cannot be {stated}" if found else "It has no unit"
+        if not self.vocabulary.flag:  # typed on the command line, where there are no headings
+            way_out = f"Put one of {listing(choices, most=6)} after the number."
+            raise self.error(f"{cause}. {way_out}", meaning=meaning)
         example = self.vocabulary.advice(self.heading(meaning), f"{meaning} [{choices[0]}]")
         raise self.error(
             f"{cause}. Give one of {listing(choices, most=6)} in the heading, or as in {example}.",
@@ -129,10 +132,9 @@ class Records:
     def require(self, *meanings: str, what: str) -> None:
         """Refuse a table that lacks one of these columns, or has any column twice."""
         for meaning, text in self._repeated.items():
-            raise self.error(
-                f"The columns {self.heading(meaning)!r} and {text!r} both mean {meaning}. Leave "
-                f"one out with {self.vocabulary.advice(text, '')}."
-            )
+            how = f" with {self.vocabulary.advice(text, '')}" if self.vocabulary.flag else ""
+            both = f"{self.heading(meaning)!r} and {text!r}"
+            raise self.error(f"{both} both mean {meaning}. Leave one out{how}.")
         if missing := [meaning for meaning in meanings if meaning not in self]:
             spare = self._unknown() or ["HEADING"]
             raise self.error(
