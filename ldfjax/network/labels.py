@@ -52,10 +52,6 @@ def is_known(layout: Layout, field: str, label: str) -> bool:
     )
 
 
-def shedding_offers(feeder: Any) -> Any:
-    return feeder.is_shedding
-
-
 def _spelling(label: Label) -> str:
     """One form for spaces and accents, which editors and systems store differently."""
     return " ".join(unicodedata.normalize("NFC", str(label)).split())

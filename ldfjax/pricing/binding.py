@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ldfjax.layer import Solution
 from ldfjax.network import Feeder, physics
 from ldfjax.network.arrays import any_rank
+from ldfjax.network.programs import compiled
 
 NEGLIGIBLE = 1e-6
 """A multiplier below this share of its natural scale counts as zero."""
@@ -26,8 +26,7 @@ class Binding(NamedTuple):
     voltages: Bool[Array, "*batch bus"]
 
 
-@jax.jit
-@any_rank
+@compiled
 def binding_limits(feeder: Feeder, solution: Solution) -> Binding:
     """Find the lines and voltage limits that bind.
 

@@ -6,14 +6,14 @@ These are the formulas alone, which are proven for the linear model where no inv
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
 from ldfjax.network import Feeder
-from ldfjax.network.arrays import any_rank, sum_by
+from ldfjax.network.arrays import sum_by
+from ldfjax.network.programs import compiled
 from ldfjax.network.tree import Tree
 from ldfjax.pricing.binding import NEGLIGIBLE, price_scale
 from ldfjax.pricing.multipliers import per
@@ -37,8 +37,7 @@ def count_below(tree: Tree, buses: NDArray[np.integer]) -> NDArray[np.intp]:
     return tree.subtree_sum(np.bincount(buses, minlength=len(tree.parent)))[tree.downstream]
 
 
-@jax.jit
-@any_rank
+@compiled
 def theorem1_constant(feeder: Feeder, binding: ArrayLike) -> Float[Array, "*batch"]:
     """The paper's K: √2 times the most load buses below any one of the binding lines.
 
@@ -54,8 +53,7 @@ def theorem1_constant(feeder: Feeder, binding: ArrayLike) -> Float[Array, "*batc
     return math.sqrt(2) * jnp.where(binds, below, 0).max(axis=-1, initial=0)
 
 
-@jax.jit
-@any_rank
+@compiled
 def theorem1_bound(
     feeder: Feeder, flow_price: ArrayLike, *, binding: ArrayLike | None = None
 ) -> Float[Array, "*batch"]:
@@ -78,8 +76,7 @@ def theorem1_bound(
     return theorem1_constant(feeder, binds) * total
 
 
-@jax.jit
-@any_rank
+@compiled
 def path_bound(
     feeder: Feeder,
     flow_price: ArrayLike,

@@ -15,9 +15,10 @@ from jaxtyping import Array, Float
 from ldfjax.errors import InputError
 from ldfjax.layer import Solution
 from ldfjax.network import Feeder, physics
-from ldfjax.network.arrays import any_rank, pair
+from ldfjax.network.arrays import pair
 from ldfjax.network.batches import fill_failed
 from ldfjax.network.layout import Label
+from ldfjax.network.programs import compiled
 from ldfjax.pricing.binding import NEGLIGIBLE, binding_limits
 from ldfjax.pricing.multipliers import price_steps
 from ldfjax.pricing.response import State, net_demand, response, state_of
@@ -100,8 +101,7 @@ class PriceCauses:
     loss: Float[Array, "*batch 2"]
 
 
-@jax.jit
-@any_rank
+@compiled
 def price_components(feeder: Feeder, solution: Solution) -> PriceComponents:
     """Split both prices at every bus into energy, congestion, voltage and loss.
 
@@ -151,8 +151,7 @@ def price_causes(feeder: Feeder, solution: Solution, bus: Label) -> PriceCauses:
     return _causes(feeder, solution, feeder.layout.bus_index[bus])
 
 
-@jax.jit
-@any_rank
+@compiled
 def _causes(feeder: Feeder, solution: Solution, position: Array) -> PriceCauses:
     safe, state, worth = _priced_state(feeder, solution)
     binding = binding_limits(feeder, solution)

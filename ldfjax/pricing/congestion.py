@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool, Float
 from ldfjax.errors import InputError
 from ldfjax.layer import Model, Solution
 from ldfjax.network import Feeder
-from ldfjax.network.arrays import any_rank, pair
+from ldfjax.network.arrays import pair
 from ldfjax.network.batches import fill_failed
+from ldfjax.network.programs import compiled
 from ldfjax.pricing.binding import binding_inverters, binding_limits, dispatch_scale
 from ldfjax.pricing.bounds import path_bound, theorem1_bound, theorem1_constant
 from ldfjax.pricing.components import price_components
@@ -86,15 +87,13 @@ def congestion_bounds(
     return _compare(feeder, *solve_with_nudges(_with_and_without_ratings(feeder), model))
 
 
-@jax.jit
-@any_rank
+@compiled
 def _with_and_without_ratings(feeder: Feeder) -> Feeder:
     limits = jnp.broadcast_to(feeder.flow_limit, (*feeder.batch_shape, len(feeder.branch_ids)))
     return feeder.replace(flow_limit=jnp.stack([limits, jnp.full_like(limits, jnp.inf)]))
 
 
-@jax.jit
-@any_rank
+@compiled
 def _compare(feeder: Feeder, solutions: Solution, unique: Array) -> CongestionBounds:
     both = _with_and_without_ratings(feeder)
     ok = solutions.ok.all(axis=0)

@@ -5,15 +5,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ldfjax.network import Feeder, physics
-from ldfjax.network.arrays import any_rank, pair, sum_by
+from ldfjax.network.arrays import pair, sum_by
+from ldfjax.network.programs import compiled
 from ldfjax.pricing.binding import NEGLIGIBLE, price_scale
 from ldfjax.pricing.multipliers import Multipliers
 
 _BISECTIONS = 50
 
 
-@jax.jit
-@any_rank
+@compiled
 def cost_lower_bound(feeder: Feeder, multipliers: Multipliers) -> Float[Array, "*batch"]:
     """A number that the linear model's cost cannot lie below, and equals at its own multipliers.
 

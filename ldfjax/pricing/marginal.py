@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from ldfjax import layer
 from ldfjax.layer import Backend, Model, Solution
 from ldfjax.network import Feeder
-from ldfjax.network.arrays import any_rank
 from ldfjax.network.batches import fill_failed
+from ldfjax.network.programs import compiled
 from ldfjax.pricing.bounds import load_buses
 
 
@@ -61,8 +61,7 @@ def marginal_costs(
     return _in_the_papers_order(feeder, gradient, ok)
 
 
-@jax.jit
-@any_rank
+@compiled
 def paper_objective(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"]:
     """The paper's J: the dispatch's cost, less that of buying all demand at the substation.
 
@@ -83,14 +82,12 @@ def paper_objective(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"
     return jnp.where(solution.ok, (real + reactive).sum(axis=-1) - bought, jnp.nan)
 
 
-@jax.jit
-@any_rank
+@compiled
 def _total_objective(feeder: Feeder, solution: Solution) -> Array:
     return paper_objective(feeder, solution).sum(where=solution.ok)
 
 
-@jax.jit
-@any_rank
+@compiled
 def _in_the_papers_order(feeder: Feeder, gradient: dict[str, Array], ok: Array) -> MarginalCosts:
     loads = load_buses(feeder)
     by_demand = [gradient["p_demand"][..., loads], gradient["q_demand"][..., loads]]

@@ -10,6 +10,7 @@ from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank, as_floats, pair
 from ldfjax.network.labels import labels_of
 from ldfjax.network.physics import voltage_drop, voltage_gain
+from ldfjax.network.programs import compiled
 
 
 @jax.tree_util.register_dataclass
@@ -32,8 +33,7 @@ class Multipliers:
     voltage: Float[Array, "*#batch bus"]
 
     @staticmethod
-    @jax.jit
-    @any_rank
+    @compiled
     def from_prices(
         feeder: Feeder, price_p: ArrayLike, price_q: ArrayLike, voltage_price: ArrayLike = 0.0
     ) -> "Multipliers":

@@ -13,7 +13,8 @@ from ldfjax import layer
 from ldfjax.errors import InputError
 from ldfjax.layer import Model, Solution
 from ldfjax.network import Feeder
-from ldfjax.network.arrays import any_rank, pair
+from ldfjax.network.arrays import pair
+from ldfjax.network.programs import compiled
 from ldfjax.pricing.binding import (
     NEGLIGIBLE,
     apparent_flow,
@@ -63,8 +64,7 @@ def track_prices(series: Feeder, threshold: float, *, model: Model = "linear") -
     return _track(series, 1.0 * threshold, model)  # an integer would compile a second program
 
 
-@partial(jax.jit, static_argnums=2)
-@any_rank
+@compiled
 def _track(series: Feeder, threshold: Array, model: Model) -> TrackedPrices:
     (steps,) = series.batch_shape
 

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool
 from ldfjax import layer
 from ldfjax.layer import Model, Solution
 from ldfjax.network import Feeder
-from ldfjax.network.arrays import any_rank, pair
+from ldfjax.network.arrays import pair
+from ldfjax.network.programs import compiled
 from ldfjax.pricing.binding import price_scale
 
 _NUDGE = 1e-6  # as a share of demand
@@ -18,7 +19,7 @@ _JUMP = 1e-4  # as a share of the dearest offer
 def unique_prices(feeder: Feeder, *, model: Model = "linear") -> Bool[Array, "*batch bus"]:
     """Per bus, whether both of its prices are unique. It takes three solves.
 
-    At a kink of the cost a whole range of prices is optimal, and the solver returns its middle. So
+    At a kink of the cost a whole range of prices is optimal, and the solver returns one of them. So
     every demand is nudged up and down by about a millionth, and a price that jumps by over 1e-4 of
     the dearest offer is flagged. If neither nudge is feasible, every bus is.
 
@@ -37,8 +38,7 @@ def solve_with_nudges(feeder: Feeder, model: Model) -> tuple[Solution, Bool[Arra
     return read_nudges(feeder, layer.solve(with_nudges(feeder), model=model))
 
 
-@jax.jit
-@any_rank
+@compiled
 def with_nudges(feeder: Feeder) -> Feeder:
     """Add a leading axis: the feeder itself, then with a little more demand, and a little less."""
     count, dtype = len(feeder.bus_ids), feeder.p_demand.dtype
@@ -54,8 +54,7 @@ def with_nudges(feeder: Feeder) -> Feeder:
     )
 
 
-@jax.jit
-@any_rank
+@compiled
 def read_nudges(feeder: Feeder, solutions: Solution) -> tuple[Solution, Bool[Array, "*batch bus"]]:
     """From the solutions of `with_nudges(feeder)`, the feeder's own and where it is unique."""
     solution = jax.tree.map(lambda field: field[0], solutions)

@@ -2,11 +2,9 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +12,7 @@ import scipy.sparse as sp
 from ldfjax.errors import InputError
 from ldfjax.network import Feeder, physics
 from ldfjax.network.layout import Layout
+from ldfjax.network.programs import compiled
 from ldfjax.reference.conic import Arrays, ConicProgram
 
 
@@ -41,9 +40,9 @@ class Units(NamedTuple):
     price: float
 
     @classmethod
-    def of(cls, layout: Layout, numbers: Arrays) -> "Units":
-        loads = np.count_nonzero(np.hypot(numbers["p_demand"], numbers["q_demand"]))
-        power = physics.power_scale(Feeder(layout=layout, **numbers)) / max(loads, 1)
+    def of(cls, feeder: Feeder) -> "Units":
+        loads = np.count_nonzero(np.hypot(feeder.p_demand, feeder.q_demand))
+        power, numbers = physics.power_scale(feeder) / max(loads, 1), feeder.numbers()
         price = max(
             np.max(abs(numbers[name]) + 2 * numbers[f"{name}_quadratic"] * power)
             for name in ("gen_cost", "reactive_cost")
@@ -51,10 +50,10 @@ class Units(NamedTuple):
         return cls(*(2.0 ** round(np.log2(unit or 1.0)) for unit in (power, price)))
 
 
-@partial(jax.jit, static_argnames="layout")
-def to_parameters(layout: Layout, numbers: Arrays, units: Units) -> Arrays:
+@compiled
+def to_parameters(feeder: Feeder, units: Units) -> Arrays:
     """The numbers of a scenario in the units of its model."""
-    feeder = Feeder(layout=layout, **numbers)
+    numbers = feeder.numbers()
     law, (v_min, v_max) = physics.voltage_law(feeder), physics.squared_voltage_limits(feeder)
     in_mw = ("p_demand", "q_demand", "flow_limit", "p_min", "p_max", "q_min", "q_max", "s_max")
     return {
@@ -71,11 +70,11 @@ def to_parameters(layout: Layout, numbers: Arrays, units: Units) -> Arrays:
     }
 
 
-@partial(jax.jit, static_argnames="layout")
-def to_solution(layout: Layout, numbers: Arrays, outputs: Arrays, units: Units) -> Arrays:
+@compiled
+def to_solution(feeder: Feeder, outputs: Arrays, units: Units) -> Arrays:
     """The float fields of a `Solution`, from the outputs of a model."""
     power = {name: outputs[name] * units.power for name in ("p_gen", "q_gen", "p_flow", "q_flow")}
-    cost = numbers["fixed_cost"]
+    numbers, cost = feeder.numbers(), feeder.fixed_cost
     for name, output in [("gen_cost", power["p_gen"]), ("reactive_cost", power["q_gen"])]:
         cost += output @ (numbers[name] + numbers[f"{name}_quadratic"] * output)
     magnitude = jnp.sqrt(jnp.maximum(abs(outputs["v"]), 1e-300))
@@ -87,7 +86,7 @@ def to_solution(layout: Layout, numbers: Arrays, outputs: Arrays, units: Units) 
         "price_q": outputs["price_q"] * units.price,
         "flow_price": jnp.maximum(outputs["flow_price"], 0.0) * units.price,
         "s_price": jnp.maximum(outputs["s_price"], 0.0) * units.price,
-        "voltage_price": jnp.where(layout.has_fixed_voltage, 0.0, voltage_price),
+        "voltage_price": jnp.where(feeder.layout.has_fixed_voltage, 0.0, voltage_price),
     }
 
 

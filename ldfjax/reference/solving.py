@@ -89,8 +89,8 @@ class _Scenario:
             check_values(self.layout, self.numbers)
         except InputError:
             return {"status": Status.INVALID}
-        self.units = Units.of(self.layout, self.numbers)
-        parameters = _on_host(to_parameters(self.layout, self.numbers, self.units))
+        self.units = Units.of(self._feeder(self.numbers))
+        parameters = _on_host(to_parameters(self._feeder(self.numbers), self.units))
         key = self.units.power, *(mask.tobytes() for mask in pattern_of(parameters).values())
         if key not in models:
             models[key] = state_problem(self.layout, parameters, self.units.power, constraints)
@@ -110,11 +110,14 @@ class _Scenario:
         (implicit,) = jax.vjp(self._to_parameters, self.numbers)[1](by_parameter)
         return {name: direct[name] + np.asarray(implicit[name]) for name in direct}
 
+    def _feeder(self, numbers: Arrays) -> Feeder:
+        return Feeder(layout=self.layout, **numbers)
+
     def _to_solution(self, numbers: Arrays, outputs: Arrays) -> Arrays:
-        return to_solution(self.layout, numbers, outputs, self.units)
+        return to_solution(self._feeder(numbers), outputs, self.units)
 
     def _to_parameters(self, numbers: Arrays) -> Arrays:
-        parameters = dict(to_parameters(self.layout, numbers, self.units))
+        parameters = dict(to_parameters(self._feeder(numbers), self.units))
         for name in "pq":
             # The model leaves out a quadratic term of zero. To first order it acts as its tangent.
             curvature, output = parameters[f"{name}_curvature"], self.outputs[f"{name}_gen"]

@@ -123,7 +123,7 @@ def test_a_program_that_replaces_every_generator_need_not_know_of_later_fields()
 
 def test_only_a_free_substation_has_voltage_limits():
     crossed = build(v_min=[1.2, 0.9, 0.9, 0.9])
-    with pytest.raises(InputError, match="Bus 10 has v_min = 1.2"):
+    with pytest.raises(InputError, match=r"Bus 10 has v_min = 1\.2"):
         crossed.with_free_voltage()
     free = crossed.with_free_voltage(v_min=0.95, v_max=[1.0, 1.05])
     assert (free.free_voltage, free.v_max[:, 0].tolist()) == ((10,), [1.0, 1.05])

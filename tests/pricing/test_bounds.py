@@ -74,7 +74,7 @@ def test_path_bound_rises_with_each_line_on_the_longest_path():
 def test_the_work_grows_linearly_with_the_buses(shape):
     def bytes_touched(buses):
         feeder = random_feeder(0, buses, shape=shape)
-        return path_bound.lower(feeder, feeder.r).cost_analysis()["bytes accessed"]
+        return jax.jit(path_bound).lower(feeder, feeder.r).cost_analysis()["bytes accessed"]
 
     assert bytes_touched(65536) < 20 * bytes_touched(4096)  # XLA fuses small arrays further
 

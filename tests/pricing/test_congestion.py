@@ -92,8 +92,12 @@ def test_vmap_in_float32_gives_what_a_batch_gives_in_float64(variants, bounds):
         narrow = jax.tree.map(lambda field: np.asarray(field, np.float32), variants)
         found = jax.jit(jax.vmap(ldfjax.congestion_bounds))(narrow)
     assert found.path_p.dtype == found.theorem1.dtype == np.float32
-    for name in ("change_p", "path_p", "path_q", "theorem1", "theorem1_applies", "unique"):
-        np.testing.assert_allclose(getattr(found, name), getattr(bounds, name), atol=1e-3)
+    np.testing.assert_array_equal(found.unique, bounds.unique)
+    unique = bounds.unique.all(axis=-1) | ~bounds.ok  # elsewhere a whole range of prices is right
+    assert unique.sum() == 6
+    for name in ("change_p", "path_p", "path_q", "theorem1", "theorem1_applies"):
+        values = (np.asarray(getattr(each, name))[unique] for each in (found, bounds))
+        np.testing.assert_allclose(*values, atol=1e-3)
 
 
 def test_changes_and_bounds_match_cvxpy_and_brute_force_on_awkward_feeders(awkward):

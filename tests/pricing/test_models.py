@@ -43,8 +43,8 @@ def test_energy_and_loss_are_the_prices_of_the_same_dispatch_with_no_limits(loss
     grid = np.isin(np.arange(len(lossy.gen_ids)), tree.balancing_generators)
     held = solution.voltage[:, tree.root]
     unlimited = lossy.replace(
-        **{f"{kind}_min": np.where(grid, -np.inf, getattr(solution, f"{kind}_gen")) for kind in "pq"},
-        **{f"{kind}_max": np.where(grid, np.inf, getattr(solution, f"{kind}_gen")) for kind in "pq"},
+        p_min=solution.p_gen - 9 * grid, p_max=solution.p_gen + 9 * grid,
+        q_min=solution.q_gen - 9 * grid, q_max=solution.q_gen + 9 * grid,
         gen_cost=solution.price_p[:, tree.gen_bus],
         reactive_cost=solution.price_q[:, tree.gen_bus],
         gen_cost_quadratic=0, reactive_cost_quadratic=0, flow_limit=np.inf, s_max=np.inf,

@@ -1,0 +1,33 @@
+"""Compiling functions of a feeder, and keeping only the programs that were used last.
+
+Each layout is a new program, which holds memory maps for as long as JAX keeps it. A study of many
+feeders would run out of them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+
+from ldfjax.network.arrays import F, any_rank
+
+KEPT_PROGRAMS = 48
+
+
+def compiled(function: F) -> F:
+    """`jax.jit` and `any_rank`. A positional argument that is a string is static."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        static = tuple(at for at, argument in enumerate(args) if isinstance(argument, str))
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        return _program(function, static, structure, shapes)(*args, **kwargs)
+
+    return cast(F, call)
+
+
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _program(function: Callable[..., Any], static: tuple[int, ...], *_: Any) -> Callable[..., Any]:
+    return jax.jit(any_rank(function), static_argnums=static)  # a new function, with its own cache

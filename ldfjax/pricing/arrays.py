@@ -1,1 +1,0 @@
-from ldfjax.pricing.bounds import count_below as count_below
