@@ -194,13 +194,14 @@ def _members(
     """The members of the record that all scenarios share, and those that each has its own of."""
     batch, count = np.shape(solution.ok), np.size(solution.ok)
     own = {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
+    own.pop("model", None)
     sizes = {"price_p": len(feeder.bus_ids), "p_gen": len(feeder.gen_ids)}
     fits = all(own[name] is None or np.shape(own[name])[-1] == sizes[name] for name in sizes)
     if not fits or feeder.batch_shape not in ((), batch):
         raise InputError("This is the solution of another feeder. Pass the one that was solved.")
     if labels is not None and len(labels) != count:
         raise InputError(f"There are {len(labels)} labels for {count} scenarios.")
-    shared = formats.RESULTS.stamp({"model": own.pop("model"), "units": UNITS})
+    shared = formats.RESULTS.stamp({"model": solution.model, "units": UNITS})
     names = [str(label) for label in (range(first, first + count) if labels is None else labels)]
     if batch:
         own = {"scenarios": names} | own
