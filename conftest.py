@@ -4,6 +4,9 @@ import gc
 import os
 
 import jax
+import pytest
+
+from tests import shapes
 
 # The suite's problems are small, so nearly all of its time would go into optimising their code.
 flags = "--xla_backend_optimization_level=0"
@@ -14,3 +17,20 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fil
 gc.set_threshold(200_000)  # tracing makes millions of lasting objects, and little garbage
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+shapes.install()
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever JAX compiles a program."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: 0)()
+    assert events.pop()  # or JAX has renamed the event
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
