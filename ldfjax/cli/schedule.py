@@ -171,7 +171,7 @@ def _explain_need(args: argparse.Namespace, horizon: Horizon) -> None:
     failed = [horizon.labels[at] for at in np.flatnonzero(~ok)]
     where = f" in {console.counted(len(failed), 'period')}: {listing(failed)}" * bool(failed)
     console.note(
-        f"\nWithout the batteries there is no solution{where}. So there is no saving to give."
+        f"\nWithout the batteries no solution is found{where}. So there is no saving to give."
         + " With --shed-load PRICE, unserved demand has a cost to compare with."
         * (args.shed_load is None),
         style="yellow",

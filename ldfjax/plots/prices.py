@@ -27,7 +27,8 @@ def plot_prices(feeder: Feeder, parts: PriceComponents, *, label: str, **diagram
         return plot_feeder(feeder, values=price, label=label, **diagram)
     width, height = diagram_size(feeder)
     with styled_figure(max(width, 7.0) + 1.0, height + 0.8 + _HEIGHT) as figure:
-        above, below = figure.subfigures(2, height_ratios=[height + 0.8, _HEIGHT])
+        rows = figure.add_gridspec(2, height_ratios=[height + 0.8, _HEIGHT])
+        above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
         # The diagram sizes its buses by its axes, which the layout will stretch about this far.
         ax = above.add_subplot(above.add_gridspec(left=0, right=0.9, bottom=0.06, top=0.94)[0])
         plot_feeder(feeder, values=price, label=label, ax=ax, **diagram)

@@ -125,7 +125,7 @@ def _periods(
         labels=None if labels is None else list(labels),
         charge=np.asarray(schedule.charge),
         discharge=np.asarray(schedule.discharge),
-        simultaneous=np.asarray(schedule.simultaneous).any(axis=1),
+        simultaneous=np.count_nonzero(np.asarray(schedule.simultaneous), axis=1),
         stored_before=np.vstack([np.asarray(storage.resolved().initial), stored[:-1]]),
         stored=stored,
         capacity=np.broadcast_to(np.asarray(storage.energy), stored.shape).sum(axis=1),

@@ -13,7 +13,8 @@ from ldfjax.pricing.congestion import CongestionBounds, congestion_bounds
 from ldfjax.pricing.distribution import Summary, summarise
 from ldfjax.pricing.running import Mean, Sample, in_chunks, joined, with_batch_axis
 
-Numbers, Flags = NDArray[np.float64], NDArray[np.bool_]
+Numbers = NDArray[np.float64]
+Flags = NDArray[np.bool_]
 
 LEVELS = (0.05, 0.5, 0.95)
 

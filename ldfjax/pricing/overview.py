@@ -19,7 +19,7 @@ from ldfjax.pricing.components import PriceCauses, PriceComponents, price_causes
 from ldfjax.pricing.running import Mean, in_chunks, joined, with_batch_axis
 from ldfjax.pricing.uniqueness import read_nudges, with_nudges
 
-Numbers = NDArray[np.float64]
+Numbers = NDArray[Any]
 
 # The first set that XLA knows is used.
 _QUICK_COMPILATION: list[dict[str, Any]] = [
@@ -39,7 +39,7 @@ class Priced(NamedTuple):
     components: PriceComponents
     binding: Binding
     unique: NDArray[np.bool_]
-    in_ac: AcCheck | None
+    in_ac: AcCheck | None = None
 
 
 class Totals(NamedTuple):
@@ -87,8 +87,9 @@ class PriceOverview:
 
     def chunks(self) -> Iterator[tuple[slice, Feeder, Priced]]:
         """Yield which scenarios come next, their feeder, and their results."""
-        for rows, feeder, (*found, flow) in in_chunks(self._price, self.feeder):
-            priced = Priced(*found, None if flow is None else check_flow(feeder, flow))
+        for rows, feeder, (priced, flow) in in_chunks(self._price, self.feeder):
+            if flow is not None:
+                priced = priced._replace(in_ac=check_flow(feeder, flow))
             self._only = None if rows.start else priced.solution
             self._add(feeder, with_batch_axis(feeder, priced), self.weights[rows])
             yield rows, feeder, priced
@@ -123,7 +124,7 @@ class PriceOverview:
         if not self._totals:
             self._solve, self._explain = _compile(feeder, self.model, self.backend)
         solutions, flow = self._solve(feeder)
-        return *self._explain(feeder, solutions), flow
+        return Priced(*self._explain(feeder, solutions)), flow
 
     def _add(self, feeder: Feeder, priced: Priced, weights: Numbers) -> None:
         solution, binding = jax.tree.map(np.asarray, (priced.solution, priced.binding))
@@ -138,7 +139,7 @@ class PriceOverview:
         totals = Totals(
             status=solution.status,
             is_global=solution.is_global,
-            unique=priced.unique.all(axis=1),
+            unique=np.asarray(priced.unique.all(axis=1)),
             demand=demand,
             cost=solution.cost,
             losses=solution.losses,

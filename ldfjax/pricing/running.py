@@ -82,7 +82,7 @@ class Sample:
         self._heights: list[int] = []
         self._width = 0
 
-    def add(self, rows: NDArray[Any]) -> None:
+    def add(self, rows: Any) -> None:
         self._file.write(np.asarray(rows, np.float64).tobytes(order="F"))
         self._heights.append(len(rows))
         self._width = rows.shape[1]

@@ -48,10 +48,11 @@ def test_ctrl_c_exits_130(monkeypatch, capsys):
 
 def test_own_process_is_float64_and_quiet_with_a_closed_pipe_and_no_cache(tmp_path):
     (tmp_path / "cache").write_text("a file, so that nothing can be made below it")
+    command = ["edit", CLEAN, "--free-voltage", "--out", tmp_path / "new.json"]
     reader, writer = os.pipe()
     os.close(reader)
     result = subprocess.run(
-        [sys.executable, "-m", "ldfjax", "edit", CLEAN, "--out", tmp_path / "new.json"],
+        [sys.executable, "-m", "ldfjax", *command],
         env=os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")},
         stdout=writer,
         stderr=subprocess.PIPE,

@@ -111,7 +111,7 @@ def test_periods_that_need_the_batteries_are_named_in_place_of_a_saving(schedule
     short = {"p_max:1": [9, 9, 9, 0.9]}
     status, out, err = schedule(*BATTERY, **short)
     assert status == 0 and "costs 362.00 with the batteries." in out and "saving" not in out
-    assert f"no solution in 1 period: {HOURS[3]}" in err
+    assert f"no solution is found in 1 period: {HOURS[3]}" in err
 
 
 def test_the_ac_model_pays_for_losses(schedule):

@@ -1,6 +1,7 @@
 """What `ldfjax bounds` prints."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class BoundTables:
             self._changes()
         self._not_unique()
 
-    def _money(self, *values: float) -> list[str]:
+    def _money(self, *values: Any) -> list[str]:
         return [number(value, self.decimals) for value in values]
 
     def _zones(self, columns: dict[str, Any], title: str) -> None:
@@ -118,7 +119,7 @@ class BoundTables:
     def _not_unique(self) -> None:
         not_unique = self.overview.unweighted.not_unique > 0
         if not_unique.any():
-            when = (self.labels[at] for at in np.flatnonzero(self.totals.ok & ~self.totals.unique))
+            when = compress(self.labels, self.totals.ok & ~self.totals.unique)
             console.say(
                 f"\nPrices are not unique at {console.buses(self.feeder.bus_ids, not_unique)}"
                 f"{f', in scenario {listing(when, 6)}' if self.feeder.batch_shape else ''}. The "

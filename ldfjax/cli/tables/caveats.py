@@ -1,6 +1,7 @@
 """What a reader must know beside an answer: shed load, a local optimum, limits broken in AC."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ldfjax.network import Feeder
 from ldfjax.pricing.ac_check import AcCheck, Breach
 
 
-def shedding(feeder: Feeder, shed: Any, demand: float, *, average: bool) -> None:
+def shedding(feeder: Feeder, shed: Any, demand: Any, *, average: bool) -> None:
     """`shed` has a real and a reactive row, and a column for each generator."""
     if not feeder.is_shedding.any():
         return
@@ -50,7 +51,7 @@ def in_ac(feeder: Feeder, check: AcCheck | None, ok: Any, labels: Sequence[str])
         (ok & ~flows & ~check.collapsed, "No power flow was found"),
     ]:
         if failed.any():
-            names = listing((labels[at] for at in np.flatnonzero(failed)), 6)
+            names = listing(compress(labels, failed), 6)
             when = f" in {counted(int(failed.sum()), 'scenario')}: {names}" * is_batch
             console.say(f"{what}{when}.", style="yellow")
     if flows.any():

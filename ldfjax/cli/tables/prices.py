@@ -1,7 +1,7 @@
 """What `ldfjax prices` prints. With several scenarios the tables show weighted means."""
 
 from collections.abc import Sequence
-from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -39,10 +39,10 @@ class PriceTables:
         if not self.is_ac:
             caveats.in_ac(self.feeder, self.totals.in_ac, self.totals.status == 0, self.labels)
 
-    def _money(self, *values: float) -> list[str]:
+    def _money(self, *values: Any) -> list[str]:
         return [number(value, self.decimals) for value in values]
 
-    def _binds(self, chance: float, value: float, decimals: int) -> str:
+    def _binds(self, chance: Any, value: Any, decimals: int) -> str:
         """How often a limit binds or, in a lone scenario, at what value."""
         return f"{chance:.1%}" if self.is_batch else number(value, decimals)
 
@@ -59,7 +59,7 @@ class PriceTables:
         span = f"is {low} everywhere" if low == high else f"runs from {low} to {high}"
         lines, voltages = map(np.count_nonzero, self.overview.unweighted.binding)
         counts = {"line": lines, "voltage limit": voltages}
-        limits = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
+        limits = " and ".join(counted(int(count), noun) for noun, count in counts.items() if count)
         verb = "bind" if lines + voltages > 1 else "binds"
         when = " in some scenario" if self.is_batch and limits else ""
         console.say(
@@ -170,15 +170,14 @@ class PriceTables:
         feeder, solution = self.feeder, self.mean.solution
         with console.progress("Tracing the prices to their causes"):
             causes = self.overview.causes(bus)
-        terms = [(f"Energy at substation {feeder.bus_ids[feeder.tree.root[bus]]}", causes.energy)]
+        substation = feeder.bus_ids[feeder.tree.root[bus]]
+        terms: list[tuple[str, Any]] = [(f"Energy at substation {substation}", causes.energy)]
         terms += [("Losses", causes.loss)] * self.is_ac
-        for name, labels, values in [
-            (partial(branch_title, capital=True), feeder.branch_ids, causes.lines),
-            ("Voltage limit at bus {}".format, feeder.bus_ids, causes.voltage_limits),
-        ]:
-            shown = np.flatnonzero(values.round(self.decimals).any(axis=0))
-            terms += [(name(labels[at]), values[:, at]) for at in shown]
-        terms += [("Price", np.array([solution.price_p[bus], solution.price_q[bus]]))]
+        limits = [branch_title(label, capital=True) for label in feeder.branch_ids]
+        limits += [f"Voltage limit at bus {label}" for label in feeder.bus_ids]
+        added = np.hstack([causes.lines, causes.voltage_limits]).T.round(self.decimals)
+        terms += [(name, pair) for name, pair in zip(limits, added, strict=True) if pair.any()]
+        terms += [("Price", [solution.price_p[bus], solution.price_q[bus]])]
         rows = [[name, *self._money(*pair)] for name, pair in terms]
         title = f"What makes the {'mean ' * self.is_batch}prices at bus {feeder.bus_ids[bus]}"
         console.table(["Cause", *_ADDS], rows, title=title, most=self.most)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,7 @@ class ScheduleTables:
         console.say(self._saving(), style="bold")
         if plan.model == "ac":
             console.say(f"The lines lose {self._amounts(hours @ plan.losses)[0]} MWh.")
-            caveats.optimality(plan.is_global)
+            caveats.optimality(plan.is_global and (self.without or plan).is_global)
         shed = np.abs([plan.p_gen, plan.q_gen]) * self.feeder.is_shedding
         demand = np.abs(np.asarray(self.feeder.p_demand)).sum(axis=-1).max()
         caveats.shedding(self.feeder, hours @ shed / hours.sum(), demand, average=True)
@@ -87,8 +88,8 @@ class ScheduleTables:
         both = np.asarray(self.plan.simultaneous)
         if not both.any():
             return
-        batteries = [self.storage.ids[at] for at in np.flatnonzero(both.any(axis=0))]
-        periods = [self.labels[at] for at in np.flatnonzero(both.any(axis=1))]
+        batteries = list(compress(self.storage.ids, np.sum(both, axis=0)))
+        periods = list(compress(self.labels, np.sum(both, axis=1)))
         who = (
             "Batteries {} charge and discharge"
             if batteries[1:]
