@@ -14,7 +14,7 @@ import pytest
 from ldfjax.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^(?:```(python)|<!-- checked -->\n```console)\n(.*?)^```$", re.M | re.S)
 
 
@@ -50,6 +50,8 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     text, namespace = read(page), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
         if block[1]:
+            if "import torch" in block[2]:
+                pytest.importorskip("torch")
             padding = "\n" * text.count("\n", 0, block.start(2))  # so a traceback has the real line
             exec(compile(padding + block[2], page, "exec"), namespace)
         else:

@@ -10,9 +10,10 @@ import argparse
 import dataclasses
 import enum
 import functools
-import importlib
+import importlib.util
 import inspect
 import json
+import types
 from collections import deque
 from pathlib import Path
 
@@ -34,7 +35,8 @@ def modules():
     for path in sorted(root.rglob("*.py"), key=lambda path: (len(path.parts), path)):
         if "\n__all__ = " in path.read_text(encoding="utf-8"):
             name = ".".join(path.relative_to(root.parent).with_suffix("").parts)
-            yield name.removesuffix(".__init__")
+            if name != "ldfjax.torch" or importlib.util.find_spec("torch"):
+                yield name.removesuffix(".__init__")
 
 
 def is_ours(value):
@@ -115,18 +117,25 @@ def exports():
             yield f"{module}.{name}", value
 
 
-def record():
-    """Describe each object once, under its shortest path."""
-    found, seen, queue = {}, set(), deque(exports())
+def walk():
+    """Yield each public object under its shortest path, and None under any other."""
+    seen, queue = set(), deque(exports())
     while queue:
         path, value = queue.popleft()
-        is_new = value not in seen
-        if path in INTERNAL or (path.endswith("()") and not is_new):
+        if path in INTERNAL:
             continue
-        found[path] = describe(value) if is_new else None
-        if is_new and (is_ours(value) or is_function(value)):
+        if not (is_ours(value) or is_function(value)):
+            yield path, value
+        elif value not in seen:
             seen.add(value)
             queue += ((f"{path}.{name}", child) for name, child in children(value).items())
+            yield path, value
+        elif not path.endswith("()"):
+            yield path, None
+
+
+def record():
+    found = {path: describe(value) for path, value in walk()}
     return found | {f"$ ldfjax {command}": flags(command) for command in COMMANDS}
 
 
@@ -136,7 +145,9 @@ def _modules():
 
 
 def _result(function):
-    return getattr(inspect.unwrap(function), "__annotations__", {}).get("return")
+    """What a function returns. Of `New | Old`, an old program gets the last."""
+    hint = getattr(inspect.unwrap(function), "__annotations__", {}).get("return")
+    return hint.__args__[-1] if isinstance(hint, types.UnionType) else hint
 
 
 def _default(value, required):

@@ -120,3 +120,10 @@ def test_constraints_still_get_the_documented_variables():
     feeder = ldfjax.Feeder.build(**LABELS, **NUMBERS)
     assert ldfjax.solve(feeder, backend="cvxpylayers", constraints=constraints).ok
     assert found == sizes
+
+
+def test_the_parts_of_a_linear_price_still_unpack_as_three():
+    feeder = ldfjax.Feeder.build(**LABELS, **NUMBERS)
+    solution = ldfjax.solve(feeder)
+    energy, congestion, voltage = ldfjax.price_components(feeder, solution).p
+    np.testing.assert_allclose(energy + congestion + voltage, solution.price_p, rtol=1e-6)
