@@ -159,8 +159,8 @@ def _call(function: Callable[..., Any], feeder: Feeder, fields: Any, **keywords:
 
     inputs = [t.to(shared, None if t.is_floating_point() else dtype) for t in tensors.values()]
     results = _apply(Partial(flat, feeder, values), inputs)
-    results = [t.to(device, dtype if tensors and t.is_floating_point() else None) for t in results]
-    return jax.tree.unflatten(structure, results)
+    leaves = [t.to(device, dtype if tensors and t.is_floating_point() else None) for t in results]
+    return jax.tree.unflatten(structure, leaves)
 
 
 @dataclasses.dataclass(eq=False)
