@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -105,7 +106,10 @@ def _train(args: argparse.Namespace) -> int:
             f"{trained.history[0].seconds:.0f} s before the first step, and a round of steps is "
             "never cut short."
         )
-    console.note(f"\nSaved in {args.out}. `ldfjax evaluate {args.out}` judges it.")
+    place = shlex.quote(f"./{args.out}" if str(args.out).startswith("-") else str(args.out))
+    console.note(f"\nSaved in {args.out}. `ldfjax evaluate {place}` judges it.")
+    if any(args.out.glob("evaluation*.json")):
+        console.note("The evaluations that are there already are of an earlier model.")
     return 0
 
 

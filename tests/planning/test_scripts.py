@@ -7,7 +7,7 @@ import pytest
 import ldfjax
 from experiments import planning_benchmark, planning_price_caps
 from tests.planning.towns import town
-from training import forecast_for_decisions, recover_costs
+from training import forecast_for_decisions, forecast_for_schedules, receding_horizon, recover_costs
 
 
 @pytest.fixture
@@ -27,6 +27,23 @@ def test_no_forecaster_beats_perfect_foresight(on_town):
     foresight = costs.pop("perfect foresight")
     assert len(costs) == 3
     assert all(0 < foresight <= cost + 1e-4 for cost in costs.values())
+
+
+def test_no_solar_forecast_schedules_batteries_better_than_the_sun_itself():
+    pytest.importorskip("simbench")
+    costs = forecast_for_schedules.main(["--days", "10", "--steps", "3", "--batch", "2"])
+    foresight = costs.pop("perfect foresight")
+    assert len(costs) == 3
+    assert all(foresight < cost for cost in costs.values())
+    assert costs["cost of schedules"] != costs["squared error"]
+
+
+def test_no_controller_beats_one_schedule_of_all_hours():
+    pytest.importorskip("simbench")
+    savings = receding_horizon.main(["--days", "1", "--horizons", "24"])
+    most = savings.pop("all hours at once")
+    assert len(savings) == 2
+    assert all(0 < saving <= most * (1 + 1e-6) for saving in savings.values())
 
 
 def test_price_caps_are_compared(on_town, capsys):
