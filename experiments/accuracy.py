@@ -1,212 +1,179 @@
-"""How far the linear model is from pandapower's AC power flow and AC OPF, and why.
-
-Each feeder is solved twice: as it is, and with its own losses added to its demand. What the second
-solve removes of the gap is due to losses.
-
-    python -m experiments.accuracy
-"""
+"""When the linear model is enough: its gap to the AC model, as tables in Markdown."""
 
 import argparse
-import json
 import logging
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
-import pandapower as pp
-import pandapower.networks as networks
-from jaxtyping import Array
 from numpy.typing import NDArray
 
 import ldfjax
+from experiments.audit import TOLERANCE
+from experiments.audit_instances import FEEDERS, draw_instances
+from experiments.benchmark.measure import Rows, print_table
+from experiments.benchmark.workload import STANDARD, standard_scenarios
 from ldfjax import Feeder, Solution
-from ldfjax.cli import console, options
-from ldfjax.io.files import atomic_path
+from ldfjax.cli.options import positive_integer
+from ldfjax.pricing import binding_limits
+from ldfjax.pricing.binding import price_scale
 
 GRID_PRICE = 50.0
-LOSS_ROUNDS = 8
+# A limit counts as broken beyond these.
+VOLTAGE_MARGIN = 1e-4  # pu
+RATING_MARGIN = 1e-3  # of the rating
 
 
-class Gap(NamedTuple):
-    """A linear solution against the AC one. Shares are in percent."""
+def from_pandapower(name: str, *arguments: Any) -> Feeder:
+    import pandapower.networks
 
-    voltage_pu: float  # the worst bus
-    flow_share: float  # the worst line, over the largest AC line flow
-    mean_price_share: float  # the mean over buses, over the mean AC price
-    worst_price_share: float  # the worst bus, likewise
+    return supplied_by_the_grid(getattr(pandapower.networks, name)(*arguments))
 
 
-def as_net(feeder: Feeder) -> Any:
-    """The pandapower net of a feeder that has one substation, no taps and linear costs."""
-    f, kv = jax.device_get(feeder), 10.0
-    net = pp.create_empty_network(sn_mva=float(f.base_mva))
-    buses, ohms = list(f.bus_ids), kv**2 / f.base_mva
-    pp.create_buses(net, len(buses), kv, index=buses, min_vm_pu=f.v_min, max_vm_pu=f.v_max)
-    pp.create_loads(net, buses, f.p_demand, f.q_demand)
-    kiloamps = np.where(np.isinf(f.flow_limit), 0.0, f.flow_limit) / (np.sqrt(3) * kv)
-    pp.create_lines_from_parameters(
-        net, list(f.branch_from), list(f.branch_to), 1.0, f.r * ohms, f.x * ohms, 0.0, kiloamps,
-        max_loading_percent=100.0,
-    )  # fmt: skip
-    for at, bus in enumerate(f.gen_bus):
-        limits = {"min_p_mw": f.p_min[at], "max_p_mw": f.p_max[at]}
-        limits |= {"min_q_mvar": f.q_min[at], "max_q_mvar": f.q_max[at]}
-        if bus == f.slack_bus:
-            table, index = "ext_grid", pp.create_ext_grid(net, bus, float(f.v_slack), **limits)
-        else:
-            table, index = "sgen", pp.create_sgen(net, bus, 0.0, controllable=True, **limits)
-        pp.create_poly_cost(net, index, table, cp1_eur_per_mw=f.gen_cost[at])
-    return net
-
-
-def supplied_by_the_grid(net: Any) -> Any:
-    """Give a power flow case the price and the wide limits that an OPF needs."""
-    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.8, 1.2
-    net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 1000.0
-    net.ext_grid[["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]] = -1e3, 1e3, -1e3, 1e3
-    net.ext_grid["controllable"] = net.sgen["controllable"] = False
-    net.trafo["shift_degree"] = 0.0  # it has no effect on a tree, and stalls the AC OPF
-    for index in net.ext_grid.index:
-        pp.create_poly_cost(net, index, "ext_grid", cp1_eur_per_mw=GRID_PRICE)
-    return net
-
-
-def simbench_rural() -> Any:
+def from_simbench(code: str) -> Feeder:
     import simbench
 
-    return supplied_by_the_grid(simbench.get_simbench_net("1-MV-rural--0-sw"))
+    return supplied_by_the_grid(simbench.get_simbench_net(code))
 
 
-NETS: dict[str, Callable[[], Any]] = {
-    "case33bw": lambda: as_net(ldfjax.load("case33bw")),
-    "case69": lambda: as_net(ldfjax.load("case69")),
-    "case141_der": lambda: as_net(ldfjax.load("case141_der")),
-    "cigre_mv": lambda: supplied_by_the_grid(networks.create_cigre_network_mv("pv_wind")),
-    "cigre_lv": lambda: supplied_by_the_grid(networks.create_cigre_network_lv()),
-    "kerber_dorfnetz": lambda: supplied_by_the_grid(networks.create_kerber_dorfnetz()),
-    "mv_oberrhein": lambda: supplied_by_the_grid(networks.mv_oberrhein()),
-    "simbench_mv_rural": simbench_rural,
+def supplied_by_the_grid(net: Any) -> Feeder:
+    """A power flow case with one price, and no limit that could bind."""
+    net.sgen["controllable"] = False
+    net.ext_grid[["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]] = -1e3, 1e3, -1e3, 1e3
+    return ldfjax.load(net).replace(gen_cost=GRID_PRICE, v_min=0.8, v_max=1.2, flow_limit=np.inf)
+
+
+NETS: dict[str, Callable[[], Feeder]] = {
+    **{name: partial(ldfjax.load, name) for name in ("case33bw", "case69", *STANDARD)},
+    "CIGRE MV": partial(from_pandapower, "create_cigre_network_mv", "pv_wind"),
+    "CIGRE LV": partial(from_pandapower, "create_cigre_network_lv"),
+    "Kerber Dorfnetz": partial(from_pandapower, "create_kerber_dorfnetz"),
+    "mv_oberrhein": partial(from_pandapower, "mv_oberrhein"),
+    "SimBench MV rural": partial(from_simbench, "1-MV-rural--0-sw"),
 }
 
 
-def solve_with_losses(feeder: Feeder) -> Solution:
-    """Solve with half of each branch's loss as demand at each of its ends, to a fixed point.
-
-    The flows are then those at the middle of each branch, for which the linear voltage equation
-    is exact.
-    """
-    index = feeder.layout.bus_index
-    start, end = (
-        np.array([index[b] for b in ends]) for ends in (feeder.branch_from, feeder.branch_to)
-    )
-
-    def at_both_ends(loss: Array) -> Array:
-        return jax.numpy.zeros_like(feeder.p_demand).at[start].add(loss / 2).at[end].add(loss / 2)
-
-    def step(loss: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Solution]:
-        p, q = feeder.p_demand + at_both_ends(loss[0]), feeder.q_demand + at_both_ends(loss[1])
-        solution = ldfjax.solve(feeder.replace(p_demand=p, q_demand=q))
-        arriving = (solution.p_flow - loss[0] / 2) ** 2 + (solution.q_flow - loss[1] / 2) ** 2
-        current = arriving / solution.voltage[end] ** 2 / feeder.base_mva
-        return (feeder.r * current, feeder.x * current), solution
-
-    _, rounds = jax.lax.scan(step, (0 * feeder.r, 0 * feeder.x), length=LOSS_ROUNDS)
-    return jax.tree.map(lambda field: field[-1], rounds)
+def both_models(feeder: Feeder) -> tuple[Solution, Solution, Any]:
+    """The linear optimum, the AC optimum, and the AC power flow at the linear dispatch."""
+    linear, exact = (ldfjax.solve(feeder, model=model) for model in ("linear", "ac"))
+    state = ldfjax.power_flow(feeder, linear.p_gen, linear.q_gen, model="ac")
+    return jax.device_get((linear, exact, state))
 
 
-@jax.jit
-def marginal_prices_with_losses(feeder: Feeder) -> tuple[Array, Solution]:
-    """The gradient of the cost through the losses too, and the solution."""
-
-    def cost(p_demand: Array) -> tuple[Array, Solution]:
-        solution = solve_with_losses(feeder.replace(p_demand=p_demand))
-        return solution.cost, solution
-
-    return jax.grad(cost, has_aux=True)(feeder.p_demand)
+def price_gaps(linear: Solution, exact: Solution) -> NDArray[np.float64]:
+    """Per bus, as a share of the scenario's mean AC price."""
+    return np.abs(linear.price_p - exact.price_p) / np.abs(exact.price_p).mean(-1, keepdims=True)
 
 
-def gap(net: Any, feeder: Feeder, solution: Solution, prices: Any, ac_prices: NDArray[Any]) -> Gap:
-    """Compare with the AC power flow at the solution's own dispatch, and with the AC prices."""
-    if not solution.ok:
-        raise RuntimeError(f"The linear model ended with {ldfjax.Status(int(solution.status))!r}.")
-    for label, p, q in zip(feeder.gen_ids, solution.p_gen, solution.q_gen, strict=True):
-        table, index = str(label).split()
-        if table == "sgen":
-            net.sgen.loc[int(index), ["p_mw", "q_mvar", "scaling"]] = p, q, 1.0
-    pp.runpp(net, numba=False)
-    voltage = net.res_bus.vm_pu[list(feeder.bus_ids)].to_numpy()
-    lines = [at for at, label in enumerate(feeder.branch_ids) if isinstance(label, int)]
-    ends = net.res_line.loc[[feeder.branch_ids[at] for at in lines]]
-    middle = (ends.p_from_mw - ends.p_to_mw + 1j * (ends.q_from_mvar - ends.q_to_mvar)) / 2
-    flow = np.asarray(solution.p_flow + 1j * solution.q_flow)[lines]
-    price = 100 * np.abs(prices - ac_prices) / ac_prices.mean()
-    return Gap(
-        float(np.abs(solution.voltage - voltage).max()),
-        float(100 * np.abs(flow - middle).max() / np.abs(middle).max()),
-        float(price.mean()),
-        float(price.max()),
-    )
+def feeders(args: argparse.Namespace) -> None:
+    def row(name: str) -> list[str]:
+        feeder = NETS[name]()
+        linear, exact, state = both_models(feeder)
+        flow, true_flow = (at.p_flow + 1j * at.q_flow for at in (linear, state))
+        prices = price_gaps(linear, exact)
+        return [
+            name,
+            str(len(feeder.bus_ids)),
+            f"{1e3 * exact.losses:.1f}",
+            f"{exact.voltage.min():.3f}",
+            f"{abs(linear.voltage - state.voltage).max():.4f}",
+            f"{abs(flow - true_flow).max() / abs(true_flow).max():.1%}",
+            f"{prices.mean():.1%}",
+            f"{prices.max():.1%}",
+        ]
+
+    header = ["Feeder", "Buses", "Losses, kW", "Lowest voltage", "Voltage gap", "Flow gap"]
+    print_table([*header, "Mean price gap", "Worst price gap"], map(row, args.only or NETS))
 
 
-def compare(net: Any) -> dict[str, Any]:
-    feeder = ldfjax.load(net)
-    try:
-        pp.runopp(net, init="pf", numba=False)
-    except pp.OPFNotConverged:
-        pp.runopp(net, init="flat", numba=False)
-    ac_prices = net.res_bus.lam_p[list(feeder.bus_ids)].to_numpy()
-    losses, lowest = net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum(), net.res_bus.vm_pu.min()
-    linear = jax.device_get(jax.jit(ldfjax.solve)(feeder))
-    prices, lossy = jax.device_get(marginal_prices_with_losses(feeder))
-    return {
-        "buses": len(feeder.bus_ids),
-        "loss_share": float(100 * losses / net.res_load.p_mw.sum()),
-        "lowest_voltage_pu": float(lowest),
-        "linear": gap(net, feeder, linear, linear.price_p, ac_prices)._asdict(),
-        "with_losses": gap(net, feeder, lossy, prices, ac_prices)._asdict(),
+def scenarios(args: argparse.Namespace) -> None:
+    header = ["What binds in the linear answer", "Scenarios", "Breaks a limit in AC"]
+    header += ["Worst voltage, pu", "Worst overload", "Mean price gap", "Worst bus's gap"]
+    rows = (row for name in args.only or STANDARD for row in _by_what_binds(name, args.count))
+    print_table(header, rows)
+
+
+def _by_what_binds(name: str, count: int) -> Rows:
+    feeder = standard_scenarios(name, count)
+    linear, exact, state = both_models(feeder)
+    binds = jax.device_get(binding_limits(feeder, linear))
+    floor, ceiling = ((binds.voltages & (s * linear.voltage_price > 0)).any(-1) for s in (1, -1))
+    line = binds.lines.any(axis=-1)
+    groups = {
+        "nothing": ~(floor | ceiling | line),
+        "lines alone": line & ~(floor | ceiling),
+        "a voltage ceiling": ceiling & ~floor,
+        "a voltage floor": floor,
     }
-
-
-def report(results: dict[str, Any]) -> None:
-    columns = [
-        "Feeder",
-        "Buses",
-        "Losses %",
-        "Lowest pu",
-        "Voltage pu",
-        "Flow %",
-        "Price %",
-        "Worst %",
-    ]
-    for model, title in [("linear", "The linear model"), ("with_losses", "With its losses added")]:
-        rows = []
-        for name, result in results.items():
-            voltage, *shares = result[model].values()
-            about = [
-                result["buses"],
-                f"{result['loss_share']:.1f}",
-                f"{result['lowest_voltage_pu']:.3f}",
+    outside, overload = abs(state.voltage_violation).max(axis=-1), state.loading.max(axis=-1) - 1
+    breaks = (outside > VOLTAGE_MARGIN) | (overload > RATING_MARGIN)
+    prices = price_gaps(linear, exact)
+    for label, group in groups.items():
+        if (chosen := group & linear.ok & exact.ok).any():
+            yield [
+                f"{name}: {label}",
+                f"{chosen.sum():,}",
+                f"{breaks[chosen].mean():.1%}",
+                f"{outside[chosen].max():.4f}",
+                f"{max(overload[chosen].max(), 0):.1%}",
+                _typical_and_high(prices[chosen].mean(axis=-1)),
+                _typical_and_high(prices[chosen].max(axis=-1)),
             ]
-            rows.append([name, *about, f"{voltage:.5f}", *map(console.number, shares)])
-        console.table(columns, rows, title=f"{title}, against AC")
+    if (lost := linear.ok & ~exact.ok).any():
+        yield [f"{name}: solved in the linear model only", f"{lost.sum():,}", *[""] * 5]
+
+
+def bounds(args: argparse.Namespace) -> None:
+    header = ["Feeder", "Instances", "Theorem 1 holds", "Instances", "Path bound holds"]
+    rows = (_bounds_on(name, args.count) for name in args.only or FEEDERS)
+    print_table([*header, "Exceeded by", "At most"], rows)
+
+
+def _bounds_on(name: str, count: int) -> list[str]:
+    """Both bounds on AC prices, wherever they are proven for the same instance's linear prices."""
+    feeder, rng = FEEDERS[name](), np.random.default_rng(0)
+    excess: dict[str, list[float]] = {"theorem1": [], "path": []}
+    for tight_voltage in (False, True):
+        drawn = draw_instances(feeder, count // 2, rng, tight_voltage=tight_voltage)
+        linear = jax.device_get(ldfjax.congestion_bounds(drawn))
+        ac = jax.device_get(ldfjax.congestion_bounds(drawn, model="ac", unproven=True))
+        change, scale = np.abs([ac.change_p, ac.change_q]), np.asarray(price_scale(drawn))
+        congested = ac.ok & ac.binding.any(axis=-1)
+        for kind, bound, claimed in [
+            ("theorem1", ac.theorem1[:, None], linear.theorem1_applies & ~ac.voltage_binds),
+            ("path", np.array([ac.path_p, ac.path_q]), linear.path_applies),
+        ]:
+            excess[kind].extend(((change - bound).max(axis=(0, 2)) / scale)[congested & claimed])
+    row = [name]
+    for found in map(np.array, excess.values()):
+        row += [f"{len(found):,}", f"{np.mean(found <= TOLERANCE):.1%}"]
+    over = [value for value in excess["path"] if value > TOLERANCE] or [0.0]
+    return [*row, _typical_and_high(over), f"{max(over):.1%}"]
+
+
+def _typical_and_high(shares: Any) -> str:
+    return "{:.1%} ({:.1%})".format(*np.quantile(shares, [0.5, 0.95]))
+
+
+TABLES = {table.__name__: table for table in (feeders, scenarios, bounds)}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--feeders", nargs="+", choices=NETS, default=list(NETS), metavar="NAME")
-    options.add_out(parser, "where accuracy.json goes", default="results/accuracy")
+    parser = argparse.ArgumentParser("python -m experiments.accuracy", description=__doc__)
+    parser.add_argument("table", choices=TABLES)
+    parser.add_argument("--only", nargs="+", metavar="FEEDER", help="some of the table's feeders")
+    parser.add_argument("--count", type=positive_integer, default=2000, help="draws per feeder")
     args = parser.parse_args(argv)
-    [path] = options.output_paths(args, "accuracy.json")
 
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     with jax.enable_x64(True), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the approximations that load reports are measured here
-        results = {name: compare(NETS[name]()) for name in args.feeders}
-    report(results)
-    with atomic_path(path, overwrite=args.overwrite) as draft:
-        draft.write_text(json.dumps(results, indent=1))
+        warnings.simplefilter(
+            "ignore"
+        )  # those of load concern limits and costs, which are replaced
+        TABLES[args.table](args)
 
 
 if __name__ == "__main__":

@@ -9,12 +9,10 @@ pytest.importorskip("pandapower")
 from experiments import accuracy, reading
 
 
-def test_adding_losses_closes_the_gap_to_ac_on_case33bw(tmp_path):
-    accuracy.main(["--feeders", "case33bw", "--out", str(tmp_path)])
-    result = json.loads((tmp_path / "accuracy.json").read_text())["case33bw"]
-    assert result["loss_share"] == pytest.approx(100 * 0.2027 / 3.715, rel=1e-3)  # as published
-    for measure, gap in result["linear"].items():
-        assert result["with_losses"][measure] < gap / 100
+def test_the_gap_to_ac_on_case33bw_is_what_pandapower_finds(capsys):
+    accuracy.main(["feeders", "--only", "case33bw"])
+    cells = [cell.strip() for cell in capsys.readouterr().out.splitlines()[-1].split("|")]
+    assert cells[3:6] + cells[7:9] == ["202.7", "0.913", "0.0028", "7.6%", "13.6%"]
 
 
 def test_every_format_is_measured(tmp_path):
