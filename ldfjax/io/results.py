@@ -162,7 +162,7 @@ def network_tables(
         for price, split in own.get("components", {}).items():
             buses |= {_heading(f"{price}_{name}", UNITS[price]): split[name] for name in parts}
     buses |= {"unique": own.get("unique")}
-    lines = {"name": feeder.branch_names, "from_bus": feeder.branch_from}
+    lines: dict[str, Any] = {"name": feeder.branch_names, "from_bus": feeder.branch_from}
     lines |= {"to_bus": feeder.branch_to} | with_units(own, "p_flow", "q_flow")
     if own["p_flow"] is not None and own["q_flow"] is not None:
         lines |= {"flow_mva": np.hypot(np.asarray(own["p_flow"]), np.asarray(own["q_flow"]))}

@@ -1,5 +1,6 @@
 """Starting a sweep in a directory, or making sure that the one found there is the same."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from ldfjax.io import save
 from ldfjax.parallel import agree
 from ldfjax.sweep.manifest import FEEDER, MANIFEST, Manifest, finished_chunks, part_path
 from ldfjax.sweep.sources import Source
-from ldfjax.sweep.store import Store
+from ldfjax.sweep.store import Store, constant_outputs
 
 _OLD_DRAFT = re.compile(r"\.[0-9a-f]{32}\.draft\.\w+")  # what a killed run of 0.1.0 left
 
@@ -62,8 +63,13 @@ def _prepare(directory: Path, wanted: Manifest, source: Source, overwrite: bool)
 def _differences(store: Store, wanted: Manifest, source: Source) -> list[str]:
     found = store.manifest
     settings = ["count", "seed", "model", "smoothing", "dtype", "inputs", "outputs"]
-    if not found.stamp and set(found.inputs) == {*wanted.inputs} & {*formats.FIRST_NUMBERS}:
-        settings.remove("inputs")  # a draw that builds a whole feeder now returns more fields
+    if not found.stamp:  # a draw that builds a whole feeder now returns the later fields too
+        constant = constant_outputs(store.feeder, found.inputs, found.model)
+        wanted = dataclasses.replace(
+            wanted,
+            inputs=[name for name in wanted.inputs if name in formats.FIRST_NUMBERS],
+            outputs=[name for name in wanted.outputs if name not in constant],
+        )
     if differences := [name for name in settings if getattr(wanted, name) != getattr(found, name)]:
         return differences
     if wanted.digest != found.digest:

@@ -130,6 +130,7 @@ def _solve_missing(
     progress: Callable[[int, int], None],
 ) -> None:
     manifest = store.manifest
+    stored = sorted([*ALWAYS_STORED, *manifest.outputs, *manifest.inputs])
     missing = agree(~np.isin(np.arange(manifest.chunks), store.finished))
     share = np.flatnonzero(missing)[jax.process_index() :: jax.process_count()]
     done = len(store)
@@ -145,7 +146,7 @@ def _solve_missing(
             inputs = {name: made[name] for name in manifest.inputs}
             arrays = jax.device_get(solve_chunk(inputs) | inputs)
             columns = {"scenario": numbers, **source.notes(numbers)}
-            columns |= {name: values[: len(numbers)] for name, values in arrays.items()}
+            columns |= {name: arrays[name][: len(numbers)] for name in stored}
             writing.result()
             writing = writer.submit(write_part, store.directory, manifest, chunk, columns)
             done += len(numbers)

@@ -1,5 +1,6 @@
 import argparse
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -89,3 +90,13 @@ def test_case69_solar_is_drawn_with_its_sunshine_and_prices():
         "p_max",
         "gen_cost",
     }
+
+
+def test_a_sweep_with_shedding_that_0_1_0_left_unfinished_resumes(tmp_path, request):
+    old = shutil.copytree(
+        request.config.rootpath / "tests/data/sweep-v1-shedding", tmp_path / "old"
+    )
+    assert main(["sweep", "case12da", "--count=5", "--shed-load=900", f"--out={old}"]) == 0
+    first, last = (pd.read_parquet(old / f"part-0000000{chunk}.parquet") for chunk in (0, 2))
+    assert [*first] == [*last]
+    assert pd.read_parquet(old).cost.mean() == pytest.approx(7.736996)  # as that release found
