@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ldfjax.layer import Model
 from ldfjax.network import Feeder, Storage, physics
 from ldfjax.network.fields import FIELDS, core_shape
 from ldfjax.network.storage import STORAGE_FIELDS
@@ -22,11 +23,11 @@ class Case:
     feeder: Feeder
     storage: Storage | None
     hours: NDArray[np.float64]
-    model: str
+    model: Model
 
     @classmethod
     def of(
-        cls, feeder: Feeder, storage: Storage | None, hours: Any, model: str, at: tuple[int, ...]
+        cls, feeder: Feeder, storage: Storage | None, hours: Any, model: Model, at: tuple[int, ...]
     ) -> "Case":
         """Horizon `at` of a batch that has the shape of `hours`."""
 

@@ -27,7 +27,11 @@ PARTS = ("energy", "congestion", "voltage", "loss")
 
 
 class Parts(NamedTuple):
-    """The parts of one of the two prices, in the AC model."""
+    """The parts of one of the two prices, in the AC model.
+
+    Attributes:
+        energy, congestion, voltage, loss: as in `PriceComponents`.
+    """
 
     energy: Float[Array, "*batch bus"]
     congestion: Float[Array, "*batch bus"]
@@ -36,7 +40,11 @@ class Parts(NamedTuple):
 
 
 class LosslessParts(NamedTuple):
-    """The parts of one of the two prices, in the linear model. They unpack as three."""
+    """The parts of one of the two prices, in the linear model. They unpack as three.
+
+    Attributes:
+        energy, congestion, voltage: as in `PriceComponents`.
+    """
 
     energy: Float[Array, "*batch bus"]
     congestion: Float[Array, "*batch bus"]
@@ -44,6 +52,7 @@ class LosslessParts(NamedTuple):
 
     @property
     def loss(self) -> Array:
+        """Zero, or NaN for a scenario that failed."""
         return 0 * abs(self.energy)
 
 
@@ -116,14 +125,15 @@ def price_components(feeder: Feeder, solution: Solution) -> PriceComponents:
     """
     safe, state, worth = _priced_state(feeder, solution)
     energy = pair(safe.price_p, safe.price_q)[..., feeder.tree.root]
-    reached, pull_back = jax.vjp(response(feeder, safe, state), jnp.zeros_like(energy))
+    nothing = jnp.zeros_like(energy)
+    _, change = jax.linearize(response(feeder, safe, state), nothing)
 
     def part(*names: str) -> Array:
-        weights = [
-            (price if name in names else jnp.zeros_like(price)).astype(like.dtype)
-            for name, price, like in zip(State._fields, worth, reached, strict=True)
-        ]
-        return pull_back(State(*weights))[0]
+        def cost(extra: Array) -> Array:
+            moved = change(extra)
+            return jnp.array([(getattr(worth, n) * getattr(moved, n)).sum() for n in names]).sum()
+
+        return jax.grad(cost)(nothing)
 
     parts = PriceComponents(
         energy=energy,
@@ -152,7 +162,7 @@ def price_causes(feeder: Feeder, solution: Solution, bus: Label) -> PriceCauses:
 
 
 @compiled
-def _causes(feeder: Feeder, solution: Solution, position: Array) -> PriceCauses:
+def _causes(feeder: Feeder, solution: Solution, position: int) -> PriceCauses:
     safe, state, worth = _priced_state(feeder, solution)
     binding = binding_limits(feeder, solution)
     nothing = jnp.zeros_like(state.loss)

@@ -65,7 +65,7 @@ def track_prices(series: Feeder, threshold: float, *, model: Model = "linear") -
 
 
 @compiled
-def _track(series: Feeder, threshold: Array, model: Model) -> TrackedPrices:
+def _track(series: Feeder, threshold: float, model: Model) -> TrackedPrices:
     (steps,) = series.batch_shape
 
     def solve_and_hold(state: tuple[Array, TrackedPrices]) -> tuple[Array, TrackedPrices]:
@@ -90,7 +90,7 @@ def _track(series: Feeder, threshold: Array, model: Model) -> TrackedPrices:
 
 
 def _solve_and_watch(
-    feeder: Feeder, threshold: Array, model: Model
+    feeder: Feeder, threshold: float, model: Model
 ) -> tuple[Solution, Callable[[Feeder], Array]]:
     """Solve, and return a test of whether the prices should still serve for a later feeder."""
     solution, respond = jax.linearize(partial(layer.solve, model=model), feeder)
