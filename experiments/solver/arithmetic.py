@@ -6,15 +6,14 @@ from typing import Any
 
 import jax
 import numba
-import numpy as np
 
 from experiments.benchmark.measure import best_time, figure, print_table
-from experiments.solver.trials import feasible_scenarios, scaled
+from experiments.solver.trials import feasible_scenarios, plan, scaled
 from ldfjax import solve
-from ldfjax.layer import units
+from ldfjax.solver.branches import lossless
 from ldfjax.solver.cpu.lanes import lanes_set, zero_lanes
 from ldfjax.solver.cpu.threads import LANES, cores
-from ldfjax.solver.xla import optimise
+from ldfjax.solver.xla import optimise, tree
 
 _OPERATIONS = {"add", "sub", "mul", "div", "sqrt", "max", "min"}
 _REDUCTIONS = {"reduce_sum": 0, "reduce_max": 0, "scatter-add": 2}  # and which argument they add up
@@ -23,10 +22,9 @@ _BLANK = (0.0,) * LANES
 
 def arithmetic(count: int) -> None:
     batch = feasible_scenarios(count)
-    tree = units.topology(batch.tree)
-    # The arithmetic does not depend on the tree's shape, and a chain leaves no slot empty.
-    chain = tree._replace(parent=np.maximum(np.arange(len(tree.parent)) - 1, 0))
-    program = jax.make_jaxpr(lambda problem: optimise.run(chain, problem, 1))(scaled(batch, count))
+    # With a window as wide as the feeder, the body of a sweep holds each branch's arithmetic once.
+    order, problem = plan(batch)._replace(width=len(batch.branch_ids)), scaled(batch, count)
+    program = jax.make_jaxpr(lambda given: optimise.run(lossless, tree, order, given, 1))(problem)
     (loop,) = (step for step in program.eqns if step.primitive.name == "while")
     per_iteration = _count(loop.params["body_jaxpr"]) / count
 
@@ -34,7 +32,7 @@ def arithmetic(count: int) -> None:
     iterations = float(solution.iterations.mean())
     rate, peak = per_iteration * iterations * count / seconds, _peak()
     rows = [
-        ["Operations per bus and iteration", figure(per_iteration / len(tree.parent))],
+        ["Operations per bus and iteration", figure(per_iteration / len(batch.bus_ids))],
         ["Iterations", figure(iterations)],
         ["GFLOP/s through `solve`", figure(rate / 1e9)],
         ["GFLOP/s of nothing but fused multiply-adds", figure(peak / 1e9)],
@@ -48,8 +46,8 @@ def _count(program: Any) -> float:
     total = 0.0
     for step in program.eqns:
         name = step.primitive.name
-        if "jaxpr" in step.params:
-            total += step.params.get("length", 1) * _count(step.params["jaxpr"])
+        if inner := step.params.get("jaxpr", step.params.get("body_jaxpr")):
+            total += _count(inner)
         elif name in _REDUCTIONS:
             total += math.prod(step.invars[_REDUCTIONS[name]].aval.shape)
         elif name in _OPERATIONS and step.outvars[0].aval.dtype.kind == "f":

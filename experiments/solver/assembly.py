@@ -5,13 +5,16 @@ import re
 from collections import Counter
 from typing import Any
 
+import jax
 import numba
 import numpy as np
 
 import ldfjax
 from experiments.benchmark.measure import print_table
-from ldfjax.layer import units
-from ldfjax.solver.cpu import optimise
+from ldfjax.layer.rows import rows_of, topology
+from ldfjax.solver.branches import lossless
+from ldfjax.solver.cpu import optimise, tree
+from ldfjax.solver.cpu.forest import from_topology
 from ldfjax.solver.cpu.kernels import OPTIONS
 from ldfjax.solver.cpu.lanes import zero_lanes
 from ldfjax.solver.cpu.threads import LANES
@@ -47,10 +50,12 @@ def _listing() -> str:
     """Compile afresh, since Numba shows no assembly for a kernel that it loads from disk."""
 
     @numba.njit(no_cpython_wrapper=True, **OPTIONS)
-    def entry(tree: Any, inputs: Any, outputs: Any, memory: int, steps: int) -> None:
-        optimise.run(tree, inputs, outputs, memory, zero_lanes(_BLANK), LANES, steps)
+    def entry(forest: Any, inputs: Any, outputs: Any, memory: int, steps: int) -> None:
+        zero = zero_lanes(_BLANK)
+        optimise.run(lossless, tree, forest, inputs, outputs, memory, zero, LANES, steps)
 
-    tree, tables = units.topology(ldfjax.load("case141_der").tree), (np.empty((1, 1, 1)),) * 3
-    entry.compile(tuple(map(numba.typeof, (tree, tables, tables, 0, 0))))
+    shape = jax.device_get(topology(rows_of(ldfjax.load("case141_der"), "linear")))
+    forest, tables = from_topology(shape, len(shape.parent)), (np.empty((1, 1, 1)),) * 4
+    entry.compile(tuple(map(numba.typeof, (forest, tables, tables, 0, 0))))
     (listing,) = entry.inspect_asm().values()
     return listing

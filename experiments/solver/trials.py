@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
-from unittest import mock
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +11,31 @@ import numpy as np
 import ldfjax
 from experiments.benchmark.measure import print_table
 from ldfjax.layer import units
-from ldfjax.solver import circuit
-from ldfjax.solver.circuit import Drive, Move, Triple
-from ldfjax.solver.problem import Problem, Topology
-from ldfjax.solver.xla import optimise, sweeps
+from ldfjax.layer.options import check_options
+from ldfjax.layer.rows import rows_of, topology
+from ldfjax.layer.screening import screen
+from ldfjax.solver.branches import lossless
+from ldfjax.solver.kkt.blocks import Step, rating_rise
+from ldfjax.solver.problem import Problem
+from ldfjax.solver.triples import Triple, from_slot, minus, plus
+from ldfjax.solver.xla import optimise, sweeps, tree
+from ldfjax.solver.xla.sweeps import Sweeps, rows
+from ldfjax.solver.xla.system import System, Vector, onward
+
+
+def plan(feeder: ldfjax.Feeder) -> Sweeps:
+    forest = topology(rows_of(feeder, "linear"))
+    return sweeps.plan(forest, check_options("solve", feeder, "linear", "xla").level_size)
 
 
 def scaled(feeder: ldfjax.Feeder, count: int, smoothing: float = 0.0) -> Problem:
     """The solver's problem, with arrays `[row, scenario]`."""
-    problem, _ = units.to_problem(feeder, jnp.asarray(smoothing), has_taps=False)
+    options = check_options("solve", feeder, "linear", "xla", smoothing)
+    index = rows_of(feeder, "linear")
+    feeder = screen(feeder.numbers(), index, options).feeder
+    power, price = units.power_and_price(feeder)
+    unit = units.scales(feeder, index, power, price, options)
+    problem = units.to_problem(feeder, index, unit, smoothing * power * price, 0.0, options)
     return jax.tree.map(lambda array: jnp.broadcast_to(array, (count, array.shape[-1])).T, problem)
 
 
@@ -29,70 +44,69 @@ def feasible_scenarios(count: int) -> ldfjax.Feeder:
     return batch.select(np.flatnonzero(ldfjax.solve(batch).ok)[:count])
 
 
+class Float32(NamedTuple):
+    """A KKT solver that factorises and sweeps in float32, and refines in float64."""
+
+    refinements: int
+
+    def factorise(self, model: Any, order: Sweeps, system: System) -> Any:
+        return tree.factorise(model, order, _cast(system, "float32"))
+
+    def solve(self, model: Any, order: Sweeps, system: System, factors: Any, rhs: Vector) -> Vector:
+        forest, rating = order.tree, system.rating
+
+        def outputs(step: Step) -> Any:
+            prices = from_slot(forest.offer_slot[:, None], rows(step.node, forest.offer_bus))
+            return system.response * (rhs.offers + prices)
+
+        def improve(_: int, step: Step) -> Step:
+            (u, w, eta), above = step, rows(step.node, forest.parent)
+            sent, received, rise = model.multiply(None, system.jacobian, u, w, above)
+            unmet = minus(onward(forest, sent, outputs(step)), received)
+            unmet = unmet._replace(v=unmet.v - system.voltage_curvature * u.v)
+            p, q = rating_rise(rating, w, eta)
+            fall = plus(minus(above, u), Triple(rise.p + p, rise.q + q, rise.v))
+            slack = rating.epsilon * eta - rating.normal_p * w.p - rating.normal_q * w.q
+            missed = Step(plus(rhs.buses.node, unmet), plus(rhs.buses.branch, fall), slack)
+            narrow = _cast((system, Vector(missed, 0 * rhs.offers, rhs.links)), "float32")
+            correction = tree.solve(model, order, narrow[0], factors, narrow[1]).buses
+            return jax.tree.map(jnp.add, step, _cast(correction, "float64"))
+
+        nothing = jax.tree.map(jnp.zeros_like, rhs.buses)
+        step = jax.lax.fori_loop(0, 1 + self.refinements, improve, nothing)
+        return Vector(step, outputs(step), rhs.links)
+
+
 def float32(count: int) -> None:
-    """Factorise and sweep in float32, keep the rest in float64, and refine each solve."""
     batch = feasible_scenarios(count)
-    tree = units.topology(batch.tree)
+    order = plan(batch)
+    solve = jax.jit(lambda problem, solver: optimise.run(lossless, solver, order, problem, 60)[1])
 
-    @jax.jit
-    def solve(problem: Problem, refinements: int) -> Any:
-        factorise = partial(_factorise_in_float32, sweeps.factorise)
-        refine = partial(_solve_and_refine, sweeps.solve, tree, refinements)
-        with mock.patch.multiple(sweeps, factorise=factorise, solve=refine):
-            return optimise.run(tree, problem, 60)[1]
-
-    def rows() -> Iterator[list[str]]:
+    def table() -> Iterator[list[str]]:
         for smoothing in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 0.0):
-            outcomes = [solve(scaled(batch, count, smoothing), steps) for steps in (0, 2)]
-            yield [f"{smoothing:g}", *(f"{np.mean(end.status == 0):.0%}" for end in outcomes)]
+            ends = [solve(scaled(batch, count, smoothing), Float32(steps)) for steps in (0, 2)]
+            yield [f"{smoothing:g}", *(f"{np.mean(end.status == 0):.0%}" for end in ends)]
 
-    print_table(["Smoothing", "Solved, no refinement", "Solved, two refinements"], rows())
+    print_table(["Smoothing", "Solved, no refinement", "Solved, two refinements"], table())
 
 
 def _cast(record: Any, dtype: str) -> Any:
     return jax.tree.map(lambda array: jnp.clip(array, -1e30, 1e30).astype(dtype), record)
 
 
-def _factorise_in_float32(factorise: Any, plan: Any, own: Any, impedance: Any) -> Any:
-    return factorise(plan, *_cast((own, impedance), "float32")), own, impedance
-
-
-def _solve_and_refine(
-    solve: Any, tree: Topology, refinements: int, plan: Any, system: Any, drive: Drive
-) -> Move:
-    factors, own, z = system
-    no_output = jnp.zeros((len(tree.offer_bus), drive.offset.shape[1]))
-
-    def improve(_: int, move: Move) -> Move:
-        u, w, tension = move
-        unmet = circuit.minus(sweeps.onward(tree, w, no_output), w)
-        drawn = Triple(own.pp * u.p, own.qq * u.q, own.vv * u.v)
-        rise = circuit.minus(sweeps.rows(u, tree.parent), u)
-        missed = Drive(
-            circuit.plus(drive.source, circuit.minus(unmet, drawn)),
-            circuit.plus(drive.emf, circuit.plus(rise, circuit.across(z, w, tension))),
-            z.give * tension - z.normal_p * w.p - z.normal_q * w.q,
-        )
-        correction = _cast(solve(plan, factors, _cast(missed, "float32")), "float64")
-        return jax.tree.map(jnp.add, move, correction)
-
-    nothing = jax.tree.map(jnp.zeros_like, Move(*drive))
-    return jax.lax.fori_loop(0, 1 + refinements, improve, nothing)
-
-
 def warm_start(count: int) -> None:
     """Change each bus's demand at random, and start from a point on the old central path."""
     batch = feasible_scenarios(count)
-    tree, exact = units.topology(batch.tree), scaled(batch, count)
-    follow = jax.jit(lambda problem, point: optimise.follow_path(tree, problem, point, 200))
-    cold = optimise.start(tree, exact)
+    order, exact = plan(batch), scaled(batch, count)
+    follow = jax.jit(partial(optimise.follow_path, lossless, tree, order, limit=200))
+    cold = optimise.start(order.tree, exact)
     starts = {"cold": cold} | {
         f"from smoothing {share:g}": follow(scaled(batch, count, share), cold)[0]
         for share in (1e-1, 1e-3, 0.0)
     }
     noise = np.random.default_rng(0).uniform(-1, 1, exact.buses.demand_p.shape)
 
-    def rows() -> Iterator[list[str]]:
+    def table() -> Iterator[list[str]]:
         for change in (0.001, 0.01, 0.15):
             factor, old = 1 + change * noise, exact.buses
             buses = old._replace(demand_p=factor * old.demand_p, demand_q=factor * old.demand_q)
@@ -100,4 +114,4 @@ def warm_start(count: int) -> None:
             cells = [f"{end.iterations.mean():.1f} ({end.iterations.max():.0f})" for end in ends]
             yield [f"±{change:.1%}", *cells]
 
-    print_table(["Demand changes by", *starts], rows())
+    print_table(["Demand changes by", *starts], table())

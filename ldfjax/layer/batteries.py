@@ -16,8 +16,7 @@ from ldfjax.network.storage import STORAGE_FIELDS, storage_faults
 from ldfjax.solver.problem import Link, Offer
 from ldfjax.solver.storage import Battery
 
-# These are shares of the horizon's scale of price or of power.
-_TIE_BREAK = 2e-6  # the wear that stops a battery from charging and discharging at once for nothing
+# These are shares of the horizon's scale of power.
 _IDLE = 2e-5  # less than this each way is what the barrier leaves, and not simultaneous
 _FIRST_UNIT = 1e-6  # the size at which a battery of no size is differentiated
 
@@ -96,7 +95,7 @@ def to_offers(
     low, high = (jnp.concatenate(side, axis=-1) for side in limits(storage))
     zero, power = jnp.zeros_like(storage.power), unit.power + 0 * storage.power[..., :1, :]
     per_unit = 1 / jnp.concatenate([power, power, power * hour], axis=-1)
-    cost = jnp.concatenate([zero, storage.wear_cost / unit.price + _TIE_BREAK, zero], axis=-1)
+    cost = jnp.concatenate([zero, storage.wear_cost / unit.price, zero], axis=-1)
     return Offer(
         -units.loosened(rows, -low, per_unit, rounding),
         units.loosened(rows, high, per_unit, rounding),

@@ -10,13 +10,14 @@ from ldfjax.errors import InputError
 from ldfjax.layer import answers, programs, units
 from ldfjax.layer.dispatches import as_outputs, is_balancing, screen_outputs
 from ldfjax.layer.options import Backend, Model, Options, check_options
-from ldfjax.layer.rows import Rows, is_held, rows_of, topology
+from ldfjax.layer.rows import Rows, is_held, rows_of, take, topology
 from ldfjax.layer.screening import flatten, screen, unflatten, with_status
 from ldfjax.layer.solution import PowerFlow
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import Values, sum_by
 from ldfjax.solver import implicit
 from ldfjax.solver.branches import ac
+from ldfjax.solver.flow import Demand
 from ldfjax.solver.status import Status
 
 _NO_LOSSES = 1e30  # LinDistFlow is DistFlow with the current taken at an endless voltage
@@ -75,38 +76,38 @@ def _power_flow(
     given, q_gen = screen_outputs(given, balancing, q_gen)
     feeder, batch, count = given.feeder, given.valid.shape, len(rows.parent)
 
-    forced = dataclasses.replace(feeder, p_min=p_gen, p_max=p_gen, q_min=q_gen, q_max=q_gen)
-    unit = units.scales(feeder, rows, *units.power_and_price(forced), options)
-    buses = units.to_buses(feeder, rows, unit, options)
+    # Newton's method needs no scaling. Without it, scenarios that differ in demand share the rest.
+    unit = units.scales(feeder, rows, jnp.ones(1), jnp.ones(1), options)
+    none = jnp.zeros(len(rows.bus_row))
+    idle = dataclasses.replace(feeder, p_demand=none, q_demand=none)
+    buses = units.to_buses(idle, rows, unit, options)
     if options.model == "linear":
-        buses = ac.Bus(*buses, jnp.full(count, _NO_LOSSES), jnp.zeros(count), jnp.zeros(count))
-    buses = buses._replace(
-        demand_p=buses.demand_p - sum_by(rows.gen_row, count, p_gen) / unit.power,
-        demand_q=buses.demand_q - sum_by(rows.gen_row, count, q_gen) / unit.power,
+        buses = ac.Bus._make([*buses, jnp.full(count, _NO_LOSSES), none, none])
+    demand = Demand(
+        take(feeder.p_demand, rows.bus) - sum_by(rows.gen_row, count, p_gen),
+        take(feeder.q_demand, rows.bus) - sum_by(rows.gen_row, count, q_gen),
     )
-    method = options._replace(model="ac").method()
-    state, status = unflatten(
-        implicit.power_flow(method, topology(rows), flatten(buses, batch)), batch
-    )
+    shared = all(array.ndim == 1 for array in buses)
+    tables = flatten(buses, () if shared else batch), flatten(demand, batch)
+    found = implicit.power_flow(options._replace(model="ac").method(), topology(rows), *tables)
+    state, status = unflatten(found, batch)
 
     fields = answers.from_state(rows, buses, state, unit, options)
-    for name, outputs, demand, flow in [
-        ("p_gen", p_gen, buses.demand_p, state.p),
-        ("q_gen", q_gen, buses.demand_q, state.q),
-    ]:
-        feeds = balancing[:, None] & (rows.gen_row[:, None] == jnp.arange(len(rows.is_free)))
-        drawn = demand[..., : len(rows.is_free)] + _sent_by_roots(rows, flow)
-        fields[name] = outputs + jnp.sum(drawn[..., None, :] * feeds, axis=-1) * unit.power
+    fields["p_gen"] = p_gen + _balance(rows, balancing, buses.demand_p + demand.p, state.p)
+    fields["q_gen"] = q_gen + _balance(rows, balancing, buses.demand_q + demand.q, state.q)
     fields |= _violations(feeder, rows, fields)
     status = jnp.where(fields["voltage"].min(axis=-1) < 0, int(Status.COLLAPSED), status[..., 0])
     return PowerFlow(**with_status(fields, status, given.valid, given.dtype), model=options.model)
 
 
-def _sent_by_roots(rows: Rows, flow: Array) -> Array:
+def _balance(rows: Rows, balancing: Array, demand: Array, flow: Array) -> Array:
+    """For each generator that balances a tree, what its root takes and sends on."""
     roots = len(rows.is_free)
     if roots == 1:
-        return jnp.sum(flow, axis=-1, keepdims=True, where=rows.parent == 0)
-    return sum_by(jnp.minimum(rows.parent, roots), roots + 1, flow)[..., :roots]
+        sent = jnp.sum(flow, axis=-1, keepdims=True, where=rows.parent == 0)
+    else:
+        sent = sum_by(jnp.minimum(rows.parent, roots), roots + 1, flow)[..., :roots]
+    return take(demand[..., :roots] + sent, jnp.where(balancing, rows.gen_row, roots))
 
 
 def _violations(feeder: Feeder, rows: Rows, state: dict[str, Array]) -> dict[str, Array]:

@@ -31,9 +31,9 @@ class Options(NamedTuple):
     has_taps: bool  # false only if every tap is known to be 1, which makes a smaller program
     one_substation: bool  # so that `v_slack` has no axis of its own
 
-    def method(self, periods: int = 1) -> Method:
-        branches = _BRANCH_MODELS[self.model]
-        return Method(branches, self.backend, self.max_iterations, self.level_size * periods)
+    def method(self, inverters: int = 0, periods: int = 1) -> Method:
+        sizes = self.level_size * periods, inverters * periods
+        return Method(_BRANCH_MODELS[self.model], self.backend, self.max_iterations, *sizes)
 
 
 def check_options(

@@ -2,7 +2,7 @@
 
 The solver has one rating to a row. So in the AC model a rated line takes two rows: the first has
 its impedance and the rating at its upstream end, and the second the rating at its downstream end.
-A generator with an inverter's limit has a row of its own too, rated at that limit.
+A generator with an inverter's limit has a row of its own too, rated at that limit. Those come last.
 """
 
 from functools import lru_cache
@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from ldfjax.layer.options import Model
 from ldfjax.network import Feeder
-from ldfjax.network.arrays import is_concrete
+from ldfjax.network.arrays import is_concrete, to_device
 from ldfjax.network.layout import Layout
 from ldfjax.solver.lagrangian import gather
 from ldfjax.solver.problem import Topology
@@ -39,8 +39,9 @@ class Rows(NamedTuple):
     direction: Any  # as in `Tree`
     downstream_row: Any  # it is `line_row` unless the line has two
     gen_row: Any
-    # For each substation, and for the feeder
+    # For each substation, each inverter, and the feeder
     is_free: Any
+    inverter_row: Any
     depth: Any
 
 
@@ -76,7 +77,7 @@ def _rows(layout: Layout, rated: bytes, limited: bytes) -> Rows:
     line_row[split], gen_row[inverters] = first_rows, buses + len(split) + np.arange(len(hosts))
 
     host = np.concatenate([np.arange(buses), far, hosts])
-    level = 2 * tree.depth[host] + np.repeat([0, -1, 1], [buses, len(far), len(hosts)])
+    level = 2 * tree.depth[host] + np.repeat([0, -1, 2 * buses], [buses, len(far), len(hosts)])
     order = np.lexsort((np.argsort(tree.order)[host], level))
     rank = np.argsort(order)
     found = Rows(
@@ -91,9 +92,10 @@ def _rows(layout: Layout, rated: bytes, limited: bytes) -> Rows:
         downstream_row=rank[tree.downstream],
         gen_row=rank[gen_row],
         is_free=~layout.has_fixed_voltage[tree.roots],
+        inverter_row=rank[buses + len(split) :],
         depth=tree.depth.max(),
     )
-    return Rows(*(np.asarray(array, np.int32) for array in found))
+    return Rows(*(to_device(np.asarray(array, np.int32)) for array in found))
 
 
 def take(values: Array, index: Array, none: float = 0.0) -> Array:
@@ -119,7 +121,7 @@ def path_sum(rows: Rows, values: Array) -> Array:
 
 
 def topology(rows: Rows) -> Topology:
-    slot = np.repeat(np.int32([REAL, REACTIVE]), len(rows.gen_row))
+    slot = np.repeat(np.array([REAL, REACTIVE], np.int32), len(rows.gen_row))
     # On a deep tree thousands of nearly parallel limits bend the central path, and every generator
     # then crosses its range in an iteration of its own. Weights straighten it.
     tilt = jnp.sqrt(jnp.maximum(1.0, jnp.asarray(rows.depth, float) / _SHALLOW))

@@ -1,5 +1,6 @@
 """The optimal power flow of a horizon, whose periods batteries join."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -21,6 +22,7 @@ from ldfjax.solver.problem import Problem, Topology
 from ldfjax.solver.status import Status
 from ldfjax.solver.triples import NEITHER, REAL
 
+_TIE_BREAK = 2e-6  # of the price: wear that stops charging and discharging at once for nothing
 _BATTERY_SHARE = 0.1  # of the batteries' power, the least that the scale of power may be
 
 
@@ -100,9 +102,8 @@ def _schedule_apart(
 ) -> Schedule:
     given, hours = _screen(numbers, rows, hours, options)
     fields = dict(vars(solve_screened(given._replace(dtype=float), rows, smoothing, options)))
-    ok, status, iterations, _ = (
-        fields.pop(name) for name in ("ok", "status", "iterations", "model")
-    )
+    ok, status, iterations = (fields.pop(name) for name in ("ok", "status", "iterations"))
+    fields.pop("model", None)
     none = jnp.zeros((*ok.shape, 0))
     fields |= dict.fromkeys(("charge", "discharge", "stored", "energy_price"), none) | {
         "cost": jnp.sum(hours * jnp.where(ok, fields["cost"], 0.0), axis=-1),
@@ -130,27 +131,33 @@ def _schedule(
     batch = jnp.broadcast_shapes(valid.shape, batteries.batch_shape(stored_numbers))
     storage, usable = batteries.screen(stored_numbers, batch)
     hours = jnp.broadcast_to(hours, batch)[..., None]
-    hour = jax.lax.stop_gradient(hours.mean(axis=-2, keepdims=True))
+    mean_hours = hours.mean(axis=-2, keepdims=True)
+    hour = jax.lax.stop_gradient(mean_hours)
     weight = hours / hour
 
     # One scale for the whole horizon, so that a night of no demand or a free hour sets none.
     power, price = (x * jnp.ones_like(hours) for x in units.power_and_price(feeder))
-    power = jnp.maximum(power, _BATTERY_SHARE * batteries.usable_power(storage, hour))
+    power = jnp.maximum(power, _BATTERY_SHARE * batteries.usable_power(storage, mean_hours))
     power, price = power.mean(axis=-2, keepdims=True), price.mean(axis=-2, keepdims=True)
     unit = units.scales(feeder, rows, power, price, options)
     storage = batteries.with_first_unit(storage, unit.power, hour)
     low, high = batteries.limits(storage)
     valid = (valid & usable & (low.stored <= high.stored).all(axis=-1)).all(axis=-1)
 
-    grid = units.to_problem(feeder, rows, unit, smoothing * power * price, rounding, options)
+    gap = smoothing * power * price * (mean_hours / hour)
+    grid = units.to_problem(feeder, rows, unit, gap, rounding, options)
+    tie_break = _TIE_BREAK * price
+    worn = dataclasses.replace(storage, wear_cost=storage.wear_cost + tie_break)
     rounding = rounding_of(stored_numbers.values())
-    extra = batteries.to_offers(storage, rows, unit, hour, grid.offers.span[..., :1], rounding)
+    extra = batteries.to_offers(worn, rows, unit, hour, grid.offers.span[..., :1], rounding)
     offers = jax.tree.map(units.join, grid.offers, extra)
     offers = offers._replace(cost=offers.cost * weight, curvature=offers.curvature * weight)
     parts = grid.buses, offers, batteries.to_links(storage, hours, unit.power, hour)
-    problem = Problem(*_as_forest(parts, batch), flatten(grid.barrier[..., 0, :], batch[:-1]))
+    barrier = flatten(grid.barrier[..., 0, :], batch[:-1])
+    problem = Problem._make([*_as_forest(parts, batch), barrier])
     tree = _forest(topology(rows), rows.bus_row[battery_bus], batch[-1])
-    at, outcome, value, convex = minimise(options.method(batch[-1]), tree, problem, options.exact)
+    method = options.method(len(rows.inverter_row), batch[-1])
+    at, outcome, value, convex = minimise(method, tree, problem, options.exact)
 
     at, generators = _by_period(at, batch), grid.offers.cost.shape[-1]
     output = at.offers.output
@@ -160,10 +167,14 @@ def _schedule(
     fields |= batteries.from_outputs(storage, output[..., generators:], unit.power, hour)
     wear = jnp.sum(storage.wear_cost * fields["discharge"], axis=-1)
     hourly = answers.cost_of(feeder, fields["p_gen"], fields["q_gen"]) + wear
-    value = value.reshape(batch[:-1]) * (unit.power * unit.price * hour)[..., 0, 0]
-    value += jnp.sum(hours[..., 0] * feeder.fixed_cost, axis=-1)
+    cost = jnp.sum(hours[..., 0] * hourly, axis=-1)
+    if options.exact:
+        value = value.reshape(batch[:-1]) * (unit.power * unit.price * hour)[..., 0, 0]
+        feigned = jnp.sum(tie_break * jax.lax.stop_gradient(fields["discharge"]), axis=-1)
+        value += jnp.sum(hours[..., 0] * (feeder.fixed_cost - feigned), axis=-1)
+        cost = answers.with_slope_of(value, cost)
     fields |= {
-        "cost": answers.with_slope_of(value, jnp.sum(hours[..., 0] * hourly, axis=-1)),
+        "cost": cost,
         "energy_price": at.energy_price * unit.price,
         "is_global": convex.reshape(batch[:-1]),
     }
@@ -181,7 +192,7 @@ def _forest(tree: Topology, battery_row: Array, periods: int) -> Topology:
         return row[:, None] * periods + jnp.arange(periods, dtype=row.dtype)
 
     count = len(battery_row)
-    slots = np.repeat(np.int32([REAL, REAL, NEITHER]), count)
+    slots = np.repeat(np.array([REAL, REAL, NEITHER], np.int32), count)
     return Topology(
         parent=copies(tree.parent).ravel(),
         free_root=jnp.repeat(tree.free_root, periods),

@@ -1,7 +1,7 @@
 """What the layer returns."""
 
-import json
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass
+from operator import attrgetter
 from typing import Any
 
 import jax
@@ -12,20 +12,40 @@ from ldfjax.layer.options import Model
 _NEW: Any = None  # the default of a field that a program written for 0.1 does not pass
 
 
-def _result(kind: type) -> Any:
-    """Make a dataclass a pytree that `jax.export` can serialise."""
-    jax.tree_util.register_dataclass(kind)
-    return jax.export.register_pytree_node_serialization(
-        kind,
-        serialized_name=f"ldfjax.{kind.__name__}",
-        serialize_auxdata=lambda static: json.dumps(static).encode(),
-        deserialize_auxdata=lambda text: tuple(json.loads(text)),
-    )
+class _Result:
+    """`model` is static, and not among the fields, which programs may take to be all arrays."""
+
+    def __post_init__(self, model: Model) -> None:
+        if model != "linear":
+            object.__setattr__(self, "model", model)
+
+    def __init_subclass__(cls) -> None:
+        names = [name for name in cls.__annotations__ if name != "model"]
+        keys, arrays = [jax.tree_util.GetAttrKey(name) for name in names], attrgetter(*names)
+
+        def flatten(result: Any) -> Any:
+            return arrays(result), result.model
+
+        def flatten_with_keys(result: Any) -> Any:
+            return list(zip(keys, arrays(result), strict=True)), result.model
+
+        def unflatten(model: Model, values: Any) -> Any:
+            result = object.__new__(cls)
+            vars(result).update(zip(names, values, strict=True))
+            result.__post_init__(model)
+            return result
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        jax.export.register_pytree_node_serialization(
+            cls,
+            serialized_name=f"ldfjax.{cls.__name__}",
+            serialize_auxdata=str.encode,
+            deserialize_auxdata=bytes.decode,
+        )
 
 
-@_result
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Solution:
+class Solution(_Result):
     """The optimal dispatch and its prices, in the feeder's order and with its batch axes.
 
     A scenario that failed has `ok` false, NaN in every float field, and zero derivatives.
@@ -70,12 +90,11 @@ class Solution:
     is_global: Bool[Array, "*batch"] = _NEW
     s_price: Float[Array, "*batch generator"] = _NEW
     flow_price_to: Float[Array, "*batch branch"] = _NEW
-    model: Model = field(default="linear", metadata={"static": True})
+    model: InitVar[Model] = "linear"
 
 
-@_result
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Schedule:
+class Schedule(_Result):
     """The optimal dispatch of a horizon, and its prices.
 
     A horizon that failed has `ok` false, NaN in every float field, and zero derivatives.
@@ -116,12 +135,11 @@ class Schedule:
     stored: Float[Array, "*batch period battery"]
     energy_price: Float[Array, "*batch period battery"]
     simultaneous: Bool[Array, "*batch period battery"]
-    model: Model = field(default="linear", metadata={"static": True})
+    model: InitVar[Model] = "linear"
 
 
-@_result
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PowerFlow:
+class PowerFlow(_Result):
     """The state of a feeder under a given dispatch.
 
     A scenario that failed has `ok` false, NaN in every float field, and zero derivatives. A broken
@@ -156,4 +174,4 @@ class PowerFlow:
     gen_violation: Float[Array, "*batch generator"]
     status: Int[Array, "*batch"]
     ok: Bool[Array, "*batch"]
-    model: Model = field(default="linear", metadata={"static": True})
+    model: InitVar[Model] = "linear"

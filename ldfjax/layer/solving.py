@@ -76,7 +76,8 @@ def solve_screened(
     problem = units.to_problem(
         feeder, rows, unit, smoothing * power * price, given.rounding, options
     )
-    found = minimise(options.method(), topology(rows), flatten(problem, batch), options.exact)
+    method = options.method(len(rows.inverter_row))
+    found = minimise(method, topology(rows), flatten(problem, batch), options.exact)
     at, outcome, value, convex = unflatten(found, batch)
 
     fields = answers.from_unknowns(feeder, rows, problem.buses, at, unit, options)

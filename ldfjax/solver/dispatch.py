@@ -19,8 +19,8 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from ldfjax.errors import InputError
-from ldfjax.solver.branches import Model
-from ldfjax.solver.packing import Job
+from ldfjax.solver.packing import Job, count_scenarios
+from ldfjax.solver.placeholders import Model
 from ldfjax.solver.problem import Topology
 
 _TREE = len(Topology._fields)
@@ -34,6 +34,7 @@ class Method:
     backend: str
     max_iterations: int
     level_size: int  # the buses that the xla driver visits at once
+    rating_leaves: int  # the last buses: leaves that have a rating and offers, and nothing else
 
     def __repr__(self) -> str:
         return f"{self.model.__name__.rpartition('.')[2]} on {self.backend}"
@@ -77,14 +78,12 @@ def _batch(args: Any, axes: Any, *, job: Job, method: Method) -> tuple[Any, Any]
         # A tree has a mapped axis only where JAX has copied it, as under a mapped `cond`.
         tree = [x if axis is None else jnp.take(x, 0, axis) for x, axis in pairs[:_TREE]]
         stacks = [
-            jnp.broadcast_to(table, (size, *table.shape))
-            if axis is None
-            else jnp.moveaxis(table, axis, 0)
-            for table, axis in pairs[_TREE:]
+            x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs[_TREE:]
         ]
-        tables = [jax.lax.collapse(stack, 0, 2) for stack in stacks]
+        batch = size, next((stack.shape[1] for stack in stacks if stack.shape[1] != 1), 1)
+        tables = [jax.lax.collapse(jnp.broadcast_to(x, batch + x.shape[2:]), 0, 2) for x in stacks]
         results = run(job, method, Topology(*tree), tables)
-        results = [table.reshape(stacks[0].shape[:2] + table.shape[1:]) for table in results]
+        results = [table.reshape(batch + table.shape[1:]) for table in results]
     return results, [0] * len(results)
 
 
@@ -94,7 +93,7 @@ def _lower(on_cpu: bool, context: Any, *args: Any, job: Job, method: Method) -> 
 
     def call(*args: Array) -> list[Array]:
         tree, tables = Topology(*args[:_TREE]), args[_TREE:]
-        if tables[0].shape[0] == 0:
+        if count_scenarios(tables) == 0:
             return [jnp.zeros(shape) for shape in job.result_shapes(tables)]
         return driver.run(job, method, tree, tables)
 

@@ -15,8 +15,15 @@ from ldfjax.solver.status import Status
 from ldfjax.solver.triples import Triple
 
 MAX_ITERATIONS = 40  # within a millionth of collapse, Newton's method needs about 15
-_TOLERANCE = 1e-12  # of a residual, as a share of the demand
+_TOLERANCE = 1e-13  # of the mean residual, as a share of the mean flow, or in squared pu
 _OK, _COLLAPSED = float(Status.OK), float(Status.COLLAPSED)
+
+
+class Demand(NamedTuple):
+    """Beyond the bus's own. It is apart, because in most batches nothing else varies."""
+
+    p: Real
+    q: Real
 
 
 class Subtree(NamedTuple):
@@ -39,7 +46,11 @@ class Reduced(NamedTuple):
 
 
 class Health(NamedTuple):
-    residual: Real  # a sum, which cannot drop a NaN
+    """The first three are sums, which cannot drop a NaN."""
+
+    imbalance: Real
+    power: Real
+    voltage_error: Real
     least: Real  # of the pivots and the squared voltages
 
 
@@ -58,7 +69,9 @@ def add(a: Subtree, b: Subtree) -> Subtree:
     )
 
 
-def eliminate(bus: ac.Bus, at: Triple, v_above: Real, below: Subtree) -> tuple[Reduced, Health]:
+def eliminate(
+    bus: ac.Bus, demand: Demand, at: Triple, v_above: Real, below: Subtree
+) -> tuple[Reduced, Health]:
     """`at` holds the two flows and `v`, and `below` is the sum over the bus's children."""
     zero = zeros_like(at.v)
     u, w, above = Triple(zero, zero, at.v), Triple(at.p, at.q, zero), Triple(zero, zero, v_above)
@@ -66,9 +79,10 @@ def eliminate(bus: ac.Bus, at: Triple, v_above: Real, below: Subtree) -> tuple[R
         ac.equations(bus, u, w, above),
         ac.linearise(bus, u, w, above, 0.0),
     )
-    unmet_p, unmet_q = bus.demand_p - received.p, bus.demand_q - received.q
+    unmet_p, unmet_q = bus.demand_p + demand.p - received.p, bus.demand_q + demand.q - received.q
     fall = (v_above - at.v) + rise.v
-    residual = abs(unmet_p + below.sent_p) + abs(unmet_q + below.sent_q) + abs(fall)
+    imbalance = abs(unmet_p + below.sent_p) + abs(unmet_q + below.sent_q)
+    size = abs(at.p) + abs(at.q) + abs(demand.p) + abs(demand.q)
 
     # In the terms of `kkt.two_port`, N c = y − b·dv.
     y_p, y_q = unmet_p + below.p + branch.far_p * fall, unmet_q + below.q + branch.far_q * fall
@@ -81,7 +95,8 @@ def eliminate(bus: ac.Bus, at: Triple, v_above: Real, below: Subtree) -> tuple[R
     p, q = unrotate(branch, y_p - b_p * dv, y_q - b_q * dv)
     b_p, b_q = unrotate(branch, b_p * by_v, b_q * by_v)
     subtree = Subtree(at.p + p, at.q + q, b_p - branch.near_p, b_q - branch.near_q, at.p, at.q)
-    return Reduced(subtree, at.v + dv, by_v), Health(residual, minimum(pivot, bus.v_root + at.v))
+    health = Health(imbalance, size, abs(fall), minimum(pivot, bus.v_root + at.v))
+    return Reduced(subtree, at.v + dv, by_v), health
 
 
 def advance(reduced: Reduced, dv_above: Real) -> Triple:
@@ -91,16 +106,18 @@ def advance(reduced: Reduced, dv_above: Real) -> Triple:
 
 
 def healthy(zero: Real) -> Health:
-    return Health(zero, zero + 1.0)
+    return Health(zero, zero, zero, zero + 1.0)
 
 
 def merge(a: Health, b: Health) -> Health:
-    return Health(a.residual + b.residual, minimum(a.least, b.least))
+    errors = a.voltage_error + b.voltage_error
+    return Health(a.imbalance + b.imbalance, a.power + b.power, errors, minimum(a.least, b.least))
 
 
 def check_termination(health: Health, buses: int, iterations: Real, max_iterations: int) -> Real:
     """With no iterations allowed, the point is taken for a solution, and only its kind is asked."""
-    tolerance = _TOLERANCE * (1.0 + 0.01 * buses)  # rounding errors add up along a feeder
-    converged = health.residual <= (tolerance if max_iterations else 1e300)
+    allowed = 0.0 if max_iterations else 1e300
+    balanced = health.imbalance <= _TOLERANCE * health.power + allowed
+    converged = balanced & (health.voltage_error <= _TOLERANCE * buses + allowed)
     unsolved = where(iterations < max_iterations, RUNNING, _COLLAPSED)
     return where(converged, where(health.least > 0.0, _OK, _COLLAPSED), unsolved)

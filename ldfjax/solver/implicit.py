@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 from ldfjax.solver import flow
 from ldfjax.solver.branches import ac
 from ldfjax.solver.dispatch import Method, run, standard_rules
+from ldfjax.solver.flow import Demand
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.ipm.sensitivity import Centre
 from ldfjax.solver.kkt.blocks import INDEFINITE
@@ -51,7 +52,9 @@ def optimum(method: Method, tree: Topology, problem: Problem) -> tuple[Unknowns,
     outcome = unpack(Outcome, summary)
     if not method.model.IS_LINEAR:
         u, w, _, _ = unpack(BusUnknowns, tables[0])
-        _, kind = _run_power_flow(method, tree, problem.buses, Triple(w.p, w.q, u.v), 0)
+        none = jnp.zeros((1, len(tree.parent)))
+        state = problem.buses, Demand(none, none), Triple(w.p, w.q, u.v)
+        _, kind = _run_power_flow(method, tree, *state, 0)  # is it the high-voltage solution?
         outcome = outcome._replace(status=jnp.where(outcome.status == _OK, kind, outcome.status))
     ok = outcome.status == _OK
     unknowns = _unknowns([jnp.where(ok[..., None], table, 1.0) for table in tables])
@@ -67,7 +70,7 @@ def _optimum_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]
     change = _follow_active_bounds(problem, change, at)
     change = change._replace(barrier=jnp.where(smoothed, change.barrier, 0.0))
     floor = jnp.where(is_convex(method, problem, at)[:, None], 0.0, INDEFINITE)
-    centre = Centre(outcome.barrier, jnp.where(smoothed, 0.0, 1.0), floor)
+    centre = Centre(outcome.barrier, jnp.where(smoothed, 0.0, 1.0), floor, 0 * floor)
     problem = problem._replace(barrier=outcome.barrier)
     moved = _tangent(method, tree, problem, at, centre, outcome.status == _OK, change)
     still = jnp.zeros_like(outcome.barrier)
@@ -105,9 +108,15 @@ def _optimal_value_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Arr
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def power_flow(method: Method, tree: Topology, buses: ac.Bus) -> tuple[Triple, Array]:
-    """The two flows and `v` when the roots supply all demand, and a status. A failure has zeros."""
-    at, status = _run_power_flow(method, tree, buses, nothing(buses.v_root), flow.MAX_ITERATIONS)
+def power_flow(
+    method: Method, tree: Topology, buses: ac.Bus, demand: Demand
+) -> tuple[Triple, Array]:
+    """The two flows and `v` when the roots supply all demand, and a status. A failure has zeros.
+
+    An array of `buses` that all scenarios share may have a single one.
+    """
+    flat = nothing(jnp.zeros((1, len(tree.parent))))
+    at, status = _run_power_flow(method, tree, buses, demand, flat, flow.MAX_ITERATIONS)
     return jax.tree.map(lambda array: jnp.where(status == _OK, array, 0.0), at), status
 
 
@@ -115,19 +124,26 @@ def power_flow(method: Method, tree: Topology, buses: ac.Bus) -> tuple[Triple, A
 @standard_rules()
 def _power_flow_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """A power flow is the optimum of a problem whose only offers balance it, with no limits."""
-    (tree, buses), (_, change) = primals, tangents
-    found, status = power_flow(method, tree, buses)
+    tree, (found, status) = primals[0], power_flow(method, *primals)
+
+    def with_demand(buses: ac.Bus, demand: Demand) -> ac.Bus:
+        buses = buses._replace(
+            demand_p=buses.demand_p + demand.p, demand_q=buses.demand_q + demand.q
+        )
+        return jax.tree.map(lambda array: jnp.broadcast_to(array, found.v.shape), buses)
+
+    buses, change = with_demand(*primals[1:]), with_demand(*tangents[1:])
     roots = np.arange(len(tree.free_root), dtype=np.int32)
     tree = tree._replace(
         free_root=jnp.zeros_like(tree.free_root),
         offer_bus=jnp.tile(roots, 2),
-        offer_slot=jnp.repeat(np.int32([REAL, REACTIVE]), len(roots)),
+        offer_slot=jnp.repeat(np.array([REAL, REACTIVE], np.int32), len(roots)),
         offer_weight=jnp.ones(2 * len(roots)),
     )
     zero, one = jnp.zeros_like(found.v), jnp.ones_like(status)
     idle, none = jnp.repeat(0 * one, 2 * len(roots), axis=-1), zero[:, :0]
     problem = Problem(
-        buses._replace(limit=zero + FAR),
+        buses,
         Offer(idle - FAR, idle + FAR, idle, idle + 1.0, idle + 1.0),
         Link(none, none, none, none),
         one,
@@ -139,16 +155,16 @@ def _power_flow_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, A
         none,
     )
     change = jax.tree.map(jnp.zeros_like, problem)._replace(buses=change)
-    centre = Centre(one, 0 * one, 0 * one)
+    centre = Centre(one, 0 * one, 0 * one, 0 * one)
     u, w, _, _ = _tangent(method, tree, problem, at, centre, status == _OK, change).buses
     return (found, status), (Triple(w.p, w.q, u.v), 0 * one)
 
 
 def _run_power_flow(
-    method: Method, tree: Topology, buses: ac.Bus, start: Triple, iterations: int
+    method: Method, tree: Topology, buses: ac.Bus, demand: Demand, start: Triple, iterations: int
 ) -> tuple[Triple, Array]:
     method = dataclasses.replace(method, max_iterations=iterations)
-    tables = pack(buses), pack(start.v[:, :1]), pack(start)
+    tables = pack(buses), pack(demand), pack(start)
     found, status = run(Job.POWER_FLOW, method, tree, tables)
     return unpack(Triple, found), status[:, 0]
 
@@ -171,13 +187,15 @@ def _tangent(
     def hessian_times(vector: Array) -> Array:
         return jax.jvp(partial(gradient, problem), (at,), (_unknowns(_split(vector, at)),))[1]
 
-    def solve(_: Any, rhs: Array) -> Array:
-        tables = [*map(pack, (*problem[:3], centre, *at)), *_split(rhs, at)]
+    def solve(is_transposed: float, _: Any, rhs: Array) -> Array:
+        mode = centre._replace(is_transposed=is_transposed)
+        tables = [*map(pack, (*problem[:3], mode, *at)), *_split(rhs, at)]
         results = run(Job.DIFFERENTIATE, method, tree, tables)
         return _flatten([jnp.where(ok[..., None], table, 0.0) for table in results])
 
     _, push = jax.jvp(lambda problem: gradient(problem, at), (problem,), (change,))
-    vector = jax.lax.custom_linear_solve(hessian_times, -push, solve, symmetric=True)
+    solves = partial(solve, 0.0), partial(solve, 1.0)
+    vector = jax.lax.custom_linear_solve(hessian_times, -push, *solves, symmetric=True)
     return _unknowns(_split(vector, at))
 
 

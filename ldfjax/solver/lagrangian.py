@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ldfjax.solver import storage
-from ldfjax.solver.branches import Model
+from ldfjax.solver.placeholders import Model
 from ldfjax.solver.problem import Offer, Problem, Sides, Topology, Unknowns
 from ldfjax.solver.triples import from_slot
 

@@ -1,4 +1,7 @@
-"""Records of arrays as the float64 tables `[scenario, number, row]` that the drivers exchange."""
+"""Records of arrays as the float64 tables `[scenario, number, row]` that the drivers exchange.
+
+A table with one scenario is shared by all.
+"""
 
 from collections.abc import Iterator, Sequence
 from enum import Enum
@@ -10,8 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ldfjax.solver.arithmetic import Real
-from ldfjax.solver.branches import Bus, Model
+from ldfjax.solver.flow import Demand
 from ldfjax.solver.ipm.sensitivity import Centre
+from ldfjax.solver.placeholders import Bus, Model
 from ldfjax.solver.problem import BusUnknowns, Link, Offer, OfferUnknowns, Outcome
 from ldfjax.solver.triples import Triple
 
@@ -23,16 +27,23 @@ class Job(Enum):
 
     OPTIMISE = (Bus, Offer, Link, Real), (*_UNKNOWNS, Outcome)  # a `Problem`
     DIFFERENTIATE = (Bus, Offer, Link, Centre, *_UNKNOWNS, *_UNKNOWNS), _UNKNOWNS  # optimum, rhs
-    POWER_FLOW = (Bus, Real, Triple), (Triple, Real)  # from a start to the flows, v and a status
+    POWER_FLOW = (Bus, Demand, Triple), (Triple, Real)  # from a start to the flows and v
 
     def result_shapes(self, tables: Sequence[Any]) -> list[tuple[int, int, int]]:
-        """Each result has the rows of the argument in its place."""
-        pairs = zip(self.value[1], tables, strict=False)
-        return [(table.shape[0], numbers_in(record), table.shape[2]) for record, table in pairs]
+        """A result has the rows of the argument in its place, and a status has one."""
+        rows = [table.shape[2] for table in tables[: len(self.value[1])]]
+        if self is not Job.DIFFERENTIATE:
+            rows[-1] = 1
+        pairs = zip(self.value[1], rows, strict=True)
+        return [(count_scenarios(tables), numbers_in(record), count) for record, count in pairs]
+
+
+def count_scenarios(tables: Sequence[Any]) -> int:
+    return next((table.shape[0] for table in tables if table.shape[0] != 1), 1)
 
 
 def resolve(record: Any, model: Model) -> Any:
-    """The class that a placeholder of `branches` stands for. Any other stays as it is."""
+    """The class that one of `placeholders` stands for. Any other stays as it is."""
     if get_origin(record) is not Annotated:
         return record
     name = get_args(record)[1]
@@ -52,7 +63,7 @@ def numbers_in(record: Any, model: Model = None) -> int:
 
 def pack(record: Any, axis: int = 1) -> Array:
     """Stack a record's arrays along `axis`."""
-    return jnp.stack(jax.tree.leaves(record), axis)
+    return jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(record)), axis)
 
 
 def unpack(record: Any, table: Array, axis: int = 1) -> Any:

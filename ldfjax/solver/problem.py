@@ -16,7 +16,7 @@ A horizon is one forest that holds a copy of the feeder for each period.
 from typing import Any, NamedTuple
 
 from ldfjax.solver.arithmetic import Real
-from ldfjax.solver.branches import Bus
+from ldfjax.solver.placeholders import Bus
 from ldfjax.solver.triples import Triple
 
 FAR = 1e13

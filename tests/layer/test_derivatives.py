@@ -35,7 +35,7 @@ def one_direction_per_field(feeder, rng):
     picks = np.eye(len(leaves))
     batch = [np.stack([leaf] * len(leaves)) for leaf in leaves]
     changes = [
-        np.multiply.outer(pick, leaf * rng.uniform(-1, 1, leaf.shape))
+        np.multiply.outer(pick, np.where(np.isinf(leaf), 0, leaf) * rng.uniform(-1, 1, leaf.shape))
         for pick, leaf in zip(picks, leaves, strict=True)
     ]
     return layout.unflatten(batch), layout.unflatten(changes)

@@ -11,12 +11,3 @@ A model is a module. The method and the drivers take it as an argument, and use 
     lagrangian      the model's term of the Lagrangian, whose gradient those terms are
     certificate     its part of a proof of infeasibility
 """
-
-from typing import Annotated, Any
-
-Model = Any  # one of the modules here
-
-# The fields of a record that depend on the model.
-Bus = Annotated[Any, "Bus"]
-Jacobian = Annotated[Any, "Jacobian"]
-Transfer = Annotated[Any, "Transfer"]

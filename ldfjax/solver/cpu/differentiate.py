@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 from ldfjax.solver.arithmetic import Real, maximum, where, zeros_like
-from ldfjax.solver.branches import Bus, Model
 from ldfjax.solver.cpu import system as kkt
 from ldfjax.solver.cpu.forest import Forest
 from ldfjax.solver.cpu.lanes import lanes_set
@@ -12,6 +11,7 @@ from ldfjax.solver.cpu.tables import Table, as_lanes, lay_out, load, store
 from ldfjax.solver.ipm import sensitivity, settings
 from ldfjax.solver.ipm.sensitivity import Centre, OfferBlock
 from ldfjax.solver.packing import numbers_in
+from ldfjax.solver.placeholders import Bus, Model
 from ldfjax.solver.problem import BusUnknowns, Offer, OfferUnknowns, Sides
 
 _PER_BUS, _PER_OFFER = numbers_in(BusUnknowns), numbers_in(OfferUnknowns)
@@ -88,16 +88,16 @@ def run(
     spare, memory = place_vector(model, tree, memory, zero)
     work = Work(buses, offers, kkt.place(model, solver, tree, memory, zero))
 
-    for first in range(0, len(inputs[0]), width):
-        load(buses.data, inputs[0], first, width)
-        load(offers.data, inputs[1], first, width)
-        load(work.system.links.data, inputs[2], first, width)
-        load(scalars.centre, inputs[3], first, width)
-        load(spare.buses, inputs[4], first, width)
-        load(spare.offers, inputs[5], first, width)
-        load(rhs.buses, inputs[7], first, width)
-        load(rhs.offers, inputs[8], first, width)
-        load(rhs.links, inputs[9], first, width)
+    for first in range(0, len(outputs[0]), width):
+        load(buses.data, len(tree.parent), inputs[0], first, width)
+        load(offers.data, len(tree.offer_bus), inputs[1], first, width)
+        load(work.system.links.data, count_links(tree), inputs[2], first, width)
+        load(scalars.centre, 1, inputs[3], first, width)
+        load(spare.buses, len(tree.parent), inputs[4], first, width)
+        load(spare.offers, len(tree.offer_bus), inputs[5], first, width)
+        load(rhs.buses, len(tree.parent), inputs[7], first, width)
+        load(rhs.offers, len(tree.offer_bus), inputs[8], first, width)
+        load(rhs.links, count_links(tree), inputs[9], first, width)
         factorise(model, tree, work, spare, scalars.centre[0])
         solver.factorise(model, tree, work.system)
 
@@ -113,15 +113,15 @@ def run(
             copy(tree, answer, guess)
             if not lanes_set(jumps > 0.0):
                 break
-            ramp(tree, work, guess, spare)
+            ramp(tree, work, scalars.centre[0], guess, spare)
             if turn < settings.FILTER_ROUNDS:
                 subtract(tree, rhs, jumps, spare)
             else:
                 copy(tree, rhs, spare)
 
-        store(answer.buses, outputs[0], first, width, -1)
-        store(answer.offers, outputs[1], first, width, -1)
-        store(answer.links, outputs[2], first, width, -1)
+        store(answer.buses, len(tree.parent), outputs[0], first, width, -1)
+        store(answer.offers, len(tree.offer_bus), outputs[1], first, width, -1)
+        store(answer.links, count_links(tree), outputs[2], first, width, -1)
 
 
 def factorise(model: Model, tree: Forest, work: Work, optimum: Vector, centre: Centre) -> None:
@@ -187,10 +187,11 @@ def improve(model: Model, tree: Forest, work: Work, rhs: Vector, guess: Vector) 
         guess.links[k] = guess.links[k] + system.links.step[k]
 
 
-def ramp(tree: Forest, work: Work, x: Vector, result: Vector) -> None:
+def ramp(tree: Forest, work: Work, centre: Centre, x: Vector, result: Vector) -> None:
     buses, offers, system = work
     for i in range(len(tree.parent)):
-        result.buses[i] = sensitivity.bus_ramp(system.buses.rating[i], buses.voltage[i], x.buses[i])
+        rating = system.buses.rating[i]
+        result.buses[i] = sensitivity.bus_ramp(rating, buses.voltage[i], centre, x.buses[i])
     for j in range(len(tree.offer_bus)):
         result.offers[j] = sensitivity.offer_ramp(offers.block[j], x.offers[j])
     for k in range(count_links(tree)):

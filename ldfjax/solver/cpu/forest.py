@@ -25,8 +25,12 @@ class Forest(NamedTuple):
     spine: Indices  # the buses of the first period that lie between a battery and its root
 
 
-def from_topology(tree: Topology) -> Forest:
-    parent, weight = tree.parent.astype(np.intp), float(tree.voltage_weight)
+def from_topology(tree: Topology, buses: int) -> Forest:
+    """Keep only the first `buses`. The others must be leaves, whose offers go to their parents."""
+    parent, weight = tree.parent[:buses].astype(np.intp), float(tree.voltage_weight)
+    offer_bus = tree.offer_bus
+    if buses < len(tree.parent):
+        offer_bus = np.where(offer_bus < buses, offer_bus, tree.parent[offer_bus])
     batteries, spine = tree.battery_bus[:, 0].astype(np.intp), set()
     for bus in batteries.tolist():
         while bus not in spine:
@@ -37,7 +41,7 @@ def from_topology(tree: Topology) -> Forest:
         len(tree.free_root),
         parent,
         tree.free_root.copy(),
-        tree.offer_bus.astype(np.intp),
+        offer_bus.astype(np.intp),
         tree.offer_slot.astype(np.intp),
         tree.offer_weight.copy(),
         weight,

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from ldfjax.solver import storage
 from ldfjax.solver.arithmetic import Real, zeros_like
-from ldfjax.solver.branches import Model
 from ldfjax.solver.cpu import dense
 from ldfjax.solver.cpu.forest import Forest
 from ldfjax.solver.cpu.system import (
@@ -23,6 +22,7 @@ from ldfjax.solver.cpu.tables import Table, lay_out
 from ldfjax.solver.kkt import schur
 from ldfjax.solver.kkt.blocks import Step
 from ldfjax.solver.packing import numbers_in
+from ldfjax.solver.placeholders import Model
 from ldfjax.solver.storage import Battery
 from ldfjax.solver.triples import Triple, nothing, plus
 

@@ -6,15 +6,14 @@ and `correct` from the leaves, each `newton_step` from the root, and `advance`.
 
 from typing import Any, NamedTuple
 
-from ldfjax.solver.arithmetic import Real, maximum, zeros_like
-from ldfjax.solver.branches import Bus, Model
+from ldfjax.solver.arithmetic import Flag, Real, maximum, where, zeros_like
 from ldfjax.solver.cones import box, rating
 from ldfjax.solver.cpu import system as kkt
 from ldfjax.solver.cpu.forest import Forest
 from ldfjax.solver.cpu.lanes import lanes_set
 from ldfjax.solver.cpu.order import blocks, downward, upward
 from ldfjax.solver.cpu.system import Solver, System, count_links
-from ldfjax.solver.cpu.tables import Table, lay_out, load, store
+from ldfjax.solver.cpu.tables import Table, lay_out, load, select, store
 from ldfjax.solver.ipm import certificates, newton, residuals, settings, step_policy, termination
 from ldfjax.solver.ipm.newton import (
     BusAim,
@@ -30,6 +29,7 @@ from ldfjax.solver.ipm.newton import (
 from ldfjax.solver.ipm.residuals import Residuals
 from ldfjax.solver.ipm.termination import RUNNING, Progress
 from ldfjax.solver.packing import numbers_in
+from ldfjax.solver.placeholders import Bus, Model
 from ldfjax.solver.problem import BusUnknowns, Certificate, Offer, OfferUnknowns, Outcome, Sides
 
 
@@ -93,26 +93,27 @@ def run(
     scalars, memory = lay_out(Scalars, model, memory, 1, zero)
     work = Work(buses, offers, links, kkt.place(model, solver, tree, memory, zero))
 
-    for first in range(0, len(inputs[0]), width):
-        load(buses.data, inputs[0], first, width)
-        load(offers.data, inputs[1], first, width)
-        load(work.system.links.data, inputs[2], first, width)
-        load(scalars.barrier, inputs[3], first, width)
+    for first in range(0, len(outputs[0]), width):
+        load(buses.data, len(tree.parent), inputs[0], first, width)
+        load(offers.data, len(tree.offer_bus), inputs[1], first, width)
+        load(work.system.links.data, count_links(tree), inputs[2], first, width)
+        load(scalars.barrier, 1, inputs[3], first, width)
         least = scalars.barrier[0]
-        start(tree, work, maximum(least, tree.path.first_barrier))
         progress, last = termination.begin(zero), Lengths(zero + 1.0, zero + 1.0)
         running = (1 << width) - 1
 
         while running:
+            if running & lanes_set(progress.steps < 0.0):
+                start(tree, work, maximum(least, tree.path.first_barrier), progress.steps < 0.0)
             found = measure(model, tree, work, step_policy.damping(progress))
             proof = certify(model, tree, work, found, running)
             progress = termination.check_termination(
-                progress, found, proof, least, tree.path, max_iterations
+                progress, found, proof, least, tree.path, max_iterations, model.IS_LINEAR
             )
             finished = running & lanes_set(progress.status > RUNNING)
             if finished:
                 scalars.outcome[0] = Outcome(progress.status, progress.iterations, progress.barrier)
-                store(scalars.outcome, outputs[3], first, width, finished)
+                store(scalars.outcome, 1, outputs[3], first, width, finished)
                 report(tree, work, outputs, first, width, finished)
             running = running - finished
             if running:
@@ -130,7 +131,13 @@ def iterate(
 ) -> Lengths:
     """Take one step of Mehrotra's predictor and corrector, and give its length."""
     degree = tree.path.degree
-    predict(model, tree, work, progress.barrier, step_policy.curvature_floor(progress))
+    predict(
+        model,
+        tree,
+        work,
+        progress.barrier,
+        step_policy.curvature_floor(found, progress, model.IS_LINEAR),
+    )
     solver.factorise(model, tree, work.system)
     trial = newton_step(model, solver, tree, work)
     correct(model, tree, work, step_policy.mehrotra_target(found, progress, trial, last, degree))
@@ -140,14 +147,16 @@ def iterate(
     return size.length
 
 
-def start(tree: Forest, work: Work, barrier: Real) -> None:
+def start(tree: Forest, work: Work, barrier: Real, chosen: Flag) -> None:
     buses, offers, links, _ = work
     for i in range(len(tree.parent)):
-        buses.point[i] = newton.start_bus(buses.data[i], barrier, tree.voltage_weight)
+        bus = newton.start_bus(buses.data[i], barrier, tree.voltage_weight)
+        buses.point[i] = select(chosen, bus, buses.point[i])
     for j in range(len(tree.offer_bus)):
-        offers.point[j] = newton.start_offer(offers.data[j], tree.offer_weight[j] * barrier)
+        offer = newton.start_offer(offers.data[j], tree.offer_weight[j] * barrier)
+        offers.point[j] = select(chosen, offer, offers.point[j])
     for k in range(count_links(tree)):
-        links.price[k] = zeros_like(barrier) + settings.FIRST_PRICE
+        links.price[k] = where(chosen, settings.FIRST_PRICE, links.price[k])
 
 
 def measure(model: Model, tree: Forest, work: Work, damping: Real) -> Residuals:
@@ -288,6 +297,6 @@ def report(tree: Forest, work: Work, outputs: Any, first: int, width: int, lanes
         buses.answer[i] = newton.bus_unknowns(buses.point[i])
     for j in range(len(tree.offer_bus)):
         offers.answer[j] = newton.offer_unknowns(offers.point[j])
-    store(buses.answer, outputs[0], first, width, lanes)
-    store(offers.answer, outputs[1], first, width, lanes)
-    store(links.price, outputs[2], first, width, lanes)
+    store(buses.answer, len(tree.parent), outputs[0], first, width, lanes)
+    store(offers.answer, len(tree.offer_bus), outputs[1], first, width, lanes)
+    store(links.price, count_links(tree), outputs[2], first, width, lanes)

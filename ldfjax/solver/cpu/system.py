@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 from ldfjax.solver import storage
 from ldfjax.solver.arithmetic import Real, zeros_like
-from ldfjax.solver.branches import Jacobian, Model, Transfer
 from ldfjax.solver.cpu.forest import Forest
 from ldfjax.solver.cpu.tables import Table, lay_out
 from ldfjax.solver.kkt import blocks
 from ldfjax.solver.kkt.blocks import Block, Pivot, RatingBlock, Step
 from ldfjax.solver.packing import numbers_in
+from ldfjax.solver.placeholders import Jacobian, Model, Transfer
 from ldfjax.solver.problem import Link
 from ldfjax.solver.storage import Battery
 from ldfjax.solver.triples import Triple, from_slot, into_slot, nothing, plus

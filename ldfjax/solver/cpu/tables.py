@@ -8,6 +8,7 @@ from typing import Any, Generic, Protocol, TypeVar, get_args
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ldfjax.solver.cpu.lanes import Lanes
@@ -75,9 +76,25 @@ def as_lanes(_: Any, table: Any, like: Any) -> Any:
     return types.CPointer(like)(table, like), emit
 
 
-def load(table: Any, source: Any, first: int, width: int) -> None:
+@intrinsic
+def select(_: Any, mask: Any, yes: Any, no: Any) -> Any:
+    """`arithmetic.where` for two records of one class."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def choose(kind: Any, first: Any, second: Any) -> Any:
+            if isinstance(kind, Lanes):
+                return builder.select(args[0], first, second)
+            parts = (cgutils.unpack_tuple(builder, record) for record in (first, second))
+            return context.make_tuple(builder, kind, list(map(choose, kind, *parts)))
+
+        return choose(yes, args[1], args[2])
+
+    return yes(mask, yes, yes), emit
+
+
+def load(table: Any, rows: int, source: Any, first: int, width: int) -> None:
     """Fill every lane from the scenarios at `first` on. Spare lanes repeat the last scenario."""
-    scenarios, numbers, rows = source.shape
+    scenarios, numbers, _ = source.shape
     floats = as_floats(table)
     for number in range(numbers):
         for row in range(rows):
@@ -86,9 +103,9 @@ def load(table: Any, source: Any, first: int, width: int) -> None:
                 floats[at + lane] = source[min(first + lane, scenarios - 1), number, row]
 
 
-def store(table: Any, target: Any, first: int, width: int, lanes: int) -> None:
+def store(table: Any, rows: int, target: Any, first: int, width: int, lanes: int) -> None:
     """Copy out the lanes whose bits are set in `lanes`, other than spare ones."""
-    scenarios, numbers, rows = target.shape
+    scenarios, numbers, _ = target.shape
     floats = as_floats(table)
     for lane in range(min(width, scenarios - first)):
         if lanes >> lane & 1:

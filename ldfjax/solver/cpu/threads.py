@@ -29,7 +29,7 @@ def run_batch(
     recipe: Recipe, tree: Forest, inputs: Sequence[Floats], outputs: Sequence[Floats], steps: int
 ) -> None:
     """Fill `outputs` from `inputs`. Every array is `[scenario, number, row]`."""
-    scenarios, buses, threads = len(inputs[0]), len(tree.parent), cores()
+    scenarios, buses, threads = len(outputs[0]), len(tree.parent), cores()
     width = _lanes_for(buses, scenarios / threads)
     groups = -(-scenarios // width)
     size = width * max(1, min(groups // (4 * threads), _CHUNK_BUSES // (buses * width)))
@@ -43,7 +43,7 @@ def run_batch(
         for first in chunks:
             if interrupted():
                 raise KeyboardInterrupt
-            given = tuple(array[first : first + size] for array in inputs)
+            given = tuple(x if len(x) == 1 else x[first : first + size] for x in inputs)
             wanted = tuple(array[first : first + size] for array in outputs)
             run(tree, given, wanted, address, steps)
 

@@ -4,9 +4,9 @@
 """
 
 from ldfjax.solver.arithmetic import Real
-from ldfjax.solver.branches import Model
 from ldfjax.solver.cpu.forest import Forest
 from ldfjax.solver.cpu.system import System
+from ldfjax.solver.placeholders import Model
 
 
 def numbers(tree: Forest) -> int:

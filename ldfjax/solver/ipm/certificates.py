@@ -1,10 +1,10 @@
 """Proofs that a problem is infeasible or unbounded."""
 
 from ldfjax.solver.arithmetic import Flag, Real, maximum, sqrt, where, zeros_like
-from ldfjax.solver.branches import Bus, Model
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.ipm.newton import BusPoint, BusResidual
 from ldfjax.solver.ipm.residuals import Residuals
+from ldfjax.solver.placeholders import Bus, Model
 from ldfjax.solver.problem import FAR, Certificate, Link, Offer
 from ldfjax.solver.triples import Triple
 

@@ -6,12 +6,12 @@ A driver applies these to every bus and offer, and joins them with a KKT solver.
 from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real, maximum, minimum, zeros_like
-from ldfjax.solver.branches import Bus
 from ldfjax.solver.cones import box, rating
 from ldfjax.solver.cones.box import Box
 from ldfjax.solver.cones.rating import Cone, ConeScaling, Vector
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.kkt.blocks import Step
+from ldfjax.solver.placeholders import Bus
 from ldfjax.solver.problem import BusUnknowns, Offer, OfferUnknowns, Sides, Terms
 from ldfjax.solver.triples import Triple, minus, nothing
 

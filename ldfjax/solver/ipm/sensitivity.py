@@ -12,11 +12,11 @@ directions and the identity in all others, so it filters the jump out and leaves
 from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Flag, Real, maximum, where, zeros_like
-from ldfjax.solver.branches import Bus
 from ldfjax.solver.ipm import newton, settings
 from ldfjax.solver.kkt.blocks import RatingBlock, Step, rating_rise
+from ldfjax.solver.placeholders import Bus
 from ldfjax.solver.problem import BusUnknowns, Offer, OfferUnknowns, Sides, Terms
-from ldfjax.solver.triples import Triple, minus, nothing, plus
+from ldfjax.solver.triples import Triple, minus, plus
 
 
 class Centre(NamedTuple):
@@ -25,6 +25,7 @@ class Centre(NamedTuple):
     barrier: Real
     is_exact: Real  # 1 if the barrier only stands in for zero, and 0 if it smooths
     floor: Real  # as in `kkt.blocks`
+    is_transposed: Real  # 1 in reverse mode, and 0 in forward mode
 
 
 class OfferBlock(NamedTuple):
@@ -109,26 +110,38 @@ def may_jump(centre: Centre, largest_rhs: Real, largest_answer: Real) -> Flag:
     return centre.is_exact * largest_answer > settings.STEEP * largest_rhs
 
 
-def bus_ramp(rating: RatingBlock, voltage: Sides, x: BusUnknowns) -> BusUnknowns:
-    """`E x`: the derivative of `K x` by the logarithm of the barrier parameter."""
-    binds, k = rating.epsilon < 1.0, rating.curvature
-    k = where(k > settings.RIGID_CURVATURE, -k, where(binds, 0.0, k))
-    return BusUnknowns(
-        nothing(k),
-        Triple(k * x.branch.p, k * x.branch.q, zeros_like(k)),
-        _box_ramp(voltage, x.voltage_price),
-        where(binds, -rating.epsilon, rating.epsilon) * x.flow_price,
-    )
+def bus_ramp(rating: RatingBlock, voltage: Sides, centre: Centre, x: BusUnknowns) -> BusUnknowns:
+    """`E x`: the curvature of the limits that do not bind, and the slack of those that do.
+
+    A rating's slack enters as a change of its limit would, which also scales `θ`. So the filter
+    moves tied ratings until they stay tied, and `E` is not quite symmetric.
+    """
+    w, zero, epsilon = x.branch, zeros_like(x.flow_price), rating.epsilon
+    binds, loose = epsilon * settings.STEEP < 1.0, epsilon > settings.STEEP
+    rigid = rating.curvature > settings.RIGID_CURVATURE
+    along, k = rating.normal_p * w.p + rating.normal_q * w.q, where(rigid, 0.0, rating.curvature)
+    slack = where(binds, -epsilon * (x.flow_price + centre.is_transposed * k * along), 0.0)
+    eta = where(loose, along / epsilon, (1.0 - centre.is_transposed) * k * slack)
+    k = where(rigid, -rating.curvature, where(loose, k, 0.0))
+    v, prices = _box_ramp(voltage, x.node.v, x.voltage_price)
+    flow = Triple(k * w.p + rating.normal_p * eta, k * w.q + rating.normal_q * eta, zero)
+    return BusUnknowns(Triple(zero, zero, v), flow, prices, slack)
 
 
 def offer_ramp(block: OfferBlock, x: OfferUnknowns) -> OfferUnknowns:
-    return OfferUnknowns(block.proximal * x.output, _box_ramp(block.bounds, x.bound_price))
+    output, prices = _box_ramp(block.bounds, x.output, x.bound_price)
+    return OfferUnknowns(output + block.proximal * x.output, prices)
 
 
-def _box_ramp(curvature: Sides, price: Sides) -> Sides:
-    """A multiplier's diagonal entry, −slack / multiplier, shrinks or grows as the bound binds."""
-    low, high = price.low / curvature.low, price.high / curvature.high
-    return Sides(where(curvature.low > 1.0, -low, low), where(curvature.high > 1.0, -high, high))
+def _box_ramp(curvature: Sides, value: Real, price: Sides) -> tuple[Real, Sides]:
+    (loose_low, low), (loose_high, high) = _bound_ramp(curvature.low), _bound_ramp(curvature.high)
+    return (loose_low + loose_high) * value, Sides(-low * price.low, -high * price.high)
+
+
+def _bound_ramp(curvature: Real) -> tuple[Real, Real]:
+    """A bound's curvature if it is loose, and its inverse if it binds. At a kink it has neither."""
+    loose, binds = curvature * settings.STEEP < 1.0, curvature > settings.STEEP
+    return where(loose, curvature, 0.0), where(binds, 1.0 / curvature, 0.0)
 
 
 def _bound_prices(curvature: Sides, rhs: Sides, guess: Real, change: Real) -> Sides:

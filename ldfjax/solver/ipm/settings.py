@@ -36,8 +36,6 @@ SMOOTHED_DUAL_RESIDUAL = 0.1
 """What a smoothed solve may leave, as a share of its barrier parameter."""
 SMOOTHED_GAIN = 1e-5
 """It goes on while a step lowers the cost by more than this share of that parameter."""
-DIVERGED = 1e30
-"""A price beyond this will not come back, and has proved nothing."""
 
 # Certificates
 
@@ -88,15 +86,22 @@ UNJAM_FROM, UNJAM_TO = 40.0, 60.0
 """The iterations in which a solve that is not yet late goes back to a step length each."""
 LINGERING_STEPS, DAMPING = 24.0, 1e13
 """After this many late iterates, the proximal term grows by this factor."""
-EXACT_HESSIAN_AFTER = 3.0
-"""After this many late iterates, the steps use negative curvature too."""
+DIVERGED = 1e12
+"""With losses, a price beyond this that has proved nothing will not come back."""
+RESTART_AFTER = 100.0
+"""Such a solve starts again, once, with cautious steps. So does one that has taken this many."""
+CAUTIOUS_CENTRING = 0.3
+"""Those aim at no less than this share of the gap."""
+NEAR_OPTIMUM = 1e-5
+"""From a late iterate with a primal residual under this, a step uses negative curvature too."""
 
 # Derivatives
 
 REFINEMENT_PASSES = 3
 """The solves of a derivative's linear system, each for what the last one missed."""
 STEEP = 100.0
-"""A derivative this many times its right-hand side may be the slope of a jump."""
+"""A derivative this many times its right-hand side may be the slope of a jump. A bound binds if its
+multiplier is this many times its slack, and is loose if it is the other way round."""
 FILTER_ROUNDS = 2
 """How often such a right-hand side is filtered, before the answer is filtered once."""
 RIGID_CURVATURE = 1e6

@@ -17,7 +17,8 @@ def mehrotra_target(
     length, left = minimum(primal, dual), 1.0 - 0.5 * (primal + dual)
     before = minimum(last.primal, last.dual)
     retreat = should_retreat(progress, before, length, degree)
-    centring = where(retreat, settings.RETREAT, left * left + settings.LEAST_CENTRING)
+    least = where(is_cautious(progress), settings.CAUTIOUS_CENTRING, settings.LEAST_CENTRING)
+    centring = where(retreat, settings.RETREAT, left * left + least)
     distrust = (before < settings.SHORT_STEP) | has_sunk(residuals, progress)
     trust = where(distrust, 0.0, minimum(length / settings.TRUSTED_STEP, 1.0))
     return Target(maximum(progress.barrier, centring / degree * residuals.sums.gap), trust)
@@ -31,7 +32,8 @@ def step_size(
     Among 100,000 bounds a handful would cut nearly every step short, so at first these fall behind
     instead. That can cycle, in about one solve of 600, and a common length cannot.
     """
-    whole = (progress.iterations < settings.OWN_STEPS * log(degree)) | should_unjam(progress)
+    early = (progress.iterations < settings.OWN_STEPS * log(degree)) & (progress.restarts < 1.0)
+    whole = early | should_unjam(progress)
     # Quadratic costs and losses tie the two halves of a step together.
     tied = residuals.peaks.curvature > (0.0 if linear else -1.0)
     both = maximum(inverse_max_step.primal, inverse_max_step.dual)
@@ -41,6 +43,14 @@ def step_size(
     fraction = settings.FRACTION_TO_BOUNDARY - margin * (1.0 - 1.0 / maximum(both, 1.0))
     length = Lengths(fraction / maximum(primal, fraction), fraction / maximum(dual, fraction))
     return StepSize(length, fraction)
+
+
+def is_cautious(progress: Progress) -> Flag:
+    """After a restart, stay near the central path, and take only steps that every bound can follow.
+
+    Whole steps can throw a solve with losses to a point from which no step lessens the violation.
+    """
+    return progress.restarts > 0.0
 
 
 def should_retreat(progress: Progress, before: Real, length: Real, degree: Real) -> Flag:
@@ -53,13 +63,13 @@ def should_retreat(progress: Progress, before: Real, length: Real, degree: Real)
     crowding = sqrt(minimum(zeros_like(length) + 1.0, settings.STALLED_BOUNDS / degree))
     product = maximum(before, settings.TINY_STEP) * length
     stalled = (before < settings.STALLED_STEP) & (product < settings.STALLED_PRODUCT * crowding)
-    count = progress.iterations
+    count = progress.steps
     return stalled & ((count < settings.PRESS_ON_FROM) | (count > settings.PRESS_ON_TO))
 
 
 def should_unjam(progress: Progress) -> Flag:
     """A long solve that is still far from the end is jammed against a few bounds."""
-    count = progress.iterations
+    count = progress.steps
     return (count > settings.UNJAM_FROM) & (count < settings.UNJAM_TO) & (progress.late_steps < 1.0)
 
 
@@ -81,6 +91,11 @@ def damping(progress: Progress) -> Real:
     return where(progress.late_steps > settings.LINGERING_STEPS, settings.DAMPING, 1.0)
 
 
-def curvature_floor(progress: Progress) -> Real:
-    """Leave out negative curvature, which leads to saddle points, until the optimum is near."""
-    return where(progress.late_steps > settings.EXACT_HESSIAN_AFTER, INDEFINITE, 0.0)
+def curvature_floor(residuals: Residuals, progress: Progress, linear: bool) -> Real:
+    """Leave out negative curvature, which leads to saddle points, until the optimum is near.
+
+    Without it the last steps would converge only linearly.
+    """
+    late = residuals.peaks.complementarity < settings.LATE_GAP * progress.barrier
+    near = late & (residuals.peaks.primal < settings.NEAR_OPTIMUM)
+    return where(near, 0.0 if linear else INDEFINITE, 0.0)

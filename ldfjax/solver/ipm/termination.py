@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real, maximum, minimum, where, zeros_like
+from ldfjax.solver.arithmetic import Real, maximum, minimum, where
 from ldfjax.solver.ipm import certificates, settings
 from ldfjax.solver.ipm.residuals import Residuals
 from ldfjax.solver.problem import Certificate
@@ -17,6 +17,8 @@ _FINITE = 1e300
 class Progress(NamedTuple):
     status: Real
     iterations: Real
+    steps: Real  # since the start or the restart; −1 asks the driver for the starting point
+    restarts: Real
     barrier: Real  # where on the central path the solve is to end
     late_steps: Real  # how many iterates have been near the final gap
     settled_steps: Real  # how many iterates in a row have been feasible, and at the final gap
@@ -43,7 +45,7 @@ def central_path(degree: Real, batteries: int, periods: int) -> Path:
 
 
 def begin(zero: Real) -> Progress:
-    return Progress(zero + RUNNING, zero - 1.0, zero, zero, zero, zero)
+    return Progress(zero + RUNNING, zero - 1.0, zero - 1.0, zero, zero, zero, zero, zero)
 
 
 def check_termination(
@@ -53,6 +55,7 @@ def check_termination(
     least_barrier: Real,
     path: Path,
     max_iterations: int,
+    linear: bool,
 ) -> Progress:
     """Decide whether the iterate is an answer, a proof that there is none, or neither."""
     sums, peaks = residuals
@@ -65,7 +68,9 @@ def check_termination(
     # But while the cost still falls, it is a slight profit: follow it, and do not damp it.
     idle_gain = settings.SMOOTHED_GAIN * least_barrier + settings.GAP * sums.turnover
     steady = (least_barrier <= 0.0) | (before.cost - sums.cost <= idle_gain)
-    slight = where(steady, settings.SMOOTHED_DUAL_RESIDUAL * least_barrier, 0.0)
+    # With losses a whole step leaves a residual too, which a few more steps remove.
+    patient = before.settled_steps >= (0.0 if linear else settings.CENTRING_STEPS)
+    slight = where(steady & patient, settings.SMOOTHED_DUAL_RESIDUAL * least_barrier, 0.0)
     dual_feasible = peaks.dual <= settings.FEASIBILITY * (1.0 + peaks.price) + slight
     settled = (
         (peaks.primal <= settings.FEASIBILITY * (1.0 + peaks.output))
@@ -83,11 +88,18 @@ def check_termination(
     centred = maximum(spread - 1.0, peaks.skew) <= settings.CENTRALITY
     out_of_time = iterations >= max_iterations
     done_centring = centred | out_of_time | (settled_steps > settings.CENTRING_STEPS)
-    sound = (sums.gap + sums.turnover < _FINITE) & (peaks.price < settings.DIVERGED)
+    ceiling = _FINITE if linear else settings.DIVERGED
+    sound = (sums.gap + sums.turnover < _FINITE) & (peaks.price < ceiling)
+    patience = _FINITE if linear else settings.RESTART_AFTER
+    sound = sound & ((before.steps < patience) | (before.restarts > 0.0))
+    restarts = where(sound, before.restarts, before.restarts + 1.0)
+    lost = restarts > (0.0 if linear else 1.0)
 
-    status = where(out_of_time, _NOT_CONVERGED, zeros_like(barrier) + RUNNING)
-    status = where(sound, status, _NOT_CONVERGED)
+    status = where(out_of_time | lost, _NOT_CONVERGED, RUNNING)
     status = where(settled & dual_feasible & done_centring, _OK, status)
     status = where(certificates.is_unbounded(residuals), _UNBOUNDED, status)
     status = where(certificates.is_infeasible(residuals, certificate), _INFEASIBLE, status)
-    return Progress(status, iterations, barrier, late_steps, settled_steps, sums.cost)
+    steps, late_steps = where(sound, before.steps + 1.0, -1.0), where(sound, late_steps, 0.0)
+    return Progress(
+        status, iterations, steps, restarts, barrier, late_steps, settled_steps, sums.cost
+    )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ldfjax.solver.dispatch import Method
-from ldfjax.solver.packing import Job, pack, resolve, unpack
+from ldfjax.solver.packing import Job, count_scenarios, pack, resolve, unpack
 from ldfjax.solver.problem import Problem, Topology, Unknowns
 from ldfjax.solver.xla import differentiate, horizon, optimise, power_flow, sweeps
 from ldfjax.solver.xla import tree as separate_trees
@@ -16,6 +16,7 @@ from ldfjax.solver.xla import tree as separate_trees
 def run(job: Job, method: Method, tree: Topology, tables: Sequence[Array]) -> list[Array]:
     """Do a job on packed tables."""
     model, solver = method.model, horizon if tree.battery_bus.size else separate_trees
+    tables = [jnp.broadcast_to(x, (count_scenarios(tables), *x.shape[1:])) for x in tables]
     given = [
         unpack(resolve(record, model), jnp.moveaxis(table, 0, 2), axis=0)
         for record, table in zip(job.value[0], tables, strict=True)
@@ -23,7 +24,7 @@ def run(job: Job, method: Method, tree: Topology, tables: Sequence[Array]) -> li
     plan, limit = sweeps.plan(tree, method.level_size), method.max_iterations
     results: Any
     if job is Job.POWER_FLOW:
-        results = power_flow.run(plan, given[0], given[2], limit)
+        results = power_flow.run(plan, given[0], given[1], given[2], limit)
     elif job is Job.OPTIMISE:
         unknowns, outcome = optimise.run(model, solver, plan, Problem(*given), limit)
         results = *unknowns, outcome

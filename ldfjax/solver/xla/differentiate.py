@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ldfjax.solver.branches import Model
 from ldfjax.solver.ipm import sensitivity, settings
+from ldfjax.solver.placeholders import Model
 from ldfjax.solver.problem import Problem, Unknowns
 from ldfjax.solver.xla import system as kkt
 from ldfjax.solver.xla.sweeps import Sweeps, rows
@@ -47,14 +47,13 @@ def run(
     def solve_and_filter(state: Any) -> Any:
         turn, jumps, rhs, answer = state
         x = jax.lax.fori_loop(0, settings.REFINEMENT_PASSES, lambda _, x: improve(rhs, x), zeros)
-        jumps = jnp.where(
-            turn == 0, sensitivity.may_jump(centre, _largest(rhs), _largest(x)), jumps
-        )
         ramp = Unknowns(
-            sensitivity.bus_ramp(rating, voltage, x.buses),
+            sensitivity.bus_ramp(rating, voltage, centre, x.buses),
             sensitivity.offer_ramp(block, x.offers),
             zeros.energy_price,
         )
+        suspect = sensitivity.may_jump(centre, _largest(rhs), _largest(x))
+        jumps = jnp.where(turn == 0, suspect, jumps)
         rhs = _select(turn < settings.FILTER_ROUNDS, _subtract(rhs, jumps, ramp), ramp)
         answer = _select(turn > settings.FILTER_ROUNDS, _subtract(answer, jumps, x), x)
         return turn + 1, jumps, rhs, answer

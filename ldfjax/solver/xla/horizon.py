@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
-from ldfjax.solver.branches import Model
 from ldfjax.solver.kkt import schur
 from ldfjax.solver.kkt.blocks import Step
+from ldfjax.solver.placeholders import Model
 from ldfjax.solver.triples import nothing
 from ldfjax.solver.xla import tree as trees
 from ldfjax.solver.xla.sweeps import Sweeps

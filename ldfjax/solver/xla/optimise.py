@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ldfjax.solver.branches import Model
 from ldfjax.solver.cones import box, rating
 from ldfjax.solver.ipm import certificates, newton, residuals, settings, step_policy, termination
 from ldfjax.solver.ipm.newton import (
@@ -22,6 +21,7 @@ from ldfjax.solver.ipm.newton import (
 )
 from ldfjax.solver.ipm.residuals import Residuals
 from ldfjax.solver.ipm.termination import RUNNING, Progress
+from ldfjax.solver.placeholders import Model
 from ldfjax.solver.problem import Certificate, Outcome, Problem, Sides, Topology, Unknowns
 from ldfjax.solver.xla import system as kkt
 from ldfjax.solver.xla.sweeps import Sweeps, rows
@@ -77,10 +77,12 @@ def follow_path(
         point, before, last = state
         measures, found = measure(model, tree, problem, point, step_policy.damping(before))
         proof = certify(model, tree, problem, point, measures)
-        progress = termination.check_termination(before, found, proof, least, path, limit)
+        progress = termination.check_termination(
+            before, found, proof, least, path, limit, model.IS_LINEAR
+        )
         progress = _select(before.status == RUNNING, progress, before)
 
-        floor = step_policy.curvature_floor(progress)
+        floor = step_policy.curvature_floor(found, progress, model.IS_LINEAR)
         system = linearise(model, tree, problem, point, measures, floor)
         factors = solver.factorise(model, sweeps, system)
 
@@ -95,6 +97,8 @@ def follow_path(
         step, inverse = newton_step(goal)
         size = step_policy.step_size(found, progress, inverse, path.degree, model.IS_LINEAR)
         moved = advance(point, measures, goal, step, size)
+        if not model.IS_LINEAR:
+            moved = _select(progress.steps < 0, start(tree, problem), moved)
         return _select(progress.status == RUNNING, moved, point), progress, size.length
 
     zero = jnp.zeros_like(least)

@@ -8,18 +8,21 @@ from jaxtyping import Array
 
 from ldfjax.solver import flow
 from ldfjax.solver.branches import ac
-from ldfjax.solver.flow import Health, Subtree
+from ldfjax.solver.flow import Demand, Health, Subtree
 from ldfjax.solver.ipm.termination import RUNNING
 from ldfjax.solver.triples import Triple
 from ldfjax.solver.xla.sweeps import Sweeps, downward, rows, upward
 
 
-def run(sweeps: Sweeps, buses: ac.Bus, start: Triple, max_iterations: int) -> tuple[Triple, Array]:
+def run(
+    sweeps: Sweeps, buses: ac.Bus, demand: Demand, start: Triple, max_iterations: int
+) -> tuple[Triple, Array]:
     """Iterate until every scenario has ended. One that has ended stays where it is."""
     parent, roots = sweeps.tree.parent, sweeps.roots
 
     def eliminate(below: Subtree, given: Any) -> Any:
-        reduced, health = flow.eliminate(*given, below)
+        bus, extra, at, v_above = given
+        reduced, health = flow.eliminate(bus, extra, at, v_above, below)
         return (reduced, health), reduced.subtree
 
     def advance(above: Triple, given: Any) -> Triple:
@@ -28,9 +31,10 @@ def run(sweeps: Sweeps, buses: ac.Bus, start: Triple, max_iterations: int) -> tu
 
     def iterate(state: Any) -> Any:
         iterations, before, at = state
-        given = buses, at, at.v[parent]
+        given = buses, demand, at, at.v[parent]
         _, (reduced, health) = upward(sweeps, eliminate, flow.leaf(0 * buses.v_root), given)
-        health = Health(health.residual[roots:].sum(0), health.least[roots:].min(0, initial=1.0))
+        imbalance, power, error, least = rows(health, slice(roots, None))
+        health = Health(imbalance.sum(0), power.sum(0), error.sum(0), least.min(0, initial=1.0))
         status = flow.check_termination(health, len(parent), iterations, max_iterations)
         status = jnp.where(before == RUNNING, status, before)
         if max_iterations:

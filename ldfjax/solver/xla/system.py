@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ldfjax.solver import storage
-from ldfjax.solver.branches import Jacobian
 from ldfjax.solver.kkt.blocks import RatingBlock, Step
+from ldfjax.solver.placeholders import Jacobian
 from ldfjax.solver.problem import Link, Topology
 from ldfjax.solver.storage import Battery
 from ldfjax.solver.triples import Triple, from_slot, into_slot

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from ldfjax.solver.branches import Model, Transfer
 from ldfjax.solver.kkt import blocks
 from ldfjax.solver.kkt.blocks import Block, Pivot, Step
+from ldfjax.solver.placeholders import Model, Transfer
 from ldfjax.solver.triples import Triple, from_slot, plus
 from ldfjax.solver.xla.sweeps import Sweeps, downward, rows, upward
 from ldfjax.solver.xla.system import System, Vector, onto_buses
