@@ -194,7 +194,6 @@ def _members(
     """The members of the record that all scenarios share, and those that each has its own of."""
     batch, count = np.shape(solution.ok), np.size(solution.ok)
     own = {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
-    own.pop("model", None)
     sizes = {"price_p": len(feeder.bus_ids), "p_gen": len(feeder.gen_ids)}
     fits = all(own[name] is None or np.shape(own[name])[-1] == sizes[name] for name in sizes)
     if not fits or feeder.batch_shape not in ((), batch):

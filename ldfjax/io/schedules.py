@@ -59,7 +59,6 @@ def to_record(
     if len(periods) != count:
         raise InputError(f"There are {len(periods)} labels for {count} periods.")
     solved = {field.name: getattr(schedule, field.name) for field in dataclasses.fields(schedule)}
-    solved.pop("model", None)
     record = formats.SCHEDULE.stamp({"model": schedule.model, "units": UNITS})
     record |= feeder.layout.labels()
     record["battery_ids"] = () if storage is None else storage.ids

@@ -21,9 +21,7 @@ MANIFEST, FEEDER = "_sweep.json", "_feeder.json"
 MOST_SCENARIOS = 2**32  # a scenario's number is folded into its key as 32 bits
 ALWAYS_STORED = ("status", "ok", "iterations")
 OUTPUTS = tuple(
-    field.name
-    for field in dataclasses.fields(Solution)
-    if field.name not in (*ALWAYS_STORED, "model")
+    field.name for field in dataclasses.fields(Solution) if field.name not in ALWAYS_STORED
 )
 
 
