@@ -147,7 +147,7 @@ def _operation(
         if candidates:
             limit = cp.multiply(given[name][:, sized], added)
             constraints.append(sign * (output[:, sized] - limit) <= 0)
-    for gen in np.flatnonzero(np.isfinite(given["s_max"][0])):
+    for gen in np.flatnonzero(np.isfinite(given["s_max"][0])).tolist():
         size = added[:, sized.index(gen)] if gen in sized else 1.0
         inverter = cp.multiply(given["s_max"][:, gen], size)
         constraints.append(cp.SOC(inverter, cp.vstack([p[:, gen], q[:, gen]])))

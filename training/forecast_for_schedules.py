@@ -9,6 +9,7 @@ real sun. So the day's cost has a gradient in the forecast. training/profiles.py
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     rngs = nnx.Rngs(args.seed)
     layers = nnx.Linear(4, 16, rngs=rngs), nnx.silu, nnx.Linear(16, 24, rngs=rngs), nnx.sigmoid
     error = lambda forecast, actual: optax.squared_error(forecast, actual[:, 1])  # noqa: E731
-    cost = lambda *pair: cost_of_day(feeder, storage, *pair, args.smoothing)  # noqa: E731
+    cost = partial(cost_of_day, feeder, storage, smoothing=args.smoothing)
     accurate = train(nnx.Sequential(*layers), error, *seen, 10 * args.steps, 1e-2)
     thrifty = train(accurate, cost, *seen, args.steps, 5e-3, args.batch)
 
@@ -73,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
         "cost of schedules": thrifty(features),
         "perfect foresight": actual[:, 1],
     }
-    exact = jax.jit(cost_of_day, static_argnames="smoothing")
+    exact = jax.jit(cost_of_day)
     daily = {name: exact(feeder, storage, jnp.asarray(f), actual) for name, f in forecasts.items()}
     idle = storage.replace(power=0.0)
     without = exact(feeder, idle, jnp.asarray(actual[:, 1]), actual).mean()

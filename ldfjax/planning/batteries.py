@@ -149,11 +149,11 @@ def size_storage(
     study, before = study.begin(len(region.cost))
     batches = minibatches(study.weights, steps, batch_size, seed)
     plan = best_plan(study, before, region, batches, tolerance)
-    storage = candidates.sized(plan.added_capacity, hours.sum(axis=1).min())
+    storage = candidates.sized(plan.added_capacity, hours.sum(axis=1).max())
     if not np.any(batteries.self_discharge):
         storage = storage.replace(final=None)  # so that it follows a change of `energy`
-    power = plan.added_capacity[: len(buses)]
-    return StoragePlan(**vars(plan) | {"added_capacity": power}, storage=jax.device_put(storage))
+    plan = replace(plan, added_capacity=plan.added_capacity[: len(buses)])
+    return StoragePlan(**vars(plan), storage=jax.device_put(storage))
 
 
 def _in_rows(days: Feeder, hours: Any, weights: Any) -> tuple[Feeder, Vector, Vector]:

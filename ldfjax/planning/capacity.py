@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -183,7 +184,7 @@ def _worst_overloads(scenarios: Feeder) -> Vector:
     """The most by which any dispatch could overload each line, if there are no losses."""
     tree, worst = scenarios.tree, np.zeros(len(scenarios.branch_ids))
 
-    def most_flow(demand: Vector, least: Vector, most: Vector) -> Vector:
+    def most_flow(demand: Any, least: Any, most: Any) -> Vector:
         def below(at_buses: Vector, at_generators: Vector) -> Vector:
             total = np.zeros((count, len(tree.parent))) + np.maximum(at_buses, 0)
             each = np.broadcast_to(np.maximum(at_generators, 0), (count, len(tree.gen_bus)))

@@ -88,7 +88,7 @@ class Shedding:
         if not 0 < price < np.inf:
             raise InputError(f"The price of shedding load must be positive and finite: {price}.")
 
-        def where(labels: tuple[Label, ...], *conditions: NDArray[np.bool_]) -> set[Label]:
+        def where(labels: tuple[Label, ...], *conditions: Any) -> set[Label]:
             ever = [condition.reshape(-1, len(labels)).any(axis=0) for condition in conditions]
             return {labels[index] for index in np.flatnonzero(np.any(ever, axis=0))}
 

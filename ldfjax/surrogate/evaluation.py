@@ -127,7 +127,7 @@ def evaluate(
     rows = data.rows_of(scenarios, model.feeder, model.inputs)
     if not (count := len(rows["p_demand"])):
         raise InputError("There are no scenarios to evaluate.")
-    loaded = rows["p_demand"].any(axis=0)
+    loaded = np.asarray(rows["p_demand"].any(axis=0))
     found = data.in_chunks(partial(_measure, model, loaded), model.feeder, rows)
     ok = found.ok
     if not ok.any():
