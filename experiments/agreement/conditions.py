@@ -47,7 +47,8 @@ def _errors(horizon: Horizon, s: dict[str, Any], model: str) -> dict[str, float]
     )
     sent, output = s["p_flow"] + 1j * s["q_flow"], s["p_gen"] + 1j * s["q_gen"]
     demand, impedance = n["p_demand"] + 1j * n["q_demand"], (n["r"] + 1j * n["x"]) / n["base_mva"]
-    power = max((abs(demand).sum(axis=1) + abs(output).sum(axis=1)).max(), _least_power(n))
+    moved = abs(demand).sum(axis=1) + abs(output).sum(axis=1)
+    power = max(moved.max(), 1e-3 * horizon.smallest_generator())
 
     near = s["voltage"] @ start / n["tap"]  # on a tree, each branch may have its own zero angle
     if model == "ac":
@@ -85,9 +86,3 @@ def _errors(horizon: Horizon, s: dict[str, Any], model: str) -> dict[str, float]
 
 def _outside(value: Any, low: Any, high: Any) -> Any:
     return np.maximum(low - value, value - high)
-
-
-def _least_power(numbers: dict[str, Any]) -> float:
-    """A thousandth of the smallest generator, for a feeder on which nothing moves."""
-    width = numbers["p_max"] - numbers["p_min"]
-    return 1e-3 * float(np.min(width, where=width > 0, initial=1.0))

@@ -21,7 +21,7 @@ AGREEMENTS = ("same", "same where unique", "cheaper optimum", "dearer optimum", 
 REFUSALS = ("infeasible", "neither solved")
 LAPSES = ("unsolved", "not a minimum")
 LIES = ("breaks a constraint", "wrong cost", "wrong price", "not global", "false proof")
-_NUDGE = 1e-4  # of the mean demand
+_NUDGE = 1e-4  # of the power per bus
 
 
 class Verdict(NamedTuple):
@@ -124,7 +124,7 @@ def _jump(case: Case, at: Any) -> NDArray[np.float64]:
     It is NaN where either direction leaves the feasible set.
     """
     feeder = jax.device_get(case.feeder)
-    size = _NUDGE * (np.mean(np.hypot(feeder.p_demand, feeder.q_demand)) or 1e-3)
+    size = _NUDGE * _power(case, at).mean() / len(feeder.bus_ids)
     p, q = size * np.random.default_rng(0).normal(size=(2, *at.price_p.shape))
     start = {} if case.relaxation is None else {"start": at}
 
@@ -140,8 +140,11 @@ def _prices(answer: Any) -> NDArray[np.complex128]:
 
 
 def _cost_tolerance(case: Case, ours: Any) -> float:
-    """A share of the dearest offer times the energy that is demanded or, if more, generated."""
-    feeder = case.feeder
-    demand = np.hypot(feeder.p_demand, feeder.q_demand).sum(axis=-1)
-    power = np.maximum(np.maximum(demand, abs(ours.p_gen).sum(axis=-1)), 1e-3)
-    return float(AGREE * dearest_offer(feeder).max() * np.sum(case.hours * power))
+    energy = np.sum(case.hours * _power(case, ours))
+    return float(AGREE * dearest_offer(case.feeder).max() * energy)
+
+
+def _power(case: Case, answer: Any) -> Any:
+    """In each period, the demand or, if more, the output, and at least 1 kW."""
+    demand = np.hypot(case.feeder.p_demand, case.feeder.q_demand).sum(axis=-1)
+    return np.maximum(np.maximum(demand, abs(answer.p_gen).sum(axis=-1)), 1e-3)

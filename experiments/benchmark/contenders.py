@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import jax
 import numpy as np
-import scipy.sparse as sp
 from cvxpylayers.jax import CvxpyLayer
 
 import ldfjax
+from experiments.benchmark.moreau_batch import MoreauBatch
 from experiments.benchmark.workload import VARYING, Inputs, Workload
 from experiments.oracle.convex import Program
 from experiments.oracle.inputs import scenarios
@@ -99,44 +99,7 @@ def cvxpylayers(work: Workload, *, clarabel: bool) -> Contender:
 
 
 def moreau(work: Workload) -> Contender:
-    """Moreau's own batched solver, on the matrices of CVXPY. Only the right-hand side varies."""
-    import moreau
-
-    model, values = parametrised(work)
-    sides = []
-    for scenario in range(len(work)):
-        assign(model, values, scenario)
-        data = model.problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
-        sides.append(data["b"])
-    matrix, cones = sp.csr_array(data["A"]), data["dims"]
-    b, q = np.array(sides), np.tile(data["c"], (len(work), 1))
-
-    def compiled(*, enable_grad: bool) -> Any:
-        solver = moreau.CompiledSolver(
-            *matrix.shape[::-1],
-            P_row_offsets=np.zeros(matrix.shape[1] + 1, int),
-            P_col_indices=np.zeros(0, int),
-            A_row_offsets=matrix.indptr,
-            A_col_indices=matrix.indices,
-            cones=moreau.Cones(
-                num_zero_cones=cones.zero, num_nonneg_cones=cones.nonneg, so_cone_dims=cones.soc
-            ),
-            settings=moreau.Settings(batch_size=len(work), enable_grad=enable_grad),
-        )
-        solver.setup(np.zeros(0), matrix.data)
-        return solver
-
+    batch = MoreauBatch(scenarios(work.feeder.replace(**work.inputs)))
     has_gradient = len(work.feeder.bus_ids) <= _MOST_BUSES_FOR_MOREAU_GRADIENT
-    plain = compiled(enable_grad=False)
-    differentiable = compiled(enable_grad=has_gradient)
-    balance = slice(len(work.feeder.bus_ids))  # the model's first constraint, with b = p_demand
-
-    def gradient() -> Any:
-        differentiable.solve(q, b)
-        return differentiable.backward(q)["db"][:, balance] * model.price_unit
-
-    return Contender(
-        f"Moreau, {plain.device}",
-        lambda: -plain.solve(q, b).z[:, balance] * model.price_unit,
-        gradient if has_gradient else None,
-    )
+    name = f"Moreau, {batch.plain.device}"
+    return Contender(name, lambda: batch.solve().price_p, batch.gradient if has_gradient else None)

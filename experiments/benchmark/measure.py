@@ -7,11 +7,15 @@ import os
 import platform
 import re
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+
+Rows = Iterator[list[str]]
+_PEERS = ("moreau", "casadi", "power-grid-model")
 
 
 def best_time(function: Callable[[], Any], seconds: float) -> tuple[float, Any]:
@@ -35,6 +39,11 @@ def best_times_in_turn(
     return list(zip(best, results, strict=True))
 
 
+def memory_bytes(kind: str) -> int:
+    """This process's resident size on Linux: "VmRSS" now, or "VmHWM" at its peak."""
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{kind}:")[1].split()[0])
+
+
 def figure(value: float) -> str:
     """Three significant digits, with no exponent.
 
@@ -43,6 +52,11 @@ def figure(value: float) -> str:
     """
     rounded = f"{value:.2e}"
     return f"{float(rounded):,.{max(0, 2 - int(rounded.split('e')[1]))}f}"
+
+
+def spread(errors: Any) -> str:
+    """The median, and the worst in brackets."""
+    return f"{np.median(errors):.0e} ({np.max(errors):.0e})"
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -56,7 +70,7 @@ def describe_machine() -> str:
     device = jax.devices()[0]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     versions = []
-    for package in ("jax", "numba", "cvxpy", "clarabel", "cvxpylayers", "moreau"):
+    for package in ("jax", "numba", "cvxpy", "clarabel", "cvxpylayers", *_PEERS):
         try:
             versions.append(f"{package} {importlib.metadata.version(package)}")
         except importlib.metadata.PackageNotFoundError:

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 import ldfjax
 from experiments.feeders import Shape, random_feeder
 from experiments.oracle import solve_with_cvxpy
+from ldfjax.io.stock import recipe_for
 
+STANDARD = ("case141_der", "case69_solar")
 VARYING = ("p_demand", "q_demand", "flow_limit")
 Inputs = dict[str, NDArray[np.float64]]
 
@@ -44,6 +46,11 @@ class Workload:
         """Per scenario, the largest error of a price, as a share of the dearest offer."""
         error = np.nan_to_num(abs(np.asarray(price_p) - self.price_p), nan=np.inf)
         return error.max(axis=-1) / np.max(np.asarray(self.feeder.gen_cost))
+
+
+def standard_scenarios(name: str, count: int, seed: int = 0) -> ldfjax.Feeder:
+    """Scenarios of one of the `STANDARD` feeders, by its own recipe. Some may be infeasible."""
+    return ldfjax.sample_scenarios(ldfjax.load(name), count, seed=seed, recipe=recipe_for(name))
 
 
 def draw_inputs(feeder: ldfjax.Feeder, count: int) -> Inputs:

@@ -74,6 +74,11 @@ class Horizon:
         )
         return float(power), float(price or 1.0)
 
+    def smallest_generator(self) -> float:
+        """The narrowest range of real output, or 1 MW if that is less."""
+        width = self.numbers["p_max"] - self.numbers["p_min"]
+        return float(np.min(width, where=width > 0, initial=1.0))
+
     def finish(self, values: Answer, status: Status, iterations: int) -> Answer:
         """Add the verdict, and blank the numbers of a failure."""
         if status != Status.OK:

@@ -141,7 +141,7 @@ class Program:
 
     def arguments(self, horizon: Horizon, start: Numbers | None = None) -> dict[str, Any]:
         """What `self.ipopt` takes."""
-        n, b, (power, price) = horizon.numbers, horizon.batteries, horizon.natural_units()
+        n, b, (power, price) = horizon.numbers, horizon.batteries, units(horizon)
         weight = horizon.hours / price
         data = {name: n[name] / power for name in ("p_demand", "q_demand", "shunt_p", "shunt_q")}
         data |= {name: n[name] * power / n["base_mva"] for name in "rx"} | {"tap": n["tap"]}
@@ -175,7 +175,7 @@ class Program:
         """The fields of a `Schedule`."""
         arguments = self.arguments(horizon, start)
         result, stats = self.ipopt(**arguments), self.ipopt.stats()
-        (power, price), hours = horizon.natural_units(), horizon.hours
+        (power, price), hours = units(horizon), horizon.hours
         point, at_bound = (_split(self.unknowns, result[name]) for name in ("x", "lam_x"))
         multipliers = _split(self.constraints, result["lam_g"])
         p_flow, q_flow, lost = (f.full() * power for f in self.flows(result["x"], arguments["p"]))
@@ -209,15 +209,21 @@ class Program:
         return horizon.finish(values, status, stats["iter_count"])
 
     def _limits(self, horizon: Horizon) -> Numbers:
-        power = horizon.natural_units()[0]
+        power = units(horizon)[0]
         rating = horizon.numbers["flow_limit"][:, self.rated] / power
         inverter = horizon.numbers["s_max"][:, self.inverters] / power
         return {"at_from": rating, "at_to": rating, "inverter": inverter}
 
 
+def units(horizon: Horizon) -> tuple[float, float]:
+    """The natural ones, unless next to no demand would make the generators huge."""
+    power, price = horizon.natural_units()
+    return max(power, 1e-2 * horizon.smallest_generator()), price
+
+
 def _phasors(horizon: Horizon, start: Numbers) -> dict[str, Any]:
     """The unknowns at a solution, which has no angles or currents of its own."""
-    feeder, n, power = horizon.feeder, horizon.numbers, horizon.natural_units()[0]
+    feeder, n, power = horizon.feeder, horizon.numbers, units(horizon)[0]
     s = {name: np.reshape(value, (len(horizon.hours), -1)) for name, value in start.items()
          if name not in ("cost", "status", "ok", "iterations", "is_global")}  # fmt: skip
     head, tail = horizon.incidence(feeder.branch_from), horizon.incidence(feeder.branch_to)

@@ -34,7 +34,7 @@ def test_a_failed_solve_counts_as_an_infinite_error(work):
 
 def test_the_command_prints_the_device_and_a_markdown_table(capsys):
     quick = ["--scenarios=2", "--seconds=0.01", "--skip-slow-peers"]
-    main(["--tables=standard", "--backends=cpu", *quick])
+    main(["standard", "--backends=cpu", *quick])
     lines = capsys.readouterr().out.splitlines()
     assert lines[0].startswith("Device: cpu")
     header, *_, ours = ([cell.strip() for cell in line.split("|")] for line in lines if "|" in line)

@@ -1,4 +1,4 @@
-"""The tables of docs/benchmarks.md, one function each."""
+"""The benchmark's tables on the linear model. Each function's docstring is its table's title."""
 
 import statistics
 import subprocess
@@ -8,7 +8,7 @@ import time
 import tracemalloc
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -20,11 +20,17 @@ import numpy as np
 import ldfjax
 from experiments.benchmark import contenders
 from experiments.benchmark.contenders import HAS_MOREAU, Contender, on_device, programs
-from experiments.benchmark.measure import best_time, best_times_in_turn, figure, print_table
+from experiments.benchmark.measure import (
+    Rows,
+    best_time,
+    best_times_in_turn,
+    figure,
+    print_table,
+    spread,
+)
 from experiments.benchmark.workload import VARYING, Workload, draw_inputs, select, synthetic_feeder
 from experiments.feeders import Shape
 
-Rows = Iterator[list[str]]
 _SHAPES: tuple[Shape, ...] = ("chain", "star", "tree")
 
 
@@ -46,7 +52,7 @@ def _comparison(entrants: list[Contender], work: Workload, seconds: float) -> Ro
             row += [
                 figure(1e3 * best / len(work)),
                 f"{figure(timed[base][0] / best)}×" if base else "",
-                f"{np.median(errors):.0e} ({errors.max():.0e})",
+                spread(errors),
             ]
         yield row
 
@@ -208,9 +214,3 @@ def command(args: Namespace) -> None:
     later = [figure(pick(times[1:])) for pick in (statistics.median, min, max)]
     header = ["Seconds, in nine runs after the first", "Median", "Least", "Most"]
     print_table(header, [["`ldfjax prices case141_der`", *later]])
-
-
-SECTIONS = {
-    section.__name__: section
-    for section in (standard, batches, sizes, single, scaling, compiling, command)
-}

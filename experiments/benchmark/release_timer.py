@@ -1,0 +1,47 @@
+"""Time the standard workload on request. It uses only what every release of ldfjax has.
+
+Each line of input names a call, the seconds to repeat it, and a file for its prices. The answer is
+the best time per scenario.
+"""
+
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import ldfjax
+
+
+def main(root: str, path: str) -> None:
+    if not Path(ldfjax.__file__).is_relative_to(root):
+        sys.exit(f"There is no package ldfjax in {root}.")
+    feeder, batch = ldfjax.load("case141_der"), jax.device_put(dict(np.load(path)))
+
+    @jax.jit
+    def solve(inputs: Any) -> ldfjax.Solution:
+        return ldfjax.solve(feeder.replace(**inputs))
+
+    gradient = jax.jit(jax.grad(lambda inputs: (solve(inputs).p_gen @ feeder.gen_cost).sum()))
+    singles = [{name: rows[at] for name, rows in batch.items()} for at in range(8)]
+    calls = {
+        "batch": lambda: solve(batch).price_p,
+        "gradient": lambda: gradient(batch)["p_demand"],
+        "single": lambda: [solve(one).price_p.block_until_ready() for one in singles],
+    }
+    for line in sys.stdin:
+        name, seconds, file = line.rstrip("\n").split(" ", 2)
+        prices, times = np.array(calls[name]()), [0.0]
+        while sum(times) < float(seconds):
+            start = time.perf_counter()
+            jax.block_until_ready(calls[name]())
+            times.append(time.perf_counter() - start)
+        np.save(file, prices)
+        print(min(times[1:]) / len(prices), flush=True)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    main(*sys.argv[1:])
