@@ -51,16 +51,30 @@ print(f"{cost:.2f}", "scipy.linalg" in sys.modules)
     assert run(script) == "393.13 False"
 
 
+LOSSES = """
+import ldfjax
+print(f"{1000 * ldfjax.power_flow(ldfjax.load('case33bw'), 0.0, 0.0, model='ac').losses:.1f}")
+"""
+
+
+def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path):
+    assert run(LOSSES, NUMBA_CACHE_DIR=str(tmp_path)) == "202.7"
+    for suffix in ("nbc", "nbi"):  # the machine code, and its index
+        (file,) = tmp_path.rglob(f"*power_flow*.{suffix}")
+        file.write_bytes(file.read_bytes()[:100])
+        assert run(LOSSES, NUMBA_CACHE_DIR=str(tmp_path)) == "202.7"
+        assert file.stat().st_size > 100
+
+
 def test_it_runs_where_no_cache_can_be_written():
     # Permissions do not bind a root user, so the directories refuse in another way.
     script = """
-import numba.core.caching, ldfjax
+import numba.core.caching
 def refuse(self):
     raise PermissionError("read-only")
 numba.core.caching._CacheLocator.ensure_cache_path = refuse
-print(f"{ldfjax.solve(ldfjax.load('case141_der')).cost:.2f}")
 """
-    assert run(script) == "393.13"
+    assert run(script + LOSSES) == "202.7"
 
 
 def test_ten_thousand_calls_leak_no_memory():

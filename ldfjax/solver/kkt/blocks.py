@@ -95,9 +95,8 @@ def matrix_times(rows: Matrix, y: Triple) -> Triple:
     return Triple(dot(rows.p, y), dot(rows.q, y), dot(rows.v, y))
 
 
-def through_curvature(y: Block, k: Real, floor: Real) -> tuple[Symmetric, Block, Real]:
+def through_curvature(y: Block, det: Real, k: Real) -> tuple[Symmetric, Block, Real]:
     """`(I + k A)⁻¹`, the new `Y` and the new `det A`, for `Z = diag(k, k, 0)`."""
-    det = maximum(y.pp * y.qq - y.pq * y.pq, floor)
     scale = 1.0 / (1.0 + k * (y.pp + y.qq + k * det))
     m = Symmetric((1.0 + k * y.qq) * scale, -k * y.pq * scale, (1.0 + k * y.pp) * scale)
     pp, pq, qq = (y.pp + k * det) * scale, y.pq * scale, (y.qq + k * det) * scale
@@ -105,20 +104,20 @@ def through_curvature(y: Block, k: Real, floor: Real) -> tuple[Symmetric, Block,
     return m, Block(pp, pq, qq, pv, qv, y.vv + k * (y.pv * pv + y.qv * qv)), det * scale
 
 
-def through_series(y: Block, k: Real, r: Real, x: Real, floor: Real) -> tuple[Matrix, Block]:
-    """`T = (I + Y Z)⁻¹` and `T Y`, for `Z = [[k I, (r, x)], [−(r, x), 0]]`."""
-    m, y, det = through_curvature(y, k, floor)
-    rows, reduced = _through_drop(y, det, r, x, floor)
+def through_series(y: Block, k: Real, r: Real, x: Real, floor: Real) -> tuple[Matrix, Block, Real]:
+    """`T = (I + Y Z)⁻¹`, `T Y` and its `det A`, for `Z = [[k I, (r, x)], [−(r, x), 0]]`."""
+    m, y, det = through_curvature(y, maximum(y.pp * y.qq - y.pq * y.pq, floor), k)
+    rows, reduced, det = _through_drop(y, det, r, x, floor)
     by_p, by_q = Triple(m.pp, m.pq, k * y.pv), Triple(m.pq, m.qq, k * y.qv)
     transfer = Matrix(
         Triple(dot(rows.p, by_p), dot(rows.p, by_q), rows.p.v),
         Triple(dot(rows.q, by_p), dot(rows.q, by_q), rows.q.v),
         Triple(dot(rows.v, by_p), dot(rows.v, by_q), rows.v.v),
     )
-    return transfer, reduced
+    return transfer, reduced, det
 
 
-def _through_drop(y: Block, det: Real, r: Real, x: Real, floor: Real) -> tuple[Matrix, Block]:
+def _through_drop(y: Block, det: Real, r: Real, x: Real, floor: Real) -> tuple[Matrix, Block, Real]:
     """The same without `k`, given `det A`."""
     g_p, g_q = y.pp * r + y.pq * x, y.pq * r + y.qq * x
     alpha = maximum(r * g_p + x * g_q, floor)
@@ -142,7 +141,7 @@ def _through_drop(y: Block, det: Real, r: Real, x: Real, floor: Real) -> tuple[M
         b * y.qv - d * g_q,
         d,
     )
-    return transfer, reduced
+    return transfer, reduced, det * scale
 
 
 def eliminate_rating(y: Block, rating: RatingBlock, floor: Real) -> tuple[Pivot, Block]:

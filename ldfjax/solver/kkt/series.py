@@ -29,7 +29,7 @@ def eliminate(
     y: Block, branch: Series, rating: RatingBlock, floor: Real
 ) -> tuple[Transfer, Pivot, Block]:
     """Factorise a branch, and give the Schur complement that its subtree adds to the parent."""
-    transfer, y = blocks.through_series(y, rating.curvature, branch.drop_p, branch.drop_q, floor)
+    transfer, y, _ = blocks.through_series(y, rating.curvature, branch.drop_p, branch.drop_q, floor)
     pivot, upward = blocks.eliminate_rating(y, rating, floor)
     return transfer, pivot, upward
 

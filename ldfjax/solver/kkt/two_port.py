@@ -50,7 +50,7 @@ def eliminate(
     """Factorise a branch, and give the Schur complement that its subtree adds to the parent."""
     pv, qv = y.pv + (branch.far_p - branch.shunt_p), y.qv + (branch.far_q - branch.shunt_q)
     y = Block(y.pp, y.pq, y.qq, pv, qv, y.vv)
-    series, y = blocks.through_series(y, branch.curvature, branch.drop_p, branch.drop_q, floor)
+    series, y, det = blocks.through_series(y, branch.curvature, branch.drop_p, branch.drop_q, floor)
     far = Triple(branch.far_p, branch.far_q, 0.0)
     by_voltage = minus(blocks.matrix_times(series, far), Triple(y.pv, y.qv, y.vv))
 
@@ -61,7 +61,7 @@ def eliminate(
     vv = branch.ratio * branch.ratio * y.vv
     y = Block(pp, pq, qq, pv - branch.near_p, qv - branch.near_q, vv)
 
-    inverse, y, _ = blocks.through_curvature(y, rating.curvature, floor)
+    inverse, y, _ = blocks.through_curvature(y, det, rating.curvature)  # a rotation keeps det
     pivot, upward = blocks.eliminate_rating(y, rating, floor)
     return Transfer(series, by_voltage, inverse), pivot, upward
 

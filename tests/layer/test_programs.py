@@ -1,0 +1,27 @@
+"""Only the programs that were used last stay in memory."""
+
+import gc
+from functools import lru_cache
+
+import jax
+import jax.extend
+
+import ldfjax
+from experiments.feeders import random_feeder
+from ldfjax.layer import programs
+
+
+def test_the_programs_of_other_sizes_are_freed_with_their_derivatives(monkeypatch):
+    monkeypatch.setattr(programs, "_program", lru_cache(1)(programs._program.__wrapped__))
+
+    def programs_after(buses):
+        feeder = random_feeder(0, buses)
+        jax.grad(lambda demand: ldfjax.solve(feeder.replace(p_demand=demand)).cost)(feeder.p_demand)
+        gc.collect()
+        alive = jax.extend.backend.get_backend().live_executables()
+        return sum("ldfjax" in program.hlo_modules()[0].name for program in alive)
+
+    jax.clear_caches()
+    first = programs_after(5)
+    assert first > 0
+    assert [programs_after(6), programs_after(7)] == [first, first]

@@ -1,0 +1,83 @@
+"""The verdict on an iterate, and the recoveries, from residuals made by hand."""
+
+import numpy as np
+import pytest
+
+from ldfjax import Status
+from ldfjax.solver.ipm import settings, step_policy
+from ldfjax.solver.ipm.newton import Lengths
+from ldfjax.solver.ipm.residuals import Peaks, Residuals, Sums
+from ldfjax.solver.ipm.termination import RUNNING, begin, central_path, check_termination
+from ldfjax.solver.problem import Certificate
+
+PATH = central_path(100.0, 0, 1)
+OPTIMAL = dict(
+    gap=1e-9, turnover=1.0, cost=1.0, primal=0.0, dual=0.0, output=1.0, extent=1.0, price=1.0,
+    curvature=0.0, complementarity=1e-11, inverse_complementarity=1e11, skew=0.0,
+)  # fmt: skip
+START = begin(0.0)._replace(iterations=5.0, steps=5.0)
+
+
+def residuals(**changes):
+    given = OPTIMAL | changes
+    return Residuals(*(kind(*map(given.get, kind._fields)) for kind in (Sums, Peaks)))
+
+
+def check(before=START, worth=0.0, exposure=0.0, linear=True, **changes):
+    proof = Certificate(worth, exposure)
+    return check_termination(before, residuals(**changes), proof, 0.0, PATH, 500, linear)
+
+
+@pytest.mark.parametrize(
+    ("changes", "status"),
+    [
+        ({}, Status.OK),
+        ({"primal": 1e-8}, RUNNING),
+        ({"primal": 1e-8, "output": 100.0}, Status.OK),
+        ({"dual": 1e-8}, RUNNING),
+        ({"gap": 1e-8}, RUNNING),
+        ({"skew": 1e-3}, RUNNING),
+        ({"complementarity": 2e-11}, RUNNING),
+        ({"extent": 1e12}, RUNNING),
+        ({"turnover": np.nan}, Status.NOT_CONVERGED),
+        ({"primal": 1.0, "worth": 1.0}, Status.INFEASIBLE),
+        ({"primal": 1.0, "worth": 1.0, "exposure": 1e-3}, RUNNING),
+        ({"output": 1e12, "turnover": 1e12, "cost": -1e11}, Status.UNBOUNDED),
+        ({"output": 1e12, "turnover": 1e12, "cost": 0.0}, RUNNING),
+        ({"output": 1e12, "turnover": 1e12, "cost": -1e11, "primal": 1e9}, RUNNING),
+    ],
+    ids=str,
+)
+def test_the_verdict(changes, status):
+    assert check(**changes).status == status
+
+
+def test_an_optimum_off_the_central_path_is_accepted_only_after_some_centring():
+    progress, steps = START, 0
+    while (progress := check(progress, skew=1e-3)).status == RUNNING:
+        steps += 1
+    assert (progress.status, steps) == (Status.OK, settings.CENTRING_STEPS)
+
+
+def test_the_last_iteration_gives_an_answer_only_if_it_has_one():
+    last = START._replace(iterations=499.0)
+    assert check(last, skew=1e-3).status == Status.OK
+    assert check(last, primal=1e-3).status == Status.NOT_CONVERGED
+
+
+def test_a_solve_with_losses_that_diverges_starts_again_once():
+    first = check(linear=False, primal=1.0, price=1e13)
+    assert (first.status, first.steps) == (RUNNING, -1) and step_policy.is_cautious(first)
+    assert check(first, linear=False, primal=1.0).steps == 0
+    assert check(first, linear=False, primal=1.0, price=1e13).status == Status.NOT_CONVERGED
+    assert check(primal=1.0, price=1e13).steps == START.steps + 1
+
+
+def test_two_very_short_steps_raise_the_target_and_two_long_ones_lower_it():
+    found, progress = residuals(gap=1.0), check(gap=1.0)
+
+    def target(length):
+        steps = Lengths(1 / length, 1 / length), Lengths(length, length)
+        return step_policy.mehrotra_target(found, progress, *steps, PATH.degree).barrier
+
+    assert target(1.0) < found.sums.gap / PATH.degree < target(1e-3)
