@@ -83,6 +83,7 @@ nav:
       - measurements/benchmarks.md
       - measurements/accuracy.md
       - measurements/reliability.md
+      - measurements/solver.md
       - measurements/bounds.md
       - measurements/planning.md
       - measurements/surrogate.md
