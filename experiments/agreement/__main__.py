@@ -81,8 +81,8 @@ def report(rows: dict[str, list[Verdict]]) -> None:
     print_table(["", "instances", *names], cells)
     for name in ("cheaper optimum", "dearer optimum", "not a minimum"):
         if gaps := [abs(verdict.excess) for verdict in rows["**all**"] if verdict.name == name]:
-            median, high, most = np.quantile(gaps, [0.5, 0.9, 1.0])
-            print(f"\n{name}: by {median:.3%} (median), {high:.3%} (9 in 10), {most:.3%} (most).")
+            median, most = np.median(gaps), max(gaps)
+            print(f"\n{name}: by {median:.1e} of the cost (median), and {most:.1e} at most.")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -114,14 +114,16 @@ def _compare(case: Case, ours: Any, theirs: Any) -> str:
     differs = ~(abs(_prices(ours) - _prices(theirs)) <= tolerance)
     if not differs.any():
         return "same"
-    unique = _jump(case, theirs) <= tolerance
-    return "wrong price" if (differs & unique).any() else "same where unique"
+    # At a degenerate point the oracle's prices are less precise than their limits from beside it.
+    one, other = _limits_of_prices(case, theirs)
+    wrong = differs & (abs(one - other) <= tolerance) & ~(abs(_prices(ours) - one) <= tolerance)
+    return "wrong price" if wrong.any() else "same where unique"
 
 
-def _jump(case: Case, at: Any) -> NDArray[np.float64]:
-    """How far each price jumps here: the gap between its limits from two opposite directions.
+def _limits_of_prices(case: Case, at: Any) -> tuple[Any, Any]:
+    """The prices' limits from two opposite directions, which are equal where a price is unique.
 
-    It is NaN where either direction leaves the feasible set.
+    A limit is NaN if its direction leaves the feasible set.
     """
     feeder = jax.device_get(case.feeder)
     size = _NUDGE * _power(case, at).mean() / len(feeder.bus_ids)
@@ -132,7 +134,7 @@ def _jump(case: Case, at: Any) -> NDArray[np.float64]:
         moved = {"p_demand": feeder.p_demand + step * p, "q_demand": feeder.q_demand + step * q}
         return _prices(case.oracle(feeder.replace(**moved), **start))
 
-    return abs((2 * prices(1) - prices(2)) - (2 * prices(-1) - prices(-2)))
+    return 2 * prices(1) - prices(2), 2 * prices(-1) - prices(-2)
 
 
 def _prices(answer: Any) -> NDArray[np.complex128]:
