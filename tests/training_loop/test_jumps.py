@@ -57,12 +57,12 @@ def test_solve(family, model):
     assert_slopes_are_those_nearby(function, getattr(feeder, field))
 
 
-def through_a_schedule(family, model):
+def through_a_schedule(family, model, efficiency=1.0):
     """A family's output as a function of its field, over three periods with a lossless battery."""
     changes, output, field = FAMILIES.get(family, (dict(p_max=[INF, 0, 0]), "stored", "gen_cost"))
     day = chain(**changes)
     day = day.replace(**{field: jnp.tile(getattr(day, field), (3, 1))}).broadcast()
-    battery = ldfjax.Storage.build(bus=[0], power=0.2, energy=0.4)
+    battery = ldfjax.Storage.build(bus=[0], power=0.2, energy=0.4, efficiency=efficiency)
 
     def function(x):
         plan = ldfjax.schedule(day.replace(**{field: x}), battery, model=model)
@@ -71,8 +71,8 @@ def through_a_schedule(family, model):
     return function, getattr(day, field)
 
 
-# Here the tie-break between charging and discharging makes a tiny step, which the solver takes for
-# a kink. Each has its scale of power in MW: a tenth of the battery's power, and the demand.
+# In a battery that loses nothing, the tie-break between charging and discharging makes a tiny step,
+# which the solver takes for a kink. Each family has its scale of power in MW.
 STEPPED = {"zero demand": 0.02, "a plant just full": 2.0}
 
 
@@ -84,10 +84,16 @@ def test_schedule(family, model):
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("family", STEPPED)
+def test_schedule_with_a_battery_that_has_losses(family, model):
+    assert_slopes_are_those_nearby(*through_a_schedule(family, model, efficiency=0.9))
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("family", STEPPED)
 def test_a_slope_on_the_step_of_a_tie_break_is_steeper_but_bounded(family, model):
-    """A known limit: it exceeds the slopes nearby, but not 100 times price over power."""
+    """A known limit: it exceeds the slopes nearby, but not price over power."""
     function, at = through_a_schedule(family, model)
-    assert np.abs(jax.grad(function)(at)).max() < 100 * 50.0 / STEPPED[family]
+    assert np.abs(jax.grad(function)(at)).max() < 50.0 / STEPPED[family]
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -31,6 +31,7 @@ class Path(NamedTuple):
     degree: Real  # the gap over the barrier parameter
     first_barrier: Real
     last_barrier: Real  # per unit of turnover
+    idle_turnover: Real  # the least that counts if no money changes hands
 
 
 def degree(buses: int, voltage_weight: Real, offer_weights: Real) -> Real:
@@ -41,7 +42,8 @@ def degree(buses: int, voltage_weight: Real, offer_weights: Real) -> Real:
 def central_path(degree: Real, batteries: int, periods: int) -> Path:
     least = settings.HORIZON_DEGREE * periods * (batteries > 0)
     counted = degree + (least - degree) * (least > degree)
-    return Path(degree, settings.FIRST_GAP * periods / degree, settings.GAP / counted)
+    idle = 1.0 * periods * (batteries > 0)
+    return Path(degree, settings.FIRST_GAP * periods / degree, settings.GAP / counted, idle)
 
 
 def begin(zero: Real) -> Progress:
@@ -59,7 +61,8 @@ def check_termination(
 ) -> Progress:
     """Decide whether the iterate is an answer, a proof that there is none, or neither."""
     sums, peaks = residuals
-    turnover = minimum(maximum(sums.turnover, settings.LEAST_TURNOVER), settings.MOST_TURNOVER)
+    turnover = where(sums.turnover < settings.NO_TURNOVER, path.idle_turnover, sums.turnover)
+    turnover = minimum(maximum(turnover, settings.LEAST_TURNOVER), settings.MOST_TURNOVER)
     barrier = maximum(least_barrier, path.last_barrier * turnover)
     final_gap = path.degree * barrier
 
