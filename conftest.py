@@ -20,6 +20,15 @@ jax.config.update("jax_num_cpu_devices", 4)
 shapes.install()
 
 
+@pytest.fixture(autouse=True, scope="session")
+def one_width_of_kernel():
+    """Each width is compiled apart, so small problems all take the widest. Subprocesses do not."""
+    from ldfjax.solver.cpu import threads
+
+    usual = threads._lanes_for
+    threads._lanes_for = lambda buses, each: threads.LANES if buses < 5_000 else usual(buses, each)
+
+
 @pytest.fixture
 def compilations():
     """A list that gains an entry whenever JAX compiles a program."""

@@ -42,12 +42,12 @@ def test_a_spawned_worker_solves_a_feeder_that_it_is_sent():
 
 
 def test_a_second_process_loads_the_kernel_without_the_compilers_imports():
-    ldfjax.solve(ldfjax.load("case141_der")).cost.block_until_ready()
     script = """
 import sys, ldfjax
 cost = ldfjax.solve(ldfjax.load("case141_der")).cost
 print(f"{cost:.2f}", "scipy.linalg" in sys.modules)
 """
+    run(script)
     assert run(script) == "393.13 False"
 
 

@@ -10,7 +10,6 @@ import ldfjax
 from experiments import surrogate_study
 from experiments.surrogate_feeders import FEEDERS
 from ldfjax import surrogate
-from ldfjax.cli import demo
 from ldfjax.cli.main import main
 from ldfjax.files import locked
 from tests.surrogate.cases import FEEDER
@@ -115,7 +114,8 @@ def test_the_demo_does_the_whole_job_beside_an_earlier_one(tmp_path, capsys):
     assert status == 0
     assert all(words in out for words in ["393.134", "16 lines", "Theorem 1", "Path bound"])
     assert not any((tmp_path / "ldfjax-demo").iterdir())
-    assert {path.name for path in (tmp_path / "ldfjax-demo-2").iterdir()} == set(demo._FILES)
+    written = {path.name for path in (tmp_path / "ldfjax-demo-2").iterdir()}
+    assert written == {"feeder.png", "evaluation.png", "evaluation.json", "model"}
     record = json.loads((tmp_path / "ldfjax-demo-2/evaluation.json").read_text())
     assert record["errors"]["price_p"]["mean"] < 0.02
 

@@ -24,9 +24,8 @@ Solver = Any  # the module `tree` or `horizon`
 
 class Buses(NamedTuple):
     # What a bus has been sent by its offers and children. Taking it leaves zero for the next sweep.
-    onward: Table[Triple]
     block: Table[Block]
-    rhs: Table[Triple]
+    rhs: Table[Triple]  # the flows of `take_onward` too, which end in the same sum
     # Its branch, and the factors. They are apart, because the way down has no use for the largest.
     jacobian: Table[Jacobian]
     rating: Table[RatingBlock]
@@ -66,7 +65,7 @@ def place(model: Model, solver: Solver, tree: Forest, memory: int, zero: Real) -
     offers, memory = lay_out(Offers, model, memory, len(tree.offer_bus), zero)
     links, memory = lay_out(Links, model, memory, count_links(tree), zero)
     for i in range(len(tree.parent)):  # scratch memory holds anything at first
-        buses.onward[i] = buses.rhs[i] = nothing(zero)
+        buses.rhs[i] = nothing(zero)
         buses.block[i] = blocks.diagonal(nothing(zero))
     for j in range(len(tree.offer_bus)):
         offers.link_price[j] = zero
@@ -104,13 +103,13 @@ def offer_price(tree: Forest, system: System, j: int, node: Triple) -> Real:
 
 
 def supply(tree: Forest, system: System, j: int, output: Real) -> None:
-    onward, i = system.buses.onward, tree.offer_bus[j]
+    onward, i = system.buses.rhs, tree.offer_bus[j]
     onward[i] = plus(onward[i], into_slot(tree.offer_slot[j], -output))
 
 
 def take_onward(tree: Forest, system: System, i: int, sent: Triple) -> Triple:
     """What the bus sends to its children, less its supply. `sent` is what its parent sends it."""
-    onward, parent = system.buses.onward, tree.parent[i]
+    onward, parent = system.buses.rhs, tree.parent[i]
     taken = onward[i]
     onward[parent] = plus(onward[parent], sent)
     onward[i] = nothing(sent.p)  # last, since a root is its own parent

@@ -32,19 +32,18 @@ def run_batch(
     scenarios, buses, threads = len(outputs[0]), len(tree.parent), cores()
     width = _lanes_for(buses, scenarios / threads)
     groups = -(-scenarios // width)
-    size = width * max(1, min(groups // (4 * threads), _CHUNK_BUSES // (buses * width)))
-    chunks = iter(range(0, scenarios, size))
+    chunks = iter(_chunks(groups, width, threads, max(1, _CHUNK_BUSES // (buses * width))))
     numbers = recipe.loops.numbers(recipe.model, recipe.solver, tree)
     run = kernel(recipe, width)
 
     def work(interrupted: Callable[[], bool]) -> None:
         memory = _memory(8 * width * numbers + ALIGNMENT)
         address = -(-memory.ctypes.data // ALIGNMENT) * ALIGNMENT
-        for first in chunks:
+        for chunk in chunks:
             if interrupted():
                 raise KeyboardInterrupt
-            given = tuple(x if len(x) == 1 else x[first : first + size] for x in inputs)
-            wanted = tuple(array[first : first + size] for array in outputs)
+            given = tuple(x if len(x) == 1 else x[chunk] for x in inputs)
+            wanted = tuple(array[chunk] for array in outputs)
             run(tree, given, wanted, address, steps)
 
     with interrupts.watch(scenarios * buses > 2 * _CHUNK_BUSES) as interrupted:
@@ -59,6 +58,16 @@ def run_batch(
             wait(busy)  # XLA frees the arrays as soon as this returns
         for helper in busy:
             helper.result()
+
+
+def _chunks(groups: int, width: int, threads: int, most: int) -> list[slice]:
+    """They shrink towards the end, so that the threads finish together."""
+    chunks, done = [], 0
+    while done < groups:
+        size = min(max(1, (groups - done) // (2 * threads)), most)
+        chunks.append(slice(done * width, (done + size) * width))
+        done += size
+    return chunks
 
 
 def _lanes_for(buses: int, scenarios_per_core: float) -> int:

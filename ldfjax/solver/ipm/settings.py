@@ -23,8 +23,8 @@ a small feeder as on a large one."""
 LEAST_TURNOVER, MOST_TURNOVER = 1e-4, 1e4
 """The range that counts. The cap keeps one vast trade from blurring every other price."""
 NO_TURNOVER = 1e-7
-"""A horizon with less counts as an ordinary one. At a smaller gap, a battery that is only just empty
-would look as if it were at a kink, and the jump in the price would get a slope."""
+"""A horizon with less counts as an ordinary one. At a smaller gap, a battery that is just at its
+final energy would look as if it were at a kink, and the jump in the price would get a slope."""
 FEASIBILITY = 1e-9
 """The largest residual of an answer, as a share of the largest output or price."""
 MULTIPLIER_ROUNDING = 1e-12
