@@ -2,12 +2,17 @@
 
 from dataclasses import InitVar, dataclass
 from operator import attrgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
 from ldfjax.layer.options import Model
+
+if TYPE_CHECKING:
+    _StaticModel = Model
+else:
+    _StaticModel = InitVar[Model]
 
 _NEW: Any = None  # the default of a field that a program written for 0.1 does not pass
 
@@ -90,7 +95,7 @@ class Solution(_Result):
     is_global: Bool[Array, "*batch"] = _NEW
     s_price: Float[Array, "*batch generator"] = _NEW
     flow_price_to: Float[Array, "*batch branch"] = _NEW
-    model: InitVar[Model] = "linear"
+    model: _StaticModel = "linear"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -135,7 +140,7 @@ class Schedule(_Result):
     stored: Float[Array, "*batch period battery"]
     energy_price: Float[Array, "*batch period battery"]
     simultaneous: Bool[Array, "*batch period battery"]
-    model: InitVar[Model] = "linear"
+    model: _StaticModel = "linear"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -174,4 +179,4 @@ class PowerFlow(_Result):
     gen_violation: Float[Array, "*batch generator"]
     status: Int[Array, "*batch"]
     ok: Bool[Array, "*batch"]
-    model: InitVar[Model] = "linear"
+    model: _StaticModel = "linear"
