@@ -43,7 +43,7 @@ def name(page):
     return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
-@pytest.mark.filterwarnings("ignore:.*The substation is bus")  # every feeder from tables says so
+@pytest.mark.filterwarnings("ignore:lines.csv")  # a feeder from tables names the defaults it takes
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(read(p))], ids=name)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "docs/examples", tmp_path, dirs_exist_ok=True)
