@@ -12,9 +12,8 @@ import jax
 
 from ldfjax.layer.options import Options
 from ldfjax.layer.precision import in_float64
+from ldfjax.network.programs import KEPT_PROGRAMS
 from ldfjax.solver.dispatch import standard_rules
-
-KEPT_PROGRAMS = 48
 
 
 def call(function: Callable[..., Any], options: Options, *args: Any) -> Any:
