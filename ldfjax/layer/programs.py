@@ -20,7 +20,13 @@ def call(function: Callable[..., Any], options: Options, *args: Any) -> Any:
     """Run `function(*args, options=options)` compiled, and in float64."""
     shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(args))
     with jax.disable_jit(False):  # those who debug their own program need not step through this
-        return _program(function, options, shapes)(*args)
+        try:
+            return _program(function, options, shapes)(*args)
+        except jax.errors.JaxRuntimeError as error:
+            # Where XLA runs the kernel on this very thread, Ctrl-C comes back as its own error.
+            if "\nKeyboardInterrupt" in str(error):
+                raise KeyboardInterrupt from None
+            raise
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)
