@@ -11,8 +11,8 @@ from ldfjax.layer.rows import Rows, is_held
 from ldfjax.layer.units import Scales
 from ldfjax.network import Feeder
 from ldfjax.solver.branches import ac
-from ldfjax.solver.lagrangian import gather
 from ldfjax.solver.problem import Unknowns
+from ldfjax.solver.sums import gather
 from ldfjax.solver.triples import Triple
 
 

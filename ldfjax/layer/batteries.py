@@ -13,7 +13,7 @@ from ldfjax.layer.rows import Rows
 from ldfjax.layer.screening import mend
 from ldfjax.network import Storage
 from ldfjax.network.storage import STORAGE_FIELDS, storage_faults
-from ldfjax.solver.problem import Link, Offer
+from ldfjax.solver.problem import Guess, Link, Offer
 from ldfjax.solver.storage import Battery
 
 # These are shares of the horizon's scale of power.
@@ -116,6 +116,14 @@ def to_links(storage: Any, hours: Array, power: Array, hour: Array) -> Link:
             is_first, retention * storage.initial[..., None, :] / (power * hour), 0.0
         ),
     )
+
+
+def join_guess(guess: Guess, start: dict[str, Array], unit: units.Scales, hour: Array) -> Guess:
+    """Add the batteries of an earlier schedule to the guess for its grid."""
+    output = guess.output
+    for part in (-start["charge"], start["discharge"], start["stored"] / hour):
+        output = units.join(output, part / unit.power)
+    return guess._replace(output=output, energy_price=start["energy_price"] / unit.price)
 
 
 def from_outputs(storage: Storage, output: Array, power: Array, hour: Array) -> dict[str, Array]:

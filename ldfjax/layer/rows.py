@@ -2,13 +2,15 @@
 
 The solver has one rating to a row. So in the AC model a rated line takes two rows: the first has
 its impedance and the rating at its upstream end, and the second the rating at its downstream end.
-A generator with an inverter's limit has a row of its own too, rated at that limit. Those come last.
+A generator with an inverter's limit has a row of its own too, rated at that limit.
+
+Those follow the buses of the core. Last come the buses that the linear model folds away.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -17,8 +19,9 @@ from ldfjax.layer.options import Model
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import is_concrete, to_device
 from ldfjax.network.layout import Layout
-from ldfjax.solver.lagrangian import gather
+from ldfjax.network.tree import Indices, Tree
 from ldfjax.solver.problem import Topology
+from ldfjax.solver.sums import gather
 from ldfjax.solver.triples import REACTIVE, REAL
 
 _SHALLOW = 50  # lines from a substation to its farthest bus
@@ -29,6 +32,7 @@ class Rows(NamedTuple):
 
     # For each row
     parent: Any
+    anchor: Any  # as in `Topology`
     bus: Any  # whose demand and voltage limits it has
     line: Any  # whose impedance it has
     rating: Any  # among the lines' ratings and then the inverters'
@@ -43,12 +47,17 @@ class Rows(NamedTuple):
     is_free: Any
     inverter_row: Any
     depth: Any
+    core: Any  # how many rows are not folded
 
 
-def rows_of(feeder: Feeder, model: Model | None) -> Rows:
-    """Without a model there are no limits, and so a row for each bus and no more."""
+def rows_of(feeder: Feeder, model: Model | None, batteries: Sequence[int] = ()) -> Rows:
+    """Without a model there are no limits, and so a row for each bus and no more.
+
+    `batteries` are the positions of their buses.
+    """
     lines = _may_be_finite(feeder.flow_limit) if model == "ac" else b""
-    return _rows(feeder.layout, lines, _may_be_finite(feeder.s_max) if model else b"")
+    inverters = _may_be_finite(feeder.s_max) if model else b""
+    return _rows(feeder.layout, lines, inverters, tuple(batteries) if model == "linear" else None)
 
 
 def _may_be_finite(limit: Array) -> bytes:
@@ -58,7 +67,8 @@ def _may_be_finite(limit: Array) -> bytes:
 
 
 @lru_cache(maxsize=16)
-def _rows(layout: Layout, rated: bytes, limited: bytes) -> Rows:
+def _rows(layout: Layout, rated: bytes, limited: bytes, batteries: tuple[int, ...] | None) -> Rows:
+    """With `batteries` of `None`, nothing is folded."""
     tree = layout.tree
     buses, lines, generators = len(tree.order), len(tree.downstream), len(tree.gen_bus)
     split, inverters = (np.flatnonzero(np.frombuffer(mask, bool)) for mask in (rated, limited))
@@ -77,11 +87,16 @@ def _rows(layout: Layout, rated: bytes, limited: bytes) -> Rows:
     line_row[split], gen_row[inverters] = first_rows, buses + len(split) + np.arange(len(hosts))
 
     host = np.concatenate([np.arange(buses), far, hosts])
+    anchor = np.arange(len(host))
+    if batteries is not None:
+        anchor[:buses] = _anchors(tree, [*tree.gen_bus, *batteries])
     level = 2 * tree.depth[host] + np.repeat([0, -1, 2 * buses], [buses, len(far), len(hosts)])
-    order = np.lexsort((np.argsort(tree.order)[host], level))
+    below_anchor = tree.depth[host] - tree.depth[host[anchor]]
+    order = np.lexsort((np.argsort(tree.order)[host], level, below_anchor))
     rank = np.argsort(order)
     found = Rows(
         parent=rank[parent[order]],
+        anchor=rank[anchor[order]],
         bus=np.minimum(order, buses),
         line=line[order],
         rating=rating[order],
@@ -94,8 +109,25 @@ def _rows(layout: Layout, rated: bytes, limited: bytes) -> Rows:
         is_free=~layout.has_fixed_voltage[tree.roots],
         inverter_row=rank[buses + len(split) :],
         depth=tree.depth.max(),
+        core=np.sum(below_anchor == 0),
     )
     return Rows(*(to_device(np.asarray(array, np.int32)) for array in found))
+
+
+def _anchors(tree: Tree, supplied: Sequence[int]) -> Indices:
+    """For each bus, the nearest on its way to the root that has one of `supplied` at or below it.
+
+    A root's `v` may be held, and so can take no bounds. Its children are anchors in its place.
+    """
+    is_core = (tree.depth <= 1).tolist()
+    parent, anchor = tree.parent.tolist(), list(range(len(is_core)))
+    for bus in supplied:
+        while not is_core[bus]:
+            is_core[bus], bus = True, parent[bus]
+    for bus in tree.order.tolist():
+        if not is_core[bus]:
+            anchor[bus] = anchor[parent[bus]]
+    return np.array(anchor)
 
 
 def take(values: Array, index: Array, none: float = 0.0) -> Array:
@@ -109,17 +141,6 @@ def is_held(rows: Rows) -> Array:
     return jnp.pad(rows.is_free == 0, (0, len(rows.parent) - len(rows.is_free)))
 
 
-def path_sum(rows: Rows, values: Array) -> Array:
-    """Sum from each row up to its root, whose value must be zero, by doubling the reach."""
-
-    def double(state: Any, _: None) -> Any:
-        total, ancestor = state
-        return (total + gather(total, ancestor), gather(ancestor, ancestor)), None
-
-    rounds = len(rows.parent).bit_length()
-    return jax.lax.scan(double, (values, jnp.asarray(rows.parent)), length=rounds)[0][0]
-
-
 def topology(rows: Rows) -> Topology:
     slot = np.repeat(np.array([REAL, REACTIVE], np.int32), len(rows.gen_row))
     # On a deep tree thousands of nearly parallel limits bend the central path, and every generator
@@ -127,6 +148,8 @@ def topology(rows: Rows) -> Topology:
     tilt = jnp.sqrt(jnp.maximum(1.0, jnp.asarray(rows.depth, float) / _SHALLOW))
     return Topology(
         parent=rows.parent,
+        core=rows.core,
+        anchor=rows.anchor,
         free_root=rows.is_free > 0,
         offer_bus=jnp.tile(rows.gen_row, 2),
         offer_slot=jnp.asarray(slot),

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError
-from ldfjax.layer import answers, batteries, programs, units
+from ldfjax.layer import answers, batteries, guesses, programs, units
+from ldfjax.layer.guesses import Start
 from ldfjax.layer.options import Backend, Model, Options, check_options, may_hold
 from ldfjax.layer.rows import Rows, rows_of, topology
 from ldfjax.layer.screening import Screened, flatten, mend, rounding_of, screen, with_status
@@ -35,6 +36,7 @@ def schedule(
     backend: Backend = "auto",
     smoothing: ArrayLike = 0.0,
     max_iterations: int = 500,
+    start: Schedule | None = None,
 ) -> Schedule:
     """Find the cheapest dispatch of generators and batteries over a horizon, and its prices.
 
@@ -47,6 +49,7 @@ def schedule(
         hours: the length of every period, or `[*horizon, period]`.
         model, backend, max_iterations: as in `solve`.
         smoothing: as in `solve`, with the mean of the periods' scales.
+        start: a schedule of this feeder and these batteries with other numbers, as in `solve`.
 
     Returns:
         Each period's dispatch and prices, and for each horizon its cost and status.
@@ -66,14 +69,16 @@ def schedule(
     hours = as_floats("hours", hours, None, "period", feeder.p_demand.dtype)
     if not may_hold(hours, lambda value: np.all((value > 0) & (value < np.inf))):
         raise InputError("hours must be positive and finite in every period.")
-    _check_periods(feeder, storage, hours)
-    given = feeder.numbers(), rows_of(feeder, model), hours, smoothing
+    batch = _batch_shape(feeder, storage, hours)
+    sites = np.zeros(0, np.int32) if storage is None else storage.bus_indices(feeder)
+    earlier = guesses.check(start, Schedule, feeder, batch, len(sites))
+    given = feeder.numbers(), rows_of(feeder, model, sites.tolist()), hours, smoothing, earlier
     if storage is None or not storage.ids:
         return programs.call(_schedule_apart, options, *given)
-    return programs.call(_schedule, options, *given, storage.numbers(), storage.bus_indices(feeder))
+    return programs.call(_schedule, options, *given, storage.numbers(), sites)
 
 
-def _check_periods(feeder: Feeder, storage: Storage | None, hours: Array) -> None:
+def _batch_shape(feeder: Feeder, storage: Storage | None, hours: Array) -> tuple[int, ...]:
     shapes = {"the feeder": feeder.batch_shape, "hours": hours.shape}
     if storage is not None:
         shapes["the storage"] = storage.batch_shape
@@ -87,6 +92,7 @@ def _check_periods(feeder: Feeder, storage: Storage | None, hours: Array) -> Non
             f"A horizon needs periods, as the last batch axis, but {found}. Give a field such as "
             "p_demand or gen_cost one row for each period."
         )
+    return batch
 
 
 def _screen(
@@ -98,10 +104,16 @@ def _screen(
 
 
 def _schedule_apart(
-    numbers: dict[str, Array], rows: Rows, hours: Array, smoothing: Array, options: Options
+    numbers: dict[str, Array],
+    rows: Rows,
+    hours: Array,
+    smoothing: Array,
+    start: Start,
+    options: Options,
 ) -> Schedule:
     given, hours = _screen(numbers, rows, hours, options)
-    fields = dict(vars(solve_screened(given._replace(dtype=float), rows, smoothing, options)))
+    apart = solve_screened(given._replace(dtype=float), rows, smoothing, options, start=start)
+    fields = dict(vars(apart))
     ok, status, iterations = (fields.pop(name) for name in ("ok", "status", "iterations"))
     fields.pop("model", None)
     none = jnp.zeros((*ok.shape, 0))
@@ -122,6 +134,7 @@ def _schedule(
     rows: Rows,
     hours: Array,
     smoothing: Array,
+    start: Start,
     stored_numbers: dict[str, Array],
     battery_bus: Array,
     options: Options,
@@ -157,12 +170,16 @@ def _schedule(
     problem = Problem._make([*_as_forest(parts, batch), barrier])
     tree = _forest(topology(rows), rows.bus_row[battery_bus], batch[-1])
     method = options.method(len(rows.inverter_row), batch[-1])
-    at, outcome, value, convex = minimise(method, tree, problem, options.exact)
+    per_hour, guess = unit._replace(price=unit.price / weight), None
+    if start:
+        guess = guesses.to_guess(start, rows, grid.buses, per_hour, options)
+        guess = guesses.usable(_as_forest(batteries.join_guess(guess, start, unit, hour), batch))
+        guess = guess._replace(is_given=guess.is_given.min(axis=-1, keepdims=True))
+    at, outcome, value, convex = minimise(method, tree, problem, guess, options.exact)
 
     at, generators = _by_period(at, batch), grid.offers.cost.shape[-1]
     output = at.offers.output
     at = at._replace(offers=at.offers._replace(output=output[..., :generators]))
-    per_hour = unit._replace(price=unit.price / weight)
     fields = answers.from_unknowns(feeder, rows, grid.buses, at, per_hour, options)
     fields |= batteries.from_outputs(storage, output[..., generators:], unit.power, hour)
     wear = jnp.sum(storage.wear_cost * fields["discharge"], axis=-1)
@@ -195,6 +212,8 @@ def _forest(tree: Topology, battery_row: Array, periods: int) -> Topology:
     slots = np.repeat(np.array([REAL, REAL, NEITHER], np.int32), count)
     return Topology(
         parent=copies(tree.parent).ravel(),
+        core=tree.core * periods,
+        anchor=copies(tree.anchor).ravel(),
         free_root=jnp.repeat(tree.free_root, periods),
         offer_bus=copies(jnp.append(tree.offer_bus, jnp.tile(battery_row, 3))).ravel(),
         offer_slot=jnp.repeat(jnp.append(tree.offer_slot, slots), periods),

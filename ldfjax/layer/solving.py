@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError
-from ldfjax.layer import answers, programs, units
+from ldfjax.layer import answers, guesses, programs, units
+from ldfjax.layer.guesses import Start
 from ldfjax.layer.options import Backend, Model, Options, check_options
 from ldfjax.layer.rows import Rows, rows_of, topology
 from ldfjax.layer.screening import Screened, flatten, screen, unflatten, with_status
@@ -16,7 +17,7 @@ from ldfjax.network import Feeder
 from ldfjax.solver.dispatch import Method
 from ldfjax.solver.implicit import is_convex, optimal_value, optimum
 from ldfjax.solver.lagrangian import objective
-from ldfjax.solver.problem import Outcome, Problem, Topology, Unknowns
+from ldfjax.solver.problem import Guess, Outcome, Problem, Topology, Unknowns
 
 
 def solve(
@@ -27,6 +28,7 @@ def solve(
     smoothing: ArrayLike = 0.0,
     max_iterations: int = 500,
     constraints: Callable[..., Any] | None = None,
+    start: Solution | None = None,
 ) -> Solution:
     """Find the cheapest dispatch that meets every limit, and its prices.
 
@@ -43,6 +45,9 @@ def solve(
             is smooth, whereas exact prices are flat or jump.
         max_iterations: give up on a scenario after this many steps.
         constraints: your own constraints, for the "cvxpylayers" back end.
+        start: a solution of this feeder with other numbers, one for all scenarios or one for each.
+            The nearer it is, the fewer iterations are needed. It is not differentiated, and only in
+            the AC model can it lead to another optimum. "cvxpylayers" ignores it.
 
     Returns:
         The dispatch, flows, voltages and prices, with the feeder's batch axes and a status for each
@@ -55,19 +60,28 @@ def solve(
         393.134 397.974
     """
     options = check_options("solve", feeder, model, backend, smoothing, max_iterations)
+    earlier = guesses.check(start, Solution, feeder)
     if backend == "cvxpylayers":
         return _solve_with_reference(feeder, constraints, options)
     if constraints is not None:
         raise InputError('Your own constraints need backend="cvxpylayers".')
-    return programs.call(_solve, options, feeder.numbers(), rows_of(feeder, model), smoothing)
+    given = feeder.numbers(), rows_of(feeder, model), smoothing, earlier
+    return programs.call(_solve, options, *given)
 
 
-def _solve(numbers: dict[str, Array], rows: Rows, smoothing: Array, options: Options) -> Solution:
-    return solve_screened(screen(numbers, rows, options), rows, smoothing, options)
+def _solve(
+    numbers: dict[str, Array], rows: Rows, smoothing: Array, start: Start, options: Options
+) -> Solution:
+    return solve_screened(screen(numbers, rows, options), rows, smoothing, options, start=start)
 
 
 def solve_screened(
-    given: Screened, rows: Rows, smoothing: Array, options: Options, priced: Feeder | None = None
+    given: Screened,
+    rows: Rows,
+    smoothing: Array,
+    options: Options,
+    priced: Feeder | None = None,
+    start: Start = None,
 ) -> Solution:
     """The cost is that of the `priced` feeder's offers, if they are not the ones minimised."""
     feeder, batch = given.feeder, given.valid.shape
@@ -77,7 +91,8 @@ def solve_screened(
         feeder, rows, unit, smoothing * power * price, given.rounding, options
     )
     method = options.method(len(rows.inverter_row))
-    found = minimise(method, topology(rows), flatten(problem, batch), options.exact)
+    guess = guesses.to_guess(start, rows, problem.buses, unit, options) if start else None
+    found = minimise(method, topology(rows), *flatten((problem, guess), batch), options.exact)
     at, outcome, value, convex = unflatten(found, batch)
 
     fields = answers.from_unknowns(feeder, rows, problem.buses, at, unit, options)
@@ -94,10 +109,10 @@ def solve_screened(
 
 
 def minimise(
-    method: Method, tree: Topology, problem: Problem, exact: bool
+    method: Method, tree: Topology, problem: Problem, guess: Guess | None, exact: bool
 ) -> tuple[Unknowns, Outcome, Array, Array]:
     """The optimum, how the solve ended, its value, and whether it is proven global."""
-    at, outcome = optimum(method, tree, problem)
+    at, outcome = optimum(method, tree, problem, guess)
     if exact:
         value = optimal_value(method, tree, problem, at)
     else:

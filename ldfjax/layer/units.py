@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.layer.options import Options
-from ldfjax.layer.rows import Rows, is_held, path_sum, take, topology
+from ldfjax.layer.rows import Rows, is_held, take, topology
 from ldfjax.network import Feeder, physics
 from ldfjax.solver.branches import ac, lossless
 from ldfjax.solver.ipm.termination import degree
-from ldfjax.solver.lagrangian import gather
 from ldfjax.solver.problem import FAR, Link, Offer, Problem
+from ldfjax.solver.sums import gather, path_sum
 
 # Every bound is loosened by this share, so that equal bounds and a rating of exactly the flow still
 # leave an interior. Bounds at zero share ten times as much of the total demand between them.
@@ -46,7 +46,7 @@ def scales(feeder: Feeder, rows: Rows, power: Array, price: Array, options: Opti
     gain = jnp.ones(len(rows.parent))
     if options.has_taps:
         turns = rows.direction * jnp.log(physics.voltage_law(feeder).ratio)
-        gain = jnp.exp(path_sum(rows, take(turns, rows.line)))
+        gain = jnp.exp(path_sum(rows.parent, take(turns, rows.line)))
     v_root = feeder.v_slack**2
     if not options.one_substation:
         v_root = gather(v_root, rows.substation)

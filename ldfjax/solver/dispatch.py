@@ -34,7 +34,9 @@ class Method:
     backend: str
     max_iterations: int
     level_size: int  # the buses that the xla driver visits at once
-    rating_leaves: int  # the last buses: leaves that have a rating and offers, and nothing else
+    rating_leaves: (
+        int  # the last buses of the core: leaves that have a rating and offers, and nothing else
+    )
 
     def __repr__(self) -> str:
         return f"{self.model.__name__.rpartition('.')[2]} on {self.backend}"

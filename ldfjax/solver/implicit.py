@@ -27,6 +27,7 @@ from ldfjax.solver.packing import Job, pack, unpack
 from ldfjax.solver.problem import (
     FAR,
     BusUnknowns,
+    Guess,
     Link,
     Offer,
     OfferUnknowns,
@@ -43,12 +44,15 @@ _OK = float(Status.OK)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def optimum(method: Method, tree: Topology, problem: Problem) -> tuple[Unknowns, Outcome]:
+def optimum(
+    method: Method, tree: Topology, problem: Problem, guess: Guess | None
+) -> tuple[Unknowns, Outcome]:
     """Solve a problem whose arrays are `[scenario, row]`.
 
     The unknowns of a scenario that fails are all 1, which keeps its derivatives finite.
     """
-    *tables, summary = run(Job.OPTIMISE, method, tree, [pack(part) for part in problem])
+    given = [pack(part) for part in (*problem, *(guess or ()))]
+    *tables, summary = run(Job.OPTIMISE, method, tree, given)
     outcome = unpack(Outcome, summary)
     if not method.model.IS_LINEAR:
         u, w, _, _ = unpack(BusUnknowns, tables[0])
@@ -64,8 +68,8 @@ def optimum(method: Method, tree: Topology, problem: Problem) -> tuple[Unknowns,
 @optimum.defjvp
 @standard_rules()
 def _optimum_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (tree, problem), (_, change) = primals, tangents
-    at, outcome = optimum(method, tree, problem)
+    (tree, problem, guess), (_, change, _) = primals, tangents
+    at, outcome = optimum(method, tree, problem, guess)
     smoothed = outcome.barrier == problem.barrier
     change = _follow_active_bounds(problem, change, at)
     change = change._replace(barrier=jnp.where(smoothed, change.barrier, 0.0))

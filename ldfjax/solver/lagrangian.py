@@ -1,25 +1,17 @@
 """The function whose stationary point the solver finds. All derivatives come from it."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ldfjax.solver import storage
 from ldfjax.solver.placeholders import Model
 from ldfjax.solver.problem import Offer, Problem, Sides, Topology, Unknowns
+from ldfjax.solver.sums import gather
 from ldfjax.solver.triples import from_slot
 
 
 def objective(offers: Offer, output: Array) -> Float[Array, " scenario"]:
     return jnp.sum(output * (offers.cost + 0.5 * offers.curvature * output), axis=-1)
-
-
-def gather(record: Any, index: Array) -> Any:
-    """Index the last axis of every array of a record."""
-    options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    return jax.tree.map(lambda array: array.at[..., index].get(**options), record)
 
 
 def lagrangian(

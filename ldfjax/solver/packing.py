@@ -25,7 +25,8 @@ _UNKNOWNS = BusUnknowns, OfferUnknowns, Real
 class Job(Enum):
     """What a driver can do: the records of the tables that it takes, and of those that it gives."""
 
-    OPTIMISE = (Bus, Offer, Link, Real), (*_UNKNOWNS, Outcome)  # a `Problem`
+    # A `Problem`, and a `Guess` if there is one
+    OPTIMISE = (Bus, Offer, Link, Real, BusUnknowns, Real, Real, Real), (*_UNKNOWNS, Outcome)
     DIFFERENTIATE = (Bus, Offer, Link, Centre, *_UNKNOWNS, *_UNKNOWNS), _UNKNOWNS  # optimum, rhs
     POWER_FLOW = (Bus, Demand, Triple), (Triple, Real)  # from a start to the flows and v
 

@@ -31,6 +31,8 @@ class Topology(NamedTuple):
     """
 
     parent: Any  # [bus]
+    core: Any  # how many buses the method iterates on. The rest have no offer: see `folding`.
+    anchor: Any  # [bus], the nearest bus of the core on the way to the root
     free_root: Any  # [root], whether its voltage may move between its bounds
     offer_bus: Any  # [offer]
     offer_slot: Any  # [offer], as in `triples`: a generator makes a real and a reactive offer
@@ -88,6 +90,15 @@ class Unknowns(NamedTuple):
     buses: BusUnknowns
     offers: OfferUnknowns
     energy_price: Real
+
+
+class Guess(NamedTuple):
+    """Where to start. Only the prices at the buses and of energy tell the offers' multipliers."""
+
+    buses: BusUnknowns
+    output: Real
+    energy_price: Real
+    is_given: Real  # 1, or 0 for a scenario that must start cold
 
 
 class Outcome(NamedTuple):

@@ -9,5 +9,6 @@ A model is a module. The method and the drivers take it as an argument, and use 
     linearise       their Jacobian
     multiply        that Jacobian times a step
     lagrangian      the model's term of the Lagrangian, whose gradient those terms are
+    with_folded     a row's data, once the subtrees without offers are folded into it
     certificate     its part of a proof of infeasibility
 """

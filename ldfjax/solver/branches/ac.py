@@ -15,7 +15,7 @@ from typing import NamedTuple
 from ldfjax.solver.arithmetic import Real, maximum
 from ldfjax.solver.branches import lossless
 from ldfjax.solver.kkt import two_port as elimination
-from ldfjax.solver.problem import Certificate, Terms
+from ldfjax.solver.problem import Certificate, Sides, Terms
 from ldfjax.solver.triples import Triple
 
 IS_LINEAR = False
@@ -89,6 +89,11 @@ def lagrangian(bus: Bus, u: Triple, w: Triple, above: Triple) -> Real:
     shunt = (u.p * bus.shunt_p + u.q * bus.shunt_q) * u.v
     losses = loss_price(bus, u, w) * squared_current(bus, w, above)
     return lossless.lagrangian(bus, u, w, above) + shunt + losses  # type: ignore[arg-type]
+
+
+def with_folded(bus: Bus, demand: Triple, bounds: Sides) -> Bus:
+    """What a subtree loses follows its voltage, so only an empty row is ever folded."""
+    return bus
 
 
 def certificate(bus: Bus, u: Triple, w: Triple, above: Triple) -> Certificate:

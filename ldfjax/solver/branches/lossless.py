@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real, zeros_like
 from ldfjax.solver.kkt import series as elimination
-from ldfjax.solver.problem import Certificate, Terms
+from ldfjax.solver.problem import Certificate, Sides, Terms
 from ldfjax.solver.triples import Triple
 
 IS_LINEAR = True
@@ -37,6 +37,10 @@ def multiply(bus: Bus, at: Jacobian, u: Triple, w: Triple, above: Triple) -> Ter
 def lagrangian(bus: Bus, u: Triple, w: Triple, above: Triple) -> Real:
     voltage = u.v - above.v + bus.drop_p * w.p + bus.drop_q * w.q
     return w.p * (above.p - u.p) + w.q * (above.q - u.q) + w.v * voltage
+
+
+def with_folded(bus: Bus, demand: Triple, bounds: Sides) -> Bus:
+    return Bus(demand.p, demand.q, bus.drop_p, bus.drop_q, bus.limit, bounds.low, bounds.high)
 
 
 def certificate(bus: Bus, u: Triple, w: Triple, above: Triple) -> Certificate:

@@ -52,6 +52,12 @@ def start(limit: Real, barrier: Real) -> Cone:
     return Cone(zero, zero, limit * limit, price * price)
 
 
+def centred(flow: Triple, slack_det: Real, barrier: Real) -> Cone:
+    """On the central path at `barrier`, given `limit² − ‖flow‖²`."""
+    curvature = 2.0 * barrier / slack_det
+    return Cone(curvature * flow.p, curvature * flow.q, slack_det, 2.0 * barrier * curvature)
+
+
 def flow_price(cone: Cone) -> Real:
     return sqrt(cone.price_det + cone.theta_p * cone.theta_p + cone.theta_q * cone.theta_q)
 

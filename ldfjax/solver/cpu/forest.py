@@ -13,7 +13,9 @@ Indices = NDArray[np.intp]
 
 class Forest(NamedTuple):
     roots: int
-    parent: Indices
+    parent: Indices  # of the buses that the kernel iterates on
+    whole_parent: Indices  # of those and the folded ones
+    anchor: Indices
     free_root: NDArray[np.bool_]
     offer_bus: Indices
     offer_slot: Indices
@@ -25,27 +27,29 @@ class Forest(NamedTuple):
     spine: Indices  # the buses of the first period that lie between a battery and its root
 
 
-def from_topology(tree: Topology, buses: int) -> Forest:
-    """Keep only the first `buses`. The others must be leaves, whose offers go to their parents."""
-    parent, weight = tree.parent[:buses].astype(np.intp), float(tree.voltage_weight)
-    offer_bus = tree.offer_bus
-    if buses < len(tree.parent):
-        offer_bus = np.where(offer_bus < buses, offer_bus, tree.parent[offer_bus])
+def from_topology(tree: Topology, core: int, idle: int = 0) -> Forest:
+    """Fold the buses from `core` on. The first `idle` of them are leaves, whose offers move up."""
+    parent, weight = tree.parent.astype(np.intp), float(tree.voltage_weight)
+    anchor = np.where(tree.anchor < core, tree.anchor, parent)
+    offer_bus = np.where(tree.offer_bus < core, tree.offer_bus, parent[tree.offer_bus])
     batteries, spine = tree.battery_bus[:, 0].astype(np.intp), set()
     for bus in batteries.tolist():
         while bus not in spine:
             spine.add(bus)
             bus = int(parent[bus])
-    bounds = degree(len(parent), weight, float(tree.offer_weight.sum()))
+    offers = float(tree.offer_weight.sum())
+    degrees = degree(core, weight, offers), degree(len(parent) - idle, weight, offers)
     return Forest(
         len(tree.free_root),
+        parent[:core],
         parent,
+        anchor.astype(np.intp),
         tree.free_root.copy(),
         offer_bus.astype(np.intp),
         tree.offer_slot.astype(np.intp),
         tree.offer_weight.copy(),
         weight,
-        central_path(bounds, *tree.battery_bus.shape),
+        central_path(*degrees, *tree.battery_bus.shape),
         tree.battery_bus.shape[1],
         batteries,
         np.array(sorted(spine), np.intp),

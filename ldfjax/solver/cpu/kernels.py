@@ -15,7 +15,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
-from ldfjax.solver import branches, cones, flow, ipm, kkt, storage, triples
+from ldfjax.solver import branches, cones, flow, folding, ipm, kkt, storage, triples
 from ldfjax.solver.cpu import (
     dense,
     differentiate,
@@ -24,10 +24,13 @@ from ldfjax.solver.cpu import (
     optimise,
     order,
     power_flow,
+    starts,
     system,
     tables,
     tree,
+    work,
 )
+from ldfjax.solver.cpu import folding as folds
 
 # The kernels allocate nothing, so they need no reference counts (`_nrt`).
 OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -53,8 +56,8 @@ def _functions(module: ModuleType) -> list[Callable[..., Any]]:
 
 
 _FORMULAS = [module for package in (branches, cones, ipm, kkt) for module in _modules(package)]
-_LOOPS = dense, differentiate, horizon, optimise, order, power_flow, system, tree
-for _module in (*_FORMULAS, flow, storage, triples, *_LOOPS):
+_LOOPS = dense, differentiate, folds, horizon, optimise, order, power_flow, starts, system, tree
+for _module in (*_FORMULAS, flow, folding, storage, triples, work, *_LOOPS):
     for _function in _functions(_module):
         register_jitable(forceinline=True, **OPTIONS)(_function)
 for _function in (tables.load, tables.store):

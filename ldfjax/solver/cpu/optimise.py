@@ -4,75 +4,26 @@ A large feeder waits on memory, so an iteration reads the buses only six times: 
 and `correct` from the leaves, each `newton_step` from the root, and `advance`.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
-from ldfjax.solver.arithmetic import Flag, Real, maximum, where, zeros_like
+from ldfjax.solver.arithmetic import Flag, Real, where, zeros_like
 from ldfjax.solver.cones import box, rating
+from ldfjax.solver.cpu import folding, starts
 from ldfjax.solver.cpu import system as kkt
 from ldfjax.solver.cpu.forest import Forest
 from ldfjax.solver.cpu.lanes import lanes_set
 from ldfjax.solver.cpu.order import blocks, downward, upward
-from ldfjax.solver.cpu.system import Solver, System, count_links
-from ldfjax.solver.cpu.tables import Table, lay_out, load, select, store
-from ldfjax.solver.ipm import certificates, newton, residuals, settings, step_policy, termination
-from ldfjax.solver.ipm.newton import (
-    BusAim,
-    BusPoint,
-    BusResidual,
-    BusScaling,
-    Lengths,
-    OfferPoint,
-    OfferScaling,
-    StepSize,
-    Target,
-)
+from ldfjax.solver.cpu.system import Solver, count_links
+from ldfjax.solver.cpu.tables import load, select, store
+from ldfjax.solver.cpu.work import Work, numbers, offer_price, place
+from ldfjax.solver.ipm import certificates, newton, residuals, step_policy, termination
+from ldfjax.solver.ipm.newton import BusAim, Lengths, StepSize, Target
 from ldfjax.solver.ipm.residuals import Residuals
 from ldfjax.solver.ipm.termination import RUNNING, Progress
-from ldfjax.solver.packing import numbers_in
-from ldfjax.solver.placeholders import Bus, Model
-from ldfjax.solver.problem import BusUnknowns, Certificate, Offer, OfferUnknowns, Outcome, Sides
+from ldfjax.solver.placeholders import Model
+from ldfjax.solver.problem import Certificate, Sides
 
-
-class Buses(NamedTuple):
-    data: Table[Bus]
-    point: Table[BusPoint]
-    scaling: Table[BusScaling]
-    residual: Table[BusResidual]
-    goal: Table[BusAim]
-    answer: Table[BusUnknowns]
-
-
-class Offers(NamedTuple):
-    data: Table[Offer]
-    point: Table[OfferPoint]
-    scaling: Table[OfferScaling]
-    goal: Table[Sides]
-    change: Table[Real]
-    answer: Table[OfferUnknowns]
-
-
-class Links(NamedTuple):
-    price: Table[Real]
-    residual: Table[Real]
-
-
-class Scalars(NamedTuple):
-    barrier: Table[Real]
-    outcome: Table[Outcome]
-
-
-class Work(NamedTuple):
-    buses: Buses
-    offers: Offers
-    links: Links
-    system: System
-
-
-def numbers(model: Model, solver: Solver, tree: Forest) -> int:
-    """How many numbers of scratch memory `run` needs for each lane."""
-    rows = len(tree.parent), len(tree.offer_bus), count_links(tree), 1
-    sizes = (numbers_in(tables, model) for tables in (Buses, Offers, Links, Scalars))
-    return sum(a * b for a, b in zip(rows, sizes, strict=True)) + kkt.numbers(model, solver, tree)
+__all__ = ["numbers", "run"]
 
 
 def run(
@@ -87,37 +38,55 @@ def run(
     max_iterations: int,
 ) -> None:
     """Solve the scenarios of `inputs` in groups of `width`, with `memory` as scratch."""
-    buses, memory = lay_out(Buses, model, memory, len(tree.parent), zero)
-    offers, memory = lay_out(Offers, model, memory, len(tree.offer_bus), zero)
-    links, memory = lay_out(Links, model, memory, count_links(tree), zero)
-    scalars, memory = lay_out(Scalars, model, memory, 1, zero)
-    work = Work(buses, offers, links, kkt.place(model, solver, tree, memory, zero))
-
+    work = place(model, solver, tree, memory, zero)
+    _, offers, links, system, whole, scalars = work
     for first in range(0, len(outputs[0]), width):
-        load(buses.data, len(tree.parent), inputs[0], first, width)
+        load(whole.data, len(tree.anchor), inputs[0], first, width)
         load(offers.data, len(tree.offer_bus), inputs[1], first, width)
-        load(work.system.links.data, count_links(tree), inputs[2], first, width)
+        load(system.links.data, count_links(tree), inputs[2], first, width)
         load(scalars.barrier, 1, inputs[3], first, width)
-        least = scalars.barrier[0]
-        progress, last = termination.begin(zero), Lengths(zero + 1.0, zero + 1.0)
-        running = (1 << width) - 1
+        load(scalars.is_warm, 1, inputs[7], first, width)
+        room, begun = folding.fold(model, tree, work, zero), termination.begin(scalars.is_warm[0])
+        if lanes_set(begun.is_warm > 0.0):
+            barrier = termination.first_barrier(begun, scalars.barrier[0], tree.path)
+            starts.warm(tree, work, inputs[4:7], first, width, barrier)
+        follow_path(model, solver, tree, work, begun, room, max_iterations)
+        folding.unfold(tree, work, scalars.outcome[0].barrier)
+        store(whole.answer, len(tree.anchor), outputs[0], first, width, -1)
+        store(offers.answer, len(tree.offer_bus), outputs[1], first, width, -1)
+        store(links.answer, count_links(tree), outputs[2], first, width, -1)
+        store(scalars.outcome, 1, outputs[3], first, width, -1)
 
-        while running:
-            if running & lanes_set(progress.steps < 0.0):
-                start(tree, work, maximum(least, tree.path.first_barrier), progress.steps < 0.0)
-            found = measure(model, tree, work, step_policy.damping(progress))
-            proof = certify(model, tree, work, found, running)
-            progress = termination.check_termination(
-                progress, found, proof, least, tree.path, max_iterations, model.IS_LINEAR
-            )
-            finished = running & lanes_set(progress.status > RUNNING)
-            if finished:
-                scalars.outcome[0] = Outcome(progress.status, progress.iterations, progress.barrier)
-                store(scalars.outcome, 1, outputs[3], first, width, finished)
-                report(tree, work, outputs, first, width, finished)
-            running = running - finished
-            if running:
-                last = iterate(model, solver, tree, work, found, progress, last)
+
+def follow_path(
+    model: Model,
+    solver: Solver,
+    tree: Forest,
+    work: Work,
+    progress: Progress,
+    room: Real,
+    max_iterations: int,
+) -> None:
+    """Iterate until every lane has ended. One that has goes on computing, but nobody looks."""
+    least, ended, one = work.scalars.barrier[0], work.scalars.outcome, zeros_like(room) + 1.0
+    ended[0], last, running = termination.outcome(progress, one), Lengths(one, one), one > 0.0
+    while True:
+        if lanes_set(running & (progress.steps < 0.0)):
+            barrier = termination.first_barrier(progress, least, tree.path)
+            starts.cold(tree, work, barrier, (progress.steps < 0.0) & (progress.is_warm < 1.0))
+            starts.centre_crowds(tree, work, progress.steps < 0.0)
+        found = measure(model, tree, work, step_policy.damping(progress))
+        proof = certify(model, tree, work, found, running)
+        progress = termination.check_termination(
+            progress, found, proof, least, tree.path, max_iterations, model.IS_LINEAR
+        )
+        ended[0] = select(running, termination.outcome(progress, room), ended[0])
+        finished, running = running & (ended[0].status > RUNNING), ended[0].status <= RUNNING
+        if lanes_set(finished):
+            keep(tree, work, finished)
+        if not lanes_set(running):
+            return
+        last = iterate(model, solver, tree, work, found, progress, last)
 
 
 def iterate(
@@ -147,21 +116,10 @@ def iterate(
     return size.length
 
 
-def start(tree: Forest, work: Work, barrier: Real, chosen: Flag) -> None:
-    buses, offers, links, _ = work
-    for i in range(len(tree.parent)):
-        bus = newton.start_bus(buses.data[i], barrier, tree.voltage_weight)
-        buses.point[i] = select(chosen, bus, buses.point[i])
-    for j in range(len(tree.offer_bus)):
-        offer = newton.start_offer(offers.data[j], tree.offer_weight[j] * barrier)
-        offers.point[j] = select(chosen, offer, offers.point[j])
-    for k in range(count_links(tree)):
-        links.price[k] = where(chosen, settings.FIRST_PRICE, links.price[k])
-
-
 def measure(model: Model, tree: Forest, work: Work, damping: Real) -> Residuals:
     """Find the residuals and the scaling of the present point."""
-    (buses, offers, links, system), total = work, residuals.empty(zeros_like(damping))
+    (buses, offers, links, system), total = work[:4], residuals.empty(zeros_like(damping))
+    folding.count(tree, work, buses.point)
     kkt.price_links(tree, system, links.price)
     for k in range(count_links(tree)):
         balance = kkt.link_balance(tree, system, k, offers.point)
@@ -175,26 +133,22 @@ def measure(model: Model, tree: Forest, work: Work, damping: Real) -> Residuals:
         total = residuals.merge(total, here)
     for block in blocks(tree):
         for i in upward(tree, block):
-            buses.scaling[i] = newton.scale_bus(buses.data[i], buses.point[i])
+            buses.scaling[i] = newton.scale_bus(buses.data[i], buses.point[i], buses.crowd[i])
         for i in upward(tree, block):
             bus, point, above = buses.data[i], buses.point[i], buses.point[tree.parent[i]].node
             terms = model.equations(bus, point.node, point.branch, above)
             onward = kkt.take_onward(tree, system, i, terms.sent)
             buses.residual[i] = newton.bus_residual(bus, point, terms, above, onward)
-            here = residuals.of_bus(point, buses.scaling[i], buses.residual[i], tree.voltage_weight)
-            total = residuals.merge(total, here)
+            here = point, buses.scaling[i], buses.residual[i], buses.crowd[i]
+            total = residuals.merge(total, residuals.of_bus(*here, tree.voltage_weight))
     return total
 
 
-def offer_price(tree: Forest, work: Work, j: int) -> Real:
-    return kkt.offer_price(tree, work.system, j, work.buses.point[tree.offer_bus[j]].node)
-
-
-def certify(model: Model, tree: Forest, work: Work, found: Residuals, running: int) -> Certificate:
+def certify(model: Model, tree: Forest, work: Work, found: Residuals, running: Flag) -> Certificate:
     """Try the present multipliers as a proof of infeasibility."""
-    (buses, offers, links, system), zero = work, zeros_like(found.sums.gap)
+    (buses, offers, links, system), zero = work[:4], zeros_like(found.sums.gap)
     total = Certificate(zero, zero)
-    if not running & lanes_set(certificates.may_be_infeasible(found)):
+    if not lanes_set(running & certificates.may_be_infeasible(found)):
         return total
     for i in range(len(tree.parent)):
         above = buses.point[tree.parent[i]].node
@@ -210,7 +164,7 @@ def certify(model: Model, tree: Forest, work: Work, found: Residuals, running: i
 
 def predict(model: Model, tree: Forest, work: Work, barrier: Real, floor: Real) -> None:
     """Factorise the trees, and aim straight at the end of the path."""
-    buses, offers, _, system = work
+    buses, offers, _, system = work[:4]
     for j in range(len(tree.offer_bus)):
         bounds, response, _ = offers.scaling[j]
         kkt.set_response(tree, system, j, response)
@@ -230,12 +184,12 @@ def predict(model: Model, tree: Forest, work: Work, barrier: Real, floor: Real) 
 
 def correct(model: Model, tree: Forest, work: Work, target: Target) -> None:
     """Aim again, with what the predictor's step showed."""
-    buses, offers, _, system = work
+    buses, offers, _, system = work[:4]
     for j in range(len(tree.offer_bus)):
         tried = offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j]
         set_offer_goal(tree, work, j, newton.correct_offer(*tried, target, tree.offer_weight[j]))
     for i in range(len(tree.parent) - 1, -1, -1):
-        trial = buses.point[i], buses.scaling[i], buses.goal[i], system.buses.step[i]
+        trial = buses.scaling[i], buses.goal[i], system.buses.step[i]
         set_bus_goal(model, tree, work, i, newton.correct_bus(*trial, target, tree.voltage_weight))
 
 
@@ -257,7 +211,7 @@ def set_bus_goal(model: Model, tree: Forest, work: Work, i: int, goal: BusAim) -
 
 def newton_step(model: Model, solver: Solver, tree: Forest, work: Work) -> Lengths:
     """Find the step towards the goals, and one over the length at which it meets a bound."""
-    buses, offers, links, system = work
+    buses, offers, links, system = work[:4]
     for k in range(count_links(tree)):
         system.links.step[k] = links.residual[k]
     solver.solve(model, tree, system)
@@ -267,7 +221,7 @@ def newton_step(model: Model, solver: Solver, tree: Forest, work: Work) -> Lengt
         for i in downward(tree, block):
             kkt.back(model, tree, system, i)
         for i in downward(tree, block):
-            bus = buses.point[i], buses.scaling[i], buses.goal[i], system.buses.step[i]
+            bus = buses.scaling[i], buses.goal[i], system.buses.step[i]
             inverse = newton.larger(inverse, newton.bus_inverse_max_step(*bus))
     for j in range(len(tree.offer_bus)):
         offers.change[j] = kkt.offer_step(tree, system, j)
@@ -277,7 +231,7 @@ def newton_step(model: Model, solver: Solver, tree: Forest, work: Work) -> Lengt
 
 
 def advance(tree: Forest, work: Work, size: StepSize) -> None:
-    buses, offers, links, system = work
+    buses, offers, links, system = work[:4]
     for i in range(len(tree.parent)):
         buses.point[i] = newton.advance_bus(
             buses.point[i], buses.scaling[i], buses.goal[i], system.buses.step[i], size
@@ -290,13 +244,13 @@ def advance(tree: Forest, work: Work, size: StepSize) -> None:
         links.price[k] = links.price[k] + size.length.dual * system.links.step[k]
 
 
-def report(tree: Forest, work: Work, outputs: Any, first: int, width: int, lanes: int) -> None:
-    """Copy out the lanes that have just finished. They go on computing, but nobody looks."""
-    buses, offers, links, _ = work
+def keep(tree: Forest, work: Work, finished: Flag) -> None:
+    """Put aside the lanes that have just finished."""
+    buses, offers, links = work[:3]
     for i in range(len(tree.parent)):
-        buses.answer[i] = newton.bus_unknowns(buses.point[i])
+        buses.end[i] = select(finished, buses.point[i], buses.end[i])
     for j in range(len(tree.offer_bus)):
-        offers.answer[j] = newton.offer_unknowns(offers.point[j])
-    store(buses.answer, len(tree.parent), outputs[0], first, width, lanes)
-    store(offers.answer, len(tree.offer_bus), outputs[1], first, width, lanes)
-    store(links.price, count_links(tree), outputs[2], first, width, lanes)
+        answer = newton.offer_unknowns(offers.point[j])
+        offers.answer[j] = select(finished, answer, offers.answer[j])
+    for k in range(count_links(tree)):
+        links.answer[k] = where(finished, links.price[k], links.answer[k])

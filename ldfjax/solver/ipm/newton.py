@@ -6,14 +6,15 @@ A driver applies these to every bus and offer, and joins them with a KKT solver.
 from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real, maximum, minimum, zeros_like
-from ldfjax.solver.cones import box, rating
+from ldfjax.solver.cones import box, crowd, rating
 from ldfjax.solver.cones.box import Box
+from ldfjax.solver.cones.crowd import Crowd, CrowdScaling
 from ldfjax.solver.cones.rating import Cone, ConeScaling, Vector
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.kkt.blocks import Step
 from ldfjax.solver.placeholders import Bus
 from ldfjax.solver.problem import BusUnknowns, Offer, OfferUnknowns, Sides, Terms
-from ldfjax.solver.triples import Triple, minus, nothing
+from ldfjax.solver.triples import Triple, minus
 
 
 class BusPoint(NamedTuple):
@@ -24,7 +25,7 @@ class BusPoint(NamedTuple):
 
 
 class BusScaling(NamedTuple):
-    voltage: Sides
+    voltage: CrowdScaling
     rating: ConeScaling
 
 
@@ -72,18 +73,6 @@ class Target(NamedTuple):
     trust: Real
 
 
-def start_bus(bus: Bus, barrier: Real, voltage_weight: Real) -> BusPoint:
-    zero = zeros_like(barrier)
-    v, voltage = box.start(bus.v_low, bus.v_high, voltage_weight * barrier)
-    node = Triple(zero + settings.FIRST_PRICE, zero, v)
-    return BusPoint(node, nothing(zero), voltage, rating.start(bus.limit, barrier))
-
-
-def start_offer(offer: Offer, barrier: Real) -> OfferPoint:
-    output, bounds = box.start(offer.low, offer.high, barrier)
-    return OfferPoint(output, bounds)
-
-
 def bus_residual(
     bus: Bus, point: BusPoint, terms: Terms, above: Triple, onward: Triple
 ) -> BusResidual:
@@ -100,8 +89,9 @@ def bus_residual(
     )
 
 
-def scale_bus(bus: Bus, point: BusPoint) -> BusScaling:
-    return BusScaling(box.scale(point.voltage), rating.scale(point.rating, bus.limit, point.branch))
+def scale_bus(bus: Bus, point: BusPoint, bounds: Crowd) -> BusScaling:
+    flow = rating.scale(point.rating, bus.limit, point.branch)
+    return BusScaling(crowd.scale(point.voltage, bounds), flow)
 
 
 def proximal_curvature(offer: Offer, output: Real, barrier: Real) -> Real:
@@ -126,16 +116,15 @@ def scale_offer(offer: Offer, point: OfferPoint, price: Real, damping: Real) -> 
 
 
 def voltage_curvature(point: BusPoint, scaling: BusScaling) -> Real:
-    return box.curvature(point.voltage, scaling.voltage)
+    return crowd.curvature(point.voltage, scaling.voltage)
 
 
 def aim_bus(scaling: BusScaling, barrier: Real, voltage_weight: Real) -> BusAim:
-    voltage = box.aim(scaling.voltage, voltage_weight * barrier)
+    voltage = box.aim(scaling.voltage.inverse, voltage_weight * barrier)
     return BusAim(voltage, rating.aim(scaling.rating, barrier))
 
 
 def correct_bus(
-    point: BusPoint,
     scaling: BusScaling,
     goal: BusAim,
     trial: Step,
@@ -143,11 +132,12 @@ def correct_bus(
     voltage_weight: Real,
 ) -> BusAim:
     """Aim at `target`, allowing for the curvature that a trial step towards `goal` met."""
-    voltage = box.step(point.voltage, scaling.voltage, goal.voltage, trial.node.v)
+    voltage = crowd.step(scaling.voltage, goal.voltage, trial.node.v)
     flow = rating.step(scaling.rating, goal.rating, trial)
+    barrier, trust = target
     return BusAim(
-        box.corrected_aim(scaling.voltage, voltage_weight * target.barrier, voltage, target.trust),
-        rating.corrected_aim(scaling.rating, target.barrier, flow, target.trust),
+        crowd.corrected_aim(scaling.voltage, voltage_weight * barrier, voltage, trust),
+        rating.corrected_aim(scaling.rating, barrier, flow, trust),
     )
 
 
@@ -173,10 +163,10 @@ def offer_rhs(point: OfferPoint, scaling: OfferScaling, goal: Sides) -> Real:
     return scaling.margin + box.rhs(point.bounds, goal)
 
 
-def bus_inverse_max_step(point: BusPoint, scaling: BusScaling, goal: BusAim, step: Step) -> Lengths:
+def bus_inverse_max_step(scaling: BusScaling, goal: BusAim, step: Step) -> Lengths:
     """One over the longest step that stays inside the bus's constraints."""
     at = scaling.rating
-    v = box.inverse_max_step(box.step(point.voltage, scaling.voltage, goal.voltage, step.node.v))
+    v = box.inverse_max_step(crowd.step(scaling.voltage, goal.voltage, step.node.v))
     flow = rating.inverse_max_step(at, rating.step(at, goal.rating, step))
     return Lengths(maximum(v[0], flow[0]), maximum(v[1], flow[1]))
 
@@ -205,7 +195,7 @@ def advance_bus(
     point: BusPoint, scaling: BusScaling, goal: BusAim, step: Step, size: StepSize
 ) -> BusPoint:
     (u, w, _, _), (du, dw, _), at, dual = point, step, scaling.rating, size.length.dual
-    bounds = box.step(point.voltage, scaling.voltage, goal.voltage, du.v)
+    bounds = crowd.step(scaling.voltage, goal.voltage, du.v)
     voltage = own_lengths(size, box.inverse_max_step(bounds))
     flow = own_lengths(size, rating.inverse_max_step(at, rating.step(at, goal.rating, step)))
     return BusPoint(

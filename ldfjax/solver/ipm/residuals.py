@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real, maximum, minimum, zeros_like
-from ldfjax.solver.cones import box, rating
+from ldfjax.solver.cones import box, crowd, rating
+from ldfjax.solver.cones.crowd import Crowd
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.ipm.newton import BusPoint, BusResidual, BusScaling, OfferPoint, OfferScaling
 from ldfjax.solver.problem import Offer
@@ -55,9 +56,11 @@ def merge(first: Residuals, second: Residuals) -> Residuals:
     )
 
 
-def of_bus(point: BusPoint, scaling: BusScaling, residual: BusResidual, weight: Real) -> Residuals:
+def of_bus(
+    point: BusPoint, scaling: BusScaling, residual: BusResidual, others: Crowd, weight: Real
+) -> Residuals:
     (node, branch), (u, w, bounds, _), at = residual, point, scaling.rating
-    low, high = box.complementarity(bounds)
+    low, high = crowd.complementarity(bounds, others)
     flow = rating.complementarity(at)
     voltage_error = abs(node.v + (bounds.price.low - bounds.price.high))
     # A maximum may drop a NaN, but a sum cannot: this one carries any to the verdict.
@@ -73,7 +76,7 @@ def of_bus(point: BusPoint, scaling: BusScaling, residual: BusResidual, weight: 
             0.0,
             maximum(maximum(low, high) * (1.0 / weight), flow),
             maximum(
-                maximum(scaling.voltage.low, scaling.voltage.high) * weight,
+                maximum(scaling.voltage.inverse.low, scaling.voltage.inverse.high) * weight,
                 2.0 * at.over_slack * at.over_price,
             ),
             rating.skew(at),

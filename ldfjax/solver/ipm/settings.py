@@ -12,6 +12,10 @@ FIRST_PRICE = 0.7
 """The price of real power at every bus: a little under the typical cost."""
 FIRST_GAP = 30.0
 """The duality gap of each period."""
+WARM_GAP = 1e-4
+"""The same, from a guess."""
+WARM_STEPS = 25.0
+"""A guess that has led to no optimum in this many steps is dropped for a cold start."""
 
 # Termination
 

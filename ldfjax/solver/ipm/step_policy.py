@@ -32,7 +32,7 @@ def step_size(
     Among 100,000 bounds a handful would cut nearly every step short, so at first these fall behind
     instead. That can cycle, in about one solve of 600, and a common length cannot.
     """
-    early = (progress.iterations < settings.OWN_STEPS * log(degree)) & (progress.restarts < 1.0)
+    early = (progress.steps < settings.OWN_STEPS * log(degree)) & (progress.restarts < 1.0)
     whole = early | should_unjam(progress)
     # Quadratic costs and losses tie the two halves of a step together.
     tied = residuals.peaks.curvature > (0.0 if linear else -1.0)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real, maximum, minimum, where
+from ldfjax.solver.arithmetic import Real, maximum, minimum, where, zeros_like
 from ldfjax.solver.ipm import certificates, settings
 from ldfjax.solver.ipm.residuals import Residuals
-from ldfjax.solver.problem import Certificate
+from ldfjax.solver.problem import Certificate, Outcome
 from ldfjax.solver.status import Status
 
 RUNNING = -1.0
@@ -19,6 +19,8 @@ class Progress(NamedTuple):
     iterations: Real
     steps: Real  # since the start or the restart; −1 asks the driver for the starting point
     restarts: Real
+    is_warm: Real  # 1 while the solve follows a guess
+    wasted: Real  # the iterations spent on a guess that was dropped, which no limit counts
     barrier: Real  # where on the central path the solve is to end
     late_steps: Real  # how many iterates have been near the final gap
     settled_steps: Real  # how many iterates in a row have been feasible, and at the final gap
@@ -28,8 +30,9 @@ class Progress(NamedTuple):
 class Path(NamedTuple):
     """What a problem's size says of its central path."""
 
-    degree: Real  # the gap over the barrier parameter
+    degree: Real  # the gap of the core over the barrier parameter
     first_barrier: Real
+    warm_barrier: Real
     last_barrier: Real  # per unit of turnover
     idle_turnover: Real  # the least that counts if no money changes hands
 
@@ -39,15 +42,24 @@ def degree(buses: int, voltage_weight: Real, offer_weights: Real) -> Real:
     return 2.0 * (buses * (1.0 + voltage_weight) + offer_weights)
 
 
-def central_path(degree: Real, batteries: int, periods: int) -> Path:
+def central_path(core: Real, whole: Real, batteries: int, periods: int) -> Path:
+    """`core` and `whole` are the degrees after folding and before it."""
     least = settings.HORIZON_DEGREE * periods * (batteries > 0)
-    counted = degree + (least - degree) * (least > degree)
-    idle = 1.0 * periods * (batteries > 0)
-    return Path(degree, settings.FIRST_GAP * periods / degree, settings.GAP / counted, idle)
+    counted = whole + (least - whole) * (least > whole)
+    first, warm = settings.FIRST_GAP * periods / core, settings.WARM_GAP * periods / core
+    return Path(core, first, warm, settings.GAP / counted, 1.0 * periods * (batteries > 0))
 
 
-def begin(zero: Real) -> Progress:
-    return Progress(zero + RUNNING, zero - 1.0, zero - 1.0, zero, zero, zero, zero, zero)
+def begin(is_warm: Real) -> Progress:
+    zero = zeros_like(is_warm)
+    return Progress(
+        zero + RUNNING, zero - 1.0, zero - 1.0, zero, is_warm, zero, zero, zero, zero, zero
+    )
+
+
+def first_barrier(progress: Progress, least_barrier: Real, path: Path) -> Real:
+    usual = where(progress.is_warm > 0.0, path.warm_barrier, path.first_barrier)
+    return maximum(least_barrier, usual)
 
 
 def check_termination(
@@ -89,7 +101,7 @@ def check_termination(
 
     spread = maximum(peaks.complementarity / barrier, peaks.inverse_complementarity * barrier)
     centred = maximum(spread - 1.0, peaks.skew) <= settings.CENTRALITY
-    out_of_time = iterations >= max_iterations
+    out_of_time = iterations - before.wasted >= max_iterations
     done_centring = centred | out_of_time | (settled_steps > settings.CENTRING_STEPS)
     ceiling = _FINITE if linear else settings.DIVERGED
     sound = (sums.gap + sums.turnover < _FINITE) & (peaks.price < ceiling)
@@ -102,7 +114,28 @@ def check_termination(
     status = where(settled & dual_feasible & done_centring, _OK, status)
     status = where(certificates.is_unbounded(residuals), _UNBOUNDED, status)
     status = where(certificates.is_infeasible(residuals, certificate), _INFEASIBLE, status)
-    steps, late_steps = where(sound, before.steps + 1.0, -1.0), where(sound, late_steps, 0.0)
+    steps = where(sound, before.steps + 1.0, -1.0)
+
+    # A guess may lead to the centred optimum, which is that of a cold start, and to nothing else.
+    is_answer = (status >= _OK) & (status <= _OK) & centred
+    is_hopeful = (status < _OK) & sound & (steps < settings.WARM_STEPS)
+    dropped = where(is_answer | is_hopeful, 0.0, before.is_warm) > 0.0
+    steps = where(dropped, -1.0, steps)
     return Progress(
-        status, iterations, steps, restarts, barrier, late_steps, settled_steps, sums.cost
+        where(dropped, RUNNING, status),
+        iterations,
+        steps,
+        where(dropped, 0.0, restarts),
+        where(dropped, 0.0, before.is_warm),
+        where(dropped, iterations + 1.0, before.wasted),
+        barrier,
+        where(steps < 0.0, 0.0, late_steps),
+        settled_steps,
+        sums.cost,
     )
+
+
+def outcome(progress: Progress, room: Real) -> Outcome:
+    """`room` is the least that the folded buses have."""
+    status = where(room > 0.0, progress.status, _INFEASIBLE)
+    return Outcome(status, progress.iterations, progress.barrier)

@@ -20,13 +20,15 @@ class Sweeps(NamedTuple):
     tree: Topology
     roots: int
     width: int
+    end: Array  # the buses from here on are left out
     last_parent: Array  # for each bus, the last parent of any bus up to it, roots aside
 
 
-def plan(tree: Topology, level_size: int) -> Sweeps:
+def plan(tree: Topology, level_size: int, only_core: bool = False) -> Sweeps:
     roots, count = len(tree.free_root), len(tree.parent)
+    end = jnp.int32(tree.core if only_core else count)
     parents = jnp.where(jnp.arange(count) < roots, -1, tree.parent)
-    return Sweeps(tree, roots, min(level_size, count - roots), jax.lax.cummax(parents))
+    return Sweeps(tree, roots, min(level_size, count - roots), end, jax.lax.cummax(parents))
 
 
 def rows(record: Any, index: Any) -> Any:
@@ -43,9 +45,8 @@ def upward(sweeps: Sweeps, visit: Callable[..., Any], totals: Any, inputs: Any) 
 
     Returns the totals, and the results, which mean nothing at the roots.
     """
-    tree, roots, width, last_parent = sweeps
-    table, count = pack(totals), len(tree.parent)
-    like = jax.eval_shape(visit, totals, inputs)[0]
+    tree, roots, width, _, last_parent = sweeps
+    table, like = pack(totals), jax.eval_shape(visit, totals, inputs)[0]
 
     def step(state: Any) -> Any:
         end, table, results = state
@@ -59,14 +60,14 @@ def upward(sweeps: Sweeps, visit: Callable[..., Any], totals: Any, inputs: Any) 
 
     results = jnp.repeat(jnp.zeros_like(table[:, :1]), len(jax.tree.leaves(like)), axis=1)
     if width:
-        state = jnp.int32(count), table, results
+        state = sweeps.end, table, results
         _, table, results = jax.lax.while_loop(lambda state: state[0] > roots, step, state)
     return _unpack(totals, table), _unpack(like, results)
 
 
 def downward(sweeps: Sweeps, visit: Callable[..., Any], at_roots: Any, inputs: Any) -> Any:
     """`visit(parent's result, inputs)` gives a bus's result. Returns every bus's."""
-    tree, roots, width, _ = sweeps
+    tree, roots, width, end, _ = sweeps
     count = len(tree.parent)
 
     def step(state: Any) -> Any:
@@ -82,7 +83,7 @@ def downward(sweeps: Sweeps, visit: Callable[..., Any], at_roots: Any, inputs: A
     table = jnp.pad(pack(at_roots), ((0, count - roots), (0, 0), (0, 0)))
     if width:
         state = jnp.int32(roots), table
-        _, table = jax.lax.while_loop(lambda state: state[0] < count, step, state)
+        _, table = jax.lax.while_loop(lambda state: state[0] < end, step, state)
     return _unpack(at_roots, table)
 
 

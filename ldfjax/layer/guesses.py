@@ -1,0 +1,129 @@
+"""From an earlier result to the solver's guess: `answers` backwards."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ldfjax.errors import InputError
+from ldfjax.layer.options import Options
+from ldfjax.layer.rows import Rows, take
+from ldfjax.layer.units import Scales, join
+from ldfjax.network import Feeder
+from ldfjax.solver.problem import BusUnknowns, Guess, Sides
+from ldfjax.solver.sums import gather
+from ldfjax.solver.triples import Triple
+
+Start = dict[str, Array] | None  # the fields of a result that a guess is made from
+
+_FIELDS = {
+    "buses": ("voltage", "price_p", "price_q", "voltage_price"),
+    "branches": ("p_flow", "q_flow", "flow_price", "flow_price_to"),
+    "generators": ("p_gen", "q_gen", "s_price"),
+    "batteries": ("charge", "discharge", "stored", "energy_price"),
+}
+_LARGEST = 1e9  # in the solver's units. A start with more in it is of no use.
+
+
+def check(
+    start: Any,
+    kind: type,
+    feeder: Feeder,
+    batch: tuple[int, ...] | None = None,
+    batteries: int = 0,
+) -> Start:
+    """Take the fields of a result that fits the feeder, and `batch` if that is not the feeder's."""
+    if start is None:
+        return None
+    if not isinstance(start, kind):
+        raise InputError(f"start must be a {kind.__name__}, not a {type(start).__name__}.")
+    batch = feeder.batch_shape if batch is None else batch
+    sizes = len(feeder.bus_ids), len(feeder.branch_ids), len(feeder.gen_ids), batteries
+    fields = {}
+    for (items, names), size in zip(_FIELDS.items(), sizes, strict=True):
+        for name in names:
+            if (value := getattr(start, name, None)) is None:
+                continue
+            *own, count = np.shape(value) or (1,)
+            if count != size:
+                raise InputError(
+                    f"start is of another problem: it has {count} {items}, and this has {size}."
+                )
+            fits = [have in (1, want) for have, want in zip(own[::-1], batch[::-1], strict=False)]
+            if len(own) > len(batch) or not all(fits):
+                raise InputError(
+                    f"start has the batch axes {tuple(own)}, which do not broadcast to the "
+                    f"problem's {batch}."
+                )
+            fields[name] = value
+    return fields
+
+
+def to_guess(start: Any, rows: Rows, buses: Any, unit: Scales, options: Options) -> Guess:
+    """The guess for a feeder without batteries. `buses` is its data in the solver's units."""
+    given = {name: value.astype(float) for name, value in start.items()}
+    output = join(given["p_gen"], given["q_gen"]) / unit.power
+    bus = _bus_of(rows)
+    squared = gather(given["voltage"], bus) ** 2 / unit.gain
+    flow, flow_price = _flows(given, rows, buses, squared, unit, options)
+
+    p, q = (gather(given[name], bus) / unit.price for name in ("price_p", "price_q"))
+    # A row that is no bus lies across a rating from its bus: an inverter's, or a line's far end.
+    size = jnp.maximum(jnp.hypot(flow.p, flow.q), 1e-100)
+    theta = flow.p * flow_price / size, flow.q * flow_price / size
+    is_inverter = rows.rating >= len(rows.line_row)
+    across = gather(theta, take(rows.downstream_row, rows.line, 0))
+    is_bus = rows.bus < len(rows.bus_row)
+    p += jnp.where(is_bus, 0.0, jnp.where(is_inverter, theta[0], -across[0]))
+    q += jnp.where(is_bus, 0.0, jnp.where(is_inverter, theta[1], -across[1]))
+
+    per_squared = given["voltage_price"] / (2 * jnp.maximum(given["voltage"], 1e-9))
+    push = take(per_squared, rows.bus) * unit.gain / (unit.power * unit.price)
+    sides = Sides(jnp.maximum(push, 0.0), jnp.maximum(-push, 0.0))
+    at = BusUnknowns(Triple(p, q, squared - unit.v_root), flow, sides, flow_price)
+    return usable(Guess(at, output, jnp.zeros(0), jnp.ones(1)))
+
+
+def usable(guess: Guess) -> Guess:
+    """Mark the scenarios of a failed or absurd start as cold, and cut off all derivatives."""
+    sound = [(jnp.abs(array) < _LARGEST).all(-1, keepdims=True) for array in jax.tree.leaves(guess)]
+    is_given = guess.is_given
+    for flag in sound:
+        is_given = jnp.where(flag, is_given, 0.0)
+    return jax.lax.stop_gradient(guess._replace(is_given=is_given))
+
+
+def _bus_of(rows: Rows) -> Array:
+    """For each row, the bus whose voltage it has."""
+    is_inverter = rows.rating >= len(rows.line_row)
+    beside = jnp.where(is_inverter, rows.parent, take(rows.downstream_row, rows.line, 0))
+    return jnp.where(rows.bus < len(rows.bus_row), rows.bus, gather(rows.bus, beside))
+
+
+def _flows(
+    given: dict[str, Array], rows: Rows, buses: Any, squared: Array, unit: Scales, options: Options
+) -> tuple[Triple, Array]:
+    """Each row's flow at its parent's end, and the price of its rating."""
+    direction = take(rows.direction, rows.rating, 0)  # zero at a root and an inverter
+    p, q = (
+        _by_rating(rows, given[f"{x}_flow"] * rows.direction, -given[f"{x}_gen"]) / unit.power
+        for x in "pq"
+    )
+    s_price = given.get("s_price", 0 * given["p_gen"])
+    price = _by_rating(rows, given["flow_price"], s_price)
+    if options.model == "ac":
+        # The result has the flow at the `from` end, and a rated line has a row for each end.
+        own = take(rows.line_row, rows.rating, 0)
+        is_to = jnp.where(own == jnp.arange(len(own)), direction < 0, direction > 0)
+        at_from = jnp.where(direction > 0, gather(gather(squared, rows.parent), own), squared)
+        lost = jnp.where(is_to, 0.5 * direction * (p * p + q * q) / at_from, 0)
+        p, q = p - lost * gather(buses.drop_p, own), q - lost * gather(buses.drop_q, own)
+        at_to = _by_rating(rows, given.get("flow_price_to", 0 * given["flow_price"]), 0 * s_price)
+        price = jnp.where(is_to, at_to, price - at_to)
+    return Triple(p, q, jnp.zeros_like(p)), jnp.maximum(price, 0.0) / unit.price
+
+
+def _by_rating(rows: Rows, per_line: Array, per_generator: Array) -> Array:
+    return take(join(per_line, per_generator), rows.rating)

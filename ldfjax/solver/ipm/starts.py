@@ -1,0 +1,72 @@
+"""The first iterate, at a single bus and at a single offer: cold, or warm from a guess.
+
+Both lie on the central path as far as the bounds go, and leave the equations to the first steps.
+A guess is an optimum, which lies on its bounds. So each slack and its multiplier are smoothed:
+their difference is kept, and their product becomes the barrier parameter.
+"""
+
+from ldfjax.solver.arithmetic import Real, maximum, minimum, sqrt, where, zeros_like
+from ldfjax.solver.cones import box, rating
+from ldfjax.solver.cones.box import Box
+from ldfjax.solver.ipm import settings
+from ldfjax.solver.ipm.newton import BusPoint, OfferPoint
+from ldfjax.solver.placeholders import Bus
+from ldfjax.solver.problem import BusUnknowns, Offer, Sides
+from ldfjax.solver.triples import Triple, nothing
+
+_TINY = 1e-100
+
+
+def cold_bus(bus: Bus, barrier: Real, voltage_weight: Real) -> BusPoint:
+    zero = zeros_like(barrier)
+    v, voltage = box.start(bus.v_low, bus.v_high, voltage_weight * barrier)
+    node = Triple(zero + settings.FIRST_PRICE, zero, v)
+    return BusPoint(node, nothing(zero), voltage, rating.start(bus.limit, barrier))
+
+
+def cold_offer(offer: Offer, barrier: Real) -> OfferPoint:
+    output, bounds = box.start(offer.low, offer.high, barrier)
+    return OfferPoint(output, bounds)
+
+
+def warm_bus(bus: Bus, guess: BusUnknowns, barrier: Real, voltage_weight: Real) -> BusPoint:
+    u, w, bound_price, flow_price = guess
+    push = bound_price.high - bound_price.low
+    v, voltage = _warm_box(bus.v_low, bus.v_high, u.v, push, voltage_weight * barrier)
+
+    size = sqrt(w.p * w.p + w.q * w.q)
+    distance, push = bus.limit - size, where(size > 0.5 * bus.limit, flow_price, 0.0)
+    slack = _smoothed(distance, push, bus.limit, barrier)
+    share = maximum(size - (slack - distance), 0.0) / maximum(size, _TINY)
+    flow = Triple(share * w.p, share * w.q, w.v)
+    cone = rating.centred(flow, slack * (bus.limit + share * size), barrier)
+    return BusPoint(Triple(u.p, u.q, v), flow, voltage, cone)
+
+
+def warm_offer(offer: Offer, output: Real, price: Real, barrier: Real) -> OfferPoint:
+    """An output with no bound in sight starts cold: were it not unique, it would stay as given."""
+    push = (price - offer.cost) - offer.curvature * output
+    is_free = minimum(output - offer.low, offer.high - output) > offer.span
+    output = where(is_free, box.start(offer.low, offer.high, barrier)[0], output)
+    output, bounds = _warm_box(offer.low, offer.high, output, push, barrier)
+    return OfferPoint(output, bounds)
+
+
+def _warm_box(low: Real, high: Real, value: Real, push: Real, barrier: Real) -> tuple[Real, Box]:
+    """`push` is the upper bound's multiplier less the lower's."""
+    width, value = high - low, minimum(maximum(value, low), high)
+    is_upper = (value - low) - (high - value) + push * minimum(width, 2.0) > 0.0
+    distance = where(is_upper, high - value, value - low)
+    near = _smoothed(distance, where(is_upper, push, -push), 0.5 * width, barrier)
+    slack = Sides(where(is_upper, width - near, near), where(is_upper, near, width - near))
+    value = value + where(is_upper, distance - near, near - distance)
+    return value, Box(slack, Sides(barrier / slack.low, barrier / slack.high))
+
+
+def _smoothed(slack: Real, price: Real, most: Real, barrier: Real) -> Real:
+    """The slack, up to `most`. One that is larger than the problem's scale stays as it is."""
+    unit = minimum(most, 1.0)  # of slack per unit of price
+    difference = slack - unit * price
+    larger = 0.5 * (abs(difference) + sqrt(difference * difference + 4.0 * unit * barrier))
+    smoothed = where(difference > 0.0, larger, unit * barrier / larger)
+    return minimum(where(slack > 1.0, slack, smoothed), most)
