@@ -18,7 +18,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from ldfjax.errors import InputError
 from ldfjax.solver.packing import Job, count_scenarios
 from ldfjax.solver.placeholders import Model
 from ldfjax.solver.problem import Topology
@@ -91,13 +90,14 @@ def _batch(args: Any, axes: Any, *, job: Job, method: Method) -> tuple[Any, Any]
 
 def _lower(on_cpu: bool, context: Any, *args: Any, job: Job, method: Method) -> Any:
     backend = _backend(method.backend, on_cpu, len(context.module_context.platforms))
-    driver = importlib.import_module(f"ldfjax.solver.{backend}.bridge")
+    bridge = importlib.import_module(f"ldfjax.solver.{backend}.bridge")
+    run_job = bridge.run_on_host if backend == "cpu" and not on_cpu else bridge.run
 
     def call(*args: Array) -> list[Array]:
         tree, tables = Topology(*args[:_TREE]), args[_TREE:]
         if count_scenarios(tables) == 0:
             return [jnp.zeros(shape) for shape in job.result_shapes(tables)]
-        return driver.run(job, method, tree, tables)
+        return run_job(job, method, tree, tables)
 
     with standard_rules():
         return mlir.lower_fun(call, multiple_results=True)(context, *args)
@@ -106,11 +106,7 @@ def _lower(on_cpu: bool, context: Any, *args: Any, job: Job, method: Method) -> 
 def _backend(wanted: str, on_cpu: bool, platforms: int) -> str:
     if wanted == "auto":  # a program for several platforms cannot call back to the host
         wanted = "cpu" if on_cpu and platforms == 1 else "xla"
-    if wanted == "cpu" and not on_cpu:
-        raise InputError(
-            'backend="cpu" cannot be compiled for an accelerator. Use "auto" or "xla".'
-        )
-    if wanted == "cpu":
+    if wanted == "cpu" and on_cpu:
         try:
             from jax.experimental.buffer_callback import buffer_callback  # noqa: F401
         except ImportError:

@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import inspect
+import logging
 import pkgutil
 import threading
 from collections.abc import Callable
@@ -35,6 +36,9 @@ from ldfjax.solver.cpu import folding as folds
 # The kernels allocate nothing, so they need no reference counts (`_nrt`).
 OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _LOCK = threading.Lock()
+# Not a Python warning, which a program may have turned into an error.
+_LOG = logging.getLogger("ldfjax")
+_COMPILING = "ldfjax is compiling a solver kernel for this machine, which takes some seconds. %s"
 
 
 class Recipe(NamedTuple):
@@ -68,10 +72,13 @@ class _Cache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Skip the refresh, which takes half a second to import all that Numba can compile."""
         try:
-            return super().load_overload(signature, context.subtarget(refresh=lambda: None))
+            found = super().load_overload(signature, context.subtarget(refresh=lambda: None))
         except Exception:  # a damaged file can fail in any way, and compiling replaces it
             self.flush()
-            return None
+            found = None
+        if found is None:
+            _LOG.warning(_COMPILING, "Later runs load it from disk.")
+        return found
 
 
 def kernel(recipe: Recipe, width: int) -> Callable[..., None]:
@@ -95,6 +102,7 @@ def _kernel(recipe: Recipe, width: int) -> Callable[..., None]:
     try:
         compiled = numba.njit(entry, nogil=True, cache=True, **OPTIONS)
     except RuntimeError:  # neither the install nor the user's cache directory can be written
+        _LOG.warning(_COMPILING, "Set NUMBA_CACHE_DIR to a writable directory to keep it.")
         return numba.njit(entry, nogil=True, **OPTIONS)
     compiled._cache = _Cache(entry)
     return compiled

@@ -176,6 +176,8 @@ def predict(model: Model, tree: Forest, work: Work, barrier: Real, floor: Real) 
             system.buses.jacobian[i] = jacobian
             system.buses.rating[i] = rating.block(buses.scaling[i].rating)
             curvature = newton.voltage_curvature(point, buses.scaling[i])
+            if i < tree.roots:
+                curvature = newton.root_curvature(point, buses.scaling[i])
             kkt.eliminate(model, tree, system, i, curvature, floor)
         for i in upward(tree, block):
             goal = newton.aim_bus(buses.scaling[i], barrier, tree.voltage_weight)

@@ -1,13 +1,14 @@
 """The order in which a pass of several stages visits the buses: a block of them at a time.
 
-In the cache short loops are fastest, since the processor overlaps one bus with the next. So a small
-feeder is one block. A large one takes each bus through all the stages at once: its rows are then
-fetched only once, and while the bus before it is being computed.
+In a short loop the processor overlaps one bus with the next, and the rows of a few buses stay in the
+nearest cache from one stage to the next. A large feeder waits on memory instead. It takes each bus
+through all the stages at once, and so fetches its rows while the bus before it is being computed.
 """
 
 from ldfjax.solver.cpu.forest import Forest
 
 _SMALL = 1_000  # buses
+_BLOCK = 4
 
 
 def blocks(tree: Forest) -> range:
@@ -18,13 +19,13 @@ def blocks(tree: Forest) -> range:
 def upward(tree: Forest, block: int) -> range:
     """The buses of a block, on the way from the leaves."""
     last = len(tree.parent) - 1 - block
-    return range(last, last - _size(tree), -1)
+    return range(last, max(last - _size(tree), -1), -1)
 
 
 def downward(tree: Forest, block: int) -> range:
     """The buses of a block, on the way from the roots."""
-    return range(block, block + _size(tree))
+    return range(block, min(block + _size(tree), len(tree.parent)))
 
 
 def _size(tree: Forest) -> int:
-    return len(tree.parent) if len(tree.parent) <= _SMALL else 1
+    return _BLOCK if len(tree.parent) <= _SMALL else 1

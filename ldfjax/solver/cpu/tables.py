@@ -107,10 +107,9 @@ def store(table: Any, rows: int, target: Any, first: int, width: int, lanes: int
     """Copy out the lanes whose bits are set in `lanes`, other than spare ones."""
     scenarios, numbers, _ = target.shape
     floats = as_floats(table)
-    for lane in range(min(width, scenarios - first)):
-        if lanes >> lane & 1:
-            for row in range(rows):
-                for number in range(numbers):
-                    target[first + lane, number, row] = floats[
-                        (row * numbers + number) * width + lane
-                    ]
+    for number in range(numbers):
+        for row in range(rows):
+            at = (row * numbers + number) * width
+            for lane in range(width):
+                if lanes >> lane & 1 and first + lane < scenarios:
+                    target[first + lane, number, row] = floats[at + lane]

@@ -2,8 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -19,7 +20,7 @@ from ldfjax.solver.cpu.tables import ALIGNMENT
 LANES = 8 if "+avx512f" in get_host_cpu_features() else 4
 _CHUNK_BUSES = 100_000  # buses times scenarios in one call of the kernel: some tens of milliseconds
 _KEPT_BYTES = 64 << 20  # a thread keeps scratch memory up to this size for its next call
-_scratch = threading.local()
+_kept = threading.local()
 
 
 Floats = NDArray[np.float64]
@@ -31,20 +32,21 @@ def run_batch(
     """Fill `outputs` from `inputs`. Every array is `[scenario, number, row]`."""
     scenarios, buses, threads = len(outputs[0]), len(tree.parent), cores()
     width = _lanes_for(buses, scenarios / threads)
-    groups = -(-scenarios // width)
+    groups, run = -(-scenarios // width), kernel(recipe, width)
+    size = 8 * width * recipe.loops.numbers(recipe.model, recipe.solver, tree)
+    if groups == 1:
+        with _scratch(size) as address:
+            return run(tree, tuple(inputs), tuple(outputs), address, steps)
     chunks = iter(_chunks(groups, width, threads, max(1, _CHUNK_BUSES // (buses * width))))
-    numbers = recipe.loops.numbers(recipe.model, recipe.solver, tree)
-    run = kernel(recipe, width)
 
     def work(interrupted: Callable[[], bool]) -> None:
-        memory = _memory(8 * width * numbers + ALIGNMENT)
-        address = -(-memory.ctypes.data // ALIGNMENT) * ALIGNMENT
-        for chunk in chunks:
-            if interrupted():
-                raise KeyboardInterrupt
-            given = tuple(x if len(x) == 1 else x[chunk] for x in inputs)
-            wanted = tuple(array[chunk] for array in outputs)
-            run(tree, given, wanted, address, steps)
+        with _scratch(size) as address:
+            for chunk in chunks:
+                if interrupted():
+                    raise KeyboardInterrupt
+                given = tuple(x if len(x) == 1 else x[chunk] for x in inputs)
+                wanted = tuple(array[chunk] for array in outputs)
+                run(tree, given, wanted, address, steps)
 
     with interrupts.watch(scenarios * buses > 2 * _CHUNK_BUSES) as interrupted:
         pool = _pool(os.getpid())
@@ -89,11 +91,13 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="ldfjax")
 
 
-def _memory(size: int) -> NDArray[np.uint8]:
-    kept = getattr(_scratch, "memory", None)
-    if kept is not None and len(kept) >= size:
-        return kept
-    memory = np.empty(size, np.uint8)
-    if size <= _KEPT_BYTES:
-        _scratch.memory = memory
-    return memory
+@contextmanager
+def _scratch(size: int) -> Iterator[int]:
+    """The address of aligned memory for this thread."""
+    memory, address = getattr(_kept, "memory", (b"", 0))
+    if len(memory) < size + ALIGNMENT:
+        memory = np.empty(size + ALIGNMENT, np.uint8)
+        address = -(-memory.ctypes.data // ALIGNMENT) * ALIGNMENT
+        if size <= _KEPT_BYTES:
+            _kept.memory = memory, address
+    yield address

@@ -119,6 +119,13 @@ def voltage_curvature(point: BusPoint, scaling: BusScaling) -> Real:
     return crowd.curvature(point.voltage, scaling.voltage)
 
 
+def root_curvature(point: BusPoint, scaling: BusScaling) -> Real:
+    """Like an output, a free substation's voltage would drift off with no limit in sight."""
+    span = settings.VOLTAGE_SPAN + settings.DRIFT * abs(point.node.v)
+    least = minimum(box.complementarity(point.voltage).low, 1.0) / (span * span)
+    return maximum(voltage_curvature(point, scaling), least)
+
+
 def aim_bus(scaling: BusScaling, barrier: Real, voltage_weight: Real) -> BusAim:
     voltage = box.aim(scaling.voltage.inverse, voltage_weight * barrier)
     return BusAim(voltage, rating.aim(scaling.rating, barrier))

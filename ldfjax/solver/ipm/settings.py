@@ -12,7 +12,7 @@ FIRST_PRICE = 0.7
 """The price of real power at every bus: a little under the typical cost."""
 FIRST_GAP = 30.0
 """The duality gap of each period."""
-WARM_GAP = 1e-4
+WARM_GAP = 3e-5
 """The same, from a guess."""
 WARM_STEPS = 25.0
 """A guess that has led to no optimum in this many steps is dropped for a cold start."""
@@ -61,20 +61,21 @@ NEGLIGIBLE_PRICE = 1e-8
 
 # Step rules
 
-LEAST_CENTRING = 0.01
-"""Added to Mehrotra's centring parameter, so that no step aims at under this share of the gap."""
+FIRST_CENTRING, LATE_CENTRING, LEAST_CENTRING = 0.01, 0.06, 2e-4
+"""No step aims at under a share of the gap: the second times the root of the gap, kept between the
+other two. So the last steps are the longest. Each slack and multiplier keeps that share too."""
 SHORT_STEP = 0.05
 """After a step as short as this, the predictor's second-order term is not trusted."""
-TRUSTED_STEP = 0.25
+TRUSTED_STEP = 0.4
 """It counts in full once the predictor can go this far."""
 SUNK = 4.0
 """Nor is it trusted while some complementarity is this many times under its final value."""
-FRACTION_TO_BOUNDARY = 0.99
-"""The most of its way to the boundary that a slack or a multiplier may go."""
 BLOCKED_MARGIN, BLOCKED_OWN_MARGIN = 0.1, 0.3
-"""How much less, if the step is blocked at once: with one length, and with a length each."""
+"""How much more it keeps, if the step is blocked at once: with one length, and with a length each."""
 OWN_STEPS = 2.0
 """Each bound has its own step length for this many iterations, times ln(bounds)."""
+VOLTAGE_SPAN = 1.0
+"""To the proximal term, a large change in a free substation's squared voltage."""
 DRIFT = 0.01
 """The proximal term lets an output move by its span plus this share of itself."""
 
@@ -95,6 +96,9 @@ LINGERING_STEPS, DAMPING = 24.0, 1e13
 """After this many late iterates, the proximal term grows by this factor."""
 DIVERGED = 1e12
 """With losses, a price beyond this that has proved nothing will not come back."""
+RETURN_STEPS, LOST = 40.0, 1e40
+"""Except in the first steps after a restart, whose limit is this. Fixed outputs get there and back,
+since the first step sees no losses."""
 RESTART_AFTER = 100.0
 """Such a solve starts again, once, with cautious steps. So does one that has taken this many."""
 CAUTIOUS_CENTRING = 0.3

@@ -17,8 +17,8 @@ def mehrotra_target(
     length, left = minimum(primal, dual), 1.0 - 0.5 * (primal + dual)
     before = minimum(last.primal, last.dual)
     retreat = should_retreat(progress, before, length, degree)
-    least = where(is_cautious(progress), settings.CAUTIOUS_CENTRING, settings.LEAST_CENTRING)
-    centring = where(retreat, settings.RETREAT, left * left + least)
+    least = where(is_cautious(progress), settings.CAUTIOUS_CENTRING, least_centring(residuals))
+    centring = where(retreat, settings.RETREAT, left * left * left + least)
     distrust = (before < settings.SHORT_STEP) | has_sunk(residuals, progress)
     trust = where(distrust, 0.0, minimum(length / settings.TRUSTED_STEP, 1.0))
     return Target(maximum(progress.barrier, centring / degree * residuals.sums.gap), trust)
@@ -40,9 +40,14 @@ def step_size(
     primal = where(whole, 0.0, where(tied, both, inverse_max_step.primal))
     dual = where(whole, 0.0, where(tied, both, inverse_max_step.dual))
     margin = where(whole, settings.BLOCKED_OWN_MARGIN, settings.BLOCKED_MARGIN)
-    fraction = settings.FRACTION_TO_BOUNDARY - margin * (1.0 - 1.0 / maximum(both, 1.0))
+    fraction = 1.0 - least_centring(residuals) - margin * (1.0 - 1.0 / maximum(both, 1.0))
     length = Lengths(fraction / maximum(primal, fraction), fraction / maximum(dual, fraction))
     return StepSize(length, fraction)
+
+
+def least_centring(residuals: Residuals) -> Real:
+    share = maximum(settings.LATE_CENTRING * sqrt(residuals.sums.gap), settings.LEAST_CENTRING)
+    return minimum(share, settings.FIRST_CENTRING)
 
 
 def is_cautious(progress: Progress) -> Flag:

@@ -187,11 +187,12 @@ def certify(
 def linearise(
     model: Model, tree: Topology, problem: Problem, point: Point, measures: Measures, floor: Array
 ) -> System:
-    u, w, _, _ = point.buses
+    (u, w, _, _), buses = point.buses, (point.buses, measures.buses)
+    roots = slice(len(tree.free_root))
     return System(
         model.linearise(problem.buses, u, w, rows(u, tree.parent), floor),
         rating.block(measures.buses.rating),
-        newton.voltage_curvature(point.buses, measures.buses),
+        newton.voltage_curvature(*buses).at[roots].set(newton.root_curvature(*rows(buses, roots))),
         measures.offers.response,
         problem.links,
         floor,
