@@ -43,20 +43,23 @@ def solve(
     smoothing: Tensor | float = 0.0,
     max_iterations: int = 500,
     constraints: Callable[..., Any] | None = None,
+    start: Solution | None = None,
     **tensors: Tensor | ArrayLike,
 ) -> Solution:
     """Find the cheapest dispatch that meets every limit, and its prices.
 
     Args:
         feeder: one scenario, or a batch.
-        model, backend, smoothing, max_iterations, constraints: as in `ldfjax.solve`.
+        model, backend, smoothing, max_iterations, constraints, start: as in `ldfjax.solve`.
         **tensors: fields of the feeder to replace, in its units and with any batch axes.
 
     Returns:
         A `Solution` of tensors.
     """
     options = dict(model=model, backend=backend, smoothing=smoothing, max_iterations=max_iterations)
-    return _call(layer.solve, feeder, tensors, constraints=constraints, **options)
+    return _call(
+        layer.solve, feeder, tensors, constraints=constraints, start=_as_arrays(start), **options
+    )
 
 
 def schedule(
@@ -68,6 +71,7 @@ def schedule(
     backend: Backend = "auto",
     smoothing: Tensor | float = 0.0,
     max_iterations: int = 500,
+    start: Schedule | None = None,
     **tensors: Tensor | ArrayLike,
 ) -> Schedule:
     """Find the cheapest way to run the generators and batteries through a horizon.
@@ -75,14 +79,15 @@ def schedule(
     Args:
         feeder: the periods. Its last batch axis is time, once `tensors` are in place.
         storage: the batteries.
-        hours, model, backend, smoothing, max_iterations: as in `ldfjax.schedule`.
+        hours, model, backend, smoothing, max_iterations, start: as in `ldfjax.schedule`.
         **tensors: fields of the feeder or of the storage to replace, in their units.
 
     Returns:
         A `Schedule` of tensors.
     """
     options = dict(model=model, backend=backend, smoothing=smoothing, max_iterations=max_iterations)
-    return _call(layer.schedule, feeder, tensors, storage=storage, hours=hours, **options)
+    given = dict(storage=storage, hours=hours, start=_as_arrays(start))
+    return _call(layer.schedule, feeder, tensors, **given, **options)
 
 
 def power_flow(
@@ -133,6 +138,12 @@ def project(
     """
     options = dict(model=model, backend=backend, smoothing=smoothing, max_iterations=max_iterations)
     return _call(layer.project, feeder, tensors, p_gen=p_gen, q_gen=q_gen, **options)
+
+
+@torch.compiler.disable
+def _as_arrays(result: Any) -> Any:
+    """A start is not differentiated, so its tensors need no autograd."""
+    return jax.tree.map(lambda x: x.numpy(force=True) if torch.is_tensor(x) else x, result)
 
 
 @torch.compiler.disable  # `torch.compile` runs it as it is, between two graphs

@@ -13,8 +13,9 @@ from ldfjax.cli.options import positive_integer, positive_number
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(linear.standard, linear.batches, linear.sizes, linear.single, linear.scaling),
-        *(ac.ac, ac.flow, days.days, days.year, trees.trees, release.release),
+        *(linear.standard, linear.solar, release.release),
+        *(linear.batches, linear.sizes, linear.single, linear.scaling),
+        *(ac.ac, ac.flow, days.days, days.year, trees.trees),
         *(linear.compiling, linear.command),
     )
 }

@@ -38,21 +38,20 @@ def programs(feeder: ldfjax.Feeder, backend: Backend) -> tuple[Any, Any]:
 
     def gradient(inputs: Inputs) -> jax.Array:
         def cost(p_demand: Any) -> jax.Array:
-            return (solve(inputs | {"p_demand": p_demand}).p_gen @ feeder.gen_cost).sum()
+            output = solve(inputs | {"p_demand": p_demand}).p_gen
+            return (output * inputs.get("gen_cost", feeder.gen_cost)).sum()
 
         return jax.grad(cost)(inputs["p_demand"])
 
     return jax.jit(solve), jax.jit(gradient)
 
 
-def on_device(inputs: Inputs, backend: Backend) -> Any:
-    return jax.device_put(inputs, jax.devices("cpu" if backend == "cpu" else None)[0])
-
-
 def ours(work: Workload, backend: Backend) -> Contender:
-    solve, gradient = programs(work.feeder, backend)
-    inputs = on_device(work.inputs, backend)
-    return Contender(f"ldfjax, {backend}", lambda: solve(inputs).price_p, lambda: gradient(inputs))
+    """The program runs on JAX's default device. From an accelerator, "cpu" goes by the host."""
+    (solve, gradient), inputs = programs(work.feeder, backend), jax.device_put(work.inputs)
+    by_host = backend == "cpu" and jax.default_backend() != "cpu"
+    name = f"ldfjax, {backend}{' through the host' if by_host else ''}"
+    return Contender(name, lambda: solve(inputs).price_p, lambda: gradient(inputs))
 
 
 def parametrised(work: Workload) -> tuple[Program, list[Any]]:

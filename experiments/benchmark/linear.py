@@ -19,7 +19,7 @@ import numpy as np
 
 import ldfjax
 from experiments.benchmark import contenders
-from experiments.benchmark.contenders import HAS_MOREAU, Contender, on_device, programs
+from experiments.benchmark.contenders import HAS_MOREAU, Contender, programs
 from experiments.benchmark.measure import (
     Rows,
     best_time,
@@ -76,6 +76,17 @@ def standard(args: Namespace) -> None:
         print_table(header, _comparison(entrants, work, args.seconds))
 
 
+def solar(args: Namespace) -> None:
+    """The solar workload"""
+    if not HAS_MOREAU:
+        print('This table needs Moreau: pip install ".[benchmark]".')
+        return
+    work = Workload.draw(ldfjax.load("case69_solar"), args.scenarios, "solar")
+    entrants = [_baseline(work), *(contenders.ours(work, backend) for backend in args.backends)]
+    header = [f"case69_solar, {len(work)} scenarios", *_COMPARISON]
+    print_table(header, _comparison(entrants, work, args.seconds))
+
+
 def batches(args: Namespace) -> None:
     """Larger batches"""
     feeder = ldfjax.load("case141_der")
@@ -89,7 +100,7 @@ def batches(args: Namespace) -> None:
                 if each * count > 3:
                     row.append("skipped")
                     continue
-                inputs = on_device(select(drawn, slice(count)), backend)
+                inputs = jax.device_put(select(drawn, slice(count)))
                 each = best_time(partial(solve, inputs), args.seconds / 2)[0] / count
                 row.append(figure(1e3 * each))
             yield row
@@ -128,7 +139,7 @@ def single(args: Namespace) -> None:
             model.problem.solve(cp.CLARABEL)
             runs.append(model.problem.solver_stats.solve_time)
         theirs.append(min(runs))
-        inputs = on_device(select(work.inputs, scenario), args.backends[0])
+        inputs = jax.device_put(select(work.inputs, scenario))
         ours.append(best_time(partial(solve, inputs), args.seconds / len(work))[0])
     clarabel = statistics.fmean(theirs)
     times = {
@@ -168,13 +179,13 @@ def _compiled_call(feeder: ldfjax.Feeder, count: int, args: Namespace) -> Any:
     """A `partial` of the compiled solve and its `count` scenarios."""
     # A drawn scenario may be infeasible, but the feeder's own demand never is.
     own = {name: np.asarray(getattr(feeder, name)) for name in VARYING}
-    inputs = on_device(draw_inputs(feeder, count) if count > 1 else own, args.backends[0])
+    inputs = jax.device_put(draw_inputs(feeder, count) if count > 1 else own)
     return partial(programs(feeder, args.backends[0])[0].lower(inputs).compile(), inputs)
 
 
 def _scratch_bytes(call: Callable[[], Any]) -> int:
     """The most that the kernel allocates in a call, were it to keep nothing from earlier ones."""
-    with mock.patch("ldfjax.solver.cpu.threads._scratch", threading.local()):
+    with mock.patch("ldfjax.solver.cpu.threads._kept", threading.local()):
         tracemalloc.start()
         jax.block_until_ready(call())
         peak = tracemalloc.get_traced_memory()[1]

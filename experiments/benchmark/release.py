@@ -7,15 +7,24 @@ import tempfile
 from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import ldfjax
-from experiments.benchmark.measure import Rows, figure, print_table
-from experiments.benchmark.workload import draw_inputs
+from experiments.benchmark.measure import Rows, figure, print_table, spread
+from experiments.benchmark.workload import STANDARD, sparse_feeder, standard_scenarios
+from ldfjax.network.batches import batched_fields
 
-_CALLS = {"batch": "forward", "gradient": "with gradient", "single": "one at a time"}
+_CALLS = {
+    "batch": "batch",
+    "gradient": "batch, with gradient",
+    "single": "one at a time",
+    "plain": "one at a time, no `jit`",
+}
 _TURNS = 10
+_LABELS = ("bus_ids", "branch_from", "branch_to", "gen_bus", "slack_bus")
+_NEW_FIELDS = ("s_max", "shunt_p", "shunt_q")  # these workloads' linear answers do not use them
 
 
 def release(args: Namespace) -> None:
@@ -23,32 +32,36 @@ def release(args: Namespace) -> None:
     if args.release is None:
         print("Give --release, a directory that holds that release's `ldfjax`.")
         return
-    header = [f"case141_der, {args.scenarios} scenarios", "This version, ms", "The release, ms"]
-    print_table([*header, "Time over the release's", "Range over turns", "Differ by"], _rows(args))
+    workloads = {name: standard_scenarios(name, args.scenarios) for name in STANDARD}
+    sparse = ldfjax.sample_scenarios(sparse_feeder(), args.scenarios)
+    workloads[f"{len(sparse.bus_ids):,} buses, {len(sparse.gen_ids)} generators"] = sparse
+    header = ["ms per scenario", "This version", "The release", "Speed-up", "Range", "Differ by"]
+    print_table(header, (row for pair in workloads.items() for row in _rows(*pair, args)))
 
 
-def _rows(args: Namespace) -> Rows:
-    feeder = ldfjax.load("case141_der")
+def _rows(name: str, scenarios: ldfjax.Feeder, args: Namespace) -> Rows:
+    fields: dict[str, Any] = {name: getattr(scenarios, name) for name in _LABELS}
+    fields |= {name: x for name, x in scenarios.numbers().items() if name not in _NEW_FIELDS}
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         inputs = Path(folder, "inputs.npz")
-        np.savez(inputs, allow_pickle=False, **draw_inputs(feeder, args.scenarios))
+        np.savez(inputs, allow_pickle=False, varying=batched_fields(scenarios), **fields)
         roots = Path(ldfjax.__file__).parents[1], args.release.resolve()
         timers = [stack.enter_context(_start(root, inputs)) for root in roots]
         for call, label in _CALLS.items():
             files = [Path(folder, f"{index}.npy") for index in range(2)]
             pairs = list(zip(timers, files, strict=True))
-            seconds = 2 * args.seconds / _TURNS
+            seconds = args.seconds / _TURNS
             times = np.array(
                 [[_ask(*pair, call, seconds) for pair in pairs] for _ in range(_TURNS)]
             )
-            best, ratios = times.min(axis=0), times[:, 0] / times[:, 1]
+            best, ratios = times.min(axis=0), times[:, 1] / times[:, 0]
             ours, theirs = (np.nan_to_num(np.load(file)) for file in files)
             yield [
-                label,
+                f"{name}: {label}",
                 *map(figure, 1e3 * best),
-                f"{best[0] / best[1]:.2f}×",
+                f"{best[1] / best[0]:.2f}×",
                 f"{ratios.min():.2f} to {ratios.max():.2f}",
-                f"{abs(ours - theirs).max() / np.max(feeder.gen_cost):.0e}",
+                spread(abs(ours - theirs).max(axis=-1) / np.max(scenarios.gen_cost)),
             ]
 
 

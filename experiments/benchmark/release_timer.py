@@ -1,4 +1,4 @@
-"""Time the standard workload on request. It uses only what every release of ldfjax has.
+"""Time a stored workload on request. It uses only what every release of ldfjax has.
 
 Each line of input names a call, the seconds to repeat it, and a file for its prices. The answer is
 the best time per scenario.
@@ -18,18 +18,24 @@ import ldfjax
 def main(root: str, path: str) -> None:
     if not Path(ldfjax.__file__).is_relative_to(root):
         sys.exit(f"There is no package ldfjax in {root}.")
-    feeder, batch = ldfjax.load("case141_der"), jax.device_put(dict(np.load(path)))
+    fields = dict(np.load(path))
+    batch = jax.device_put({name: fields[name] for name in fields.pop("varying").tolist()})
+    singles = [{name: rows[at] for name, rows in batch.items()} for at in range(8)]
+    fields = {name: x.tolist() if x.dtype.kind in "iU" else x for name, x in fields.items()}
+    feeder = ldfjax.Feeder.build(**fields | singles[0])
+    feeders = [feeder.replace(**one) for one in singles]
 
     @jax.jit
     def solve(inputs: Any) -> ldfjax.Solution:
         return ldfjax.solve(feeder.replace(**inputs))
 
-    gradient = jax.jit(jax.grad(lambda inputs: (solve(inputs).p_gen @ feeder.gen_cost).sum()))
-    singles = [{name: rows[at] for name, rows in batch.items()} for at in range(8)]
+    costs = batch.get("gen_cost", feeder.gen_cost)
+    gradient = jax.jit(jax.grad(lambda inputs: (solve(inputs).p_gen * costs).sum()))
     calls = {
         "batch": lambda: solve(batch).price_p,
         "gradient": lambda: gradient(batch)["p_demand"],
         "single": lambda: [solve(one).price_p.block_until_ready() for one in singles],
+        "plain": lambda: [ldfjax.solve(one).price_p.block_until_ready() for one in feeders],
     }
     for line in sys.stdin:
         name, seconds, file = line.rstrip("\n").split(" ", 2)

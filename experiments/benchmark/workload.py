@@ -1,6 +1,7 @@
 """A batch of feasible scenarios, with the right answers."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,9 +12,10 @@ import ldfjax
 from experiments.feeders import Shape, random_feeder
 from experiments.oracle import solve_with_cvxpy
 from ldfjax.io.stock import recipe_for
+from ldfjax.network.sampling import VARIED_BY, Recipe
 
 STANDARD = ("case141_der", "case69_solar")
-VARYING = ("p_demand", "q_demand", "flow_limit")
+VARYING = VARIED_BY["demand"]
 Inputs = dict[str, NDArray[np.float64]]
 
 
@@ -26,9 +28,9 @@ class Workload:
     price_p: NDArray[np.float64]
 
     @classmethod
-    def draw(cls, feeder: ldfjax.Feeder, count: int) -> "Workload":
-        """The first `count` scenarios of the default distribution that Clarabel solves."""
-        candidates = draw_inputs(feeder, 4 * count + 8)
+    def draw(cls, feeder: ldfjax.Feeder, count: int, recipe: Recipe = "demand") -> "Workload":
+        """The first `count` scenarios of a recipe that Clarabel solves."""
+        candidates = draw_inputs(feeder, 4 * count + 8, recipe)
         kept, prices = [], []
         for index in range(len(candidates["p_demand"])):
             solution = solve_with_cvxpy(feeder.replace(**select(candidates, index)))
@@ -53,9 +55,9 @@ def standard_scenarios(name: str, count: int, seed: int = 0) -> ldfjax.Feeder:
     return ldfjax.sample_scenarios(ldfjax.load(name), count, seed=seed, recipe=recipe_for(name))
 
 
-def draw_inputs(feeder: ldfjax.Feeder, count: int) -> Inputs:
-    scenarios = jax.jit(ldfjax.sample_scenarios, static_argnums=1)(feeder, count)
-    return {name: np.asarray(getattr(scenarios, name)) for name in VARYING}
+def draw_inputs(feeder: ldfjax.Feeder, count: int, recipe: Recipe = "demand") -> Inputs:
+    scenarios = jax.jit(partial(ldfjax.sample_scenarios, count=count, recipe=recipe))(feeder)
+    return {name: np.asarray(getattr(scenarios, name)) for name in VARIED_BY[recipe]}
 
 
 def select(inputs: Inputs, index: Any) -> Inputs:
@@ -65,3 +67,8 @@ def select(inputs: Inputs, index: Any) -> Inputs:
 def synthetic_feeder(buses: int, shape: Shape | ldfjax.Feeder = "tree") -> ldfjax.Feeder:
     """A congested feeder with as many generators to a bus as case141_der has."""
     return random_feeder(0, buses, shape=shape, generator_share=25 / 140)
+
+
+def sparse_feeder() -> ldfjax.Feeder:
+    """A large feeder with ten generators besides its substation's."""
+    return random_feeder(0, 1500, generator_share=10 / 1500)

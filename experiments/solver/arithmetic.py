@@ -24,15 +24,19 @@ def arithmetic(count: int) -> None:
     batch = feasible_scenarios(count)
     # With a window as wide as the feeder, the body of a sweep holds each branch's arithmetic once.
     order, problem = plan(batch)._replace(width=len(batch.branch_ids)), scaled(batch, count)
-    program = jax.make_jaxpr(lambda given: optimise.run(lossless, tree, order, given, 1))(problem)
+    program = jax.make_jaxpr(lambda given: optimise.run(lossless, tree, order, given, None, 1))(
+        problem
+    )
     (loop,) = (step for step in program.eqns if step.primitive.name == "while")
-    per_iteration = _count(loop.params["body_jaxpr"]) / count
+    # The traced program computes every row, and the kernel only those of the core.
+    per_bus = _count(loop.params["body_jaxpr"]) / count / len(batch.bus_ids)
+    per_iteration = per_bus * int(order.end)
 
     seconds, solution = best_time(lambda: solve(batch), 2.0)
     iterations = float(solution.iterations.mean())
     rate, peak = per_iteration * iterations * count / seconds, _peak()
     rows = [
-        ["Operations per bus and iteration", figure(per_iteration / len(batch.bus_ids))],
+        ["Operations per bus of the core and iteration", figure(per_bus)],
         ["Iterations", figure(iterations)],
         ["GFLOP/s through `solve`", figure(rate / 1e9)],
         ["GFLOP/s of nothing but fused multiply-adds", figure(peak / 1e9)],

@@ -55,7 +55,7 @@ def _listing() -> str:
         optimise.run(lossless, tree, forest, inputs, outputs, memory, zero, LANES, steps)
 
     shape = jax.device_get(topology(rows_of(ldfjax.load("case141_der"), "linear")))
-    forest, tables = from_topology(shape, len(shape.parent)), (np.empty((1, 1, 1)),) * 4
-    entry.compile(tuple(map(numba.typeof, (forest, tables, tables, 0, 0))))
+    forest, tables = from_topology(shape, int(shape.core)), (np.empty((1, 1, 1)),) * 4
+    entry.compile(tuple(map(numba.typeof, (forest, 2 * tables, tables, 0, 0))))
     (listing,) = entry.inspect_asm().values()
     return listing

@@ -1,7 +1,6 @@
-"""Two ideas that the solver does not use, tried on the xla driver with case141_der."""
+"""An idea that the solver does not use, tried on the xla driver with case141_der."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,9 +22,9 @@ from ldfjax.solver.xla.sweeps import Sweeps, rows
 from ldfjax.solver.xla.system import System, Vector, onward
 
 
-def plan(feeder: ldfjax.Feeder) -> Sweeps:
-    forest = topology(rows_of(feeder, "linear"))
-    return sweeps.plan(forest, check_options("solve", feeder, "linear", "xla").level_size)
+def plan(feeder: ldfjax.Feeder, *, folded: bool = True) -> Sweeps:
+    forest = topology(rows_of(feeder, "linear" if folded else None))
+    return sweeps.plan(forest, check_options("solve", feeder, "linear", "xla").level_size, folded)
 
 
 def scaled(feeder: ldfjax.Feeder, count: int, smoothing: float = 0.0) -> Problem:
@@ -80,7 +79,9 @@ class Float32(NamedTuple):
 def float32(count: int) -> None:
     batch = feasible_scenarios(count)
     order = plan(batch)
-    solve = jax.jit(lambda problem, solver: optimise.run(lossless, solver, order, problem, 60)[1])
+    solve = jax.jit(
+        lambda problem, solver: optimise.run(lossless, solver, order, problem, None, 60)[1]
+    )
 
     def table() -> Iterator[list[str]]:
         for smoothing in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 0.0):
@@ -92,26 +93,3 @@ def float32(count: int) -> None:
 
 def _cast(record: Any, dtype: str) -> Any:
     return jax.tree.map(lambda array: jnp.clip(array, -1e30, 1e30).astype(dtype), record)
-
-
-def warm_start(count: int) -> None:
-    """Change each bus's demand at random, and start from a point on the old central path."""
-    batch = feasible_scenarios(count)
-    order, exact = plan(batch), scaled(batch, count)
-    follow = jax.jit(partial(optimise.follow_path, lossless, tree, order, limit=200))
-    cold = optimise.start(order.tree, exact)
-    starts = {"cold": cold} | {
-        f"from smoothing {share:g}": follow(scaled(batch, count, share), cold)[0]
-        for share in (1e-1, 1e-3, 0.0)
-    }
-    noise = np.random.default_rng(0).uniform(-1, 1, exact.buses.demand_p.shape)
-
-    def table() -> Iterator[list[str]]:
-        for change in (0.001, 0.01, 0.15):
-            factor, old = 1 + change * noise, exact.buses
-            buses = old._replace(demand_p=factor * old.demand_p, demand_q=factor * old.demand_q)
-            ends = [follow(exact._replace(buses=buses), point)[1] for point in starts.values()]
-            cells = [f"{end.iterations.mean():.1f} ({end.iterations.max():.0f})" for end in ends]
-            yield [f"±{change:.1%}", *cells]
-
-    print_table(["Demand changes by", *starts], table())

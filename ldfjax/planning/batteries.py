@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.layer import Model, schedule
+from ldfjax.layer import Model, Schedule, schedule
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.batches import on_host, probabilities, take
 from ldfjax.network.layout import Label
@@ -206,7 +206,9 @@ class _Days(Study):
         hours = self.hours[index].astype(capacity.dtype)
         # At zero size the duals are not unique, so follow the tangent of the first unit back there.
         sized = np.maximum(capacity, self.least)
-        found = jax.device_get(_operate(self.investment, self.candidates, sized, days, hours))
+        given = self.investment, self.candidates, sized, days, hours
+        found = self.starts.solve(_operate, *given, index=index, scenarios=len(self.weights))
+        found = jax.device_get(found)
         return found._replace(cost=found.cost + found.slope @ (capacity - sized))
 
 
@@ -216,19 +218,25 @@ def _unchanged(feeder: Feeder, capacity: Array) -> Feeder:
 
 @jax.jit
 def _operate(
-    investment: Investment, candidates: _Candidates, capacity: Array, days: Feeder, hours: Array
-) -> Outcomes:
+    investment: Investment,
+    candidates: _Candidates,
+    capacity: Array,
+    days: Feeder,
+    hours: Array,
+    start: Schedule | None,
+) -> tuple[Outcomes, Schedule]:
     length = hours.sum(axis=1, keepdims=True)
 
     def run(capacities: Array) -> Any:
         storage = candidates.sized(capacities, length)
-        return schedule(investment.shedding(days), storage, hours=hours, model=investment.model)
+        feeder = investment.shedding(days)
+        return schedule(feeder, storage, hours=hours, model=investment.model, start=start)
 
     def mean(values: Array) -> Array:
         return jnp.einsum("dt,dt...->d...", hours / length, values)
 
-    each = outcomes(run, capacity, days, investment)
-    return Outcomes(
+    each, result = outcomes(run, capacity, days, investment)
+    means = Outcomes(
         status=each.status,
         cost=each.cost / length[:, 0],
         slope=each.slope / length,
@@ -238,3 +246,4 @@ def _operate(
         shed=mean(each.shed),
         overload=each.overload.max(axis=1),
     )
+    return means, result

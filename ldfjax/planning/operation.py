@@ -15,12 +15,13 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, InputWarning, listing
-from ldfjax.layer import Model, Status, solve
+from ldfjax.layer import Model, Solution, Status, solve
 from ldfjax.network import Feeder
 from ldfjax.network.batches import padded, probabilities, take
 from ldfjax.network.physics import branch_losses
 from ldfjax.planning.descent import Say, quiet
 from ldfjax.planning.scenarios import Shedding, Vector, as_count, in_a_row
+from ldfjax.planning.starts import Starts
 
 _GROUPS = 128  # scenarios are dealt into this many groups, and a pass gives a cut for each
 
@@ -87,6 +88,7 @@ class Study:
     batch_size: int  # passes go a minibatch at a time too, so one compiled program serves both
     say: Say
     failed: tuple[int, ...] = field(default=(), kw_only=True)
+    starts: Starts = field(default_factory=Starts, kw_only=True)
 
     @classmethod
     def of(
@@ -131,7 +133,8 @@ class Study:
         return jax.tree.map(lambda array: np.asarray(array)[: len(index)], chunk)
 
     def solve(self, capacity: Vector, index: NDArray[np.intp]) -> "Outcomes":
-        return _operate(self.investment, capacity, take(self.scenarios, index))
+        given = self.investment, capacity, take(self.scenarios, index)
+        return self.starts.solve(_operate, *given, index=index, scenarios=len(self.weights))
 
     def run(self, capacity: Vector) -> Pass:
         """Solve every scenario that has weight, a chunk at a time."""
@@ -173,9 +176,11 @@ class Outcomes(NamedTuple):
 
 
 @jax.jit
-def _operate(investment: Investment, capacity: Array, present: Feeder) -> Outcomes:
+def _operate(
+    investment: Investment, capacity: Array, present: Feeder, start: Solution | None
+) -> tuple[Outcomes, Solution]:
     def run(capacities: Array) -> Any:
-        return solve(investment(present, capacities), model=investment.model)
+        return solve(investment(present, capacities), model=investment.model, start=start)
 
     return outcomes(run, capacity, present, investment)
 
@@ -185,7 +190,7 @@ def outcomes(
     capacity: Float[Array, " item"],
     present: Feeder,
     investment: Investment,
-) -> Outcomes:
+) -> tuple[Outcomes, Any]:
     """Measure the `Solution` or `Schedule` that `run` gives, and the slope of its cost."""
 
     def total_cost(capacities: Array) -> tuple[Array, Any]:
@@ -195,6 +200,7 @@ def outcomes(
     # Each scenario has its own copy of the capacity, so one gradient holds every scenario's slope.
     copies = jnp.tile(capacity, (present.batch_shape[0], 1))
     slope, solution = jax.grad(total_cost, has_aux=True)(copies)
+    result = solution
 
     flow = jnp.hypot(solution.p_flow, solution.q_flow)
     if investment.model == "ac":
@@ -205,7 +211,7 @@ def outcomes(
     p_shed, q_shed = (abs(x[..., is_shedding]).sum(-1) for x in (solution.p_gen, solution.q_gen))
     size = (abs(present.p_demand) + abs(present.q_demand)).sum(-1) + abs(solution.p_gen).sum(-1)
     sheds = p_shed + q_shed > 1e-6 * size  # an interior point never quite reaches zero
-    return Outcomes(
+    measured = Outcomes(
         status=solution.status,
         cost=solution.cost,
         slope=slope,
@@ -215,3 +221,4 @@ def outcomes(
         shed=jnp.where(sheds, p_shed, 0),
         overload=flow - present.flow_limit,
     )
+    return measured, result

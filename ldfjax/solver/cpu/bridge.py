@@ -20,7 +20,7 @@ from ldfjax.solver.packing import Job
 from ldfjax.solver.problem import FAR, Topology
 
 _LOOPS = {Job.OPTIMISE: optimise, Job.DIFFERENTIATE: differentiate, Job.POWER_FLOW: power_flow}
-_NO_GUESS = np.frombuffer(bytes(8)).reshape(1, 1, 1)  # read-only, as XLA's arguments are
+_NO_GUESS = np.zeros((1, 1, 1))
 
 
 def run(job: Job, method: Method, tree: Topology, tables: Sequence[Array]) -> list[Array]:
@@ -45,7 +45,7 @@ def run_on_host(job: Job, method: Method, tree: Topology, tables: Sequence[Array
     fill, shapes = _filler(job, method, tree), job.result_shapes(tables)
 
     def callback(*words: Any) -> list[Any]:
-        inputs = [np.frombuffer(np.asarray(x).tobytes()).reshape(x.shape[:-1]) for x in words]
+        inputs = [np.array(x, order="C").view(float)[..., 0] for x in words]
         outputs = [np.empty(shape) for shape in shapes]
         fill(inputs, outputs)
         return [x.view(np.uint32).reshape(*x.shape, 2) for x in outputs]

@@ -1,6 +1,6 @@
 """The order in which a pass of several stages visits the buses: a block of them at a time.
 
-In a short loop the processor overlaps one bus with the next, and the rows of a few buses stay in the
+In a short loop the processor overlaps one bus with the next, and a few buses' rows stay in the
 nearest cache from one stage to the next. A large feeder waits on memory instead. It takes each bus
 through all the stages at once, and so fetches its rows while the bus before it is being computed.
 """

@@ -71,7 +71,7 @@ TRUSTED_STEP = 0.4
 SUNK = 4.0
 """Nor is it trusted while some complementarity is this many times under its final value."""
 BLOCKED_MARGIN, BLOCKED_OWN_MARGIN = 0.1, 0.3
-"""How much more it keeps, if the step is blocked at once: with one length, and with a length each."""
+"""How much more it keeps, if the step is blocked at once: with one length, and with one each."""
 OWN_STEPS = 2.0
 """Each bound has its own step length for this many iterations, times ln(bounds)."""
 VOLTAGE_SPAN = 1.0
