@@ -24,7 +24,7 @@ from experiments.agreement.verdicts import (
 )
 from experiments.benchmark.measure import print_table
 from experiments.benchmark.workload import STANDARD, standard_scenarios
-from experiments.reliability.verdicts import FEASIBLE
+from experiments.reliability.conditions import FEASIBLE
 from ldfjax.cli.options import positive_integer
 
 Batches = Iterator[tuple[str, str, list[Verdict]]]  # a row, where in it, and the verdicts

@@ -3,11 +3,12 @@
 import zlib
 from typing import Any
 
+import jax
 import numpy as np
-from numpy.random import Generator
 
-from experiments.reliability.instances import ordinary_batch
-from experiments.reliability.traps import TRAPS, Trap, at_substation, share, some
+from experiments.feeders import random_feeder
+from experiments.reliability import ac_traps
+from experiments.reliability.traps import TRAPS, Trap, some
 from ldfjax import Feeder
 
 LAYOUTS: list[dict[str, Any]] = [
@@ -16,54 +17,12 @@ LAYOUTS: list[dict[str, Any]] = [
     {"buses": 40, "substations": 3, "generator_share": 0.4},
     {"buses": 100, "generator_share": 0.2},
 ]
-
-
-def solar_at_the_ceiling(feeder: Feeder, rng: Generator) -> Feeder:
-    """Nearly free power, which only the voltage holds back. Losses are then worth having."""
-    plant = ~at_substation(feeder)
-    cost = rng.uniform(0, 1, feeder.gen_cost.shape)
-    feeder = some(feeder, plant, gen_cost=cost, gen_cost_quadratic=0.0, p_max=8 * feeder.p_max)
-    feeder = some(feeder, ~plant, p_min=-np.inf)
-    return feeder.replace(flow_limit=10 * feeder.flow_limit)
-
-
-def negative_price(feeder: Feeder, rng: Generator) -> Feeder:
-    """The grid pays for every MWh that the feeder takes, or burns."""
-    return some(feeder, at_substation(feeder), gen_cost=-feeder.gen_cost)
-
-
-def shunts(feeder: Feeder, rng: Generator) -> Feeder:
-    """Part of the demand follows the voltage, and some buses have capacitors."""
-    shape = feeder.p_demand.shape
-    capacitor = share(rng, feeder.p_demand, 0.3) * rng.uniform(0.0, 0.05, shape)
-    return feeder.replace(
-        shunt_p=rng.random(shape) * feeder.p_demand,
-        shunt_q=rng.random(shape) * feeder.q_demand - capacitor,
-        q_demand=feeder.q_demand - capacitor,
-    )
-
-
-def inverters(feeder: Feeder, rng: Generator) -> Feeder:
-    """Circles that cut the corners, or more, off the generators' boxes."""
-    limited = share(rng, feeder.p_max, 0.7) & ~at_substation(feeder) & (feeder.p_min == 0)
-    limited &= feeder.q_min < feeder.q_max
-    return some(feeder, limited, s_max=rng.uniform(0.5, 1.05, limited.shape) * feeder.p_max)
-
-
-def all_at_once(feeder: Feeder, rng: Generator) -> Feeder:
-    feeder = shunts(inverters(solar_at_the_ceiling(feeder, rng), rng), rng)
-    paid = at_substation(feeder) & share(rng, feeder.gen_cost, 0.3)
-    return some(feeder, paid, gen_cost=-feeder.gen_cost)
-
-
+_OPTIONS = ("taps", "quadratic", "reactive_costs", "odd_bounds")
 _ALSO_LINEAR = (
     *("ordinary", "penalty costs", "negative demand", "reverse flow", "little or no demand"),
     *("zero impedance", "tight voltage", "no reactive support", "watts to gigawatts"),
 )
-FAMILIES: dict[str, Trap] = {name: TRAPS[name] for name in _ALSO_LINEAR} | {
-    family.__name__.replace("_", " "): family
-    for family in (solar_at_the_ceiling, negative_price, shunts, inverters, all_at_once)
-}
+FAMILIES: dict[str, Trap] = {name: TRAPS[name] for name in _ALSO_LINEAR} | ac_traps.TRAPS
 
 
 def ac_instances(seed: int, layout: int, family: str, size: int) -> Feeder:
@@ -75,3 +34,25 @@ def ac_instances(seed: int, layout: int, family: str, size: int) -> Feeder:
         free = np.array(feeder.bus_ids) == substations[-1]
         feeder = some(feeder, free, v_max=np.minimum(feeder.v_max, 1.1))
     return FAMILIES[family](feeder, rng).broadcast()
+
+
+def ordinary_batch(
+    rng: np.random.Generator, plan: dict[str, Any], size: int, layout_seed: int
+) -> Feeder:
+    """Random feeders on one tree, some with taps, quadratic or reactive costs, or odd bounds."""
+
+    def options() -> dict[str, Any]:
+        return {option: bool(rng.random() < 0.3) for option in _OPTIONS}
+
+    feeders = [
+        random_feeder(
+            int(rng.integers(1 << 62)),
+            **plan,
+            **options(),
+            shuffle=True,
+            reverse=True,
+            layout_seed=layout_seed,
+        )
+        for _ in range(size)
+    ]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *feeders)

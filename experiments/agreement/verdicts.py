@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from experiments.agreement.conditions import broken, broken_in_schedule, worst
 from experiments.agreement.horizon_instances import Horizons
 from experiments.oracle import schedule_with_cvxpy, solve_with_cvxpy
+from experiments.oracle.inputs import all_scenarios
 from experiments.oracle.polar import schedule_with_ipopt, solve_with_ipopt
-from experiments.reliability.conditions import dearest_offer
-from experiments.reliability.verdicts import AGREE, FEASIBLE
+from experiments.reliability.conditions import FEASIBLE, dearest_offers
 from ldfjax import Feeder, Status
 
+AGREE = 1e-5  # the largest difference in cost and prices, as a share of the dearest offer
 AGREEMENTS = ("same", "same where unique", "cheaper optimum", "dearer optimum", "peer failed")
 REFUSALS = ("infeasible", "neither solved")
 LAPSES = ("unsolved", "not a minimum")
@@ -110,7 +111,7 @@ def _compare(case: Case, ours: Any, theirs: Any) -> str:
         return "peer failed"
     if abs(ours.cost - theirs.cost) > _cost_tolerance(case, ours):
         return "wrong cost"
-    tolerance = AGREE * dearest_offer(case.feeder).max()
+    tolerance = AGREE * _dearest_offer(case)
     differs = ~(abs(_prices(ours) - _prices(theirs)) <= tolerance)
     if not differs.any():
         return "same"
@@ -141,9 +142,13 @@ def _prices(answer: Any) -> NDArray[np.complex128]:
     return np.asarray(answer.price_p + 1j * answer.price_q)
 
 
+def _dearest_offer(case: Case) -> float:
+    return float(dearest_offers(all_scenarios(case.feeder)).max())
+
+
 def _cost_tolerance(case: Case, ours: Any) -> float:
     energy = np.sum(case.hours * _power(case, ours))
-    return float(AGREE * dearest_offer(case.feeder).max() * energy)
+    return float(AGREE * _dearest_offer(case) * energy)
 
 
 def _power(case: Case, answer: Any) -> Any:

@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,9 +25,32 @@ _BY_PERIOD = (
 )
 
 
+class Places(NamedTuple):
+    """Positions among the buses."""
+
+    start: NDArray[np.int_]  # of each branch
+    end: NDArray[np.int_]
+    site: NDArray[np.int_]  # of each generator
+    plug: NDArray[np.int_]  # of each battery
+    substations: NDArray[np.int_]
+
+    def from_the_leaves(self) -> list[tuple[int, int, int]]:
+        """Each branch with its outer and its inner bus, after all the branches beyond it."""
+        lines: list[list[tuple[int, int]]] = [[] for _ in (*self.start, *self.substations)]
+        for branch, (start, end) in enumerate(np.stack([self.start, self.end], 1).tolist()):
+            lines[start].append((branch, end))
+            lines[end].append((branch, start))
+        found = [(-1, bus, -1) for bus in self.substations.tolist()]
+        for feeding, bus, _ in found:  # the list grows as it is read
+            found += [(branch, other, bus) for branch, other in lines[bus] if branch != feeding]
+        return found[len(self.substations) :][::-1]
+
+
 @dataclasses.dataclass(frozen=True)
 class Horizon:
     """One problem in NumPy. A single scenario is one period of one hour, with no batteries.
+
+    Leading axes on every array make it a batch of problems, from which `select` takes one.
 
     Attributes:
         feeder: for its labels alone.
@@ -42,6 +66,19 @@ class Horizon:
     battery_bus: Sequence[Any] = ()
     batteries: Numbers = dataclasses.field(default_factory=dict)
 
+    def select(self, at: Any) -> "Horizon":
+        numbers, batteries = (
+            {name: value[at] for name, value in group.items()}
+            for group in (self.numbers, self.batteries)
+        )
+        return Horizon(self.feeder, numbers, self.hours[at], self.battery_bus, batteries)
+
+    @cached_property
+    def places(self) -> Places:
+        layout = self.feeder.layout
+        elements = layout.branch_from, layout.branch_to, layout.gen_bus, self.battery_bus
+        return Places(*map(self.positions, (*elements, layout.slack_buses)))
+
     def incidence(self, labels: Sequence[Any]) -> sp.csr_array:
         """`[bus, label]`, with a one where the label is that of the bus."""
         rows = self.positions(labels)
@@ -54,13 +91,11 @@ class Horizon:
 
     def voltage_bounds(self) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.bool_]]:
         """The least and most magnitude, and where a substation's set point is both."""
-        substations = self.feeder.layout.slack_buses
-        at = self.incidence(substations)
-        held = at @ np.array([bus not in self.feeder.free_voltage for bus in substations]) > 0
-        low, high = (
-            np.where(held, self.numbers["v_slack"] @ at.T, self.numbers[name])
-            for name in ("v_min", "v_max")
-        )
+        held = np.zeros(len(self.feeder.bus_ids), bool)
+        fixed = [bus not in self.feeder.free_voltage for bus in self.feeder.layout.slack_buses]
+        held[at := self.places.substations[fixed]] = True
+        low, high = self.numbers["v_min"].copy(), self.numbers["v_max"].copy()
+        low[..., at] = high[..., at] = self.numbers["v_slack"][..., fixed]
         return low, high, held
 
     def natural_units(self) -> tuple[float, float]:
@@ -88,15 +123,26 @@ class Horizon:
 
 def scenarios(feeder: Feeder) -> list[Horizon]:
     """Each scenario of a batch by itself, in row-major order."""
-    numbers = _spread(feeder, feeder.batch_shape)
-    return [
-        Horizon(feeder, {name: v[at][None] for name, v in numbers.items()}, np.ones((1, 1)))
-        for at in np.ndindex(feeder.batch_shape)
-    ]
+    batch = all_scenarios(feeder)
+    return [batch.select(at) for at in np.ndindex(feeder.batch_shape)]
 
 
 def horizons(feeder: Feeder, storage: Any, hours: Any) -> tuple[tuple[int, ...], list[Horizon]]:
     """The batch axes before time, and each horizon by itself in row-major order."""
+    batch = all_horizons(feeder, storage, hours)
+    shape = batch.hours.shape[:-2]
+    return shape, [batch.select(at) for at in np.ndindex(shape)]
+
+
+def all_scenarios(feeder: Feeder) -> Horizon:
+    """The arguments of `solve` as one batch of problems."""
+    batch = feeder.batch_shape
+    numbers = {name: value[..., None, :] for name, value in _spread(feeder, batch).items()}
+    return Horizon(feeder, numbers, np.ones((*batch, 1, 1)))
+
+
+def all_horizons(feeder: Feeder, storage: Any, hours: Any) -> Horizon:
+    """The arguments of `schedule` as one batch of problems."""
     given = {} if storage is None else {name: getattr(storage, name) for name in _BY_PERIOD}
     ends = {} if storage is None else {"final_max": storage.final_max}
     if storage is not None:
@@ -115,14 +161,8 @@ def horizons(feeder: Feeder, storage: Any, hours: Any) -> tuple[tuple[int, ...],
         k: np.broadcast_to(np.asarray(v, float), (*shape, len(buses))) for k, v in given.items()
     }
     ends = {k: np.broadcast_to(v, (*shape[:-1], len(buses))) for k, v in ends.items()}
-
-    def horizon(at: tuple[int, ...]) -> Horizon:
-        length = durations[at][:, None]
-        own = {name: value[at] for name, value in (given | ends).items()}
-        terms = _battery_terms(own, length) if buses else {}
-        return Horizon(feeder, {k: v[at] for k, v in numbers.items()}, length, buses, terms)
-
-    return shape[:-1], [horizon(at) for at in np.ndindex(shape[:-1])]
+    terms = _battery_terms(given | ends, durations[..., None]) if buses else {}
+    return Horizon(feeder, numbers, durations[..., None], buses, terms)
 
 
 def solve_each(
@@ -159,12 +199,12 @@ def _spread(feeder: Feeder, batch: tuple[int, ...]) -> Numbers:
 
 def _battery_terms(given: Numbers, hours: NDArray[np.float64]) -> Numbers:
     """For `stored = kept * (stored before) + inflow + gain * charge − drain * discharge`."""
-    initial = given.get("initial", given["energy"][0] / 2)
+    initial = given.get("initial", given["energy"][..., 0, :] / 2)
     kept = (1 - given["self_discharge"]) ** hours
     least, most, inflow = given["floor"].copy(), given["energy"].copy(), np.zeros_like(kept)
-    least[-1] = np.maximum(least[-1], given.get("final", initial))
-    most[-1] = np.minimum(most[-1], given["final_max"])
-    inflow[0] = kept[0] * initial
+    least[..., -1, :] = np.maximum(least[..., -1, :], given.get("final", initial))
+    most[..., -1, :] = np.minimum(most[..., -1, :], given["final_max"])
+    inflow[..., 0, :] = kept[..., 0, :] * initial
     return {
         "kept": kept,
         "inflow": inflow,

@@ -1,103 +1,154 @@
-"""The optimality conditions in plain NumPy and the user's units. They judge any solver's answer."""
+"""The optimality conditions in plain NumPy and the user's units. They judge any solver's answer.
 
+Stationarity, the multipliers' signs and complementarity make one number: the money that the
+Lagrangian's slopes say could still be saved, moving each unknown as far as its limits allow. In the
+linear model that is the duality gap.
+"""
+
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from experiments.oracle.inputs import Horizon, all_scenarios
+from experiments.reliability.constraints import ENTRIES, Floats, State, dot, violations, worst
 from ldfjax import Feeder, Solution
+
+FEASIBLE = 1e-7  # the most by which an answer may break a constraint
+OPTIMAL = 1e-6  # its largest gap
+_TIE_BREAK = 2e-6  # of the price scale: the wear that `schedule` adds to every battery
+_COSTS = {"p": "gen_cost", "q": "reactive_cost"}
 
 
 class Errors(NamedTuple):
-    """Per scenario; NaN where there is no answer."""
+    """Per problem; NaN where there is no answer."""
 
-    primal: NDArray[np.float64]  # the worst broken constraint: a share of the power, or pu²
-    gap: NDArray[np.float64]  # the duality gap, as a share of the power times the dearest price
+    primal: Floats  # the worst broken constraint: a share of the power, or pu²
+    gap: Floats  # as a share of the energy moved times the dearest price
 
 
 def optimality_errors(feeder: Feeder, solution: Solution) -> Errors:
-    """Check a batch `[scenario]` of answers."""
-    f: Any = {name: np.asarray(value) for name, value in feeder.broadcast().numbers().items()}
-    s: Any = {name: np.asarray(value) for name, value in vars(solution).items()}
-    buses = np.eye(len(feeder.bus_ids))
-    start, end, site, slack = (
-        buses[[feeder.layout.bus_index[bus] for bus in labels]]
-        for labels in (
-            feeder.branch_from,
-            feeder.branch_to,
-            feeder.gen_bus,
-            feeder.layout.slack_buses,
-        )
-    )
-    free = ~slack.any(axis=0)
-    power = power_moved(feeder, solution)[:, None]
-    drop = {k: 2 * f[z] / f["base_mva"][:, None] for k, z in ("pr", "qx")}
-    rise = end - start / f["tap"][:, :, None] ** 2  # [scenario, branch, bus]
-    v, floor, ceiling = (x * abs(x) for x in (s["voltage"], f["v_min"], f["v_max"]))
-    v_size = np.maximum(abs(v).max(axis=1, keepdims=True), 1.0)
-    apparent = np.hypot(s["p_flow"], s["q_flow"])
-
-    falls = drop["p"] * s["p_flow"] + drop["q"] * s["q_flow"]
-    broken = [
-        abs(np.einsum("sbi,si->sb", rise, v) + falls) / v_size,
-        abs(s["voltage"] @ slack.T - f["v_slack"].reshape(len(v), -1)),
-        np.maximum(floor - v, v - ceiling)[:, free] / v_size,
-        (apparent - f["flow_limit"]) / power,
-    ]
-
-    def waste(slope: Any, value: Any, low: Any, high: Any, reach: Any) -> Any:
-        """What moving downhill would save, as far as the bound or `reach` allows."""
-        room = np.where(slope > 0, value - low, high - value)
-        return abs(slope) * np.clip(room, 0.0, reach)
-
-    band = (s["voltage_price"] / (2 * abs(s["voltage"])))[:, free]
-    square = np.where(np.isnan(rise), end - start, rise)[:, :, free]  # regular, despite a NaN tap
-    nu = np.linalg.solve(square.mT, band[..., None])[..., 0]
-    wastes = [waste(band, v[:, free], floor[:, free], ceiling[:, free], v_size)]
-    theta, cost = {}, f["fixed_cost"]
-    for k, name in [("p", "gen_cost"), ("q", "reactive_cost")]:
-        output, low, high, price = s[f"{k}_gen"], f[f"{k}_min"], f[f"{k}_max"], s[f"price_{k}"]
-        supply = output @ site + s[f"{k}_flow"] @ (end - start)
-        broken.append(abs(supply - f[f"{k}_demand"]) / power)
-        broken.append(np.maximum(low - output, output - high) / power)
-        slope = f[name] + 2 * f[f"{name}_quadratic"] * output - price @ site.T
-        wastes.append(waste(slope, output, low, high, power))
-        theta[k] = price @ (end - start).T - drop[k] * nu
-        cost = cost + (output * (f[name] + f[f"{name}_quadratic"] * output)).sum(axis=1)
-    size, limit = np.hypot(theta["p"], theta["q"]), np.minimum(f["flow_limit"], apparent + power)
-    wastes.append(abs(limit * size - theta["p"] * s["p_flow"] - theta["q"] * s["q_flow"]))
-    wastes.append(limit * abs(s["flow_price"] - size))
-    wastes.append(abs(cost - s["cost"])[:, None])
-
-    price = np.maximum(dearest_offer(feeder), np.hypot(s["price_p"], s["price_q"]).max(axis=1))
-    gap = np.concatenate(wastes, axis=1).sum(axis=1) / (power[:, 0] * price)
-    return Errors(np.concatenate(broken, axis=1).max(axis=1), gap)
+    """Check each scenario of a batch."""
+    return errors_of(State(all_scenarios(feeder), solution, solution.model))
 
 
-def power_moved(feeder: Feeder, solution: Solution) -> NDArray[np.float64]:
-    """Demand plus generation, or a thousandth of the smallest generator if that is more."""
-    parts = feeder.p_demand, feeder.q_demand, solution.p_gen, solution.q_gen
-    width = np.asarray(feeder.p_max - feeder.p_min)
-    smallest = np.min(width, axis=-1, where=width > 0, initial=1.0)
-    return np.maximum(sum(np.abs(part).sum(axis=-1) for part in parts), 1e-3 * smallest)
+@np.errstate(invalid="ignore", divide="ignore")
+def errors_of(s: State) -> Errors:
+    hours, price = s.problems.hours, s["price_p"] + 1j * s["price_q"]
+    hourly = [*_of_generators(s, price), *_of_network(s, price)]
+    wastes = [hours * waste for waste in hourly] + list(_of_batteries(s, price.real))
+    total = sum(waste.sum(ENTRIES) for waste in wastes) + abs(_cost(s) - s.whole("cost"))
+    dearest = np.maximum(dearest_offers(s.problems), abs(price).max(ENTRIES))
+    return Errors(worst(violations(s)), total / (energy_moved(s) * dearest))
 
 
-def dearest_offer(feeder: Feeder) -> NDArray[np.float64]:
-    """The largest linear cost, or 1 where everything is free."""
-    dearest = np.maximum(np.abs(feeder.gen_cost), np.abs(feeder.reactive_cost)).max(axis=-1)
+def energy_moved(s: State) -> Floats:
+    return (s.power * s.problems.hours).sum(ENTRIES)
+
+
+def dearest_offers(problems: Horizon) -> Floats:
+    """Each problem's largest linear cost, or 1 where everything is free."""
+    dearest = np.maximum(*(abs(problems.numbers[name]).max(ENTRIES) for name in _COSTS.values()))
     return np.where(dearest > 0, dearest, 1.0)
 
 
-def cost_scale(feeder: Feeder) -> NDArray[np.float64]:
-    """What `smoothing` is a share of, as docs/layer.md defines it. Little demand counts as 1 kW."""
-    f = {name: np.asarray(value) for name, value in feeder.broadcast().numbers().items()}
-    power = np.zeros(feeder.batch_shape)
-    for k in "pq":
-        forced = np.clip(0.0, f[f"{k}_min"], f[f"{k}_max"])
-        power += abs(f[f"{k}_demand"]).sum(axis=-1) + abs(forced).sum(axis=-1)
-    power = np.maximum(power, 1e-3)
-    square = np.zeros(feeder.batch_shape)
-    for name in ("gen_cost", "reactive_cost"):
-        rise = 2 * f[f"{name}_quadratic"] * power[..., None]
-        square += np.mean(f[name] ** 2 + rise**2, axis=-1)
-    return power * np.sqrt(square)
+def cost_scales(problems: Horizon) -> tuple[Floats, Floats]:
+    """The power and the price whose product `smoothing` is a share of, as means over the periods.
+
+    docs/guides/layer.md defines them. Little demand counts as 1 kW, and no cost at all as 1.
+    """
+    n = problems.numbers
+    forced = [np.clip(0.0, n[f"{k}_min"], n[f"{k}_max"]) for k in "pq"]
+    parts = [n["p_demand"], n["q_demand"], *forced]
+    power = np.maximum(sum(abs(part).sum(axis=-1, keepdims=True) for part in parts), 1e-3)
+    squares = sum(n[c] ** 2 + (2 * n[f"{c}_quadratic"] * power) ** 2 for c in _COSTS.values())
+    price = np.sqrt(np.mean(squares, axis=-1, keepdims=True))
+    return power.mean(ENTRIES), np.where(price > 0, price, 1.0).mean(ENTRIES)
+
+
+def _cost(s: State) -> Floats:
+    n, b = s.problems.numbers, s.problems.batteries
+    hourly = [n["fixed_cost"]] + ([b["wear_cost"] * s["discharge"]] if b else [])
+    for k, name in _COSTS.items():
+        hourly.append(s[f"{k}_gen"] * (n[name] + n[f"{name}_quadratic"] * s[f"{k}_gen"]))
+    return np.sum([(s.problems.hours * part).sum(ENTRIES) for part in hourly], axis=0)
+
+
+def _of_generators(s: State, price: Any) -> Iterator[Floats]:
+    n = s.problems.numbers
+    earned = price[..., s.problems.places.site] - s["s_price"] * _direction(s.output)
+    for (k, name), income in zip(_COSTS.items(), (earned.real, earned.imag), strict=True):
+        slope = n[name] + 2 * n[f"{name}_quadratic"] * s[f"{k}_gen"] - income
+        yield _in_box(slope, s[f"{k}_gen"], n[f"{k}_min"], n[f"{k}_max"], s.power)
+    yield _of_multiplier(s["s_price"], n["s_max"] - abs(s.output), s.power)
+
+
+def _of_network(s: State, price: Any) -> Iterator[Floats]:
+    n, (start, end, *_), z = s.problems.numbers, s.problems.places, s.impedance
+    band = s["voltage_price"] / (2 * abs(s["voltage"]))
+    delivered = price[..., end] - s["flow_price_to"] * _direction(s.arriving)
+
+    # A squared current is worth `dot(delivered, z) − ohm·|z|²`, where `ohm` is the multiplier of
+    # its branch's voltage equation. No solver reports that, but stationarity in the voltages does.
+    ratio, relief = n["tap"] ** -2, s.current / s.near
+    slope = dot(price, s.shunt) - band - s.at_buses(ratio * relief * dot(delivered, z), start)
+    ohm, left = _balance_voltages(s, slope, -ratio * (1 - relief * abs(z) ** 2))
+    yield _in_box(band, s.v, *s.v_bounds, s.v_size)
+    yield _in_box(left, s.v, *s.v_bounds, s.v_size)
+
+    pull = delivered - price[..., start] - 2 * ohm * z  # the gain from sending more
+    if s.is_ac:
+        worth = dot(delivered, z) - ohm * abs(z) ** 2
+        pull -= 2 * worth * s.sent / s.near
+        # An optimum is proven global by a convex Lagrangian, in which no current is worth having.
+        yield s.whole("is_global")[..., None, None] * np.maximum(-worth, 0.0) * s.power**2
+    limit = np.minimum(n["flow_limit"], abs(s.sent) + s.power)
+    at_from = s["flow_price"] - s["flow_price_to"]
+    yield abs(limit * abs(pull) - dot(pull, s.sent))
+    yield limit * abs(at_from - abs(pull))
+    yield _of_multiplier(s["flow_price_to"], n["flow_limit"] - abs(s.arriving), s.power)
+
+
+def _balance_voltages(s: State, slope: Floats, at_start: Floats) -> tuple[Floats, Floats]:
+    """Multipliers of the branches that cancel the slope at every bus but the substations.
+
+    Each adds itself to the slope at its `to` bus, and `at_start` times that at its `from` bus.
+    Also returns the slopes that are left.
+    """
+    places, slope, at_start = s.problems.places, slope.T.copy(), at_start.T
+    ohm = np.empty(at_start.shape)
+    for branch, outer, inner in places.from_the_leaves():
+        weights = (1.0, at_start[branch])
+        own, other = weights if outer == places.end[branch] else weights[::-1]
+        ohm[branch] = -slope[outer] / own
+        slope[inner] += other * ohm[branch]
+        slope[outer] = 0.0
+    return ohm.T, slope.T
+
+
+def _of_batteries(s: State, price: Floats) -> Iterator[Floats]:
+    if not (b := s.problems.batteries):
+        return
+    hours, value, local = s.problems.hours, s["energy_price"], price[..., s.problems.places.plug]
+    yield _in_box(hours * local - b["gain"] * value, s["charge"], 0.0, b["charge_max"], s.power)
+    slope = hours * (b["wear_cost"] - local) + b["drain"] * value
+    slope += np.clip(-slope, 0.0, hours * _TIE_BREAK * cost_scales(s.problems)[1][..., None, None])
+    yield _in_box(slope, s["discharge"], 0.0, b["discharge_max"], s.power)
+    slope = value.copy()
+    slope[..., :-1, :] -= (b["kept"] * value)[..., 1:, :]
+    yield _in_box(slope, s["stored"], b["least"], b["most"], energy_moved(s)[..., None, None])
+
+
+def _in_box(slope: Any, value: Any, low: Any, high: Any, reach: Any) -> Floats:
+    """What moving downhill would save, as far as the bound or `reach` allows."""
+    room = np.where(slope > 0, value - low, high - value)
+    return abs(slope) * np.clip(room, 0.0, reach)
+
+
+def _of_multiplier(multiplier: Any, room: Any, reach: Any) -> Floats:
+    """It may not be negative, nor positive while its limit leaves room."""
+    return abs(multiplier) * np.where(multiplier < 0, reach, np.clip(room, 0.0, reach))
+
+
+def _direction(value: Any) -> Any:
+    return value * (1 / np.maximum(abs(value), 1e-300))

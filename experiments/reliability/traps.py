@@ -1,16 +1,19 @@
 """Ways to make a batch of ordinary feeders awkward. Each takes and returns a batched feeder."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
 import ldfjax
 from ldfjax import Feeder
+from ldfjax.layer import Model
 
-Trap = Callable[[Feeder, Generator], Feeder]
+Trap = Callable[..., Feeder]  # of a feeder, a generator and, if it solves, the model
 TRAPS: dict[str, Trap] = {}
 _POWERS = (
     *("p_demand", "q_demand", "shunt_p", "shunt_q", "flow_limit", "base_mva"),
@@ -24,16 +27,28 @@ def trap(function: Trap) -> Trap:
     return function
 
 
+def changed(feeder: Feeder, **values: Any) -> Feeder:
+    """`Feeder.replace` that keeps each field's shape, and stays in NumPy to compile nothing."""
+    new: Any = {k: np.broadcast_to(x, getattr(feeder, k).shape) for k, x in values.items()}
+    return dataclasses.replace(feeder, **new)
+
+
+def solved(feeder: Feeder, model: Model, smoothing: float = 0.0) -> Any:
+    return jax.device_get(ldfjax.solve(feeder, model=model, smoothing=smoothing))
+
+
 def some(feeder: Feeder, where: NDArray[np.bool_], **values: Any) -> Feeder:
     """Set fields where a mask says so."""
     old = feeder.numbers()
-    return feeder.replace(**{name: np.where(where, new, old[name]) for name, new in values.items()})
+    return changed(
+        feeder, **{name: np.where(where, new, old[name]) for name, new in values.items()}
+    )
 
 
 def _times(feeder: Feeder, factor: NDArray[Any], *names: str) -> Feeder:
     """Multiply fields by a factor per scenario."""
     old = {name: np.asarray(getattr(feeder, name)) for name in names}
-    return feeder.replace(**{name: (value.T * factor).T for name, value in old.items()})
+    return changed(feeder, **{name: (value.T * factor).T for name, value in old.items()})
 
 
 def share(rng: Generator, like: Any, fraction: float) -> NDArray[np.bool_]:
@@ -53,7 +68,7 @@ def ordinary(feeder: Feeder, rng: Generator) -> Feeder:
 def equal_costs(feeder: Feeder, rng: Generator) -> Feeder:
     """Two prices in all, so that nearly every dispatch ties with another."""
     dear = share(rng, feeder.gen_cost, 0.5) & share(rng, feeder.gen_cost[:, :1], 0.5)
-    return feeder.replace(**dict.fromkeys(_COSTS, 0.0) | {"gen_cost": np.where(dear, 50.0, 20.0)})
+    return changed(feeder, **dict.fromkeys(_COSTS, 0.0) | {"gen_cost": np.where(dear, 50.0, 20.0)})
 
 
 @trap
@@ -83,7 +98,7 @@ def negative_demand(feeder: Feeder, rng: Generator) -> Feeder:
 def reverse_flow(feeder: Feeder, rng: Generator) -> Feeder:
     """The substation pays well, and only ratings and voltage ceilings limit the export."""
     feeder = some(feeder, at_substation(feeder), gen_cost=200.0, p_min=-np.inf)
-    return feeder.replace(p_max=10 * feeder.p_max, flow_limit=5 * feeder.flow_limit)
+    return changed(feeder, p_max=10 * feeder.p_max, flow_limit=5 * feeder.flow_limit)
 
 
 @trap
@@ -107,13 +122,14 @@ def tight_voltage(feeder: Feeder, rng: Generator) -> Feeder:
 
 
 @trap
-def equal_bounds(feeder: Feeder, rng: Generator) -> Feeder:
+def equal_bounds(feeder: Feeder, rng: Generator, model: Model = "linear") -> Feeder:
     """Fix some outputs and voltages, and sometimes all outputs, where they were."""
-    at = ldfjax.solve(feeder, smoothing=1e-2)
+    at, before = solved(feeder, model, smoothing=1e-2), feeder
     everywhere = share(rng, at.p_gen[:, :1], 0.1)
     feeder = some(feeder, share(rng, at.p_gen, 0.4) | everywhere, p_min=at.p_gen, p_max=at.p_gen)
     feeder = some(feeder, share(rng, at.q_gen, 0.4) | everywhere, q_min=at.q_gen, q_max=at.q_gen)
-    return some(feeder, share(rng, at.voltage, 0.1), v_min=at.voltage, v_max=at.voltage)
+    feeder = some(feeder, share(rng, at.voltage, 0.1), v_min=at.voltage, v_max=at.voltage)
+    return jax.tree.map(lambda new, old: np.where(np.isnan(new), old, new), feeder, before)
 
 
 @trap
@@ -133,10 +149,10 @@ def infinite_bounds(feeder: Feeder, rng: Generator) -> Feeder:
 
 
 @trap
-def rating_of_exactly_the_flow(feeder: Feeder, rng: Generator) -> Feeder:
-    at = ldfjax.solve(feeder)
+def rating_of_exactly_the_flow(feeder: Feeder, rng: Generator, model: Model = "linear") -> Feeder:
+    at = solved(feeder, model)
     flow = np.hypot(at.p_flow, at.q_flow)
-    return some(feeder, share(rng, flow, 0.3), flow_limit=flow)
+    return some(feeder, share(rng, flow, 0.3) & at.ok[:, None], flow_limit=flow)
 
 
 @trap
@@ -156,16 +172,16 @@ def watts_to_gigawatts(feeder: Feeder, rng: Generator) -> Feeder:
 def uneven_demand(feeder: Feeder, rng: Generator) -> Feeder:
     """Loads that span six orders of magnitude within one feeder."""
     factor = 10 ** rng.uniform(-6, 0, feeder.p_demand.shape)
-    return feeder.replace(p_demand=factor * feeder.p_demand, q_demand=factor * feeder.q_demand)
+    return changed(feeder, p_demand=factor * feeder.p_demand, q_demand=factor * feeder.q_demand)
 
 
 @trap
-def edge_of_feasibility(feeder: Feeder, rng: Generator) -> Feeder:
+def edge_of_feasibility(feeder: Feeder, rng: Generator, model: Model = "linear") -> Feeder:
     """Demand within 1e-2 to 1e-7 of the most that can be served, on either side."""
     low, high = np.ones(feeder.batch_shape), np.full(feeder.batch_shape, 16.0)
     for _ in range(30):
         middle = (low + high) / 2
-        ok = ldfjax.solve(_times(feeder, middle, "p_demand", "q_demand")).ok
+        ok = solved(_times(feeder, middle, "p_demand", "q_demand"), model).ok
         low, high = np.where(ok, middle, low), np.where(ok, high, middle)
     margin = rng.choice([-1, 1], low.shape) * 10 ** rng.uniform(-7, -2, low.shape)
     return _times(feeder, low * (1 + margin), "p_demand", "q_demand")
@@ -176,7 +192,7 @@ def unbounded(feeder: Feeder, rng: Generator) -> Feeder:
     """Generators trade with the substation without limit, unless a quadratic cost stops them."""
     feeder = some(feeder, share(rng, feeder.p_max, 0.5), p_max=np.inf)
     feeder = some(feeder, at_substation(feeder), p_min=-np.inf, p_max=np.inf)
-    return feeder.replace(flow_limit=np.inf, v_min=-np.inf, v_max=np.inf)
+    return changed(feeder, flow_limit=np.inf, v_min=-np.inf, v_max=np.inf)
 
 
 @trap

@@ -1,124 +1,147 @@
-"""Comparing ldfjax with Clarabel. Where they disagree, the optimality conditions decide."""
+"""Judging a group: each answer by the optimality conditions, and each failure by a peer."""
 
-from functools import partial
-from typing import Any
+import dataclasses
+from functools import cache
+from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import NDArray
 
 import ldfjax
-from experiments.oracle import solve_with_cvxpy
+from experiments.oracle.elastic import is_unbounded, least_margin
+from experiments.oracle.inputs import Horizon
 from experiments.reliability.conditions import (
-    cost_scale,
-    dearest_offer,
-    optimality_errors,
-    power_moved,
+    FEASIBLE,
+    OPTIMAL,
+    Errors,
+    cost_scales,
+    dearest_offers,
+    energy_moved,
+    errors_of,
 )
-from experiments.reliability.instances import instances
-from ldfjax import Feeder, Solution, Status
+from experiments.reliability.constraints import ENTRIES, State, violations, worst
+from experiments.reliability.instances import Group
+from ldfjax import Status
 
-FEASIBLE = 1e-7  # the most by which an answer may break a constraint
-OPTIMAL = 1e-6  # its largest duality gap
-AGREE = 1e-5  # the largest difference in cost and prices, as a share of the dearest offer
-STRICTLY_FEASIBLE = 1e-10  # what an answer must meet to overrule a proof of infeasibility
-SMOOTHINGS = (1.0, 1e-2, 1e-5)
+STRICTLY_FEASIBLE = 1e-10  # what a peer's point must meet, and what its proof must exceed
 
-LIES = ("wrong", "called infeasible", "derivative not finite", "wrong with smoothing")
-LAPSES = ("unsolved", "unsolved with smoothing")  # allowed in one instance of 10,000
+SOUND = (
+    "ok",
+    "infeasible",
+    "unbounded",
+    "invalid",
+    "proof, peer undecided",
+    "unsolved, infeasible",
+)
+LAPSES = ("unsolved, feasible", "unsolved, peer undecided")  # they count against the rate
+LIES = (
+    *("breaks a constraint", "not optimal", "called infeasible", "called unbounded"),
+    *("wrong about NaN", "changed by smoothing", "derivative not finite"),
+)
 
-
-def trial(
-    seed: int, size: int, buses: int | None, backend: str, case: tuple[int, str]
-) -> dict[str, NDArray[np.bool_]]:
-    """Draw and judge one trap on one layout. A worker process can do this by itself."""
-    jax.config.update("jax_enable_x64", True)
-    return judge(instances(seed, *case, size, buses), backend)
-
-
-def judge(feeder: Feeder, backend: str) -> dict[str, NDArray[np.bool_]]:
-    """For a batch, which instances fall under each heading of the campaign's table."""
-    ours, finite = jax.device_get(_solve_and_differentiate(feeder, backend))
-    has_nan = _per_scenario(feeder, np.isnan)
-    theirs = solve_with_cvxpy(jax.tree.map(lambda leaf: _without(leaf, has_nan), feeder))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        our_errors, their_errors = (optimality_errors(feeder, s) for s in (ours, theirs))
-
-    optimal = (our_errors.primal <= FEASIBLE) & (our_errors.gap <= OPTIMAL)
-    their_optimal = (their_errors.primal <= FEASIBLE) & (their_errors.gap <= OPTIMAL)
-    feasible = ~has_nan & (their_errors.primal <= STRICTLY_FEASIBLE)
-    dearest = dearest_offer(feeder)
-    same_cost = abs(ours.cost - theirs.cost) <= AGREE * dearest * power_moved(feeder, ours)
-    apart = np.hypot(ours.price_p - theirs.price_p, ours.price_q - theirs.price_q).max(axis=1)
-    agree = same_cost & (apart <= AGREE * dearest)
-
-    smoothed_wrong = smoothed_undecided = np.zeros_like(ours.ok)
-    for smoothing in SMOOTHINGS:
-        smoothed, also_finite = jax.device_get(_solve_and_differentiate(feeder, backend, smoothing))
-        smoothed_wrong = smoothed_wrong | smoothed_is_wrong(feeder, ours, smoothed, smoothing)
-        smoothed_undecided = smoothed_undecided | (smoothed.status == Status.NOT_CONVERGED)
-        finite = finite & also_finite
-
-    infeasible, unbounded = ours.status == Status.INFEASIBLE, ours.status == Status.UNBOUNDED
-    undecided = ours.status == Status.NOT_CONVERGED
-    proven_unsolvable = np.isin(theirs.status, [Status.INFEASIBLE, Status.UNBOUNDED])
-    return {
-        "solved": ours.ok,
-        "infeasible": infeasible,
-        "unbounded": unbounded,
-        "invalid": ours.status == Status.INVALID,
-        "undecided": undecided,
-        "same cost and prices": agree,
-        "peer differs, both optimal": ours.ok & ~agree & optimal & their_optimal,
-        "peer failed or is off": ours.ok & ~agree & optimal & ~their_optimal,
-        "peer has no such proof": (infeasible | unbounded) & (theirs.status != ours.status),
-        "wrong": (ours.ok & ~optimal)
-        | (unbounded & their_optimal)
-        | (has_nan != (ours.status == Status.INVALID)),
-        "called infeasible": infeasible & feasible,
-        "unsolved": undecided & ~proven_unsolvable,
-        "wrong with smoothing": smoothed_wrong,
-        "unsolved with smoothing": smoothed_undecided & ~proven_unsolvable,
-        "derivative not finite": ~finite,
-    }
+Opinion = Literal["feasible", "infeasible", "undecided"]
 
 
-def smoothed_is_wrong(
-    feeder: Feeder, exact: Solution, smoothed: Solution, smoothing: float
-) -> NDArray[np.bool_]:
-    """Smoothing may not change the status, break a constraint or cost more than it promises."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        feasible = optimality_errors(feeder, smoothed).primal <= FEASIBLE
-    rounding = OPTIMAL * dearest_offer(feeder) * power_moved(feeder, exact)
-    too_dear = smoothed.cost > exact.cost + smoothing * cost_scale(feeder) + rounding
-    decided = (exact.status != Status.NOT_CONVERGED) & (smoothed.status != Status.NOT_CONVERGED)
-    changed = decided & (smoothed.status != exact.status)
-    return np.asarray(changed | (smoothed.ok & ~feasible) | too_dear)
+class Verdicts(NamedTuple):
+    """For each instance of a group."""
+
+    names: NDArray[Any]
+    errors: Errors
+    iterations: NDArray[np.int_]
 
 
-@partial(jax.jit, static_argnums=1)
-def _solve_and_differentiate(
-    feeder: Feeder, backend: Any, smoothing: float = 0.0
-) -> tuple[Solution, Array]:
-    """Also tell whether the gradient of all outputs by all fields is finite."""
+class Judge:
+    """It judges any solver's answers to one group, and asks the peer about an instance once."""
 
-    def total(feeder: Feeder) -> tuple[Array, Solution]:
-        solution = ldfjax.solve(feeder, backend=backend, smoothing=smoothing)
-        floats = [leaf for leaf in jax.tree.leaves(solution) if leaf.dtype.kind == "f"]
-        return jnp.stack([leaf.sum() for leaf in floats]).sum(), solution
+    def __init__(self, group: Group) -> None:
+        self.model, self.problems = group.model, group.problems()
+        self.opinion = cache(lambda at: ask_peer(self.problems.select(at), self.model))
+        found = [np.isnan(value).any(ENTRIES) for value in self.problems.numbers.values()]
+        self.has_nan = np.any(found, axis=0)
 
-    gradient, solution = jax.grad(total, has_aux=True)(feeder)
-    return solution, ~_per_scenario(gradient, lambda leaf: ~jnp.isfinite(leaf))
+    def exact(self, answer: Any) -> Verdicts:
+        return self._named(answer, errors_of(self._state(answer)))
+
+    def smoothed(self, answer: Any, smoothing: float, exact: Any) -> Verdicts:
+        """Smoothing may not change a status, break a constraint or cost more than it promises."""
+        power, price = cost_scales(self.problems)
+        promise = smoothing * power * price * self.problems.hours.sum(ENTRIES)
+        size = dearest_offers(self.problems) * energy_moved(self._state(exact))
+        excess = np.maximum(answer.cost - exact.cost - promise, 0.0) / size
+        # Two local optima need not be near each other.
+        comparable = exact.is_global & (answer.is_global | (self.model == "linear"))
+        primal = worst(violations(self._state(answer)))
+        verdicts = self._named(answer, Errors(primal, np.where(comparable, excess, 0.0)))
+        decided = (exact.status != Status.NOT_CONVERGED) & (answer.status != Status.NOT_CONVERGED)
+        verdicts.names[decided & (answer.status != exact.status)] = "changed by smoothing"
+        return verdicts
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def _state(self, answer: Any) -> State:
+        return State(self.problems, answer, self.model)
+
+    def _named(self, answer: Any, errors: Errors) -> Verdicts:
+        status = np.asarray(answer.status)
+        names = np.full(len(status), "ok", object)
+        names[~(errors.gap <= OPTIMAL)] = "not optimal"
+        names[~(errors.primal <= FEASIBLE)] = "breaks a constraint"
+        names[self.has_nan] = "invalid"
+        for at in np.flatnonzero((status != Status.OK) & ~self.has_nan):
+            names[at] = self._of_failure(at, status[at])
+        names[self.has_nan != (status == Status.INVALID)] = "wrong about NaN"
+        return Verdicts(names, errors, np.asarray(answer.iterations))
+
+    def _of_failure(self, at: int, status: int) -> str:
+        opinion = self.opinion(at)
+        if status == Status.INFEASIBLE:
+            names = {"feasible": "called infeasible", "infeasible": "infeasible"}
+            return names.get(opinion, "proof, peer undecided")
+        if status == Status.UNBOUNDED:
+            has_ray = is_unbounded(self.problems.select(at)) if self.model == "linear" else None
+            if opinion == "infeasible" or has_ray is False:
+                return "called unbounded"
+            return "unbounded" if has_ray and opinion == "feasible" else "proof, peer undecided"
+        return "unsolved, peer undecided" if opinion == "undecided" else f"unsolved, {opinion}"
 
 
-def _per_scenario(feeder: Feeder, test: Any) -> Any:
-    """Whether any number of each scenario passes the test."""
-    found = [test(leaf).reshape(len(leaf), -1).any(axis=1) for leaf in jax.tree.leaves(feeder)]
-    return sum(found[1:], found[0])
+@np.errstate(invalid="ignore", divide="ignore")
+def ask_peer(problem: Horizon, model: str) -> Opinion:
+    """Only a point that passes our own check of the constraints makes a problem "feasible"."""
+    least, point = least_margin(problem, relaxed=model == "ac")
+    if least > STRICTLY_FEASIBLE:
+        return "infeasible"
+    if model == "ac":
+        from experiments.oracle.polar import program_for  # CasADi is optional
+
+        point = program_for(problem).solve(problem)
+        if point["status"] == Status.INFEASIBLE:
+            return "infeasible"
+    is_met = worst(violations(State(problem, point, model))) <= STRICTLY_FEASIBLE
+    return "feasible" if is_met else "undecided"
 
 
-def _without(leaf: Any, has_nan: NDArray[np.bool_]) -> Any:
-    """CVXPY refuses a NaN, so it gets a clean scenario in that place."""
-    return np.asarray(leaf)[np.where(has_nan, np.argmin(has_nan), np.arange(len(has_nan)))]
+def trial(group: Group, backend: Any, differentiate: bool) -> dict[str, Verdicts]:
+    """Solve a group exactly and, if it has a smoothing, with that. Judge each way of solving."""
+    judge, exact = Judge(group), group.solve(backend=backend)
+    found = {"exact": judge.exact(exact)}
+    if group.smoothing:
+        smoothed = group.solve(backend=backend, smoothing=group.smoothing)
+        found["smoothed"] = judge.smoothed(smoothed, group.smoothing, exact)
+        for way, smoothing in [("exact", 0.0), ("smoothed", group.smoothing)] * differentiate:
+            finite = _has_finite_gradient(group, backend=backend, smoothing=smoothing)
+            found[way].names[~finite] = "derivative not finite"
+    return found
+
+
+def _has_finite_gradient(group: Group, **options: Any) -> NDArray[np.bool_]:
+    """That of the sum of all outputs by all fields, whatever the status."""
+
+    def outputs(numbers: dict[str, Any]) -> list[Any]:
+        feeder = dataclasses.replace(group.feeder, **numbers)
+        solution = ldfjax.solve(feeder, model=group.model, **options)
+        return [leaf for leaf in jax.tree.leaves(solution) if leaf.dtype.kind == "f"]
+
+    values, pull_back = jax.vjp(outputs, group.feeder.numbers())
+    slopes = jax.tree.leaves(pull_back([np.ones(value.shape) for value in values]))
+    return np.all([np.isfinite(s).reshape(len(s), -1).all(axis=1) for s in slopes], axis=0)
