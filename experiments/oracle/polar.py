@@ -136,6 +136,7 @@ class Program:
         problem = {"x": x, "p": p, "g": ca.densify(g), "f": ca.sum1(ca.veccat(*costs.values()))}
         quiet = {"print_level": 0, "sb": "yes"}
         settings: Any = {"ipopt": dict(options) | quiet, "print_time": False, "calc_lam_p": False}
+        settings["inputs_check"] = False  # it warns of fixed voltages, which IPOPT can handle
         self.ipopt = ca.nlpsol("opf", "ipopt", problem, settings)
         self.flows = ca.Function("flows", [x, p], [p_from.T, q_from.T, (p_from - p_to).T])
 

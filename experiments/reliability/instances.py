@@ -126,6 +126,9 @@ def draw(seed: int, part: Part, group: int) -> Group:
     if plan.shared or rng.random() < 0.25:
         drawn = _made_alike(drawn, rng, strangers=0.0 if plan.shared else rng.choice([0.0, 0.2]))
     feeder = fitted(drawn.feeder, plan)
+    if part.model == "ac":  # losses fall as the voltage rises, so it needs a ceiling
+        free = np.isin(feeder.bus_ids, feeder.free_voltage)
+        feeder = traps.some(feeder, free & (feeder.v_max > 2), v_max=np.maximum(feeder.v_min, 1.2))
     if plan.shared:
         fields = {k: value[0] for k, value in feeder.numbers().items() if k not in _VARYING}
         feeder = feeder.replace(**fields)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from experiments.reliability.traps import changed, share, solved, some
+from experiments.reliability.traps import apparent_flow, changed, share, solved, some
 from ldfjax import Feeder
 from ldfjax.layer import Model
 
@@ -21,27 +21,24 @@ def in_laterals(feeder: Feeder) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
 
 def tight_laterals(feeder: Feeder, rng: Generator, model: Model = "linear") -> Feeder:
     """Voltage limits that cut off the optimum, and ratings at, just over or just under the flow."""
-    at, (bus, branch) = solved(feeder, model), in_laterals(feeder)
+    at, centre = solved(feeder, model), solved(feeder, model, smoothing=1.0)
+    bus, branch = in_laterals(feeder)
 
     def few(among: NDArray[np.bool_], count: float) -> NDArray[np.bool_]:
         chosen = rng.random((len(at.ok), len(among))) * among.sum() < count
-        return among & chosen & at.ok[:, None]
+        return among & chosen & (at.ok & centre.ok)[:, None]
 
     def slightly(like: Any, most: float) -> Any:
         return 10 ** rng.uniform(-7, most, like.shape)
 
     # Most limits lie on the way to the centre of the feasible set, so that they can be met.
-    towards, cut = solved(feeder, model, smoothing=1.0).voltage - at.voltage, few(bus, 2.0)
-    cut &= np.isfinite(towards)
+    towards, cut = centre.voltage - at.voltage, few(bus, 2.0)
     blind = share(rng, cut, 0.05) * rng.choice([-1, 1], cut.shape) * slightly(cut, -2)
     step = np.where(blind == 0, rng.random(cut.shape) * towards, blind)
     up, limit = step > 0, at.voltage + step
     feeder = some(feeder, cut & up, v_min=limit, v_max=np.maximum(limit, feeder.v_max))
     feeder = some(feeder, cut & ~up, v_max=limit, v_min=np.minimum(limit, feeder.v_min))
-    lost = (feeder.r + 1j * feeder.x) * (model == "ac") / feeder.base_mva[:, None]
-    sent = at.p_flow + 1j * at.q_flow
-    lost *= abs(sent * feeder.tap / at.voltage[:, feeder.tree.start]) ** 2
-    flow = np.maximum(abs(sent), abs(sent - lost))
+    flow = apparent_flow(feeder, centre)
     over = slightly(flow, -1) * share(rng, flow, 0.7)
     feeder = some(feeder, few(branch, 2.0), flow_limit=flow * (1 + over))
     return some(feeder, few(branch, 0.05), flow_limit=flow * (1 - slightly(flow, -1)))

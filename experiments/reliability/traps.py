@@ -37,6 +37,15 @@ def solved(feeder: Feeder, model: Model, smoothing: float = 0.0) -> Any:
     return jax.device_get(ldfjax.solve(feeder, model=model, smoothing=smoothing))
 
 
+@np.errstate(invalid="ignore")
+def apparent_flow(feeder: Feeder, at: Any) -> Any:
+    """Each branch's MVA, at the end where it is larger."""
+    sent = at.p_flow + 1j * at.q_flow
+    impedance = (feeder.r + 1j * feeder.x) / feeder.base_mva[:, None] * (at.model == "ac")
+    current = abs(sent * feeder.tap / at.voltage[:, feeder.tree.start])
+    return np.maximum(abs(sent), abs(sent - impedance * current**2))
+
+
 def some(feeder: Feeder, where: NDArray[np.bool_], **values: Any) -> Feeder:
     """Set fields where a mask says so."""
     old = feeder.numbers()
@@ -151,7 +160,7 @@ def infinite_bounds(feeder: Feeder, rng: Generator) -> Feeder:
 @trap
 def rating_of_exactly_the_flow(feeder: Feeder, rng: Generator, model: Model = "linear") -> Feeder:
     at = solved(feeder, model)
-    flow = np.hypot(at.p_flow, at.q_flow)
+    flow = apparent_flow(feeder, at)
     return some(feeder, share(rng, flow, 0.3) & at.ok[:, None], flow_limit=flow)
 
 

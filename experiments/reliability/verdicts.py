@@ -25,14 +25,14 @@ from experiments.reliability.instances import Group
 from ldfjax import Status
 
 STRICTLY_FEASIBLE = 1e-10  # what a peer's point must meet, and what its proof must exceed
+_IPOPT_TRIES: tuple[dict[str, Any], ...] = (
+    {"expect_infeasible_problem": "yes"},
+    {"mu_strategy": "adaptive"},
+)
 
 SOUND = (
-    "ok",
-    "infeasible",
-    "unbounded",
-    "invalid",
-    "proof, peer undecided",
-    "unsolved, infeasible",
+    *("ok", "infeasible", "unbounded", "invalid", "proof, peer undecided"),
+    *("unsolved, infeasible", "unsolved, locally infeasible"),
 )
 LAPSES = ("unsolved, feasible", "unsolved, peer undecided")  # they count against the rate
 LIES = (
@@ -40,7 +40,7 @@ LIES = (
     *("wrong about NaN", "changed by smoothing", "derivative not finite"),
 )
 
-Opinion = Literal["feasible", "infeasible", "undecided"]
+Opinion = Literal["feasible", "infeasible", "locally infeasible", "undecided"]
 
 
 class Verdicts(NamedTuple):
@@ -111,14 +111,21 @@ def ask_peer(problem: Horizon, model: str) -> Opinion:
     least, point = least_margin(problem, relaxed=model == "ac")
     if least > STRICTLY_FEASIBLE:
         return "infeasible"
-    if model == "ac":
-        from experiments.oracle.polar import program_for  # CasADi is optional
 
-        point = program_for(problem).solve(problem)
+    def is_met(point: Any) -> bool:
+        return bool(worst(violations(State(problem, point, model))) <= STRICTLY_FEASIBLE)
+
+    if model == "linear":
+        return "feasible" if is_met(point) else "undecided"
+    from experiments.oracle.polar import TIGHT, program_for  # CasADi is optional
+
+    for options in _IPOPT_TRIES:
+        point = program_for(problem, TIGHT | options).solve(problem)
+        if is_met(point):
+            return "feasible"
         if point["status"] == Status.INFEASIBLE:
-            return "infeasible"
-    is_met = worst(violations(State(problem, point, model))) <= STRICTLY_FEASIBLE
-    return "feasible" if is_met else "undecided"
+            return "locally infeasible"
+    return "undecided"
 
 
 def trial(group: Group, backend: Any, differentiate: bool) -> dict[str, Verdicts]:

@@ -3,11 +3,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ldfjax
-from experiments.agreement.ac_instances import shunts
 from experiments.agreement.horizon_instances import horizon_instances
 from experiments.feeders import random_feeder
 from experiments.oracle import schedule_with_cvxpy, solve_with_cvxpy
 from experiments.oracle.polar import schedule_with_ipopt, solve_with_ipopt
+from experiments.reliability.ac_traps import shunts
 
 OPTIONS = ["shuffle", "reverse", "taps", "quadratic", "reactive_costs", "odd_bounds"]
 
