@@ -4,7 +4,7 @@ Each branch has its complex current as an unknown and Ohm's law as an equation. 
 admittance, and an impedance may be tiny or zero. Nothing here relies on the network being a tree.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -60,12 +60,15 @@ def _solver(start: Any, options: Any) -> Any:
 
 
 def program_for(horizon: Horizon, options: Any = TIGHT) -> "Program":
-    """Horizons share a program if they share their labels, length and the limits that exist."""
+    """Horizons share a program if they share their labels, length and the limits that exist.
+
+    That of a batch of problems suits each of them.
+    """
     rated, inverters = (
-        tuple(np.flatnonzero(np.isfinite(horizon.numbers[name]).any(axis=0)).tolist())
+        tuple(np.unique(np.isfinite(horizon.numbers[name]).nonzero()[-1]).tolist())
         for name in ("flow_limit", "s_max")
     )
-    shape = len(horizon.hours), tuple(horizon.battery_bus), rated, inverters
+    shape = horizon.hours.shape[-2], tuple(horizon.battery_bus), rated, inverters
     return _cached(horizon.feeder.layout, *shape, tuple(options.items()))
 
 
@@ -133,16 +136,61 @@ class Program:
             "wear": d.wear_cost * u.discharge,
         }
         x, p, g = (ca.veccat(*b.values()) for b in (self.unknowns, self.data, self.constraints))
-        problem = {"x": x, "p": p, "g": ca.densify(g), "f": ca.sum1(ca.veccat(*costs.values()))}
-        quiet = {"print_level": 0, "sb": "yes"}
-        settings: Any = {"ipopt": dict(options) | quiet, "print_time": False, "calc_lam_p": False}
-        settings["inputs_check"] = False  # it warns of fixed voltages, which IPOPT can handle
-        self.ipopt = ca.nlpsol("opf", "ipopt", problem, settings)
+        self.problem = {
+            "x": x,
+            "p": p,
+            "g": ca.densify(g),
+            "f": ca.sum1(ca.veccat(*costs.values())),
+        }
+        self.options = dict(options)
         self.flows = ca.Function("flows", [x, p], [p_from.T, q_from.T, (p_from - p_to).T])
 
-    def arguments(self, horizon: Horizon, start: Numbers | None = None) -> dict[str, Any]:
-        """What `self.ipopt` takes."""
-        n, b, (power, price) = horizon.numbers, horizon.batteries, units(horizon)
+    @cached_property
+    def ipopt(self) -> Any:
+        return _ipopt(self.problem, self.options)
+
+    @cached_property
+    def _elastic(self) -> Any:
+        """The equations, each limit less a margin, and each unknown plus and minus that."""
+        x, margin = self.problem["x"], ca.SX.sym("margin")
+        limits = _join(self.constraints, dict.fromkeys(("at_from", "at_to", "inverter"), 1.0))
+        bounded = x[np.flatnonzero(self._loosened).tolist()]
+        g = ca.vertcat(
+            self.problem["g"] - margin * ca.DM(limits), bounded + margin, bounded - margin
+        )
+        return _ipopt(
+            self.problem | {"x": ca.vertcat(x, margin), "g": g, "f": margin}, self.options
+        )
+
+    @property
+    def _loosened(self) -> NDArray[np.bool_]:
+        return _join(self.unknowns, dict.fromkeys(("angle", "i_real", "i_imag"), 0.0), 1.0) > 0
+
+    def least_margin(self, horizon: Horizon) -> tuple[float, Answer]:
+        """A local minimum of the margin by which all limits must be loosened, and its point.
+
+        The margin is NaN if IPOPT failed. It fails far less often than on an infeasible problem.
+        """
+        power = max(units(horizon)[0], horizon.smallest_generator())  # it stalls in a smaller unit
+        given, loose = self.arguments(horizon, power=power), self._loosened
+        none = np.full(loose.sum(), np.inf)
+        result = self._elastic(
+            x0=np.append(given["x0"], 1.0),
+            p=given["p"],
+            lbx=np.append(np.where(loose, -np.inf, given["lbx"]), -1e-3),
+            ubx=np.append(np.where(loose, np.inf, given["ubx"]), np.inf),
+            lbg=np.concatenate([given["lbg"], given["lbx"][loose], -none]),
+            ubg=np.concatenate([given["ubg"], none, given["ubx"][loose]]),
+        )
+        margin = float(result["f"]) if self._elastic.stats()["success"] else np.nan
+        return margin, self._state(result["x"][:-1], given["p"], power)
+
+    def arguments(
+        self, horizon: Horizon, start: Numbers | None = None, power: float = 0.0
+    ) -> dict[str, Any]:
+        """What `self.ipopt` takes. Without a `start`, `power` may give another unit."""
+        n, b, (usual, price) = horizon.numbers, horizon.batteries, units(horizon)
+        power = power or usual
         weight = horizon.hours / price
         data = {name: n[name] / power for name in ("p_demand", "q_demand", "shunt_p", "shunt_q")}
         data |= {name: n[name] * power / n["base_mva"] for name in "rx"} | {"tap": n["tap"]}
@@ -161,7 +209,7 @@ class Program:
             data |= b | {"inflow": b["inflow"] / power, "wear_cost": weight * b["wear_cost"]}
             lower["stored"], upper["stored"] = b["least"] / power, b["most"] / power
             upper |= {name: b[f"{name}_max"] / power for name in ("charge", "discharge")}
-        squares = {name: limit**2 for name, limit in self._limits(horizon).items()}
+        squares = {name: limit**2 for name, limit in self._limits(horizon, power).items()}
         first = {"voltage": 1.0} if start is None else _phasors(horizon, start)
         return {
             "x0": _join(self.unknowns, first),
@@ -177,40 +225,39 @@ class Program:
         arguments = self.arguments(horizon, start)
         result, stats = self.ipopt(**arguments), self.ipopt.stats()
         (power, price), hours = units(horizon), horizon.hours
-        point, at_bound = (_split(self.unknowns, result[name]) for name in ("x", "lam_x"))
+        values = self._state(result["x"], arguments["p"], power)
+        at_bound = _split(self.unknowns, result["lam_x"])
         multipliers = _split(self.constraints, result["lam_g"])
-        p_flow, q_flow, lost = (f.full() * power for f in self.flows(result["x"], arguments["p"]))
 
         def limit_price(name: str, where: list[int], like: Any) -> NDArray[np.float64]:
-            limit, prices = self._limits(horizon)[name], np.zeros_like(like)
+            limit, prices = self._limits(horizon, power)[name], np.zeros_like(like)
             prices[:, where] = 2 * np.where(np.isinf(limit), 0.0, limit) * multipliers[name]
             return prices * price / hours
 
-        values: Answer = {
-            k: point[k] * power for k in ("p_gen", "q_gen", "charge", "discharge", "stored")
-        }
-        at_to = limit_price("at_to", self.rated, p_flow)
+        at_to = limit_price("at_to", self.rated, values["p_flow"])
         by_voltage = -at_bound["voltage"] * price * power / hours
         values |= {
             "cost": float(result["f"]) * price * power
             + np.sum(hours * horizon.numbers["fixed_cost"]),
-            "losses": lost.sum(axis=1),
-            "p_flow": p_flow,
-            "q_flow": q_flow,
-            "voltage": point["voltage"],
             "price_p": multipliers["price_p"] * price / hours,
             "price_q": multipliers["price_q"] * price / hours,
             "energy_price": multipliers["energy_price"] * price,
-            "flow_price": limit_price("at_from", self.rated, p_flow) + at_to,
+            "flow_price": limit_price("at_from", self.rated, values["p_flow"]) + at_to,
             "flow_price_to": at_to,
-            "s_price": limit_price("inverter", self.inverters, point["p_gen"]),
+            "s_price": limit_price("inverter", self.inverters, values["p_gen"]),
             "voltage_price": np.where(horizon.voltage_bounds()[2], 0.0, by_voltage),
         }
         status = _STATUSES.get(stats["return_status"], Status.NOT_CONVERGED)
         return horizon.finish(values, status, stats["iter_count"])
 
-    def _limits(self, horizon: Horizon) -> Numbers:
-        power = units(horizon)[0]
+    def _state(self, unknowns: Any, data: Any, power: float) -> Answer:
+        point = _split(self.unknowns, unknowns)
+        p_flow, q_flow, lost = (f.full() * power for f in self.flows(unknowns, data))
+        values = {k: point[k] * power for k in ("p_gen", "q_gen", "charge", "discharge", "stored")}
+        flows = {"p_flow": p_flow, "q_flow": q_flow, "losses": lost.sum(axis=1)}
+        return values | flows | {"voltage": point["voltage"]}
+
+    def _limits(self, horizon: Horizon, power: float) -> Numbers:
         rating = horizon.numbers["flow_limit"][:, self.rated] / power
         inverter = horizon.numbers["s_max"][:, self.inverters] / power
         return {"at_from": rating, "at_to": rating, "inverter": inverter}
@@ -239,6 +286,13 @@ def _phasors(horizon: Horizon, start: Numbers) -> dict[str, Any]:
     }
     phasors = {"voltage": s["voltage"], "angle": angle}
     return powers | phasors | {"i_real": current.real, "i_imag": current.imag}
+
+
+def _ipopt(problem: dict[str, Any], options: dict[str, Any]) -> Any:
+    quiet = {"print_level": 0, "sb": "yes"}
+    settings: Any = {"ipopt": options | quiet, "print_time": False, "calc_lam_p": False}
+    settings["inputs_check"] = False  # it warns of fixed voltages, which IPOPT can handle
+    return ca.nlpsol("opf", "ipopt", problem, settings)
 
 
 def _incidence(rows: list[int], buses: int) -> Any:

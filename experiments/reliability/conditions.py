@@ -97,12 +97,12 @@ def _of_network(s: State, price: Any) -> Iterator[Floats]:
     yield _in_box(left, s.v, *s.v_bounds, s.v_size)
 
     pull = delivered - price[..., start] - 2 * ohm * z  # the gain from sending more
+    limit = np.minimum(n["flow_limit"], abs(s.sent) + s.power)
     if s.is_ac:
         worth = dot(delivered, z) - ohm * abs(z) ** 2
         pull -= 2 * worth * s.sent / s.near
         # An optimum is proven global by a convex Lagrangian, in which no current is worth having.
-        yield s.whole("is_global")[..., None, None] * np.maximum(-worth, 0.0) * s.power**2
-    limit = np.minimum(n["flow_limit"], abs(s.sent) + s.power)
+        yield s.whole("is_global")[..., None, None] * np.maximum(-worth, 0.0) * limit**2
     at_from = s["flow_price"] - s["flow_price_to"]
     yield abs(limit * abs(pull) - dot(pull, s.sent))
     yield limit * abs(at_from - abs(pull))

@@ -25,10 +25,8 @@ from experiments.reliability.instances import Group
 from ldfjax import Status
 
 STRICTLY_FEASIBLE = 1e-10  # what a peer's point must meet, and what its proof must exceed
-_IPOPT_TRIES: tuple[dict[str, Any], ...] = (
-    {"expect_infeasible_problem": "yes"},
-    {"mu_strategy": "adaptive"},
-)
+_LOCAL_MARGIN = 1e-8  # the least that IPOPT can tell from zero
+_SLIGHT_MARGIN = 1e-6  # under this, IPOPT also tries the problem itself
 
 SOUND = (
     *("ok", "infeasible", "unbounded", "invalid", "proof, peer undecided"),
@@ -56,7 +54,7 @@ class Judge:
 
     def __init__(self, group: Group) -> None:
         self.model, self.problems = group.model, group.problems()
-        self.opinion = cache(lambda at: ask_peer(self.problems.select(at), self.model))
+        self.opinion = cache(lambda at: ask_peer(self.problems, self.model, at))
         found = [np.isnan(value).any(ENTRIES) for value in self.problems.numbers.values()]
         self.has_nan = np.any(found, axis=0)
 
@@ -92,7 +90,7 @@ class Judge:
         names[self.has_nan != (status == Status.INVALID)] = "wrong about NaN"
         return Verdicts(names, errors, np.asarray(answer.iterations))
 
-    def _of_failure(self, at: int, status: int) -> str:
+    def _of_failure(self, at: Any, status: int) -> str:
         opinion = self.opinion(at)
         if status == Status.INFEASIBLE:
             names = {"feasible": "called infeasible", "infeasible": "infeasible"}
@@ -106,8 +104,9 @@ class Judge:
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def ask_peer(problem: Horizon, model: str) -> Opinion:
+def ask_peer(problems: Horizon, model: str, at: Any = ()) -> Opinion:
     """Only a point that passes our own check of the constraints makes a problem "feasible"."""
+    problem = problems.select(at)
     least, point = least_margin(problem, relaxed=model == "ac")
     if least > STRICTLY_FEASIBLE:
         return "infeasible"
@@ -117,15 +116,13 @@ def ask_peer(problem: Horizon, model: str) -> Opinion:
 
     if model == "linear":
         return "feasible" if is_met(point) else "undecided"
-    from experiments.oracle.polar import TIGHT, program_for  # CasADi is optional
+    from experiments.oracle.polar import program_for  # CasADi is optional
 
-    for options in _IPOPT_TRIES:
-        point = program_for(problem, TIGHT | options).solve(problem)
-        if is_met(point):
-            return "feasible"
-        if point["status"] == Status.INFEASIBLE:
-            return "locally infeasible"
-    return "undecided"
+    program = program_for(problems)
+    least, point = program.least_margin(problem)
+    if is_met(point) or (not least > _SLIGHT_MARGIN and is_met(program.solve(problem))):
+        return "feasible"
+    return "locally infeasible" if least > _LOCAL_MARGIN else "undecided"
 
 
 def trial(group: Group, backend: Any, differentiate: bool) -> dict[str, Verdicts]:
