@@ -1,59 +1,53 @@
-"""Run the campaign and print its tables in Markdown. Exit with 1 if a promise is broken."""
+"""Run the campaign and print its tables in Markdown.
+
+Exit with 1 after a wrong answer, and with 2 if none is wrong but too few feasible instances solve.
+"""
 
 import argparse
-import itertools
-import multiprocessing
 import sys
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from pathlib import Path
 
-from rich.console import Console
-from rich.progress import track
-
-from experiments.reliability.instances import LAYOUTS
-from experiments.reliability.traps import TRAPS
-from experiments.reliability.verdicts import LAPSES, LIES, trial
-
-_COLUMNS = ("instances", "solved", "infeasible", "unbounded", "invalid", "undecided")
+from experiments.reliability.grids import SHAPES
+from experiments.reliability.instances import PARTS
+from experiments.reliability.running import run_all
+from experiments.reliability.tally import Tally, quality_table, verdict_table
+from ldfjax.cli.options import positive_integer
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=320, help="instances per trap and layout")
-    parser.add_argument("--layouts", type=int, default=len(LAYOUTS))
-    parser.add_argument("--buses", type=int, help="give every layout this many")
-    parser.add_argument("--traps", nargs="+", choices=TRAPS, default=list(TRAPS))
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--backend", choices=["cpu", "xla"], default="cpu")
-    parser.add_argument("--workers", type=int, default=1, help="processes")
-    args = parser.parse_args(arguments)
+    args = _parser().parse_args(arguments)
+    rows: dict[str, Tally] = defaultdict(Tally)
+    by_trap: dict[str, Tally] = defaultdict(Tally)
+    found = [item for tallies in run_all(args) for item in tallies.items()]
+    for (part, way, trap), tally in sorted(found, key=lambda x: (args.part.index(x[0][0]), x[0])):
+        label = part if way == "exact" else f"{part}, {way}"
+        rows[label] += tally
+        by_trap[f"{label}: {trap}"] += tally
+    for title, table in [("Part", rows)] + [("Trap", by_trap)] * args.by_trap:
+        print(verdict_table(title, table), quality_table(title, table), sep="\n")
+    if any(tally.wrong for tally in rows.values()):
+        return 1
+    return 2 * any(tally.rate < PARTS[label.split(",")[0]].rate for label, tally in rows.items())
 
-    counts: dict[str, Counter[str]] = defaultdict(Counter)
-    console = Console(stderr=True)
-    cases = list(itertools.product(range(args.layouts), args.traps))
-    run = partial(trial, args.seed, args.size, args.buses, args.backend)
-    with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
-        results = zip(cases, (pool.map if args.workers > 1 else map)(run, cases), strict=True)
-        for (layout, trap), verdicts in track(results, "Solving", len(cases), console=console):
-            counts[trap].update({name: int(found.sum()) for name, found in verdicts.items()})
-            counts[trap]["instances"] += args.size
-            for failure in LIES + LAPSES:
-                for index in verdicts[failure].nonzero()[0]:
-                    console.print(f"{failure}: {trap}, layout {layout}, instance {index}")
 
-    total = counts["**all**"] = sum(counts.values(), Counter[str]())
-    print("| Trap |", " | ".join(_COLUMNS), "|")
-    print("|---" + "|--:" * len(_COLUMNS) + "|")
-    for trap, count in counts.items():
-        print(f"| {trap} |", " | ".join(f"{count[name]:,}" for name in _COLUMNS), "|")
-    print("\n| Verdict | instances |\n|---|--:|")
-    for name in verdicts:
-        if name not in _COLUMNS:
-            print(f"| {name} | {total[name]:,} |")
-    lied = any(total[name] for name in LIES)
-    return int(lied or any(total[name] > 1e-4 * total["solved"] for name in LAPSES))
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("python -m experiments.reliability", description=__doc__)
+    add = parser.add_argument
+    add("--part", nargs="+", choices=PARTS, default=list(PARTS))
+    add("--share", type=float, default=1.0, help="run this share of each part")
+    add("--seed", type=int, default=0)
+    add("--workers", type=positive_integer, default=1, help="processes")
+    add("--group", nargs="+", type=int, help="run these groups alone, to replay a fault")
+    add("--faults", type=Path, default=Path("build/faults"), help="the folder to save them in")
+    add("--by-trap", action="store_true", help="also print a row for each trap")
+    add("--backend", choices=["cpu", "xla"], default="cpu")
+    add("--size", type=positive_integer, help="instances in a group")
+    add("--buses", type=positive_integer, help="give every tree this many, and at least 3")
+    add("--shape", choices=SHAPES, help="give every tree this one")
+    add("--smoothed", type=float, help="the share of the groups to solve with smoothing too")
+    return parser
 
 
 if __name__ == "__main__":
