@@ -60,7 +60,7 @@ def _filler(job: Job, method: Method, like: Topology) -> Callable[[list[Any], li
     """A function that fills the job's results, given the packed tree and the tables."""
     joined = like.battery_bus.size and job is not Job.POWER_FLOW
     recipe = Recipe(_LOOPS[job], method.model, horizon if joined else separate_trees)
-    layout, count = tuple((array.shape, array.dtype) for array in like), len(job.value[0])
+    layout, count = tuple((array.shape, array.dtype.str) for array in like), len(job.value[0])
     folds, rating = job is Job.OPTIMISE, method.model.Bus._fields.index("limit")
 
     def fill(inputs: list[Any], outputs: list[Any]) -> None:

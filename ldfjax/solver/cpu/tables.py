@@ -92,12 +92,50 @@ def select(_: Any, mask: Any, yes: Any, no: Any) -> Any:
     return yes(mask, yes, yes), emit
 
 
+@intrinsic
+def _transpose(_: Any, target: Any, to_next: Any, source: Any, from_next: Any, table: Any) -> Any:
+    """Copy a square as wide as the table's lanes, given addresses and the bytes between lines."""
+    lanes = table.dtype
+    while not isinstance(lanes, Lanes):
+        lanes = lanes[0]
+    width, half = lanes.width, lanes.width // 2
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def line(start: Any, step: Any, index: int) -> Any:
+            address = builder.add(start, builder.mul(step, step.type(index)))
+            return builder.inttoptr(address, context.get_value_type(lanes).as_pointer())
+
+        def interleave(a: Any, b: Any, first: int) -> Any:
+            order = [first + at // 2 + at % 2 * width for at in range(width)]
+            return builder.shuffle_vector(a, b, ir.VectorType(cgutils.int32_t, width)(order))
+
+        lines = [builder.load(line(*args[2:4], index), align=8) for index in range(width)]
+        for _ in range(width.bit_length() - 1):
+            pairs = zip(lines[:half], lines[half:], strict=True)
+            lines = [interleave(a, b, first) for a, b in pairs for first in (0, half)]
+        for index, vector in enumerate(lines):
+            builder.store(vector, line(*args[:2], index), align=8)
+        return context.get_dummy_value()
+
+    return types.none(*[types.intp] * 4, table), emit
+
+
+@intrinsic
+def _address(_: Any, table: Any) -> Any:
+    return types.intp(table), lambda _, builder, __, args: builder.ptrtoint(args[0], cgutils.intp_t)
+
+
 def load(table: Any, rows: int, source: Any, first: int, width: int) -> None:
     """Fill every lane from the scenarios at `first` on. Spare lanes repeat the last scenario."""
     scenarios, numbers, _ = source.shape
-    floats = as_floats(table)
-    for number in range(numbers):
-        for row in range(rows):
+    floats, squares = as_floats(table), rows - rows % width if first + width <= scenarios else 0
+    for row in range(0, squares, width):
+        for number in range(numbers):
+            inside = _address(table) + 8 * width * (row * numbers + number)
+            outside = source[first, number, row:].ctypes.data
+            _transpose(inside, 8 * width * numbers, outside, source.strides[0], table)
+    for row in range(squares, rows):
+        for number in range(numbers):
             at = (row * numbers + number) * width
             for lane in range(width):
                 floats[at + lane] = source[min(first + lane, scenarios - 1), number, row]
@@ -106,10 +144,16 @@ def load(table: Any, rows: int, source: Any, first: int, width: int) -> None:
 def store(table: Any, rows: int, target: Any, first: int, width: int, lanes: int) -> None:
     """Copy out the lanes whose bits are set in `lanes`, other than spare ones."""
     scenarios, numbers, _ = target.shape
-    floats = as_floats(table)
-    for number in range(numbers):
-        for row in range(rows):
-            at = (row * numbers + number) * width
-            for lane in range(width):
-                if lanes >> lane & 1 and first + lane < scenarios:
+    is_whole = first + width <= scenarios and ~lanes % (1 << width) == 0
+    floats, squares = as_floats(table), rows - rows % width if is_whole else 0
+    for row in range(0, squares, width):
+        for number in range(numbers):
+            inside = _address(table) + 8 * width * (row * numbers + number)
+            outside = target[first, number, row:].ctypes.data
+            _transpose(outside, target.strides[0], inside, 8 * width * numbers, table)
+    for lane in range(min(width, scenarios - first)):
+        if lanes >> lane & 1:
+            for row in range(squares, rows):
+                for number in range(numbers):
+                    at = (row * numbers + number) * width
                     target[first + lane, number, row] = floats[at + lane]

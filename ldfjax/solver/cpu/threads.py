@@ -2,10 +2,10 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numba.core.codegen import get_host_cpu_features
@@ -35,18 +35,18 @@ def run_batch(
     groups, run = -(-scenarios // width), kernel(recipe, width)
     size = 8 * width * recipe.loops.numbers(recipe.model, recipe.solver, tree)
     if groups == 1:
-        with _scratch(size) as address:
-            return run(tree, tuple(inputs), tuple(outputs), address, steps)
+        memory = _scratch(size)
+        return run(tree, tuple(inputs), tuple(outputs), memory.address, steps)
     chunks = iter(_chunks(groups, width, threads, max(1, _CHUNK_BUSES // (buses * width))))
 
     def work(interrupted: Callable[[], bool]) -> None:
-        with _scratch(size) as address:
-            for chunk in chunks:
-                if interrupted():
-                    raise KeyboardInterrupt
-                given = tuple(x if len(x) == 1 else x[chunk] for x in inputs)
-                wanted = tuple(array[chunk] for array in outputs)
-                run(tree, given, wanted, address, steps)
+        memory = _scratch(size)
+        for chunk in chunks:
+            if interrupted():
+                raise KeyboardInterrupt
+            given = tuple(x if len(x) == 1 else x[chunk] for x in inputs)
+            wanted = tuple(array[chunk] for array in outputs)
+            run(tree, given, wanted, memory.address, steps)
 
     with interrupts.watch(scenarios * buses > 2 * _CHUNK_BUSES) as interrupted:
         pool = _pool(os.getpid())
@@ -91,13 +91,17 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="ldfjax")
 
 
-@contextmanager
-def _scratch(size: int) -> Iterator[int]:
-    """The address of aligned memory for this thread."""
-    memory, address = getattr(_kept, "memory", (b"", 0))
-    if len(memory) < size + ALIGNMENT:
-        memory = np.empty(size + ALIGNMENT, np.uint8)
-        address = -(-memory.ctypes.data // ALIGNMENT) * ALIGNMENT
-        if size <= _KEPT_BYTES:
-            _kept.memory = memory, address
-    yield address
+class _Memory(NamedTuple):
+    owner: NDArray[np.uint8]
+    address: int  # aligned
+
+
+def _scratch(size: int) -> _Memory:
+    kept = getattr(_kept, "memory", None)
+    if kept is not None and len(kept.owner) >= size + ALIGNMENT:
+        return kept
+    owner = np.empty(size + ALIGNMENT, np.uint8)
+    memory = _Memory(owner, -(-owner.ctypes.data // ALIGNMENT) * ALIGNMENT)
+    if size <= _KEPT_BYTES:
+        _kept.memory = memory
+    return memory

@@ -192,10 +192,9 @@ def larger(a: Lengths, b: Lengths) -> Lengths:
 def own_lengths(size: StepSize, inverse_max_step: tuple[Real, Real]) -> Lengths:
     """One bound's step. What it leaves undone becomes a residual, for the next step to remove."""
     (primal, dual), fraction = size
-    return Lengths(
-        minimum(primal, fraction / maximum(inverse_max_step[0], fraction)),
-        minimum(dual, fraction / maximum(inverse_max_step[1], fraction)),
-    )
+    first, second = maximum(inverse_max_step[0], fraction), maximum(inverse_max_step[1], fraction)
+    both = fraction / (first * second)
+    return Lengths(minimum(primal, both * second), minimum(dual, both * first))
 
 
 def advance_bus(
