@@ -35,7 +35,7 @@ SOUND = (
 LAPSES = ("unsolved, feasible", "unsolved, peer undecided")  # they count against the rate
 LIES = (
     *("breaks a constraint", "not optimal", "called infeasible", "called unbounded"),
-    *("wrong about NaN", "changed by smoothing", "derivative not finite"),
+    *("wrong about NaN", "changed by smoothing", "changed by a start", "derivative not finite"),
 )
 
 Opinion = Literal["feasible", "infeasible", "locally infeasible", "undecided"]
@@ -73,6 +73,14 @@ class Judge:
         verdicts = self._named(answer, Errors(primal, np.where(comparable, excess, 0.0)))
         decided = (exact.status != Status.NOT_CONVERGED) & (answer.status != Status.NOT_CONVERGED)
         verdicts.names[decided & (answer.status != exact.status)] = "changed by smoothing"
+        return verdicts
+
+    def started(self, answer: Any, cold: Any) -> Verdicts:
+        """In the linear model a start may not change a status, other than to find an answer."""
+        verdicts = self.exact(answer)
+        if self.model == "linear":
+            changed = (answer.status != cold.status) & (cold.status != Status.NOT_CONVERGED)
+            verdicts.names[changed] = "changed by a start"
         return verdicts
 
     @np.errstate(invalid="ignore", divide="ignore")
@@ -126,12 +134,17 @@ def ask_peer(problems: Horizon, model: str, at: Any = ()) -> Opinion:
 
 
 def trial(group: Group, backend: Any, differentiate: bool) -> dict[str, Verdicts]:
-    """Solve a group exactly and, if it has a smoothing, with that. Judge each way of solving."""
+    """Solve a group, and judge each way of solving.
+
+    A group with a smoothing is solved with it too, and once more from its neighbours' answers.
+    """
     judge, exact = Judge(group), group.solve(backend=backend)
     found = {"exact": judge.exact(exact)}
     if group.smoothing:
         smoothed = group.solve(backend=backend, smoothing=group.smoothing)
         found["smoothed"] = judge.smoothed(smoothed, group.smoothing, exact)
+        start = jax.tree.map(lambda field: np.roll(field, 1, axis=0), exact)
+        found["started"] = judge.started(group.solve(backend=backend, start=start), exact)
         for way, smoothing in [("exact", 0.0), ("smoothed", group.smoothing)] * differentiate:
             finite = _has_finite_gradient(group, backend=backend, smoothing=smoothing)
             found[way].names[~finite] = "derivative not finite"

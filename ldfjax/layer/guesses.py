@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ldfjax.errors import InputError
 from ldfjax.layer.options import Options
-from ldfjax.layer.rows import Rows, take
+from ldfjax.layer.rows import Rows, is_held, take
 from ldfjax.layer.units import Scales, join
 from ldfjax.network import Feeder
 from ldfjax.solver.problem import BusUnknowns, Guess, Sides
@@ -82,7 +82,8 @@ def to_guess(start: Any, rows: Rows, buses: Any, unit: Scales, options: Options)
     per_squared = given["voltage_price"] / (2 * jnp.maximum(given["voltage"], 1e-9))
     push = take(per_squared, rows.bus) * unit.gain / (unit.power * unit.price)
     sides = Sides(jnp.maximum(push, 0.0), jnp.maximum(-push, 0.0))
-    at = BusUnknowns(Triple(p, q, squared - unit.v_root), flow, sides, flow_price)
+    v = jnp.where(is_held(rows), 0.0, squared - unit.v_root)  # no step would ever correct those
+    at = BusUnknowns(Triple(p, q, v), flow, sides, flow_price)
     return usable(Guess(at, output, jnp.zeros(0), jnp.ones(1)))
 
 

@@ -13,6 +13,7 @@ from ldfjax.solver.ipm.sensitivity import Centre, OfferBlock
 from ldfjax.solver.packing import numbers_in
 from ldfjax.solver.placeholders import Bus, Model
 from ldfjax.solver.problem import BusUnknowns, Offer, OfferUnknowns, Sides
+from ldfjax.solver.triples import Triple
 
 _PER_BUS, _PER_OFFER = numbers_in(BusUnknowns), numbers_in(OfferUnknowns)
 _VECTORS = 4
@@ -125,7 +126,7 @@ def run(
 
 
 def factorise(model: Model, tree: Forest, work: Work, optimum: Vector, centre: Centre) -> None:
-    buses, offers, system = work
+    (buses, offers, system), zero = work, zeros_like(centre.floor)
     for j in range(len(tree.offer_bus)):
         at, weight = optimum.offers[j], tree.offer_weight[j]
         offers.block[j] = sensitivity.offer_block(offers.data[j], at, centre, weight)
@@ -136,7 +137,8 @@ def factorise(model: Model, tree: Forest, work: Work, optimum: Vector, centre: C
         buses.voltage[i] = voltage
         system.buses.jacobian[i] = model.linearise(bus, here.node, here.branch, above, centre.floor)
         system.buses.rating[i] = sensitivity.rating_block(bus, here, centre.barrier)
-        kkt.eliminate(model, tree, system, i, voltage.low + voltage.high, centre.floor)
+        own = Triple(zero, zero, voltage.low + voltage.high)
+        kkt.eliminate(model, tree, system, i, own, centre.floor)
 
 
 def solve(

@@ -15,15 +15,14 @@ from ldfjax.solver.cpu.lanes import lanes_set
 from ldfjax.solver.cpu.order import blocks, downward, upward
 from ldfjax.solver.cpu.system import Solver, count_links
 from ldfjax.solver.cpu.tables import load, select, store
-from ldfjax.solver.cpu.work import Work, numbers, offer_price, place
+from ldfjax.solver.cpu.work import Work, numbers, offer_price, place  # noqa: F401
 from ldfjax.solver.ipm import certificates, newton, residuals, step_policy, termination
 from ldfjax.solver.ipm.newton import BusAim, Lengths, StepSize, Target
 from ldfjax.solver.ipm.residuals import Residuals
 from ldfjax.solver.ipm.termination import RUNNING, Progress
 from ldfjax.solver.placeholders import Model
 from ldfjax.solver.problem import Certificate, Sides
-
-__all__ = ["numbers", "run"]
+from ldfjax.solver.triples import Triple
 
 
 def run(
@@ -100,13 +99,8 @@ def iterate(
 ) -> Lengths:
     """Take one step of Mehrotra's predictor and corrector, and give its length."""
     degree = tree.path.degree
-    predict(
-        model,
-        tree,
-        work,
-        progress.barrier,
-        step_policy.curvature_floor(found, progress, model.IS_LINEAR),
-    )
+    floor = step_policy.curvature_floor(found, progress, model.IS_LINEAR)
+    predict(model, tree, work, progress.barrier, floor, step_policy.leak(found, progress))
     solver.factorise(model, tree, work.system)
     trial = newton_step(model, solver, tree, work)
     correct(model, tree, work, step_policy.mehrotra_target(found, progress, trial, last, degree))
@@ -162,7 +156,7 @@ def certify(model: Model, tree: Forest, work: Work, found: Residuals, running: F
     return total
 
 
-def predict(model: Model, tree: Forest, work: Work, barrier: Real, floor: Real) -> None:
+def predict(model: Model, tree: Forest, work: Work, barrier: Real, floor: Real, leak: Real) -> None:
     """Factorise the trees, and aim straight at the end of the path."""
     buses, offers, _, system = work[:4]
     for j in range(len(tree.offer_bus)):
@@ -178,7 +172,7 @@ def predict(model: Model, tree: Forest, work: Work, barrier: Real, floor: Real) 
             curvature = newton.voltage_curvature(point, buses.scaling[i])
             if i < tree.roots:
                 curvature = newton.root_curvature(point, buses.scaling[i])
-            kkt.eliminate(model, tree, system, i, curvature, floor)
+            kkt.eliminate(model, tree, system, i, Triple(leak, leak, curvature), floor)
         for i in upward(tree, block):
             goal = newton.aim_bus(buses.scaling[i], barrier, tree.voltage_weight)
             set_bus_goal(model, tree, work, i, goal)

@@ -122,12 +122,10 @@ def set_response(tree: Forest, system: System, j: int, response: Real) -> None:
     block[i] = blocks.add(block[i], blocks.diagonal(into_slot(tree.offer_slot[j], response)))
 
 
-def eliminate(
-    model: Model, tree: Forest, system: System, i: int, curvature: Real, floor: Real
-) -> None:
-    """Factorise a branch whose `jacobian` and `rating` are set. `curvature` is that of its `v`."""
-    buses, zero = system.buses, zeros_like(curvature)
-    below = blocks.add(buses.block[i], blocks.diagonal(Triple(zero, zero, curvature)))
+def eliminate(model: Model, tree: Forest, system: System, i: int, own: Triple, floor: Real) -> None:
+    """Factorise a branch whose `jacobian` and `rating` are set. `own` is its bus's diagonal."""
+    buses, zero = system.buses, zeros_like(floor)
+    below = blocks.add(buses.block[i], blocks.diagonal(own))
     buses.block[i] = blocks.diagonal(nothing(zero))
     if i < tree.roots:
         buses.pivot[i] = Pivot(model.elimination.at_root(below, buses.jacobian[i]), floor)

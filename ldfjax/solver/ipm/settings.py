@@ -96,13 +96,12 @@ LINGERING_STEPS, DAMPING = 24.0, 1e13
 """After this many late iterates, the proximal term grows by this factor."""
 DIVERGED = 1e12
 """With losses, a price beyond this that has proved nothing will not come back."""
-RETURN_STEPS, LOST = 40.0, 1e40
-"""Except in the first steps after a restart, whose limit is this. Fixed outputs get there and back,
-since the first step sees no losses."""
 RESTART_AFTER = 100.0
 """Such a solve starts again, once, with cautious steps. So does one that has taken this many."""
 CAUTIOUS_CENTRING = 0.3
 """Those aim at no less than this share of the gap."""
+LEAK = 0.1
+"""They change a price by about the largest price over this, at most."""
 NEAR_OPTIMUM = 1e-5
 """From a late iterate with a primal residual under this, a step uses negative curvature too."""
 

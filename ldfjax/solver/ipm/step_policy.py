@@ -58,6 +58,16 @@ def is_cautious(progress: Progress) -> Flag:
     return progress.restarts > 0.0
 
 
+def leak(residuals: Residuals, progress: Progress) -> Real:
+    """A proximal term on the prices of a cautious solve: each bus responds by this much.
+
+    Where many outputs or voltages are fixed, the linearised equations have no solution until the
+    losses are right. Without the term, what they lack would set the prices.
+    """
+    peaks = residuals.peaks
+    return where(is_cautious(progress), settings.LEAK * peaks.primal / (1.0 + peaks.price), 0.0)
+
+
 def should_retreat(progress: Progress, before: Real, length: Real, degree: Real) -> Flag:
     """Go back up the central path after two very short steps.
 

@@ -103,8 +103,7 @@ def check_termination(
     centred = maximum(spread - 1.0, peaks.skew) <= settings.CENTRALITY
     out_of_time = iterations - before.wasted >= max_iterations
     done_centring = centred | out_of_time | (settled_steps > settings.CENTRING_STEPS)
-    may_return = (before.restarts > 0.0) & (before.steps < settings.RETURN_STEPS)
-    ceiling = where(may_return, settings.LOST, _FINITE if linear else settings.DIVERGED)
+    ceiling = _FINITE if linear else settings.DIVERGED
     sound = (sums.gap + sums.turnover < _FINITE) & (peaks.price < ceiling)
     patience = _FINITE if linear else settings.RESTART_AFTER
     sound = sound & ((before.steps < patience) | (before.restarts > 0.0))

@@ -113,6 +113,7 @@ def follow_path(
 
         floor = step_policy.curvature_floor(found, progress, model.IS_LINEAR)
         system = linearise(model, tree, problem, point, measures, floor)
+        system = system._replace(leak=step_policy.leak(found, progress))
         factors = solver.factorise(model, sweeps, system)
 
         def newton_step(goal: Goal) -> tuple[Vector, Lengths]:

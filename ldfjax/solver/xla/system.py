@@ -30,6 +30,7 @@ class System(NamedTuple):
     response: Array  # of each offer
     links: Link
     floor: Array
+    leak: Any = 0.0  # the response of every bus, besides its offers'
 
 
 class Vector(NamedTuple):

@@ -21,7 +21,8 @@ def factorise(model: Model, sweeps: Sweeps, system: System) -> Factors:
         transfer, pivot, sent = model.elimination.eliminate(below, *branch, system.floor)
         return (transfer, pivot), sent
 
-    own = onto_buses(sweeps.tree, system.response)._replace(v=system.voltage_curvature)
+    p, q, _ = onto_buses(sweeps.tree, system.response)
+    own = Triple(p + system.leak, q + system.leak, system.voltage_curvature)
     branches = system.jacobian, system.rating
     totals, factors = upward(sweeps, eliminate, blocks.diagonal(own), branches)
     roots = model.elimination.at_root(*rows((totals, system.jacobian), slice(sweeps.roots)))
