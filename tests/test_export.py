@@ -1,6 +1,7 @@
-"""What a CPU can prove about accelerators: the programs lower for them, with no way back."""
+"""What a CPU can prove about accelerators: the programs lower for them."""
 
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import ldfjax
 from experiments.feeders import random_feeder
 from ldfjax import surrogate
+from ldfjax.solver.cpu import bridge
 
 SHARDING_MARKS = {"Sharding", "LayoutConstraint"}
 
@@ -19,12 +21,12 @@ def calls_out(module):
     return set(re.findall(r'custom_call @"?([\w.]+)', module) + transfers) - SHARDING_MARKS
 
 
-def solve(scenarios):
-    return ldfjax.solve(scenarios)
+def solve(scenarios, backend="auto"):
+    return ldfjax.solve(scenarios, backend=backend)
 
 
-def gradient(scenarios):
-    return jax.grad(lambda s: (ldfjax.solve(s).p_gen @ s.gen_cost).sum())(scenarios)
+def gradient(scenarios, backend="auto"):
+    return jax.grad(lambda s: (solve(s, backend).p_gen @ s.gen_cost).sum())(scenarios)
 
 
 @pytest.fixture(autouse=True)
@@ -69,3 +71,22 @@ def test_a_training_step_that_solves_for_its_labels_lowers_with_no_host_callback
 
 def test_the_same_check_sees_the_callback_of_a_program_for_the_cpu(scenarios):
     assert calls_out(jax.jit(solve).lower(scenarios).as_text())
+
+
+@pytest.mark.parametrize("function", [solve, gradient])
+def test_a_program_for_a_gpu_can_call_the_compiled_kernel_on_the_host(function, scenarios):
+    traced = jax.jit(partial(function, backend="cpu")).trace(scenarios)
+    module = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert calls_out(module) == {"xla_ffi_python_gpu_callback"}
+    assert "stablehlo.while" not in module
+
+
+def test_that_route_loses_no_digit_in_a_float32_program(scenarios, monkeypatch):
+    def both(scenarios):
+        return solve(scenarios).price_p, gradient(scenarios).p_demand
+
+    expected = jax.jit(both)(scenarios)
+    monkeypatch.setattr(bridge, "run", bridge.run_on_host)
+    by_host = jax.jit(lambda scenarios: both(scenarios)).lower(scenarios)
+    assert calls_out(by_host.as_text()) == {"xla_ffi_python_cpu_callback"}
+    assert np.array_equal(by_host.compile()(scenarios), expected, equal_nan=True)

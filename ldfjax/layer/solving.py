@@ -92,7 +92,8 @@ def solve_screened(
     )
     method = options.method(len(rows.inverter_row))
     guess = guesses.to_guess(start, rows, problem.buses, unit, options) if start else None
-    found = minimise(method, topology(rows), *flatten((problem, guess), batch), options.exact)
+    flat = flatten(problem, batch), flatten(guess, batch)
+    found = minimise(method, topology(rows), *flat, options.exact)
     at, outcome, value, convex = unflatten(found, batch)
 
     fields = answers.from_unknowns(feeder, rows, problem.buses, at, unit, options)

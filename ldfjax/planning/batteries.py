@@ -207,7 +207,7 @@ class _Days(Study):
         # At zero size the duals are not unique, so follow the tangent of the first unit back there.
         sized = np.maximum(capacity, self.least)
         given = self.investment, self.candidates, sized, days, hours
-        found = self.starts.solve(_operate, *given, index=index, scenarios=len(self.weights))
+        found = self.starts.solve(_operate, *given, index=index, afresh=not capacity.any())
         found = jax.device_get(found)
         return found._replace(cost=found.cost + found.slope @ (capacity - sized))
 

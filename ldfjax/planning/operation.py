@@ -6,6 +6,7 @@ The scenarios are the subproblems of Benders decomposition, and their duals give
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -88,7 +89,6 @@ class Study:
     batch_size: int  # passes go a minibatch at a time too, so one compiled program serves both
     say: Say
     failed: tuple[int, ...] = field(default=(), kw_only=True)
-    starts: Starts = field(default_factory=Starts, kw_only=True)
 
     @classmethod
     def of(
@@ -105,6 +105,10 @@ class Study:
         investment = Investment(add, Shedding.of(row, shed_price), model)
         shares = probabilities(weights, scenarios.batch_shape)
         return cls(row, shares, investment, as_count("batch_size", batch_size), say or quiet)
+
+    @cached_property
+    def starts(self) -> Starts:
+        return Starts(len(self.weights))
 
     def begin(self, size: int) -> tuple["Study", Pass]:
         """Run with nothing built. Scenarios that fail are reported, and lose their weight."""
@@ -134,7 +138,7 @@ class Study:
 
     def solve(self, capacity: Vector, index: NDArray[np.intp]) -> "Outcomes":
         given = self.investment, capacity, take(self.scenarios, index)
-        return self.starts.solve(_operate, *given, index=index, scenarios=len(self.weights))
+        return self.starts.solve(_operate, *given, index=index, afresh=not capacity.any())
 
     def run(self, capacity: Vector) -> Pass:
         """Solve every scenario that has weight, a chunk at a time."""

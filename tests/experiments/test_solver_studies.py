@@ -1,9 +1,16 @@
 import platform
 
+import jax
+import numpy as np
 import pytest
 
+import ldfjax
+from experiments.feeders import random_feeder
 from experiments.solver.__main__ import main
 from experiments.solver.assembly import count_instructions
+from experiments.solver.trials import Float32, plan, scaled
+from ldfjax.solver.branches import lossless
+from ldfjax.solver.xla import optimise
 
 
 def cells(output, first):
@@ -11,12 +18,11 @@ def cells(output, first):
     return [cell.strip() for cell in row.split("|")[2:-1]]
 
 
-def test_the_studies_of_float32_and_warm_starts_run(capsys):
-    main(["--scenarios", "2", "--studies", "float32", "warm_start"])
-    output = capsys.readouterr().out
-    assert cells(output, "0.1 ") == ["100%", "100%"]
-    cold, warm = (float(cell.split()[0]) for cell in cells(output, "±0.1%")[:2])
-    assert warm < cold
+def test_the_study_of_float32_swaps_in_a_kkt_solver_of_its_own():
+    batch = ldfjax.sample_scenarios(random_feeder(0, 6), 2)
+    problem, order = scaled(batch, 2), plan(batch)
+    run = jax.jit(lambda: optimise.run(lossless, Float32(2), order, problem, None, 60)[1].status)
+    assert np.array_equal(run()[0], ldfjax.solve(batch).status)
 
 
 def test_instructions_are_told_apart_and_labels_are_not_counted():

@@ -5,9 +5,10 @@ import jax
 import numpy as np
 import pytest
 
-from ldfjax import InputError, InputWarning
+from ldfjax import InputError, InputWarning, solve
 from ldfjax.planning import cap_prices, master, size_generators, upgrade_lines
 from ldfjax.planning.operation import Study
+from ldfjax.planning.starts import Starts
 from tests.planning.towns import DEMANDS, town
 
 approx = lambda value: pytest.approx(value, rel=2e-3, abs=1e-5)  # noqa: E731
@@ -117,8 +118,8 @@ def test_the_users_own_highs_models_and_ours_leave_each_other_alone(ours_first):
         assert 0 <= upgrade_lines(town(), 22.0).gap < 0.02
 
     with ThreadPoolExecutor(1) as fresh:  # HiGHS remembers each thread's first model
-        for solve in (ours, theirs) if ours_first else (theirs, ours):
-            fresh.submit(solve).result()
+        for job in (ours, theirs) if ours_first else (theirs, ours):
+            fresh.submit(job).result()
 
 
 def test_a_failure_of_highs_is_reported_and_leaves_a_valid_bound(monkeypatch):
@@ -217,3 +218,17 @@ def test_a_cap_is_met_without_the_upgrades_that_only_lower_costs():
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("room", [1 << 20, 500])
+def test_each_scenario_starts_from_its_last_answer_if_there_is_room_for_it(room, monkeypatch):
+    monkeypatch.setattr("ldfjax.planning.starts._MOST_BYTES", room)
+    scenarios, starts, index = town(), Starts(len(DEMANDS)), np.arange(len(DEMANDS))[::-1]
+
+    def iterations(start):
+        solution = solve(scenarios.select(index), start=start)
+        return solution.iterations, solution
+
+    first, second = (starts.solve(iterations, index=index, afresh=False) for _ in range(2))
+    assert (second[-2:] < first[-2:]).all()
+    assert (second[0] == first[0]) == (room == 500)

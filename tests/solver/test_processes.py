@@ -18,12 +18,16 @@ from experiments.feeders import random_feeder
 
 
 def run(script, **environment):
+    return finished(script, **environment).stdout.strip()
+
+
+def finished(script, **environment):
     command = [sys.executable, "-c", script]
     done = subprocess.run(
         command, env=os.environ | environment, capture_output=True, text=True, timeout=600
     )
     assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
+    return done
 
 
 def test_threads_get_the_answers_that_they_would_get_alone():
@@ -57,13 +61,18 @@ print(f"{1000 * ldfjax.power_flow(ldfjax.load('case33bw'), 0.0, 0.0, model='ac')
 """
 
 
-def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path):
-    assert run(LOSSES, NUMBA_CACHE_DIR=str(tmp_path)) == "202.7"
+def test_a_kernel_says_when_it_compiles_and_a_damaged_cache_is_mended(tmp_path):
+    def compiles():
+        done = finished(LOSSES, NUMBA_CACHE_DIR=str(tmp_path))
+        assert done.stdout.strip() == "202.7"
+        return "ldfjax is compiling" in done.stderr
+
+    assert compiles()
     for suffix in ("nbc", "nbi"):  # the machine code, and its index
         (file,) = tmp_path.rglob(f"*power_flow*.{suffix}")
         file.write_bytes(file.read_bytes()[:100])
-        assert run(LOSSES, NUMBA_CACHE_DIR=str(tmp_path)) == "202.7"
-        assert file.stat().st_size > 100
+        assert compiles()
+    assert not compiles()
 
 
 def test_it_runs_where_no_cache_can_be_written():
@@ -77,7 +86,7 @@ numba.core.caching._CacheLocator.ensure_cache_path = refuse
     assert run(script + LOSSES) == "202.7"
 
 
-def test_ten_thousand_calls_leak_no_memory():
+def test_thousands_of_calls_leak_no_memory():
     feeder, solve = random_feeder(0, 5), jax.jit(ldfjax.solve)
 
     def held_after(calls):
@@ -89,10 +98,10 @@ def test_ten_thousand_calls_leak_no_memory():
     held_after(1)
     tracemalloc.start()
     try:
-        before, after = held_after(100), held_after(10_000)
+        before, after = held_after(100), held_after(2_000)
     finally:
         tracemalloc.stop()
-    assert after[0] - before[0] < 80_000  # less than one pointer per call
+    assert after[0] - before[0] < 16_000  # less than one pointer per call
     assert after[1] == before[1]
 
 

@@ -10,7 +10,7 @@ from ldfjax.solver.ipm.residuals import Peaks, Residuals, Sums
 from ldfjax.solver.ipm.termination import RUNNING, begin, central_path, check_termination
 from ldfjax.solver.problem import Certificate
 
-PATH = central_path(100.0, 0, 1)
+PATH = central_path(100.0, 100.0, 0, 1)
 OPTIMAL = dict(
     gap=1e-9, turnover=1.0, cost=1.0, primal=0.0, dual=0.0, output=1.0, extent=1.0, price=1.0,
     curvature=0.0, complementarity=1e-11, inverse_complementarity=1e11, skew=0.0,
@@ -71,6 +71,21 @@ def test_a_solve_with_losses_that_diverges_starts_again_once():
     assert check(first, linear=False, primal=1.0).steps == 0
     assert check(first, linear=False, primal=1.0, price=1e13).status == Status.NOT_CONVERGED
     assert check(primal=1.0, price=1e13).steps == START.steps + 1
+
+
+@pytest.mark.parametrize(
+    ("steps", "changes"),
+    [
+        (settings.WARM_STEPS, {"primal": 1.0}),
+        (5, {"primal": 1.0, "worth": 1.0}),
+        (5, {"gap": np.nan}),
+    ],
+)
+def test_a_guess_that_leads_to_no_optimum_is_dropped_for_a_cold_start(steps, changes):
+    warm = START._replace(is_warm=1.0, steps=steps)
+    assert check(warm).status == Status.OK
+    after = check(warm, **changes)
+    assert (after.status, after.steps, after.is_warm, after.restarts) == (RUNNING, -1, 0, 0)
 
 
 def test_two_very_short_steps_raise_the_target_and_two_long_ones_lower_it():

@@ -16,8 +16,8 @@ from ldfjax.solver.problem import Sides
 class Crowd(NamedTuple):
     """Sums over the bounds on each side. All four are 1 for a box that stands alone."""
 
-    count: Sides  # of nearness
-    squares: Sides  # of its square
+    nearness: Sides
+    squares: Sides  # of nearness
 
 
 class CrowdScaling(NamedTuple):
@@ -36,28 +36,30 @@ def member(slack: Sides, behind: Sides) -> Crowd:
 
 def join(a: Crowd, b: Crowd) -> Crowd:
     return Crowd(
-        Sides(a.count.low + b.count.low, a.count.high + b.count.high),
+        Sides(a.nearness.low + b.nearness.low, a.nearness.high + b.nearness.high),
         Sides(a.squares.low + b.squares.low, a.squares.high + b.squares.high),
     )
 
 
 def centred(alone: Box, crowd: Crowd) -> Box:
     """Carry a box from its own central path to that of its crowd."""
-    return Box(alone.slack, _times(alone.price, crowd.count))
+    return Box(alone.slack, _times(alone.price, crowd.nearness))
 
 
 def multipliers(tightest: Box, crowd: Crowd, behind: Sides) -> Sides:
     """One box's share of the summed multipliers."""
-    return _times(_times(tightest.price, _inverse(crowd.count)), member(tightest.slack, behind)[0])
+    return _times(
+        _times(tightest.price, _inverse(crowd.nearness)), member(tightest.slack, behind).nearness
+    )
 
 
 def complementarity(tightest: Box, crowd: Crowd) -> Sides:
-    return _times(box.complementarity(tightest), _inverse(crowd.count))
+    return _times(box.complementarity(tightest), _inverse(crowd.nearness))
 
 
 def scale(tightest: Box, crowd: Crowd) -> CrowdScaling:
-    plain, pace = box.scale(tightest), _times(crowd.squares, _inverse(crowd.count))
-    return CrowdScaling(_times(plain, crowd.count), _times(plain, tightest.price), pace)
+    plain, pace = box.scale(tightest), _times(crowd.squares, _inverse(crowd.nearness))
+    return CrowdScaling(_times(plain, crowd.nearness), _times(plain, tightest.price), pace)
 
 
 def curvature(tightest: Box, scaling: CrowdScaling) -> Real:

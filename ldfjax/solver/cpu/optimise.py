@@ -1,7 +1,7 @@
 """The interior-point method as loops over buses and offers, for Numba to compile.
 
-A large feeder waits on memory, so an iteration reads the buses only six times: `measure`, `predict`
-and `correct` from the leaves, each `newton_step` from the root, and `advance`.
+A large feeder waits on memory, so an iteration makes few passes over the buses: `measure`,
+`predict` and `correct` from the leaves, each `newton_step` from the root, and `advance`.
 """
 
 from typing import Any
@@ -133,8 +133,8 @@ def measure(model: Model, tree: Forest, work: Work, damping: Real) -> Residuals:
             terms = model.equations(bus, point.node, point.branch, above)
             onward = kkt.take_onward(tree, system, i, terms.sent)
             buses.residual[i] = newton.bus_residual(bus, point, terms, above, onward)
-            here = point, buses.scaling[i], buses.residual[i], buses.crowd[i]
-            total = residuals.merge(total, residuals.of_bus(*here, tree.voltage_weight))
+            state = point, buses.scaling[i], buses.residual[i], buses.crowd[i]
+            total = residuals.merge(total, residuals.of_bus(*state, tree.voltage_weight))
     return total
 
 

@@ -109,12 +109,12 @@ def _transpose(_: Any, target: Any, to_next: Any, source: Any, from_next: Any, t
             order = [first + at // 2 + at % 2 * width for at in range(width)]
             return builder.shuffle_vector(a, b, ir.VectorType(cgutils.int32_t, width)(order))
 
-        lines = [builder.load(line(*args[2:4], index), align=8) for index in range(width)]
+        lines = [builder.load(line(args[2], args[3], index), align=8) for index in range(width)]
         for _ in range(width.bit_length() - 1):
             pairs = zip(lines[:half], lines[half:], strict=True)
             lines = [interleave(a, b, first) for a, b in pairs for first in (0, half)]
         for index, vector in enumerate(lines):
-            builder.store(vector, line(*args[:2], index), align=8)
+            builder.store(vector, line(args[0], args[1], index), align=8)
         return context.get_dummy_value()
 
     return types.none(*[types.intp] * 4, table), emit

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real, maximum, minimum, where, zeros_like
+from ldfjax.solver.arithmetic import Flag, Real, maximum, minimum, where, zeros_like
 from ldfjax.solver.ipm import certificates, settings
 from ldfjax.solver.ipm.residuals import Residuals
 from ldfjax.solver.problem import Certificate, Outcome
@@ -114,24 +114,29 @@ def check_termination(
     status = where(settled & dual_feasible & done_centring, _OK, status)
     status = where(certificates.is_unbounded(residuals), _UNBOUNDED, status)
     status = where(certificates.is_infeasible(residuals, certificate), _INFEASIBLE, status)
-    steps = where(sound, before.steps + 1.0, -1.0)
+    steps, late_steps = where(sound, before.steps + 1.0, -1.0), where(sound, late_steps, 0.0)
+    counts = iterations, steps, restarts, before.is_warm, before.wasted
+    return _check_guess(
+        Progress(status, *counts, barrier, late_steps, settled_steps, sums.cost), centred
+    )
 
-    # A guess may lead to the centred optimum, which is that of a cold start, and to nothing else.
-    is_answer = (status >= _OK) & (status <= _OK) & centred
-    is_hopeful = (status < _OK) & sound & (steps < settings.WARM_STEPS)
-    dropped = where(is_answer | is_hopeful, 0.0, before.is_warm) > 0.0
-    steps = where(dropped, -1.0, steps)
+
+def _check_guess(now: Progress, centred: Flag) -> Progress:
+    """A guess may lead to the centred optimum, which is that of a cold start, and nowhere else."""
+    is_answer = (now.status >= _OK) & (now.status <= _OK) & centred
+    is_hopeful = (now.status < _OK) & (now.steps >= 0.0) & (now.steps < settings.WARM_STEPS)
+    dropped = where(is_answer | is_hopeful, 0.0, now.is_warm) > 0.0
     return Progress(
-        where(dropped, RUNNING, status),
-        iterations,
-        steps,
-        where(dropped, 0.0, restarts),
-        where(dropped, 0.0, before.is_warm),
-        where(dropped, iterations + 1.0, before.wasted),
-        barrier,
-        where(steps < 0.0, 0.0, late_steps),
-        settled_steps,
-        sums.cost,
+        where(dropped, RUNNING, now.status),
+        now.iterations,
+        where(dropped, -1.0, now.steps),
+        where(dropped, 0.0, now.restarts),
+        where(dropped, 0.0, now.is_warm),
+        where(dropped, now.iterations + 1.0, now.wasted),
+        now.barrier,
+        where(dropped, 0.0, now.late_steps),
+        now.settled_steps,
+        now.cost,
     )
 
 

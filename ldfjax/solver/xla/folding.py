@@ -55,8 +55,8 @@ def unfold(
     core = newton.bus_unknowns(point)
     if folds is None:
         return core
-    anchors = rows((point.voltage, count(tree, folds, point.voltage)), tree.anchor)
-    price = crowd.multipliers(*anchors, folds.behind)
+    tightest, bounds = rows((point.voltage, count(tree, folds, point.voltage)), tree.anchor)
+    price = crowd.multipliers(tightest, bounds, folds.behind)
     branch = folds.flow._replace(v=_along_folds(sums.subtree_sum, tree, price.low - price.high))
     found = folding.unfold(bus, branch, price, Triple(0.0, 0.0, 0.0), barrier)
     rise = _along_folds(sums.path_sum, tree, jnp.stack(found.node, axis=1))
