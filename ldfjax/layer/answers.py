@@ -67,13 +67,6 @@ def from_state(
     }
 
 
-def cost_of(feeder: Feeder, p_gen: Array, q_gen: Array) -> Array:
-    """The cost per hour of a dispatch."""
-    real = p_gen * (feeder.gen_cost + feeder.gen_cost_quadratic * p_gen)
-    reactive = q_gen * (feeder.reactive_cost + feeder.reactive_cost_quadratic * q_gen)
-    return jnp.sum(real + reactive, axis=-1) + feeder.fixed_cost
-
-
 def with_slope_of(slope: Array, value: Array) -> Array:
     """`value`, with the derivatives of `slope`."""
     return jax.lax.stop_gradient(value) + (slope - jax.lax.stop_gradient(slope))

@@ -15,6 +15,7 @@ from ldfjax.layer.screening import flatten, screen, unflatten, with_status
 from ldfjax.layer.solution import PowerFlow
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import Values, sum_by
+from ldfjax.network.physics import magnitude
 from ldfjax.solver import implicit
 from ldfjax.solver.branches import ac
 from ldfjax.solver.flow import Demand
@@ -112,7 +113,7 @@ def _balance(rows: Rows, balancing: Array, demand: Array, flow: Array) -> Array:
 
 def _violations(feeder: Feeder, rows: Rows, state: dict[str, Array]) -> dict[str, Array]:
     p, q, v = state["p_flow"], state["q_flow"], state["voltage"]
-    flow = _magnitude(
+    flow = magnitude(
         jnp.maximum(p**2 + q**2, (p - state["p_loss"]) ** 2 + (q - state["q_loss"]) ** 2)
     )
     p, q, limit = state["p_gen"], state["q_gen"], feeder.flow_limit
@@ -124,13 +125,8 @@ def _violations(feeder: Feeder, rows: Rows, state: dict[str, Array]) -> dict[str
         "loading": jnp.where(rated, flow / jnp.where(rated, limit, 1.0), unrated),
         "voltage_violation": jnp.where(is_held(rows)[rows.bus_row], 0.0, voltage),
         "flow_violation": _worst(flow - limit),
-        "gen_violation": _worst(*beyond, _magnitude(p**2 + q**2) - feeder.s_max),
+        "gen_violation": _worst(*beyond, magnitude(p**2 + q**2) - feeder.s_max),
     }
-
-
-def _magnitude(square: Array) -> Array:
-    """The square root, with a slope of zero at zero."""
-    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
 
 
 def _worst(*excesses: Array) -> Array:

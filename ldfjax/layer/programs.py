@@ -1,18 +1,14 @@
-"""Compiling the layer's functions, and keeping only the programs that were used last.
-
-JAX keeps every program of a jitted function, each with some hundreds of memory maps. A study of
-many sizes of feeder would run out of them.
-"""
+"""Compiling the layer's functions, once for each size of problem."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
 
 from ldfjax.layer.options import Options
 from ldfjax.layer.precision import in_float64
-from ldfjax.network.programs import KEPT_PROGRAMS
+from ldfjax.network.programs import kept
 from ldfjax.solver.dispatch import standard_rules
 
 
@@ -21,7 +17,7 @@ def call(function: Callable[..., Any], options: Options, *args: Any) -> Any:
     shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(args))
     with jax.disable_jit(False):  # those who debug their own program need not step through this
         try:
-            return _program(function, options, shapes)(*args)
+            return kept(_program, function, options, shapes)(*args)
         except jax.errors.JaxRuntimeError as error:
             # Where XLA runs the kernel on this very thread, Ctrl-C comes back as its own error.
             if "\nKeyboardInterrupt" in str(error):
@@ -29,7 +25,6 @@ def call(function: Callable[..., Any], options: Options, *args: Any) -> Any:
             raise
 
 
-@lru_cache(maxsize=KEPT_PROGRAMS)
 def _program(function: Callable[..., Any], options: Options, shapes: Any) -> Callable[..., Any]:
     def program(*args: Any) -> Any:
         return in_float64(standard_rules()(partial(function, options=options)), *args)

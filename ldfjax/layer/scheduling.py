@@ -1,8 +1,7 @@
 """The optimal power flow of a horizon, whose periods batteries join."""
 
 import dataclasses
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError
 from ldfjax.layer import answers, batteries, guesses, programs, units
+from ldfjax.layer.forests import by_period, forest, to_forest
 from ldfjax.layer.guesses import Start
 from ldfjax.layer.options import Backend, Model, Options, check_options, may_hold
 from ldfjax.layer.rows import Rows, rows_of, topology
@@ -19,9 +19,9 @@ from ldfjax.layer.solution import Schedule
 from ldfjax.layer.solving import minimise, solve_screened
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.arrays import Values, as_floats
-from ldfjax.solver.problem import Problem, Topology
+from ldfjax.network.physics import dispatch_cost
+from ldfjax.solver.problem import Guess, Problem, Unknowns
 from ldfjax.solver.status import Status
-from ldfjax.solver.triples import NEITHER, REAL
 
 _TIE_BREAK = 2e-6  # of the price: wear that stops charging and discharging at once for nothing
 _BATTERY_SHARE = 0.1  # of the batteries' power, the least that the scale of power may be
@@ -129,6 +129,18 @@ def _schedule_apart(
     return Schedule(**fields, iterations=iterations.max(axis=-1), model=options.model)
 
 
+class _Horizon(NamedTuple):
+    """A horizon's screened numbers and its scales. Arrays are `[*horizon, period, item]`."""
+
+    feeder: Feeder
+    storage: Storage
+    hours: Array
+    hour: Array  # the unit of time: the mean period, without its derivative
+    unit: units.Scales
+    gap: Array  # what one unit of smoothing stands for, in currency per hour
+    tie_break: Array  # the feigned wear
+
+
 def _schedule(
     numbers: dict[str, Array],
     rows: Rows,
@@ -143,58 +155,22 @@ def _schedule(
     dtype = jnp.result_type(dtype, *(value.dtype for value in stored_numbers.values()))
     batch = jnp.broadcast_shapes(valid.shape, batteries.batch_shape(stored_numbers))
     storage, usable = batteries.screen(stored_numbers, batch)
-    hours = jnp.broadcast_to(hours, batch)[..., None]
-    mean_hours = hours.mean(axis=-2, keepdims=True)
-    hour = jax.lax.stop_gradient(mean_hours)
-    weight = hours / hour
-
-    # One scale for the whole horizon, so that a night of no demand or a free hour sets none.
-    power, price = (x * jnp.ones_like(hours) for x in units.power_and_price(feeder))
-    power = jnp.maximum(power, _BATTERY_SHARE * batteries.usable_power(storage, mean_hours))
-    power, price = power.mean(axis=-2, keepdims=True), price.mean(axis=-2, keepdims=True)
-    unit = units.scales(feeder, rows, power, price, options)
-    storage = batteries.with_first_unit(storage, unit.power, hour)
-    low, high = batteries.limits(storage)
+    horizon = _scaled(feeder, storage, jnp.broadcast_to(hours, batch)[..., None], rows, options)
+    low, high = batteries.limits(horizon.storage)
     valid = (valid & usable & (low.stored <= high.stored).all(axis=-1)).all(axis=-1)
 
-    gap = smoothing * power * price * (mean_hours / hour)
-    grid = units.to_problem(feeder, rows, unit, gap, rounding, options)
-    tie_break = _TIE_BREAK * price
-    worn = dataclasses.replace(storage, wear_cost=storage.wear_cost + tie_break)
-    rounding = rounding_of(stored_numbers.values())
-    extra = batteries.to_offers(worn, rows, unit, hour, grid.offers.span[..., :1], rounding)
-    offers = jax.tree.map(units.join, grid.offers, extra)
-    offers = offers._replace(cost=offers.cost * weight, curvature=offers.curvature * weight)
-    parts = grid.buses, offers, batteries.to_links(storage, hours, unit.power, hour)
-    barrier = flatten(grid.barrier[..., 0, :], batch[:-1])
-    problem = Problem._make([*_as_forest(parts, batch), barrier])
-    tree = _forest(topology(rows), rows.bus_row[battery_bus], batch[-1])
+    grid = units.to_problem(feeder, rows, horizon.unit, smoothing * horizon.gap, rounding, options)
+    problem = _to_problem(horizon, rows, grid, rounding_of(stored_numbers.values()))
+    guess = _to_guess(horizon, rows, grid, start, options) if start else None
+    tree = forest(topology(rows), rows.bus_row[battery_bus], batch[-1])
     method = options.method(len(rows.inverter_row), batch[-1])
-    per_hour, guess = unit._replace(price=unit.price / weight), None
-    if start:
-        guess = guesses.to_guess(start, rows, grid.buses, per_hour, options)
-        guess = guesses.usable(_as_forest(batteries.join_guess(guess, start, unit, hour), batch))
-        guess = guess._replace(is_given=guess.is_given.min(axis=-1, keepdims=True))
     at, outcome, value, convex = minimise(method, tree, problem, guess, options.exact)
 
-    at, generators = _by_period(at, batch), grid.offers.cost.shape[-1]
-    output = at.offers.output
-    at = at._replace(offers=at.offers._replace(output=output[..., :generators]))
-    fields = answers.from_unknowns(feeder, rows, grid.buses, at, per_hour, options)
-    fields |= batteries.from_outputs(storage, output[..., generators:], unit.power, hour)
-    wear = jnp.sum(storage.wear_cost * fields["discharge"], axis=-1)
-    hourly = answers.cost_of(feeder, fields["p_gen"], fields["q_gen"]) + wear
-    cost = jnp.sum(hours[..., 0] * hourly, axis=-1)
+    fields = _from_unknowns(horizon, rows, grid, by_period(at, batch), options)
     if options.exact:
-        value = value.reshape(batch[:-1]) * (unit.power * unit.price * hour)[..., 0, 0]
-        feigned = jnp.sum(tie_break * jax.lax.stop_gradient(fields["discharge"]), axis=-1)
-        value += jnp.sum(hours[..., 0] * (feeder.fixed_cost - feigned), axis=-1)
-        cost = answers.with_slope_of(value, cost)
-    fields |= {
-        "cost": cost,
-        "energy_price": at.energy_price * unit.price,
-        "is_global": convex.reshape(batch[:-1]),
-    }
+        slope = _cost_slope(horizon, value.reshape(batch[:-1]), fields["discharge"])
+        fields["cost"] = answers.with_slope_of(slope, fields["cost"])
+    fields["is_global"] = convex.reshape(batch[:-1])
     return Schedule(
         **with_status(fields, outcome.status.reshape(batch[:-1]), valid, dtype),
         iterations=outcome.iterations.reshape(batch[:-1]).astype("int32"),
@@ -202,38 +178,61 @@ def _schedule(
     )
 
 
-def _forest(tree: Topology, battery_row: Array, periods: int) -> Topology:
-    """A copy of the tree for each period, with the copies of a row adjacent."""
-
-    def copies(row: Array) -> Array:
-        return row[:, None] * periods + jnp.arange(periods, dtype=row.dtype)
-
-    count = len(battery_row)
-    slots = np.repeat(np.array([REAL, REAL, NEITHER], np.int32), count)
-    return Topology(
-        parent=copies(tree.parent).ravel(),
-        core=tree.core * periods,
-        anchor=copies(tree.anchor).ravel(),
-        free_root=jnp.repeat(tree.free_root, periods),
-        offer_bus=copies(jnp.append(tree.offer_bus, jnp.tile(battery_row, 3))).ravel(),
-        offer_slot=jnp.repeat(jnp.append(tree.offer_slot, slots), periods),
-        offer_weight=jnp.repeat(jnp.pad(tree.offer_weight, (0, 3 * count), "maximum"), periods),
-        voltage_weight=tree.voltage_weight,
-        battery_bus=copies(battery_row),
-    )
+def _scaled(
+    feeder: Feeder, storage: Storage, hours: Array, rows: Rows, options: Options
+) -> _Horizon:
+    """One scale for the whole horizon, so that a night of no demand or a free hour sets none."""
+    mean_hours = hours.mean(axis=-2, keepdims=True)
+    hour = jax.lax.stop_gradient(mean_hours)
+    power, price = (x * jnp.ones_like(hours) for x in units.power_and_price(feeder))
+    power = jnp.maximum(power, _BATTERY_SHARE * batteries.usable_power(storage, mean_hours))
+    power, price = power.mean(axis=-2, keepdims=True), price.mean(axis=-2, keepdims=True)
+    unit = units.scales(feeder, rows, power, price, options)
+    storage = batteries.with_first_unit(storage, unit.power, hour)
+    gap = power * price * (mean_hours / hour)
+    return _Horizon(feeder, storage, hours, hour, unit, gap, _TIE_BREAK * price)
 
 
-def _as_forest(record: Any, batch: tuple[int, ...]) -> Any:
-    """From `[*horizon, period, row]` to `[horizon, row of the forest]`."""
+def _to_problem(horizon: _Horizon, rows: Rows, grid: Problem, rounding: float) -> Problem:
+    _, storage, hours, hour, unit, _, tie_break = horizon
+    worn = dataclasses.replace(storage, wear_cost=storage.wear_cost + tie_break)
+    extra = batteries.to_offers(worn, rows, unit, hour, grid.offers.span[..., :1], rounding)
+    offers, weight = jax.tree.map(units.join, grid.offers, extra), hours / hour
+    offers = offers._replace(cost=offers.cost * weight, curvature=offers.curvature * weight)
+    parts = grid.buses, offers, batteries.to_links(storage, hours, unit.power, hour)
+    barrier = flatten(grid.barrier[..., 0, :], hours.shape[:-2])
+    return Problem._make([*to_forest(parts, hours.shape[:-1]), barrier])
 
-    def convert(array: Array) -> Array:
-        array = jnp.broadcast_to(array, (*batch, array.shape[-1]))
-        return array.mT.reshape(math.prod(batch[:-1]), batch[-1] * array.shape[-1])
 
-    return jax.tree.map(convert, record)
+def _to_guess(horizon: _Horizon, rows: Rows, grid: Problem, start: Any, options: Options) -> Guess:
+    guess = guesses.to_guess(start, rows, grid.buses, _per_hour(horizon), options)
+    guess = batteries.join_guess(guess, start, horizon.unit, horizon.hour)
+    guess = guesses.usable(to_forest(guess, horizon.hours.shape[:-1]))
+    return guess._replace(is_given=guess.is_given.min(axis=-1, keepdims=True))
 
 
-def _by_period(record: Any, batch: tuple[int, ...]) -> Any:
-    """Undo `_as_forest`."""
-    *horizons, periods = batch
-    return jax.tree.map(lambda x: x.reshape(*horizons, x.shape[1] // periods, periods).mT, record)
+def _from_unknowns(
+    horizon: _Horizon, rows: Rows, grid: Problem, at: Unknowns, options: Options
+) -> dict[str, Array]:
+    feeder, storage, hours, hour, unit, _, _ = horizon
+    generated, stored = jnp.split(at.offers.output, [grid.offers.cost.shape[-1]], axis=-1)
+    at = at._replace(offers=at.offers._replace(output=generated))
+    fields = answers.from_unknowns(feeder, rows, grid.buses, at, _per_hour(horizon), options)
+    fields |= batteries.from_outputs(storage, stored, unit.power, hour)
+    wear = jnp.sum(storage.wear_cost * fields["discharge"], axis=-1)
+    hourly = dispatch_cost(feeder, fields["p_gen"], fields["q_gen"]) + feeder.fixed_cost + wear
+    cost = jnp.sum(hours[..., 0] * hourly, axis=-1)
+    return fields | {"cost": cost, "energy_price": at.energy_price * unit.price}
+
+
+def _cost_slope(horizon: _Horizon, value: Array, discharge: Array) -> Array:
+    """The solver's optimal value as a cost, without the feigned wear."""
+    feeder, _, hours, hour, unit, _, tie_break = horizon
+    feigned = jnp.sum(tie_break * jax.lax.stop_gradient(discharge), axis=-1)
+    fixed = jnp.sum(hours[..., 0] * (feeder.fixed_cost - feigned), axis=-1)
+    return value * (unit.power * unit.price * hour)[..., 0, 0] + fixed
+
+
+def _per_hour(horizon: _Horizon) -> units.Scales:
+    """The solver's prices are per period, and so follow its length."""
+    return horizon.unit._replace(price=horizon.unit.price / (horizon.hours / horizon.hour))

@@ -12,7 +12,7 @@ from ldfjax.layer.options import Options
 from ldfjax.layer.rows import Rows, is_held
 from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS
-from ldfjax.network.validation import LIMIT_PAIRS, faults
+from ldfjax.network.validation import LIMIT_PAIRS, crossed, faults
 from ldfjax.solver.status import Status
 
 
@@ -37,11 +37,9 @@ def screen(numbers: dict[str, Array], rows: Rows, options: Options) -> Screened:
     for name, value in numbers.items():
         clean[name], wrong = mend(value, lambda x: faults(name, x), FIELDS[name].default or 0.0)  # noqa: B023
         valid &= ~(wrong if FIELDS[name].per == "feeder" else wrong.any(axis=-1))
+    is_fixed = is_held(rows)[rows.bus_row]
     for lower, upper in LIMIT_PAIRS.items():
-        crossed = clean[lower] > clean[upper]
-        if lower == "v_min":
-            crossed &= ~is_held(rows)[rows.bus_row]
-        valid &= ~crossed.any(axis=-1)
+        valid &= ~crossed(is_fixed, lower, clean[lower], clean[upper]).any(axis=-1)
     return Screened(Feeder(**clean), valid, dtype, rounding_of(limits))
 
 

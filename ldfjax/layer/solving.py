@@ -14,6 +14,7 @@ from ldfjax.layer.rows import Rows, rows_of, topology
 from ldfjax.layer.screening import Screened, flatten, screen, unflatten, with_status
 from ldfjax.layer.solution import Solution
 from ldfjax.network import Feeder
+from ldfjax.network.physics import dispatch_cost
 from ldfjax.solver.dispatch import Method
 from ldfjax.solver.implicit import is_convex, optimal_value, optimum
 from ldfjax.solver.lagrangian import objective
@@ -97,7 +98,7 @@ def solve_screened(
     at, outcome, value, convex = unflatten(found, batch)
 
     fields = answers.from_unknowns(feeder, rows, problem.buses, at, unit, options)
-    cost = answers.cost_of(priced or feeder, fields["p_gen"], fields["q_gen"])
+    cost = dispatch_cost(priced or feeder, fields["p_gen"], fields["q_gen"]) + feeder.fixed_cost
     if priced is None:
         value = value * (unit.power * unit.price)[..., 0] + feeder.fixed_cost
         cost = answers.with_slope_of(value, cost)

@@ -1,4 +1,4 @@
-"""The branch equations (DistFlow, of Baran and Wu), and a feeder's own scale of power.
+"""The branch equations (DistFlow, of Baran and Wu), a dispatch's cost, and the scale of power.
 
 With v the squared voltage and (P, Q) the flow into a branch at its `from` end,
 
@@ -54,6 +54,19 @@ def voltage_drop(feeder: Feeder) -> Float[Array, "*#batch 2 branch"]:
     """The fall in squared voltage along each line per MW and MVAr, referred to the substation."""
     law, gain = voltage_law(feeder), voltage_gain(feeder)[..., feeder.tree.end]
     return pair(law.drop_p / gain, law.drop_q / gain)
+
+
+@any_rank
+def dispatch_cost(feeder: Feeder, p_gen: Any, q_gen: Any) -> Any:
+    """`[*batch]`, per hour and without the fixed cost."""
+    real = p_gen * (feeder.gen_cost + feeder.gen_cost_quadratic * p_gen)
+    reactive = q_gen * (feeder.reactive_cost + feeder.reactive_cost_quadratic * q_gen)
+    return (real + reactive).sum(axis=-1)
+
+
+def magnitude(square: Array) -> Array:
+    """The square root, with a slope of zero at zero."""
+    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
 def slack_voltage(feeder: Feeder) -> Any:

@@ -34,12 +34,12 @@ def faults(name: str, value: Any) -> Iterator[tuple[Any, str]]:
         yield value < 0, "it cannot be negative"
 
 
-def crossed(layout: Layout, lower: str, low: Any, high: Any) -> Any:
+def crossed(is_fixed: Any, lower: str, low: Any, high: Any) -> Any:
     """Where a lower limit exceeds its upper one. A fixed voltage has no limits."""
     rank = max(low.ndim, high.ndim)
     wrong = ranked(low, rank) > ranked(high, rank)
     if lower == "v_min":
-        return wrong & ranked(~layout.has_fixed_voltage, rank)
+        return wrong & ranked(~is_fixed, rank)
     return wrong
 
 
@@ -66,7 +66,7 @@ def check_values(layout: Layout, arrays: Mapping[str, Array]) -> None:
             refuse(wrong, reason, name)
     for lower, upper in LIMIT_PAIRS.items():
         if lower in values and upper in values:
-            wrong = crossed(layout, lower, values[lower], values[upper])
+            wrong = crossed(layout.has_fixed_voltage, lower, values[lower], values[upper])
             refuse(wrong, "a lower limit cannot exceed the upper one", lower, upper)
 
 

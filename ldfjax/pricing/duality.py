@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from ldfjax.network import Feeder, physics
 from ldfjax.network.arrays import pair, sum_by
+from ldfjax.network.physics import magnitude
 from ldfjax.network.programs import compiled
 from ldfjax.pricing.binding import NEGLIGIBLE, price_scale
 from ldfjax.pricing.multipliers import Multipliers
@@ -44,8 +45,7 @@ def cost_lower_bound(feeder: Feeder, multipliers: Multipliers) -> Float[Array, "
 
 
 def _line_rent(feeder: Feeder, line: Array) -> Array:
-    squared = (line**2).sum(axis=-2)
-    length = jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+    length = magnitude((line**2).sum(axis=-2))
     return length * jnp.where(jnp.isfinite(feeder.flow_limit), feeder.flow_limit, 0)
 
 

@@ -10,6 +10,7 @@ from ldfjax import layer
 from ldfjax.layer import Backend, Model, Solution
 from ldfjax.network import Feeder
 from ldfjax.network.batches import fill_failed
+from ldfjax.network.physics import dispatch_cost
 from ldfjax.network.programs import compiled
 from ldfjax.pricing.bounds import load_buses
 
@@ -75,11 +76,9 @@ def paper_objective(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"
         J, per hour.
     """
     p, q = fill_failed(solution.ok, (solution.p_gen, solution.q_gen), 0)
-    real = (feeder.gen_cost + feeder.gen_cost_quadratic * p) * p
-    reactive = (feeder.reactive_cost + feeder.reactive_cost_quadratic * q) * q
     first = feeder.tree.balancing_generators[feeder.tree.substation]
     bought = (jnp.where(first >= 0, feeder.gen_cost[..., first], 0) * feeder.p_demand).sum(axis=-1)
-    return jnp.where(solution.ok, (real + reactive).sum(axis=-1) - bought, jnp.nan)
+    return jnp.where(solution.ok, dispatch_cost(feeder, p, q) - bought, jnp.nan)
 
 
 @compiled

@@ -12,7 +12,7 @@ from ldfjax.layer import programs
 
 
 def test_the_programs_of_other_sizes_are_freed_with_their_derivatives(monkeypatch):
-    monkeypatch.setattr(programs, "_program", lru_cache(1)(programs._program.__wrapped__))
+    monkeypatch.setattr(programs, "kept", lru_cache(1)(programs.kept.__wrapped__))
 
     def programs_after(buses):
         feeder = random_feeder(0, buses)
