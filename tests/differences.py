@@ -27,7 +27,7 @@ def assert_matches_differences(slopes, function, batch, direction, price=1.0):
     of zero has no relative error, so it is judged in the output's own unit.
     """
     errors = dict.fromkeys(slopes, np.inf)
-    for step in (1e-5, 1e-4, 1e-6, 1e-3, 1e-2):
+    for step in (1e-5, 1e-4, 1e-6, 1e-3, 1e-2, 3e-2):
         ahead, behind = (
             jax.device_get(function(jax.tree.map(lambda x, dx, h=h: x + h * dx, batch, direction)))
             for h in (step, -step)

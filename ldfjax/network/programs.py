@@ -1,7 +1,7 @@
 """Keeping only the programs that were used last, and compiling functions of a feeder so.
 
-Each layout or size is a new program, which holds memory maps for as long as JAX keeps it. A study of many
-feeders would run out of them.
+Each layout or size is a new program, which holds memory maps for as long as JAX keeps it. A study
+of many feeders would run out of them.
 """
 
 import functools

@@ -79,7 +79,9 @@ def test_reverse_mode_and_second_derivatives(family):
 
 @jax.jit
 def hessian_product(batch, direction):
-    gradient = jax.grad(lambda feeder: weighted_sum(outputs(feeder, model="ac")))
+    # Differences magnify what a solve leaves of its tolerance, and a second solve removes that.
+    options = {"model": "ac", "start": ldfjax.solve(batch, model="ac")}
+    gradient = jax.grad(lambda feeder: weighted_sum(outputs(feeder, **options)))
     return jax.jvp(lambda x: {"all": side_by_side(gradient(x))}, (batch,), (direction,))
 
 
