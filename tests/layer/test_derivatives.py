@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import ldfjax
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
+from ldfjax.solver.cpu import threads
 
 EVERYTHING = dict.fromkeys(["shuffle", "reverse", "taps", "quadratic", "reactive_costs"], True)
 SMALL = EVERYTHING | {"buses": 16, "substations": 2}
@@ -123,8 +124,12 @@ def test_gradients_equal_the_duals_on_large_feeders(buses, shape, count, monkeyp
 
 
 def test_prices_and_gradients_do_not_depend_on_what_scratch_memory_held(monkeypatch):
-    all_nan = partial(np.full, fill_value=255, dtype=np.uint8)
-    monkeypatch.setattr("ldfjax.solver.cpu.threads._memory", all_nan)
+    def all_nan(size, usual=threads._scratch):
+        memory = usual(size)
+        memory.owner[:] = 255
+        return memory
+
+    monkeypatch.setattr(threads, "_scratch", all_nan)
     feeder = random_feeder(0, 30)
 
     def cost(p_demand):
