@@ -2,11 +2,14 @@
 
 import dataclasses
 import enum
+import importlib.util
 import inspect
 import pkgutil
 import re
 
 from tests.compatibility import surface
+
+HAS_TORCH = importlib.util.find_spec("torch") is not None
 
 
 def public():
@@ -63,7 +66,8 @@ def test_each_public_name_documents_its_arguments_and_result():
 
 def test_each_public_name_is_on_a_page_of_the_reference(pytestconfig):
     pages = "".join(page.read_text("utf-8") for page in pytestconfig.rootpath.glob("docs/api/*.md"))
-    listed = [pkgutil.resolve_name(name) for name in re.findall(r"^::: (\S+)", pages, flags=re.M)]
+    names = re.findall(r"^::: (\S+)", pages, flags=re.M)
+    listed = [pkgutil.resolve_name(name) for name in names if "torch" not in name or HAS_TORCH]
     for module in filter(inspect.ismodule, list(listed)):
         listed += surface.children(module).values()
     missing = [
