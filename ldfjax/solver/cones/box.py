@@ -6,8 +6,10 @@ are relative: a slack `s` becomes `s·(1 + length·step)`.
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real, maximum, minimum
+from ldfjax.solver.arithmetic import Real, maximum, minimum, where
 from ldfjax.solver.problem import Sides
+
+_PARTED = 1e-11
 
 
 class Box(NamedTuple):
@@ -77,6 +79,17 @@ def inverse_max_step(by: BoxStep) -> tuple[Real, Real]:
 
 def advance(box: Box, by: BoxStep, primal: Real, dual: Real) -> Box:
     return Box(_grow(box.slack, primal, by.slack), _grow(box.price, dual, by.price))
+
+
+def realigned(low: Real, high: Real, value: Real, box: Box) -> Real:
+    """The value that a near bound's slack stands for, if the two have parted.
+
+    They part when a step overshoots to 1e11 or so and the next ones return, losing their digits.
+    """
+    slack = box.slack
+    meant = where(slack.low < slack.high, low + slack.low, high - slack.high)
+    is_near = minimum(slack.low, slack.high) < 1.0
+    return where(is_near & (abs(meant - value) > _PARTED * (1.0 + abs(value))), meant, value)
 
 
 def _grow(sides: Sides, length: Real, by: Sides) -> Sides:

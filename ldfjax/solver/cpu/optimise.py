@@ -229,13 +229,11 @@ def newton_step(model: Model, solver: Solver, tree: Forest, work: Work) -> Lengt
 def advance(tree: Forest, work: Work, size: StepSize) -> None:
     buses, offers, links, system = work[:4]
     for i in range(len(tree.parent)):
-        buses.point[i] = newton.advance_bus(
-            buses.point[i], buses.scaling[i], buses.goal[i], system.buses.step[i], size
-        )
+        bus = buses.data[i], buses.point[i], buses.scaling[i], buses.goal[i]
+        buses.point[i] = newton.advance_bus(*bus, system.buses.step[i], size)
     for j in range(len(tree.offer_bus)):
-        offers.point[j] = newton.advance_offer(
-            offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j], size
-        )
+        offer = offers.data[j], offers.point[j], offers.scaling[j], offers.goal[j]
+        offers.point[j] = newton.advance_offer(*offer, offers.change[j], size)
     for k in range(count_links(tree)):
         links.price[k] = links.price[k] + size.length.dual * system.links.step[k]
 

@@ -198,28 +198,34 @@ def own_lengths(size: StepSize, inverse_max_step: tuple[Real, Real]) -> Lengths:
 
 
 def advance_bus(
-    point: BusPoint, scaling: BusScaling, goal: BusAim, step: Step, size: StepSize
+    bus: Bus, point: BusPoint, scaling: BusScaling, goal: BusAim, step: Step, size: StepSize
 ) -> BusPoint:
     (u, w, _, _), (du, dw, _), at, dual = point, step, scaling.rating, size.length.dual
     bounds = crowd.step(scaling.voltage, goal.voltage, du.v)
     voltage = own_lengths(size, box.inverse_max_step(bounds))
     flow = own_lengths(size, rating.inverse_max_step(at, rating.step(at, goal.rating, step)))
+    moved = box.advance(point.voltage, bounds, voltage.primal, voltage.dual)
+    v = box.realigned(bus.v_low, bus.v_high, u.v + voltage.primal * du.v, moved)
     return BusPoint(
-        Triple(u.p + dual * du.p, u.q + dual * du.q, u.v + voltage.primal * du.v),
+        Triple(u.p + dual * du.p, u.q + dual * du.q, v),
         Triple(w.p + flow.primal * dw.p, w.q + flow.primal * dw.q, w.v + dual * dw.v),
-        box.advance(point.voltage, bounds, voltage.primal, voltage.dual),
+        moved,
         rating.advance(point.rating, at, goal.rating, step, flow.primal, flow.dual),
     )
 
 
 def advance_offer(
-    point: OfferPoint, scaling: OfferScaling, goal: Sides, change: Real, size: StepSize
+    offer: Offer,
+    point: OfferPoint,
+    scaling: OfferScaling,
+    goal: Sides,
+    change: Real,
+    size: StepSize,
 ) -> OfferPoint:
     bounds = box.step(point.bounds, scaling.bounds, goal, change)
     primal, dual = own_lengths(size, box.inverse_max_step(bounds))
-    return OfferPoint(
-        point.output + primal * change, box.advance(point.bounds, bounds, primal, dual)
-    )
+    moved, output = box.advance(point.bounds, bounds, primal, dual), point.output + primal * change
+    return OfferPoint(box.realigned(offer.low, offer.high, output, moved), moved)
 
 
 def bus_unknowns(point: BusPoint) -> BusUnknowns:

@@ -126,7 +126,7 @@ def follow_path(
         goal = correct(tree, point, measures, goal, trial, target)
         step, inverse = newton_step(goal)
         size = step_policy.step_size(found, progress, inverse, path.degree, model.IS_LINEAR)
-        moved = advance(point, measures, goal, step, size)
+        moved = advance(problem, point, measures, goal, step, size)
         moved = moved._replace(buses=folding.in_core(tree, moved.buses, point.buses))
         if guess is not None or not model.IS_LINEAR:
             moved = _select(progress.steps < 0, cold, moved)
@@ -236,10 +236,16 @@ def inverse_max_step(
     return newton.larger(_max(folding.in_core(tree, buses)), _max(offers))
 
 
-def advance(point: Point, measures: Measures, goal: Goal, step: Vector, size: StepSize) -> Point:
+def advance(
+    problem: Problem, point: Point, measures: Measures, goal: Goal, step: Vector, size: StepSize
+) -> Point:
     return Point(
-        newton.advance_bus(point.buses, measures.buses, goal.buses, step.buses, size),
-        newton.advance_offer(point.offers, measures.offers, goal.offers, step.offers, size),
+        newton.advance_bus(
+            problem.buses, point.buses, measures.buses, goal.buses, step.buses, size
+        ),
+        newton.advance_offer(
+            problem.offers, point.offers, measures.offers, goal.offers, step.offers, size
+        ),
         point.energy_price + size.length.dual * step.links,
     )
 
