@@ -1,4 +1,4 @@
-"""Stock feeders with generators and ratings added, so that their prices are worth predicting."""
+"""Stock feeders made over like case69_solar: with solar, diesel, ratings and voltage limits."""
 
 import warnings
 from collections.abc import Callable
@@ -10,35 +10,44 @@ import ldfjax
 from ldfjax import Feeder
 
 
-def with_generators(name: str, *, count: int, grid_price: float, v_min: float) -> Feeder:
-    """Put `count` equal generators, with offers from 10 to 100, at random buses with demand.
+def with_solar(name: str, *, plants: int, diesels: int, band: tuple[float, float]) -> Feeder:
+    """Put solar plants at random buses with demand, and diesel generators at the weakest buses.
 
-    Together they can supply 1.5 times the demand. Each line is rated for 1.5 times the demand
-    below it, or for 60% of the generation below it if that is more.
+    The plants can supply twice the demand, and the diesels all of it, at 120 to 160. The substation
+    trades freely at 1.02 pu, and every other voltage must stay within `band`. Each line is rated
+    for 1.5 times the demand below it, or for 75% of the solar power below it if that is more.
     """
     with warnings.catch_warnings(action="ignore", category=ldfjax.InputWarning):
         feeder = ldfjax.load(name)  # the file may have no costs, and they are set below
     tree, random = feeder.tree, np.random.default_rng(0)
-    at = random.choice(np.flatnonzero(np.asarray(feeder.p_demand) > 0), count, replace=False)
-    size = 1.5 * float(feeder.p_demand.sum()) / count
-    demand = tree.subtree_sum(np.hypot(feeder.p_demand, feeder.q_demand))
-    generation = tree.subtree_sum(size * np.bincount(at, minlength=len(feeder.bus_ids)))
-    rating = np.maximum(1.5 * demand, 0.6 * generation)[tree.downstream] + 0.01
-    feeder = feeder.replace(
-        gen_cost=grid_price, p_min=0.0, p_max=np.inf, v_min=v_min, flow_limit=rating
-    )
-    return feeder.add_generator(
-        [feeder.bus_ids[bus] for bus in at],
-        cost=random.uniform(10, 100, count),
-        p_max=size,
-        q_min=-0.4 * size,
-        q_max=0.4 * size,
+    p, q = np.asarray(feeder.p_demand), np.asarray(feeder.q_demand)
+    sunny = random.choice(np.flatnonzero(p > 0), plants, replace=False)
+    sizes = random.uniform(0.5, 1.5, plants) * 2 * p.sum() / plants
+    solar = tree.subtree_sum(np.bincount(sunny, sizes, len(p)))
+    rating = np.maximum(1.5 * tree.subtree_sum(np.hypot(p, q)), 0.75 * solar) + 0.01
+
+    resistance = tree.to_buses(np.asarray(feeder.r))
+    sag, weakest = tree.path_sum(resistance * tree.subtree_sum(p)), []
+    for _ in range(diesels):  # each relieves the lines that feed it, so the next goes elsewhere
+        weakest.append(int(sag.argmax()))
+        relief = tree.path_sum(
+            resistance * tree.subtree_sum(1.0 * (np.arange(len(p)) == weakest[-1]))
+        )
+        sag = sag - relief * sag.max() / relief.max()
+
+    grid = {"gen_cost": 60.0, "gen_cost_quadratic": 0.0, "p_min": -100.0, "p_max": 100.0}
+    grid |= {"q_min": -100.0, "q_max": 100.0, "v_slack": 1.02, "v_min": band[0], "v_max": band[1]}
+    buses = np.array(feeder.bus_ids)
+    return (
+        feeder.replace(**grid, flow_limit=rating[tree.downstream])
+        .add_generator(buses[sunny], cost=0.0, p_max=sizes, q_min=-0.2 * sizes, q_max=0.2 * sizes)
+        .add_generator(buses[weakest], cost=np.linspace(120, 160, diesels), p_max=p.sum() / diesels)
     )
 
 
 FEEDERS: dict[str, Callable[[], Feeder]] = {
+    "case69_solar": partial(ldfjax.load, "case69_solar"),
+    "case33_solar": partial(with_solar, "case33bw", plants=6, diesels=2, band=(0.95, 1.05)),
+    "case533_solar": partial(with_solar, "case533mt_hi", plants=40, diesels=8, band=(0.985, 1.05)),
     "case141_der": partial(ldfjax.load, "case141_der"),
-    # Power from the grid is cheap, and the voltage floor decides how much of it can be used.
-    "case69": partial(with_generators, "case69", count=12, grid_price=25.0, v_min=0.95),
-    "case533": partial(with_generators, "case533mt_hi", count=60, grid_price=150.0, v_min=0.95),
 }

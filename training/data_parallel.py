@@ -4,7 +4,7 @@
     srun python training/data_parallel.py --distributed    # every task of a Slurm job
 
 Each process runs the same program. The solves that label the scenarios and each step's batch are
-split over all devices, and XLA sums the gradients. docs/scale.md has more.
+split over all devices, and XLA sums the gradients. docs/guides/scale.md has more.
 """
 
 import argparse

@@ -39,8 +39,8 @@ def main(argv: Sequence[str] | None = None) -> float:
         parser.error(f"{args.out} exists already. Choose another --out, or add --overwrite.")
 
     feeder = ldfjax.load(args.feeder)
-    pilot_key, test_key, training_key = jax.random.split(jax.random.key(0), 3)
-    pilot, test = (draw(feeder, args.pilot, key) for key in (pilot_key, test_key))
+    training_key, *keys = jax.random.split(jax.random.key(0), 4)
+    pilot, validation, test = (draw(feeder, args.pilot, key) for key in keys)
     schedule = optax.cosine_decay_schedule(0.01, args.steps)
 
     @jax.jit
@@ -54,8 +54,9 @@ def main(argv: Sequence[str] | None = None) -> float:
         if number % 500 == 0:
             print(f"Step {number}: loss {loss:.4f}")
 
-    surrogate.save(state.model, args.out, overwrite=args.overwrite)
-    error = surrogate.price_error(state.model(test.scenarios), test)
+    model = surrogate.calibrate(state.model, validation)
+    surrogate.save(model, args.out, overwrite=args.overwrite)
+    error = surrogate.price_error(model(test.scenarios), test)
     print(f"Price error on unseen scenarios: {error:.3%}. The model is in {args.out}.")
     return error
 

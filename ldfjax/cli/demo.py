@@ -18,7 +18,7 @@ from ldfjax.plots import plot_feeder, save_figure
 from ldfjax.plots.surrogate import plot_evaluation
 from ldfjax.pricing import binding_limits
 from ldfjax.surrogate.bundle import own_files, require_free
-from ldfjax.surrogate.evaluation import to_record
+from ldfjax.surrogate.report import to_record
 from ldfjax.surrogate.storage import MODEL
 
 _NAME, _DIRECTORY = "case141_der", "ldfjax-demo"

@@ -12,18 +12,37 @@ from ldfjax.errors import InputError
 from ldfjax.files import locked
 from ldfjax.io.writing import write_json
 from ldfjax.network import Feeder
-from ldfjax.surrogate.checks import TOLERANCE
-from ldfjax.surrogate.evaluation import TEST_SCENARIOS, to_record
+from ldfjax.surrogate.calibration import TOLERANCE
+from ldfjax.surrogate.evaluation import TEST_SCENARIOS
 from ldfjax.surrogate.examples import NothingFeasible
+from ldfjax.surrogate.model import task_of
+from ldfjax.surrogate.report import to_record
 
 _OUTPUTS = {
     "cost": "Cost",
     "price_p": "Real price",
     "price_q": "Reactive price",
     "flow_price": "Flow prices",
+    "voltage_price": "Voltage prices",
+    "p_gen": "Dispatch",
     "price_p_uncongested": "Real price with no ratings",
     "price_p_projected": "Real price, held to the path bound",
-    "price_p_constant": "Real price, guessed as its mean",
+}
+_BASELINES = {
+    "price_p": "This model",
+    "price_p_untrained": "The same, untrained",
+    "price_p_substation": "Copying the substation's price",
+    "price_p_constant": "Each bus's mean price",
+}
+_REGIMES = {
+    "nothing": "Nothing",
+    "line": "A line's rating",
+    "floor": "A voltage floor",
+    "ceiling": "A voltage ceiling",
+}
+_HYPOTHESES = {
+    "theorem1": "a voltage or inverter limit binds, or no load bus lies below a full line",
+    "path": "an inverter limit binds, or there is no solution without ratings",
 }
 _BOUNDS = {"theorem1": "Theorem 1", "path": "Path bound"}
 _CHECKS = {
@@ -32,6 +51,7 @@ _CHECKS = {
     "bound": "breaks the path bound",
     "gap": "far from its dual bound",
     "jump": "at a jump in prices",
+    "error": "may be off by more than that",
 }
 
 
@@ -51,15 +71,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=1.0,
         help="multiply their demand, to test outside the training range",
     )
+    add_tolerance(parser)
+    options.add_out(parser, "write evaluation.json and evaluation.png there (default: DIR)")
+    options.add_json(parser)
+
+
+def add_tolerance(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tolerance",
         metavar="SHARE",
         type=options.positive_number,
         default=TOLERANCE,
-        help="of the checks, as a share of the mean price (default: %(default)g)",
+        help="the error that you accept of a checked prediction, as a share of the mean price "
+        "(default: %(default)g)",
     )
-    options.add_out(parser, "write evaluation.json and evaluation.png there (default: DIR)")
-    options.add_json(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -72,7 +97,8 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         console.print_json(to_record(report))
     else:
-        console.say(f"{args.directory}: {options.size_of(trained.model.feeder)}", style="bold")
+        size, model = options.size_of(trained.model.feeder), report.model.replace("ac", "AC")
+        console.say(f"{args.directory}: {size}, in the {model} model", style="bold")
         show_errors(report)
         show_breaches(report)
         show_checks(report, args.tolerance)
@@ -109,12 +135,24 @@ def percent(share: float) -> str:
 
 
 def show_errors(report: surrogate.Report) -> None:
+    def table(first: str, names: dict[str, str], title: str) -> None:
+        shown = [name for name in names if name not in report.omitted]
+        rows = [[names[name], *map(percent, report.errors[name])] for name in shown]
+        console.table([first, "Mean", "Median", "99th percentile", "Worst"], rows, title=title)
+
+    tested = console.counted(report.scenarios - report.infeasible, "test scenario")
+    table("Error of", _OUTPUTS, f"Errors on {tested}")
+    console.say("Errors of bus prices are shares of the mean real price.", style="dim")
+    table("Predicted by", _BASELINES, "The real price, beside baselines")
     console.table(
-        ["Error of", "Mean", "Median", "99th percentile", "Worst"],
-        [[_OUTPUTS[name], *map(percent, errors)] for name, errors in report.errors.items()],
-        title=f"Errors on {console.counted(report.scenarios - report.infeasible, 'test scenario')}",
+        ["What binds", "Scenarios", "This model", "Untrained", "Substation's\nprice"],
+        [
+            [_REGIMES[name], *map(percent, [row.share, row.errors.mean, *row[2:]])]
+            for name in _REGIMES
+            if (row := report.by_binding.get(name))
+        ],
+        title="The mean error of the real price, by what binds",
     )
-    console.say("Errors of both prices are shares of the mean real price.", style="dim")
 
 
 def show_breaches(report: surrogate.Report) -> None:
@@ -125,24 +163,33 @@ def show_breaches(report: surrogate.Report) -> None:
         left=(0, 1, 2),
     )
     console.say("The rows of exact changes are the solver's own.", style="dim")
+    if report.model != "linear":
+        console.say("Neither bound is proven in the AC model, so a breach need not be an error.")
+        return
+    for name, share in report.unproven.items():
+        if share:
+            where = f"{percent(share)} of these scenarios, where {_HYPOTHESES[name]}"
+            console.say(f"{_BOUNDS[name]} is not proven in {where}.")
+    console.say("Both bounds also assume that the prices without ratings are unique.", style="dim")
 
 
 def show_checks(report: surrogate.Report, tolerance: float) -> None:
     rows = [
         [
             f"{row.tolerance:g}",
-            *map(percent, [row.share, row.left.mean, row.left.worst]),
-            f"{report.infeasible - row.infeasible_missed} of {report.infeasible}",
+            *map(percent, [promise.expected_share, row.share, row.left.mean, row.left.worst]),
+            "-" if math.isnan(promise.within_twice) else f"{promise.within_twice:.2%}",
+            *[f"{report.infeasible - row.infeasible_missed} of {report.infeasible}"]
+            * bool(report.infeasible),
         ]
-        for row in report.handover
+        for row, promise in zip(report.handover, report.promises, strict=True)
     ]
-    columns = ["Tolerance", "Handed\nover", "Mean error\nleft", "Worst error\nleft"]
-    console.table([*columns, "Infeasible\ncaught"], rows, title="Checked predictions")
-    console.table(
-        ["Flagged as", "Share"],
-        [[_CHECKS[name], percent(share)] for name, share in report.flagged.items()],
-        title=f"Why feasible scenarios are handed over at a tolerance of {tolerance:g}",
-    )
+    columns = ["Tolerance", "Expected\nhandover", "Handed\nover", "Mean\nleft", "Worst\nleft"]
+    columns += ["Within 2 ×\ntolerance", "Infeasible\ncaught"]
+    console.table(columns[: len(rows[0])], rows, title="Checked predictions, and the errors left")
+    if reasons := [[_CHECKS[name], percent(x)] for name, x in report.flagged.items() if x]:
+        title = f"Why feasible scenarios are handed over at a tolerance of {tolerance:g}"
+        console.table(["Flagged as", "Share"], reasons, title=title)
 
 
 def _file_names(args: argparse.Namespace) -> list[str]:
@@ -166,7 +213,7 @@ def _scenarios(args: argparse.Namespace, trained: surrogate.Run) -> Feeder:
     elif trained.test is not None and not args.count:
         scenarios = trained.test
     else:
-        count, recipe = args.count or TEST_SCENARIOS, trained.model.design.recipe
+        count, recipe = args.count or TEST_SCENARIOS, task_of(trained.model).recipe
         scenarios = surrogate.unseen_scenarios(feeder, count, recipe=recipe)
     return scenarios.replace(
         p_demand=args.demand_scale * scenarios.p_demand,

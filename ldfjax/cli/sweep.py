@@ -41,6 +41,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=lambda text: [name.strip() for name in text.split(",")],
         help=f"store only these, of {', '.join(OUTPUTS)}",
     )
+    parser.add_argument(
+        "--multipliers",
+        action="store_true",
+        help="also store the cost's derivative by every demand and limit, and all else that varies",
+    )
     parser.add_argument("--float64", action="store_true", help="store float64, not float32")
     parser.add_argument(
         "--chunk-size", metavar="N", type=options.positive_integer, help="scenarios per file"
@@ -80,6 +85,7 @@ def run(args: argparse.Namespace) -> int:
             seed=args.seed,
             draw=draw,
             outputs=args.outputs and [*args.outputs, "cost"],
+            multipliers=args.multipliers,
             chunk_size=args.chunk_size,
             model=args.model,
             backend=args.backend,

@@ -12,12 +12,13 @@ from typing import Any
 
 from ldfjax import surrogate
 from ldfjax.cli import console, options
-from ldfjax.cli.evaluate import percent
+from ldfjax.cli.evaluate import add_tolerance, percent
 from ldfjax.cli.main import INFEASIBLE, INTERRUPTED, CommandError
 from ldfjax.errors import InputError
 from ldfjax.files import locked
 from ldfjax.io.stock import recipe_for
 from ldfjax.network import Feeder
+from ldfjax.surrogate.calibration import TOLERANCE
 from ldfjax.surrogate.data import with_rows
 from ldfjax.surrogate.examples import NothingFeasible
 from ldfjax.surrogate.training import DEFAULT_MINUTES
@@ -54,17 +55,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="draw only this many training scenarios (default: fresh ones throughout)",
     )
     options.add_shed_load(parser)
-    options.add_model(parser, "the model to learn: only linear can be (default)")
+    options.add_model(parser)
+    add_tolerance(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     if sum(source is not None for source in (args.scenarios, args.sweep, args.count)) > 1:
         raise InputError("Give only one of --scenarios, --sweep and --count.")
-    if args.model != "linear":
-        raise InputError(
-            "A surrogate learns only the linear model. Leave out --model ac, or get exact AC "
-            "prices from the solver: `ldfjax prices` and `ldfjax sweep` take --model ac."
-        )
     with locked(args.out):  # which first clears what a killed run left
         options.output_paths(args, "model")
         return _train(args)
@@ -83,6 +80,7 @@ def _train(args: argparse.Namespace) -> int:
             trained = surrogate.train(
                 feeder,
                 scenarios,
+                model=args.model,
                 weights=weights,
                 recipe=recipe_for(args.feeder),
                 minutes=minutes,
@@ -99,7 +97,7 @@ def _train(args: argparse.Namespace) -> int:
         raise CommandError("\nInterrupted. The same command resumes.", INTERRUPTED) from None
 
     options.introduce(args, feeder)
-    describe(trained)
+    describe(trained, args.tolerance)
     if minutes and trained.history[-1].seconds > 60 * minutes:
         console.note(
             f"That is more than --minutes left for it. Labelling and compiling took "
@@ -130,7 +128,7 @@ def showing_progress() -> Iterator[Callable[[surrogate.Progress], None]]:
         yield show
 
 
-def describe(trained: surrogate.Run) -> None:
+def describe(trained: surrogate.Run, tolerance: float = TOLERANCE) -> None:
     first, last = trained.history[0], trained.history[-1]
     console.say(
         f"Trained for {console.counted(last.steps, 'step')} and {last.seconds:.0f} s on "
@@ -144,16 +142,20 @@ def describe(trained: surrogate.Run) -> None:
         else f"Error of the real price on validation scenarios: {percent(last.validation_error)}. "
         f"Before training it was {percent(first.validation_error)}."
     )
+    console.say(
+        f"If you accept an error of {100 * tolerance:g}%, the checks hand "
+        f"{percent(trained.model.handed_over(tolerance))} of such scenarios to the solver."
+    )
 
 
 def _scenarios(args: argparse.Namespace, feeder: Feeder) -> tuple[Feeder | int | None, Any]:
     table = options.read_scenarios(args, feeder)
     if args.scenarios:
         return table.feeder, table.weights
-    return _read_sweep(args.sweep) if args.sweep else (args.count, None)
+    return _read_sweep(args.sweep, args.model) if args.sweep else (args.count, None)
 
 
-def _read_sweep(directory: Path) -> tuple[Feeder, Any]:
+def _read_sweep(directory: Path, model: str) -> tuple[Feeder, Any]:
     """The scenarios of a store, or evenly spaced ones if it is too large for memory."""
     from ldfjax.sweep.store import load, read_inputs
 
@@ -163,8 +165,8 @@ def _read_sweep(directory: Path) -> tuple[Feeder, Any]:
     stride = math.ceil(numbers / _MOST_NUMBERS_OF_A_SWEEP)
     if stride > 1:
         console.note(f"Using one in {stride} of the sweep's {len(store):,} scenarios.")
-    if store.manifest.model != "linear":
-        console.note("Only the sweep's scenarios are used: the linear model labels them again.")
+    if store.manifest.model != model:
+        console.note(f"Only the sweep's scenarios are used: the {model} model labels them again.")
     columns, weights = read_inputs(store, stride)
     return with_rows(store.feeder, columns), weights
 

@@ -96,7 +96,12 @@ def _feeder_2(old: Document) -> Document:
 
 
 def _surrogate_2(old: Document) -> Document:
-    return old | {"content": _feeder_2(old["content"]) | {"recipe": "demand"}}
+    since = {"recipe": "demand", "network": "merit order"}
+    return old | {"content": _linear(_feeder_2(old["content"])) | since}
+
+
+def _evaluation_2(old: Document) -> Document:
+    return _linear(old) | {"omitted": [], "by_binding": {}, "unproven": {}, "promises": []}
 
 
 def _linear(old: Document) -> Document:
@@ -108,7 +113,7 @@ def _plan_2(old: Document) -> Document:
 
 
 def _sweep_2(old: Document) -> Document:
-    return _linear(old) | {"stamp": None}
+    return _linear(old) | {"stamp": None, "multipliers": []}
 
 
 def _results_2(old: Document) -> Document:
@@ -143,4 +148,4 @@ SCHEDULE = Format("ldfjax-schedule")
 BOUNDS = Format("ldfjax-bounds")
 DIAGNOSIS = Format("ldfjax-diagnosis", (_linear,))
 PLAN = Format("ldfjax-plan", (_plan_2,))
-EVALUATION = Format("ldfjax evaluation")
+EVALUATION = Format("ldfjax evaluation", (_evaluation_2,))

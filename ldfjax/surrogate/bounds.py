@@ -11,7 +11,7 @@ from ldfjax import pricing
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import pair
 from ldfjax.surrogate.examples import Prediction
-from ldfjax.surrogate.model import Surrogate
+from ldfjax.surrogate.model import Surrogate, scope_of
 
 NOISE = 1e-3  # of the mean price: a flow price below it is zero, and so is an excess over a bound
 
@@ -54,7 +54,7 @@ def path_bound(model: Surrogate, feeder: Feeder, prices: Pair) -> Float[Array, "
 def theorem1_bound(model: Surrogate, feeder: Feeder, prices: Pair) -> Float[Array, "*batch"]:
     """Theorem 1, from the flow prices in `prices`."""
     flow_price = prices.congested.flow_price
-    binding = flow_price > NOISE * model.calibration.get_value().price
+    binding = flow_price > NOISE * scope_of(model).price
     return pricing.theorem1_bound(feeder, flow_price, binding=binding)
 
 

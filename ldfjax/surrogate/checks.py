@@ -1,28 +1,26 @@
 """Telling when a prediction should not be trusted, and solving those scenarios instead."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ldfjax import pricing
 from ldfjax.errors import InputError
 from ldfjax.network import Feeder
-from ldfjax.network.arrays import pair, sum_by
-from ldfjax.network.physics import squared_voltage_limits, voltage_drop, voltage_gain
-from ldfjax.surrogate.bounds import path_bound, predict_pair, with_shedding
-from ldfjax.surrogate.calibration import raw_features
-from ldfjax.surrogate.data import label_rows, rows_of, take
-from ldfjax.surrogate.examples import Prediction
-from ldfjax.surrogate.model import Surrogate
+from ldfjax.network.arrays import any_rank
+from ldfjax.surrogate import symptoms
+from ldfjax.surrogate.bounds import with_shedding
+from ldfjax.surrogate.calibration import TOLERANCE, Calibration, accepts, fit_calibration
+from ldfjax.surrogate.data import in_chunks, label_rows, rows_of, take
+from ldfjax.surrogate.examples import Examples, Prediction, price_errors
+from ldfjax.surrogate.model import Surrogate, calibration_of, predict, scope_of, with_calibration
 
-TOLERANCE = 0.01
-
-_SOLVED_AT_ONCE = 64
-_NUDGE = 0.002  # of each bus's demand
 _GAP_PER_TOLERANCE = 0.1  # near the optimum the dual function is flat, so its gap is held tighter
+_FEWEST_SOLVED, _MOST_SOLVED = 16, 256  # at once
 
 
 @jax.tree_util.register_dataclass
@@ -34,8 +32,11 @@ class Doubts:
         outside: an input lies outside the training range.
         overloaded: a rating or a voltage limit is out of every dispatch's reach.
         bound: how far the predicted change under congestion exceeds the path bound.
-        gap: how far the cost is from the dual bound of the predicted prices, per MW of demand.
+        gap: how far the cost is from the dual bound of the predicted prices, per MW of demand. It
+            is NaN in the AC model.
         jump: how far the prices move, on average, when demand moves by 0.2%.
+        error: the least tolerance at which the calibrated checks keep the prediction. It is None
+            if they are not calibrated, and then `bound`, `gap` and `jump` decide in its place.
     """
 
     outside: Bool[Array, "*batch"]
@@ -43,21 +44,24 @@ class Doubts:
     bound: Float[Array, "*batch"]
     gap: Float[Array, "*batch"]
     jump: Float[Array, "*batch"]
+    error: Float[Array, "*batch"] | None = None
 
     def flags(self, tolerance: float = TOLERANCE) -> dict[str, Bool[Array, "*batch"]]:
-        """Apply each check. NaN is always flagged.
+        """Apply each check. A prediction of NaN is always flagged.
 
         Args:
-            tolerance: a share of the mean training price.
+            tolerance: the error that you can accept, as a share of the mean training price.
 
         Returns:
             `[*batch]` for each attribute's name: which scenarios it flags.
         """
-        return {
-            "outside": self.outside,
-            "overloaded": self.overloaded,
+        flags = {"outside": self.outside, "overloaded": self.overloaded}
+        if self.error is not None:
+            unused = dict.fromkeys(("bound", "gap", "jump"), self.outside & False)
+            return flags | unused | {"error": ~accepts(self.error, tolerance)}
+        return flags | {
             "bound": ~(self.bound <= tolerance),
-            "gap": ~(self.gap <= _GAP_PER_TOLERANCE * tolerance),
+            "gap": self.gap > _GAP_PER_TOLERANCE * tolerance,
             "jump": ~(self.jump <= tolerance),
         }
 
@@ -65,7 +69,7 @@ class Doubts:
         """Apply all checks.
 
         Args:
-            tolerance: a share of the mean training price.
+            tolerance: the error that you can accept, as a share of the mean training price.
 
         Returns:
             `[*batch]`, which scenarios any of them flags.
@@ -81,7 +85,8 @@ class CheckedPrediction(Prediction):
     Attributes:
         solved: whether the scenario was handed to the solver.
         ok: false where the solver found no solution. The values are NaN there.
-        doubts: why each scenario was, or was not, handed over.
+        doubts: why each scenario was, or was not, handed over. Those that decide nothing
+            are not measured, and are NaN.
     """
 
     solved: Bool[Array, "*batch"]
@@ -95,24 +100,30 @@ def predict_checked(
     """Predict, and solve the scenarios that `Doubts.flagged` distrusts.
 
     How many those are depends on the data, so this cannot run under `jit`. `check` can.
+    `model.handed_over(tolerance)` tells their share beforehand.
 
     Args:
         model: a trained surrogate.
         feeder: scenarios of its feeder.
-        tolerance: of the checks, as a share of the mean training price. It bounds no error.
+        tolerance: the error of the real price that you can accept, as a share of the mean training
+            price. On scenarios like those of calibration, 99% of the predictions that are kept are
+            within it, and 99.9% within twice that. Without calibration it bounds no error.
 
     Returns:
-        The cost and prices, and which scenarios were solved.
+        The cost, prices and dispatch, and which scenarios were solved.
     """
     if not tolerance >= 0:
         raise InputError(f"tolerance must be zero or more, not {tolerance}.")
-    prediction, doubts = check(model, feeder)
+    model.require_same(feeder)
+    prediction, doubts = examine(model, feeder, thorough=False)
     solved = np.asarray(jax.device_get(doubts).flagged(tolerance))
     ok, values = np.ones(solved.shape, bool), jax.tree.map(np.array, prediction)
     if solved.any():
-        rows = rows_of(feeder, model.feeder, model.inputs, values.cost.dtype)
-        chunk = min(solved.size, _SOLVED_AT_ONCE)
-        exact = label_rows(model.feeder, take(rows, solved.ravel()), model.shed_price, chunk=chunk)
+        rows = rows_of(feeder, model.feeder, model.inputs, values.cost.dtype, model.model)
+        rows = take({name: rows[name] for name in model.inputs}, solved.ravel())
+        # One size for each size of batch, and small enough that little of the last is padding.
+        chunk = min(solved.size, int(np.clip(solved.size // 32, _FEWEST_SOLVED, _MOST_SOLVED)))
+        exact = label_rows(model.feeder, rows, model.model, model.shed_price, chunk=chunk)
         ok[solved] = exact.ok
         for name, value in vars(values).items():
             value[solved] = getattr(exact.target, name)
@@ -131,79 +142,73 @@ def check(model: Surrogate, feeder: Feeder) -> tuple[Prediction, Doubts]:
         The prediction and the doubts about it.
     """
     model.require_same(feeder)
-    return _check(model, feeder)
+    return examine(model, feeder, thorough=True)
 
 
-@jax.jit
-def _check(model: Surrogate, feeder: Feeder) -> tuple[Prediction, Doubts]:
-    price, batch = model.calibration.get_value().price, feeder.batch_shape
-    prices, shedding = predict_pair(model, feeder), with_shedding(model, feeder)
-    prediction = prices.congested
+def calibrate(model: Surrogate, examples: Examples) -> Surrogate:
+    """Set the checks so that a tolerance is an error that they keep to. `train` does this itself.
 
-    multipliers = pricing.Multipliers.from_prices(
-        feeder, prediction.price_p, prediction.price_q, prediction.voltage_price
-    )
-    gap = abs(prediction.cost - pricing.cost_lower_bound(_limited(model, shedding), multipliers))
-    demand = abs(feeder.p_demand).sum(axis=-1)
+    Args:
+        model: a trained surrogate.
+        examples: that it was not trained on, like those that it will meet. To show that 99.9% of
+            the predictions are sound takes at least 7,000 that the checks keep. With fewer, the
+            checks only keep none of them that is wrong.
 
-    def moved(factor: float) -> Array:
-        more = feeder.replace(p_demand=factor * feeder.p_demand, q_demand=factor * feeder.q_demand)
-        return abs(model(more).price_p - prediction.price_p).mean(axis=-1)
-
-    excess = abs(prices.change) - path_bound(model, feeder, prices)
-    doubts = Doubts(
-        outside=_outside(model, feeder),
-        overloaded=_overloaded(shedding),
-        bound=excess.max(axis=(-2, -1), initial=0) / price,
-        gap=gap / (price * jnp.where(demand > 0, demand, 1)),
-        jump=jnp.maximum(moved(1 - _NUDGE), moved(1 + _NUDGE)) / price,
-    )
-    return prediction, jax.tree.map(lambda doubt: jnp.broadcast_to(doubt, batch), doubts)
-
-
-def _limited(model: Surrogate, feeder: Feeder) -> Feeder:
-    """Give every generator limits, or the least error in a price would make the dual bound −inf."""
-    ample = model.calibration.get_value().ample
-    limits = {name: getattr(feeder, name) for name in ("p_min", "p_max", "q_min", "q_max")}
-    return feeder.replace(**{name: jnp.clip(x, -ample, ample) for name, x in limits.items()})
-
-
-def _outside(model: Surrogate, feeder: Feeder) -> Bool[Array, "*batch"]:
-    known = model.calibration.get_value()
-    values = {name: getattr(feeder, name) for name in model.inputs}
-    values["p_demand"], values["q_demand"] = jnp.broadcast_arrays(feeder.p_demand, feeder.q_demand)
-    values["below"] = raw_features(model.design, known.drops, values)["below"]
-    inside = jnp.ones((), bool)
-    for name, value in values.items():
-        within = (known.low[name] <= value) & (value <= known.high[name])
-        if name == "flow_limit":  # training also covers the feeder with no ratings at all
-            within |= (value == jnp.inf).all(axis=-1, keepdims=True)
-        inside &= within.all(axis=tuple(range(-known.low[name].ndim, 0)))
-    return ~inside
-
-
-def _overloaded(feeder: Feeder) -> Bool[Array, "*batch"]:
-    """Whether some limit fails even if every generator serves that limit alone."""
-    tree, buses = feeder.tree, len(feeder.bus_ids)
-    demand, inverter = pair(feeder.p_demand, feeder.q_demand), feeder.s_max[..., None, :]
-    least, most = (
-        tree.subtree_sum(
-            demand - sum_by(tree.gen_bus, buses, jnp.clip(output, -inverter, inverter))
+    Returns:
+        A copy of the model with calibrated checks.
+    """
+    model.require_same(examples.scenarios)
+    if (examples.model, examples.shed_price) != (model.model, model.shed_price):
+        raise InputError(
+            f'Label the examples as the surrogate learned them: with model="{model.model}" and '
+            f"shed_price={model.shed_price}."
         )
-        for output in (pair(feeder.p_max, feeder.q_max), pair(feeder.p_min, feeder.q_min))
-    )
-    unavoidable = jnp.linalg.norm(jnp.clip(0, least, most), axis=-2)
-    capacity = tree.to_buses(feeder.flow_limit)  # zero at a substation, where all must balance
+    model, scope = with_calibration(model, None), jax.device_get(scope_of(model))
 
-    rating = feeder.flow_limit[..., None, :]
-    flows = (jnp.clip(flow[..., tree.downstream], -rating, rating) for flow in (least, most))
-    drop = voltage_drop(feeder)
-    ends = [jnp.where(drop == 0, 0, drop * flow) for flow in flows]
-    floor, ceiling = squared_voltage_limits(feeder)
-    highest, lowest = (
-        voltage_gain(feeder)
-        * (source[..., tree.root] - tree.path_sum(tree.to_buses(fall.sum(axis=-2))))
-        for source, fall in [(ceiling, jnp.minimum(*ends)), (floor, jnp.maximum(*ends))]
-    )
-    sags = (highest < jnp.maximum(floor, 0)) | (lowest > ceiling)
-    return ((unavoidable > capacity) | (sags & (tree.parent >= 0))).any(axis=-1)
+    def judge(scenarios: Feeder) -> tuple[Any, Any]:
+        prediction, doubt = predict(model, scenarios)
+        measured, score = jax.device_get(_measure(model, scenarios, prediction, doubt, False))
+        anyway = measured["outside"] | measured["overloaded"]
+        return prediction.price_p, np.where(anyway, np.inf, score)
+
+    rows = rows_of(examples.scenarios, model.feeder, model.inputs, model=model.model)
+    if not len(rows["p_demand"]):
+        raise InputError("There are no examples to calibrate on.")
+    prices, scores = in_chunks(judge, model.feeder, rows)
+    exact = np.reshape(examples.target.price_p, prices.shape)
+    errors = price_errors(prices, exact, scope.loaded()) / scope.price
+    return with_calibration(model, fit_calibration(scores, errors))
+
+
+def examine(model: Surrogate, feeder: Feeder, *, thorough: bool) -> tuple[Prediction, Doubts]:
+    """Unless it is `thorough`, it measures only the doubts that decide."""
+    # Compiled apart and without the calibration, these are the programs that training has made.
+    calibration, bare = calibration_of(model), with_calibration(model, None)
+    prediction, doubt = predict(bare, feeder)
+    measured, score = _measure(bare, feeder, prediction, doubt, thorough or calibration is None)
+    error = None if calibration is None else _error(calibration, score)
+    return prediction, Doubts(**measured, error=error)
+
+
+@partial(jax.jit, static_argnums=4)
+@any_rank
+def _measure(
+    model: Surrogate, feeder: Feeder, prediction: Prediction, doubt: Array | None, thorough: bool
+) -> tuple[dict[str, Array], Array]:
+    """The doubts, and a score that rises with the likely error."""
+    sizes = dict.fromkeys(("bound", "gap", "jump"), jnp.full_like(prediction.cost, jnp.nan))
+    if thorough or doubt is None:
+        sizes = symptoms.inconsistencies(model, feeder, prediction)
+    if doubt is None:
+        linear = jnp.maximum(sizes["bound"], sizes["gap"] / _GAP_PER_TOLERANCE)
+        doubt = jnp.maximum(sizes["jump"], linear if model.model == "linear" else 0)
+    measured = sizes | {
+        "outside": symptoms.outside(model, feeder),
+        "overloaded": symptoms.overloaded(with_shedding(model, feeder)),
+    }
+    sound = jnp.isfinite(prediction.cost) & jnp.isfinite(prediction.price_p).all(axis=-1)
+    measured = {name: jnp.broadcast_to(x, feeder.batch_shape) for name, x in measured.items()}
+    return measured, jnp.where(sound, doubt, jnp.inf)
+
+
+_error = jax.jit(any_rank(Calibration.error))

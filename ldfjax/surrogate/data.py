@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from ldfjax.errors import InputError
 from ldfjax.io.saved import significant_fields
+from ldfjax.layer import Model
 from ldfjax.network import Feeder, batches, sample_scenarios
 from ldfjax.network.fields import core_shape
 from ldfjax.network.sampling import VARIED_BY, Recipe
 from ldfjax.surrogate.examples import (
     ALWAYS_INPUTS,
-    LINEAR_FIELDS,
     Examples,
+    fields_of,
     label,
     single_precision,
 )
@@ -28,6 +29,7 @@ Result = TypeVar("Result")
 Rows = dict[str, NDArray[Any]]  # the fields that vary, in NumPy, with a row per scenario
 
 TRAINING, VALIDATION, TEST = range(3)  # independent streams of one seed
+RECENT_PAGES = 12  # kept in memory, at some 30 MB each
 
 _CHUNK = 256  # every call has this many scenarios, so that one compilation serves all
 _MOST_HELD_OUT, _HELD_OUT_SHARE, _FEWEST_SCENARIOS = 2048, 0.1, 10
@@ -56,19 +58,22 @@ class Data:
         *,
         seed: int,
         shed_price: float | None,
+        model: Model = "linear",
         recipe: Recipe = "demand",
         mesh: Mesh | None = None,
+        validate_on: int = 0,
     ) -> None:
         self.feeder, self.seed = jax.device_get(single_precision(feeder)), seed
-        self.shed_price, self.recipe, self.mesh = shed_price, recipe, mesh
+        self.model, self.shed_price, self.recipe, self.mesh = model, shed_price, recipe, mesh
         self.page_size = int(np.clip(2 ** int(math.log2(2e6 / len(feeder.bus_ids))), _CHUNK, 8192))
-        self._last: tuple[int, Page] | None = None
+        self._recent: dict[int, Page] = {}
+        self._newest = 0
         self._own: Rows | None = None
         self.test: Rows | None = None  # of the user's own scenarios; else `draw` has them
         if isinstance(scenarios, Feeder):
             equal = np.ones_like(batches.probabilities(weights, scenarios.batch_shape))
             self._weights = equal if weights is None else np.asarray(weights, float).ravel()
-            self._own = rows_of(scenarios, feeder)
+            self._own = rows_of(scenarios, feeder, model=model)
             self._order, validation, test = _divide(len(self._weights), seed)
             self.count: int | None = len(self._order)
             self._validation, self.test = take(self._own, validation), take(self._own, test)
@@ -76,9 +81,8 @@ class Data:
             raise InputError("weights needs your own scenarios, as a batched Feeder.")
         else:
             self.count = scenarios
-            self._validation = draw(
-                self.feeder, self.page_size // 4, seed, VALIDATION, recipe=recipe
-            )
+            size = np.clip(validate_on, self.page_size // 4, 8 * self.page_size)
+            self._validation = draw(self.feeder, size, seed, VALIDATION, recipe=recipe)
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -89,12 +93,12 @@ class Data:
         labels, numbers = significant_fields(self.feeder)
         digest = hashlib.sha256(repr((labels, self.count)).encode())
         own = [] if self._own is None else [*self._own.values(), self._weights]
-        for array in [*(x for name, x in numbers.items() if name in LINEAR_FIELDS), *own]:
+        for array in [*(x for name, x in numbers.items() if name in fields_of(self.model)), *own]:
             digest.update(np.asarray(array).tobytes())
         return digest.hexdigest()
 
     def validation(self) -> Examples:
-        return label_rows(self.feeder, self._validation, self.shed_price, self.mesh)
+        return label_rows(self.feeder, self._validation, self.model, self.shed_price, self.mesh)
 
     def training_sample(self) -> Examples:
         """Some of the first training scenarios, to set their error beside the validation error."""
@@ -105,9 +109,13 @@ class Data:
         """Fresh scenarios, or the next part of a finite set, which starts again at its end."""
         pages = None if self.count is None else math.ceil(self.count / self.page_size)
         part = number if pages is None else number % pages
-        if self._last is None or self._last[0] != part:
-            self._last = part, self._label(*self._part(part, pages))
-        page = self._last[1]
+        self._newest = max(self._newest, number)
+        if part not in self._recent:
+            numbers = range(self._newest, self._newest - RECENT_PAGES, -1)
+            wanted = {n if pages is None else n % pages for n in numbers}
+            self._recent = {n: page for n, page in self._recent.items() if n in wanted}
+            self._recent[part] = self._label(*self._part(part, pages))
+        page = self._recent[part]
         return page if part == number else page._replace(scenarios=0, infeasible=0)
 
     def _part(self, part: int, pages: int | None) -> tuple[Rows, NDArray[np.float64]]:
@@ -124,7 +132,7 @@ class Data:
             every = np.append(every, every[::_UNRATED_EVERY])
         rows = take(rows, every)
         rows["flow_limit"][size:] = np.inf
-        examples = label_rows(self.feeder, rows, self.shed_price, self.mesh)
+        examples = label_rows(self.feeder, rows, self.model, self.shed_price, self.mesh)
         infeasible = int((~examples.ok[:size]).sum())
         chance: Any = weights[every] * examples.ok
         examples = dataclasses.replace(examples, ok=chance > 0)
@@ -147,7 +155,13 @@ def draw(
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
 
 
-def rows_of(scenarios: Feeder, feeder: Feeder, named: Sequence[str] = (), dtype: Any = "f") -> Rows:
+def rows_of(
+    scenarios: Feeder,
+    feeder: Feeder,
+    named: Sequence[str] = (),
+    dtype: Any = "f",
+    model: Model = "linear",
+) -> Rows:
     """Demand, ratings, the `named` fields, and any others that differ from `feeder`'s."""
     if scenarios.layout != feeder.layout:
         raise InputError(
@@ -155,7 +169,7 @@ def rows_of(scenarios: Feeder, feeder: Feeder, named: Sequence[str] = (), dtype:
             f"({feeder.layout!r}), or have other labels."
         )
     batch, rows = scenarios.batch_shape, {}
-    for name in LINEAR_FIELDS:
+    for name in fields_of(model):
         value, wanted = getattr(scenarios, name), name in ALWAYS_INPUTS or name in named
         if wanted or not np.allclose(value, getattr(feeder, name), 1e-6, 0):
             core = core_shape(feeder.layout, name)
@@ -189,18 +203,19 @@ def in_chunks(
 def label_rows(
     feeder: Feeder,
     rows: Rows,
+    model: Model,
     shed_price: float | None,
     mesh: Mesh | None = None,
     chunk: int = _CHUNK,
 ) -> Examples:
     """`label`, for any number of scenarios, in NumPy."""
 
-    def labels(scenarios: Feeder) -> Any:
-        examples = label(scenarios, shed_price=shed_price, mesh=mesh)
-        return examples.target, examples.ok
+    def labels(scenarios: Feeder) -> dict[str, Any]:
+        examples = label(scenarios, model=model, shed_price=shed_price, mesh=mesh)
+        return {"target": examples.target, "ok": examples.ok, "slopes": examples.slopes}
 
-    target, ok = in_chunks(labels, feeder, rows, chunk)
-    return Examples(scenarios=with_rows(feeder, rows), target=target, ok=ok, shed_price=shed_price)
+    found = in_chunks(labels, feeder, rows, chunk)
+    return Examples(scenarios=with_rows(feeder, rows), **found, shed_price=shed_price, model=model)
 
 
 def _divide(count: int, seed: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:

@@ -1,6 +1,5 @@
 """Judging a surrogate against the solver, on scenarios that it has not seen."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,81 +9,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.files import formats
 from ldfjax.network import Feeder
 from ldfjax.network.sampling import Recipe
 from ldfjax.surrogate import bounds, data
-from ldfjax.surrogate.checks import TOLERANCE, Doubts, check
+from ldfjax.surrogate.calibration import TOLERANCE
+from ldfjax.surrogate.checks import Doubts, examine
 from ldfjax.surrogate.examples import Examples, NothingFeasible, label, price_errors
-from ldfjax.surrogate.model import Surrogate
-
-Numbers = NDArray[np.floating]
+from ldfjax.surrogate.model import Surrogate, scope_of, task_of, untrained, with_calibration
+from ldfjax.surrogate.report import Breaches, Errors, Handover, Numbers, Promise, Regime, Report
+from ldfjax.surrogate.scope import sag
 
 TEST_SCENARIOS = 4096
 _TOLERANCES = (np.inf, 0.1, 0.03, 0.01, 0.003, 0.001)
+_SUMMED = "flow_price", "voltage_price", "p_gen"
+_ROWS = (
+    *("cost", "price_p", "price_q", *_SUMMED, "price_p_uncongested", "price_p_projected"),
+    *("price_p_untrained", "price_p_substation", "price_p_constant"),
+)
 _COMPARISONS = [
     (bound, change, flow_prices)
     for bound in ("theorem1", "path")
     for change, flow_prices in [("predicted", "predicted"), ("predicted", "exact"), ("exact",) * 2]
 ]
-
-
-class Errors(NamedTuple):
-    """The distribution over scenarios of a relative error. It is NaN if there are none."""
-
-    mean: float
-    median: float
-    p99: float
-    worst: float
-
-    @classmethod
-    def of(cls, errors: Numbers) -> "Errors":
-        errors = errors if errors.size else np.array([np.nan])
-        return cls(float(errors.mean()), *np.quantile(errors, [0.5, 0.99, 1]).tolist())
-
-
-class Breaches(NamedTuple):
-    """How often a price change exceeds a bound, and then by what share of the mean price."""
-
-    bound: str
-    change: str  # "predicted" or "exact"
-    flow_prices: str  # likewise
-    share: float
-    mean_excess: float
-    worst_excess: float
-
-
-class Handover(NamedTuple):
-    """What a checked prediction does at one tolerance."""
-
-    tolerance: float
-    share: float  # of the feasible scenarios, handed to the solver
-    left: Errors  # of the real price, in those that are not
-    infeasible_missed: int  # scenarios that have no solution, yet get a prediction
-
-
-@dataclass(frozen=True, kw_only=True)
-class Report:
-    """What `evaluate` found. docs/guides/surrogate.md defines each figure.
-
-    Attributes:
-        scenarios, infeasible: how many were tried, and how many of them have no solution.
-        errors: by output. "price_p_uncongested" is predicted with no ratings, "price_p_projected"
-            by `predict_within_bound`, and "price_p_constant" is each bus's mean over the scenarios.
-        breaches: of each bound, by predicted and by exact changes.
-        flagged: the share of the feasible scenarios that each check flags, at the given tolerance.
-        handover: at that tolerance and at some others.
-        points: per scenario, the largest predicted "change" of a price, and the "path" bound at
-            that bus and "theorem1" from the predicted flow prices.
-    """
-
-    scenarios: int
-    infeasible: int
-    errors: dict[str, Errors]
-    breaches: list[Breaches]
-    flagged: dict[str, float]
-    handover: list[Handover]
-    points: dict[str, Numbers]
 
 
 def unseen_scenarios(
@@ -113,22 +59,24 @@ def evaluate(
         model: a trained surrogate.
         scenarios: by default, `unseen_scenarios` of the recipe that it was trained on. For a model
             of your own scenarios, pass those that training held out: `Run.test`.
-        tolerance: of the checks, as a share of the mean training price.
+        tolerance: the error that the checks accept, as a share of the mean training price.
 
     Returns:
-        The errors, the breaches of the bounds, and what the checks would hand to the solver.
+        The errors beside baselines, the breaches of the bounds, and what the checks would do.
 
     Raises:
         InputError: if no scenario has a solution.
     """
     if scenarios is None:
-        scenarios = unseen_scenarios(model.feeder, recipe=model.design.recipe)
+        scenarios = unseen_scenarios(model.feeder, recipe=task_of(model).recipe)
     model.require_same(scenarios)
-    rows = data.rows_of(scenarios, model.feeder, model.inputs)
+    rows = data.rows_of(scenarios, model.feeder, model.inputs, model=model.model)
     if not (count := len(rows["p_demand"])):
         raise InputError("There are no scenarios to evaluate.")
     loaded = np.asarray(rows["p_demand"].any(axis=0))
-    found = data.in_chunks(partial(_measure, model, loaded), model.feeder, rows)
+    bare = with_calibration(model, None)  # for which training has compiled the prediction
+    measure = partial(_measure, model, bare, untrained(bare), loaded)
+    found = data.in_chunks(measure, model.feeder, rows)
     ok = found.ok
     if not ok.any():
         raise NothingFeasible(f"None of the {count} scenarios has a solution to compare with.")
@@ -138,27 +86,19 @@ def evaluate(
     errors = _relative_errors(found, loaded, price)
     tolerances = sorted({tolerance, *_TOLERANCES}, reverse=True)
     return Report(
+        model=model.model,
         scenarios=count,
         infeasible=int((~ok).sum()),
         errors={name: Errors.of(values) for name, values in errors.items()},
+        omitted=_meaningless(found, price, len(model.feeder.gen_ids)),
+        by_binding={name: _regime(errors, x) for name, x in found.binds.items() if x.any()},
         breaches=[_breaches(*key, found.excess[key] / price) for key in _COMPARISONS],
+        unproven={name: float(fails.mean()) for name, fails in found.unproven.items()},
         flagged={name: float(flag.mean()) for name, flag in found.doubts.flags(tolerance).items()},
         handover=[_handover(everyone, ok, errors["price_p"], each) for each in tolerances],
+        promises=[_promise(model, found.doubts, errors["price_p"], each) for each in tolerances],
         points=found.points,
     )
-
-
-def to_record(report: Report) -> dict[str, Any]:
-    """The report without its points, for JSON."""
-    members = {
-        "scenarios": report.scenarios,
-        "infeasible": report.infeasible,
-        "errors": {name: errors._asdict() for name, errors in report.errors.items()},
-        "breaches": [row._asdict() for row in report.breaches],
-        "flagged": report.flagged,
-        "handover": [row._asdict() | {"left": row.left._asdict()} for row in report.handover],
-    }
-    return formats.EVALUATION.stamp(members)
 
 
 class _Found(NamedTuple):
@@ -166,38 +106,72 @@ class _Found(NamedTuple):
 
     ok: Any
     price_p: Any
-    cost: Any
-    flow_price: Any  # summed over the lines
+    sizes: dict[str, Any]  # of the solver's other outputs
     errors: dict[str, Any]  # absolute
+    binds: dict[str, Any]
+    unproven: dict[str, Any]
     doubts: Doubts
     excess: dict[tuple[str, str, str], Any]
     points: dict[str, Any]
 
 
-def _measure(model: Surrogate, loaded: NDArray[np.bool_], scenarios: Feeder) -> _Found:
+def _measure(
+    model: Surrogate,
+    bare: Surrogate,
+    first: Surrogate,
+    loaded: NDArray[np.bool_],
+    scenarios: Feeder,
+) -> _Found:
     """Each part is compiled on its own, since training and checking have compiled most."""
     unrated = data.with_rows(scenarios, {"flow_limit": np.full_like(scenarios.flow_limit, np.inf)})
-    labels: list[Examples] = [
-        label(each, shed_price=model.shed_price, mesh=None) for each in (scenarios, unrated)
-    ]
-    prediction, doubts = check(model, scenarios)
+    solver = partial(label, model=model.model, shed_price=model.shed_price, mesh=None)
+    labels: list[Examples] = jax.device_get([solver(scenarios), solver(unrated)])
+    prediction, doubts = examine(model, scenarios, thorough=False)
     pairs = {
         "exact": bounds.Pair(*(each.target for each in labels)),
-        "predicted": bounds.Pair(prediction, model(unrated)),
+        "predicted": jax.device_get(bounds.Pair(prediction, bare(unrated))),
     }
-    limits = {source: _bounds(model, scenarios, pair) for source, pair in pairs.items()}
+    limits = {source: _bounds(bare, scenarios, pair) for source, pair in pairs.items()}
     projected, excess, points = _compare(pairs, limits)
-    (ours, ours_free), (exact, free) = jax.device_get((pairs["predicted"], pairs["exact"]))
-    errors = {
-        "cost": abs(ours.cost - exact.cost),
-        "price_p": price_errors(ours.price_p, exact.price_p, loaded),
-        "price_q": price_errors(ours.price_q, exact.price_q, loaded),
-        "flow_price": abs(ours.flow_price - exact.flow_price).sum(axis=1),
-        "price_p_uncongested": price_errors(ours_free.price_p, free.price_p, loaded),
-        "price_p_projected": price_errors(projected, exact.price_p, loaded),
+    (ours, ours_free), (exact, free) = pairs["predicted"], pairs["exact"]
+
+    def sizes(of: Any) -> dict[str, Any]:
+        totals = {name: abs(of(name)).sum(axis=1) for name in _SUMMED}
+        return {"cost": abs(of("cost")), "price_q": price_errors(of("price_q"), 0, loaded)} | totals
+
+    guesses = {
+        "price_p": ours.price_p,
+        "price_p_projected": projected,
+        "price_p_untrained": first(scenarios).price_p,
+        "price_p_substation": exact.price_p[:, scenarios.tree.root],
     }
-    sizes = exact.price_p, exact.cost, exact.flow_price.sum(axis=1)
-    return _Found(labels[0].ok, *sizes, errors, doubts, excess, points)
+    errors = {name: price_errors(guess, exact.price_p, loaded) for name, guess in guesses.items()}
+    errors["price_p_uncongested"] = price_errors(ours_free.price_p, free.price_p, loaded)
+    errors |= sizes(lambda name: getattr(ours, name) - getattr(exact, name))
+    binds = [_binding(model, each) for each in labels]
+    unproven = _unproven(model, labels, binds, np.asarray(limits["exact"]["theorem1"])[:, 0, 0])
+    solved = labels[0].ok, exact.price_p, sizes(partial(getattr, exact))
+    return _Found(*solved, errors, binds[0], unproven, doubts, excess, points)
+
+
+def _binding(model: Surrogate, exact: Examples) -> dict[str, Any]:
+    noise = bounds.NOISE * float(scope_of(model).price)
+    voltage = exact.target.voltage_price * sag(model.feeder)
+    prices = {"line": exact.target.flow_price, "floor": voltage, "ceiling": -voltage}
+    binds = {name: (price > noise).any(axis=1) for name, price in prices.items()}
+    return {"nothing": ~np.any(list(binds.values()), axis=0)} | binds
+
+
+def _unproven(
+    model: Surrogate, labels: list[Examples], binds: list[dict[str, Any]], theorem1: Numbers
+) -> dict[str, Any]:
+    """Where a hypothesis fails, with ratings or without. That prices are unique is not tested."""
+    path = np.full(len(theorem1), model.model != "linear")
+    for each in labels:
+        apparent = np.hypot(each.target.p_gen, each.slopes["reactive_cost"])
+        path |= ~each.ok | (apparent > (1 - 1e-4) * each.scenarios.s_max).any(axis=1)
+    voltage = np.any([each[kind] for each in binds for kind in ("floor", "ceiling")], axis=0)
+    return {"theorem1": path | voltage | (binds[0]["line"] & (theorem1 == 0)), "path": path}
 
 
 @jax.jit
@@ -222,16 +196,30 @@ def _compare(pairs: dict[str, bounds.Pair], limits: dict[str, dict[str, Any]]) -
 
 def _relative_errors(found: _Found, loaded: NDArray[np.bool_], price: float) -> dict[str, Any]:
     """Per scenario, each output's absolute error over its usual size."""
-    errors, free = found.errors, found.errors["price_p_uncongested"]
-    return {
-        "cost": errors["cost"] / (abs(found.cost).mean() or 1.0),
-        "price_p": errors["price_p"] / price,
-        "price_q": errors["price_q"] / price,
-        "flow_price": errors["flow_price"] / max(float(found.flow_price.mean()), price),
-        "price_p_uncongested": free[np.isfinite(free)] / price,
-        "price_p_projected": errors["price_p_projected"] / price,
-        "price_p_constant": price_errors(found.price_p.mean(axis=0), found.price_p, loaded) / price,
+    constant = price_errors(found.price_p.mean(axis=0), found.price_p, loaded)
+    errors = found.errors | {"price_p_constant": constant}
+    free = errors["price_p_uncongested"]
+    errors["price_p_uncongested"] = free[np.isfinite(free)]
+    usual = {name: float(found.sizes[name].mean()) or 1.0 for name in ("cost", *_SUMMED)}
+    usual["flow_price"] = max(float(found.sizes["flow_price"].mean()), price)
+    return {name: errors[name] / usual.get(name, price) for name in _ROWS}
+
+
+def _meaningless(found: _Found, price: float, generators: int) -> list[str]:
+    """The outputs that are nearly always zero or obvious here, where any model would look good."""
+    congests = found.binds["line"].any()
+    matters = {
+        "price_q": found.sizes["price_q"].mean() > bounds.NOISE * price,
+        "voltage_price": (found.binds["floor"] | found.binds["ceiling"]).any(),
+        "p_gen": generators > 1 and not np.isnan(found.errors["p_gen"]).all(),
+        **dict.fromkeys(("flow_price", "price_p_uncongested", "price_p_projected"), congests),
     }
+    return [name for name in _ROWS if not matters.get(name, True)]
+
+
+def _regime(errors: dict[str, Numbers], chosen: NDArray[np.bool_]) -> Regime:
+    baselines = (float(errors[f"price_p_{name}"][chosen].mean()) for name in Regime._fields[2:])
+    return Regime(float(chosen.mean()), Errors.of(errors["price_p"][chosen]), *baselines)
 
 
 def _breaches(bound: str, change: str, flow_prices: str, excess: Numbers) -> Breaches:
@@ -244,3 +232,9 @@ def _handover(doubts: Doubts, ok: NDArray[np.bool_], errors: Numbers, tolerance:
     flagged = np.asarray(doubts.flagged(tolerance))
     left = Errors.of(errors[~flagged[ok]])
     return Handover(tolerance, float(flagged[ok].mean()), left, int((~ok & ~flagged).sum()))
+
+
+def _promise(model: Surrogate, doubts: Doubts, errors: Numbers, tolerance: float) -> Promise:
+    kept = errors[~np.asarray(doubts.flagged(tolerance))]
+    within = (float(np.mean(kept <= n * tolerance)) if kept.size else np.nan for n in (1, 2))
+    return Promise(tolerance, model.handed_over(tolerance), *within)

@@ -14,16 +14,23 @@ from numpy.typing import NDArray
 
 from ldfjax import parallel
 from ldfjax.errors import InputError
-from ldfjax.layer import Solution, solve
+from ldfjax.layer import Model, Solution, solve
 from ldfjax.network import Feeder
-from ldfjax.network.batches import batched_fields
+from ldfjax.network.batches import batched_fields, fill_failed
 from ldfjax.network.fields import FIELDS
 
 ALWAYS_INPUTS = ("p_demand", "q_demand", "flow_limit")
-# A surrogate learns the linear model, to which a shunt is demand like any other.
-LINEAR_FIELDS = tuple(name for name in FIELDS if name not in ("shunt_p", "shunt_q"))
+# The fields by which a `Prediction` holds the derivative of the cost.
+PREDICTED = (*ALWAYS_INPUTS, "v_min", "v_max", "gen_cost")
 
 Tree = TypeVar("Tree")
+
+_NEW: Any = None  # the default of a field that a program written for 0.1 does not pass
+
+
+def fields_of(model: Model) -> tuple[str, ...]:
+    """The fields that matter. To the linear model, a shunt is demand like any other."""
+    return tuple(name for name in FIELDS if model == "ac" or name not in ("shunt_p", "shunt_q"))
 
 
 class NothingFeasible(InputError):
@@ -40,6 +47,8 @@ class Prediction:
         price_p, price_q: `[*batch, bus]`, per MWh and per MVArh.
         flow_price: `[*batch, branch]`, the value of one more MVA of rating. It is never negative.
         voltage_price: `[*batch, bus]`, the cost of raising a bus's voltage limits, per pu.
+        p_gen: `[*batch, generator]`, the dispatch in MW, which is the derivative by `gen_cost`. It
+            is NaN from a model that never learned it, such as one of ldfjax 0.1.0.
     """
 
     cost: Float[Array, "*batch"]
@@ -47,6 +56,30 @@ class Prediction:
     price_q: Float[Array, "*batch bus"]
     flow_price: Float[Array, "*batch branch"]
     voltage_price: Float[Array, "*batch bus"]
+    p_gen: Float[Array, "*batch generator"] = _NEW
+
+
+def to_prediction(cost: Array, slopes: dict[str, Array]) -> Prediction:
+    return Prediction(
+        cost=cost,
+        price_p=slopes["p_demand"],
+        price_q=slopes["q_demand"],
+        flow_price=jnp.maximum(-slopes["flow_limit"], 0),
+        voltage_price=slopes["v_min"] + slopes["v_max"],
+        p_gen=slopes["gen_cost"],
+    )
+
+
+def slopes_of(prediction: Prediction) -> dict[str, Any]:
+    """The inverse of `to_prediction`, in NumPy or in JAX."""
+    slopes = {
+        "p_demand": prediction.price_p,
+        "q_demand": prediction.price_q,
+        "flow_limit": -prediction.flow_price,
+        "v_min": prediction.voltage_price.clip(min=0),
+        "v_max": prediction.voltage_price.clip(max=0),
+    }
+    return slopes if prediction.p_gen is None else slopes | {"gen_cost": prediction.p_gen}
 
 
 @jax.tree_util.register_dataclass
@@ -59,12 +92,17 @@ class Examples:
         target: the solver's cost and its derivatives.
         ok: `[*batch]`, false where the solve failed. `target` is NaN there.
         shed_price: the price per MWh at which the labels let demand go unserved, if they did.
+        slopes: the derivatives of the cost that `target` does not hold: by `reactive_cost`, which
+            is the reactive dispatch, and by every other field that has batch axes.
+        model: "linear" or "ac".
     """
 
     scenarios: Feeder
     target: Prediction
     ok: Bool[Array, "*batch"]
     shed_price: float | None = dataclasses.field(default=None, metadata={"static": True})
+    slopes: dict[str, Array] = dataclasses.field(default_factory=dict)
+    model: Model = dataclasses.field(default="linear", metadata={"static": True})
 
     def select(self, index: Any) -> "Examples":
         """Index the first batch axis. NumPy arrays stay in NumPy, where that compiles nothing.
@@ -76,20 +114,26 @@ class Examples:
             The chosen examples.
         """
         batched = batched_fields(self.scenarios)
-        whole = {name: getattr(self.scenarios, name) for name in batched}, self.target, self.ok
-        fields, target, ok = jax.tree.map(lambda values: values[index], whole)
+        fields = {name: getattr(self.scenarios, name) for name in batched}
+        labels: dict[str, Any] = {"target": self.target, "ok": self.ok, "slopes": self.slopes}
+        fields, chosen = jax.tree.map(lambda values: values[index], (fields, labels))
         scenarios = dataclasses.replace(self.scenarios, **fields)
-        return dataclasses.replace(self, scenarios=scenarios, target=target, ok=ok)
+        return dataclasses.replace(self, scenarios=scenarios, **chosen)
 
 
-@partial(jax.jit, static_argnames=("shed_price", "mesh"))
+@partial(jax.jit, static_argnames=("model", "shed_price", "mesh"))
 def label(
-    scenarios: Feeder, *, shed_price: float | None = None, mesh: Mesh | None = None
+    scenarios: Feeder,
+    *,
+    model: Model = "linear",
+    shed_price: float | None = None,
+    mesh: Mesh | None = None,
 ) -> Examples:
-    """Solve every scenario in the linear model, and differentiate its cost through the layer.
+    """Solve every scenario, and differentiate its cost through the layer by all that varies.
 
     Args:
         scenarios: a batched feeder.
+        model: "linear" or "ac", as in `solve`.
         shed_price: let demand go unserved at this price per MWh. The labels are then the
             derivatives of the cost with shedding, so no price exceeds it.
         mesh: split the solves over these devices. Every device gets all the labels.
@@ -97,27 +141,27 @@ def label(
     Returns:
         The scenarios with their labels.
     """
-    batch = scenarios.batch_shape
+    solver: Any = solve if mesh is None else partial(parallel.solve_sharded, mesh=mesh)
 
     def total(fields: dict[str, Array]) -> tuple[Array, Solution]:
         feeder = scenarios.replace(**fields)
         if shed_price is not None:
             feeder = feeder.with_load_shedding(shed_price)
-        solution = solve(feeder) if mesh is None else parallel.solve_sharded(feeder, mesh)
+        solution = solver(feeder, model=model)
         return jnp.where(solution.ok, solution.cost, 0).sum(), solution
 
-    given = {name: getattr(scenarios, name) for name in (*ALWAYS_INPUTS, "v_min", "v_max")}
-    own = {name: jnp.broadcast_to(x, batch + x.shape[-1:]) for name, x in given.items()}
-    slope, solution = jax.grad(total, has_aux=True)(own)
-    slope = jax.tree.map(lambda x: jnp.where(solution.ok[..., None], x, jnp.nan), slope)
-    target = Prediction(
-        cost=solution.cost,
-        price_p=slope["p_demand"],
-        price_q=slope["q_demand"],
-        flow_price=jnp.maximum(-slope["flow_limit"], 0),
-        voltage_price=slope["v_min"] + slope["v_max"],
+    every = scenarios.broadcast()
+    own = {n: getattr(every, n) for n in (*PREDICTED, "reactive_cost", *batched_fields(scenarios))}
+    slopes, solution = jax.grad(total, has_aux=True)(own)
+    slopes = fill_failed(solution.ok, slopes, jnp.nan)
+    examples = Examples(
+        scenarios=scenarios,
+        target=to_prediction(solution.cost, slopes),
+        ok=solution.ok,
+        shed_price=shed_price,
+        slopes={name: slope for name, slope in slopes.items() if name not in PREDICTED},
+        model=model,
     )
-    examples = Examples(scenarios=scenarios, target=target, ok=solution.ok, shed_price=shed_price)
     return examples if mesh is None else parallel.replicate(examples, mesh)
 
 

@@ -1,59 +1,75 @@
-"""The surrogate: a network for the cost, whose gradient is the prices."""
+"""The surrogate: a network, with all that makes its answers a model of one feeder."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ldfjax.errors import InputError
+from ldfjax.layer import Model
 from ldfjax.network import Feeder
+from ldfjax.network.arrays import any_rank
+from ldfjax.network.batches import fill_failed
 from ldfjax.network.fields import core_shape
 from ldfjax.network.sampling import Recipe
-from ldfjax.surrogate.calibration import Calibration, Design, calibrate, raw_features
-from ldfjax.surrogate.examples import LINEAR_FIELDS, Examples, Prediction, single_precision
-from ldfjax.surrogate.merit import MeritOrder, offers
-from ldfjax.surrogate.perceptron import Perceptron
+from ldfjax.surrogate.calibration import TOLERANCE, Calibration
+from ldfjax.surrogate.examples import (
+    Examples,
+    Prediction,
+    fields_of,
+    single_precision,
+    to_prediction,
+)
+from ldfjax.surrogate.networks.primal_dual import PrimalDual
+from ldfjax.surrogate.protocol import Constant, Estimate, Network, consult
+from ldfjax.surrogate.scope import Pilot, Scope, survey
 
 HIDDEN = (64, 64, 64, 64)
 
-_FARTHEST = 4.0  # spreads from its mean, where a limit stops mattering to the perceptron
-_FIRST_ANGLE = 0.15  # at zero the cosine is flat, and the angles would never start to learn
-_STEERING = 0.15  # the perceptron's outputs, in spreads and radians
 
+@dataclass(frozen=True)
+class Task:
+    """What a surrogate is to learn.
 
-class Constant(nnx.Variable):
-    """State that optimisers leave alone."""
+    Attributes:
+        inputs: the fields that may differ from the feeder's.
+        model: "linear" or "ac".
+        shed_price: the price at which the labels let demand go unserved.
+        recipe: the distribution that it is trained on, unless the scenarios are the user's.
+    """
+
+    inputs: tuple[str, ...]
+    model: Model
+    shed_price: float | None
+    recipe: Recipe
 
 
 class Surrogate(nnx.Module):
-    """Predicts a feeder's optimal cost and prices. Make one with `train`, `load` or `create`.
+    """Predicts a feeder's optimal cost, prices and dispatch. Use `train`, `load` or `create`.
 
-    A perceptron reads the demand below each line that congests, its rating, and the voltage drop
-    to each bus whose limit binds. It steers a network of hinges that starts as the merit order of
-    the tree, and adds a cost of its own. Every price is a derivative of the sum.
+    It holds a `Network`, as `network`, and adds batching, the derivatives, and what the checks
+    need to know of the training scenarios.
 
     Args:
         feeder: the one scenario that the others vary.
-        design, calibration: the structure and the scales, which `create` finds.
-        seed: of the first weights.
+        task, scope: what is learned, and its ranges and scales, which `create` finds.
+        network: with its first weights.
     """
 
-    def __init__(
-        self, feeder: Feeder, design: Design, calibration: Calibration, *, seed: int = 0
-    ) -> None:
-        self.design = design
-        self.reference = Constant(single_precision(feeder))
-        self.calibration = Constant(calibration)
-        self.merit_order = MeritOrder(calibration.wiring.zone.shape)
-
-        features = sum(mean.size for mean in calibration.mean.values())
-        controls = 1 + len(design.zones.heads) + len(design.zones.lines)
-        self.perceptron = Perceptron([features, *design.hidden, controls], seed=seed)
+    def __init__(self, feeder: Feeder, task: Task, scope: Scope, network: Network) -> None:
+        self._task, self.network = task, network
+        self._feeder, self._scope = Constant(single_precision(feeder)), Constant(scope)
+        self._calibration = Constant(None)
+        weights = jax.tree.leaves(nnx.state(network, nnx.Param))
+        first = np.concatenate([np.zeros(0), *map(np.ravel, jax.device_get(weights))], dtype="f")
+        self._first_weights = Constant(jax.device_put(first))
 
     @classmethod
     def create(
@@ -65,53 +81,79 @@ class Surrogate(nnx.Module):
         hidden: Sequence[int] = HIDDEN,
         seed: int = 0,
         recipe: Recipe = "demand",
+        network: Network | None = None,
     ) -> "Surrogate":
-        """Fit a surrogate's structure and scales to some examples.
+        """Fit a surrogate's structure and scales to some examples, in the model that labelled them.
 
         Args:
             feeder: the one scenario that the examples vary.
             examples: a few thousand, like those that the model will meet.
             inputs: fields that may change, beyond those that differ in the examples.
-            hidden: the widths of the perceptron.
-            seed: of the first weights.
+            hidden: a width for each stage of the built-in network. All take the largest.
+            seed: of its first weights.
             recipe: the distribution of `ldfjax.sample_scenarios` on which `evaluate` tests it.
+            network: your own, in place of the built-in one. It is copied.
 
         Returns:
-            An untrained model.
+            A model that is neither trained nor calibrated.
         """
-        design, calibration = calibrate(feeder, examples, inputs, tuple(hidden))
-        return cls(feeder, dataclasses.replace(design, recipe=recipe), calibration, seed=seed)
+        pilot = Pilot.of(feeder, examples, inputs)
+        task = Task(tuple(pilot.inputs), examples.model, examples.shed_price, recipe)
+        if network is None:
+            network = PrimalDual.create(pilot, tuple(hidden), seed)
+        return cls(feeder, task, survey(pilot), nnx.clone(require_module(network)))
 
     @property
     def feeder(self) -> Feeder:
         """The feeder that this model knows, in float32."""
-        return self.reference.get_value()
+        return self._feeder.get_value()
 
     @property
     def inputs(self) -> tuple[str, ...]:
         """The fields that a scenario may change."""
-        return self.design.inputs
+        return self._task.inputs
+
+    @property
+    def model(self) -> Model:
+        """The model of the feeder that it learns: "linear" or "ac"."""
+        return self._task.model
 
     @property
     def shed_price(self) -> float | None:
         """The price at which the training labels let demand go unserved, if they did."""
-        return self.design.shed_price
+        return self._task.shed_price
 
     def __call__(self, feeder: Feeder) -> Prediction:
         """Predict every scenario of `feeder`, in its precision.
+
+        The cost's derivative by any input, by `gen_cost`, `reactive_cost`, `v_min` and `v_max` is
+        the one that was trained. The other outputs have derivatives by the entries that varied in
+        training. All other derivatives are zero.
 
         Args:
             feeder: the model's own but for its `inputs`, with any batch axes.
 
         Returns:
-            The cost and the prices of the linear model.
+            The cost, the prices and the dispatch.
 
         Raises:
             InputError: if the feeder differs in more. Traced numbers cannot be refused, so there
                 the difference gives NaN.
         """
         self.require_same(feeder)
-        return _predict(self, feeder)
+        return predict(self, feeder)[0]
+
+    def handed_over(self, tolerance: float = TOLERANCE) -> float:
+        """The share of the feasible validation scenarios that `predict_checked` would solve.
+
+        Args:
+            tolerance: the error that you can accept, as a share of the mean price.
+
+        Returns:
+            That share, or NaN if the checks are not calibrated.
+        """
+        calibration = calibration_of(self)
+        return math.nan if calibration is None else calibration.handed_over(tolerance)
 
     def require_same(self, feeder: Feeder) -> None:
         """Raise `InputError` unless a feeder is the model's but for its inputs.
@@ -129,7 +171,7 @@ class Surrogate(nnx.Module):
                 f"This surrogate was trained on another feeder ({ours.layout!r}) than this one "
                 f"({feeder.layout!r}): their {name} differ. Train one for this feeder."
             )
-        for name in LINEAR_FIELDS:
+        for name in fields_of(self.model):
             pair = getattr(feeder, name), getattr(ours, name)
             traced = any(isinstance(value, jax.core.Tracer) for value in pair)
             if name not in self.inputs and not traced and not np.allclose(*pair, 1e-5, 0):
@@ -138,84 +180,92 @@ class Surrogate(nnx.Module):
                     f"only {', '.join(self.inputs)} may change. Train on scenarios that vary it."
                 )
 
-    def _cost(self, values: dict[str, Array], probe: Float[Array, " watched"]) -> Float[Array, ""]:
-        """The cost of one scenario. `probe` is added to the voltage drops, to read their prices."""
-        zones, known = self.design.zones, self.calibration.get_value()
-        feeder = dataclasses.replace(self.feeder, **values)  # type: ignore[arg-type]
-        groups = raw_features(self.design, known.drops, values)
-        groups["drop"] += probe
-        spread = known.spread["below"][0]
-        residual, shift, turn = jnp.split(self._steer(groups), [1, 1 + len(spread)])
 
-        in_zone = np.eye(len(spread), dtype="f")[zones.of_bus]
-        offered, base = offers(feeder, known.levels, known.ample)
-        supply = jnp.matmul(in_zone[feeder.tree.gen_bus].T, offered)
-        demand = feeder.p_demand @ in_zone + spread * shift
-
-        rating = jnp.minimum(groups["flow_limit"], known.ample)
-        reactive = _least_reactive_flow(feeder, zones.below, groups["below"][1], known.ample)
-        sine = reactive[len(spread) - len(rating) :] / jnp.maximum(rating, 1e-6 * known.ample)
-        angle = jnp.arcsin(jnp.minimum(sine, 0.95)) + _FIRST_ANGLE + turn
-        capacity = jnp.pad(rating * jnp.cos(angle), (len(spread) - len(rating), 0))
-
-        return (
-            feeder.fixed_cost
-            + base
-            + known.levels[0] * feeder.p_demand.sum()
-            + self.merit_order(known.wiring, demand, supply, capacity, spread)
-            + known.price * spread.max() * residual[0]
-        )
-
-    def _steer(self, groups: dict[str, Array]) -> Array:
-        known, features = self.calibration.get_value(), []
-        for name in sorted(groups):
-            scaled = jnp.ravel((groups[name] - known.mean[name]) / known.spread[name])
-            is_demand = name in ("below", "drop")
-            features.append(scaled if is_demand else jnp.clip(scaled, -_FARTHEST, _FARTHEST))
-        return _STEERING * self.perceptron(jnp.concatenate(features))
+def require_module(network: Any) -> Any:
+    if not (isinstance(network, nnx.Module) and callable(network)):
+        given = "a class" if isinstance(network, type) else type(network).__name__
+        raise InputError(f"network must be an instance of a callable flax.nnx.Module, not {given}.")
+    return network
 
 
-def _least_reactive_flow(feeder: Feeder, below: Any, demand: Array, ample: Array) -> Array:
-    """Per zone, the reactive demand below its line that the generators there cannot cancel."""
-    below = below[:, feeder.tree.gen_bus].astype("f")
-    most, least = (below @ jnp.clip(q, -ample, ample) for q in (feeder.q_max, feeder.q_min))
-    return nnx.relu(demand - most) + nnx.relu(least - demand)
+def task_of(model: Surrogate) -> Task:
+    return model._task
 
 
-@jax.jit
-def _predict(model: Surrogate, feeder: Feeder) -> Prediction:
-    batch, buses = feeder.batch_shape, np.array(model.design.buses, int)
+def scope_of(model: Surrogate) -> Scope:
+    return model._scope.get_value()
+
+
+def calibration_of(model: Surrogate) -> Calibration | None:
+    return model._calibration.get_value()
+
+
+def with_calibration(model: Surrogate, calibration: Calibration | None) -> Surrogate:
+    copy = nnx.clone(model)
+    copy._calibration = Constant(calibration)
+    return copy
+
+
+def untrained(model: Surrogate) -> Surrogate:
+    """The model with the weights that it was created with."""
+    graph, weights, *rest = nnx.split(model, nnx.Param, ...)
+    leaves, structure = jax.tree.flatten(weights)
+    parts = np.split(np.asarray(model._first_weights[...]), np.cumsum([x.size for x in leaves]))
+    first = [part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, leaves, strict=False)]
+    return nnx.merge(graph, jax.tree.unflatten(structure, jax.device_put(first)), *rest)
+
+
+@any_rank
+def estimate(model: Surrogate, feeder: Feeder) -> Estimate:
+    """The network's answer for every scenario, with the slopes that it learns."""
+    batch, scope = feeder.batch_shape, scope_of(model)
     dtype = jnp.result_type(*(getattr(feeder, name) for name in model.inputs), "f")
+    known = jax.tree.map(lambda leaf: leaf.astype(dtype), model.feeder)
 
     def rows(name: str) -> Array:
         core = core_shape(feeder.layout, name)
-        value = jnp.broadcast_to(getattr(feeder, name), batch + core)
-        return value.reshape(int(np.prod(batch)), *core).astype(dtype)
+        value = jnp.broadcast_to(getattr(feeder, name), batch + core).astype(dtype)
+        value = jnp.where(scope.varied[name], value, jax.lax.stop_gradient(value))
+        return value.reshape(math.prod(batch), *core)
 
-    def one(values: dict[str, Array]) -> Prediction:
-        probe = jnp.zeros(len(buses), dtype)
-        cost, (slope, by_drop) = jax.value_and_grad(model._cost, (0, 1))(values, probe)
-        floor, ceiling = (
-            values.get(n, getattr(model.feeder, n))[buses] for n in ("v_min", "v_max")
-        )
-        limit = jnp.where(by_drop > 0, floor, jnp.where(jnp.isinf(ceiling), 0, ceiling))
-        return Prediction(
-            cost=cost,
-            price_p=slope["p_demand"],
-            price_q=slope["q_demand"],
-            flow_price=jnp.maximum(-slope["flow_limit"], 0),
-            voltage_price=jnp.zeros_like(slope["p_demand"]).at[buses].set(2 * limit * by_drop),
-        )
-
-    same = jnp.ones((), bool)
-    for name in (name for name in LINEAR_FIELDS if name not in model.inputs):
-        close = jnp.isclose(getattr(feeder, name), getattr(model.feeder, name), 1e-5, 0)
-        same &= close.all(axis=-1) if core_shape(feeder.layout, name) else close
-
-    def restore(rows: Array) -> Array:
-        valid = same.reshape(same.shape + (1,) * (rows.ndim - 1))
-        return jnp.where(valid, rows.reshape(batch + rows.shape[1:]), jnp.nan)
+    def one(values: dict[str, Any]) -> Estimate:
+        return consult(model.network, dataclasses.replace(known, **values), list(scope.weights))
 
     # Accelerators otherwise multiply with three digits, and these products add up demand.
     with jax.default_matmul_precision("highest"):
-        return jax.tree.map(restore, jax.vmap(one)({name: rows(name) for name in model.inputs}))
+        found = jax.vmap(one)({name: rows(name) for name in model.inputs})
+    found = jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]).astype(dtype), found)
+
+    same = jnp.ones(batch, bool)
+    for name in (name for name in fields_of(model.model) if name not in model.inputs):
+        close = jnp.isclose(getattr(feeder, name), getattr(model.feeder, name), 1e-5, 0)
+        same &= close.all(axis=-1) if core_shape(feeder.layout, name) else close
+    return fill_failed(same, found, jnp.nan)
+
+
+@jax.custom_jvp
+def _with_learned_slopes(model: Surrogate, feeder: Feeder) -> Estimate:
+    """`estimate`, but the derivative of its cost by the feeder is its slopes."""
+    return estimate(model, feeder)
+
+
+@_with_learned_slopes.defjvp
+@any_rank
+def _follow_slopes(
+    primals: tuple[Any, Any], tangents: tuple[Any, Any]
+) -> tuple[Estimate, Estimate]:
+    (model, feeder), (by_model, by_feeder) = primals, tangents
+    found, change = jax.jvp(estimate, primals, tangents)
+    _, cost = jax.jvp(lambda model: estimate(model, feeder).cost, (model,), (by_model,))
+    for name, slope in found.slopes.items():
+        term = (slope * getattr(by_feeder, name)).astype(cost.dtype)
+        cost += term.sum(axis=-1) if core_shape(feeder.layout, name) else term
+    return found, dataclasses.replace(change, cost=cost)
+
+
+@jax.jit
+def predict(model: Surrogate, feeder: Feeder) -> tuple[Prediction, Array | None]:
+    """The prediction, and the network's own doubt about it."""
+    found = _with_learned_slopes(model, feeder)
+    unknown = jnp.full((*feeder.batch_shape, len(feeder.gen_ids)), jnp.nan, found.cost.dtype)
+    return to_prediction(found.cost, {"gen_cost": unknown} | found.slopes), found.doubt

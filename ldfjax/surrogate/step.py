@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,27 +14,35 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ldfjax import parallel
 from ldfjax.errors import InputError
-from ldfjax.network.batches import batched_fields
-from ldfjax.surrogate.examples import Examples
-from ldfjax.surrogate.model import Surrogate
+from ldfjax.network.arrays import any_rank
+from ldfjax.network.batches import batched_fields, fill_failed
+from ldfjax.surrogate.examples import Examples, slopes_of
+from ldfjax.surrogate.model import Surrogate, estimate, scope_of, with_calibration
+
+_NEGLIGIBLE = 1e-4
+_DOUBT_WEIGHT = 0.1
+_DOUBTED_ERRORS = np.array([0.0025, 0.005, 0.01, 0.02, 0.04], "f")
 
 
 def _matrices(weights: nnx.State) -> nnx.State:
-    def axes(path: tuple, _: Array) -> optax.contrib.MuonDimensionNumbers | None:
-        is_kernel = "kernel" in jax.tree_util.keystr(path)
-        return optax.contrib.MuonDimensionNumbers() if is_kernel else None
+    def axes(path: tuple, weight: Array) -> optax.contrib.MuonDimensionNumbers | None:
+        is_kernel = "kernel" in jax.tree_util.keystr(path) and weight.ndim > 1
+        last = weight.ndim - 1
+        return optax.contrib.MuonDimensionNumbers(last - 1, last) if is_kernel else None
 
     return jax.tree.map_with_path(axes, weights)
 
 
-# Muon for the perceptron's matrices and Adam for the rest, with steps of the same size.
+# Muon for the matrices that are called kernels and Adam for the rest, with steps of the same size.
 _OPTIMISER = optax.contrib.muon(1.0, consistent_rms=0.2, muon_weight_dimension_numbers=_matrices)
 _first_moments = jax.jit(_OPTIMISER.init)
 
 
+@any_rank
 def loss(model: Surrogate, examples: Examples) -> Float[Array, ""]:
-    """The mean absolute error of the cost and of its derivatives, over the mean price.
+    """The mean absolute error of the cost and of its derivatives, each over its usual size.
 
+    It holds the derivative by every input, by the voltage limits, and by the offers: the dispatch.
     Prices jump, so a squared error would blur every jump to soften the few that are misplaced.
 
     Args:
@@ -44,25 +52,46 @@ def loss(model: Surrogate, examples: Examples) -> Float[Array, ""]:
     Returns:
         A scalar with no unit.
     """
-    ok, known = examples.ok, model.calibration.get_value()
+    if examples.model != model.model:
+        raise InputError(
+            f"This surrogate learns the {model.model} model, but the examples are of the "
+            f'{examples.model} one. Label them with model="{model.model}".'
+        )
+    ok, scope, scenarios = examples.ok, scope_of(model), examples.scenarios
+    model.require_same(scenarios)
 
-    def solved(values: Array, otherwise: ArrayLike) -> Array:
-        return jnp.where(ok.reshape(ok.shape + (1,) * (values.ndim - ok.ndim)), values, otherwise)
+    def harmless(name: str) -> Array:
+        value = getattr(scenarios, name)
+        solved = ok.reshape(ok.shape + (1,) * (value.ndim - ok.ndim))
+        return jnp.where(solved, value, getattr(model.feeder, name))
 
-    batched = batched_fields(examples.scenarios)
-    inputs = {n: solved(getattr(examples.scenarios, n), getattr(model.feeder, n)) for n in batched}
-    predicted = model(examples.scenarios.replace(**inputs))
-    error = jax.tree.map(lambda x, y: solved(abs(x - solved(y, 0)), 0), predicted, examples.target)
-
-    # A voltage price counts as much as it moves the prices at its own bus.
-    reach = known.drops.max(axis=(1, 2)) / 2
-    total = (
-        error.cost / known.spread["below"].max()
-        + (error.price_p + error.price_q).mean(axis=-1)
-        + error.flow_price.sum(axis=-1) / max(1, error.flow_price.shape[-1])
-        + error.voltage_price[..., np.array(model.design.buses, int)] @ reach / 10
+    found = estimate(
+        model, scenarios.replace(**{n: harmless(n) for n in batched_fields(scenarios)})
     )
-    return total.sum() / (known.price * jnp.maximum(ok.sum(), 1).astype(total.dtype))
+    labels = examples.target.cost, slopes_of(examples.target) | examples.slopes
+    cost, slopes = fill_failed(ok, labels, 0)
+    errors = {name: abs(x - slopes[name]) for name, x in found.slopes.items() if name in slopes}
+
+    total = abs(found.cost - cost) / (scope.price * scope.power)
+    for name, error in errors.items():
+        total += _rounded((scope.weights[name] * error).reshape(*ok.shape, -1).sum(axis=-1))
+    if found.doubt is not None:
+        loaded = scope.loaded()
+        error = errors["p_demand"] @ loaded / (loaded.sum() * scope.price)
+        total += _DOUBT_WEIGHT * _surprise(found.doubt, error)
+    return jnp.where(ok, total, 0).sum() / jnp.maximum(ok.sum(), 1).astype(total.dtype)
+
+
+def _rounded(error: Array) -> Array:
+    """An example that is all but right pulls no further, and leaves the steps to the others."""
+    return jnp.sqrt(error**2 + _NEGLIGIBLE**2) - _NEGLIGIBLE
+
+
+def _surprise(doubt: Float[Array, "*batch"], error: Float[Array, "*batch"]) -> Array:
+    """The cross-entropy of whether the error exceeds each of some sizes, by a log-logistic law."""
+    odds = 2 * (doubt[..., None] - np.log(_DOUBTED_ERRORS))
+    exceeds = (error[..., None] > _DOUBTED_ERRORS).astype(odds.dtype)
+    return optax.sigmoid_binary_cross_entropy(odds, exceeds).mean(axis=-1)
 
 
 class TrainState(NamedTuple):
@@ -83,13 +112,13 @@ class TrainState(NamedTuple):
         """Start the optimiser.
 
         Args:
-            model: an untrained surrogate, or one to train further.
+            model: an untrained surrogate, or one to train further, which loses its calibration.
 
         Returns:
             The state before the first step.
         """
         optimiser = _first_moments(nnx.state(model, nnx.Param))
-        return cls(model, optimiser, jax.device_put(np.int32(0)))
+        return cls(with_calibration(model, None), optimiser, jax.device_put(np.int32(0)))
 
 
 @partial(jax.jit, static_argnames="mesh")
@@ -101,7 +130,7 @@ def train_step(
     Args:
         state: from `TrainState.create`, or from the last step.
         examples: a minibatch.
-        learning_rate: a scalar. `train` goes up to 0.015.
+        learning_rate: a scalar. `train` goes up to 0.008.
         mesh: split the examples over these devices, and keep the state whole on each.
 
     Returns:
@@ -125,7 +154,10 @@ def _split(examples: Examples, mesh: Mesh) -> Examples:
         )
     scenarios = examples.scenarios
     fields = {name: getattr(scenarios, name) for name in batched_fields(scenarios)}
-    fields, target, ok = parallel.shard((fields, examples.target, examples.ok), mesh)
-    return dataclasses.replace(
-        examples, scenarios=scenarios.replace(**fields), target=target, ok=ok
-    )
+    labels: dict[str, Any] = {
+        "target": examples.target,
+        "ok": examples.ok,
+        "slopes": examples.slopes,
+    }
+    fields, split = parallel.shard((fields, labels), mesh)
+    return dataclasses.replace(examples, scenarios=scenarios.replace(**fields), **split)

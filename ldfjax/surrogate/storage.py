@@ -1,80 +1,29 @@
 """Saving and loading models, the records of their training, and checkpoints."""
 
 import contextlib
-import dataclasses
 import os
 import re
 import shutil
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import numpy as np
-from flax import nnx
 
 from ldfjax.errors import InputError, InputWarning
 from ldfjax.files import locked
-from ldfjax.network import Feeder
-from ldfjax.surrogate.bundle import Arrays, is_bundle, read_bundle, require_free, write_bundle
-from ldfjax.surrogate.calibration import Calibration, Design
-from ldfjax.surrogate.merit import Wiring
+from ldfjax.surrogate.bundle import is_bundle, read_bundle, require_free, write_bundle
 from ldfjax.surrogate.model import Surrogate
+from ldfjax.surrogate.packing import Run, group, pack, unpack
+from ldfjax.surrogate.protocol import Network
 from ldfjax.surrogate.step import TrainState
-from ldfjax.surrogate.zones import Zones
 
 Directory = str | os.PathLike[str]
 
 MODEL = "model"
 _CHECKPOINT = re.compile(r"checkpoint-(\d+)")
 _OLD_DRAFT = f".{'[0-9a-f]' * 32}.draft"  # what a kill left while ldfjax 0.1.0 was writing
-_RECORD = "scenarios", "infeasible", "seed"
-_DESIGN = [field.name for field in dataclasses.fields(Design) if field.name != "zones"]
-
-
-class Progress(NamedTuple):
-    """A point of a learning curve.
-
-    Attributes:
-        steps: the steps of descent so far.
-        seconds: the time so far, over all sittings.
-        done: the share of the budget that is used.
-        training_error, validation_error: the `price_error` of some training scenarios, and of the
-            validation scenarios.
-    """
-
-    steps: int
-    seconds: float
-    done: float
-    training_error: float
-    validation_error: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class Run:
-    """A model, with the record of its training.
-
-    Attributes:
-        model: the trained surrogate.
-        history: the learning curve, from before the first step to after the last.
-        scenarios: how many distinct training scenarios were labelled.
-        infeasible: how many of those had no solution, and were left out.
-        seed: the seed of the run.
-        test: the user's scenarios that were held out for testing, if there were any.
-    """
-
-    model: Surrogate
-    history: tuple[Progress, ...] = ()
-    scenarios: int = 0
-    infeasible: int = 0
-    seed: int = 0
-    test: Feeder | None = None
-
-    def __repr__(self) -> str:
-        steps = self.history[-1].steps if self.history else 0
-        return f"Run({self.model.feeder.layout!r}, {steps} steps, {self.scenarios} scenarios)"
 
 
 def save(model: Surrogate | Run, directory: Directory, *, overwrite: bool = False) -> None:
@@ -94,29 +43,31 @@ def save(model: Surrogate | Run, directory: Directory, *, overwrite: bool = Fals
         path = Path(os.path.expanduser(directory)) / MODEL
         with locked(path.parent):
             require_free(path, overwrite=overwrite)
-            write_bundle(path, *_pack(run))
+            write_bundle(path, *pack(run))
 
 
-def load(directory: Directory) -> Surrogate:
+def load(directory: Directory, *, network: Network | None = None) -> Surrogate:
     """Read a model, of this release or any earlier one.
 
     Args:
         directory: where `train` or `save` wrote it.
+        network: if the model's is your own, one built like it. A copy gets the saved state.
 
     Returns:
         The model.
 
     Raises:
-        InputError: if there is none, or it is damaged.
+        InputError: if there is none, it is damaged, or `network` does not fit it.
     """
-    return load_run(directory).model
+    return load_run(directory, network=network).model
 
 
-def load_run(directory: Directory) -> Run:
+def load_run(directory: Directory, *, network: Network | None = None) -> Run:
     """Read a model with its learning curve and its test scenarios.
 
     Args:
         directory: where `train` or `save` wrote it.
+        network: if the model's is your own, one built like it. A copy gets the saved state.
 
     Returns:
         The run.
@@ -126,7 +77,7 @@ def load_run(directory: Directory) -> Run:
     """
     directory = Path(os.path.expanduser(directory))
     if is_bundle(directory / MODEL):
-        return _unpack(*read_bundle(directory / MODEL))
+        return unpack(*read_bundle(directory / MODEL), network)
     if _checkpoints(directory):
         raise InputError(f"The training in {directory} has not finished. Run it again to resume.")
     raise InputError(f"{directory} holds no surrogate. `ldfjax train FEEDER --out DIR` makes one.")
@@ -151,7 +102,7 @@ class Checkpoints:
                 require_free(self.directory / MODEL, overwrite=self.overwrite)
             yield
 
-    def resume(self) -> tuple[Run, TrainState] | None:
+    def resume(self, network: Network | None) -> tuple[Run, TrainState] | None:
         """The newest sound checkpoint. One of other settings is refused, or else overwritten."""
         for path in _checkpoints(self.directory):
             try:
@@ -169,9 +120,9 @@ class Checkpoints:
                     "Repeat its arguments to resume it, choose another place, or ask to overwrite "
                     "it (--overwrite, or overwrite=True)."
                 )
-            run = _unpack(content, arrays)
+            run = unpack(content, arrays, network)
             state = TrainState.create(run.model)
-            leaves = _group(arrays, "optimiser")
+            leaves = group(arrays, "optimiser")
             structure = jax.tree.structure(state[1:])
             rest = jax.tree.unflatten(structure, [leaves[str(i)] for i in range(len(leaves))])
             return run, TrainState(run.model, *jax.device_put(rest))
@@ -180,7 +131,7 @@ class Checkpoints:
     def keep(self, run: Run, state: TrainState) -> None:
         if self.directory is None or jax.process_index():
             return
-        content, arrays = _pack(run)
+        content, arrays = pack(run)
         arrays |= {f"optimiser.{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state[1:]))}
         steps = int(state.steps)
         path, found = self.directory / f"checkpoint-{steps}", _checkpoints(self.directory)
@@ -193,7 +144,7 @@ class Checkpoints:
         """Put the model in the place of the checkpoints, in one step."""
         if self.directory is not None and jax.process_index() == 0:
             require_free(self.directory / MODEL, overwrite=self.overwrite)
-            write_bundle(self.directory / MODEL, *_pack(run), _checkpoints(self.directory))
+            write_bundle(self.directory / MODEL, *pack(run), _checkpoints(self.directory))
             for draft in self.directory.glob(_OLD_DRAFT):
                 shutil.rmtree(draft, ignore_errors=True)
 
@@ -203,60 +154,3 @@ def _checkpoints(directory: Path | None) -> dict[Path, int]:
     paths = [] if directory is None else filter(is_bundle, directory.glob("checkpoint-*"))
     steps = {path: int(match[1]) for path in paths if (match := _CHECKPOINT.fullmatch(path.name))}
     return dict(sorted(steps.items(), key=lambda item: -item[1]))
-
-
-def _pack(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
-    model, design = run.model, run.model.design
-    content = {
-        "labels": design.zones.layout.labels(),
-        "lines": design.zones.lines,
-        **{name: getattr(design, name) for name in _DESIGN},
-        **{name: getattr(run, name) for name in _RECORD},
-    }
-    calibration = model.calibration.get_value()
-    groups = {
-        "feeder": model.feeder.numbers(),
-        "calibration": calibration._asdict() | {"wiring": calibration.wiring._asdict()},
-        "weights": nnx.to_pure_dict(nnx.state(model, nnx.Param)),
-        "test": {} if run.test is None else {n: getattr(run.test, n) for n in model.inputs},
-        "history": np.array(run.history, float).reshape(-1, len(Progress._fields)),
-    }
-    return content, {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(groups)}
-
-
-def _unpack(content: Mapping[str, Any], arrays: Arrays) -> Run:
-    """A field that came after the bundle was written takes its default."""
-
-    def members(names: Any) -> dict[str, Any]:
-        given = {name: content[name] for name in names if name in content}
-        return {name: tuple(x) if isinstance(x, list) else x for name, x in given.items()}
-
-    history = tuple(Progress(int(steps), *rest) for steps, *rest in arrays.pop("history").tolist())
-    arrays = jax.device_put(arrays)
-    feeder = Feeder.build(**content["labels"], **_group(arrays, "feeder"))
-    design = Design(Zones(feeder.layout, tuple(content["lines"])), **members(_DESIGN))
-    known: dict[str, Any] = {
-        name: arrays.get(f"calibration.{name}", _group(arrays, f"calibration.{name}"))
-        for name in Calibration._fields
-    }
-    known["wiring"] = Wiring(**known["wiring"])
-    model = Surrogate(feeder, design, Calibration(**known))
-    for path, weight in nnx.to_flat_state(nnx.state(model, nnx.Param)):
-        weight.set_value(arrays[".".join(["weights", *map(str, path)])])
-
-    test = _group(arrays, "test")
-    return Run(
-        model=model,
-        history=history,
-        **members(_RECORD),
-        test=dataclasses.replace(feeder, **test) if test else None,
-    )
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
-
-
-def _group(arrays: Arrays, prefix: str) -> dict[str, Any]:
-    start = f"{prefix}."
-    return {name.removeprefix(start): x for name, x in arrays.items() if name.startswith(start)}

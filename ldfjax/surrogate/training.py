@@ -4,6 +4,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Sequence
+from typing import get_args
 
 import jax
 import numpy as np
@@ -12,29 +13,36 @@ from numpy.typing import ArrayLike
 
 from ldfjax import parallel
 from ldfjax.errors import InputError
+from ldfjax.layer import Model
 from ldfjax.network import Feeder
 from ldfjax.network.sampling import Recipe
-from ldfjax.surrogate.data import Data, Page, in_chunks, rows_of, with_rows
+from ldfjax.surrogate.checks import calibrate
+from ldfjax.surrogate.data import RECENT_PAGES, Data, Page, in_chunks, rows_of, with_rows
 from ldfjax.surrogate.examples import Examples, NothingFeasible, price_error
-from ldfjax.surrogate.model import HIDDEN, Surrogate
+from ldfjax.surrogate.model import HIDDEN, Surrogate, require_module
+from ldfjax.surrogate.packing import Progress, Run, name_of
+from ldfjax.surrogate.protocol import Network
 from ldfjax.surrogate.step import TrainState, train_step
-from ldfjax.surrogate.storage import Checkpoints, Directory, Progress, Run
+from ldfjax.surrogate.storage import Checkpoints, Directory
 
 DEFAULT_MINUTES = 2.0
 
-_PEAK_RATE, _WARM_UP = 0.015, 0.02  # the rate rises for this share of the run, then falls to zero
+_PEAK_RATE, _WARM_UP = 0.008, 0.02  # the rate rises for this share of the run, then falls to zero
 _HOT_STEPS = 4000  # after so many it also falls as 1/√steps, or a long run's weights would drift
-_PASSES = 8  # over a page, before the next is labelled
 _LEG = 16  # steps between two looks at the clock
 _CURVE_POINTS = 50
 _CHECKPOINT_SECONDS = 20.0
-_SECONDS_TO_SAVE = 3.0
+_SECONDS_TO_SAVE, _SECONDS_TO_CALIBRATE = 3.0, 5.0
+_VALIDATION_SCENARIOS = 16384  # at most: a shorter run draws one for each four that it trains on
+_STEPS_PER_MINUTE = 4000  # roughly
 
 
 def train(
     feeder: Feeder,
     scenarios: Feeder | int | None = None,
     *,
+    model: Model = "linear",
+    network: Network | None = None,
     weights: ArrayLike | None = None,
     recipe: Recipe = "demand",
     minutes: float | None = None,
@@ -48,22 +56,22 @@ def train(
     mesh: Mesh | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> Run:
-    """Label scenarios with the solver, and train a surrogate on their costs and gradients.
-
-    It learns the linear model.
+    """Label scenarios with the solver, train on their costs and gradients, and calibrate.
 
     Args:
         feeder: one scenario, which the others vary.
         scenarios: a batch of your own, of which a tenth (at most 2048) is held out for validation
             and as many for testing. Or how many to draw from `ldfjax.sample_scenarios`. By default
             fresh ones are drawn for as long as the run lasts.
+        model: "linear" or "ac", as in `solve`.
+        network: your own, in place of the built-in one. It is copied, and stays as it is.
         weights: how likely each of your own scenarios is.
         recipe: the distribution of drawn scenarios, as in `ldfjax.sample_scenarios`.
         minutes: the time for everything, compiling and saving included. It is 2 by default.
         steps: a number of steps in place of a time. Then a seed always gives the same model.
         seed: of the scenarios, the first weights and the minibatches.
         shed_price: let demand go unserved at this price, so that overloads can be learned.
-        hidden: the widths of the perceptron.
+        hidden: a width for each stage of the built-in network. All take the largest.
         batch_size: the number of examples in a step.
         directory: where to keep checkpoints and then the model. An unfinished run there resumes.
         overwrite: replace a model there, or an unfinished run with other arguments.
@@ -81,8 +89,21 @@ def train(
     _check(feeder, scenarios, minutes, steps, seed, shed_price, hidden, batch_size)
     shed_price = None if shed_price is None else float(shed_price)
     mesh = None if mesh is None else parallel.automatic(mesh)
+    if model not in get_args(Model):
+        raise InputError(f'model must be "linear" or "ac", not {model!r}.')
+    minutes = minutes or DEFAULT_MINUTES
+    seen = (steps or minutes * _STEPS_PER_MINUTE) * batch_size / _passes(feeder, model)
+    seen = min(seen, scenarios) if isinstance(scenarios, int) else seen
     data = Data(
-        feeder, scenarios, weights, seed=seed, shed_price=shed_price, recipe=recipe, mesh=mesh
+        feeder,
+        scenarios,
+        weights,
+        seed=seed,
+        shed_price=shed_price,
+        model=model,
+        recipe=recipe,
+        mesh=mesh,
+        validate_on=int(min(seen / 4, _VALIDATION_SCENARIOS)),
     )
     settings = {
         "scenarios": data.fingerprint(),
@@ -93,17 +114,20 @@ def train(
         "batch_size": batch_size,
         # A setting that is None matches checkpoints from before it existed.
         "recipe": None if recipe == "demand" else recipe,
+        "model": None if model == "linear" else model,
+        "network": None if network is None else name_of(require_module(network)),
     }
     checkpoints = Checkpoints(directory, settings, overwrite=overwrite)
-    seconds = 60 * (minutes or DEFAULT_MINUTES) - (directory is not None) * _SECONDS_TO_SAVE
+    seconds = 60 * minutes - _SECONDS_TO_CALIBRATE - (directory is not None) * _SECONDS_TO_SAVE
     with checkpoints.claimed():
-        run, state = checkpoints.resume() or _start(data, hidden)
+        run, state = checkpoints.resume(network) or _start(data, hidden, network)
         parallel.wait_for_all()  # or process 0 might write before another has read
         loop = _Loop(data, run, state, _Budget(steps, seconds, started, run.history), batch_size)
         _run_to_the_end(loop, checkpoints, on_progress)
-        checkpoints.finish(loop.run)
+        run = dataclasses.replace(loop.run, model=calibrate(loop.run.model, loop.validation))
+        checkpoints.finish(run)
     parallel.wait_for_all()
-    return loop.run
+    return run
 
 
 def _run_to_the_end(
@@ -131,7 +155,7 @@ def _run_to_the_end(
         raise
 
 
-def _start(data: Data, hidden: Sequence[int]) -> tuple[Run, TrainState]:
+def _start(data: Data, hidden: Sequence[int], network: Network | None) -> tuple[Run, TrainState]:
     first = data.page(0)
     if first.infeasible == first.scenarios:
         raise NothingFeasible(
@@ -146,6 +170,7 @@ def _start(data: Data, hidden: Sequence[int]) -> tuple[Run, TrainState]:
         hidden=hidden,
         seed=data.seed,
         recipe=data.recipe,
+        network=network,
     )
     test = None if data.test is None else with_rows(model.feeder, jax.device_put(data.test))
     return Run(model=model, seed=data.seed, test=test), TrainState.create(model)
@@ -191,37 +216,48 @@ class _Loop:
         self.run, self.state = run, state
         self.done = budget.done(int(state.steps), compiled=False)
         self._data, self._budget, self._batch_size = data, budget, batch_size
-        self._steps_per_page = _LEG * math.ceil(_PASSES * data.page_size / (_LEG * batch_size))
-        self._validation, self._training = data.validation(), data.training_sample()
+        examples = _passes(data.feeder, data.model) * data.page_size
+        self._steps_per_page = _LEG * math.ceil(examples / (_LEG * batch_size))
+        self.validation = data.validation()
+        self._samples = data.training_sample(), self.validation.select(slice(data.page_size // 4))
 
     def advance(self) -> None:
         """Take the steps up to the end of the current leg."""
         steps = int(self.state.steps)
-        page = self._data.page(steps // self._steps_per_page)
+        number = steps // self._steps_per_page
+        newest = self._data.page(number)
         random = np.random.default_rng([self._data.seed, steps // _LEG])
+        # Many passes over one page in a row would learn it by heart, and doubt none of it.
+        page = self._data.page(number - int(random.integers(min(number + 1, RECENT_PAGES))))
         batches = random.choice(len(page.probability), (_LEG, self._batch_size), p=page.probability)
         for index in batches[steps % _LEG :][: int(min(_LEG, self._budget.steps_left(steps)))]:
-            self._step(page, index, steps)
+            self._step(page.examples.select(index), newest, steps)
             steps += 1
         self.done = self._budget.done(int(self.state.steps))
 
     def measure(self) -> Run:
         """Add the present to the learning curve, and return the run so far."""
         model, steps = jax.device_put(jax.device_get(self.state.model)), int(self.state.steps)
-        errors = (_error(model, examples) for examples in (self._training, self._validation))
+        errors = (_error(model, examples) for examples in self._samples)
         point = Progress(steps, self._budget.elapsed(), self.done, *errors)
         earlier = tuple(other for other in self.run.history if other.steps < steps)
         self.run = dataclasses.replace(self.run, model=model, history=(*earlier, point))
         return self.run
 
-    def _step(self, page: Page, index: np.ndarray, steps: int) -> None:
+    def _step(self, examples: Examples, newest: Page, steps: int) -> None:
         rate = np.float32(_learning_rate(self.done, steps))
-        state, _ = train_step(self.state, page.examples.select(index), rate, mesh=self._data.mesh)
+        state, _ = train_step(self.state, examples, rate, mesh=self._data.mesh)
         run = self.run
         if steps % self._steps_per_page == 0:
-            counts = run.scenarios + page.scenarios, run.infeasible + page.infeasible
+            counts = run.scenarios + newest.scenarios, run.infeasible + newest.infeasible
             run = dataclasses.replace(run, scenarios=counts[0], infeasible=counts[1])
         self.state, self.run = state, run
+
+
+def _passes(feeder: Feeder, model: Model) -> int:
+    """How often an example is used: the dearer its label, the more often."""
+    work = len(feeder.bus_ids) * (3 if model == "ac" else 1)
+    return int(np.clip(round(math.sqrt(work) / 2), 4, 16))
 
 
 def _learning_rate(done: float, steps: int) -> float:
@@ -230,7 +266,7 @@ def _learning_rate(done: float, steps: int) -> float:
 
 
 def _error(model: Surrogate, examples: Examples) -> float:
-    rows = rows_of(examples.scenarios, model.feeder, model.inputs)
+    rows = rows_of(examples.scenarios, model.feeder, model.inputs, model=model.model)
     return price_error(in_chunks(model, model.feeder, rows), examples)
 
 

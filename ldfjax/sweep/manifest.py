@@ -23,6 +23,11 @@ ALWAYS_STORED = ("status", "ok", "iterations")
 OUTPUTS = tuple(
     field.name for field in dataclasses.fields(Solution) if field.name not in ALWAYS_STORED
 )
+# The cost's derivative by each of these is the multiplier of a constraint.
+CONSTRAINED = (
+    *("p_demand", "q_demand", "flow_limit", "v_min", "v_max", "v_slack"),
+    *("p_min", "p_max", "q_min", "q_max", "s_max"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +37,7 @@ class Manifest:
     Attributes:
         inputs: the fields of the feeder that vary, and so are stored with each scenario.
         outputs: the stored fields of the solution, beside status, ok and iterations.
+        multipliers: the fields by which the derivative of the cost is stored.
         digest: a hash of the given scenarios, or of the feeder that they are drawn around.
         stamp: what marks a part as one of this sweep's. Those begun in version 1 have none.
     """
@@ -44,6 +50,7 @@ class Manifest:
     dtype: str
     inputs: list[str]
     outputs: list[str]
+    multipliers: list[str]
     digest: str
     stamp: str | None
 
@@ -52,7 +59,9 @@ class Manifest:
         check_whole("chunk_size", self.chunk_size, 1, MOST_SCENARIOS)
         if self.model not in get_args(Model):
             raise InputError(f'model must be "linear" or "ac", not {self.model!r}.')
-        if not (set(self.inputs) <= set(FIELDS) and set(self.outputs) <= set(OUTPUTS)):
+        if not (
+            {*self.inputs, *self.multipliers} <= set(FIELDS) and set(self.outputs) <= set(OUTPUTS)
+        ):
             raise InputError("It lists columns that a sweep cannot have.")
 
     @property
@@ -75,6 +84,10 @@ class Manifest:
             return cls(**{field.name: fields[field.name] for field in dataclasses.fields(cls)})
         except (ValueError, LookupError, TypeError) as error:
             raise InputError(f"{path} is damaged ({type(error).__name__}: {error}).") from None
+
+
+def multiplier_column(field: str) -> str:
+    return f"cost_by_{field}"
 
 
 def part_path(directory: Path, chunk: int) -> Path:

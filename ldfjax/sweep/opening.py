@@ -62,7 +62,7 @@ def _prepare(directory: Path, wanted: Manifest, source: Source, overwrite: bool)
 
 def _differences(store: Store, wanted: Manifest, source: Source) -> list[str]:
     found = store.manifest
-    settings = ["count", "seed", "model", "smoothing", "dtype", "inputs", "outputs"]
+    settings = ["count", "seed", "model", "smoothing", "dtype", "inputs", "outputs", "multipliers"]
     if not found.stamp:  # a draw that builds a whole feeder now returns the later fields too
         constant = constant_outputs(store.feeder, found.inputs, found.model)
         wanted = dataclasses.replace(

@@ -5,24 +5,28 @@ import hashlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ldfjax.errors import InputError
 from ldfjax.io.scenarios import Scenarios
-from ldfjax.layer import Backend, Model
+from ldfjax.layer import Backend, Model, Solution
 from ldfjax.network import Feeder
-from ldfjax.network.batches import padded
+from ldfjax.network.batches import fill_failed, padded
 from ldfjax.parallel import agree, data_mesh, solve_sharded, wait_for_all
 from ldfjax.sweep.manifest import (
     ALWAYS_STORED,
+    CONSTRAINED,
     MOST_SCENARIOS,
     Manifest,
     check_outputs,
     check_whole,
+    multiplier_column,
 )
 from ldfjax.sweep.opening import start_or_resume
 from ldfjax.sweep.parts import write_part
@@ -40,6 +44,7 @@ def run(
     seed: int = 0,
     draw: Draw | None = None,
     outputs: Sequence[str] | None = None,
+    multipliers: bool = False,
     chunk_size: int | None = None,
     model: Model = "linear",
     backend: Backend = "auto",
@@ -62,6 +67,8 @@ def run(
             distribution of `sample_scenarios`.
         outputs: the fields of `Solution` to store. By default, all but those that the model makes
             constant, such as the losses of the linear one, which are filled in on reading.
+        multipliers: also store the derivative of the cost by every demand and limit, and by every
+            other field that varies, each as a column "cost_by_FIELD".
         chunk_size: scenarios per file. It sets the memory used, and changes no result.
         model: "linear" or "ac", as in `solve`.
         backend: "auto", "cpu" or "xla", as in `solve`.
@@ -95,16 +102,18 @@ def run(
         dtype=np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(feeder))).name,
         inputs=sorted(source.inputs),
         outputs=check_outputs(outputs, [*constant_outputs(feeder, source.inputs, model)]),
+        multipliers=sorted({*CONSTRAINED, *source.inputs}) if multipliers else [],
         digest=source.digest(model),
         stamp=None,
     )
     mesh = data_mesh(jax.local_devices() if devices is None else devices)
 
+    solve = partial(solve_sharded, mesh=mesh, model=model, backend=backend, smoothing=smoothing)
+
     @jax.jit
     def solve_chunk(inputs: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        batch = feeder.replace(**inputs)
-        solution = solve_sharded(batch, mesh, model=model, backend=backend, smoothing=smoothing)
-        return {name: getattr(solution, name) for name in (*ALWAYS_STORED, *wanted.outputs)}
+        solution, columns = _differentiate(solve, feeder.replace(**inputs), wanted.multipliers)
+        return columns | {n: getattr(solution, n) for n in (*ALWAYS_STORED, *wanted.outputs)}
 
     # A bad option must fail before anything on disk changes.
     first = source.take(np.zeros(wanted.chunk_size, int))
@@ -113,6 +122,23 @@ def run(
         _solve_missing(store, source, solve_chunk, progress or (lambda done, total: None))
         wait_for_all()
         return Store(directory)
+
+
+def _differentiate(
+    solve: Callable[[Feeder], Solution], batch: Feeder, fields: Sequence[str]
+) -> tuple[Solution, dict[str, jax.Array]]:
+    """The solution, and a column of each scenario's derivatives of the cost by each field."""
+    if not fields:
+        return solve(batch), {}
+
+    def total(own: dict[str, jax.Array]) -> tuple[jax.Array, Solution]:
+        solution = solve(batch.replace(**own))
+        return jnp.where(solution.ok, solution.cost, 0).sum(), solution
+
+    every = batch.broadcast()
+    slopes, solution = jax.grad(total, has_aux=True)({n: getattr(every, n) for n in fields})
+    columns = {multiplier_column(name): slope for name, slope in slopes.items()}
+    return solution, fill_failed(solution.ok, columns, jnp.nan)
 
 
 def _stamped(manifest: Manifest, inputs: dict[str, Any]) -> Manifest:
@@ -131,6 +157,7 @@ def _solve_missing(
 ) -> None:
     manifest = store.manifest
     stored = sorted([*ALWAYS_STORED, *manifest.outputs, *manifest.inputs])
+    stored += map(multiplier_column, manifest.multipliers)
     missing = agree(~np.isin(np.arange(manifest.chunks), store.finished))
     share = np.flatnonzero(missing)[jax.process_index() :: jax.process_count()]
     done = len(store)

@@ -18,6 +18,7 @@ from ldfjax.sweep.manifest import (
     OUTPUTS,
     Manifest,
     finished_chunks,
+    multiplier_column,
 )
 from ldfjax.sweep.parts import Columns, column_names, read_part
 
@@ -138,13 +139,15 @@ class Store:
 
         Args:
             chunk: one of `finished`.
-            names: the columns to read. By default, the inputs and outputs.
+            names: the columns to read. By default, the inputs, outputs and multipliers.
 
         Returns:
             NumPy arrays by name, with a row per scenario.
         """
-        names = names or [*self.manifest.inputs, *self.manifest.outputs, *ALWAYS_STORED]
-        return read_part(self.directory, self.manifest, chunk, names)
+        manifest = self.manifest
+        slopes = map(multiplier_column, manifest.multipliers)
+        names = names or [*manifest.inputs, *manifest.outputs, *ALWAYS_STORED, *slopes]
+        return read_part(self.directory, manifest, chunk, names)
 
     def _pair(self, columns: Columns) -> tuple[Feeder, Solution]:
         manifest = self.manifest

@@ -27,7 +27,40 @@ FEEDER = single_precision(
         p_max=[np.inf, 3.0, 0.5],
     )
 )
-SETTINGS = {"steps": 600, "seed": 0}
+SETTINGS = {"scenarios": 2048, "steps": 400, "hidden": [16], "seed": 0}
+
+# Two buses with a sagging voltage. The squared voltage at the far one is 1 − 0.1 × its net demand,
+# so the line brings at most 0.975 MW and takes away at most 1.025 MW. Beyond that, the diesel
+# generator (150) runs, or the solar plant (0) is curtailed.
+WEAK = single_precision(
+    Feeder.build(
+        bus_ids=[0, 1],
+        slack_bus=0,
+        p_demand=[0.0, 1.5],
+        v_min=0.95,
+        v_max=1.05,
+        branch_from=[0],
+        branch_to=[1],
+        r=0.05,
+        x=0.0,
+        gen_bus=[0, 1, 1],
+        gen_cost=[60.0, 0.0, 150.0],
+        p_min=[-100.0, 0.0, 0.0],
+        p_max=[100.0, 4.0, 2.0],
+        q_min=[-100.0, 0.0, 0.0],
+        q_max=[100.0, 0.0, 0.0],
+    )
+)
+
+
+def weather(demand, sun, price):
+    """256 scenarios of `WEAK`, which repeat the given ones."""
+    rows = {name: np.tile(np.asarray(x), (256, 1)) for name, x in WEAK.numbers().items()}
+    given = [("p_demand", 1, demand), ("p_max", 1, sun), ("gen_cost", 0, price)]
+    for name, entry, values in given:
+        rows[name][:, entry] = np.resize(values, 256)
+    varied = "p_demand", "q_demand", "flow_limit", "gen_cost", "p_max"
+    return WEAK.replace(**{name: rows[name] for name in varied})
 
 
 def batch(demand_at_3, **changes):

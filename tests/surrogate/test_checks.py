@@ -7,11 +7,16 @@ from flax import nnx
 from numpy.testing import assert_allclose
 
 from ldfjax import InputError, surrogate
-from ldfjax.surrogate import bounds, checks, merit
+from ldfjax.surrogate import bounds, symptoms
+from ldfjax.surrogate.calibration import fit_calibration
+from ldfjax.surrogate.model import with_calibration
+from ldfjax.surrogate.networks import hinges
 from tests.surrogate.cases import FEEDER, batch
 
 
 def flags_of(model, scenarios, count):
+    """By the fixed rules of a model that is not calibrated."""
+    model = with_calibration(model, None)
     flags = jax.device_get(surrogate.check(model, scenarios)[1]).flags()
     return [{name for name, flag in flags.items() if flag[index]} for index in range(count)]
 
@@ -20,8 +25,8 @@ def flags_of(model, scenarios, count):
 def wrong(model):
     """The model with every step between two prices made e times as high."""
     copy = nnx.clone(model)
-    log_weight = copy.merit_order.log_weight
-    log_weight.set_value(log_weight[...] + 1 / merit._SLOW)
+    log_weight = copy.network.merit.merit_order.log_weight
+    log_weight.set_value(log_weight[...] + 1 / hinges._SLOW)
     return copy
 
 
@@ -52,10 +57,10 @@ def test_wrong_prices_are_far_from_their_dual_bound(wrong):
 def test_a_voltage_floor_out_of_reach_is_an_overload():
     # At least 0.7 MW crosses the last line, so the squared voltage there is at most 0.86.
     feeder = FEEDER.replace(r=[0, 0, 0.1], x=0.0, v_min=[[0.92], [0.93]] * np.ones(4))
-    assert jax.jit(checks._overloaded)(feeder).tolist() == [False, True]
+    assert jax.jit(symptoms.overloaded)(feeder).tolist() == [False, True]
 
 
-def test_a_checked_prediction_gives_the_solvers_answer_where_it_doubts(wrong, model):
+def test_a_checked_prediction_gives_the_solvers_answer_where_it_doubts(wrong, model, unseen):
     scenarios = batch([1.25, 0.1, 1.57, np.nan])
     checked = jax.device_get(surrogate.predict_checked(model, scenarios))
     assert checked.solved[:4].tolist() == [False, True, True, True]
@@ -63,10 +68,32 @@ def test_a_checked_prediction_gives_the_solvers_answer_where_it_doubts(wrong, mo
     assert_allclose(checked.price_p[0], model(scenarios).price_p[0], rtol=1e-5)
     assert_allclose(checked.cost[1], 30 * 1.5 + 10 * 1.1, rtol=1e-5)
     assert np.isnan(checked.price_p[2:4]).all()
-    mended = surrogate.predict_checked(wrong, scenarios)
+    mended = surrogate.predict_checked(surrogate.calibrate(wrong, unseen), scenarios)
+    assert_allclose(mended.p_gen[0], [1.5, 2.05, 0.2], atol=1e-3)
     assert_allclose(mended.price_p[0], [30, 30, 10, 80], atol=1e-3)
     with pytest.raises(InputError, match="tolerance"):
         surrogate.predict_checked(model, scenarios, tolerance=-1)
+
+
+def test_calibration_keeps_as_much_as_the_binomial_law_allows():
+    # The chance of at most 3 failures in n is under 0.001 at a rate of 0.001 once n is over 13,058.
+    scores, errors = np.arange(16000.0), np.zeros(16000)
+    errors[[10, 20, 30]], errors[14000:] = 0.03, 0.5
+    errors[15999], scores[15000] = np.nan, np.inf
+    calibration = fit_calibration(scores, errors)
+    assert calibration.handed_over(0.01) == pytest.approx(1999 / 15999)
+    assert calibration.handed_over(0.6) == pytest.approx(1 / 15999)
+    assert calibration.handed_over(0) == 1
+    found = calibration.error(np.array([5, 14500, 15999, np.nan], "f"))
+    assert_allclose(found, [1e-4, 0.5, np.inf, np.inf], rtol=1e-6)
+
+    few = fit_calibration(scores[:13000], errors[:13000])
+    assert few.handed_over(0.01) == pytest.approx(1 - 10 / 13000)
+
+
+def test_calibration_refuses_examples_of_another_problem(model, unseen):
+    with pytest.raises(InputError, match="shed_price=None"):
+        surrogate.calibrate(model, dataclasses.replace(unseen, shed_price=200.0))
 
 
 def test_the_projection_moves_only_the_prices_that_break_the_bound(unseen):
@@ -85,6 +112,9 @@ def test_the_report_has_the_errors_computed_directly(model, unseen):
     assert_allclose(report.errors["price_p"], expected, rtol=1e-3, atol=1e-6)
     assert report.errors["price_p"].mean < 0.01 < report.errors["price_p_constant"].mean
     assert (report.scenarios, report.infeasible) == (256, (~ok).sum())
+    assert "voltage_price" in report.omitted
+    copied = abs(exact - exact[:, :1])[ok][:, [1, 3]].mean() / exact[ok][:, [1, 3]].mean()
+    assert_allclose(report.errors["price_p_substation"].mean, copied, rtol=1e-4)
     shares = [row.share for row in report.handover]
     assert shares == sorted(shares)
     assert all(row.infeasible_missed == 0 for row in report.handover)
@@ -97,3 +127,5 @@ def test_the_report_counts_breaches_beside_the_solvers_own(wrong, unseen):
     assert share["path", "predicted", "exact"] > 0
     # No load bus lies below a line here, as both have generators: K is 0, and Theorem 1 fails.
     assert share["theorem1", "exact", "exact"] > 0.9
+    assert report.unproven["theorem1"] >= share["theorem1", "exact", "exact"]
+    assert report.unproven["path"] == 0

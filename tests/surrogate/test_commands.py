@@ -11,14 +11,16 @@ from experiments import surrogate_study
 from experiments.surrogate_feeders import FEEDERS
 from ldfjax import surrogate
 from ldfjax.cli.main import main
-from ldfjax.files import locked
-from tests.surrogate.cases import FEEDER
+from ldfjax.files import formats, locked
+from tests.surrogate.cases import FEEDER, SETTINGS
 from training import compare_training, train_surrogate
 
 
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # The network of the shared run, which is compiled already.
+    monkeypatch.setitem(surrogate.train.__kwdefaults__, "hidden", SETTINGS["hidden"])
     ldfjax.save(FEEDER, "chain.json")
 
 
@@ -33,20 +35,28 @@ def members(text):
 
 
 def test_train_then_evaluate_twice_overwrites_nothing(tmp_path, capsys):
-    status, out, err = command("train chain.json --out run --steps 100 --count 256", capsys)
+    status, out, err = command("train chain.json --out run --steps 100 --count 2048", capsys)
     assert status == 0
     assert "100 steps" in out
     assert "validation error" in err
+    assert "If you accept an error of 1%" in out
     assert command("train chain.json --out run --steps 100", capsys)[0] == 2
 
     status, out, _ = command("evaluate run --count 256", capsys)
     assert status == 0
     assert all(words in out for words in ["99th percentile", "Theorem 1", "Checked predictions"])
+    assert all(words in out for words in ["untrained", "Copying", "What binds", "is not proven"])
+    assert "Voltage prices" not in out
+    first = (tmp_path / "run/evaluation.json").read_text()
     status, out, _ = command("evaluate run --count 256 --demand-scale 0.3 --json", capsys)
     assert json.loads(out)["flagged"]["outside"] == 1
     assert json.loads(out) == json.loads((tmp_path / "run/evaluation-2.json").read_text())
-    stored = (Path(__file__).parents[1] / "data/evaluation-v1.json").read_text()
-    assert members(stored) <= members(out)
+    for version in (1, 2):
+        stored = formats.EVALUATION.read(
+            Path(__file__).parents[1] / f"data/evaluation-v{version}.json"
+        )
+        assert stored.keys() == json.loads(out).keys()
+        assert members(json.dumps(stored)) <= members(first)
     assert (tmp_path / "run/evaluation.png").stat().st_size > 10_000
     assert command("evaluate run --count 256 --demand-scale 9", capsys)[0] == 3
 
@@ -63,14 +73,17 @@ def test_the_solar_feeder_gets_its_recipe_and_an_overrun_its_true_cause(run, mon
     history = (surrogate.Progress(0, 13.0, 0, 0.2, 0.2), surrogate.Progress(900, 95.0, 1, 0.1, 0.1))
     recipes = []
 
-    def train(*_, recipe, **__):
-        recipes.append(recipe)
+    def train(*_, recipe, model, **__):
+        recipes.append((recipe, model))
         return surrogate.Run(model=run.model, history=history)
 
     monkeypatch.setattr(surrogate, "train", train)
-    assert "took 13 s before" in command("train case69_solar --out a --minutes 1.5", capsys)[2]
+    assert (
+        "took 13 s before"
+        in command("train case69_solar --out a --minutes 1.5 --model ac", capsys)[2]
+    )
     assert "took" not in command("train chain.json --out b --minutes 5", capsys)[2]
-    assert recipes == ["solar", "demand"]
+    assert recipes == [("solar", "ac"), ("demand", "linear")]
 
 
 def test_a_table_of_scenarios_is_trained_on_and_its_own_tenth_tests_it(tmp_path, capsys):
@@ -99,7 +112,6 @@ def test_a_sweep_feeds_training(capsys):
         ("train chain.json --out run --count 9 --sweep store", "only one of"),
         ("train chain.json --out chain.json", "is a file"),
         ("train chain.json --out run --seed -1", "seed must be"),
-        ("train chain.json --out run --model ac", "only the linear model"),
     ],
 )
 def test_a_mistake_exits_2(line, message, capsys):
@@ -135,11 +147,11 @@ def test_the_comparison_trains_by_every_method():
 
 
 def test_the_study_runs(monkeypatch, capsys):
-    assert len(FEEDERS["case533"]().gen_ids) == 61
+    assert len(FEEDERS["case33_solar"]().gen_ids) == 9
     monkeypatch.setitem(FEEDERS, "chain", lambda: FEEDER)
-    options = ["--feeders", "chain", "--steps", "20", "--count", "256", "--test", "256"]
+    options = ["--feeders", "chain", "--steps", "20", "--count", "2048", "--test", "256"]
     surrogate_study.main(["accuracy", *options])
     surrogate_study.main(["speed", *options, "--batches", "256"])
     out = capsys.readouterr().out
-    assert "Worst left" in out
+    assert "Checked predictions" in out
     assert "predict_checked" in out

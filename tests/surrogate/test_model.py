@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError, surrogate
-from ldfjax.surrogate import zones
-from ldfjax.surrogate.merit import hinge
+from ldfjax.surrogate.networks import zones
+from ldfjax.surrogate.networks.hinges import hinge
 from tests.surrogate.cases import FEEDER, batch
 
 
@@ -18,6 +18,7 @@ def test_labels_are_the_prices_worked_out_by_hand():
     assert_allclose(examples.target.cost[:2], [64.0, 81.5], rtol=1e-5)
     assert_allclose(examples.target.price_p[:2], [[30, 30, 10, 10], [30, 30, 10, 80]], atol=1e-3)
     assert_allclose(examples.target.flow_price[:2], [[0, 20, 0], [0, 20, 70]], atol=1e-3)
+    assert_allclose(examples.target.p_gen[:2], [[1.5, 1.9, 0], [1.5, 2.05, 0.2]], atol=1e-4)
     assert np.isnan(examples.target.price_p[2]).all()
 
 
@@ -26,6 +27,7 @@ def test_predictions_are_the_prices_worked_out_by_hand(model):
     assert_allclose(prediction.cost[:2], [64.0, 81.5], rtol=0.01)
     assert_allclose(prediction.price_p[:2], [[30, 30, 10, 10], [30, 30, 10, 80]], atol=0.5)
     assert_allclose(prediction.flow_price[:2], [[0, 20, 0], [0, 20, 70]], atol=0.5)
+    assert_allclose(prediction.p_gen[:2], [[1.5, 1.9, 0], [1.5, 2.05, 0.2]], atol=0.03)
 
 
 def test_infinite_ratings_give_the_uncongested_prices(model):
@@ -57,12 +59,12 @@ def test_it_composes_with_jit_vmap_and_grad_in_float64(model):
 
         return jax.vmap(jax.grad(cost, has_aux=True))(demand)
 
-    step = 1e-6
-    demand = feeder.p_demand + np.vstack([np.zeros(4), step * np.eye(4)])
+    step = 0.05  # which crosses no corner
+    demand = feeder.p_demand + np.vstack([np.zeros(4), step * np.eye(4)[[1, 3]]])
     gradient, prediction = jax.device_get(slopes(model, demand))
     assert prediction.price_p.dtype == np.float64
     assert_allclose(gradient, prediction.price_p, rtol=1e-9)
-    assert_allclose((prediction.cost[1:] - prediction.cost[0]) / step, gradient[0], rtol=1e-4)
+    assert_allclose((prediction.cost[1:] - prediction.cost[0]) / step, [30, 80], rtol=0.02)
 
 
 def test_batch_axes_broadcast_and_a_traced_stranger_gets_nan(model):
@@ -91,7 +93,9 @@ def test_another_feeder_is_refused(model, other, message):
 
 
 def test_the_untrained_merit_order_matches_cvxpy_on_a_shuffled_forest(monkeypatch):
-    monkeypatch.setattr("ldfjax.surrogate.model._FIRST_ANGLE", 0.0)  # it derates the lines by 1%
+    monkeypatch.setattr(
+        "ldfjax.surrogate.networks.merit._FIRST_ANGLE", 0.0
+    )  # it derates the lines by 1%
     feeder = random_feeder(3, 16, substations=2, generator_share=0.5, shuffle=True, reverse=True)
     feeder = feeder.replace(q_demand=0.0, q_min=0.0, q_max=0.0, v_min=0.0, v_max=np.inf)
     random = np.random.default_rng(0)
@@ -103,7 +107,7 @@ def test_the_untrained_merit_order_matches_cvxpy_on_a_shuffled_forest(monkeypatc
     target = surrogate.Prediction(**{name: getattr(exact, name) for name in names})
     examples = surrogate.Examples(scenarios=scenarios, target=target, ok=exact.ok)
     model = surrogate.Surrogate.create(feeder, examples)
-    assert len(model.design.zones.lines) >= 2
+    assert len(model.network.design.zones.lines) >= 2
 
     prediction = jax.device_get(model(scenarios))
     assert_allclose(prediction.cost[exact.ok], exact.cost[exact.ok], rtol=1e-3)

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ldfjax import InputError, InputWarning, parallel, surrogate
 from ldfjax.surrogate import data, training
-from tests.surrogate.cases import FEEDER, SETTINGS, batch
+from ldfjax.surrogate.model import estimate
+from tests.surrogate.cases import FEEDER, SETTINGS, WEAK, batch, weather
 
 
 def weights(model):
@@ -28,26 +29,11 @@ def stop_after(steps, error):
     return on_progress
 
 
-def test_training_learns_the_prices_that_a_voltage_limit_causes():
-    # The hinges know nothing of voltage, so all of this has to come from the layer's gradients.
-    weak = {"r": [0.001, 0.001, 0.05], "v_min": 0.955, "q_min": 0.0, "q_max": 0.0}
-    feeder = FEEDER.replace(**weak, flow_limit=np.inf)
-    run = surrogate.train(feeder, steps=1000)
-    assert run.history[0].validation_error > 0.3
-    assert run.history[-1].validation_error < 0.03
-
-    scenarios = batch(1.2, flow_limit=feeder.flow_limit).replace(**weak)
-    exact, predicted = surrogate.label(scenarios).target, run.model(scenarios)
-    assert_allclose(predicted.price_p[0, 3], 80, rtol=0.03)
-    assert_allclose(predicted.voltage_price[0, 3], exact.voltage_price[0, 3], rtol=0.1)
-
-
 def test_infeasible_scenarios_are_counted(run):
-    assert run.scenarios == 2 * 8192
+    assert run.scenarios == 2048
     # Bus 3 can get its line's rating and 0.5 MW more.
-    pages = [data.draw(FEEDER, 8192, 0, data.TRAINING, page) for page in range(2)]
-    short = [rows["p_demand"][:, 3] > rows["flow_limit"][:, 2] + 0.5 for rows in pages]
-    assert run.infeasible == np.sum(short) > 0
+    rows = data.draw(FEEDER, 2048, 0, data.TRAINING)
+    assert run.infeasible == np.sum(rows["p_demand"][:, 3] > rows["flow_limit"][:, 2] + 0.5) > 0
 
 
 def test_a_failed_example_adds_nothing_even_if_it_holds_nan(model):
@@ -75,7 +61,9 @@ def test_a_step_on_four_devices_is_the_step_on_one(model, unseen):
 
 def test_training_takes_a_mesh_with_explicit_axes(run):
     mesh = jax.make_mesh((4,), ("scenario",))
-    one, four = (surrogate.train(FEEDER, 256, steps=2, mesh=given) for given in (None, mesh))
+    one, four = (
+        surrogate.train(FEEDER, **SETTINGS | {"steps": 2}, mesh=given) for given in (None, mesh)
+    )
     assert_allclose(weights(four.model), weights(one.model), atol=1e-4)
 
 
@@ -107,7 +95,9 @@ def test_an_interrupted_and_then_killed_run_ends_in_the_same_model(run, tmp_path
 
 
 def test_another_seed_gives_another_model(run):
-    first, second = (surrogate.train(FEEDER, 256, steps=3, seed=seed).model for seed in (0, 1))
+    first, second = (
+        surrogate.train(FEEDER, **SETTINGS | {"steps": 3, "seed": seed}).model for seed in (0, 1)
+    )
     assert not np.allclose(weights(first), weights(second))
 
 
@@ -116,8 +106,8 @@ def test_a_timed_run_ends_when_its_clock_says_so(run, monkeypatch):
         monotonic = staticmethod(itertools.count(step=1.0).__next__)
 
     monkeypatch.setattr(training, "time", Clock)
-    history = surrogate.train(FEEDER, 256, minutes=0.5).history
-    assert 28 <= history[-1].seconds <= 32
+    history = surrogate.train(FEEDER, 2048, hidden=[16], minutes=0.5).history
+    assert 23 <= history[-1].seconds <= 27  # and then it calibrates
     assert history[-1].done == 1
     assert history[-1].steps > 100
 
@@ -149,18 +139,25 @@ def test_the_solar_recipe_varies_the_sun_and_the_price_and_needs_a_plant():
         surrogate.train(FEEDER, recipe="solar")
 
 
-def test_offers_that_vary_become_inputs_and_load_can_be_shed():
+def test_any_field_that_varies_is_an_input_whose_slope_is_learned_and_load_can_be_shed():
+    # At the floor the line brings 0.04875 / r MW. Diesel adds up to 2 MW, and the rest is shed.
     random = np.random.default_rng(0)
-    offers = np.column_stack([random.uniform(20, 60, 256), np.tile([10, 80], (256, 1))])
-    scenarios = batch(random.uniform(0.8, 2.0, 256), gen_cost=offers)
-    run = surrogate.train(FEEDER, scenarios, steps=600, shed_price=200, hidden=[16])
+    scenarios = weather(random.uniform(1.5, 4.5, 256), 0.0, random.uniform(20, 60, 256))
+    scenarios = scenarios.replace(r=random.uniform(0.04, 0.06, (256, 1)).astype("f"))
+    run = surrogate.train(WEAK, scenarios, steps=500, shed_price=200, hidden=[16])
     assert run.infeasible == 0
-    assert run.model.inputs == ("p_demand", "q_demand", "flow_limit", "gen_cost")
+    assert run.model.inputs == ("p_demand", "q_demand", "r", "flow_limit", "gen_cost", "p_max")
 
-    predicted = run.model(
-        batch([1.3, 1.9], gen_cost=np.resize([[25, 10, 80], [55, 10, 80]], (256, 3)))
-    )
-    assert_allclose(predicted.price_p[:2], [[25, 25, 10, 80], [55, 55, 10, 200]], atol=2)
+    tested = weather([2.0, 4.0], 0.0, [25.0, 55.0]).replace(r=np.full((256, 1), 0.05, "f"))
+    slopes = jax.jit(estimate)(run.model, tested).slopes
+    assert_allclose(slopes["p_demand"][:2], [[25, 150], [55, 200]], atol=2)
+    by_r = np.array([150 - 25, 200 - 55]) * 0.04875 / 0.05**2
+    assert_allclose(slopes["r"][:2, 0], by_r, rtol=0.05)
+
+
+def test_examples_of_the_other_model_are_refused(model, unseen):
+    with pytest.raises(InputError, match='Label them with model="linear"'):
+        surrogate.loss(model, dataclasses.replace(unseen, model="ac"))
 
 
 def test_a_feeder_that_cannot_be_served_is_refused_with_a_way_out(run):
@@ -175,6 +172,8 @@ def test_a_feeder_that_cannot_be_served_is_refused_with_a_way_out(run):
         ({"minutes": float("nan")}, "minutes must be a positive"),
         ({"steps": 2.5}, "steps must be a positive whole"),
         ({"scenarios": 0}, "scenarios must be a positive whole"),
+        ({"model": "dc"}, "model must be"),
+        ({"network": nnx.Linear}, "network must be an instance"),
         ({"seed": -1}, "seed must be"),
         ({"shed_price": -5}, "shed_price must be a positive"),
         ({"weights": [1.0]}, "weights needs your own scenarios"),

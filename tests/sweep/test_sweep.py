@@ -228,6 +228,19 @@ def test_ac_sweep_keeps_its_model_and_losses(tmp_path):
         run(tmp_path, batch, **options)
 
 
+def test_every_multiplier_can_be_stored(tmp_path):
+    # A plant that offers 20 is at its ceiling of 0.5 MW, and one that offers 90 at its floor.
+    batch = one_line(p_demand=[[0, 2], [0, 9]]).add_generator([2, 2], cost=[20, 90], p_max=0.5)
+    options = {"count": None, "draw": None}
+    columns = run(tmp_path, batch, multipliers=True, **options).columns(0)
+    expected = {"p_demand": [50, 50], "p_max": [0, -30, 0], "p_min": [0, 0, 40], "v_slack": 0}
+    for name, slope in expected.items():
+        assert_allclose(columns[f"cost_by_{name}"][0], slope, atol=1e-5)
+        assert np.isnan(columns[f"cost_by_{name}"][1]).all()
+    with pytest.raises(InputError, match="differs in its multipliers"):
+        run(tmp_path, batch, **options)
+
+
 def test_an_epoch_of_batches_holds_each_solved_scenario_once(whole):
     scenarios, solution = whole.read()
     pairs = np.column_stack([scenarios.p_demand[:, 1], solution.cost])[solution.ok]

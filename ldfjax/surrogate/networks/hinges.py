@@ -21,8 +21,8 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
 from ldfjax.network import Feeder
-from ldfjax.surrogate.perceptron import parameter
-from ldfjax.surrogate.zones import Zones
+from ldfjax.surrogate.networks.perceptron import parameter
+from ldfjax.surrogate.networks.zones import Zones
 
 _FIRST_SOFTNESS = 0.1  # of a zone's spread: wide enough that scenarios fall on the ramp
 # A corner's width has orders of magnitude to cover, but its place and height start nearly right.

@@ -1,0 +1,1 @@
+"""The built-in networks. Nothing outside this package knows how they work."""

@@ -1,0 +1,162 @@
+"""The built-in network: it guesses a dispatch and multipliers, and corrects both in stages.
+
+Each stage sees how the last guess fails the optimality conditions: the room left at each watched
+limit, and each generator's margin. Prices jump where one of those changes sign, so the stages are
+gated units. Nothing iterates to convergence, and an untrained stage changes nothing.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float
+
+from ldfjax.network import Feeder
+from ldfjax.network.arrays import pair
+from ldfjax.surrogate.networks.bands import fit_bands
+from ldfjax.surrogate.networks.basis import Basis, fit_basis
+from ldfjax.surrogate.networks.design import Design, draw_up
+from ldfjax.surrogate.networks.merit import MeritNetwork, voltage_slopes
+from ldfjax.surrogate.networks.perceptron import Dense, parameter
+from ldfjax.surrogate.networks.reduced import Point, Reduced
+from ldfjax.surrogate.protocol import Constant, Estimate
+from ldfjax.surrogate.scope import Pilot
+
+_OFFERS = "gen_cost", "gen_cost_quadratic"
+_FARTHEST = 4.0  # spreads from its mean, where an input stops mattering
+_STEP = 0.2  # of a stage's outputs
+_FINE = 0.1  # the scale of what needs only small corrections
+_SHARPNESS, _SLACKNESS = 8.0, 8.0  # of the gate on a limit's multiplier
+_DEGENERACY = 8.0  # its weight among the evidence for doubt, of which it is the best
+_FIRST_DOUBT = -4.0  # an error of 2%
+
+
+class Corrections(NamedTuple):
+    """What the stages add up, in units of the usual spreads and the mean price."""
+
+    output: Array
+    multipliers: Array
+    gates: Array  # per watched line and voltage: whether it binds
+    unseen: Array  # per direction: the demand that the linear equations miss, such as losses
+
+
+class Stages(nnx.Module):
+    """The weights of every stage, stacked so that one is compiled for all."""
+
+    def __init__(self, shape: tuple[int, int, int, int], random: np.random.Generator) -> None:
+        count, width, residuals, outputs = shape
+        inputs = width + residuals
+        self.read_kernel = parameter(random.normal(0, inputs**-0.5, (count, 2, inputs, width)))
+        self.read_bias = parameter(np.zeros((count, 2, width)))
+        self.mix_kernel = parameter(random.normal(0, 0.5 * width**-0.5, (count, width, width)))
+        self.write = parameter(np.zeros((count, width, outputs)))
+        self.write_bias = parameter(np.zeros((count, outputs)))
+
+    def weights(self) -> tuple[Array, ...]:
+        parts = self.read_kernel, self.read_bias, self.mix_kernel, self.write, self.write_bias
+        return tuple(part[...] for part in parts)
+
+
+class PrimalDual(nnx.Module):
+    """Predicts the dispatch and the few multipliers that all prices are made of.
+
+    The first guess is the substation's price at every bus or, where lines congest under fixed
+    offers, the prices of a merit-order network.
+    """
+
+    def __init__(
+        self, design: Design, basis: Basis, merit: MeritNetwork | None, *, seed: int = 0
+    ) -> None:
+        self.design, self.basis, self.merit = design, Constant(basis), nnx.data(merit)
+        random, width = np.random.default_rng([seed, 1]), max(design.hidden, default=1)
+        count = 2 if merit else len(design.hidden)  # the merit order leaves them little to do
+        directions, outputs = len(basis.directions), basis.least.size
+        lines, buses = len(design.zones.lines), len(design.buses)
+        inputs = directions + sum(entries.size for entries in basis.entries.values())
+        residuals = lines + 2 * buses + 2 * outputs + directions
+        self.sizes = outputs, directions, lines + buses, directions
+
+        self.encoder = Dense(inputs, width, 1.0, random)
+        self.stages = Stages((count, width, residuals, sum(self.sizes)), random)
+        self.loss_factors = parameter(np.zeros((directions, directions)))
+        self.head = Dense(width, 1 + sum(x.size for x in basis.regressed.values()), 0.0, random)
+        self.critic = Dense(width + lines + buses + outputs, width, 1.0, random)
+        self.verdict = parameter(np.zeros(width + 1))
+
+    @classmethod
+    def create(cls, pilot: Pilot, hidden: tuple[int, ...], seed: int) -> "PrimalDual":
+        design, drops = draw_up(pilot, hidden)
+        merit = None
+        if design.zones.lines and not any(name in pilot.inputs for name in _OFFERS):
+            merit = MeritNetwork(design, fit_bands(pilot, design, drops), seed=seed)
+        return cls(design, fit_basis(pilot, design, drops), merit, seed=seed)
+
+    def __call__(self, feeder: Feeder) -> Estimate:
+        basis = self.basis.get_value()
+        problem = Reduced(self.design, basis, feeder)
+        if self.merit is None:
+            cost, start = None, problem.start_at_the_substations()
+        else:
+            cost, slopes, by_drop = self.merit.differentiate(feeder)
+            start = problem.start_at(pair(slopes["p_demand"], slopes["q_demand"]), by_drop)
+
+        def stage(carry: tuple, weights: tuple[Array, ...]) -> tuple[tuple, None]:
+            (state, total, point), (read, read_bias, mix, write, write_bias) = carry, weights
+            seen = jnp.concatenate([state, problem.residuals(point)])
+            gate, value = (seen @ read[side] + read_bias[side] for side in (0, 1))
+            state += (nnx.sigmoid(2 * gate) * value) @ mix
+            total += _STEP * (state @ write + write_bias)
+            return (state, total, self._corrected(problem, start, total)), None
+
+        state = self.encoder(self._inputs(problem))
+        first = state, jnp.zeros(sum(self.sizes), state.dtype), start
+        (state, _, point), _ = jax.lax.scan(stage, first, self.stages.weights())
+
+        extra = _STEP * self.head(state)
+        # The point has labels of its own, to which the cost would add only noise.
+        cost = problem.lagrangian(jax.lax.stop_gradient(point)) if cost is None else cost
+        slopes = problem.slopes(point) | voltage_slopes(self.design, feeder, problem.by_drop(point))
+        return Estimate(
+            cost=cost + _FINE * basis.price * basis.spread["net"].max() * extra[0],
+            slopes=self._with_regressed(slopes, extra[1:]),
+            doubt=self._doubt(jnp.concatenate([state, _DEGENERACY * problem.degeneracy(point)])),
+        )
+
+    def _inputs(self, problem: Reduced) -> Float[Array, " inputs"]:
+        basis, feeder = problem.basis, problem.feeder
+        features = [problem.scaled("demand", problem.demand)]
+        for name, entries in sorted(basis.entries.items()):
+            scaled = problem.scaled(name, jnp.ravel(getattr(feeder, name))[entries])
+            features.append(jnp.clip(scaled, -_FARTHEST, _FARTHEST))
+        return jnp.concatenate(features)
+
+    def _corrected(self, problem: Reduced, start: Point, total: Array) -> Point:
+        basis = problem.basis
+        change = Corrections(*jnp.split(total, np.cumsum(self.sizes[:-1])))
+        wish = start.output + 2 * basis.spread["output"] * change.output.reshape(2, -1)
+        output = problem.within_limits(wish)
+        net = problem.net_demand(output)
+        net_seen = net + _FINE * basis.unseen * basis.spread["net"] * change.unseen
+
+        # A limit with room to spare has no price.
+        room = problem.room(Point(output, start.multipliers, net_seen))
+        binds = nnx.sigmoid(_SHARPNESS * change.gates - _SLACKNESS * room)
+        gates = problem.per_direction(binds, elsewhere=_FINE)
+        multipliers = start.multipliers + basis.price * gates * change.multipliers
+        # The price of losses is about the energy price times a linear function of the flows.
+        losses = (net / basis.spread["net"]) @ self.loss_factors[...]
+        multipliers += _STEP * _FINE * start.multipliers[0] * losses * problem.is_component
+        return Point(output, multipliers * problem.exists, net_seen)
+
+    def _with_regressed(self, slopes: dict[str, Array], outputs: Array) -> dict[str, Array]:
+        for name, size in sorted(self.basis.get_value().regressed.items()):
+            mine, outputs = jnp.split(outputs, [size.size])
+            slopes[name] = slopes.get(name, 0) + size * mine.reshape(size.shape)
+        return slopes
+
+    def _doubt(self, evidence: Array) -> Float[Array, ""]:
+        """Learning to doubt must not bend what is doubted."""
+        reasons = nnx.silu(self.critic(jax.lax.stop_gradient(evidence)))
+        return _FIRST_DOUBT + reasons @ self.verdict[...][1:] + self.verdict[...][0]

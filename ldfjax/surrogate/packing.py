@@ -1,0 +1,222 @@
+"""A run as JSON and named arrays, and back. Nothing that is read is ever imported or run."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from flax import nnx
+
+from ldfjax.errors import InputError, listing
+from ldfjax.network import Feeder
+from ldfjax.surrogate.bundle import Arrays
+from ldfjax.surrogate.calibration import Calibration
+from ldfjax.surrogate.examples import ALWAYS_INPUTS, single_precision
+from ldfjax.surrogate.model import (
+    Surrogate,
+    Task,
+    calibration_of,
+    require_module,
+    scope_of,
+    task_of,
+    with_calibration,
+)
+from ldfjax.surrogate.networks.bands import Bands
+from ldfjax.surrogate.networks.basis import Basis
+from ldfjax.surrogate.networks.design import Design
+from ldfjax.surrogate.networks.hinges import Wiring
+from ldfjax.surrogate.networks.merit import MeritNetwork
+from ldfjax.surrogate.networks.primal_dual import PrimalDual
+from ldfjax.surrogate.networks.zones import Zones
+from ldfjax.surrogate.protocol import Network
+from ldfjax.surrogate.scope import Scope, price_weights
+
+_RECORD = "scenarios", "infeasible", "seed"
+_BUILT_IN: dict[type, str] = {PrimalDual: "primal-dual", MeritNetwork: "merit order"}
+_BANDS = "calibration"  # their name since version 1
+
+
+class Progress(NamedTuple):
+    """A point of a learning curve.
+
+    Attributes:
+        steps: the steps of descent so far.
+        seconds: the time so far, over all sittings.
+        done: the share of the budget that is used.
+        training_error, validation_error: the `price_error` of some training scenarios, and of the
+            validation scenarios.
+    """
+
+    steps: int
+    seconds: float
+    done: float
+    training_error: float
+    validation_error: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """A model, with the record of its training.
+
+    Attributes:
+        model: the trained surrogate.
+        history: the learning curve, from before the first step to after the last.
+        scenarios: how many distinct training scenarios were labelled.
+        infeasible: how many of those had no solution, and were left out.
+        seed: the seed of the run.
+        test: the user's scenarios that were held out for testing, if there were any.
+    """
+
+    model: Surrogate
+    history: tuple[Progress, ...] = ()
+    scenarios: int = 0
+    infeasible: int = 0
+    seed: int = 0
+    test: Feeder | None = None
+
+    def __repr__(self) -> str:
+        steps = self.history[-1].steps if self.history else 0
+        return f"Run({self.model.feeder.layout!r}, {steps} steps, {self.scenarios} scenarios)"
+
+
+def name_of(network: Network) -> str:
+    return _BUILT_IN.get(type(network), f"your own {type(network).__name__}")
+
+
+def pack(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
+    model = run.model
+    content = {
+        "labels": model.feeder.layout.labels(),
+        "network": name_of(model.network),
+        **vars(task_of(model)),
+        **{name: getattr(run, name) for name in _RECORD},
+    }
+    groups = {
+        "feeder": model.feeder.numbers(),
+        "scope": scope_of(model),
+        "checks": calibration_of(model),
+        "weights": _state(model.network),
+        "first_weights": model._first_weights[...],
+        "test": {} if run.test is None else {n: getattr(run.test, n) for n in model.inputs},
+        "history": np.array(run.history, float).reshape(-1, len(Progress._fields)),
+    }
+    network: Any = model.network
+    if type(network) in _BUILT_IN:
+        design = network.design
+        content |= {"lines": design.zones.lines, "buses": design.buses, "hidden": design.hidden}
+        if isinstance(network, PrimalDual):
+            groups["basis"], network = network.basis.get_value(), network.merit
+        groups[_BANDS] = network and network.bands.get_value()
+    return content, {_name(path): _plain(leaf) for path, leaf in jax.tree.leaves_with_path(groups)}
+
+
+def unpack(content: Mapping[str, Any], arrays: Arrays, network: Network | None) -> Run:
+    """`network` lends its code to the weights of a network that is not built in."""
+    content = {name: tuple(x) if isinstance(x, list) else x for name, x in content.items()}
+    history = tuple(Progress(int(steps), *rest) for steps, *rest in arrays.pop("history").tolist())
+    arrays = jax.device_put(arrays)
+    feeder = Feeder.build(**content["labels"], **group(arrays, "feeder"))
+    task = Task(**{field.name: content[field.name] for field in dataclasses.fields(Task)})
+    if content["network"] in _BUILT_IN.values():
+        if network is not None:
+            raise InputError("This surrogate has the built-in network, so leave out `network`.")
+        network = _built_in(content, arrays, feeder)
+    elif network is None:
+        raise InputError(
+            f"This surrogate's network is {content['network']!r:.80}, whose code a file never "
+            "holds. In Python, pass one built like it: surrogate.load(directory, network=...)."
+        )
+
+    is_old = "scope.price" not in arrays
+    scope = (
+        _scope_of_version_1(network, arrays, feeder) if is_old else _read(Scope, arrays, "scope")
+    )
+    model = Surrogate(feeder, task, scope, require_module(network))
+    model.network = _restored(network, group(arrays, "weights"))
+    if not is_old:
+        model._first_weights.set_value(arrays["first_weights"])
+    if "checks.threshold" in arrays:
+        model = with_calibration(model, _read(Calibration, arrays, "checks"))
+
+    test = group(arrays, "test")
+    return Run(
+        model=model,
+        history=history,
+        **{name: content[name] for name in _RECORD},
+        test=dataclasses.replace(feeder, **test) if test else None,
+    )
+
+
+def group(arrays: Arrays, prefix: str) -> dict[str, Any]:
+    start = f"{prefix}."
+    return {name.removeprefix(start): x for name, x in arrays.items() if name.startswith(start)}
+
+
+def _built_in(content: Mapping[str, Any], arrays: Arrays, feeder: Feeder) -> Any:
+    zones = Zones(feeder.layout, content["lines"])
+    design, merit = Design(zones, content["buses"], content["inputs"], content["hidden"]), None
+    if group(arrays, _BANDS):
+        bands = _read(Bands, arrays, _BANDS)
+        merit = MeritNetwork(design, bands._replace(wiring=Wiring(**bands.wiring)))
+    if content["network"] == _BUILT_IN[MeritNetwork]:
+        return merit
+    return PrimalDual(design, _read(Basis, arrays, "basis"), merit)
+
+
+def _scope_of_version_1(network: Any, arrays: Arrays, feeder: Feeder) -> Scope:
+    """It learned no derivative but those by demand, ratings and voltage limits."""
+    bands = network.bands.get_value()
+    low, high = (group(arrays, f"{_BANDS}.{side}") for side in ("low", "high"))
+    varied = {name: name in ALWAYS_INPUTS for name in network.design.inputs}
+    weights = price_weights(jax.device_get(feeder), float(bands.price))
+    power, below = np.max(np.asarray(bands.spread["below"])), network.design.zones.below.astype("f")
+    numbers: tuple[Any, ...] = bands.price, power, bands.ample, below, low, high, varied, weights
+    return Scope(*single_precision(numbers))
+
+
+def _state(network: Any) -> nnx.State:
+    """A built-in network is made from its constants, so those are stored apart."""
+    return nnx.state(network, nnx.Param if type(network) in _BUILT_IN else ...)
+
+
+def _restored(network: Any, stored: Mapping[str, Any]) -> Any:
+    """A copy of the network with the stored state."""
+    state = _state(network)
+    shapes = {_name(path): np.shape(_plain(x)) for path, x in jax.tree.leaves_with_path(state)}
+    theirs = {name: x.shape for name, x in stored.items()}
+    if other := sorted(name for name in shapes | theirs if shapes.get(name) != theirs.get(name)):
+        raise InputError(
+            f"The network differs from the saved one in {listing([repr(x) for x in other])}. "
+            "Build it with the arguments that it was trained with."
+        )
+
+    def restore(path: Any, leaf: Any) -> Any:
+        value = stored[_name(path)]
+        if _is_key(leaf):
+            return jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaf))
+        return value
+
+    copy = nnx.clone(network)
+    nnx.update(copy, jax.tree.map_with_path(restore, state))
+    return copy
+
+
+def _read(kind: Any, arrays: Arrays, prefix: str) -> Any:
+    """A named tuple of arrays and of dictionaries of arrays."""
+    names = (f"{prefix}.{name}" for name in kind._fields)
+    return kind(*(arrays.get(name, group(arrays, name)) for name in names))
+
+
+def _name(path: Any) -> str:
+    steps = tuple(key for key in path if key != jax.tree_util.GetAttrKey("value"))  # a variable's
+    return jax.tree_util.keystr(steps, simple=True, separator=".")
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
