@@ -3,6 +3,7 @@
 import argparse
 import itertools
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,6 +25,7 @@ from ldfjax.surrogate.storage import MODEL
 _NAME, _DIRECTORY = "case141_der", "ldfjax-demo"
 _FILES = "feeder.png", "evaluation.png", "evaluation.json"
 _ROWS = 5
+_SMALL: dict[str, Any] = {"hidden": (32,), "batch_size": 48}  # enough for this feeder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -69,7 +71,8 @@ def _work(steps: int, directory: Path) -> None:
 
     console.heading("3. Train a surrogate on such costs and gradients")
     with train.showing_progress() as show:
-        trained = surrogate.train(feeder, steps=steps, directory=directory, on_progress=show)
+        trained = surrogate.train(feeder, steps=steps, **_SMALL, on_progress=show)
+    surrogate.save(trained, directory)
     train.describe(trained)
 
     console.heading("4. Check it against the solver and the bounds")
@@ -87,12 +90,13 @@ def _unused_directory() -> Path:
 
 
 @jax.jit
-def _solve_and_differentiate(feeder: Feeder) -> tuple[Solution, Feeder]:
-    def cost(feeder: Feeder) -> tuple[jax.Array, Solution]:
-        solution = ldfjax.solve(feeder)
+def _solve_and_differentiate(feeder: Feeder) -> tuple[Solution, dict[str, jax.Array]]:
+    def cost(fields: dict[str, jax.Array]) -> tuple[jax.Array, Solution]:
+        solution = ldfjax.solve(feeder.replace(**fields))
         return solution.p_gen @ feeder.gen_cost, solution
 
-    gradient, solution = jax.grad(cost, has_aux=True)(feeder)
+    fields = {name: getattr(feeder, name) for name in ("p_demand", "q_demand", "flow_limit")}
+    gradient, solution = jax.grad(cost, has_aux=True)(fields)
     return solution, gradient
 
 
@@ -105,8 +109,8 @@ def _show_solution(feeder: Feeder, solution: Solution) -> None:
     )
 
 
-def _show_gradients(feeder: Feeder, solution: Solution, gradient: Feeder) -> None:
-    by_demand, by_rating = np.asarray(gradient.p_demand), -np.asarray(gradient.flow_limit)
+def _show_gradients(feeder: Feeder, solution: Solution, gradient: dict[str, Any]) -> None:
+    by_demand, by_rating = gradient["p_demand"], -gradient["flow_limit"]
     _, distinct = np.unique(np.round(solution.price_p, 2), return_index=True)
     buses = distinct[np.linspace(0, len(distinct) - 1, _ROWS).astype(int)]
     lines = np.argsort(solution.flow_price)[: -_ROWS - 1 : -1]
@@ -123,7 +127,7 @@ def _show_gradients(feeder: Feeder, solution: Solution, gradient: Feeder) -> Non
     )
     differences = [
         by_demand - solution.price_p,
-        gradient.q_demand - solution.price_q,
+        gradient["q_demand"] - solution.price_q,
         by_rating - solution.flow_price,
     ]
     worst = max(np.abs(difference).max() for difference in differences)

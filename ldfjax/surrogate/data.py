@@ -102,7 +102,7 @@ class Data:
 
     def training_sample(self) -> Examples:
         """Some of the first training scenarios, to set their error beside the validation error."""
-        size = min(self.page_size // 4, self.page(0).scenarios)
+        size = min(self.page_size // 8, self.page(0).scenarios)
         return self.page(0).examples.select(np.arange(size))
 
     def page(self, number: int) -> Page:

@@ -33,7 +33,7 @@ _LEG = 16  # steps between two looks at the clock
 _CURVE_POINTS = 50
 _CHECKPOINT_SECONDS = 20.0
 _SECONDS_TO_SAVE, _SECONDS_TO_CALIBRATE = 3.0, 5.0
-_VALIDATION_SCENARIOS = 16384  # at most: a shorter run draws one for each four that it trains on
+_VALIDATION_SCENARIOS = 16384  # at most: a shorter run draws no more than it trains on
 _STEPS_PER_MINUTE = 4000  # roughly
 
 
@@ -103,7 +103,7 @@ def train(
         model=model,
         recipe=recipe,
         mesh=mesh,
-        validate_on=int(min(seen / 4, _VALIDATION_SCENARIOS)),
+        validate_on=int(min(seen, _VALIDATION_SCENARIOS)),
     )
     settings = {
         "scenarios": data.fingerprint(),

@@ -1,4 +1,5 @@
 import dataclasses
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,16 +10,19 @@ from numpy.testing import assert_allclose
 from ldfjax import InputError, surrogate
 from ldfjax.surrogate import bounds, symptoms
 from ldfjax.surrogate.calibration import fit_calibration
-from ldfjax.surrogate.model import with_calibration
 from ldfjax.surrogate.networks import hinges
 from tests.surrogate.cases import FEEDER, batch
 
 
 def flags_of(model, scenarios, count):
-    """By the fixed rules of a model that is not calibrated."""
-    model = with_calibration(model, None)
     flags = jax.device_get(surrogate.check(model, scenarios)[1]).flags()
     return [{name for name, flag in flags.items() if flag[index]} for index in range(count)]
+
+
+@pytest.fixture(scope="module")
+def released():
+    """A model of 0.1.0, which is not calibrated, so fixed rules check it."""
+    return surrogate.load(Path(__file__).parents[1] / "data/surrogate-v1")
 
 
 @pytest.fixture(scope="module")
@@ -30,17 +34,17 @@ def wrong(model):
     return copy
 
 
-def test_each_check_flags_its_own_kind_of_trouble(model):
-    usual, at_the_rating, tiny, too_much = flags_of(model, batch([1.25, 1.05, 0.1, 1.57]), 4)
+def test_each_check_flags_its_own_kind_of_trouble(released):
+    usual, at_the_rating, tiny, too_much = flags_of(released, batch([1.25, 1.05, 0.1, 1.57]), 4)
     assert usual == set()
     assert "jump" in at_the_rating
     assert "outside" in tiny
     assert "overloaded" in too_much
 
 
-def test_good_prices_pass_although_unlimited_generators_could_trade_on_their_errors(model):
+def test_good_prices_pass_although_unlimited_generators_could_trade_on_their_errors(released):
     assert np.isinf(FEEDER.q_max).all()
-    assert flags_of(model, batch(np.linspace(1.15, 1.35, 16)), 16) == [set()] * 16
+    assert flags_of(released, batch(np.linspace(1.15, 1.35, 16)), 16) == [set()] * 16
 
 
 def test_no_ratings_at_all_are_inside_the_training_range_but_a_new_rating_is_not(model):
@@ -50,8 +54,13 @@ def test_no_ratings_at_all_are_inside_the_training_range_but_a_new_rating_is_not
     assert "outside" in newly_rated
 
 
-def test_wrong_prices_are_far_from_their_dual_bound(wrong):
-    assert "gap" in flags_of(wrong, batch(1.25), 1)[0]
+def test_wrong_prices_are_far_from_their_dual_bound(model, wrong):
+    sound, unsound = (surrogate.check(each, batch(1.25))[1].gap[0] for each in (model, wrong))
+    assert sound < 0.01 < 0.1 < unsound
+
+
+def test_calibrated_checks_doubt_the_prices_at_a_jump(model):
+    assert flags_of(model, batch([1.25, 1.05]), 2) == [set(), {"error"}]
 
 
 def test_a_voltage_floor_out_of_reach_is_an_overload():
@@ -84,7 +93,7 @@ def test_calibration_keeps_as_much_as_the_binomial_law_allows():
     assert calibration.handed_over(0.01) == pytest.approx(1999 / 15999)
     assert calibration.handed_over(0.6) == pytest.approx(1 / 15999)
     assert calibration.handed_over(0) == 1
-    found = calibration.error(np.array([5, 14500, 15999, np.nan], "f"))
+    found = calibration.error(np.array([5, 14500, 16500, np.nan], "f"))
     assert_allclose(found, [1e-4, 0.5, np.inf, np.inf], rtol=1e-6)
 
     few = fit_calibration(scores[:13000], errors[:13000])

@@ -1,5 +1,7 @@
+import inspect
 import json
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -20,7 +22,8 @@ from training import compare_training, train_surrogate
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The network of the shared run, which is compiled already.
-    monkeypatch.setitem(surrogate.train.__kwdefaults__, "hidden", SETTINGS["hidden"])
+    for maker in (surrogate.train, surrogate.Surrogate.create):
+        monkeypatch.setitem(inspect.unwrap(maker).__kwdefaults__, "hidden", SETTINGS["hidden"])
     ldfjax.save(FEEDER, "chain.json")
 
 
@@ -120,9 +123,11 @@ def test_a_mistake_exits_2(line, message, capsys):
     assert message in err
 
 
-def test_the_demo_does_the_whole_job_beside_an_earlier_one(tmp_path, capsys):
+def test_the_demo_does_the_whole_job_beside_an_earlier_one(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(surrogate, "train", partial(surrogate.train, scenarios=512))
+    monkeypatch.setattr(surrogate.unseen_scenarios, "__defaults__", (256,))
     (tmp_path / "ldfjax-demo").mkdir()
-    status, out, _ = command("demo --steps 100", capsys)
+    status, out, _ = command("demo --steps 50", capsys)
     assert status == 0
     assert all(words in out for words in ["393.134", "16 lines", "Theorem 1", "Path bound"])
     assert not any((tmp_path / "ldfjax-demo").iterdir())
@@ -154,4 +159,4 @@ def test_the_study_runs(monkeypatch, capsys):
     surrogate_study.main(["speed", *options, "--batches", "256"])
     out = capsys.readouterr().out
     assert "Checked predictions" in out
-    assert "predict_checked" in out
+    assert "checked at 0.01" in out

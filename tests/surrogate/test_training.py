@@ -39,7 +39,7 @@ def test_infeasible_scenarios_are_counted(run):
 def test_a_failed_example_adds_nothing_even_if_it_holds_nan(model):
     state = surrogate.TrainState.create(model)
     results = [
-        surrogate.train_step(state, labelled.select(np.arange(128)), np.float32(0.01))
+        surrogate.train_step(state, labelled.select(np.arange(128)), np.float32(0.01), mesh=None)
         for labelled in jax.device_get([surrogate.label(batch([1.0, x])) for x in (9.0, np.nan)])
     ]
     assert 0 < results[0][1] == results[1][1]
@@ -49,7 +49,7 @@ def test_a_failed_example_adds_nothing_even_if_it_holds_nan(model):
 def test_a_step_on_four_devices_is_the_step_on_one(model, unseen):
     state, examples = surrogate.TrainState.create(model), jax.device_get(unseen).select(slice(128))
     rate = np.float32(0.01)
-    one, loss = surrogate.train_step(state, examples, rate)
+    one, loss = surrogate.train_step(state, examples, rate, mesh=None)
     four, same = surrogate.train_step(state, examples, rate, mesh=parallel.data_mesh())
     assert len(same.sharding.device_set) == 4
     assert_allclose(same, loss, rtol=1e-4)
@@ -80,15 +80,15 @@ def test_an_interrupted_and_then_killed_run_ends_in_the_same_model(run, tmp_path
 
     monkeypatch.setattr(training, "_CHECKPOINT_SECONDS", 0.0)
     with pytest.raises(Killed):
-        train(on_progress=stop_after(160, Killed))
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["checkpoint-128", "checkpoint-144"]
-    (tmp_path / "checkpoint-144/manifest.json").write_text("{")
+        train(on_progress=stop_after(144, Killed))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["checkpoint-112", "checkpoint-128"]
+    (tmp_path / "checkpoint-128/manifest.json").write_text("{")
 
     monkeypatch.undo()
     seen = []
-    with pytest.warns(InputWarning, match="checkpoint-144 is damaged"):
+    with pytest.warns(InputWarning, match="checkpoint-128 is damaged"):
         resumed = train(on_progress=seen.append)
-    assert seen[0].steps == 128
+    assert seen[0].steps == 112
     assert_array_equal(weights(resumed.model), weights(run.model))
     assert (resumed.scenarios, resumed.infeasible) == (run.scenarios, run.infeasible)
     assert [path.name for path in tmp_path.iterdir()] == ["model"]

@@ -1,8 +1,8 @@
 """The few directions in which a feeder's prices move, and the scales of the primal-dual network.
 
 Each multiplier raises the prices along one direction: a substation's or a line's at every bus below
-it, and a voltage limit's by that bus's voltage drops. What those leave of the solver's prices, such
-as the price of losses, is spanned by a few principal components. The prices are the gradient of the
+it, and a voltage limit's by that bus's voltage drops. The price of losses, and whatever is left
+of the solver's prices, is spanned by a few principal components. The prices are the gradient of the
 cost, so the cost depends on demand only through its components along the same directions.
 """
 
@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
 from ldfjax.network import Feeder
-from ldfjax.network.physics import voltage_gain
+from ldfjax.network.physics import voltage_gain, voltage_law
 from ldfjax.surrogate.examples import PREDICTED, single_precision
 from ldfjax.surrogate.networks.design import Design
 from ldfjax.surrogate.scope import Pilot, moments, varies
 
-_MOST_COMPONENTS = 24
+_MOST_COMPONENTS, _ROWS = 16, 2048  # of each kind, and the examples that they are taken from
 _NOISE = 1e-4  # of the mean price: a component below it is left out
 _LEAST_SPREAD = 0.1  # of the largest of its kind, or noise would be magnified with the rest
 
@@ -51,12 +51,14 @@ def fit_basis(pilot: Pilot, design: Design, drops: NDArray[Any]) -> Basis:
     below = design.zones.below.astype("f")
     real, reactive = np.stack([below, 0 * below], 1), np.stack([0 * below, below], 1)
     known = np.concatenate([real, reactive, drops / reach[:, None, None]])
-    prices = np.stack([slopes["p_demand"], slopes["q_demand"]], axis=1)
-    directions = np.concatenate([known, _components(known, prices / pilot.price)])
-
     demand = np.stack([pilot.inputs["p_demand"], pilot.inputs["q_demand"]], axis=1)
     nothing = np.zeros((len(demand), len(feeder.gen_ids)))
     output = np.stack([slopes.get(name, nothing) for name in ("gen_cost", "reactive_cost")], axis=1)
+    if pilot.model == "ac":
+        known = np.concatenate([known, _principal(_loss_factors(feeder, demand, output))])
+    prices = np.stack([slopes["p_demand"], slopes["q_demand"]], axis=1)
+    directions = np.concatenate([known, _principal(_unexplained(known, prices / pilot.price))])
+
     groups = {"demand": np.tensordot(demand, directions, ((1, 2), (1, 2))), "output": output}
     local = output * ~balances(feeder).any(axis=0)
     supply = np.tensordot(local, directions[..., feeder.tree.gen_bus], ((1, 2), (1, 2)))
@@ -90,15 +92,25 @@ def balances(feeder: Feeder) -> NDArray[np.bool_]:
     return feeder.tree.balancing_generators[:, None] == np.arange(len(feeder.gen_ids))
 
 
-def _components(known: NDArray[Any], prices: NDArray[Any]) -> NDArray[Any]:
-    """The principal components of what `known` leaves of the prices, each at most 1 in size."""
-    span, rows = (x.reshape(len(x), -1).astype(float) for x in (known, prices[:2048]))
+def _loss_factors(feeder: Feeder, demand: NDArray[Any], output: NDArray[Any]) -> NDArray[Any]:
+    """To first order, the MW that are lost for each further MW and MVAr of demand."""
+    tree, net = feeder.tree, demand[:_ROWS].copy()
+    np.subtract.at(net, (..., tree.gen_bus), output[:_ROWS])
+    return tree.path_sum(tree.to_buses(voltage_law(feeder).drop_p) * tree.subtree_sum(net))
+
+
+def _unexplained(known: NDArray[Any], prices: NDArray[Any]) -> NDArray[Any]:
+    span, rows = (x.reshape(len(x), -1).astype(float) for x in (known, prices[:_ROWS]))
     rows = rows / np.maximum(1, abs(rows).mean(axis=1, keepdims=True))  # or one spike takes all
-    rest = rows - rows @ np.linalg.pinv(span, 1e-5) @ span
-    _, sizes, components = np.linalg.svd(rest, full_matrices=False)
-    kept = components[sizes > _NOISE * np.sqrt(rest.size)][:_MOST_COMPONENTS]
+    return (rows - rows @ np.linalg.pinv(span, 1e-5) @ span).reshape(-1, *known.shape[1:])
+
+
+def _principal(prices: NDArray[Any]) -> NDArray[Any]:
+    """The principal components of some relative prices, each with 1 for its largest entry."""
+    _, sizes, components = np.linalg.svd(prices.reshape(len(prices), -1), full_matrices=False)
+    kept = components[sizes > _NOISE * np.sqrt(prices.size)][:_MOST_COMPONENTS]
     peaks = np.take_along_axis(kept, abs(kept).argmax(axis=1, keepdims=True), axis=1)
-    return (kept / peaks).reshape(-1, *known.shape[1:])
+    return (kept / peaks).reshape(-1, *prices.shape[1:])
 
 
 def _regressed(pilot: Pilot) -> dict[str, NDArray[Any]]:

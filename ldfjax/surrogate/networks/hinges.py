@@ -82,25 +82,28 @@ class MeritOrder(nnx.Module):
         supply: Float[Array, "zone band"],
         capacity: Float[Array, " zone"],
         spread: Float[Array, " zone"],
-    ) -> Float[Array, ""]:
-        """The cost of what the lines cannot carry. `spread` is the scale of each zone's flows."""
+    ) -> tuple[Float[Array, ""], Float[Array, "layer unit"]]:
+        """The cost of what the lines cannot carry, and how many spreads each unit is from a corner.
+
+        `spread` is the scale of each zone's flows.
+        """
         scale = spread[wiring.zone]
         offered = supply[wiring.zone, wiring.band] + _SLOW * scale * self.threshold[...]
         own = demand[wiring.zone] - offered
         softness = _FIRST_SOFTNESS * scale * jnp.exp(_FAST * self.log_softness[...])
         weight = wiring.span * jnp.exp(_SLOW * self.log_weight[...])
 
-        def layer(below: tuple[Array, Array], units: tuple[Array, ...]) -> tuple[tuple, None]:
+        def layer(below: tuple[Array, Array], units: tuple[Array, ...]) -> tuple[tuple, Array]:
             (asked, cost), (own, capacity, softness, weight, link) = below, units
             request = own + asked
             short, spare = hinge(request - capacity, softness), hinge(-request - capacity, softness)
             carried = (request - short + spare) @ link
-            return (carried, cost + weight * short), None
+            return (carried, cost + weight * short), abs(abs(request) - capacity)
 
         nothing = jnp.zeros_like(own[0])
         units = own, capacity[wiring.zone], softness, weight, wiring.link
-        (_, cost), _ = jax.lax.scan(layer, (nothing, nothing), units, reverse=True)
-        return cost.sum()
+        (_, cost), distance = jax.lax.scan(layer, (nothing, nothing), units, reverse=True)
+        return cost.sum(), distance / scale
 
 
 @jax.custom_jvp

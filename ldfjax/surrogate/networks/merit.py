@@ -17,6 +17,9 @@ from ldfjax.surrogate.networks.hinges import MeritOrder, offers
 from ldfjax.surrogate.networks.perceptron import Perceptron
 from ldfjax.surrogate.protocol import Constant, Estimate
 
+NUDGES = np.array([0.003, 0.01, 0.03, 0.1], "f")  # of a zone's spread
+
+_NEGLIGIBLE = 1e-3  # of the mean price
 _FARTHEST = 4.0  # spreads from its mean, where a limit stops mattering to the perceptron
 _FIRST_ANGLE = 0.15  # at zero the cosine is flat, and the angles would never start to learn
 _STEERING = 0.15  # the perceptron's outputs, in spreads and radians
@@ -40,19 +43,28 @@ class MeritNetwork(nnx.Module):
         self.perceptron = Perceptron([features, *design.hidden, controls], seed=seed)
 
     def __call__(self, feeder: Feeder) -> Estimate:
-        cost, slopes, by_drop = self.differentiate(feeder)
+        cost, slopes, by_drop, _ = self.differentiate(feeder)
         return Estimate(cost=cost, slopes=slopes | voltage_slopes(self.design, feeder, by_drop))
 
-    def differentiate(self, feeder: Feeder) -> tuple[Array, dict[str, Array], Array]:
-        """The cost, its slopes by demand and ratings, and those by the watched voltage drops."""
+    def differentiate(self, feeder: Feeder) -> tuple[Array, dict[str, Array], Array, Array]:
+        """The cost, its slopes by demand and ratings and by the watched drops, and `_at_stake`."""
         values = {name: getattr(feeder, name) for name in ALWAYS_INPUTS}
         probe = jnp.zeros(len(self.design.buses), feeder.p_demand.dtype)
-        cost, (slopes, by_drop) = jax.value_and_grad(self._cost, (0, 1))(values, probe, feeder)
-        return cost, slopes, by_drop
+        gradient = jax.value_and_grad(self._cost, (0, 1), has_aux=True)
+        (cost, distance), (slopes, by_drop) = gradient(values, probe, feeder)
+        return cost, slopes, by_drop, self._at_stake(distance)
+
+    def _at_stake(self, distance: Float[Array, "layer unit"]) -> Float[Array, " nudge"]:
+        """The logarithm of how far prices could move on average, if flows moved by each nudge."""
+        known = self.bands.get_value()
+        share = jnp.asarray(self.design.zones.below.mean(axis=1), "f")[known.wiring.zone]
+        nearness = 1 / (1 + (distance / NUDGES[:, None, None]) ** 4)
+        moves = (nearness * share * known.wiring.span).sum(axis=(1, 2)) / known.price
+        return jnp.log1p(moves / _NEGLIGIBLE)
 
     def _cost(
         self, values: dict[str, Any], probe: Float[Array, " watched"], feeder: Feeder
-    ) -> Float[Array, ""]:
+    ) -> tuple[Float[Array, ""], Array]:
         """The cost of one scenario. `probe` is added to the voltage drops, to read their prices."""
         zones, known = self.design.zones, self.bands.get_value()
         feeder = dataclasses.replace(feeder, **values)
@@ -72,13 +84,15 @@ class MeritNetwork(nnx.Module):
         angle = jnp.arcsin(jnp.minimum(sine, 0.95)) + _FIRST_ANGLE + turn
         capacity = jnp.pad(rating * jnp.cos(angle), (len(spread) - len(rating), 0))
 
-        return (
+        congestion, distance = self.merit_order(known.wiring, demand, supply, capacity, spread)
+        cost = (
             feeder.fixed_cost
             + base
             + known.levels[0] * feeder.p_demand.sum()
-            + self.merit_order(known.wiring, demand, supply, capacity, spread)
+            + congestion
             + known.price * spread.max() * residual[0]
         )
+        return cost, distance
 
     def _steer(self, groups: dict[str, Array]) -> Array:
         known, features = self.bands.get_value(), []

@@ -18,7 +18,7 @@ from ldfjax.network.arrays import pair
 from ldfjax.surrogate.networks.bands import fit_bands
 from ldfjax.surrogate.networks.basis import Basis, fit_basis
 from ldfjax.surrogate.networks.design import Design, draw_up
-from ldfjax.surrogate.networks.merit import MeritNetwork, voltage_slopes
+from ldfjax.surrogate.networks.merit import NUDGES, MeritNetwork, voltage_slopes
 from ldfjax.surrogate.networks.perceptron import Dense, parameter
 from ldfjax.surrogate.networks.reduced import Point, Reduced
 from ldfjax.surrogate.protocol import Constant, Estimate
@@ -71,7 +71,7 @@ class PrimalDual(nnx.Module):
     ) -> None:
         self.design, self.basis, self.merit = design, Constant(basis), nnx.data(merit)
         random, width = np.random.default_rng([seed, 1]), max(design.hidden, default=1)
-        count = 2 if merit else len(design.hidden)  # the merit order leaves them little to do
+        count = 1 if merit else len(design.hidden)  # the merit order leaves little to do
         directions, outputs = len(basis.directions), basis.least.size
         lines, buses = len(design.zones.lines), len(design.buses)
         inputs = directions + sum(entries.size for entries in basis.entries.values())
@@ -82,7 +82,8 @@ class PrimalDual(nnx.Module):
         self.stages = Stages((count, width, residuals, sum(self.sizes)), random)
         self.loss_factors = parameter(np.zeros((directions, directions)))
         self.head = Dense(width, 1 + sum(x.size for x in basis.regressed.values()), 0.0, random)
-        self.critic = Dense(width + lines + buses + outputs, width, 1.0, random)
+        evidence = width + lines + buses + outputs + len(NUDGES) * bool(merit)
+        self.critic = Dense(evidence, width, 1.0, random)
         self.verdict = parameter(np.zeros(width + 1))
 
     @classmethod
@@ -97,9 +98,9 @@ class PrimalDual(nnx.Module):
         basis = self.basis.get_value()
         problem = Reduced(self.design, basis, feeder)
         if self.merit is None:
-            cost, start = None, problem.start_at_the_substations()
+            cost, start, at_stake = None, problem.start_at_the_substations(), jnp.zeros(0, "f")
         else:
-            cost, slopes, by_drop = self.merit.differentiate(feeder)
+            cost, slopes, by_drop, at_stake = self.merit.differentiate(feeder)
             start = problem.start_at(pair(slopes["p_demand"], slopes["q_demand"]), by_drop)
 
         def stage(carry: tuple, weights: tuple[Array, ...]) -> tuple[tuple, None]:
@@ -121,7 +122,7 @@ class PrimalDual(nnx.Module):
         return Estimate(
             cost=cost + _FINE * basis.price * basis.spread["net"].max() * extra[0],
             slopes=self._with_regressed(slopes, extra[1:]),
-            doubt=self._doubt(jnp.concatenate([state, _DEGENERACY * problem.degeneracy(point)])),
+            doubt=self._doubt(state, _DEGENERACY * problem.degeneracy(point), at_stake),
         )
 
     def _inputs(self, problem: Reduced) -> Float[Array, " inputs"]:
@@ -156,7 +157,7 @@ class PrimalDual(nnx.Module):
             slopes[name] = slopes.get(name, 0) + size * mine.reshape(size.shape)
         return slopes
 
-    def _doubt(self, evidence: Array) -> Float[Array, ""]:
+    def _doubt(self, *evidence: Array) -> Float[Array, ""]:
         """Learning to doubt must not bend what is doubted."""
-        reasons = nnx.silu(self.critic(jax.lax.stop_gradient(evidence)))
+        reasons = nnx.silu(self.critic(jax.lax.stop_gradient(jnp.concatenate(evidence))))
         return _FIRST_DOUBT + reasons @ self.verdict[...][1:] + self.verdict[...][0]
