@@ -25,12 +25,16 @@ def released():
     return surrogate.load(Path(__file__).parents[1] / "data/surrogate-v1")
 
 
+def exaggerate(network):
+    """Make every step between two prices e times as high."""
+    log_weight = network.merit_order.log_weight
+    log_weight.set_value(log_weight[...] + 1 / hinges._SLOW)
+
+
 @pytest.fixture(scope="module")
 def wrong(model):
-    """The model with every step between two prices made e times as high."""
     copy = nnx.clone(model)
-    log_weight = copy.network.merit.merit_order.log_weight
-    log_weight.set_value(log_weight[...] + 1 / hinges._SLOW)
+    exaggerate(copy.network.merit)
     return copy
 
 
@@ -47,16 +51,17 @@ def test_good_prices_pass_although_unlimited_generators_could_trade_on_their_err
     assert flags_of(released, batch(np.linspace(1.15, 1.35, 16)), 16) == [set()] * 16
 
 
-def test_no_ratings_at_all_are_inside_the_training_range_but_a_new_rating_is_not(model):
+def test_no_ratings_at_all_are_inside_the_training_range_but_a_new_rating_is_not(released):
     ratings = np.resize([[np.inf] * 3, [1.0, 1.0, 1.05]], (256, 3))
-    unrated, newly_rated = flags_of(model, batch(1.25, flow_limit=ratings), 2)
+    unrated, newly_rated = flags_of(released, batch(1.25, flow_limit=ratings), 2)
     assert "outside" not in unrated
     assert "outside" in newly_rated
 
 
-def test_wrong_prices_are_far_from_their_dual_bound(model, wrong):
-    sound, unsound = (surrogate.check(each, batch(1.25))[1].gap[0] for each in (model, wrong))
-    assert sound < 0.01 < 0.1 < unsound
+def test_wrong_prices_are_far_from_their_dual_bound(released):
+    copy = nnx.clone(released)
+    exaggerate(copy.network)
+    assert "gap" in flags_of(copy, batch(1.25), 1)[0]
 
 
 def test_calibrated_checks_doubt_the_prices_at_a_jump(model):

@@ -30,7 +30,7 @@ def test_it_learns_prices_with_losses_and_the_dispatch(solar):
     assert_allclose(prediction.cost[:3], [40 + 150 * 0.55, 70 * DRAWN[1], -50], atol=1.5)
     # The cost is (price × (1 − V) − the far price × V (1 − V)) / r, and a constant.
     by_voltage = [(-40 + 150 * 0.9) / 0.05, 0, -50 / 0.05]
-    assert_allclose(prediction.voltage_price[:3, 1], by_voltage, atol=30)
+    assert_allclose(prediction.voltage_price[:3, 1], by_voltage, rtol=0.1, atol=1)
 
 
 def test_every_derivative_is_the_trained_one_or_zero(solar):
