@@ -20,6 +20,7 @@ from experiments.surrogate_feeders import FEEDERS
 from ldfjax import Feeder, surrogate
 from ldfjax.cli import console
 from ldfjax.cli.evaluate import show_breaches, show_checks, show_errors
+from ldfjax.cli.train import showing_progress
 from ldfjax.network.sampling import Recipe
 from ldfjax.surrogate.model import task_of
 
@@ -32,7 +33,9 @@ def accuracy(name: str, args: argparse.Namespace) -> None:
     recipe: Recipe = "solar" if name.endswith("_solar") else "demand"
     settings = {"steps": args.steps} if args.steps else {"minutes": args.minutes}
     settings |= {"model": args.model, "recipe": recipe, "overwrite": args.overwrite}
-    run = surrogate.train(feeder, args.count, **settings, directory=_directory(name, args))
+    with showing_progress() as show:
+        settings |= {"on_progress": show}
+        run = surrogate.train(feeder, args.count, **settings, directory=_directory(name, args))
     last = run.history[-1]
     console.heading(
         f"{name}, {args.model}: {last.steps} steps on {run.scenarios} scenarios in "

@@ -20,6 +20,8 @@ from ldfjax.surrogate.examples import Examples, slopes_of
 from ldfjax.surrogate.model import Surrogate, estimate, scope_of, with_calibration
 
 _NEGLIGIBLE = 1e-4
+_DECAY = 0.02
+_LONGEST_GRADIENT = 0.1
 _DOUBT_WEIGHT = 0.1
 _DOUBTED_ERRORS = np.array([0.0025, 0.005, 0.01, 0.02, 0.04], "f")
 
@@ -34,7 +36,14 @@ def _matrices(weights: nnx.State) -> nnx.State:
 
 
 # Muon for the matrices that are called kernels and Adam for the rest, with steps of the same size.
-_OPTIMISER = optax.contrib.muon(1.0, consistent_rms=0.2, muon_weight_dimension_numbers=_matrices)
+_OPTIMISER = optax.contrib.muon(
+    1.0,
+    weight_decay=_DECAY,
+    adam_weight_decay=_DECAY,
+    adam_b2=0.99,
+    consistent_rms=0.2,
+    muon_weight_dimension_numbers=_matrices,
+)
 _first_moments = jax.jit(_OPTIMISER.init)
 
 
@@ -142,6 +151,8 @@ def train_step(
     value, gradient = jax.value_and_grad(
         lambda weights: loss(nnx.merge(graph, weights, *constants), examples)
     )(weights)
+    # One example on a sharp jump can outweigh thousands of others, and undo a long run.
+    gradient, _ = optax.clip_by_global_norm(_LONGEST_GRADIENT).update(gradient, optax.EmptyState())
     direction, optimiser = _OPTIMISER.update(gradient, state.optimiser, weights)
     weights = optax.apply_updates(weights, optax.tree.scale(learning_rate, direction))
     return TrainState(nnx.merge(graph, weights, *constants), optimiser, state.steps + 1), value

@@ -28,7 +28,7 @@ from ldfjax.surrogate.storage import Checkpoints, Directory
 DEFAULT_MINUTES = 2.0
 
 _PEAK_RATE, _WARM_UP = 0.008, 0.02  # the rate rises for this share of the run, then falls to zero
-_HOT_STEPS = 4000  # after so many it also falls as 1/√steps, or a long run's weights would drift
+_HOT_STEPS = 2000  # after so many it also falls as 1/√steps, or a long run's weights would drift
 _LEG = 16  # steps between two looks at the clock
 _CURVE_POINTS = 50
 _CHECKPOINT_SECONDS = 20.0
