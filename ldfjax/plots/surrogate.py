@@ -21,16 +21,18 @@ def plot_evaluation(report: "Report", history: Sequence["Progress"] = ()) -> Fig
     with styled_figure(3.9 * (2 + bool(history)), 3.5) as figure:
         *first, middle, last = figure.subplots(1, 2 + bool(history))
         if history:
-            _draw_learning(first[0], history)
+            _draw_learning(first[0], history, report.errors["price_p_substation"].mean)
         _draw_bounds(middle, report)
         _draw_handover(last, report)
         return figure
 
 
-def _draw_learning(ax: Axes, history: Sequence["Progress"]) -> None:
+def _draw_learning(ax: Axes, history: Sequence["Progress"], copied: float) -> None:
     steps, _, _, training, validation = np.array(history).T
     ax.plot(steps, np.maximum(training, _SMALLEST_ERROR), color=GREY, label="Training")
     ax.plot(steps, np.maximum(validation, _SMALLEST_ERROR), color=BLUE, label="Validation")
+    baseline = "Copying the substation's price"
+    ax.axhline(max(copied, _SMALLEST_ERROR), color=ORANGE, linestyle="--", label=baseline)
     ax.set(title="Learning curves", xlabel="Steps", ylabel="Mean error of the real price")
     ax.locator_params(axis="x", nbins=5)
     _show_errors(ax)
