@@ -39,8 +39,8 @@ class Calibration(NamedTuple):
 
 
 def accepts(error: Any, tolerance: float) -> Any:
-    """`error <= tolerance`, although the one was rounded to float32."""
-    return error <= tolerance * (1 + 1e-6)
+    """`error <= tolerance`, although the one was rounded to float32. Infinity never is."""
+    return (error <= tolerance * (1 + 1e-6)) & (error < np.inf)
 
 
 def fit_calibration(scores: NDArray[Any], errors: NDArray[Any]) -> Calibration:
