@@ -66,13 +66,13 @@ def test_two_processes_finish_a_sweep_as_one_device_would(feeder_file, tmp_path)
 
 
 def test_two_processes_train_the_model_that_one_device_would(feeder_file, tmp_path):
-    options = ["--steps", 30, "--scenarios", 256, "--batch-size", 32, "--out", tmp_path / "model"]
+    options = ["--steps", 96, "--scenarios", 256, "--batch-size", 32, "--out", tmp_path / "model"]
     printed = launch("training/data_parallel.py", feeder_file, *options)
     assert "Devices: 4 (cpu). Processes: 2." in printed[0]
 
     with jax.enable_x64(False):
         feeder = ldfjax.load(feeder_file)
-        alone = surrogate.train(feeder, 256, steps=30, batch_size=32)
+        alone = surrogate.train(feeder, 256, steps=96, batch_size=32)
         scenarios = ldfjax.sample_scenarios(feeder, 256)
         expected = alone.model(scenarios).price_p
         found = surrogate.load(tmp_path / "model")(scenarios).price_p

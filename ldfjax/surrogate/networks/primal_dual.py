@@ -22,7 +22,7 @@ from ldfjax.surrogate.networks.merit import NUDGES, MeritNetwork, voltage_slopes
 from ldfjax.surrogate.networks.perceptron import Dense, parameter
 from ldfjax.surrogate.networks.reduced import Point, Reduced
 from ldfjax.surrogate.protocol import Constant, Estimate
-from ldfjax.surrogate.scope import Pilot
+from ldfjax.surrogate.scope import Pilot, importance
 
 _OFFERS = "gen_cost", "gen_cost_quadratic"
 _FARTHEST = 4.0  # spreads from its mean, where an input stops mattering
@@ -62,8 +62,8 @@ class Stages(nnx.Module):
 class PrimalDual(nnx.Module):
     """Predicts the dispatch and the few multipliers that all prices are made of.
 
-    The first guess is the substation's price at every bus or, where lines congest under fixed
-    offers, the prices of a merit-order network.
+    The first guess is the substation's price at every bus or, where a line or a substation reaches
+    its limit under fixed offers, the prices of a merit-order network.
     """
 
     def __init__(
@@ -90,7 +90,7 @@ class PrimalDual(nnx.Module):
     def create(cls, pilot: Pilot, hidden: tuple[int, ...], seed: int) -> "PrimalDual":
         design, drops = draw_up(pilot, hidden)
         merit = None
-        if design.zones.lines and not any(name in pilot.inputs for name in _OFFERS):
+        if _has_a_merit_order(pilot):
             merit = MeritNetwork(design, fit_bands(pilot, design, drops), seed=seed)
         return cls(design, fit_basis(pilot, design, drops), merit, seed=seed)
 
@@ -161,3 +161,13 @@ class PrimalDual(nnx.Module):
         """Learning to doubt must not bend what is doubted."""
         reasons = nnx.silu(self.critic(jax.lax.stop_gradient(jnp.concatenate(evidence))))
         return _FIRST_DOUBT + reasons @ self.verdict[...][1:] + self.verdict[...][0]
+
+
+def _has_a_merit_order(pilot: Pilot) -> bool:
+    """Whether the offers are fixed, and the substations' are not all that sets the prices."""
+    if any(name in pilot.inputs for name in _OFFERS):
+        return False
+    tree = pilot.feeder.tree
+    offers = pilot.feeder.gen_cost[tree.balancing_generators]
+    margins = pilot.slopes["p_demand"][:, tree.roots] - offers
+    return bool(pilot.zones.lines or importance(margins, pilot.price).any())
