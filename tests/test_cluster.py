@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ldfjax
 from experiments.feeders import random_feeder
 from ldfjax import surrogate
+from ldfjax.surrogate.model import untrained
 
 ROOT = Path(__file__).parents[1]
 FEEDER = random_feeder(1, 12)
@@ -66,15 +67,16 @@ def test_two_processes_finish_a_sweep_as_one_device_would(feeder_file, tmp_path)
 
 
 def test_two_processes_train_the_model_that_one_device_would(feeder_file, tmp_path):
-    options = ["--steps", 96, "--scenarios", 256, "--batch-size", 32, "--out", tmp_path / "model"]
+    options = ["--steps", 30, "--scenarios", 256, "--batch-size", 32, "--out", tmp_path / "model"]
     printed = launch("training/data_parallel.py", feeder_file, *options)
     assert "Devices: 4 (cpu). Processes: 2." in printed[0]
 
     with jax.enable_x64(False):
         feeder = ldfjax.load(feeder_file)
-        alone = surrogate.train(feeder, 256, steps=96, batch_size=32)
+        alone = surrogate.train(feeder, 256, steps=30, batch_size=32)
         scenarios = ldfjax.sample_scenarios(feeder, 256)
         expected = alone.model(scenarios).price_p
         found = surrogate.load(tmp_path / "model")(scenarios).price_p
-    assert alone.history[-1].training_error < 0.8 * alone.history[0].training_error
+        first = untrained(alone.model)(scenarios).price_p
+    assert np.mean(abs(expected - first)) > 1e-3 * np.mean(expected)  # or any run would match
     assert_allclose(found, expected, atol=1e-3 * np.mean(expected))

@@ -29,9 +29,9 @@ from ldfjax.surrogate.networks.design import Design
 from ldfjax.surrogate.networks.hinges import Wiring
 from ldfjax.surrogate.networks.merit import MeritNetwork
 from ldfjax.surrogate.networks.primal_dual import PrimalDual
-from ldfjax.surrogate.networks.zones import Zones
 from ldfjax.surrogate.protocol import Network
 from ldfjax.surrogate.scope import Scope, price_weights
+from ldfjax.surrogate.zones import Zones
 
 _RECORD = "scenarios", "infeasible", "seed"
 _BUILT_IN: dict[type, str] = {PrimalDual: "primal-dual", MeritNetwork: "merit order"}

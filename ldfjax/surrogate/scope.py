@@ -14,7 +14,7 @@ from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS
 from ldfjax.surrogate.data import Rows, rows_of, take
 from ldfjax.surrogate.examples import Examples, NothingFeasible, single_precision, slopes_of
-from ldfjax.surrogate.networks.zones import Zones
+from ldfjax.surrogate.zones import Zones
 
 _NOISE = 1e-4  # of the mean price: a multiplier below it is the solver's rounding
 _MARGIN = 0.1  # of a quantity's range among the examples, allowed on either side

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError, surrogate
-from ldfjax.surrogate.networks import zones
+from ldfjax.surrogate import zones
 from ldfjax.surrogate.networks.hinges import hinge
 from tests.surrogate.cases import FEEDER, batch
 

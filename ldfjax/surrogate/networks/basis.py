@@ -95,7 +95,7 @@ def balances(feeder: Feeder) -> NDArray[np.bool_]:
 def _loss_factors(feeder: Feeder, demand: NDArray[Any], output: NDArray[Any]) -> NDArray[Any]:
     """To first order, the MW that are lost for each further MW and MVAr of demand."""
     tree, net = feeder.tree, demand[:_ROWS].copy()
-    np.subtract.at(net, (..., tree.gen_bus), output[:_ROWS])
+    np.subtract.at(net.T, tree.gen_bus, output[:_ROWS].T)
     return tree.path_sum(tree.to_buses(voltage_law(feeder).drop_p) * tree.subtree_sum(net))
 
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from ldfjax.network import Feeder
 from ldfjax.pricing.multipliers import voltage_steps
-from ldfjax.surrogate.networks.zones import Zones
 from ldfjax.surrogate.scope import Pilot, importance, sag
+from ldfjax.surrogate.zones import Zones
 
 _MOST_BUSES = 32
 

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from ldfjax.network import Feeder
 from ldfjax.surrogate.networks.perceptron import parameter
-from ldfjax.surrogate.networks.zones import Zones
+from ldfjax.surrogate.zones import Zones
 
 _FIRST_SOFTNESS = 0.1  # of a zone's spread: wide enough that scenarios fall on the ramp
 # A corner's width has orders of magnitude to cover, but its place and height start nearly right.
