@@ -77,9 +77,10 @@ def _cost(s: State) -> Floats:
 def _of_generators(s: State, price: Any) -> Iterator[Floats]:
     n = s.problems.numbers
     earned = price[..., s.problems.places.site] - s["s_price"] * _direction(s.output)
+    reach = np.minimum(s.power, 2 * n["s_max"])
     for (k, name), income in zip(_COSTS.items(), (earned.real, earned.imag), strict=True):
         slope = n[name] + 2 * n[f"{name}_quadratic"] * s[f"{k}_gen"] - income
-        yield _in_box(slope, s[f"{k}_gen"], n[f"{k}_min"], n[f"{k}_max"], s.power)
+        yield _in_box(slope, s[f"{k}_gen"], n[f"{k}_min"], n[f"{k}_max"], reach)
     yield _of_multiplier(s["s_price"], n["s_max"] - abs(s.output), s.power)
 
 
@@ -93,8 +94,9 @@ def _of_network(s: State, price: Any) -> Iterator[Floats]:
     ratio, relief = n["tap"] ** -2, s.current / s.near
     slope = dot(price, s.shunt) - band - s.at_buses(ratio * relief * dot(delivered, z), start)
     ohm, left = _balance_voltages(s, slope, -ratio * (1 - relief * abs(z) ** 2))
-    yield _in_box(band, s.v, *s.v_bounds, s.v_size)
-    yield _in_box(left, s.v, *s.v_bounds, s.v_size)
+    reach = np.maximum(abs(s.v), 1.0)  # each bus's own: another tree may have no ceiling
+    yield _in_box(band, s.v, *s.v_bounds, reach)
+    yield _in_box(left, s.v, *s.v_bounds, reach)
 
     pull = delivered - price[..., start] - 2 * ohm * z  # the gain from sending more
     limit = np.minimum(n["flow_limit"], abs(s.sent) + s.power)

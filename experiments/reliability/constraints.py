@@ -59,7 +59,7 @@ class State:
     @cached_property
     def v_bounds(self) -> tuple[Floats, Floats]:
         low, high, _ = self.problems.voltage_bounds()
-        return signed_square(low), signed_square(high)
+        return signed_square(np.maximum(low, 0.0) if self.is_ac else low), signed_square(high)
 
     def at_buses(self, values: Any, places: NDArray[np.int_]) -> Any:
         """Add up the last axis by bus."""

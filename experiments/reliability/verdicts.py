@@ -25,6 +25,7 @@ from experiments.reliability.instances import Group
 from ldfjax import Status
 
 STRICTLY_FEASIBLE = 1e-10  # what a peer's point must meet, and what its proof must exceed
+_LOOSENING = 2e-9  # of the limits in a smoothed solve: what is less infeasible may be `ok` there
 _LOCAL_MARGIN = 1e-8  # the least that IPOPT can tell from zero
 _SLIGHT_MARGIN = 1e-6  # under this, IPOPT also tries the problem itself
 
@@ -72,6 +73,7 @@ class Judge:
         primal = worst(violations(self._state(answer)))
         verdicts = self._named(answer, Errors(primal, np.where(comparable, excess, 0.0)))
         decided = (exact.status != Status.NOT_CONVERGED) & (answer.status != Status.NOT_CONVERGED)
+        decided &= ~((exact.status == Status.INFEASIBLE) & (primal < _LOOSENING))
         verdicts.names[decided & (answer.status != exact.status)] = "changed by smoothing"
         return verdicts
 

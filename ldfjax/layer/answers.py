@@ -24,6 +24,7 @@ def from_unknowns(
     p_gen, q_gen = jnp.split(at.offers.output * power, 2, axis=-1)
     state = from_state(rows, buses, Triple(w.p, w.q, u.v), unit, options)
     per_squared = jnp.where(is_held(rows), 0.0, (bound_price.low - bound_price.high) / unit.gain)
+    magnitude = jnp.abs(state["voltage"])  # a floor of zero, once loosened, lets it be negative
 
     def at_rows(limit: Array, index: Array, exists: Any = True) -> Array:
         return jnp.where(jnp.isinf(limit) | ~jnp.asarray(exists), 0.0, gather(rating_price, index))
@@ -42,7 +43,7 @@ def from_unknowns(
         "flow_price": flow_price * price,
         "flow_price_to": flow_price_to * price,
         "s_price": at_rows(feeder.s_max, rows.gen_row) * price,
-        "voltage_price": gather(per_squared, rows.bus_row) * (2 * power * price) * state["voltage"],
+        "voltage_price": gather(per_squared, rows.bus_row) * (2 * power * price) * magnitude,
     }
 
 

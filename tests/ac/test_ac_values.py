@@ -206,3 +206,13 @@ def test_the_judge_refuses_an_answer_that_is_off_by_a_thousandth(name, verdict):
     right = solve_with_ipopt(feeder)
     wrong = dataclasses.replace(right, **{name: getattr(right, name) * 0.999})
     assert [judge_ac(feeder, answer)[0].name for answer in (right, wrong)] == ["same", verdict]
+
+
+def test_a_free_voltage_that_falls_to_zero_has_the_price_of_a_floor():
+    # The load is all resistive and nothing is connected, so it costs 50 per pu of squared voltage.
+    feeder = ldfjax.Feeder.build(
+        bus_ids=[1, 2], slack_bus=1, p_demand=[1.0, 0.0], shunt_p=[1.0, 0.0], branch_from=[1],
+        branch_to=[2], r=0.01, x=0.01, gen_bus=[1], gen_cost=50.0, p_min=-1.0, v_min=-np.inf,
+    ).with_free_voltage(v_min=-np.inf, v_max=1.1)  # fmt: skip
+    found = ldfjax.solve(feeder, model="ac")
+    assert_allclose(found.voltage_price.sum(), 2 * 50 * abs(found.voltage[0]), rtol=1e-3)

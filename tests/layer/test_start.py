@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import ldfjax
 from experiments.feeders import random_feeder
+from experiments.oracle import solve_with_cvxpy
 from ldfjax.io.stock import solar_day
 
 OUTPUTS = ("cost", "p_gen", "q_gen", "p_flow", "voltage", "price_p", "price_q")
@@ -114,3 +116,10 @@ def test_a_start_that_does_not_fit_is_refused_with_the_reason(batch):
         ldfjax.schedule(batch, start=solution)
     with pytest.raises(ldfjax.InputError, match="must be a Solution, not a dict"):
         ldfjax.solve(batch, start=dataclasses.asdict(solution))
+
+
+def test_a_start_that_overshoots_to_1e11_and_returns_ends_at_the_optimum():
+    folder = Path(__file__).parents[1] / "data" / "starts"
+    feeder, other = (ldfjax.load(folder / f"{name}.json") for name in ("feeder", "foreign"))
+    found = ldfjax.solve(feeder, start=ldfjax.solve(other))
+    assert_allclose(found.cost, solve_with_cvxpy(feeder).cost, rtol=1e-7)
