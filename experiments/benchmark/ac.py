@@ -32,12 +32,10 @@ def _ac_rows(name: str, args: Namespace) -> Rows:
         partial(jax.jit(partial(ldfjax.solve, model=model, backend=args.backends[0])), feeder)
         for model in ("ac", "linear")
     )
-    # Where a plant has no sun its two limits would become one equation, in that scenario alone.
-    same_rows = feeder.replace(p_max=np.maximum(feeder.p_max, feeder.p_min + 1e-12))
     calls: dict[str, Callable[[], Any]] = {
         "ldfjax, AC": exact,
         "ldfjax, linear": linear,
-        "Moreau, cone relaxation": MoreauBatch(scenarios(same_rows), relaxed=True).solve,
+        "Moreau, cone relaxation": MoreauBatch.of(feeder, relaxed=True).solve,
         "IPOPT, one core": _ipopt(feeder.select(slice(_IPOPT_SCENARIOS))),
     }
     timed = best_times_in_turn(list(calls.values()), args.seconds)

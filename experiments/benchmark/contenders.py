@@ -98,7 +98,7 @@ def cvxpylayers(work: Workload, *, clarabel: bool) -> Contender:
 
 
 def moreau(work: Workload) -> Contender:
-    batch = MoreauBatch(scenarios(work.feeder.replace(**work.inputs)))
+    batch = MoreauBatch.of(work.feeder.replace(**work.inputs))
     has_gradient = len(work.feeder.bus_ids) <= _MOST_BUSES_FOR_MOREAU_GRADIENT
     name = f"Moreau, {batch.plain.device}"
     return Contender(name, lambda: batch.solve().price_p, batch.gradient if has_gradient else None)

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from experiments.oracle.convex import Program
-from experiments.oracle.inputs import Horizon
+from experiments.oracle.inputs import Horizon, scenarios
+from ldfjax import Feeder
 
 
 class MoreauBatch:
@@ -27,6 +28,12 @@ class MoreauBatch:
             raise ValueError("Moreau's batch needs the same equations in every problem.")
         self.b, self.c = (np.array([one[name] for one in data]) for name in "bc")
         self.plain = self._compile(enable_grad=False)
+
+    @classmethod
+    def of(cls, feeder: Feeder, *, relaxed: bool = False) -> "MoreauBatch":
+        """A plant with no sun would have an equation for its limits, in that scenario alone."""
+        parted = feeder.replace(p_max=np.maximum(feeder.p_max, feeder.p_min + 1e-12))
+        return cls(scenarios(parted), relaxed=relaxed)
 
     def solve(self) -> SimpleNamespace:
         """The cost and the real prices."""
