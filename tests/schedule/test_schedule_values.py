@@ -12,6 +12,9 @@ from experiments.agreement.conditions import broken_in_schedule, worst
 from experiments.agreement.horizon_instances import TRAPS, horizon_instances
 from experiments.agreement.verdicts import LAPSES, LIES, judge_horizons
 from experiments.oracle import schedule_with_cvxpy
+from experiments.oracle.inputs import all_horizons
+from experiments.reliability.conditions import errors_of
+from experiments.reliability.constraints import State
 from ldfjax import Feeder, Status, Storage
 from ldfjax.io.stock import solar_day
 
@@ -76,9 +79,13 @@ def test_both_drivers_agree(model):
     every = jax.tree.map(lambda *leaves: np.concatenate(leaves), *map(horizons, TRAPS))
     cpu, xla = (jax.device_get(schedule(every, model=model, backend=b)) for b in ("cpu", "xla"))
     assert (cpu.status == xla.status).all()
-    assert (cpu.simultaneous == xla.simultaneous).all()
-    assert_allclose(xla.cost, cpu.cost, rtol=1e-6)
-    assert_allclose(xla.stored, cpu.stored, atol=1e-3)
+    # Rounding can lead them to different local optima, so those are judged each by itself.
+    unique = cpu.is_global | xla.is_global
+    assert (cpu.simultaneous == xla.simultaneous)[unique].all()
+    assert_allclose(xla.cost[unique], cpu.cost[unique], rtol=1e-6)
+    assert_allclose(xla.stored[unique], cpu.stored[unique], atol=1e-3)
+    for plan in (cpu, xla):
+        assert (errors_of(State(all_horizons(*every), plan, model)).gap[plan.ok] < 1e-8).all()
     assert (worst(broken_in_schedule(*every, xla, model))[xla.ok] < 1e-7).all()
 
 
