@@ -65,17 +65,18 @@ def to_guess(start: Any, rows: Rows, buses: Any, unit: Scales, options: Options)
     """The guess for a feeder without batteries. `buses` is its data in the solver's units."""
     given = {name: value.astype(float) for name, value in start.items()}
     output = join(given["p_gen"], given["q_gen"]) / unit.power
-    bus = _bus_of(rows)
+    # A row that is no bus lies across a rating from its bus: an inverter's, or a line's far end.
+    is_bus, is_inverter = rows.bus < len(rows.bus_row), rows.rating >= len(rows.line_row)
+    far_end = take(rows.downstream_row, rows.line, 0)
+    beside = jnp.where(is_inverter, rows.parent, far_end)
+    bus = jnp.where(is_bus, rows.bus, gather(rows.bus, beside))
     squared = gather(given["voltage"], bus) ** 2 / unit.gain
     flow, flow_price = _flows(given, rows, buses, squared, unit, options)
 
     p, q = (gather(given[name], bus) / unit.price for name in ("price_p", "price_q"))
-    # A row that is no bus lies across a rating from its bus: an inverter's, or a line's far end.
     size = jnp.maximum(jnp.hypot(flow.p, flow.q), 1e-100)
     theta = flow.p * flow_price / size, flow.q * flow_price / size
-    is_inverter = rows.rating >= len(rows.line_row)
-    across = gather(theta, take(rows.downstream_row, rows.line, 0))
-    is_bus = rows.bus < len(rows.bus_row)
+    across = gather(theta, far_end)
     p += jnp.where(is_bus, 0.0, jnp.where(is_inverter, theta[0], -across[0]))
     q += jnp.where(is_bus, 0.0, jnp.where(is_inverter, theta[1], -across[1]))
 
@@ -94,13 +95,6 @@ def usable(guess: Guess) -> Guess:
     for flag in sound:
         is_given = jnp.where(flag, is_given, 0.0)
     return jax.lax.stop_gradient(guess._replace(is_given=is_given))
-
-
-def _bus_of(rows: Rows) -> Array:
-    """For each row, the bus whose voltage it has."""
-    is_inverter = rows.rating >= len(rows.line_row)
-    beside = jnp.where(is_inverter, rows.parent, take(rows.downstream_row, rows.line, 0))
-    return jnp.where(rows.bus < len(rows.bus_row), rows.bus, gather(rows.bus, beside))
 
 
 def _flows(
