@@ -24,6 +24,7 @@ _FIELDS = {
     "generators": ("p_gen", "q_gen", "s_price"),
     "batteries": ("charge", "discharge", "stored", "energy_price"),
 }
+_OPTIONAL = "s_price", "flow_price_to"  # a result of 0.1 lacks them
 _LARGEST = 1e9  # in the solver's units. A start with more in it is of no use.
 
 
@@ -45,7 +46,9 @@ def check(
     for (items, names), size in zip(_FIELDS.items(), sizes, strict=True):
         for name in names:
             if (value := getattr(start, name, None)) is None:
-                continue
+                if name in _OPTIONAL or not hasattr(start, name):
+                    continue
+                raise InputError(f"start has no {name}. A sweep must store every output for that.")
             *own, count = np.shape(value) or (1,)
             if count != size:
                 raise InputError(

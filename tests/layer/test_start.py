@@ -112,6 +112,8 @@ def test_a_start_that_does_not_fit_is_refused_with_the_reason(batch):
         ldfjax.solve(random_feeder(0, 6), start=solution)
     with pytest.raises(ldfjax.InputError, match=r"batch axes \(32,\).*\(4,\)"):
         ldfjax.solve(batch.select(slice(4)), start=solution)
+    with pytest.raises(ldfjax.InputError, match="start has no voltage"):
+        ldfjax.solve(batch, start=dataclasses.replace(solution, voltage=None))
     with pytest.raises(ldfjax.InputError, match="must be a Schedule, not a Solution"):
         ldfjax.schedule(batch, start=solution)
     with pytest.raises(ldfjax.InputError, match="must be a Solution, not a dict"):
