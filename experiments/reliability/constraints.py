@@ -15,6 +15,7 @@ from experiments.oracle.inputs import Horizon
 
 Floats = NDArray[np.float64]
 ENTRIES = (-2, -1)  # the axes of one problem
+_ROUNDING = 4 * np.finfo(float).eps
 
 
 class State:
@@ -75,6 +76,8 @@ def violations(s: State) -> dict[str, Floats]:
     demand = n["p_demand"] + 1j * n["q_demand"] + s.shunt * (s.v - 1)
     supply = s.at_buses(s.output, site) + s.at_buses(s.arriving, end) - s.at_buses(s.sent, start)
     far = s.near - dot(s.impedance, s.sent + s.arriving)
+    # 1e9 MW traded up to placeholder limits makes drops of 1e9 that cancel, and have few digits.
+    ohm = abs(far - s.v[..., end]) - _ROUNDING * abs(s.impedance) * abs(s.sent + s.arriving)
     mismatch = [abs((s.sent - s.arriving).real.sum(axis=-1, keepdims=True) - s["losses"])]
     excess = [abs(flow) - n["flow_limit"] for flow in (s.sent, s.arriving)]
     excess += [_outside(s[f"{k}_gen"], n[f"{k}_min"], n[f"{k}_max"]) for k in "pq"]
@@ -93,7 +96,7 @@ def violations(s: State) -> dict[str, Floats]:
         return np.max([share.max(ENTRIES, initial=0.0) for share in shares], axis=0)
 
     return {
-        "equations": most([abs(supply - demand), *mismatch], abs(far - s.v[..., end])),
+        "equations": most([abs(supply - demand), *mismatch], ohm),
         "limits": most(excess, _outside(s.v, *s.v_bounds)),
     }
 

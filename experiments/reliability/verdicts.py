@@ -28,6 +28,7 @@ STRICTLY_FEASIBLE = 1e-10  # what a peer's point must meet, and what its proof m
 _LOOSENING = 2e-9  # of the limits in a smoothed solve: what is less infeasible may be `ok` there
 _LOCAL_MARGIN = 1e-8  # the least that IPOPT can tell from zero
 _SLIGHT_MARGIN = 1e-6  # under this, IPOPT also tries the problem itself
+_NO_VERDICT = Status.NOT_CONVERGED, Status.COLLAPSED
 
 SOUND = (
     *("ok", "infeasible", "unbounded", "invalid", "proof, peer undecided"),
@@ -72,7 +73,7 @@ class Judge:
         comparable = exact.is_global & (answer.is_global | (self.model == "linear"))
         primal = worst(violations(self._state(answer)))
         verdicts = self._named(answer, Errors(primal, np.where(comparable, excess, 0.0)))
-        decided = (exact.status != Status.NOT_CONVERGED) & (answer.status != Status.NOT_CONVERGED)
+        decided = ~np.isin([exact.status, answer.status], _NO_VERDICT).any(axis=0)
         decided &= ~((exact.status == Status.INFEASIBLE) & (primal < _LOOSENING))
         verdicts.names[decided & (answer.status != exact.status)] = "changed by smoothing"
         return verdicts
@@ -125,7 +126,7 @@ def ask_peer(problems: Horizon, model: str, at: Any = ()) -> Opinion:
         return bool(worst(violations(State(problem, point, model))) <= STRICTLY_FEASIBLE)
 
     if model == "linear":
-        return "feasible" if is_met(point) else "undecided"
+        return "feasible" if is_met(point) and not least > 0 else "undecided"
     from experiments.oracle.polar import program_for  # CasADi is optional
 
     program = program_for(problems)

@@ -185,11 +185,12 @@ def _scaled(
     mean_hours = hours.mean(axis=-2, keepdims=True)
     hour = jax.lax.stop_gradient(mean_hours)
     power, price = (x * jnp.ones_like(hours) for x in units.power_and_price(feeder))
+    own_power = power.mean(axis=-2, keepdims=True)
     power = jnp.maximum(power, _BATTERY_SHARE * batteries.usable_power(storage, mean_hours))
     power, price = power.mean(axis=-2, keepdims=True), price.mean(axis=-2, keepdims=True)
     unit = units.scales(feeder, rows, power, price, options)
     storage = batteries.with_first_unit(storage, unit.power, hour)
-    gap = power * price * (mean_hours / hour)
+    gap = own_power * price * (mean_hours / hour)
     return _Horizon(feeder, storage, hours, hour, unit, gap, _TIE_BREAK * price)
 
 
@@ -200,7 +201,8 @@ def _to_problem(horizon: _Horizon, rows: Rows, grid: Problem, rounding: float) -
     offers, weight = jax.tree.map(units.join, grid.offers, extra), hours / hour
     offers = offers._replace(cost=offers.cost * weight, curvature=offers.curvature * weight)
     parts = grid.buses, offers, batteries.to_links(storage, hours, unit.power, hour)
-    barrier = flatten(grid.barrier[..., 0, :], hours.shape[:-2])
+    share = units.barrier_degree(rows) / units.barrier_degree(rows, extra.cost.shape[-1])
+    barrier = flatten(share * grid.barrier[..., 0, :], hours.shape[:-2])
     return Problem._make([*to_forest(parts, hours.shape[:-1]), barrier])
 
 

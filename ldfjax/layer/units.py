@@ -57,9 +57,8 @@ def to_problem(
     feeder: Feeder, rows: Rows, unit: Scales, gap: Array, rounding: float, options: Options
 ) -> Problem:
     """`gap` is where smoothing stops, in currency per hour."""
-    tree, gap = topology(rows), gap / (unit.power * unit.price)
-    # Only buses count, so that the path is the same whether limits are traced or not.
-    barrier = gap / degree(len(rows.bus_row), tree.voltage_weight, tree.offer_weight.sum())
+    gap = gap / (unit.power * unit.price)
+    barrier = gap / barrier_degree(rows)
     low, high = join(feeder.p_min, feeder.q_min), join(feeder.p_max, feeder.q_max)
     cost, curvature = _costs(feeder)
     span = _SPAN * (1 + physics.trade_scale(feeder)[..., None] / unit.power)
@@ -72,6 +71,13 @@ def to_problem(
     )
     buses = _limited(to_buses(feeder, rows, unit, options), feeder, rows, unit, gap, options)
     return Problem(buses, offers, Link(*[jnp.zeros(0)] * len(Link._fields)), barrier)
+
+
+def barrier_degree(rows: Rows, battery_offers: int = 0) -> Array:
+    """Only buses count, so that the path is the same whether limits are traced or not."""
+    tree = topology(rows)
+    offers = tree.offer_weight.sum() + battery_offers * tree.offer_weight.max()
+    return degree(len(rows.bus_row), tree.voltage_weight, offers)
 
 
 def to_buses(feeder: Feeder, rows: Rows, unit: Scales, options: Options) -> Any:

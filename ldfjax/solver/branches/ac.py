@@ -97,10 +97,13 @@ def with_folded(bus: Bus, demand: Triple, bounds: Sides) -> Bus:
 
 
 def certificate(bus: Bus, u: Triple, w: Triple, above: Triple) -> Certificate:
-    """`γ l` lies above its tangent, unless `γ` is negative. This is the tangent's constant."""
+    """`γ l` lies above its tangent, whose constant this is, unless `γ` is negative.
+
+    Then it lies below, and the farther the steeper the tangent is.
+    """
     price = loss_price(bus, u, w)
     size = squared_current(bus, w, above) * _over_voltage(bus, above)
-    return Certificate(-price * size * bus.v_root, maximum(-price, 0.0))
+    return Certificate(-price * size * bus.v_root, maximum(-price, 0.0) * (1.0 + size))
 
 
 def _with_losses(bus: Bus, u: Triple, w: Triple, current: Real, slope: Triple) -> Terms:

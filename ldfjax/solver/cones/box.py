@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ldfjax.solver.arithmetic import Real, maximum, minimum, where
 from ldfjax.solver.problem import Sides
 
-_PARTED = 1e-11
+PARTED = 1e-11
 
 
 class Box(NamedTuple):
@@ -89,7 +89,7 @@ def realigned(low: Real, high: Real, value: Real, box: Box) -> Real:
     slack = box.slack
     meant = where(slack.low < slack.high, low + slack.low, high - slack.high)
     is_near = minimum(slack.low, slack.high) < 1.0
-    return where(is_near & (abs(meant - value) > _PARTED * (1.0 + abs(value))), meant, value)
+    return where(is_near & (abs(meant - value) > PARTED * (1.0 + abs(value))), meant, value)
 
 
 def _grow(sides: Sides, length: Real, by: Sides) -> Sides:

@@ -9,7 +9,8 @@ the central path `s·z = 2·barrier`.
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real, maximum, sqrt, zeros_like
+from ldfjax.solver.arithmetic import Real, maximum, sqrt, where, zeros_like
+from ldfjax.solver.cones.box import PARTED
 from ldfjax.solver.kkt.blocks import RatingBlock, Step
 from ldfjax.solver.triples import Triple
 
@@ -164,6 +165,18 @@ def advance(
         cone.slack_det * _det_after(scaling.point, primal, scaled.slack),
         cone.price_det * _det_after(scaling.point, dual, scaled.price),
     )
+
+
+def realigned(limit: Real, p: Real, q: Real, cone: Cone) -> tuple[Real, Real]:
+    """A flow near its rating, brought towards the size that `slack_det` says, if they have parted.
+
+    They part by the rounding error of a step from a nearly singular system.
+    """
+    square, meant = p * p + q * q, maximum(limit * limit - cone.slack_det, 0.0)
+    is_near = maximum(square, meant) > 0.5 * limit * limit
+    has_parted = abs(meant - square) > PARTED * limit * (1.0 + limit)
+    share = where(is_near & has_parted, 2.0 * meant / (meant + square), 1.0)
+    return share * p, share * q
 
 
 def _lorentz(a: Vector, b: Vector) -> Real:

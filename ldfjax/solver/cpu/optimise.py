@@ -72,7 +72,8 @@ def follow_path(
     while True:
         if lanes_set(running & (progress.steps < 0.0)):
             barrier = termination.first_barrier(progress, least, tree.path)
-            starts.cold(tree, work, barrier, (progress.steps < 0.0) & (progress.is_warm < 1.0))
+            is_cold = (progress.steps < 0.0) & (progress.is_warm < 1.0)
+            starts.cold(tree, work, barrier, is_cold, progress.has_ray)
             starts.centre_crowds(tree, work, progress.steps < 0.0)
         found = measure(model, tree, work, step_policy.damping(progress))
         proof = certify(model, tree, work, found, running)
@@ -99,7 +100,7 @@ def iterate(
 ) -> Lengths:
     """Take one step of Mehrotra's predictor and corrector, and give its length."""
     degree = tree.path.degree
-    floor = step_policy.curvature_floor(found, progress, model.IS_LINEAR)
+    floor = step_policy.curvature_floor(found, progress, last, model.IS_LINEAR)
     predict(model, tree, work, progress.barrier, floor, step_policy.leak(found, progress))
     solver.factorise(model, tree, work.system)
     trial = newton_step(model, solver, tree, work)

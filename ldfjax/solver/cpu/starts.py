@@ -10,7 +10,7 @@ from ldfjax.solver.cpu.forest import Forest
 from ldfjax.solver.cpu.system import count_links
 from ldfjax.solver.cpu.tables import load, select
 from ldfjax.solver.cpu.work import Work, offer_price
-from ldfjax.solver.ipm import settings, starts
+from ldfjax.solver.ipm import certificates, settings, starts
 from ldfjax.solver.ipm.newton import BusPoint
 from ldfjax.solver.problem import BusUnknowns, Sides
 
@@ -34,12 +34,13 @@ def warm(tree: Forest, work: Work, guess: Any, first: int, width: int, barrier: 
         offers.point[j] = starts.warm_offer(*offer, tree.offer_weight[j] * barrier)
 
 
-def cold(tree: Forest, work: Work, barrier: Real, chosen: Flag) -> None:
+def cold(tree: Forest, work: Work, barrier: Real, chosen: Flag, has_ray: Real) -> None:
     buses, offers, links = work[:3]
     for i in range(len(tree.parent)):
         bus = starts.cold_bus(buses.data[i], barrier, tree.voltage_weight)
         buses.point[i] = select(chosen, bus, buses.point[i])
     for j in range(len(tree.offer_bus)):
+        offers.data[j] = certificates.without_cost(offers.data[j], has_ray)
         offer = starts.cold_offer(offers.data[j], tree.offer_weight[j] * barrier)
         offers.point[j] = select(chosen, offer, offers.point[j])
     for k in range(count_links(tree)):

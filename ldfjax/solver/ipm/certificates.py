@@ -19,7 +19,7 @@ def is_infeasible(residuals: Residuals, certificate: Certificate) -> Flag:
 
 
 def is_unbounded(residuals: Residuals) -> Flag:
-    """A vast dispatch that meets the constraints is a ray. It proves the case by a profit."""
+    """A vast dispatch that meets the constraints is a ray. With a profit, it is half the proof."""
     sums, peaks = residuals
     largest = maximum(peaks.output, peaks.extent)
     doubt = settings.RAY_PROFIT * (sums.turnover + largest)
@@ -28,6 +28,12 @@ def is_unbounded(residuals: Residuals) -> Flag:
         & (peaks.primal <= settings.RAY_RESIDUAL * peaks.output)
         & (sums.cost < -doubt - settings.RAY_ERROR_PRICE * peaks.primal)
     )
+
+
+def without_cost(offer: Offer, has_ray: Real) -> Offer:
+    """After a ray, what is left to find out is whether anything is feasible."""
+    cost = where(has_ray > 0.0, 0.0, offer.cost)
+    return Offer(offer.low, offer.high, cost, offer.curvature, offer.span)
 
 
 def add(first: Certificate, second: Certificate) -> Certificate:

@@ -206,12 +206,10 @@ def advance_bus(
     flow = own_lengths(size, rating.inverse_max_step(at, rating.step(at, goal.rating, step)))
     moved = box.advance(point.voltage, bounds, voltage.primal, voltage.dual)
     v = box.realigned(bus.v_low, bus.v_high, u.v + voltage.primal * du.v, moved)
-    return BusPoint(
-        Triple(u.p + dual * du.p, u.q + dual * du.q, v),
-        Triple(w.p + flow.primal * dw.p, w.q + flow.primal * dw.q, w.v + dual * dw.v),
-        moved,
-        rating.advance(point.rating, at, goal.rating, step, flow.primal, flow.dual),
-    )
+    cone = rating.advance(point.rating, at, goal.rating, step, flow.primal, flow.dual)
+    p, q = rating.realigned(bus.limit, w.p + flow.primal * dw.p, w.q + flow.primal * dw.q, cone)
+    node = Triple(u.p + dual * du.p, u.q + dual * du.q, v)
+    return BusPoint(node, Triple(p, q, w.v + dual * dw.v), moved, cone)
 
 
 def advance_offer(

@@ -102,8 +102,9 @@ CAUTIOUS_CENTRING = 0.3
 """Those aim at no less than this share of the gap."""
 LEAK = 0.1
 """They change a price by about the largest price over this, at most."""
-NEAR_OPTIMUM = 1e-5
-"""From a late iterate with a primal residual under this, a step uses negative curvature too."""
+NEAR_OPTIMUM, FULL_STEP = 1e-5, 0.95
+"""A step uses negative curvature too if it starts from a late iterate with a primal residual under
+the first, and the step before was as long as the second."""
 
 # Derivatives
 

@@ -106,11 +106,12 @@ def damping(progress: Progress) -> Real:
     return where(progress.late_steps > settings.LINGERING_STEPS, settings.DAMPING, 1.0)
 
 
-def curvature_floor(residuals: Residuals, progress: Progress, linear: bool) -> Real:
+def curvature_floor(residuals: Residuals, progress: Progress, last: Lengths, linear: bool) -> Real:
     """Leave out negative curvature, which leads to saddle points, until the optimum is near.
 
-    Without it the last steps would converge only linearly.
+    Without it the last steps would converge only linearly. A step that was cut short shows that the
+    optimum is not so near: along a tie that only the batteries' wear breaks, it may be far off.
     """
     late = residuals.peaks.complementarity < settings.LATE_GAP * progress.barrier
     near = late & (residuals.peaks.primal < settings.NEAR_OPTIMUM)
-    return where(near, 0.0 if linear else INDEFINITE, 0.0)
+    return where(near & (last.primal >= settings.FULL_STEP), 0.0 if linear else INDEFINITE, 0.0)

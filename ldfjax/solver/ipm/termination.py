@@ -20,7 +20,8 @@ class Progress(NamedTuple):
     steps: Real  # since the start or the restart; −1 asks the driver for the starting point
     restarts: Real
     is_warm: Real  # 1 while the solve follows a guess
-    wasted: Real  # the iterations spent on a guess that was dropped, which no limit counts
+    has_ray: Real  # 1 once the cost has fallen without end. The driver then leaves the cost out.
+    wasted: Real  # the iterations before a dropped guess or a ray, which no limit counts
     barrier: Real  # where on the central path the solve is to end
     late_steps: Real  # how many iterates have been near the final gap
     settled_steps: Real  # how many iterates in a row have been feasible, and at the final gap
@@ -52,9 +53,8 @@ def central_path(core: Real, whole: Real, batteries: int, periods: int) -> Path:
 
 def begin(is_warm: Real) -> Progress:
     zero = zeros_like(is_warm)
-    return Progress(
-        zero + RUNNING, zero - 1.0, zero - 1.0, zero, is_warm, zero, zero, zero, zero, zero
-    )
+    counts = zero - 1.0, zero - 1.0, zero, is_warm, zero, zero
+    return Progress(zero + RUNNING, *counts, zero, zero, zero, zero)
 
 
 def first_barrier(progress: Progress, least_barrier: Real, path: Path) -> Real:
@@ -87,13 +87,13 @@ def check_termination(
     patient = before.settled_steps >= (0.0 if linear else settings.CENTRING_STEPS)
     slight = where(steady & patient, settings.SMOOTHED_DUAL_RESIDUAL * least_barrier, 0.0)
     dual_feasible = peaks.dual <= settings.FEASIBILITY * (1.0 + peaks.price) + slight
-    settled = (
+    feasible = (
         (peaks.primal <= settings.FEASIBILITY * (1.0 + peaks.output))
-        & (abs(sums.gap - final_gap) <= 0.5 * final_gap)
         & (sums.turnover >= 0.0)
         # Where the stand-in for an infinite bound holds the iterate, it solves another problem.
         & (maximum(peaks.output, peaks.extent) <= settings.VAST)
     )
+    settled = feasible & (abs(sums.gap - final_gap) <= 0.5 * final_gap)
     late = (sums.gap < settings.LATE_GAP * final_gap) & steady
     late_steps = where(late, before.late_steps + 1.0, before.late_steps)
     settled_steps = where(settled, before.settled_steps + 1.0, 0.0)
@@ -115,26 +115,41 @@ def check_termination(
     status = where(certificates.is_unbounded(residuals), _UNBOUNDED, status)
     status = where(certificates.is_infeasible(residuals, certificate), _INFEASIBLE, status)
     steps, late_steps = where(sound, before.steps + 1.0, -1.0), where(sound, late_steps, 0.0)
-    counts = iterations, steps, restarts, before.is_warm, before.wasted
-    return _check_guess(
-        Progress(status, *counts, barrier, late_steps, settled_steps, sums.cost), centred
-    )
+    counts = iterations, steps, restarts, before.is_warm, before.has_ray, before.wasted
+    now = Progress(status, *counts, barrier, late_steps, settled_steps, sums.cost)
+    return _check_ray(_check_guess(now, centred), feasible)
 
 
 def _check_guess(now: Progress, centred: Flag) -> Progress:
     """A guess may lead to the centred optimum, which is that of a cold start, and nowhere else."""
-    is_answer = (now.status >= _OK) & (now.status <= _OK) & centred
+    is_answer = _has_status(now, _OK) & centred
     is_hopeful = (now.status < _OK) & (now.steps >= 0.0) & (now.steps < settings.WARM_STEPS)
-    dropped = where(is_answer | is_hopeful, 0.0, now.is_warm) > 0.0
+    return _afresh(now, where(is_answer | is_hopeful, 0.0, now.is_warm) > 0.0, now.has_ray)
+
+
+def _check_ray(now: Progress, feasible: Flag) -> Progress:
+    """Beside a vast dispatch any shortfall looks like rounding. So seek an ordinary point too."""
+    is_new = _has_status(now, _UNBOUNDED)
+    status = where(feasible & (now.has_ray > 0.0), _UNBOUNDED, now.status)
+    return _afresh(Progress(status, *now[1:]), is_new, where(is_new, 1.0, now.has_ray))
+
+
+def _has_status(now: Progress, status: float) -> Flag:
+    return (now.status >= status) & (now.status <= status)
+
+
+def _afresh(now: Progress, chosen: Flag, has_ray: Real) -> Progress:
+    """Ask for a cold start."""
     return Progress(
-        where(dropped, RUNNING, now.status),
+        where(chosen, RUNNING, now.status),
         now.iterations,
-        where(dropped, -1.0, now.steps),
-        where(dropped, 0.0, now.restarts),
-        where(dropped, 0.0, now.is_warm),
-        where(dropped, now.iterations + 1.0, now.wasted),
+        where(chosen, -1.0, now.steps),
+        where(chosen, 0.0, now.restarts),
+        where(chosen, 0.0, now.is_warm),
+        has_ray,
+        where(chosen, now.iterations + 1.0, now.wasted),
         now.barrier,
-        where(dropped, 0.0, now.late_steps),
+        where(chosen, 0.0, now.late_steps),
         now.settled_steps,
         now.cost,
     )

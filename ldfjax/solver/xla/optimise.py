@@ -103,7 +103,8 @@ def follow_path(
 
     def iterate(state: State) -> State:
         point, before, last = state
-        measures, found = measure(model, tree, problem, folds, point, step_policy.damping(before))
+        priced = problem._replace(offers=certificates.without_cost(problem.offers, before.has_ray))
+        measures, found = measure(model, tree, priced, folds, point, step_policy.damping(before))
         proof = certify(model, tree, problem, point, measures)
         progress = termination.check_termination(
             before, found, proof, least, path, limit, model.IS_LINEAR
@@ -111,7 +112,7 @@ def follow_path(
         progress = progress._replace(status=_outcome(progress, folds).status)
         progress = _select(before.status == RUNNING, progress, before)
 
-        floor = step_policy.curvature_floor(found, progress, model.IS_LINEAR)
+        floor = step_policy.curvature_floor(found, progress, last, model.IS_LINEAR)
         system = linearise(model, tree, problem, point, measures, floor)
         system = system._replace(leak=step_policy.leak(found, progress))
         factors = solver.factorise(model, sweeps, system)
@@ -128,8 +129,7 @@ def follow_path(
         size = step_policy.step_size(found, progress, inverse, path.degree, model.IS_LINEAR)
         moved = advance(problem, point, measures, goal, step, size)
         moved = moved._replace(buses=folding.in_core(tree, moved.buses, point.buses))
-        if guess is not None or not model.IS_LINEAR:
-            moved = _select(progress.steps < 0, cold, moved)
+        moved = _select(progress.steps < 0, cold, moved)
         return _select(progress.status == RUNNING, moved, point), progress, size.length
 
     zero = jnp.zeros_like(least)
