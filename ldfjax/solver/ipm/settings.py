@@ -12,8 +12,11 @@ FIRST_PRICE = 0.7
 """The price of real power at every bus: a little under the typical cost."""
 FIRST_GAP = 30.0
 """The duality gap of each period."""
-WARM_GAP = 3e-5
+WARM_GAP = 1e-4
 """The same, from a guess."""
+ROOM_PER_RESIDUAL, MOST_ROOM, ROOMY_STEPS = 0.3, 0.1, 2.0
+"""A guess that the bounds hold back gets a wider gap: the first times its residual, up to the
+second, in as many steps as the third."""
 WARM_STEPS = 25.0
 """A guess that has led to no optimum in this many steps is dropped for a cold start."""
 
@@ -70,8 +73,9 @@ TRUSTED_STEP = 0.4
 """It counts in full once the predictor can go this far."""
 SUNK = 4.0
 """Nor is it trusted while some complementarity is this many times under its final value."""
-BLOCKED_MARGIN, BLOCKED_OWN_MARGIN = 0.1, 0.3
-"""How much more it keeps, if the step is blocked at once: with one length, and with one each."""
+BLOCKED_MARGIN, BLOCKED_OWN_MARGIN, BLOCKED_WARM_MARGIN = 0.1, 0.3, 0.45
+"""How much more it keeps, if the step is blocked at once: with one length, with one each, and with
+one each from a guess."""
 OWN_STEPS = 2.0
 """Each bound has its own step length for this many iterations, times ln(bounds)."""
 VOLTAGE_SPAN = 1.0

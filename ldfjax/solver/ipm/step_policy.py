@@ -21,7 +21,15 @@ def mehrotra_target(
     centring = where(retreat, settings.RETREAT, left * left * left + least)
     distrust = (before < settings.SHORT_STEP) | has_sunk(residuals, progress)
     trust = where(distrust, 0.0, minimum(length / settings.TRUSTED_STEP, 1.0))
-    return Target(maximum(progress.barrier, centring / degree * residuals.sums.gap), trust)
+    gap = maximum(centring * residuals.sums.gap, room_for_guess(residuals, progress, length))
+    return Target(maximum(progress.barrier, gap / degree), trust)
+
+
+def room_for_guess(residuals: Residuals, progress: Progress, length: Real) -> Real:
+    """A short predictor shows that other bounds bind than in the guess, so back away from them."""
+    blocked = (1.0 - length) * (1.0 - length)
+    room = minimum(settings.ROOM_PER_RESIDUAL * residuals.peaks.primal * blocked, settings.MOST_ROOM)
+    return where(progress.steps < settings.ROOMY_STEPS, progress.is_warm * room, 0.0)
 
 
 def step_size(
@@ -39,7 +47,8 @@ def step_size(
     both = maximum(inverse_max_step.primal, inverse_max_step.dual)
     primal = where(whole, 0.0, where(tied, both, inverse_max_step.primal))
     dual = where(whole, 0.0, where(tied, both, inverse_max_step.dual))
-    margin = where(whole, settings.BLOCKED_OWN_MARGIN, settings.BLOCKED_MARGIN)
+    own = where(progress.is_warm > 0.0, settings.BLOCKED_WARM_MARGIN, settings.BLOCKED_OWN_MARGIN)
+    margin = where(whole, own, settings.BLOCKED_MARGIN)
     fraction = 1.0 - least_centring(residuals) - margin * (1.0 - 1.0 / maximum(both, 1.0))
     length = Lengths(fraction / maximum(primal, fraction), fraction / maximum(dual, fraction))
     return StepSize(length, fraction)

@@ -46,23 +46,29 @@ def upward(sweeps: Sweeps, visit: Callable[..., Any], totals: Any, inputs: Any) 
     Returns the totals, and the results, which mean nothing at the roots.
     """
     tree, roots, width, _, last_parent = sweeps
-    table, like = pack(totals), jax.eval_shape(visit, totals, inputs)[0]
+
+    def below(end: Array, totals: Any) -> Any:
+        return _window(totals, jnp.maximum(end - width, roots), width)
 
     def step(state: Any) -> Any:
-        end, table, results = state
+        end, total, totals, results = state
         first, ready = jnp.maximum(end - width, roots), last_parent[end - 1] + 1
-        total, given, parent = _window((table, inputs, tree.parent), first, width)
-        result, sent = visit(_unpack(totals, total), given)
-        bus = first + jnp.arange(width)
-        sent = jnp.where(((bus >= ready) & (bus < end))[:, None, None], pack(sent), 0.0)
-        results = jax.lax.dynamic_update_slice_in_dim(results, pack(result), first, 0)
-        return jnp.maximum(first, ready), add_at(table, parent, sent), results
+        given, parent = _window((inputs, tree.parent), first, width)
+        result, sent = visit(total, given)
+        bus, onward = first + jnp.arange(width), jnp.maximum(first, ready)
+        is_done = ((bus >= ready) & (bus < end))[:, None]
+        totals = jax.tree.map(
+            lambda array, part: add_at(array, parent, jnp.where(is_done, part, 0.0)), totals, sent
+        )
+        return onward, below(onward, totals), totals, _put(results, result, first)
 
-    results = jnp.repeat(jnp.zeros_like(table[:, :1]), len(jax.tree.leaves(like)), axis=1)
+    totals = _filled(totals)
+    blank = jnp.zeros_like(jax.tree.leaves(totals)[0])
+    results = jax.tree.map(lambda _: blank, jax.eval_shape(visit, totals, inputs)[0])
     if width:
-        state = sweeps.end, table, results
-        _, table, results = jax.lax.while_loop(lambda state: state[0] > roots, step, state)
-    return _unpack(totals, table), _unpack(like, results)
+        state = sweeps.end, below(sweeps.end, totals), totals, results
+        *_, totals, results = jax.lax.while_loop(lambda state: state[0] > roots, step, state)
+    return totals, results
 
 
 def downward(sweeps: Sweeps, visit: Callable[..., Any], at_roots: Any, inputs: Any) -> Any:
@@ -70,25 +76,39 @@ def downward(sweeps: Sweeps, visit: Callable[..., Any], at_roots: Any, inputs: A
     tree, roots, width, end, _ = sweeps
     count = len(tree.parent)
 
-    def step(state: Any) -> Any:
-        start, table = state
-        first = jnp.minimum(start, count - width)
-        given, parent, last_parent = _window(
-            (inputs, tree.parent, sweeps.last_parent), first, width
-        )
-        result = visit(_unpack(at_roots, table[parent]), given)
-        table = jax.lax.dynamic_update_slice_in_dim(table, pack(result), first, 0)
-        return first + jnp.sum(last_parent < start, dtype=jnp.int32), table
+    def above(start: Array, results: Any) -> Any:
+        return rows(results, _window(tree.parent, jnp.minimum(start, count - width), width))
 
-    table = jnp.pad(pack(at_roots), ((0, count - roots), (0, 0), (0, 0)))
+    def step(state: Any) -> Any:
+        start, parents, results = state
+        first = jnp.minimum(start, count - width)
+        given, last_parent = _window((inputs, sweeps.last_parent), first, width)
+        results = _put(results, visit(parents, given), first)
+        onward = first + jnp.sum(last_parent < start, dtype=jnp.int32)
+        return onward, above(onward, results), results
+
+    results = jax.tree.map(lambda x: jnp.pad(x, ((0, count - roots), (0, 0))), _filled(at_roots))
     if width:
-        state = jnp.int32(roots), table
-        _, table = jax.lax.while_loop(lambda state: state[0] < end, step, state)
-    return _unpack(at_roots, table)
+        state = jnp.int32(roots), above(jnp.int32(roots), results), results
+        *_, results = jax.lax.while_loop(lambda state: state[0] < end, step, state)
+    return results
+
+
+def _filled(record: Any) -> Any:
+    leaves, kind = jax.tree.flatten(record)
+    return jax.tree.unflatten(kind, jnp.broadcast_arrays(*leaves))
 
 
 def _window(record: Any, first: Array, width: int) -> Any:
     return jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, first, width), record)
+
+
+def _put(record: Any, window: Any, first: Array) -> Any:
+    def put(array: Array, part: Array) -> Array:
+        part = jnp.broadcast_to(part, (len(part), *array.shape[1:]))
+        return jax.lax.dynamic_update_slice_in_dim(array, part, first, 0)
+
+    return jax.tree.map(put, record, window)
 
 
 def _unpack(like: Any, table: Array) -> Any:
