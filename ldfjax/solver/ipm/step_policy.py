@@ -27,8 +27,8 @@ def mehrotra_target(
 
 def room_for_guess(residuals: Residuals, progress: Progress, length: Real) -> Real:
     """A short predictor shows that other bounds bind than in the guess, so back away from them."""
-    blocked = (1.0 - length) * (1.0 - length)
-    room = minimum(settings.ROOM_PER_RESIDUAL * residuals.peaks.primal * blocked, settings.MOST_ROOM)
+    left = residuals.peaks.primal * (1.0 - length) * (1.0 - length)
+    room = minimum(settings.ROOM_PER_RESIDUAL * left, settings.MOST_ROOM)
     return where(progress.steps < settings.ROOMY_STEPS, progress.is_warm * room, 0.0)
 
 

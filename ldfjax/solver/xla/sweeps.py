@@ -3,6 +3,9 @@
 Arrays are `[bus, scenario]`. A step computes a whole window, and moves on by as many buses as were
 ready. The rest are computed again later. With the mean level of the tree as the window there are at
 most twice as many steps as levels, whatever its shape. The tree is data: only that width is static.
+
+A step ends by reading what the next one needs. Were it to read and write the same array side by
+side, XLA would copy all of it each time.
 """
 
 from collections.abc import Callable
@@ -12,7 +15,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ldfjax.solver.packing import pack
 from ldfjax.solver.problem import Topology
 
 
@@ -109,7 +111,3 @@ def _put(record: Any, window: Any, first: Array) -> Any:
         return jax.lax.dynamic_update_slice_in_dim(array, part, first, 0)
 
     return jax.tree.map(put, record, window)
-
-
-def _unpack(like: Any, table: Array) -> Any:
-    return jax.tree.unflatten(jax.tree.structure(like), jnp.unstack(table, axis=1))
