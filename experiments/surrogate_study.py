@@ -2,11 +2,13 @@
 
     python -m experiments.surrogate_study accuracy
     python -m experiments.surrogate_study speed
+    python -m experiments.surrogate_study start
 
-`accuracy` saves each model under --out, and `speed` times those models.
+`accuracy` saves each model under --out, and the others time those models.
 """
 
 import argparse
+import dataclasses
 import timeit
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -69,6 +71,28 @@ def speed(name: str, args: argparse.Namespace) -> None:
     console.table(columns, rows, title=f"{name}, {args.model}: microseconds per scenario")
 
 
+def start(name: str, args: argparse.Namespace) -> None:
+    """An exact solve that starts from the prediction, beside a cold one."""
+    model, rows = surrogate.load(_directory(name, args)), []
+    solve = jax.jit(partial(ldfjax.solve, model=args.model))
+    usual = solve(model.feeder)  # it has what the model does not predict, such as `q_gen`
+
+    def solve_from_prediction(scenarios: Feeder) -> ldfjax.Solution:
+        guess = dataclasses.replace(usual, **vars(model(scenarios)))
+        state = ldfjax.power_flow(scenarios, guess.p_gen, guess.q_gen, model=args.model)
+        fields = {name: getattr(state, name) for name in ("p_flow", "q_flow", "voltage")}
+        return solve(scenarios, start=dataclasses.replace(guess, **fields))
+
+    for batch in args.batches:
+        scenarios = surrogate.unseen_scenarios(model.feeder, batch, recipe=task_of(model).recipe)
+        for label, call in [("cold", solve), ("prediction", jax.jit(solve_from_prediction))]:
+            found, seconds = call(scenarios), _seconds(partial(call, scenarios))
+            iterations = float(found.iterations[found.ok].mean())
+            rows.append([batch, label, int(found.ok.sum()), iterations, 1e6 * seconds / batch])
+    columns = "Batch", "Start", "Solved", "Iterations", "Microseconds"
+    console.table(columns, rows, title=f"{name}, {args.model}: per scenario")
+
+
 def _directory(name: str, args: argparse.Namespace) -> Path:
     return args.out / f"{name}-{args.model}"
 
@@ -79,7 +103,8 @@ def _seconds(call: Callable[[], Any]) -> float:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("study", choices=["accuracy", "speed"])
+    studies = {study.__name__: study for study in (accuracy, speed, start)}
+    parser.add_argument("study", choices=studies)
     parser.add_argument("--feeders", nargs="+", choices=list(FEEDERS), default=list(FEEDERS))
     parser.add_argument("--model", choices=["linear", "ac"], default="linear")
     parser.add_argument("--minutes", type=float, default=5.0, help="for each feeder")
@@ -92,7 +117,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--overwrite", action="store_true")
     args = parser.parse_args(argv)
     for name in args.feeders:
-        (accuracy if args.study == "accuracy" else speed)(name, args)
+        studies[args.study](name, args)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 import inspect
 import json
+import re
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -156,7 +157,10 @@ def test_the_study_runs(monkeypatch, capsys):
     monkeypatch.setitem(FEEDERS, "chain", lambda: FEEDER)
     options = ["--feeders", "chain", "--steps", "20", "--count", "2048", "--test", "256"]
     surrogate_study.main(["accuracy", *options])
-    surrogate_study.main(["speed", *options, "--batches", "256"])
+    for study in ("speed", "start"):
+        surrogate_study.main([study, *options, "--batches", "256"])
     out = capsys.readouterr().out
     assert "Checked predictions" in out
     assert "checked at 0.01" in out
+    solved = re.findall(r"256 +(?:cold|prediction) +(\d+)", out)
+    assert len(solved) == 2 and solved[0] == solved[1] != "0"
