@@ -136,6 +136,7 @@ def test_smoothing_is_held_to_each_of_its_promises():
     assert smoothed(1e-4, cost=right["cost"] + 1) == "not optimal"
     assert smoothed(0.1, p_gen=right["p_gen"] * 1.001) == "breaks a constraint"
     assert smoothed(0.1, status=np.array([Status.INFEASIBLE])) == "changed by smoothing"
+    assert smoothed(0.1, status=np.array([Status.COLLAPSED])) == "unsolved, feasible"
 
 
 @pytest.mark.parametrize(("model", "voltage"), [("linear", 0.8**0.5), ("ac", 0.5 + 0.15**0.5)])

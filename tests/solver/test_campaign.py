@@ -7,8 +7,8 @@ import pytest
 
 import ldfjax
 from experiments.reliability.__main__ import main
-from experiments.reliability.instances import PARTS, Group
-from experiments.reliability.verdicts import Judge
+from experiments.reliability.instances import PARTS, Group, draw
+from experiments.reliability.verdicts import LIES, Judge
 
 
 def awkward(name):
@@ -67,3 +67,28 @@ def test_heavy_smoothing_converges(name):
 @pytest.mark.parametrize("backend", ["cpu", "xla"])
 def test_a_solve_jammed_at_the_edge_of_feasibility_finds_its_proof(backend):
     assert verdict(awkward("barely_infeasible"), backend) == "infeasible"
+
+
+@pytest.mark.parametrize(
+    ("part", "number"),
+    [("ac-horizons", 174), ("ac", 442), ("linear-horizons", 49)],
+    ids=[
+        "a ray with no feasible point is not unbounded",
+        "losses that pay prove nothing infeasible",
+        "a flow does not part from its rating's slack",
+    ],
+)
+def test_a_group_that_the_solver_once_got_wrong(part, number):
+    group = draw(20270101, PARTS[part], number)
+    assert set(Judge(group).exact(group.solve()).names).isdisjoint(LIES)
+
+
+def test_a_tie_that_only_wear_breaks_does_not_stall():
+    group = draw(20270101, PARTS["ac-horizons"], 5)
+    assert Judge(group).exact(group.solve()).names[6] == "ok"
+
+
+def test_smoothing_keeps_its_promise_where_batteries_outnumber_the_generators():
+    group = draw(20270101, PARTS["ac-horizons"], 225)
+    smoothed = group.solve(smoothing=group.smoothing)
+    assert set(Judge(group).smoothed(smoothed, group.smoothing, group.solve()).names) == {"ok"}

@@ -1,5 +1,7 @@
 """The two cones, against the textbook's formulas in unscaled variables."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -78,3 +80,14 @@ def test_a_rating_within_rounding_of_its_limit_is_still_centred():
     scaling = rating.scale(cone, 1.0, Triple(*flow, 0.0))
     assert_allclose(rating.complementarity(scaling), barrier, rtol=1e-9)
     assert rating.skew(scaling) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("flow", "meant", "expected"),
+    [(2 + 1e-6, 2 - 1e-6, 2 - 1e-6), (2 - 1e-13, 2 - 2e-13, 2 - 1e-13), (0.1, 0.2, 0.1)],
+    ids=["parted", "rounding", "far from the rating"],
+)
+def test_a_flow_near_its_rating_is_brought_back_to_its_slack(flow, meant, expected):
+    cone = SimpleNamespace(slack_det=4 - meant**2)
+    found = rating.realigned(2.0, 0.6 * flow, -0.8 * flow, cone)
+    assert_allclose(found, [0.6 * expected, -0.8 * expected], rtol=1e-12)

@@ -42,14 +42,22 @@ def check(before=START, worth=0.0, exposure=0.0, linear=True, **changes):
         ({"turnover": np.nan}, Status.NOT_CONVERGED),
         ({"primal": 1.0, "worth": 1.0}, Status.INFEASIBLE),
         ({"primal": 1.0, "worth": 1.0, "exposure": 1e-3}, RUNNING),
-        ({"output": 1e12, "turnover": 1e12, "cost": -1e11}, Status.UNBOUNDED),
-        ({"output": 1e12, "turnover": 1e12, "cost": 0.0}, RUNNING),
-        ({"output": 1e12, "turnover": 1e12, "cost": -1e11, "primal": 1e9}, RUNNING),
     ],
     ids=str,
 )
 def test_the_verdict(changes, status):
     assert check(**changes).status == status
+
+
+def test_a_profitable_ray_is_unbounded_only_once_an_ordinary_point_is_feasible():
+    vast = dict(output=1e12, turnover=1e12)
+    assert not check(**vast, cost=0.0).has_ray
+    assert not check(**vast, cost=-1e11, primal=1e9).has_ray
+    ray = check(**vast, cost=-1e11)
+    assert (ray.status, ray.steps, ray.has_ray) == (RUNNING, -1, 1)
+    assert check(ray, primal=1e-3).status == RUNNING
+    assert check(ray, primal=1e-3, worth=1.0).status == Status.INFEASIBLE
+    assert check(ray, gap=1.0).status == check(ray).status == Status.UNBOUNDED
 
 
 def test_an_optimum_off_the_central_path_is_accepted_only_after_some_centring():
@@ -96,3 +104,15 @@ def test_two_very_short_steps_raise_the_target_and_two_long_ones_lower_it():
         return step_policy.mehrotra_target(found, progress, *steps, PATH.degree).barrier
 
     assert target(1.0) < found.sums.gap / PATH.degree < target(1e-3)
+
+
+def test_a_guess_that_the_bounds_hold_back_gets_a_wider_gap_and_a_cold_start_does_not():
+    found, cold = residuals(gap=1e-4, primal=1e-2), check(begin(0.0), gap=1e-4, primal=1e-2)
+
+    def gap(progress, length):
+        steps = Lengths(1 / length, 1 / length), Lengths(1.0, 1.0)
+        return PATH.degree * step_policy.mehrotra_target(found, progress, *steps, PATH.degree)[0]
+
+    warm = cold._replace(is_warm=1.0)
+    assert gap(cold, 0.1) < found.sums.gap < gap(warm, 0.1)
+    assert gap(warm, 1.0) == gap(cold, 1.0)
