@@ -21,6 +21,7 @@ _CALLS = {
     "gradient": "batch, with gradient",
     "single": "one at a time",
     "plain": "one at a time, no `jit`",
+    "xla": "batch, on `xla`",
 }
 _TURNS = 10
 _LABELS = ("bus_ids", "branch_from", "branch_to", "gen_bus", "slack_bus")
@@ -48,6 +49,8 @@ def _rows(name: str, scenarios: ldfjax.Feeder, args: Namespace) -> Rows:
         roots = Path(ldfjax.__file__).parents[1], args.release.resolve()
         timers = [stack.enter_context(_start(root, inputs)) for root in roots]
         for call, label in _CALLS.items():
+            if call == "xla" and (name not in STANDARD or "xla" not in args.backends):
+                continue
             files = [Path(folder, f"{index}.npy") for index in range(2)]
             pairs = list(zip(timers, files, strict=True))
             seconds = args.seconds / _TURNS

@@ -1,17 +1,13 @@
-"""The two cones, against the textbook's formulas in unscaled variables."""
-
-from types import SimpleNamespace
+"""A box and a rating, against the textbook's formulas in unscaled variables."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from ldfjax.solver.cones import box, rating
-from ldfjax.solver.kkt.blocks import Step
+from ldfjax.solver.kkt.blocks import Step, rating_rise
 from ldfjax.solver.problem import Sides
 from ldfjax.solver.triples import Triple
-
-J = np.diag([1.0, -1.0, -1.0])
 
 
 @pytest.mark.parametrize(("low", "high"), [(-1e13, 1e13), (0.0, 1e-9), (3.0, 1e13), (-8.0, -2.0)])
@@ -34,60 +30,77 @@ def test_a_step_of_a_box_solves_the_linearised_complementarity():
     assert_allclose(box.inverse_max_step(step), [max(-ds / slack), max(-dz / price)])
 
 
-def a_rating(rng):
-    """Its slack and its multiplier as vectors, and as the solver holds them."""
-    flow, theta = rng.uniform(-0.6, 0.6, (2, 2))
-    s, z = np.array([1.0, *flow]), np.array([rng.uniform(0.9, 2.0), *-theta])
-    cone = rating.Cone(*theta, s @ J @ s, z @ J @ z)
-    return s, z, cone, rating.scale(cone, 1.0, Triple(*flow, 0.0))
+def newton_step(flow, disc, change):
+    """The rating's scaling, and a step of the flow with the `η` that the elimination finds."""
+    scaling = rating.scale(disc)
+    _, *normal, epsilon = rating.block(disc, scaling, Triple(*flow, 0.0))
+    return scaling, Step(None, Triple(*change, 0.0), np.array(normal) @ change / epsilon)
 
 
-def squared_scaling(s, z):
-    """The inverse square of Nesterov and Todd's matrix, which takes `s` to `z`."""
-    size_s, size_z = np.sqrt(s @ J @ s), np.sqrt(z @ J @ z)
-    w = (z / size_z + J @ s / size_s) / np.sqrt(2 * (1 + s @ z / (size_s * size_z)))
-    matrix = size_z / size_s * (2 * np.outer(w, w) - J)
-    assert_allclose(matrix @ s, z)
-    return matrix
+def advanced(flow, change, price=1.0):
+    """The flow, slack and multiplier after a whole step that leaves the multiplier as it is."""
+    flow, change = np.array(flow), np.array(change)
+    disc = rating.Disc((1 - flow @ flow) / 2, price)
+    scaling, newton = newton_step(flow, disc, change)
+    by = rating.step(scaling, rating.aim(scaling, 0.1), newton)
+    moved, disc = rating.advance(1.0, disc, Triple(*(flow + change), 0.0), by, 1.0, 0.0)
+    return np.array(moved[:2]), *disc
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_step_of_a_rating_is_that_of_nesterov_and_todd(seed):
-    rng = np.random.default_rng(seed)
-    (s, z, cone, scaling), barrier = a_rating(rng), 0.1
-    hessian, ds = squared_scaling(s, z), np.array([0.0, *rng.normal(size=2)])
-    dz = 2 * barrier * J @ s / (s @ J @ s) - z - hessian @ ds
+def test_a_step_of_a_rating_solves_the_linearised_complementarity(seed):
+    rng, barrier = np.random.default_rng(seed), 0.1
+    flow, change, k = rng.uniform(-0.6, 0.6, 2), rng.normal(size=2), rng.uniform(0.1, 2.0)
+    slack, ds = (1 - flow @ flow) / 2, -flow @ change
+    dk = (barrier - slack * k - k * ds) / slack
 
-    k, *normal, epsilon = rating.block(scaling)
-    assert_allclose(k * np.eye(2) + np.outer(normal, normal) / epsilon, hessian[1:, 1:])
-    assert_allclose(2 * rating.complementarity(scaling), s @ z)
-
-    goal, newton = rating.aim(scaling, barrier), Step(None, Triple(*ds[1:], 0.0), 0.0)
-    newton = newton._replace(rating=np.array(normal) @ ds[1:] / epsilon)
-    s_new, z_new = s + 0.1 * ds, z + 0.2 * dz
-    expected = *-z_new[1:], s_new @ J @ s_new, z_new @ J @ z_new
-    assert_allclose(rating.advance(cone, scaling, goal, newton, 0.1, 0.2), expected)
-
-    inverses = rating.inverse_max_step(scaling, rating.step(scaling, goal, newton))
-    for point, change, inverse in zip((s, z), (ds, dz), inverses, strict=True):
-        edge = point + change / inverse
-        assert_allclose(edge @ J @ edge, 0.0, atol=1e-12)
-
-
-def test_a_rating_within_rounding_of_its_limit_is_still_centred():
-    barrier, slack_det, flow = 1e-20, 4e-20, np.array([0.6, 0.8])
-    cone = rating.Cone(*(2 * barrier / slack_det * flow), slack_det, 4 * barrier**2 / slack_det)
-    scaling = rating.scale(cone, 1.0, Triple(*flow, 0.0))
-    assert_allclose(rating.complementarity(scaling), barrier, rtol=1e-9)
-    assert rating.skew(scaling) < 1e-5
+    disc, at = rating.Disc(slack, k), Triple(*flow, 0.0)
+    scaling, newton = newton_step(flow, disc, change)
+    goal = rating.aim(scaling, barrier)
+    by = rating.step(scaling, goal, newton)
+    assert_allclose(by, [ds / slack, dk / k, change @ change / (2 * slack)])
+    assert_allclose(rating.inverse_max_step(by), [-ds / slack, -dk / k])
+    rise = rating_rise(rating.block(disc, scaling, at), newton.branch, newton.rating)
+    assert_allclose(np.add(rise, rating.rhs(disc, at, goal)), k * change + dk * flow)
 
 
 @pytest.mark.parametrize(
-    ("flow", "meant", "expected"),
-    [(2 + 1e-6, 2 - 1e-6, 2 - 1e-6), (2 - 1e-13, 2 - 2e-13, 2 - 1e-13), (0.1, 0.2, 0.1)],
-    ids=["parted", "rounding", "far from the rating"],
+    ("flow", "change"),
+    [
+        ([0.999, 0.0], [0.0, 0.5]),
+        ([0.999, 0.0], [-1.998, 0.0]),
+        ([0.999, 0.0], [-0.01, 0.3]),
+        ([0.0, 0.0], [3e8, 4e8]),
+    ],
+    ids=["along the circle", "turned around", "inward but wide", "far past it"],
 )
-def test_a_flow_near_its_rating_is_brought_back_to_its_slack(flow, meant, expected):
-    cone = SimpleNamespace(slack_det=4 - meant**2)
-    found = rating.realigned(2.0, 0.6 * flow, -0.8 * flow, cone)
-    assert_allclose(found, [0.6 * expected, -0.8 * expected], rtol=1e-12)
+def test_a_step_is_bent_back_inside_the_rating_and_keeps_its_rise_in_price(flow, change):
+    moved, slack, k = advanced(flow, change, price=2.0)
+    assert 0.3 * (1 - np.dot(flow, flow)) / 2 <= slack * (1 + 1e-9)
+    assert_allclose(slack, (1 - moved @ moved) / 2, rtol=1e-9)
+    assert_allclose(k * moved, 2.0 * np.add(flow, change), rtol=1e-12)
+
+
+def test_a_short_step_is_straight_to_the_fourth_order():
+    for size in (1e-2, 1e-3):
+        moved, *_ = advanced([0.6, 0.0], [0.0, size])
+        assert 0 < np.linalg.norm(moved - [0.6, size]) < 10 * size**4
+
+
+def test_a_slack_under_the_rounding_of_its_flow_keeps_its_digits():
+    disc, by = rating.Disc(1e-20, 1.0), rating.DiscStep(-0.5, 0.0, 0.0)
+    _, moved = rating.advance(1.0, disc, Triple(0.6, 0.8, 0.0), by, 1.0, 1.0)
+    assert_allclose(moved, [5e-21, 1.0], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("square", "slack", "expected"),
+    [(4 + 1e-6, 1e-6, 4 - 2e-6), (4 - 1e-13, 1e-13, 4 - 1e-13)],
+    ids=["parted", "rounding"],
+)
+def test_a_flow_near_its_rating_is_brought_back_to_its_slack(square, slack, expected):
+    assert rating.realigned(2.0, square, slack) == (expected, slack)
+
+
+def test_a_slack_far_from_its_rating_follows_the_flow():
+    assert rating.realigned(2.0, 1.0, 1.5 + 1e-13) == (1.0, 1.5)

@@ -13,7 +13,7 @@ from ldfjax.solver.problem import Certificate
 PATH = central_path(100.0, 100.0, 0, 1)
 OPTIMAL = dict(
     gap=1e-9, turnover=1.0, cost=1.0, primal=0.0, dual=0.0, output=1.0, extent=1.0, price=1.0,
-    curvature=0.0, complementarity=1e-11, inverse_complementarity=1e11, skew=0.0,
+    curvature=0.0, complementarity=1e-11, inverse_complementarity=1e11,
 )  # fmt: skip
 START = begin(0.0)._replace(iterations=5.0, steps=5.0)
 
@@ -36,7 +36,7 @@ def check(before=START, worth=0.0, exposure=0.0, linear=True, **changes):
         ({"primal": 1e-8, "output": 100.0}, Status.OK),
         ({"dual": 1e-8}, RUNNING),
         ({"gap": 1e-8}, RUNNING),
-        ({"skew": 1e-3}, RUNNING),
+        ({"inverse_complementarity": 1.001e11}, RUNNING),
         ({"complementarity": 2e-11}, RUNNING),
         ({"extent": 1e12}, RUNNING),
         ({"turnover": np.nan}, Status.NOT_CONVERGED),
@@ -62,14 +62,14 @@ def test_a_profitable_ray_is_unbounded_only_once_an_ordinary_point_is_feasible()
 
 def test_an_optimum_off_the_central_path_is_accepted_only_after_some_centring():
     progress, steps = START, 0
-    while (progress := check(progress, skew=1e-3)).status == RUNNING:
+    while (progress := check(progress, complementarity=1.001e-11)).status == RUNNING:
         steps += 1
     assert (progress.status, steps) == (Status.OK, settings.CENTRING_STEPS)
 
 
 def test_the_last_iteration_gives_an_answer_only_if_it_has_one():
     last = START._replace(iterations=499.0)
-    assert check(last, skew=1e-3).status == Status.OK
+    assert check(last, complementarity=1.001e-11).status == Status.OK
     assert check(last, primal=1e-3).status == Status.NOT_CONVERGED
 
 

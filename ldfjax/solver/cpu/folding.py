@@ -56,7 +56,7 @@ def unfold(tree: Forest, work: Work, barrier: Real) -> None:
     (data, fixed, behind, answer), end, core = work.whole, work.buses.end, len(tree.parent)
     count(tree, work, end)
     for i in range(core):
-        u, w, _, flow_price = newton.bus_unknowns(end[i])
+        u, w, _, flow_price = newton.bus_unknowns(data[i], end[i])
         price = crowd.multipliers(end[i].voltage, work.buses.crowd[i], behind[i])
         answer[i] = BusUnknowns(u, w, price, flow_price)
     for i in range(core, len(tree.anchor)):

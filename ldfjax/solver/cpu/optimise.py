@@ -128,7 +128,7 @@ def measure(model: Model, tree: Forest, work: Work, damping: Real) -> Residuals:
         total = residuals.merge(total, here)
     for block in blocks(tree):
         for i in upward(tree, block):
-            buses.scaling[i] = newton.scale_bus(buses.data[i], buses.point[i], buses.crowd[i])
+            buses.scaling[i] = newton.scale_bus(buses.point[i], buses.crowd[i])
         for i in upward(tree, block):
             bus, point, above = buses.data[i], buses.point[i], buses.point[tree.parent[i]].node
             terms = model.equations(bus, point.node, point.branch, above)
@@ -169,7 +169,7 @@ def predict(model: Model, tree: Forest, work: Work, barrier: Real, floor: Real, 
             point, above = buses.point[i], buses.point[tree.parent[i]].node
             jacobian = model.linearise(buses.data[i], point.node, point.branch, above, floor)
             system.buses.jacobian[i] = jacobian
-            system.buses.rating[i] = rating.block(buses.scaling[i].rating)
+            system.buses.rating[i] = rating.block(point.rating, buses.scaling[i].rating, point.branch)
             curvature = newton.voltage_curvature(point, buses.scaling[i])
             if i < tree.roots:
                 curvature = newton.root_curvature(point, buses.scaling[i])
@@ -202,7 +202,7 @@ def set_bus_goal(model: Model, tree: Forest, work: Work, i: int, goal: BusAim) -
     """Likewise, once the bus's offers and children have their goals."""
     buses = work.buses
     buses.goal[i] = goal
-    rhs = newton.bus_rhs(buses.point[i], buses.scaling[i], buses.residual[i], goal)
+    rhs = newton.bus_rhs(buses.point[i], buses.residual[i], goal)
     kkt.forward(model, tree, work.system, i, rhs)
 
 

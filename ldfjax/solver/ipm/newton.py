@@ -9,7 +9,7 @@ from ldfjax.solver.arithmetic import Real, maximum, minimum, zeros_like
 from ldfjax.solver.cones import box, crowd, rating
 from ldfjax.solver.cones.box import Box
 from ldfjax.solver.cones.crowd import Crowd, CrowdScaling
-from ldfjax.solver.cones.rating import Cone, ConeScaling, Vector
+from ldfjax.solver.cones.rating import Disc, DiscAim, DiscScaling
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.kkt.blocks import Step
 from ldfjax.solver.placeholders import Bus
@@ -21,12 +21,12 @@ class BusPoint(NamedTuple):
     node: Triple
     branch: Triple
     voltage: Box
-    rating: Cone
+    rating: Disc
 
 
 class BusScaling(NamedTuple):
     voltage: CrowdScaling
-    rating: ConeScaling
+    rating: DiscScaling
 
 
 class BusResidual(NamedTuple):
@@ -38,7 +38,7 @@ class BusResidual(NamedTuple):
 
 class BusAim(NamedTuple):
     voltage: Sides
-    rating: Vector
+    rating: DiscAim
 
 
 class OfferPoint(NamedTuple):
@@ -82,16 +82,15 @@ def bus_residual(
     return BusResidual(
         Triple(unmet.p + bus.demand_p, unmet.q + bus.demand_q, unmet.v),
         Triple(
-            fall.p + point.rating.theta_p + terms.rise.p,
-            fall.q + point.rating.theta_q + terms.rise.q,
+            fall.p + point.rating.price * point.branch.p + terms.rise.p,
+            fall.q + point.rating.price * point.branch.q + terms.rise.q,
             fall.v + terms.rise.v,
         ),
     )
 
 
-def scale_bus(bus: Bus, point: BusPoint, bounds: Crowd) -> BusScaling:
-    flow = rating.scale(point.rating, bus.limit, point.branch)
-    return BusScaling(crowd.scale(point.voltage, bounds), flow)
+def scale_bus(point: BusPoint, bounds: Crowd) -> BusScaling:
+    return BusScaling(crowd.scale(point.voltage, bounds), rating.scale(point.rating))
 
 
 def proximal_curvature(offer: Offer, output: Real, barrier: Real) -> Real:
@@ -140,11 +139,10 @@ def correct_bus(
 ) -> BusAim:
     """Aim at `target`, allowing for the curvature that a trial step towards `goal` met."""
     voltage = crowd.step(scaling.voltage, goal.voltage, trial.node.v)
-    flow = rating.step(scaling.rating, goal.rating, trial)
     barrier, trust = target
     return BusAim(
         crowd.corrected_aim(scaling.voltage, voltage_weight * barrier, voltage, trust),
-        rating.corrected_aim(scaling.rating, barrier, flow, trust),
+        rating.corrected_aim(scaling.rating, barrier, goal.rating, trial, trust),
     )
 
 
@@ -155,9 +153,9 @@ def correct_offer(
     return box.corrected_aim(scaling.bounds, weight * target.barrier, bounds, target.trust)
 
 
-def bus_rhs(point: BusPoint, scaling: BusScaling, residual: BusResidual, goal: BusAim) -> Step:
+def bus_rhs(point: BusPoint, residual: BusResidual, goal: BusAim) -> Step:
     node, branch = residual
-    p, q = rating.rhs(scaling.rating, goal.rating)
+    p, q = rating.rhs(point.rating, point.branch, goal.rating)
     return Step(
         Triple(node.p, node.q, node.v + box.rhs(point.voltage, goal.voltage)),
         Triple(branch.p + p, branch.q + q, branch.v),
@@ -172,9 +170,8 @@ def offer_rhs(point: OfferPoint, scaling: OfferScaling, goal: Sides) -> Real:
 
 def bus_inverse_max_step(scaling: BusScaling, goal: BusAim, step: Step) -> Lengths:
     """One over the longest step that stays inside the bus's constraints."""
-    at = scaling.rating
     v = box.inverse_max_step(crowd.step(scaling.voltage, goal.voltage, step.node.v))
-    flow = rating.inverse_max_step(at, rating.step(at, goal.rating, step))
+    flow = rating.inverse_max_step(rating.step(scaling.rating, goal.rating, step))
     return Lengths(maximum(v[0], flow[0]), maximum(v[1], flow[1]))
 
 
@@ -200,16 +197,16 @@ def own_lengths(size: StepSize, inverse_max_step: tuple[Real, Real]) -> Lengths:
 def advance_bus(
     bus: Bus, point: BusPoint, scaling: BusScaling, goal: BusAim, step: Step, size: StepSize
 ) -> BusPoint:
-    (u, w, _, _), (du, dw, _), at, dual = point, step, scaling.rating, size.length.dual
+    (u, w, _, _), (du, dw, _), dual = point, step, size.length.dual
     bounds = crowd.step(scaling.voltage, goal.voltage, du.v)
     voltage = own_lengths(size, box.inverse_max_step(bounds))
-    flow = own_lengths(size, rating.inverse_max_step(at, rating.step(at, goal.rating, step)))
     moved = box.advance(point.voltage, bounds, voltage.primal, voltage.dual)
     v = box.realigned(bus.v_low, bus.v_high, u.v + voltage.primal * du.v, moved)
-    cone = rating.advance(point.rating, at, goal.rating, step, flow.primal, flow.dual)
-    p, q = rating.realigned(bus.limit, w.p + flow.primal * dw.p, w.q + flow.primal * dw.q, cone)
-    node = Triple(u.p + dual * du.p, u.q + dual * du.q, v)
-    return BusPoint(node, Triple(p, q, w.v + dual * dw.v), moved, cone)
+    by = rating.step(scaling.rating, goal.rating, step)
+    flow = own_lengths(size, rating.inverse_max_step(by))
+    straight = Triple(w.p + flow.primal * dw.p, w.q + flow.primal * dw.q, w.v + dual * dw.v)
+    branch, disc = rating.advance(bus.limit, point.rating, straight, by, flow.primal, flow.dual)
+    return BusPoint(Triple(u.p + dual * du.p, u.q + dual * du.q, v), branch, moved, disc)
 
 
 def advance_offer(
@@ -226,8 +223,8 @@ def advance_offer(
     return OfferPoint(box.realigned(offer.low, offer.high, output, moved), moved)
 
 
-def bus_unknowns(point: BusPoint) -> BusUnknowns:
-    flow_price = rating.flow_price(point.rating)
+def bus_unknowns(bus: Bus, point: BusPoint) -> BusUnknowns:
+    flow_price = point.rating.price * bus.limit
     return BusUnknowns(point.node, point.branch, point.voltage.price, flow_price)
 
 

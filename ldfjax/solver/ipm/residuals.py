@@ -25,7 +25,6 @@ class Peaks(NamedTuple):
     curvature: Real
     complementarity: Real  # each over its weight
     inverse_complementarity: Real
-    skew: Real
 
 
 class Residuals(NamedTuple):
@@ -34,7 +33,7 @@ class Residuals(NamedTuple):
 
 
 def empty(zero: Real) -> Residuals:
-    peaks = Peaks(zero, zero, zero, zero, zero, zero, zero, zero, zero)
+    peaks = Peaks(zero, zero, zero, zero, zero, zero, zero, zero)
     return Residuals(Sums(zero, zero, zero), peaks)
 
 
@@ -51,7 +50,6 @@ def merge(first: Residuals, second: Residuals) -> Residuals:
             maximum(a.curvature, b.curvature),
             maximum(a.complementarity, b.complementarity),
             maximum(a.inverse_complementarity, b.inverse_complementarity),
-            maximum(a.skew, b.skew),
         ),
     )
 
@@ -59,9 +57,9 @@ def merge(first: Residuals, second: Residuals) -> Residuals:
 def of_bus(
     point: BusPoint, scaling: BusScaling, residual: BusResidual, others: Crowd, weight: Real
 ) -> Residuals:
-    (node, branch), (u, w, bounds, _), at = residual, point, scaling.rating
+    (node, branch), (u, w, bounds, disc), at = residual, point, scaling.rating
     low, high = crowd.complementarity(bounds, others)
-    flow = rating.complementarity(at)
+    flow = rating.complementarity(disc)
     voltage_error = abs(node.v + (bounds.price.low - bounds.price.high))
     # A maximum may drop a NaN, but a sum cannot: this one carries any to the verdict.
     poison = 0.0 * (node.p + node.q + node.v + branch.p + branch.q + branch.v)
@@ -77,9 +75,8 @@ def of_bus(
             maximum(maximum(low, high) * (1.0 / weight), flow),
             maximum(
                 maximum(scaling.voltage.inverse.low, scaling.voltage.inverse.high) * weight,
-                2.0 * at.over_slack * at.over_price,
+                at.over_slack * at.over_price,
             ),
-            rating.skew(at),
         ),
     )
 
@@ -100,12 +97,11 @@ def of_offer(offer: Offer, point: OfferPoint, scaling: OfferScaling, weight: Rea
             offer.curvature,
             maximum(low, high) * (1.0 / weight),
             maximum(scaling.bounds.low, scaling.bounds.high) * weight,
-            0.0,
         ),
     )
 
 
 def of_link(energy_price: Real, residual: Real) -> Residuals:
     zero = zeros_like(residual)
-    peaks = Peaks(abs(residual), zero, zero, zero, abs(energy_price), zero, zero, zero, zero)
+    peaks = Peaks(abs(residual), zero, zero, zero, abs(energy_price), zero, zero, zero)
     return Residuals(Sums(zero, 0.0 * (residual + energy_price), zero), peaks)

@@ -14,7 +14,7 @@ FIRST_GAP = 30.0
 """The duality gap of each period."""
 WARM_GAP = 1e-4
 """The same, from a guess."""
-ROOM_PER_RESIDUAL, MOST_ROOM, ROOMY_STEPS = 0.3, 0.1, 2.0
+ROOM_PER_RESIDUAL, MOST_ROOM, ROOMY_STEPS = 0.1, 0.1, 2.0
 """A guess that the bounds hold back gets a wider gap: the first times its residual, up to the
 second, in as many steps as the third."""
 WARM_STEPS = 25.0
@@ -64,16 +64,16 @@ NEGLIGIBLE_PRICE = 1e-8
 
 # Step rules
 
-FIRST_CENTRING, LATE_CENTRING, LEAST_CENTRING = 0.01, 0.06, 2e-4
+FIRST_CENTRING, LATE_CENTRING, LEAST_CENTRING = 0.01, 0.02, 2e-5
 """No step aims at under a share of the gap: the second times the root of the gap, kept between the
 other two. So the last steps are the longest. Each slack and multiplier keeps that share too."""
 SHORT_STEP = 0.05
 """After a step as short as this, the predictor's second-order term is not trusted."""
-TRUSTED_STEP = 0.4
-"""It counts in full once the predictor can go this far."""
+TRUSTED_STEP, TRUSTED_WARM_STEP = 0.4, 0.7
+"""It counts in full once the predictor can go this far: from a cold start, and from a guess."""
 SUNK = 4.0
 """Nor is it trusted while some complementarity is this many times under its final value."""
-BLOCKED_MARGIN, BLOCKED_OWN_MARGIN, BLOCKED_WARM_MARGIN = 0.1, 0.3, 0.45
+BLOCKED_MARGIN, BLOCKED_OWN_MARGIN, BLOCKED_WARM_MARGIN = 0.1, 0.3, 0.2
 """How much more it keeps, if the step is blocked at once: with one length, with one each, and with
 one each from a guess."""
 OWN_STEPS = 2.0

@@ -21,7 +21,8 @@ def cold_bus(bus: Bus, barrier: Real, voltage_weight: Real) -> BusPoint:
     zero = zeros_like(barrier)
     v, voltage = box.start(bus.v_low, bus.v_high, voltage_weight * barrier)
     node = Triple(zero + settings.FIRST_PRICE, zero, v)
-    return BusPoint(node, nothing(zero), voltage, rating.start(bus.limit, barrier))
+    disc = rating.centred(0.5 * bus.limit * bus.limit, barrier)
+    return BusPoint(node, nothing(zero), voltage, disc)
 
 
 def cold_offer(offer: Offer, barrier: Real) -> OfferPoint:
@@ -39,8 +40,8 @@ def warm_bus(bus: Bus, guess: BusUnknowns, barrier: Real, voltage_weight: Real) 
     slack = _smoothed(distance, push, bus.limit, barrier)
     share = maximum(size - (slack - distance), 0.0) / maximum(size, _TINY)
     flow = Triple(share * w.p, share * w.q, w.v)
-    cone = rating.centred(flow, slack * (bus.limit + share * size), barrier)
-    return BusPoint(Triple(u.p, u.q, v), flow, voltage, cone)
+    disc = rating.centred(0.5 * slack * (bus.limit + share * size), barrier)
+    return BusPoint(Triple(u.p, u.q, v), flow, voltage, disc)
 
 
 def warm_offer(offer: Offer, output: Real, price: Real, barrier: Real) -> OfferPoint:

@@ -20,7 +20,8 @@ def mehrotra_target(
     least = where(is_cautious(progress), settings.CAUTIOUS_CENTRING, least_centring(residuals))
     centring = where(retreat, settings.RETREAT, left * left * left + least)
     distrust = (before < settings.SHORT_STEP) | has_sunk(residuals, progress)
-    trust = where(distrust, 0.0, minimum(length / settings.TRUSTED_STEP, 1.0))
+    trusted = where(progress.is_warm > 0.0, settings.TRUSTED_WARM_STEP, settings.TRUSTED_STEP)
+    trust = where(distrust, 0.0, minimum(length / trusted, 1.0))
     gap = maximum(centring * residuals.sums.gap, room_for_guess(residuals, progress, length))
     return Target(maximum(progress.barrier, gap / degree), trust)
 

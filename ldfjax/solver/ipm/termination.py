@@ -100,7 +100,7 @@ def check_termination(
     iterations = before.iterations + 1.0
 
     spread = maximum(peaks.complementarity / barrier, peaks.inverse_complementarity * barrier)
-    centred = maximum(spread - 1.0, peaks.skew) <= settings.CENTRALITY
+    centred = spread - 1.0 <= settings.CENTRALITY
     out_of_time = iterations - before.wasted >= max_iterations
     done_centring = centred | out_of_time | (settled_steps > settings.CENTRING_STEPS)
     ceiling = _FINITE if linear else settings.DIVERGED

@@ -52,7 +52,7 @@ def unfold(
     tree: Topology, bus: Bus, folds: Folds | None, point: BusPoint, barrier: Array
 ) -> BusUnknowns:
     """The unknowns of every bus, given the core's point."""
-    core = newton.bus_unknowns(point)
+    core = newton.bus_unknowns(bus, point)
     if folds is None:
         return core
     tightest, bounds = rows((point.voltage, count(tree, folds, point.voltage)), tree.anchor)

@@ -155,7 +155,7 @@ def measure(
     bounds = folding.count(tree, folds, buses.voltage)
     prices = kkt.offer_prices(tree, problem.links, buses.node, energy_price)
     found = Measures(
-        newton.scale_bus(problem.buses, buses, bounds),
+        newton.scale_bus(buses, bounds),
         newton.scale_offer(problem.offers, offers, prices, damping),
         newton.bus_residual(problem.buses, buses, terms, above, onward),
         kkt.link_balance(tree, problem.links, offers.output) - problem.links.initial,
@@ -192,7 +192,7 @@ def linearise(
     roots = slice(len(tree.free_root))
     return System(
         model.linearise(problem.buses, u, w, rows(u, tree.parent), floor),
-        rating.block(measures.buses.rating),
+        rating.block(point.buses.rating, measures.buses.rating, w),
         newton.voltage_curvature(*buses).at[roots].set(newton.root_curvature(*rows(buses, roots))),
         measures.offers.response,
         problem.links,
@@ -222,7 +222,7 @@ def correct(
 
 def rhs(point: Point, measures: Measures, goal: Goal) -> Vector:
     return Vector(
-        newton.bus_rhs(point.buses, measures.buses, measures.residual, goal.buses),
+        newton.bus_rhs(point.buses, measures.residual, goal.buses),
         newton.offer_rhs(point.offers, measures.offers, goal.offers),
         measures.link_residual,
     )
