@@ -14,7 +14,7 @@ from ldfjax.solver.problem import Sides
 
 
 class Crowd(NamedTuple):
-    """Sums over the bounds on each side. All four are 1 for a box that stands alone."""
+    """Sums over the bounds on each side."""
 
     nearness: Sides
     squares: Sides  # of nearness
@@ -24,6 +24,11 @@ class CrowdScaling(NamedTuple):
     inverse: Sides  # 1 / complementarity
     over_slack: Sides
     pace: Sides  # how fast the harmonic sum of the slacks changes, relative to the tightest
+
+
+def alone(zero: Real) -> Crowd:
+    ones = Sides(zero + 1.0, zero + 1.0)
+    return Crowd(ones, ones)
 
 
 def member(slack: Sides, behind: Sides) -> Crowd:

@@ -37,13 +37,14 @@ def fold(model: Model, tree: Forest, work: Work, zero: Real) -> Real:
     for i in range(core):
         work.buses.data[i] = model.with_folded(data[i], fixed[i], behind[i])
         behind[i] = folding.behind(Sides(data[i].v_low, data[i].v_high), behind[i])
+        work.buses.crowd[i] = crowd.alone(zero)
     return room
 
 
 def count(tree: Forest, work: Work, point: Table[BusPoint]) -> None:
-    """Find the crowd of bounds on each `v` of the core."""
+    """Find the crowd of bounds on each `v` that has more than its own."""
     total, behind = work.buses.crowd, work.whole.behind
-    for i in range(len(tree.parent)):
+    for i in tree.crowded:
         total[i] = crowd.member(point[i].voltage.slack, behind[i])
     for i in range(len(tree.parent), len(tree.anchor)):
         anchor = tree.anchor[i]

@@ -16,6 +16,7 @@ class Forest(NamedTuple):
     parent: Indices  # of the buses that the kernel iterates on
     whole_parent: Indices  # of those and the folded ones
     anchor: Indices
+    crowded: Indices  # the buses that some are folded into
     free_root: NDArray[np.bool_]
     offer_bus: Indices
     offer_slot: Indices
@@ -44,6 +45,7 @@ def from_topology(tree: Topology, core: int, idle: int = 0) -> Forest:
         parent[:core],
         parent,
         anchor.astype(np.intp),
+        np.unique(anchor[core:]).astype(np.intp),
         tree.free_root.copy(),
         offer_bus.astype(np.intp),
         tree.offer_slot.astype(np.intp),

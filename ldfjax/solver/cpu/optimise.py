@@ -169,7 +169,9 @@ def predict(model: Model, tree: Forest, work: Work, barrier: Real, floor: Real, 
             point, above = buses.point[i], buses.point[tree.parent[i]].node
             jacobian = model.linearise(buses.data[i], point.node, point.branch, above, floor)
             system.buses.jacobian[i] = jacobian
-            system.buses.rating[i] = rating.block(point.rating, buses.scaling[i].rating, point.branch)
+            system.buses.rating[i] = rating.block(
+                point.rating, buses.scaling[i].rating, point.branch
+            )
             curvature = newton.voltage_curvature(point, buses.scaling[i])
             if i < tree.roots:
                 curvature = newton.root_curvature(point, buses.scaling[i])
@@ -229,9 +231,13 @@ def newton_step(model: Model, solver: Solver, tree: Forest, work: Work) -> Lengt
 
 def advance(tree: Forest, work: Work, size: StepSize) -> None:
     buses, offers, links, system = work[:4]
-    for i in range(len(tree.parent)):
-        bus = buses.data[i], buses.point[i], buses.scaling[i], buses.goal[i]
-        buses.point[i] = newton.advance_bus(*bus, system.buses.step[i], size)
+    for block in blocks(tree):
+        for i in downward(tree, block):
+            bus = buses.data[i], buses.point[i], buses.scaling[i], buses.goal[i]
+            buses.point[i] = newton.advance_node(*bus, system.buses.step[i], size)
+        for i in downward(tree, block):
+            bus = buses.data[i], buses.point[i], buses.scaling[i], buses.goal[i]
+            buses.point[i] = newton.advance_branch(*bus, system.buses.step[i], size)
     for j in range(len(tree.offer_bus)):
         offer = offers.data[j], offers.point[j], offers.scaling[j], offers.goal[j]
         offers.point[j] = newton.advance_offer(*offer, offers.change[j], size)

@@ -194,19 +194,28 @@ def own_lengths(size: StepSize, inverse_max_step: tuple[Real, Real]) -> Lengths:
     return Lengths(minimum(primal, both * second), minimum(dual, both * first))
 
 
-def advance_bus(
+def advance_node(
     bus: Bus, point: BusPoint, scaling: BusScaling, goal: BusAim, step: Step, size: StepSize
 ) -> BusPoint:
-    (u, w, _, _), (du, dw, _), dual = point, step, size.length.dual
-    bounds = crowd.step(scaling.voltage, goal.voltage, du.v)
-    voltage = own_lengths(size, box.inverse_max_step(bounds))
-    moved = box.advance(point.voltage, bounds, voltage.primal, voltage.dual)
-    v = box.realigned(bus.v_low, bus.v_high, u.v + voltage.primal * du.v, moved)
-    by = rating.step(scaling.rating, goal.rating, step)
-    flow = own_lengths(size, rating.inverse_max_step(by))
-    straight = Triple(w.p + flow.primal * dw.p, w.q + flow.primal * dw.q, w.v + dual * dw.v)
-    branch, disc = rating.advance(bus.limit, point.rating, straight, by, flow.primal, flow.dual)
-    return BusPoint(Triple(u.p + dual * du.p, u.q + dual * du.q, v), branch, moved, disc)
+    """Step the prices and the voltage."""
+    u, du, dual = point.node, step.node, size.length.dual
+    by = crowd.step(scaling.voltage, goal.voltage, du.v)
+    own = own_lengths(size, box.inverse_max_step(by))
+    bounds = box.advance(point.voltage, by, own.primal, own.dual)
+    v = box.realigned(bus.v_low, bus.v_high, u.v + own.primal * du.v, bounds)
+    node = Triple(u.p + dual * du.p, u.q + dual * du.q, v)
+    return BusPoint(node, point.branch, bounds, point.rating)
+
+
+def advance_branch(
+    bus: Bus, point: BusPoint, scaling: BusScaling, goal: BusAim, step: Step, size: StepSize
+) -> BusPoint:
+    """Step the flows and `ν`."""
+    w, dw, by = point.branch, step.branch, rating.step(scaling.rating, goal.rating, step)
+    primal, dual = own_lengths(size, rating.inverse_max_step(by))
+    straight = Triple(w.p + primal * dw.p, w.q + primal * dw.q, w.v + size.length.dual * dw.v)
+    branch, disc = rating.advance(bus.limit, point.rating, straight, by, primal, dual)
+    return BusPoint(point.node, branch, point.voltage, disc)
 
 
 def advance_offer(

@@ -239,10 +239,10 @@ def inverse_max_step(
 def advance(
     problem: Problem, point: Point, measures: Measures, goal: Goal, step: Vector, size: StepSize
 ) -> Point:
+    by = measures.buses, goal.buses, step.buses, size
+    halfway = newton.advance_node(problem.buses, point.buses, *by)
     return Point(
-        newton.advance_bus(
-            problem.buses, point.buses, measures.buses, goal.buses, step.buses, size
-        ),
+        newton.advance_branch(problem.buses, halfway, *by),
         newton.advance_offer(
             problem.offers, point.offers, measures.offers, goal.offers, step.offers, size
         ),
