@@ -187,7 +187,7 @@ def test_a_float32_program_gets_float32_answers_and_gradients():
 
 def test_vmap_and_scan_give_what_a_batch_does():
     feeder = family("all at once")
-    batch = solve_ac(feeder)
+    batch = jax.jit(solve_ac)(feeder)  # traced limits add rows, and so may find other local optima
     for found in jax.jit(jax.vmap(solve_ac))(feeder), jax.lax.map(solve_ac, feeder):
         assert found.model == "ac"
         assert_allclose(found.price_p, batch.price_p, atol=1e-5, equal_nan=False)

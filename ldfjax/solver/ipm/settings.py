@@ -36,7 +36,7 @@ FEASIBILITY = 1e-9
 """The largest residual of an answer, as a share of the largest output or price."""
 MULTIPLIER_ROUNDING = 1e-12
 """The two multipliers of a fixed output can be huge, and then cancel only to this share."""
-CENTRALITY = 1e-7
+CENTRALITY = 1e-8
 """The distance from the central path at which derivatives are trusted."""
 CENTRING_STEPS = 12
 """The most steps to spend on centring an answer that is already optimal."""
