@@ -1,20 +1,32 @@
 """A slice of the reliability campaign, and the feeders on which the solver once failed."""
 
+import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import ldfjax
 from experiments.reliability.__main__ import main
-from experiments.reliability.instances import PARTS, Group, draw
+from experiments.reliability.instances import PARTS, Group
 from experiments.reliability.verdicts import LIES, Judge
 
+AWKWARD = Path(__file__).parents[1] / "data" / "awkward"
 
-def awkward(name):
+
+def awkward(name, model="linear"):
     """A feeder on which the solver once failed, as a batch of one."""
-    feeder = ldfjax.load(Path(__file__).parents[1] / "data" / "awkward" / f"{name}.json")
-    return Group("linear", feeder.replace(fixed_cost=np.reshape(feeder.fixed_cost, 1)))
+    feeder = ldfjax.load(AWKWARD / f"{name}.json")
+    return Group(model, feeder.replace(fixed_cost=np.reshape(feeder.fixed_cost, 1)))
+
+
+def awkward_horizon(name, model):
+    """The same with batteries."""
+    feeder = ldfjax.load(AWKWARD / f"{name}.json")
+    hours = np.array([json.loads((AWKWARD / f"{name}.hours.json").read_text())])
+    feeder = feeder.replace(fixed_cost=feeder.fixed_cost + np.zeros_like(hours))
+    return Group(model, feeder, ldfjax.read_storage(AWKWARD / f"{name}.storage.json"), hours)
 
 
 def verdict(group, backend):
@@ -69,26 +81,24 @@ def test_a_solve_jammed_at_the_edge_of_feasibility_finds_its_proof(backend):
     assert verdict(awkward("barely_infeasible"), backend) == "infeasible"
 
 
+def test_losses_that_pay_prove_nothing_infeasible():
+    group = awkward("losses_that_pay", "ac")
+    solve = jax.jit(lambda feeder: ldfjax.solve(feeder, model="ac"))  # with its limits traced
+    assert Judge(group).exact(jax.device_get(solve(group.feeder))).names.item() not in LIES
+
+
+def test_a_ray_without_a_feasible_point_is_not_unbounded():
+    assert verdict(awkward_horizon("ray_without_a_feasible_point", "ac"), "cpu") not in LIES
+
+
 @pytest.mark.parametrize(
-    ("part", "number"),
-    [("ac-horizons", 174), ("ac", 442), ("linear-horizons", 49)],
-    ids=[
-        "a ray with no feasible point is not unbounded",
-        "losses that pay prove nothing infeasible",
-        "a flow does not part from its rating's slack",
-    ],
+    ("name", "model"),
+    [("flow_parts_from_its_slack", "linear"), ("tie_that_only_wear_breaks", "ac")],
 )
-def test_a_group_that_the_solver_once_got_wrong(part, number):
-    group = draw(20270101, PARTS[part], number)
-    assert set(Judge(group).exact(group.solve()).names).isdisjoint(LIES)
-
-
-def test_a_tie_that_only_wear_breaks_does_not_stall():
-    group = draw(20270101, PARTS["ac-horizons"], 5)
-    assert Judge(group).exact(group.solve()).names[6] == "ok"
+def test_a_horizon_that_once_failed(name, model):
+    assert verdict(awkward_horizon(name, model), "cpu") == "ok"
 
 
 def test_smoothing_keeps_its_promise_where_batteries_outnumber_the_generators():
-    group = draw(20270101, PARTS["ac-horizons"], 225)
-    smoothed = group.solve(smoothing=group.smoothing)
-    assert set(Judge(group).smoothed(smoothed, group.smoothing, group.solve()).names) == {"ok"}
+    group = awkward_horizon("more_batteries_than_generators", "ac")
+    assert Judge(group).smoothed(group.solve(smoothing=0.01), 0.01, group.solve()).names == "ok"
