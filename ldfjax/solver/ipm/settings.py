@@ -1,4 +1,4 @@
-"""Every tolerance and step rule of the interior-point method.
+"""The tolerances and step rules of the interior-point method. A cone keeps those of its own shape.
 
 They apply to the scaled problem, where a period's demand and a typical cost are about 1. The
 reliability campaign vouches for these values together: run it after changing one.
