@@ -16,6 +16,8 @@ from experiments.feeders import random_feeder
 from ldfjax import surrogate
 from ldfjax.surrogate.model import untrained
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 FEEDER = random_feeder(1, 12)
 

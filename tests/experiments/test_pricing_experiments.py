@@ -3,10 +3,13 @@ import dataclasses
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import ldfjax
 from experiments import audit, paper, trigger
 from tests.pricing.cases import counterexample
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_audit_fails_theorem1_as_printed_and_no_claim(tmp_path):

@@ -12,6 +12,8 @@ from experiments.solver.trials import Float32, plan, scaled
 from ldfjax.solver.branches import lossless
 from ldfjax.solver.xla import optimise
 
+pytestmark = pytest.mark.slow
+
 
 def cells(output, first):
     (row,) = (line for line in output.splitlines() if line.startswith(f"| {first}"))

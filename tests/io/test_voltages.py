@@ -47,6 +47,7 @@ def assert_same_voltages(net, feeder=None):
     assert {bus: voltages[bus] for bus in expected} == pytest.approx(expected, abs=TOLERANCE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

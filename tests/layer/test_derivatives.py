@@ -109,6 +109,7 @@ def test_gradients_through_the_dispatch_equal_the_duals_and_ignore_failed_scenar
     assert_allclose(found.flow_limit, -duals.flow_price.sum(axis=0), 0, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("buses", "shape", "count"), [(1_600, "chain", 5), (6_100, "tree", 3)])
 def test_gradients_equal_the_duals_on_large_feeders(buses, shape, count, monkeypatch):
     monkeypatch.setattr("ldfjax.solver.cpu.threads.cores", lambda: 2)  # so that lanes are used

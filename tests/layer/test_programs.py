@@ -5,12 +5,14 @@ from functools import lru_cache
 
 import jax
 import jax.extend
+import pytest
 
 import ldfjax
 from experiments.feeders import random_feeder
 from ldfjax.layer import programs
 
 
+@pytest.mark.slow
 def test_the_programs_of_other_sizes_are_freed_with_their_derivatives(monkeypatch):
     monkeypatch.setattr(programs, "kept", lru_cache(1)(programs.kept.__wrapped__))
 

@@ -181,6 +181,7 @@ def test_a_long_congested_chain_converges_in_few_iterations():
     assert_allclose(solution.cost, solve_with_cvxpy(feeder).cost, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["chain", "star", "tree"])
 def test_iterations_do_not_double_from_141_to_100_000_buses(shape):
     small, large = (ldfjax.solve(synthetic_feeder(buses, shape)) for buses in (141, 100_000))
@@ -188,6 +189,7 @@ def test_iterations_do_not_double_from_141_to_100_000_buses(shape):
     assert large.iterations < 2 * small.iterations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenarios", [3, 5], ids=["two lanes", "four lanes"])
 def test_large_feeders_get_the_same_answers_in_their_narrower_lanes(scenarios, monkeypatch):
     monkeypatch.setattr("ldfjax.solver.cpu.threads.cores", lambda: 2)

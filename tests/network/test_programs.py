@@ -6,6 +6,7 @@ from ldfjax.network import programs
 from tests.six_buses import six_buses
 
 
+@pytest.mark.slow
 def test_only_the_latest_programs_stay_in_memory():
     total = programs.compiled(lambda feeder: feeder.fixed_cost + len(feeder.bus_names[0]))
 

@@ -9,6 +9,8 @@ from experiments import planning_benchmark, planning_price_caps
 from tests.planning.towns import town
 from training import forecast_for_decisions, forecast_for_schedules, receding_horizon, recover_costs
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def on_town(tmp_path):

@@ -33,6 +33,7 @@ def verdict(group, backend):
     return Judge(group).exact(group.solve(backend=backend)).names.item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "size", "options"),
     [

@@ -39,12 +39,14 @@ def test_threads_get_the_answers_that_they_would_get_alone():
     assert np.array_equal(found, expected * 5, equal_nan=True)
 
 
+@pytest.mark.slow
 def test_a_spawned_worker_solves_a_feeder_that_it_is_sent():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         solution = pool.submit(ldfjax.solve, ldfjax.load("case141_der")).result(timeout=600)
     assert_allclose(solution.cost, 393.134, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_second_process_loads_the_kernel_without_the_compilers_imports():
     script = """
 import sys, ldfjax
@@ -61,6 +63,7 @@ print(f"{1000 * ldfjax.power_flow(ldfjax.load('case33bw'), 0.0, 0.0, model='ac')
 """
 
 
+@pytest.mark.slow
 def test_a_kernel_says_when_it_compiles_and_a_damaged_cache_is_mended(tmp_path):
     def compiles():
         done = finished(LOSSES, NUMBA_CACHE_DIR=str(tmp_path))
@@ -75,6 +78,7 @@ def test_a_kernel_says_when_it_compiles_and_a_damaged_cache_is_mended(tmp_path):
     assert not compiles()
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written():
     # Permissions do not bind a root user, so the directories refuse in another way.
     script = """
@@ -86,6 +90,7 @@ numba.core.caching._CacheLocator.ensure_cache_path = refuse
     assert run(script + LOSSES) == "202.7"
 
 
+@pytest.mark.slow
 def test_thousands_of_calls_leak_no_memory():
     feeder, solve = random_feeder(0, 5), jax.jit(ldfjax.solve)
 

@@ -124,6 +124,7 @@ def test_a_mistake_exits_2(line, message, capsys):
     assert message in err
 
 
+@pytest.mark.slow
 def test_the_demo_does_the_whole_job_beside_an_earlier_one(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(surrogate, "train", partial(surrogate.train, scenarios=512))
     monkeypatch.setattr(surrogate.unseen_scenarios, "__defaults__", (256,))
@@ -138,12 +139,14 @@ def test_the_demo_does_the_whole_job_beside_an_earlier_one(tmp_path, capsys, mon
     assert record["errors"]["price_p"]["mean"] < 0.02
 
 
+@pytest.mark.slow
 def test_the_script_with_its_own_loop_saves_a_good_model():
     arguments = ["chain.json", "--steps", "100", "--pilot", "256", "--out", "own"]
     assert train_surrogate.main(arguments) < 0.02
     assert surrogate.load("own").feeder.layout == FEEDER.layout
 
 
+@pytest.mark.slow
 def test_the_comparison_trains_by_every_method():
     ldfjax.save(FEEDER.replace(flow_limit=[9.0, 1.0, 1.05]), "rated.json")
     options = ["--sizes", "256", "--seconds", "0.2", "--seeds", "1", "--test", "256"]
@@ -152,6 +155,7 @@ def test_the_comparison_trains_by_every_method():
     assert np.isfinite(list(errors.values())).all()
 
 
+@pytest.mark.slow
 def test_the_study_runs(monkeypatch, capsys):
     assert len(FEEDERS["case33_solar"]().gen_ids) == 9
     monkeypatch.setitem(FEEDERS, "chain", lambda: FEEDER)

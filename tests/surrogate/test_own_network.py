@@ -66,6 +66,7 @@ def test_a_wrong_answer_is_named(answer, message):
         consult(lambda feeder: answer, FEEDER, ["p_demand"])
 
 
+@pytest.mark.slow
 def test_one_message_passing_network_learns_from_two_feeders():
     with jax.enable_x64(False):
         feeders = [message_passing.random_feeder(seed, 6) for seed in (0, 1)]

@@ -74,6 +74,7 @@ def test_results_depend_on_neither_the_chunk_size_nor_the_devices(whole, tmp_pat
     assert_allclose(solution.price_p, whole.read()[1].price_p, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_killed_sweep_resumes_with_nothing_lost_or_doubled(whole, tmp_path):
     script = f"""
 import os, signal, conftest, pyarrow.parquet as pq

@@ -75,6 +75,7 @@ print(value, *gradient)
 """
 
 
+@pytest.mark.slow
 def test_a_jax_without_buffer_callback_takes_another_route_and_warns(pytestconfig):
     command = [sys.executable, "-c", WITHOUT_BUFFER_CALLBACK]
     done = subprocess.run(command, capture_output=True, text=True, cwd=pytestconfig.rootpath)
