@@ -1,6 +1,7 @@
 import gc
 
 import jax.extend
+import pytest
 
 from ldfjax.network import programs
 from tests.six_buses import six_buses
