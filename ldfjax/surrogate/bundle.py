@@ -50,10 +50,13 @@ def write_bundle(
                 orbax.save(scratch / ARRAYS, {name: x for name, x in arrays.items() if x.size})
                 # Orbax notes the absolute path in this marker, and a model may be passed on.
                 (scratch / ARRAYS / "commit_success.txt").write_bytes(b"")
+                # The originals are hashed, so that a faulty copy does not pass as sound.
+                manifest["files"] = {
+                    name: _hash((scratch / name).read_bytes()) for name in files_in(scratch)
+                }
                 shutil.copytree(scratch / ARRAYS, draft / ARRAYS)
         except ValueError as error:  # which is how TensorStore reports a full disk
             raise InputError(f"Cannot write {path}: {error}.") from error
-        manifest["files"] = {name: _hash((draft / name).read_bytes()) for name in files_in(draft)}
         manifest["sha256"] = _checksum(manifest)
         (draft / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
         if not _holds(draft, arrays):

@@ -124,6 +124,8 @@ def test_a_model_that_does_not_read_back_leaves_the_old_one(run, copy, monkeypat
 
     old = visible(copy)
     monkeypatch.setattr(bundle, "shutil", type("Faulty", (), {"copytree": lose_the_index}))
+    # A read that fails in Orbax leaves its threads printing tracebacks, so none may begin.
+    monkeypatch.setattr("orbax.checkpoint.Checkpointer.restore", lambda *_: pytest.fail("read"))
     with pytest.raises(InputError, match="does not read back"):
         surrogate.save(run.model, copy, overwrite=True)
     assert visible(copy) == old
