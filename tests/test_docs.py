@@ -43,8 +43,12 @@ def name(page):
     return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
+def case(page):
+    return pytest.param(page, marks=[pytest.mark.slow] if page.parent.name == "guides" else [])
+
+
 @pytest.mark.filterwarnings("ignore:lines.csv")  # a feeder from tables names the defaults it takes
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(read(p))], ids=name)
+@pytest.mark.parametrize("page", [case(p) for p in PAGES if BLOCK.search(read(p))], ids=name)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "docs/examples", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)

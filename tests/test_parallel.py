@@ -59,6 +59,7 @@ def test_an_incomplete_address_is_refused(place, message):
         join_cluster(*place)
 
 
+@pytest.mark.slow
 def test_a_mesh_with_explicit_axes_serves_too():
     mesh = jax.make_mesh((2,), ("scenario",))
     scenarios = FEEDER.replace(fixed_cost=np.arange(3.0))

@@ -110,6 +110,7 @@ def test_thousands_of_calls_leak_no_memory():
     assert after[1] == before[1]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
 def test_ctrl_c_stops_a_long_batch_and_the_solver_works_afterwards():
     script = """
