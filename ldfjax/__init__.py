@@ -57,7 +57,7 @@ __all__ = [
     "to_frames",
 ]
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Each part is imported when it is first used, so `ldfjax --help` waits for no JAX, and a solve for
 # no Flax, Matplotlib or Arrow.

@@ -95,7 +95,7 @@ def power_flow(
     p_gen: Tensor | ArrayLike,
     q_gen: Tensor | ArrayLike,
     *,
-    model: Model = "linear",
+    model: Model = "ac",
     backend: Backend = "auto",
     **tensors: Tensor | ArrayLike,
 ) -> PowerFlow:
@@ -119,7 +119,7 @@ def project(
     *,
     p_gen: Tensor | ArrayLike,
     q_gen: Tensor | ArrayLike | None = None,
-    model: Model = "linear",
+    model: Model = "ac",
     backend: Backend = "auto",
     smoothing: Tensor | float = 0.0,
     max_iterations: int = 500,

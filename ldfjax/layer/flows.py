@@ -29,7 +29,7 @@ def power_flow(
     p_gen: Values,
     q_gen: Values,
     *,
-    model: Model = "linear",
+    model: Model = "ac",
     backend: Backend = "auto",
 ) -> PowerFlow:
     """Find the voltages, flows and losses under a dispatch, and by how much it breaks each limit.
@@ -41,7 +41,7 @@ def power_flow(
     Args:
         feeder: one scenario, or a batch.
         p_gen, q_gen: `[*batch, generator]`, the outputs in MW and MVAr.
-        model: "linear" for LinDistFlow, or "ac" for the exact equations.
+        model: "ac" for the exact equations, or "linear" for LinDistFlow.
         backend: as in `solve`.
 
     Returns:
@@ -50,7 +50,7 @@ def power_flow(
 
     Examples:
         >>> import ldfjax
-        >>> state = power_flow(ldfjax.load("case33bw"), 0.0, 0.0, model="ac")
+        >>> state = power_flow(ldfjax.load("case33bw"), 0.0, 0.0)
         >>> print(f"{1000 * state.losses:.1f} kW, {state.voltage.min():.4f} pu")
         202.7 kW, 0.9131 pu
     """

@@ -24,7 +24,7 @@ _FIELDS = {
     "generators": ("p_gen", "q_gen", "s_price"),
     "batteries": ("charge", "discharge", "stored", "energy_price"),
 }
-_OPTIONAL = "s_price", "flow_price_to"  # a result of 0.1 lacks them
+_OPTIONAL = "s_price", "flow_price_to"  # a sweep in version 1 lacks them
 _LARGEST = 1e9  # in the solver's units. A start with more in it is of no use.
 
 

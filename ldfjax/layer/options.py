@@ -1,7 +1,7 @@
 """The arguments that the layer's functions share, checked and made static."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, Protocol, cast, get_args
 
 import jax
 import numpy as np
@@ -29,11 +29,24 @@ class Options(NamedTuple):
     level_size: int
     exact: bool  # whether smoothing is known to be zero
     has_taps: bool  # false only if every tap is known to be 1, which makes a smaller program
+    has_shedding: bool
     one_substation: bool  # so that `v_slack` has no axis of its own
 
     def method(self, inverters: int = 0, periods: int = 1) -> Method:
         sizes = self.level_size * periods, inverters * periods
         return Method(_BRANCH_MODELS[self.model], self.backend, self.max_iterations, *sizes)
+
+
+class HasFeeder(Protocol):
+    """What `read_scenarios` returns, as far as the layer needs to know."""
+
+    @property
+    def feeder(self) -> Feeder: ...
+    def hours(self) -> Any: ...
+
+
+def feeder_of(given: Feeder | HasFeeder) -> Feeder:
+    return getattr(given, "feeder", cast(Feeder, given))
 
 
 def check_options(
@@ -65,6 +78,7 @@ def check_options(
         _level_size(feeder, backend),
         exact=not may_hold(smoothing, lambda value: value > 0),
         has_taps=may_hold(feeder.tap, lambda tap: np.any(tap != 1)),
+        has_shedding=bool(feeder.layout.is_shedding.any()),
         one_substation=not isinstance(feeder.slack_bus, tuple),
     )
 

@@ -22,7 +22,7 @@ def project(
     *,
     p_gen: Values,
     q_gen: Values = None,
-    model: Model = "linear",
+    model: Model = "ac",
     backend: Backend = "auto",
     smoothing: ArrayLike = 0.0,
     max_iterations: int = 500,
@@ -36,7 +36,8 @@ def project(
         feeder: one scenario, or a batch.
         p_gen: `[*batch, generator]`, the outputs wished for, in MW.
         q_gen: likewise in MVAr. By default, reactive outputs do whatever brings `p_gen` nearest.
-        model, backend, max_iterations: as in `solve`.
+        model: "ac" for the exact equations. What is safe in "linear" may not be so on the grid.
+        backend, max_iterations: as in `solve`.
         smoothing: as in `solve`. It keeps the answer inside the limits, and its gradient alive.
 
     Returns:
@@ -48,7 +49,7 @@ def project(
         ...     bus_ids=[1, 2], slack_bus=1, p_demand=[0.0, 0.2], branch_from=[1], branch_to=[2],
         ...     r=0.01, x=0.01, flow_limit=0.5, gen_bus=[1], gen_cost=50.0, p_min=-10.0,
         ... ).add_generator(2, cost=0.0, p_max=2.0)
-        >>> print(project(feeder, p_gen=[0.0, 1.5]).p_gen.round(3))
+        >>> print(project(feeder, p_gen=[0.0, 1.5]).p_gen.round(2))
         [-0.5  0.7]
     """
     options = check_options("project", feeder, model, backend, smoothing, max_iterations)

@@ -43,6 +43,8 @@ class Rows(NamedTuple):
     direction: Any  # as in `Tree`
     downstream_row: Any  # it is `line_row` unless the line has two
     gen_row: Any
+    gen_bus: Any
+    is_shedding: Any
     # For each substation, each inverter, and the feeder
     is_free: Any
     inverter_row: Any
@@ -106,6 +108,8 @@ def _rows(layout: Layout, rated: bytes, limited: bytes, batteries: tuple[int, ..
         direction=tree.direction,
         downstream_row=rank[tree.downstream],
         gen_row=rank[gen_row],
+        gen_bus=tree.gen_bus,
+        is_shedding=layout.is_shedding,
         is_free=~layout.has_fixed_voltage[tree.roots],
         inverter_row=rank[buses + len(split) :],
         depth=tree.depth.max(),

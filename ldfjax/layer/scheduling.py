@@ -184,7 +184,7 @@ def _scaled(
     """One scale for the whole horizon, so that a night of no demand or a free hour sets none."""
     mean_hours = hours.mean(axis=-2, keepdims=True)
     hour = jax.lax.stop_gradient(mean_hours)
-    power, price = (x * jnp.ones_like(hours) for x in units.power_and_price(feeder))
+    power, price = (x * jnp.ones_like(hours) for x in units.power_and_price(feeder, rows))
     own_power = power.mean(axis=-2, keepdims=True)
     power = jnp.maximum(power, _BATTERY_SHARE * batteries.usable_power(storage, mean_hours))
     power, price = power.mean(axis=-2, keepdims=True), price.mean(axis=-2, keepdims=True)

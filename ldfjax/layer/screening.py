@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ldfjax.layer.options import Options
 from ldfjax.layer.rows import Rows, is_held
-from ldfjax.network import Feeder
+from ldfjax.network import Feeder, shedding
 from ldfjax.network.fields import FIELDS
 from ldfjax.network.validation import LIMIT_PAIRS, crossed, faults
 from ldfjax.solver.status import Status
@@ -40,6 +40,8 @@ def screen(numbers: dict[str, Array], rows: Rows, options: Options) -> Screened:
     is_fixed = is_held(rows)[rows.bus_row]
     for lower, upper in LIMIT_PAIRS.items():
         valid &= ~crossed(is_fixed, lower, clean[lower], clean[upper]).any(axis=-1)
+    if options.has_shedding:
+        clean |= shedding.offers(clean, rows.is_shedding > 0, rows.gen_bus)
     return Screened(Feeder(**clean), valid, dtype, rounding_of(limits))
 
 

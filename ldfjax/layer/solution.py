@@ -1,56 +1,16 @@
 """What the layer returns."""
 
-from dataclasses import InitVar, dataclass
-from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
 
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
 from ldfjax.layer.options import Model
 
-if TYPE_CHECKING:
-    _StaticModel = Model
-else:
-    _StaticModel = InitVar[Model]
 
-_NEW: Any = None  # the default of a field that a program written for 0.1 does not pass
-
-
-class _Result:
-    """`model` is static, and not among the fields, which programs may take to be all arrays."""
-
-    def __post_init__(self, model: Model) -> None:
-        if model != "linear":
-            object.__setattr__(self, "model", model)
-
-    def __init_subclass__(cls) -> None:
-        names = [name for name in cls.__annotations__ if name != "model"]
-        keys, arrays = [jax.tree_util.GetAttrKey(name) for name in names], attrgetter(*names)
-
-        def flatten(result: Any) -> Any:
-            return arrays(result), result.model
-
-        def flatten_with_keys(result: Any) -> Any:
-            return list(zip(keys, arrays(result), strict=True)), result.model
-
-        def unflatten(model: Model, values: Any) -> Any:
-            result = object.__new__(cls)
-            vars(result).update(zip(names, values, strict=True))
-            result.__post_init__(model)
-            return result
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-        jax.export.register_pytree_node_serialization(
-            cls,
-            serialized_name=f"ldfjax.{cls.__name__}",
-            serialize_auxdata=str.encode,
-            deserialize_auxdata=bytes.decode,
-        )
-
-
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Solution(_Result):
+class Solution:
     """The optimal dispatch and its prices, in the feeder's order and with its batch axes.
 
     A scenario that failed has `ok` false, NaN in every float field, and zero derivatives.
@@ -61,8 +21,9 @@ class Solution(_Result):
         p_flow, q_flow: each branch's flow at its `from` end, in MW and MVAr, positive from
             `branch_from` to `branch_to`.
         voltage: each bus's voltage magnitude, in pu.
-        price_p, price_q: the locational marginal prices, ∂cost/∂p_demand and ∂cost/∂q_demand, per
-            MWh and per MVArh.
+        price_p, price_q: the locational marginal prices, per MWh and per MVArh: what one more MW or
+            MVAr of firm demand would cost. They are ∂cost/∂p_demand and ∂cost/∂q_demand, unless
+            the bus's own demand is being shed or follows the voltage.
         flow_price: −∂cost/∂flow_limit, per MVAh. It is never negative.
         voltage_price: ∂cost/∂v_min + ∂cost/∂v_max, per pu and hour: positive where the voltage
             is at its floor, negative at its ceiling, and zero at a substation that holds it.
@@ -91,15 +52,16 @@ class Solution(_Result):
     status: Int[Array, "*batch"]
     ok: Bool[Array, "*batch"]
     iterations: Int[Array, "*batch"]
-    losses: Float[Array, "*batch"] = _NEW
-    is_global: Bool[Array, "*batch"] = _NEW
-    s_price: Float[Array, "*batch generator"] = _NEW
-    flow_price_to: Float[Array, "*batch branch"] = _NEW
-    model: _StaticModel = "linear"
+    losses: Float[Array, "*batch"]
+    is_global: Bool[Array, "*batch"]
+    s_price: Float[Array, "*batch generator"]
+    flow_price_to: Float[Array, "*batch branch"]
+    model: Model = field(default="linear", metadata={"static": True})
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Schedule(_Result):
+class Schedule:
     """The optimal dispatch of a horizon, and its prices.
 
     A horizon that failed has `ok` false, NaN in every float field, and zero derivatives.
@@ -140,11 +102,12 @@ class Schedule(_Result):
     stored: Float[Array, "*batch period battery"]
     energy_price: Float[Array, "*batch period battery"]
     simultaneous: Bool[Array, "*batch period battery"]
-    model: _StaticModel = "linear"
+    model: Model = field(default="linear", metadata={"static": True})
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PowerFlow(_Result):
+class PowerFlow:
     """The state of a feeder under a given dispatch.
 
     A scenario that failed has `ok` false, NaN in every float field, and zero derivatives. A broken
@@ -153,7 +116,8 @@ class PowerFlow(_Result):
     Attributes:
         voltage: each bus's voltage magnitude, in pu.
         p_flow, q_flow: each branch's flow at its `from` end, in MW and MVAr.
-        loading: the larger of its two ends' MVA, over `flow_limit`. It is zero without a rating.
+        loading: the larger of its two ends' MVA, or current, as a share of its rating. It is zero
+            without one.
         p_loss, q_loss: what it loses, in MW and MVAr.
         losses: the sum of `p_loss`.
         p_gen, q_gen: the dispatch, with what the balancing generators supply.
@@ -179,4 +143,13 @@ class PowerFlow(_Result):
     gen_violation: Float[Array, "*batch generator"]
     status: Int[Array, "*batch"]
     ok: Bool[Array, "*batch"]
-    model: _StaticModel = "linear"
+    model: Model = field(default="linear", metadata={"static": True})
+
+
+for _result in (Solution, Schedule, PowerFlow):
+    jax.export.register_pytree_node_serialization(
+        _result,
+        serialized_name=f"ldfjax.{_result.__name__}",
+        serialize_auxdata=lambda static: static[0].encode(),
+        deserialize_auxdata=lambda text: (text.decode(),),
+    )

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from ldfjax.errors import InputError
 from ldfjax.layer import answers, guesses, programs, units
 from ldfjax.layer.guesses import Start
-from ldfjax.layer.options import Backend, Model, Options, check_options
+from ldfjax.layer.options import Backend, HasFeeder, Model, Options, check_options, feeder_of
 from ldfjax.layer.rows import Rows, rows_of, topology
 from ldfjax.layer.screening import Screened, flatten, screen, unflatten, with_status
 from ldfjax.layer.solution import Solution
@@ -22,7 +22,7 @@ from ldfjax.solver.problem import Guess, Outcome, Problem, Topology, Unknowns
 
 
 def solve(
-    feeder: Feeder,
+    feeder: Feeder | HasFeeder,
     *,
     model: Model = "linear",
     backend: Backend = "auto",
@@ -37,7 +37,7 @@ def solve(
     in float64 whatever the program does, and the outputs have the dtype of the inputs.
 
     Args:
-        feeder: one scenario, or a batch.
+        feeder: one scenario, a batch, or what `read_scenarios` returns.
         model: "linear" for LinDistFlow, which has no losses, or "ac" for the exact equations.
         backend: "cpu" for the compiled kernel, "xla" for pure JAX, or "auto" for the one that suits
             the platform being compiled for. "cvxpylayers" is the slow reference.
@@ -60,6 +60,7 @@ def solve(
         >>> print(f"{solve(feeder).cost:.3f} {solve(feeder, model='ac').cost:.3f}")
         393.134 397.974
     """
+    feeder = feeder_of(feeder)
     options = check_options("solve", feeder, model, backend, smoothing, max_iterations)
     earlier = guesses.check(start, Solution, feeder)
     if backend == "cvxpylayers":
@@ -86,7 +87,7 @@ def solve_screened(
 ) -> Solution:
     """The cost is that of the `priced` feeder's offers, if they are not the ones minimised."""
     feeder, batch = given.feeder, given.valid.shape
-    power, price = units.power_and_price(feeder)
+    power, price = units.power_and_price(feeder, rows)
     unit = units.scales(feeder, rows, power, price, options)
     problem = units.to_problem(
         feeder, rows, unit, smoothing * power * price, given.rounding, options

@@ -32,13 +32,18 @@ class Scales(NamedTuple):
     v_root: Array  # per row, its substation's squared voltage
 
 
-def power_and_price(feeder: Feeder) -> tuple[Array, Array]:
-    """The feeder's scale of power, and the root mean square of its marginal costs at that power."""
-    power, (cost, curvature) = physics.power_scale(feeder)[..., None], _costs(feeder)
-    square = 2 * (
-        jnp.mean(cost**2, axis=-1, keepdims=True)
-        + jnp.mean(curvature**2, axis=-1, keepdims=True) * power**2
+def power_and_price(feeder: Feeder, rows: Rows) -> tuple[Array, Array]:
+    """The feeder's scale of power, and the root mean square of its marginal costs at that power.
+
+    Shedding counts in neither, so that its price changes nothing while nothing is shed.
+    """
+    is_shedding = rows.is_shedding > 0
+    power = physics.power_scale(feeder, is_shedding)[..., None]
+    cost, curvature = (
+        jnp.mean(part**2, axis=-1, keepdims=True, where=~jnp.tile(is_shedding, 2))
+        for part in _costs(feeder)
     )
+    square = 2 * (cost + curvature * power**2)
     return power, jnp.sqrt(jnp.where(square > 0, square, 1.0))
 
 
@@ -61,7 +66,7 @@ def to_problem(
     barrier = gap / barrier_degree(rows)
     low, high = join(feeder.p_min, feeder.q_min), join(feeder.p_max, feeder.q_max)
     cost, curvature = _costs(feeder)
-    span = _SPAN * (1 + physics.trade_scale(feeder)[..., None] / unit.power)
+    span = _SPAN * (1 + physics.trade_scale(feeder, rows.is_shedding > 0)[..., None] / unit.power)
     offers = Offer(
         low=-loosened(rows, -low, 1 / unit.power, rounding),
         high=loosened(rows, high, 1 / unit.power, rounding),
@@ -85,7 +90,7 @@ def to_buses(feeder: Feeder, rows: Rows, unit: Scales, options: Options) -> Any:
     law, (power, _, gain, v_root) = physics.voltage_law(feeder), unit
     far = jnp.full(len(rows.parent), FAR)
     to_end = jnp.where(take(rows.direction, rows.line) > 0, gain, gather(gain, rows.parent))
-    demand = [take(demand, rows.bus) * (1 / power) for demand in (feeder.p_demand, feeder.q_demand)]
+    demand = [take(demand, rows.bus) * (1 / power) for demand in physics.nominal_demand(feeder)]
     drop = [take(drop, rows.line) / to_end * power for drop in (law.drop_p, law.drop_q)]
     if options.model == "linear":
         return lossless.Bus(demand[0], demand[1], drop[0], drop[1], far, -far, far)

@@ -21,7 +21,7 @@ from ldfjax.network.arrays import (
 )
 from ldfjax.network.fields import FIELDS, core_shape
 from ldfjax.network.labels import labels_of, locate
-from ldfjax.network.layout import Label, Labels, Layout, as_labels
+from ldfjax.network.layout import Labels, Layout, as_labels
 
 Numbers = Mapping[str, Any]
 
@@ -60,6 +60,10 @@ def kept(layout: Layout, numbers: Numbers, changes: Mapping[str, Any]) -> dict[s
     ends = zip(layout.branch_from, layout.branch_to, strict=True)
     if layout.branch_ids == tuple(f"{start}-{end}" for start, end in ends):
         del old["branch_ids"]
+    if np.size(changes.get("branch_from", layout.branch_from)) != len(layout.branch_from):
+        old["rating_kinds"] = "current" if set(layout.rating_kinds) == {"current"} else None
+        if len(set(layout.rating_kinds)) > 1:
+            old["rating_kinds"] = layout.rating_kinds  # which must then be given anew
     if "gen_bus" in changes and np.size(changes["gen_bus"]) != len(layout.gen_ids):
         del old["gen_ids"], old["gen_names"], old["gen_kinds"]
     for name, (per, _, default) in FIELDS.items():
@@ -119,41 +123,3 @@ def append_generators(
             new = as_field(added, name, offer.get(name, FIELDS[name].default), old.dtype)
             joined[name] = concatenate([old, new])
     return joined
-
-
-def add_load_shedding(
-    layout: Layout, numbers: Numbers, price: Values, buses: Labels
-) -> dict[str, Any]:
-    """Append generators that cancel demand, of either sign, at `price`."""
-    if is_concrete(price) and not np.all(np.isfinite(price) & (np.asarray(price) > 0)):
-        raise InputError(f"The price of shedding load must be positive and finite: {price}.")
-    demand = numbers["p_demand"], numbers["q_demand"]
-    buses = _buses_with_demand(layout, *demand) if buses is None else as_labels("buses", buses)
-    for bus in buses:
-        if bus not in layout.bus_index:
-            raise InputError(f"Cannot shed load at bus {bus!r}, which is not among the buses.")
-    at = np.array([layout.bus_index[bus] for bus in buses], dtype=np.intp)
-    xp = namespace(demand, price)
-    p, q = (xp.asarray(each)[..., at] for each in demand)
-    dtype = numbers["gen_cost"].dtype
-    if is_concrete(price) and np.max(price) > float(jnp.finfo(dtype).max):
-        raise InputError(f"A price of {price} does not fit in {dtype}. Keep costs in float32.")
-    price = align("price", price, buses, "bus", buses.index)
-    price = xp.asarray(as_floats("price", price, len(buses), "bus", dtype))
-    offer = {
-        "gen_cost": xp.where(p < 0, -price, price),
-        "p_min": xp.where(p < 0, p, 0),
-        "p_max": xp.where(p < 0, 0, p),
-        "reactive_cost": xp.where(q < 0, -price, price),
-        "q_min": xp.where(q < 0, q, 0),
-        "q_max": xp.where(q < 0, 0, q),
-    }
-    labels = [f"shed at {bus}" for bus in buses]
-    return append_generators(layout, numbers, buses, labels, offer, "shedding")
-
-
-def _buses_with_demand(layout: Layout, p: Array, q: Array) -> tuple[Label, ...]:
-    if not is_concrete((p, q)):
-        return layout.bus_ids
-    used = ((np.asarray(p) != 0) | (np.asarray(q) != 0)).reshape(-1, p.shape[-1]).any(axis=0)
-    return tuple(bus for bus, has_demand in zip(layout.bus_ids, used, strict=True) if has_demand)

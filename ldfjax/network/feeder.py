@@ -13,10 +13,9 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, listing
-from ldfjax.network import editing
+from ldfjax.network import editing, shedding
 from ldfjax.network.arrays import Values
 from ldfjax.network.fields import FIELDS, core_shape
-from ldfjax.network.keywords import check_names, checked_keywords
 from ldfjax.network.layout import Label, Labels, Layout
 from ldfjax.network.tree import Tree
 from ldfjax.network.validation import check_values
@@ -35,9 +34,10 @@ class Feeder:
 
     Attributes:
         p_demand, q_demand, shunt_p, shunt_q, v_min, v_max: `[*batch, bus]`. `build` describes each.
-        r, x, flow_limit, tap: `[*batch, branch]`.
+        const_z_p, const_z_q, const_i_p, const_i_q: `[*batch, bus]`.
+        r, x, flow_limit, tap, charging_p, charging_q: `[*batch, branch]`.
         gen_cost, gen_cost_quadratic, reactive_cost, reactive_cost_quadratic: `[*batch, generator]`.
-        p_min, p_max, q_min, q_max, s_max: `[*batch, generator]`.
+        p_min, p_max, q_min, q_max, s_max, q_per_p: `[*batch, generator]`.
         v_slack: `[*batch]`, or `[*batch, substation]` with several substations.
         fixed_cost, base_mva: `[*batch]`.
 
@@ -79,9 +79,15 @@ class Feeder:
     s_max: Float[Array, "*#batch generator"]
     shunt_p: Float[Array, "*#batch bus"]
     shunt_q: Float[Array, "*#batch bus"]
+    const_z_p: Float[Array, "*#batch bus"]
+    const_z_q: Float[Array, "*#batch bus"]
+    const_i_p: Float[Array, "*#batch bus"]
+    const_i_q: Float[Array, "*#batch bus"]
+    charging_p: Float[Array, "*#batch branch"]
+    charging_q: Float[Array, "*#batch branch"]
+    q_per_p: Float[Array, "*#batch generator"]
 
     @classmethod
-    @checked_keywords("A feeder")
     def build(
         cls,
         *,
@@ -97,10 +103,16 @@ class Feeder:
         q_demand: Values = 0.0,
         shunt_p: Values = 0.0,
         shunt_q: Values = 0.0,
+        const_z_p: Values = 0.0,
+        const_z_q: Values = 0.0,
+        const_i_p: Values = 0.0,
+        const_i_q: Values = 0.0,
         v_min: Values = 0.9,
         v_max: Values = 1.1,
         flow_limit: Values = inf,
         tap: Values = 1.0,
+        charging_p: Values = 0.0,
+        charging_q: Values = 0.0,
         gen_cost_quadratic: Values = 0.0,
         reactive_cost: Values = 0.0,
         reactive_cost_quadratic: Values = 0.0,
@@ -109,6 +121,7 @@ class Feeder:
         q_min: Values = -inf,
         q_max: Values = inf,
         s_max: Values = inf,
+        q_per_p: Values = 0.0,
         v_slack: Values = 1.0,
         fixed_cost: Values = 0.0,
         base_mva: Values = 1.0,
@@ -118,6 +131,7 @@ class Feeder:
         branch_names: Labels = None,
         gen_names: Labels = None,
         gen_kinds: Labels = None,
+        rating_kinds: Labels = None,
         free_voltage: Labels = (),
     ) -> "Feeder":
         """Make a feeder from labels and numbers, and check everything.
@@ -137,13 +151,19 @@ class Feeder:
             x: `[*batch, branch]`, the reactance in pu on `base_mva`.
             gen_cost: `[*batch, generator]`, the cost per MWh.
             q_demand: `[*batch, bus]`, MVAr at a voltage of 1 pu.
-            shunt_p: `[*batch, bus]`, the MW of `p_demand` that are a shunt. In the AC model the
-                bus draws `p_demand + shunt_p * (voltage**2 - 1)`.
-            shunt_q: `[*batch, bus]`, the same for `q_demand`, in MVAr. A capacitor's is negative.
+            shunt_p: `[*batch, bus]`, the MW that the bus's shunts draw at 1 pu, besides its demand.
+                In the AC model they follow the square of the voltage.
+            shunt_q: `[*batch, bus]`, the same in MVAr. A capacitor's is negative.
+            const_z_p, const_z_q: `[*batch, bus]`, the share of the real and of the reactive demand
+                that is a constant impedance, and so follows the square of the voltage in AC.
+            const_i_p, const_i_q: `[*batch, bus]`, the share that is a constant current, and so
+                follows the voltage. The rest is constant power.
             v_min: `[*batch, bus]`, the lowest voltage in pu.
             v_max: `[*batch, bus]`, the highest voltage in pu.
             flow_limit: `[*batch, branch]`, the rating in MVA.
             tap: `[*batch, branch]`, the ratio of an ideal transformer at the `from` end.
+            charging_p, charging_q: `[*batch, branch]`, the MW and MVAr of the buses' shunts that
+                belong to the branch, half at each end. In AC they count towards its rating.
             gen_cost_quadratic: `[*batch, generator]`, the cost per hour of output squared.
             reactive_cost: `[*batch, generator]`, the cost per MVArh.
             reactive_cost_quadratic: `[*batch, generator]`, the same, of reactive output squared.
@@ -152,6 +172,8 @@ class Feeder:
             q_min: `[*batch, generator]`, the least reactive output in MVAr.
             q_max: `[*batch, generator]`, the most reactive output in MVAr.
             s_max: `[*batch, generator]`, an inverter's limit on √(p² + q²), in MVA.
+            q_per_p: `[*batch, generator]`, the MVAr that come with each MW. The reactive limits and
+                costs apply to the rest, so with limits of zero the power factor is constant.
             v_slack: `[*batch]`, or `[*batch, substation]` with several: their voltage in pu.
             fixed_cost: `[*batch]`, a cost per hour that no dispatch changes.
             base_mva: `[*batch]`, the base of `r` and `x`.
@@ -161,6 +183,8 @@ class Feeder:
             branch_names: `[branch]`, the same for branches.
             gen_names: `[generator]`, the same for generators.
             gen_kinds: `[generator]`, "generator", or "shedding" for an offer to shed load.
+            rating_kinds: `[branch]`, "power", or "current" for a rating in amperes. In the AC model
+                such a branch may carry `flow_limit` times the voltage, at each end.
             free_voltage: the substations whose voltage is chosen within their `v_min` and `v_max`,
                 instead of held at `v_slack`. True stands for all.
 
@@ -186,7 +210,6 @@ class Feeder:
         Returns:
             The new feeder.
         """
-        check_names("A feeder", fields, [*FIELDS, *_LABELS])
         if fields.keys() - FIELDS.keys():
             return Feeder.build(**editing.kept(self.layout, self.numbers(), fields) | fields)
         changed: dict[str, Any] = {
@@ -208,7 +231,6 @@ class Feeder:
         Returns:
             The new feeder.
         """
-        check_names("A feeder", fields, [*FIELDS, *_LABELS])
         feeder = self
         for name, change in fields.items():
             if isinstance(change, Mapping) and name in FIELDS:
@@ -238,6 +260,7 @@ class Feeder:
         label: Labels = None,
         s_max: Values = inf,
         cost_quadratic: Values = 0.0,
+        q_per_p: Values = 0.0,
     ) -> "Feeder":
         """Return a copy with a generator appended at `bus`, or one at each of several buses.
 
@@ -254,29 +277,32 @@ class Feeder:
             label: a label for each. By default, the next whole numbers.
             s_max: the inverter's limit on √(p² + q²), in MVA.
             cost_quadratic: the cost per hour of output squared.
+            q_per_p: the MVAr that come with each MW, for a constant power factor.
 
         Returns:
             The new feeder.
         """
         offer = {"p_min": p_min, "p_max": p_max, "q_min": q_min, "q_max": q_max, "s_max": s_max}
-        offer |= {"gen_cost": cost, "gen_cost_quadratic": cost_quadratic}
+        offer |= {"gen_cost": cost, "gen_cost_quadratic": cost_quadratic, "q_per_p": q_per_p}
         added = editing.append_generators(self.layout, self.numbers(), bus, label, offer)
         return dataclasses.replace(self, **added).validate()
 
     def with_load_shedding(self, price: Values, *, buses: Labels = None) -> "Feeder":
-        """Return a copy in which demand may go unserved. Call this after setting demand.
+        """Return a copy in which demand may go unserved.
 
         Each bus gets a generator of the kind "shedding", labelled "shed at BUS" and placed after
-        the others, that can cancel up to all of its demand.
+        the others. Its output is the part of the bus's demand that is shed: at the demand's own
+        power factor, and up to all that there is at the time of the solve.
 
         Args:
-            price: what shedding costs, per MWh and per MVArh.
-            buses: where it is allowed. By default, at all that have demand.
+            price: what shedding costs per MWh, or per MVArh at a bus with no real demand.
+            buses: where it is allowed. By default, at the buses that have demand, and then at all
+                others but the substations. A list of prices may cover only the former.
 
         Returns:
             The new feeder.
         """
-        added = editing.add_load_shedding(self.layout, self.numbers(), price, buses)
+        added = shedding.add(self.layout, self.numbers(), price, buses)
         return dataclasses.replace(self, **added)
 
     def with_free_voltage(
@@ -400,7 +426,16 @@ class Feeder:
     @property
     def is_shedding(self) -> NDArray[np.bool_]:
         """Per generator, whether it is an offer to shed load."""
-        return np.array(self.gen_kinds) == "shedding"
+        return self.layout.is_shedding.copy()
+
+    @property
+    def rating_kinds(self) -> tuple[str, ...]:
+        return self.layout.rating_kinds
+
+    @property
+    def is_current_rated(self) -> NDArray[np.bool_]:
+        """Per branch, whether its rating limits the current."""
+        return self.layout.is_current_rated.copy()
 
     @property
     def free_voltage(self) -> tuple[Label, ...]:

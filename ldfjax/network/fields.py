@@ -35,6 +35,13 @@ FIELDS = {
     "s_max": Field("generator", "MVA", inf),
     "shunt_p": Field("bus", "MW", 0.0),
     "shunt_q": Field("bus", "MVAr", 0.0),
+    "const_z_p": Field("bus", "", 0.0),
+    "const_z_q": Field("bus", "", 0.0),
+    "const_i_p": Field("bus", "", 0.0),
+    "const_i_q": Field("bus", "", 0.0),
+    "charging_p": Field("branch", "MW", 0.0),
+    "charging_q": Field("branch", "MVAr", 0.0),
+    "q_per_p": Field("generator", "MVAr per MW", 0.0),
 }
 
 

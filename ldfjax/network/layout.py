@@ -14,6 +14,7 @@ from ldfjax.network.tree import Tree
 Label = int | str
 Labels = Any  # a label, or any sequence or array of them
 GEN_KINDS = ("generator", "shedding")
+RATING_KINDS = ("power", "current")
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Layout:
     gen_names: tuple[str, ...] | None
     gen_kinds: tuple[str, ...]
     free_voltage: tuple[Label, ...]
+    rating_kinds: tuple[str, ...]
 
     @classmethod
     def build(
@@ -49,14 +51,13 @@ class Layout:
         gen_names: Any = None,
         gen_kinds: Any = None,
         free_voltage: Any = (),
+        rating_kinds: Any = None,
     ) -> "Layout":
         """Normalise the labels, and check that they describe one tree per substation."""
         starts, ends = as_labels("branch_from", branch_from), as_labels("branch_to", branch_to)
         gen_bus, slack = as_labels("gen_bus", gen_bus), as_labels("slack_bus", slack_bus)
         if branch_ids is None:
             branch_ids = [f"{start}-{end}" for start, end in zip(starts, ends, strict=False)]
-        if gen_kinds is None or isinstance(gen_kinds, str):
-            gen_kinds = [gen_kinds or "generator"] * len(gen_bus)
         layout = cls(
             bus_ids=as_labels("bus_ids", bus_ids),
             branch_from=starts,
@@ -70,8 +71,9 @@ class Layout:
             bus_names=_names(bus_names),
             branch_names=_names(branch_names),
             gen_names=_names(gen_names),
-            gen_kinds=tuple(map(str, gen_kinds)),
+            gen_kinds=_kinds("gen_kinds", gen_kinds, GEN_KINDS, len(gen_bus)),
             free_voltage=_among_substations(free_voltage, slack),
+            rating_kinds=_kinds("rating_kinds", rating_kinds, RATING_KINDS, len(starts)),
         )
         _check_labels(layout)
         _check_supply(layout)
@@ -98,6 +100,14 @@ class Layout:
         fixed[[self.bus_index[bus] for bus in self.free_voltage]] = False
         return fixed
 
+    @cached_property
+    def is_shedding(self) -> NDArray[np.bool_]:
+        return np.array([kind == "shedding" for kind in self.gen_kinds], bool)
+
+    @cached_property
+    def is_current_rated(self) -> NDArray[np.bool_]:
+        return np.array([kind == "current" for kind in self.rating_kinds], bool)
+
     def labels(self) -> dict[str, Any]:
         """The arguments that would build this layout again."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -121,6 +131,16 @@ class Layout:
 
 def _names(values: Any) -> tuple[str, ...] | None:
     return None if values is None else tuple(map(str, values))
+
+
+def _kinds(field: str, given: Any, known: tuple[str, ...], count: int) -> tuple[str, ...]:
+    """One string stands for all, and the first of those `known` is the default."""
+    if given is None or isinstance(given, str):
+        given = [given or known[0]] * count
+    kinds = tuple(map(str, given))
+    if unknown := sorted(map(repr, set(kinds) - set(known))):
+        raise InputError(f"{field} holds {listing(unknown)}, but the kinds are {known}.")
+    return kinds
 
 
 def _among_substations(chosen: Any, substations: tuple[Label, ...]) -> tuple[Label, ...]:
@@ -160,12 +180,11 @@ def _check_labels(layout: Layout) -> None:
         ("branch_names", "branch_from"),
         ("gen_names", "gen_bus"),
         ("gen_kinds", "gen_bus"),
+        ("rating_kinds", "branch_from"),
     ]:
         labels, count = getattr(layout, field), len(getattr(layout, like))
         if labels is not None and len(labels) != count:
             raise InputError(f"{field} has {len(labels)} entries, but {like} has {count}.")
-    if unknown := sorted(map(repr, set(layout.gen_kinds) - set(GEN_KINDS))):
-        raise InputError(f"gen_kinds holds {listing(unknown)}, but the kinds are {GEN_KINDS}.")
     if not layout.slack_buses:
         raise InputError("The feeder has no substation: slack_bus is empty.")
     for kind, labels in [("bus", layout.bus_ids), ("substation", layout.slack_buses)]:

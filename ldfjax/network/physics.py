@@ -42,6 +42,47 @@ def branch_losses(feeder: Feeder, p_flow: Any, q_flow: Any, voltage: Any) -> tup
 
 
 @any_rank
+def terminal_flows(feeder: Feeder, p_flow: Any, q_flow: Any, voltage: Any) -> tuple[Any, Any]:
+    """What an AC rating limits at each branch's `from` end and at its `to` end, in MVA."""
+    losses, tree = branch_losses(feeder, p_flow, q_flow, voltage), feeder.tree
+    ends = voltage[..., tree.start], voltage[..., tree.end]
+    return rated_flows(feeder, (p_flow, q_flow), losses, ends, feeder.is_current_rated)
+
+
+def rated_flows(
+    feeder: Feeder, flow: Any, losses: Any, voltages: Any, is_current_rated: Any
+) -> tuple[Any, Any]:
+    """The same from pairs: of real and reactive flows and losses, and of the two ends' voltages."""
+    half, (start, end) = (feeder.charging_p / 2, feeder.charging_q / 2), voltages
+    sent = [f + y * (start / feeder.tap) ** 2 for f, y in zip(flow, half, strict=True)]
+    received = [f - lost - y * end**2 for f, lost, y in zip(flow, losses, half, strict=True)]
+    at_start, at_end = (
+        magnitude(p**2 + q**2) / jnp.where(is_current_rated, voltage, 1.0)
+        for (p, q), voltage in ((sent, start), (received, end))
+    )
+    return at_start, at_end
+
+
+@any_rank
+def nominal_demand(feeder: Feeder) -> tuple[Any, Any]:
+    """`[*#batch, bus]`, the MW and MVAr that demand and shunts draw at 1 pu."""
+    return feeder.p_demand + feeder.shunt_p, feeder.q_demand + feeder.shunt_q
+
+
+@any_rank
+def demand_at(feeder: Feeder, voltage: Any) -> tuple[Any, Any]:
+    """`[*batch, bus]`, the MW and MVAr that demand and shunts draw in the AC model."""
+    p, q = (
+        demand * (1 + i * (voltage - 1) + z * (voltage**2 - 1)) + shunt * voltage**2
+        for demand, i, z, shunt in (
+            (feeder.p_demand, feeder.const_i_p, feeder.const_z_p, feeder.shunt_p),
+            (feeder.q_demand, feeder.const_i_q, feeder.const_z_q, feeder.shunt_q),
+        )
+    )
+    return p, q
+
+
+@any_rank
 def voltage_gain(feeder: Feeder) -> Any:
     """`[*#batch, bus]`, the squared voltage over the substation's when nothing flows."""
     tree, xp = feeder.tree, _namespace(feeder.tap)
@@ -58,7 +99,8 @@ def voltage_drop(feeder: Feeder) -> Float[Array, "*#batch 2 branch"]:
 
 @any_rank
 def dispatch_cost(feeder: Feeder, p_gen: Any, q_gen: Any) -> Any:
-    """`[*batch]`, per hour and without the fixed cost."""
+    """`[*batch]`, per hour and without the fixed cost. See `shedding.as_offers` first."""
+    q_gen = q_gen - feeder.q_per_p * p_gen
     real = p_gen * (feeder.gen_cost + feeder.gen_cost_quadratic * p_gen)
     reactive = q_gen * (feeder.reactive_cost + feeder.reactive_cost_quadratic * q_gen)
     return (real + reactive).sum(axis=-1)
@@ -100,26 +142,30 @@ def forced_output(feeder: Feeder) -> tuple[Any, Any]:
 
 
 @any_rank
-def power_scale(feeder: Feeder) -> Any:
+def power_scale(feeder: Feeder, is_shedding: Any = None) -> Any:
     """`[*#batch]`, in MW: all demand and all forced output, unless trade dwarfs them."""
     xp = _namespace(feeder.p_demand)
-    powers = feeder.p_demand, feeder.q_demand, *forced_output(feeder)
+    powers = *nominal_demand(feeder), *forced_output(feeder)
     # This is `abs`, with the derivative at zero that a central difference finds.
     total = sum((power * xp.sign(power)).sum(axis=-1) for power in powers)
-    total = xp.maximum(total, 1e-3 * trade_scale(feeder))
+    total = xp.maximum(total, 1e-3 * trade_scale(feeder, is_shedding))
     return xp.where(total > 0, total, 1e-3)
 
 
 @any_rank
-def trade_scale(feeder: Feeder) -> Any:
+def trade_scale(feeder: Feeder, is_shedding: Any = None) -> Any:
     """`[*#batch]`, in MW: the mean range of the generators other than the largest.
 
     Each counts for 1 MW at most, since files write 9999 for a limit that does not exist.
+    Shedding does not count. A feeder without its layout must be told where that is.
     """
     xp = _namespace(feeder.p_max)
     widths = xp.maximum(feeder.p_max - feeder.p_min, feeder.q_max - feeder.q_min)
     sizes = xp.clip(widths if xp is np else jax.lax.stop_gradient(widths), 0, 1)
-    return (sizes.sum(axis=-1) - sizes.max(axis=-1)) / max(sizes.shape[-1] - 1, 1)
+    counts = ~(feeder.is_shedding if is_shedding is None else is_shedding)
+    sizes = xp.where(counts, sizes, 0)
+    others = xp.maximum(counts.sum() - 1, 1).astype(sizes.dtype)
+    return (sizes.sum(axis=-1) - sizes.max(axis=-1)) / others
 
 
 def _namespace(array: Any) -> Any:
