@@ -23,6 +23,11 @@ class Branch(NamedTuple):
     # The legs of its π model, which lie behind the tap, as the MW + j MVAr that they draw at 1 pu.
     start_shunt: complex = 0j
     end_shunt: complex = 0j
+    rating_kind: str = "power"  # or "current": `flow_limit` is then the MVA that it allows at 1 pu
+
+    @property
+    def charging(self) -> complex:
+        return self.start_shunt + self.end_shunt
 
 
 class Groups:
@@ -111,4 +116,6 @@ def _merge(circuits: Sequence[Branch], nodes: Groups) -> Branch:
         r=impedance.real,
         x=impedance.imag,
         flow_limit=limit,
+        start_shunt=sum(circuit.charging for circuit in circuits) / 2,
+        end_shunt=sum(circuit.charging for circuit in circuits) / 2,
     )

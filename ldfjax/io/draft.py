@@ -1,5 +1,6 @@
 """A feeder under construction, which every reader fills in."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from math import inf
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from ldfjax.errors import InputError, listing
 from ldfjax.io.circuits import Branch, Groups, simplify
 from ldfjax.io.offers import Offer, Supply, make_offers
+from ldfjax.io.unmodelled import Unmodelled
 from ldfjax.network import Feeder
 from ldfjax.network.layout import Label
 
@@ -20,6 +22,9 @@ class Bus:
     name: str = ""
     demand: complex = 0j  # MW + j MVAr
     shunt: complex = 0j  # what its shunts, and its share of the branches' own, draw at 1 pu
+    # The shares of its real + j its reactive demand that are constant impedance and current
+    const_z: complex = 0j
+    const_i: complex = 0j
 
 
 @dataclass(slots=True)
@@ -30,6 +35,7 @@ class Generator:
     q: Supply
     name: str = ""
     s_max: float = inf
+    q_per_p: float = 0.0
 
 
 @dataclass
@@ -43,6 +49,7 @@ class Draft:
     generators: list[Generator] = field(default_factory=list)
     substations: dict[Label, float] = field(default_factory=dict)  # the voltage of each
     free_in_file: list[Label] = field(default_factory=list)  # whose voltage its own tool optimises
+    unmodelled: Unmodelled = field(default_factory=Unmodelled)
 
     def __post_init__(self) -> None:
         if not 0 < self.base_mva < np.inf:
@@ -93,8 +100,10 @@ class Draft:
         way_out = "To free it, give free_voltage=True (--free-voltage)."
         return [f"Substation {listing(held, most=3)}. {way_out}"] if held else []
 
-    def build(self) -> Feeder:
+    def build(self, ignore: Collection[str] = ()) -> Feeder:
+        """The feeder, unless the file holds something unmodelled that `ignore` does not name."""
         branches = simplify(self.branches, self.notes)
+        self.unmodelled.refuse(ignore)
         slack, voltage = list(self.substations), list(self.substations.values())
         return Feeder.build(
             **self._bus_fields(),
@@ -104,6 +113,8 @@ class Draft:
             branch_from=[branch.start for branch in branches],
             branch_to=[branch.end for branch in branches],
             **_columns(branches, "r", "x", "flow_limit", "tap"),
+            **_parts(branches, "charging", "charging_p", "charging_q"),
+            rating_kinds=[branch.rating_kind for branch in branches],
             slack_bus=slack[0] if len(slack) == 1 else slack,
             v_slack=voltage[0] if len(slack) == 1 else voltage,
             base_mva=self.base_mva,
@@ -111,21 +122,13 @@ class Draft:
 
     def _bus_fields(self) -> dict[str, Any]:
         buses = list(self.buses.values())
-        shunt = np.array([bus.shunt for bus in buses], complex)
-        demand = np.array([bus.demand for bus in buses]) + shunt
-        if shunt.any():
-            self.notes.append(
-                "Shunts, line charging and no-load losses count as demand at their buses, and "
-                "follow the voltage only in the AC model. At 1 pu they draw "
-                f"{shunt.sum().real:.3g} MW and {shunt.sum().imag:.3g} MVAr in all."
-            )
         return _columns(buses, "v_min", "v_max") | {
             "bus_ids": list(self.buses),
             "bus_names": _names([bus.name for bus in buses]),
-            "p_demand": demand.real,
-            "q_demand": demand.imag,
-            "shunt_p": shunt.real,
-            "shunt_q": shunt.imag,
+            **_parts(buses, "demand", "p_demand", "q_demand"),
+            **_parts(buses, "shunt", "shunt_p", "shunt_q"),
+            **_parts(buses, "const_z", "const_z_p", "const_z_q"),
+            **_parts(buses, "const_i", "const_i_p", "const_i_q"),
         }
 
     def _generator_fields(self) -> dict[str, Any]:
@@ -139,7 +142,7 @@ class Draft:
             "gen_ids": [offer.gen_ids for offer in offers],
             "gen_bus": [offer.gen_bus for offer in offers],
             "gen_names": _names([unit.name for unit in owners]),
-            **_columns(owners, "s_max"),
+            **_columns(owners, "s_max", "q_per_p"),
             "fixed_cost": fixed_cost,
         }
 
@@ -150,3 +153,8 @@ def _names(names: list[str]) -> list[str] | None:
 
 def _columns(rows: list[Any], *names: str) -> dict[str, Any]:
     return {name: np.array([getattr(row, name) for row in rows], float) for name in names}
+
+
+def _parts(rows: list[Any], name: str, real: str, reactive: str) -> dict[str, Any]:
+    numbers = np.array([getattr(row, name) for row in rows], complex)
+    return {real: numbers.real, reactive: numbers.imag}

@@ -1,7 +1,7 @@
 """Loading a feeder from a name, a file or an object."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ldfjax.io.saved import read_saved
 from ldfjax.io.sources import Case, Saved, Stock, Tables, open_source, reporting
 from ldfjax.io.stock import draft_stock
 from ldfjax.io.tabular import TableSource
+from ldfjax.io.unmodelled import ignored_names
 from ldfjax.network import Feeder
 from ldfjax.network.layout import Labels
 
@@ -26,12 +27,16 @@ def load(
     free_voltage: bool = False,
     costs: bool = True,
     storage: bool = True,
+    ignore: Iterable[str] | None = None,
     base_kv: float | None = None,
+    base_mva: float | None = None,
     buses: TableSource | None = None,
     substation: Labels = None,
     columns: Mapping[str, str] | None = None,
 ) -> Feeder:
-    """Load a feeder. Whatever is assumed, approximated or left out comes as an `InputWarning`.
+    """Load a feeder. What would change its flows and is not modelled is refused.
+
+    An `InputWarning` tells of a default that fills a gap, or of what changes no answer.
 
     Args:
         source: a stock name such as "case141_der" or "case33bw"; the path of a MATPOWER .m or .mat
@@ -44,7 +49,9 @@ def load(
             costs 1 per MWh.
         storage: False leaves out pandapower's storage elements, which are otherwise generators.
             Use it when `read_storage` takes them as batteries.
+        ignore: what to leave out on purpose, such as `["dcline"]`. A refusal gives the names.
         base_kv: for tables, the voltage level in kV between phases, if the file does not say.
+        base_mva: for tables, the base power of values in pu, in MVA, if the file does not say.
         buses: for tables, a second file or DataFrame, with the buses and their demand.
         substation: for tables, its bus, or a list of them. By default it is the one bus that no
             line runs to.
@@ -63,12 +70,14 @@ def load(
     """
     options = {
         "base_kv": base_kv,
+        "base_mva": base_mva,
         "buses": buses,
         "substation": substation,
         "columns": columns or None,
     }
     given = [name for name, value in options.items() if value is not None]
     with reporting(source) as notes:
+        ignore = ignored_names(ignore)
         is_feeder = isinstance(source, Feeder)
         opened = (
             source if is_feeder else open_source(source, notes, costs=costs, is_table=bool(given))
@@ -104,11 +113,12 @@ def load(
                     base_kv=base_kv,
                     substation=substation,
                     columns=columns,
+                    **{k: v for k, v in {"base_mva": base_mva, "ignore": ignore}.items() if v},
                 )
         if free_voltage:
-            return _freed(draft.build(), notes)
+            return _freed(draft.build(ignore), notes)
         notes += draft.held_voltages()
-        return draft.build()
+        return draft.build(ignore)
 
 
 def _freed(feeder: Feeder, notes: list[str]) -> Feeder:
