@@ -6,7 +6,7 @@ import os
 import jax
 import pytest
 
-from tests import shapes
+from tests import programs, shapes
 
 # The suite's problems are small, so nearly all of its time would go into optimising their code.
 flags = "--xla_backend_optimization_level=0"
@@ -18,6 +18,11 @@ gc.set_threshold(200_000)  # tracing makes millions of lasting objects, and litt
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 shapes.install()
+
+
+def pytest_configure(config):
+    if hasattr(config, "cache"):  # unless pytest was told to keep none
+        programs.keep_in(config.cache.mkdir("programs"))
 
 
 @pytest.fixture(autouse=True, scope="session")
