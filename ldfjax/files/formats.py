@@ -10,7 +10,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ldfjax.errors import InputError
+from ldfjax.files import old_feeders
 
 Document = dict[str, Any]
 
@@ -54,7 +57,7 @@ class Format:
         try:
             for migrate in self.migrations[version - 1 :]:
                 document = migrate(document)
-        except (AttributeError, LookupError, TypeError) as error:
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
             raise InputError(f"{source} is damaged ({type(error).__name__}: {error}).") from None
         return document | {"version": self.version}
 
@@ -93,6 +96,24 @@ def with_gen_kinds(labels: Any) -> Any:
 
 def _feeder_2(old: Document) -> Document:
     return old | {"labels": with_gen_kinds(old.get("labels"))}
+
+
+def _feeder_3(old: Document) -> Document:
+    labels, entries = old["labels"], old["numbers"]
+    shunts = [name for name in old_feeders.SHUNT_OF.values() if name in entries]
+    kinds = labels.get("gen_kinds") or ()
+    if "shedding" not in kinds and not any(any(entries[name]["values"]) for name in shunts):
+        return old
+    offers = [name for offer in old_feeders.OFFER_OF.values() for name in offer]
+    numbers = {
+        name: np.array(entries[name]["values"], float).reshape(entries[name]["shape"])
+        for name in (*old_feeders.OFFER_OF, *shunts, *offers)
+    }
+    changed = {
+        name: entries[name] | {"shape": list(array.shape), "values": array.ravel().tolist()}
+        for name, array in old_feeders.upgraded(labels | {"gen_kinds": kinds}, numbers).items()
+    }
+    return old | {"numbers": entries | changed}
 
 
 def _surrogate_2(old: Document) -> Document:
@@ -138,13 +159,21 @@ def _results_2(old: Document) -> Document:
     return new
 
 
-FEEDER = Format("ldfjax-feeder", (_feeder_2,))
+def _rated_in_power(old: Document) -> Document:
+    return old | {"rating_kinds": ["power"] * len(old["branch_ids"])}
+
+
+def _schedule_2(old: Document) -> Document:
+    return _rated_in_power(old) | {"ac_check": None}
+
+
+FEEDER = Format("ldfjax-feeder", (_feeder_2, _feeder_3))
 STORAGE = Format("ldfjax-storage")
 SWEEP = Format("ldfjax-sweep", (_sweep_2,))
 # Its version also covers the formulas and constants that give the saved weights their meaning.
 SURROGATE = Format("ldfjax surrogate", (_surrogate_2,))
-RESULTS = Format("ldfjax-results", (_results_2,))
-SCHEDULE = Format("ldfjax-schedule")
+RESULTS = Format("ldfjax-results", (_results_2, _rated_in_power))
+SCHEDULE = Format("ldfjax-schedule", (_schedule_2,))
 BOUNDS = Format("ldfjax-bounds")
 DIAGNOSIS = Format("ldfjax-diagnosis", (_linear,))
 PLAN = Format("ldfjax-plan", (_plan_2,))

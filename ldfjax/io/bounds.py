@@ -36,7 +36,7 @@ class BoundsWriter(ChunkWriter):
         for side in ("congested", "uncongested"):
             own[side] = {name: getattr(own[side], name) for name in _OF_A_SOLUTION}
         shared = formats.BOUNDS.stamp({"bus_ids": feeder.bus_ids, "branch_ids": feeder.branch_ids})
-        self._gather(shared, own, batched=batched)
+        self._gather(shared, own)
         if self.directory:
             columns = {
                 column: np.asarray(own[name]).reshape(len(labels), -1)

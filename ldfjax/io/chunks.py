@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from ldfjax.io.writing import NUMBERS_AT_A_TIME, Rows, append_csv, dump_json, write_json
+from ldfjax.io.writing import NUMBERS_AT_A_TIME, append_csv, dump_json, write_json
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -70,36 +70,37 @@ class ChunkWriter:
 
     def __init__(self, directory: Path | None) -> None:
         self.directory = directory
-        self._record: dict[str, Any] = {}
+        self._shared: Mapping[str, Any] = {}
+        self._chunks: list[Mapping[str, Any]] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if kind is None and self.directory:
-            write_json(self._record, self.directory / self.name)
+            write_json(self._record(), self.directory / self.name)
 
     def dump(self, file: Any) -> None:
         """Write the JSON of the scenarios so far to a text stream."""
-        dump_json(self._record, file)
+        dump_json(self._record(), file)
 
-    def _gather(self, shared: Mapping[str, Any], own: Mapping[str, Any], *, batched: bool) -> None:
-        """Take the members that all chunks share, and those whose first axis is the scenario."""
-        self._record = self._record or dict(shared)
-        if batched:
-            self._extend(self._record, own)
-        else:
-            self._record |= own
+    def _gather(self, shared: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+        """Take the members that all chunks share, and those that each scenario has its own of."""
+        self._shared = self._shared or shared
+        self._chunks.append(own)
 
-    def _extend(self, record: dict[str, Any], chunk: Mapping[str, Any]) -> None:
-        for name, value in chunk.items():
-            if isinstance(value, Mapping):
-                self._extend(record.setdefault(name, {}), value)
-            elif value is None:
-                record[name] = None
-            else:
-                record[name] = record.get(name) or Rows(self.directory)
-                record[name].extend(value)
+    def _record(self) -> dict[str, Any]:
+        return {**self._shared, **(_joined(self._chunks) if self._chunks else {})}
+
+
+def _joined(chunks: Sequence[Any]) -> Any:
+    """Arrays and lists end to end, at any depth of some dictionaries."""
+    first = chunks[0]
+    if first is None or len(chunks) == 1:
+        return first
+    if isinstance(first, Mapping):
+        return {name: _joined([chunk[name] for chunk in chunks]) for name in first}
+    return np.concatenate(chunks)
 
 
 def _array(column: Any) -> Any:

@@ -1,6 +1,5 @@
 """Results as labelled tables, CSV and JSON."""
 
-import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,6 +11,7 @@ from ldfjax.files import formats, publish_directory
 from ldfjax.io.chunks import ChunkWriter, LongTable
 from ldfjax.io.writing import write_json
 from ldfjax.network import Feeder
+from ldfjax.network.physics import terminal_flows
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -50,7 +50,7 @@ class Frames(NamedTuple):
 
     Attributes:
         summary: each scenario's cost, status and losses.
-        buses: demand, voltage and prices.
+        buses: demand, voltage, prices and shunts.
         lines: flows, ratings and their prices.
         generators: the dispatch.
     """
@@ -145,7 +145,7 @@ class ResultWriter(ChunkWriter):
         shared, own = _members(feeder, solution, components, labels, unique, self._count + 1)
         own |= {} if ac_check is None else {"ac_check": ac_check}
         self._count += np.size(solution.ok)
-        self._gather(shared, own, batched="scenarios" in own)
+        self._gather(shared, own)
         if self.directory:
             for table, name in zip(_tables(feeder, shared, own), FILES, strict=False):
                 table.append_to(self.directory / name)
@@ -162,11 +162,19 @@ def network_tables(
         for price, split in own.get("components", {}).items():
             buses |= {_heading(f"{price}_{name}", UNITS[price]): split[name] for name in parts}
     buses |= {"unique": own.get("unique")}
+    for price, values in (own.get("without_storage") or {}).items():
+        if price in _PRICES:
+            buses |= {_heading(f"{price}_without_storage", UNITS[price]): values}
+    buses |= {"shunt_p_mw": feeder.shunt_p, "shunt_q_mvar": feeder.shunt_q}
     lines: dict[str, Any] = {"name": feeder.branch_names, "from_bus": feeder.branch_from}
     lines |= {"to_bus": feeder.branch_to} | with_units(own, "p_flow", "q_flow")
     if own["p_flow"] is not None and own["q_flow"] is not None:
         lines |= {"flow_mva": np.hypot(np.asarray(own["p_flow"]), np.asarray(own["q_flow"]))}
     lines |= {"flow_limit_mva": feeder.flow_limit} | with_units(own, "flow_price", "flow_price_to")
+    lines |= {"rating_kind": feeder.rating_kinds}
+    state = own["p_flow"], own["q_flow"], own["voltage"]
+    if own["model"] == "ac" and all(each is not None for each in state):
+        lines |= {"terminal_flow_mva": np.maximum(*terminal_flows(feeder, *state))}
     generators = {"name": feeder.gen_names, "bus": feeder.gen_bus}
     generators |= with_units(own, "p_gen", "q_gen", "s_price")
     return [
@@ -174,6 +182,12 @@ def network_tables(
         LongTable(batch, {**index, "line": feeder.branch_ids}, lines),
         LongTable(batch, {**index, "generator": feeder.gen_ids}, generators),
     ]
+
+
+def ac_check_columns(members: Mapping[str, Any]) -> dict[str, Any]:
+    """How a linear dispatch fares in AC, if a record says so."""
+    check = members.get("ac_check") or {}
+    return {f"ac_{k}": v for k, v in with_units(check, *check, units=_AC_CHECK_UNITS).items()}
 
 
 def with_units(
@@ -193,7 +207,7 @@ def _members(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The members of the record that all scenarios share, and those that each has its own of."""
     batch, count = np.shape(solution.ok), np.size(solution.ok)
-    own = {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
+    own = {name: value for name, value in vars(solution).items() if name != "model"}
     sizes = {"price_p": len(feeder.bus_ids), "p_gen": len(feeder.gen_ids)}
     fits = all(own[name] is None or np.shape(own[name])[-1] == sizes[name] for name in sizes)
     if not fits or feeder.batch_shape not in ((), batch):
@@ -224,11 +238,10 @@ def _tables(feeder: Feeder, shared: Mapping[str, Any], own: Mapping[str, Any]) -
     index = {"scenario": own["scenarios"] if batch else [shared["scenario"]]}
     totals = with_units(own, "cost", "ok", "status", "iterations", "losses", "is_global")
     totals["model"] = shared["model"]
-    check = own.get("ac_check", {})
-    totals |= {f"ac_{k}": v for k, v in with_units(check, *check, units=_AC_CHECK_UNITS).items()}
+    totals |= ac_check_columns(own)
     return [
         LongTable(batch, index, totals),
-        *network_tables(feeder, own, batch, index if batch else {}),
+        *network_tables(feeder, {**shared, **own}, batch, index if batch else {}),
     ]
 
 

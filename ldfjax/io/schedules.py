@@ -1,8 +1,7 @@
 """The files of a schedule over one horizon."""
 
-import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,6 +42,7 @@ def to_record(
     labels: Sequence[str] | None = None,
     without: "Solution | Schedule | None" = None,
     saving: float | None = None,
+    ac_check: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """What schedule.json and `ldfjax schedule --json` hold.
 
@@ -51,6 +51,7 @@ def to_record(
         labels: one per period. By default they count from 1.
         without: the same periods solved with no batteries.
         saving: what the batteries save over the horizon.
+        ac_check: how a linear dispatch fares in AC, in named numbers for each period.
     """
     if np.ndim(schedule.ok):
         raise InputError("The files of a schedule hold one horizon, not a batch of them.")
@@ -58,7 +59,6 @@ def to_record(
     periods = [str(label) for label in (range(1, count + 1) if labels is None else labels)]
     if len(periods) != count:
         raise InputError(f"There are {len(periods)} labels for {count} periods.")
-    solved = {field.name: getattr(schedule, field.name) for field in dataclasses.fields(schedule)}
     record = formats.SCHEDULE.stamp({"model": schedule.model, "units": UNITS})
     record |= feeder.layout.labels()
     record["battery_ids"] = () if storage is None else storage.ids
@@ -66,7 +66,7 @@ def to_record(
     record |= {"periods": periods, "hours": np.broadcast_to(hours, count), "saving": saving}
     compared = ("ok", "price_p", "price_q")
     before = None if without is None else {name: getattr(without, name) for name in compared}
-    return record | solved | {"without_storage": before}
+    return record | vars(schedule) | {"without_storage": before, "ac_check": ac_check}
 
 
 def save_schedule(
@@ -90,16 +90,11 @@ def _tables(feeder: Feeder, record: dict[str, Any]) -> list[LongTable]:
     batch, index = (len(record["periods"]),), {"period": record["periods"]}
     totals = {name: np.asarray(record[name]).sum(axis=-1) for name in _FLOWS}
     periods = {"hours": record["hours"]} | results.with_units(totals, *_FLOWS, units=UNITS)
-    periods |= results.with_units(record, "losses")
+    periods |= results.with_units(record, "losses") | results.ac_check_columns(record)
     batteries = {"bus": record["battery_bus"]}
     batteries |= results.with_units(record, *_FLOWS, "energy_price", "simultaneous", units=UNITS)
-    buses, *others = results.network_tables(feeder, record, batch, index)
-    before = record["without_storage"] or {}
-    compared = {"price_p_without_storage_per_mwh": before.get("price_p")}
-    compared |= {"price_q_without_storage_per_mvarh": before.get("price_q")}
     return [
         LongTable(batch, index, periods),
         LongTable(batch, index | {"battery": record["battery_ids"]}, batteries),
-        buses._replace(columns={**buses.columns, **compared}),
-        *others,
+        *results.network_tables(feeder, record, batch, index),
     ]

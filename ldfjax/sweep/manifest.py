@@ -21,7 +21,9 @@ MANIFEST, FEEDER = "_sweep.json", "_feeder.json"
 MOST_SCENARIOS = 2**32  # a scenario's number is folded into its key as 32 bits
 ALWAYS_STORED = ("status", "ok", "iterations")
 OUTPUTS = tuple(
-    field.name for field in dataclasses.fields(Solution) if field.name not in ALWAYS_STORED
+    field.name
+    for field in dataclasses.fields(Solution)
+    if field.name not in (*ALWAYS_STORED, "model")
 )
 # The cost's derivative by each of these is the multiplier of a constraint.
 CONSTRAINED = (

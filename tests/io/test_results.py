@@ -12,11 +12,11 @@ import pytest
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError, solve
 from ldfjax.files import formats
-from ldfjax.io import chunks, writing
+from ldfjax.io import chunks
 from ldfjax.io.results import ResultWriter, save_results, to_frames
 from ldfjax.pricing import price_components
 from tests.files.killing import remains_of_kills, visible
-from tests.files.one_line import LOSSES, one_line
+from tests.files.one_line import LOSSES, one_line, with_shunts
 from tests.six_buses import six_buses
 
 STORED = Path(__file__).parents[1] / "data/results_v1"
@@ -95,8 +95,7 @@ def test_chunks_give_the_same_files_as_one_piece(tmp_path, monkeypatch):
     more = {"components": price_components(feeder, solution), "unique": np.eye(3, 6, dtype=bool)}
     save_results(feeder, solution, tmp_path / "whole", labels=labels, **more)
 
-    for module in (chunks, writing):
-        monkeypatch.setattr(module, "NUMBERS_AT_A_TIME", 4)
+    monkeypatch.setattr(chunks, "NUMBERS_AT_A_TIME", 4)
     (tmp_path / "pieces").mkdir()
     with ResultWriter(tmp_path / "pieces") as writer:
         for at in (slice(2), slice(2, 3)):
@@ -133,7 +132,7 @@ def test_ac_results_hold_the_losses_and_their_part_of_the_price(tmp_path):
     feeder = one_line()
     solution = solve(feeder, model="ac")
     save_results(feeder, solution, tmp_path, components=price_components(feeder, solution))
-    for folder in (tmp_path, STORED.with_name("results_v2")):
+    for folder in (tmp_path, STORED.with_name("results_v2"), STORED.with_name("results_v3")):
         [summary] = pd.read_csv(folder / "summary.csv").itertuples()
         assert (summary.model, summary.is_global) == ("ac", True)
         assert summary.losses_mw == pytest.approx(LOSSES, rel=1e-6)
@@ -142,3 +141,13 @@ def test_ac_results_hold_the_losses_and_their_part_of_the_price(tmp_path):
             [0, 50 * (1 / np.sqrt(1 - 4 * 0.01 * 2) - 1)], rel=1e-5
         )
         assert formats.RESULTS.read(folder / "results.json")["model"] == "ac"
+
+
+def test_tables_show_shunts_apart_from_demand_and_what_a_rating_in_amperes_limits():
+    feeder = with_shunts(2.0).replace(rating_kinds="current")
+    frames = to_frames(feeder, solution := solve(feeder, model="ac"))
+    powers = frames.buses.loc[2, ["p_demand_mw", "q_demand_mvar", "shunt_p_mw", "shunt_q_mvar"]]
+    assert powers.tolist() == [2, 0.5, 0.1, -0.7]
+    [line], voltage = frames.lines.itertuples(), float(solution.voltage[1])
+    current = abs(2 + 0.5j + (0.1 - 0.7j) * voltage**2) / voltage
+    assert (line.rating_kind, line.terminal_flow_mva) == ("current", pytest.approx(current))

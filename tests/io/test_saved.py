@@ -10,6 +10,7 @@ from ldfjax import Feeder, InputError, load, save
 from ldfjax.io import limits
 from ldfjax.io.saved import fingerprint, read_saved_storage
 from ldfjax.network import Storage
+from tests.files.one_line import with_shunts
 from tests.io.feeder_files import DATA, assert_same_feeder, write
 
 VERSION_1 = DATA / "feeder-v1.json"
@@ -61,13 +62,38 @@ def later_feeder():
     return feeder.replace(gen_kinds=["generator", "generator", "shedding"], free_voltage=["Süd"])
 
 
+def latest_feeder():
+    shares = {"const_z_p": 0.5, "const_z_q": 0.25, "const_i_p": 0.125, "const_i_q": -0.5}
+    lines = {"rating_kinds": ["power", "current"], "charging_p": 0.01, "charging_q": -0.02}
+    return later_feeder().replace(**shares, **lines, q_per_p=[0.0, 0.75, 0.0])
+
+
 def batteries():
     power = np.float32([[0.3, 0.1], [0.0, 0.1], [0.3, 0.1]])
     return Storage.build(bus=[1, "Süd"], ids=["van", 2], power=power, energy=0.1 + 0.2, final=0.0)
 
 
-def test_version_2_still_loads():
-    assert_same_feeder(load(DATA / "feeder-v2.json"), later_feeder())
+def test_version_2_had_its_shunts_in_its_demand():
+    feeder = later_feeder()
+    demand = {"p_demand": feeder.p_demand - 0.125, "q_demand": feeder.q_demand + 0.25}
+    expected = feeder.replace(**demand, p_min=[0, 0, -np.inf])  # its shedding had no floor but 0
+    assert_same_feeder(load(DATA / "feeder-v2.json"), expected)
+
+
+def test_version_3_still_loads():
+    assert_same_feeder(load(DATA / "feeder-v3.json"), latest_feeder())
+
+
+def test_old_shedding_follows_the_demand_and_keeps_a_cap_that_the_user_set(tmp_path):
+    path = DATA / "feeder-v2-shedding.json"
+    assert_same_feeder(load(path), with_shunts(2.0).with_load_shedding(1000.0), rtol=1e-15)
+    document = json.loads(path.read_bytes())
+    document["numbers"]["p_max"]["values"][1] = 0.5
+    capped = load(write(tmp_path, json.dumps(document), "capped.json"))
+    assert capped.p_max.tolist() == [np.inf, 0.5]
+    document["numbers"]["shunt_p"]["values"] = ["0,1"]
+    with pytest.raises(InputError, match="damaged"):
+        load(write(tmp_path, json.dumps(document), "damaged.json"))
 
 
 def test_version_1_knew_an_offer_to_shed_load_by_its_label(tmp_path):
@@ -89,6 +115,7 @@ def test_each_later_field_changes_the_fingerprint_once_it_is_used():
     changes = [
         *({}, {"s_max": 1.0}, {"shunt_p": 1.0}, {"shunt_q": 1.0}, {"free_voltage": [1]}),
         {"gen_kinds": ["generator", "generator", "shedding"]},
+        *({"rating_kinds": "current"}, {"const_z_p": 1.0}, {"q_per_p": 1.0}),
     ]
     assert len({fingerprint(feeder.replace(**change)) for change in changes}) == len(changes)
 
@@ -119,7 +146,7 @@ def test_what_would_not_load_back_is_not_written(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 3', "version 3 .*Upgrade"),
+        ('"version": 1', '"version": 99', "version 99 .*Upgrade"),
         ('"unit": "MVAr"', '"unit": "kVAr"', "q_demand is in 'kVAr', but must be in 'MVAr'"),
         ('"tap"', '"taps"', "'taps'"),
         ("50.0, 20.0", "50.0", "gen_cost has 2 values, but the shape \\[3\\]"),

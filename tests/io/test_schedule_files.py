@@ -22,12 +22,17 @@ def write(directory):
     plan = ldfjax.schedule(day, storage, hours=hours)
     without = dataclasses.replace(plan, price_p=plan.price_p + 1)
     details = {"hours": hours, "labels": ["night", "day"], "without": without, "saving": 14.0}
+    details["ac_check"] = {"ok": np.array([True, False]), "flow_violation": np.array([0, 0.25])}
     save_schedule(day, storage, plan, directory, **details)
 
 
 def test_files_hold_each_period_and_battery_as_version_1_did(tmp_path):
     write(tmp_path)
-    for folder in (tmp_path, STORED):
+    assert pd.read_csv(tmp_path / "periods.csv").ac_flow_violation_mva.tolist() == [0, 0.25]
+    for old in STORED.glob("*.csv"):
+        columns = [*pd.read_csv(old)]
+        assert [*pd.read_csv(tmp_path / old.name)][: len(columns)] == columns
+    for folder in (tmp_path, STORED, STORED.with_name("schedule-v2")):
         batteries = pd.read_csv(folder / "batteries.csv", index_col=["period", "battery"])
         assert batteries.index.tolist() == [("night", "'=van"), ("day", "'=van")]
         flows = batteries[["charge_mw", "discharge_mw", "stored_mwh"]]
