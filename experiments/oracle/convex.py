@@ -101,7 +101,10 @@ class Program:
         self.horizon, feeder, n = horizon, horizon.feeder, horizon.numbers
         self.power_unit, self.price_unit = power, price = units or horizon.natural_units()
         start, end, site = map(self._at, (feeder.branch_from, feeder.branch_to, feeder.gen_bus))
-        self.p_gen, self.q_gen = cp.Variable(site.shape[1]), cp.Variable(site.shape[1])
+        if relaxed:
+            horizon.refuse_what_is_not_conic()
+        self.p_gen, q_free = cp.Variable(site.shape[1]), cp.Variable(site.shape[1])
+        self.q_gen = q_free + _diagonal(n["q_per_p"]) @ self.p_gen if n["q_per_p"].any() else q_free
         self.p_flow, self.q_flow = cp.Variable(start.shape[1]), cp.Variable(start.shape[1])
         self.v = cp.Variable(start.shape[0])  # the squared magnitude
 
@@ -133,7 +136,7 @@ class Program:
             arriving = self.p_flow - self.lost, self.q_flow - x @ current
             self.ratings.append(Disc(*arriving, self.rated, given["flow_limit"]))
 
-        cost = self._cost("gen_cost", self.p_gen) + self._cost("reactive_cost", self.q_gen)
+        cost = self._cost("gen_cost", self.p_gen) + self._cost("reactive_cost", q_free)
         batteries = self._add_batteries() if horizon.battery_bus else []
         if batteries:
             p_supply += self._at(horizon.battery_bus) @ (self.discharge - self.charge)
@@ -151,7 +154,7 @@ class Program:
         limits: list[Box | Disc] = [
             self.voltage_box,
             Box(self.p_gen, n["p_min"] / power, n["p_max"] / power),
-            Box(self.q_gen, n["q_min"] / power, n["q_max"] / power),
+            Box(q_free, n["q_min"] / power, n["q_max"] / power),
             *self.ratings,
             self.inverters,
         ]

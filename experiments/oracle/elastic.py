@@ -58,6 +58,7 @@ class _Program:
     def __init__(self, horizon: Horizon, relaxed: bool, placeholder: float) -> None:
         self.power = max(horizon.natural_units()[0], 1e-3 * horizon.smallest_generator())
         self.placeholder, self.size, self.rows = placeholder, 0, 0
+        self.q_per_p = horizon.numbers["q_per_p"]
         self.at: dict[str, NDArray[np.int_]] = {}
         self.cones: list[Any] = []
         self.entries: list[tuple[Any, Any, Any]] = []
@@ -80,8 +81,10 @@ class _Program:
             self._put(balance[:, end], 1.0, flow)
             self._put(balance[:, start], -1.0, flow)
         ohm = self.add("equation", [(1.0, v[:, end]), (-ratio, near), (2 * r, p), (2 * x, q)], 0.0)
+        self._put(reactive[:, site], n["q_per_p"], p_gen)
         self._disc([(1.0, p)], [(1.0, q)], rating)
         if relaxed:
+            horizon.refuse_what_is_not_conic()
             current = self._unknown("current", r)  # squared
             self._put(ohm, -(r**2 + x**2), current)
             self._put(real[:, end], -r, current)
@@ -95,7 +98,7 @@ class _Program:
         self._box(v[:, ~held], (v_min * abs(v_min))[:, ~held], v_max[:, ~held] ** 2)
         self._box(p_gen, n["p_min"] / power, n["p_max"] / power)
         self._box(q_gen, n["q_min"] / power, n["q_max"] / power)
-        self._disc([(1.0, p_gen)], [(1.0, q_gen)], n["s_max"] / power)
+        self._disc([(1.0, p_gen)], [(1.0, q_gen), (n["q_per_p"], p_gen)], n["s_max"] / power)
         if horizon.batteries:
             self._add_batteries(horizon.batteries, real[:, plug])
 
@@ -122,6 +125,7 @@ class _Program:
     def point(self, unknowns: NDArray[np.float64]) -> Answer:
         v = unknowns[self.at["voltage"]]
         powers = {name: unknowns[at] * self.power for name, at in self.at.items()}
+        powers["q_gen"] = powers["q_gen"] + self.q_per_p * powers["p_gen"]
         return powers | {"voltage": np.sign(v) * np.sqrt(abs(v)), "losses": np.zeros(len(v))}
 
     def _add_batteries(self, b: dict[str, Any], balance: NDArray[np.int_]) -> None:

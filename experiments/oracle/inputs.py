@@ -54,7 +54,8 @@ class Horizon:
 
     Attributes:
         feeder: for its labels alone.
-        numbers: the feeder's fields, each `[period, entry]`.
+        numbers: the feeder's fields, each `[period, entry]`. The demand is all that a bus draws at
+            1 pu. Of that, `shunt_p` follows the voltage's square and `current_p` the voltage.
         hours: `[period, 1]`.
         battery_bus: labels.
         batteries: the terms of their equations, each `[period, battery]`.
@@ -113,6 +114,13 @@ class Horizon:
         """The narrowest range of real output, or 1 MW if that is less."""
         width = self.numbers["p_max"] - self.numbers["p_min"]
         return float(np.min(width, where=width > 0, initial=1.0))
+
+    def refuse_what_is_not_conic(self) -> None:
+        """The cone relaxations here have no current ratings, charging or constant currents."""
+        n, rated = self.numbers, np.isfinite(self.numbers["flow_limit"])
+        special = self.feeder.is_current_rated | (n["charging_p"] != 0) | (n["charging_q"] != 0)
+        if (rated & special).any() or n["current_p"].any() or n["current_q"].any():
+            raise NotImplementedError("This feeder's AC model is only in `polar`.")
 
     def finish(self, values: Answer, status: Status, iterations: int) -> Answer:
         """Add the verdict, and blank the numbers of a failure."""
@@ -194,7 +202,27 @@ def _spread(feeder: Feeder, batch: tuple[int, ...]) -> Numbers:
         core = core_shape(feeder.layout, name)
         full = np.broadcast_to(np.asarray(value, float), batch + core)
         spread[name] = full if core else full[..., None]
+    spread |= _shedding(feeder, spread)
+    for k in "pq":
+        demand, shunt = spread[f"{k}_demand"], spread[f"shunt_{k}"]
+        spread[f"{k}_demand"] = demand + shunt
+        spread[f"shunt_{k}"] = shunt + demand * spread.pop(f"const_z_{k}")
+        spread[f"current_{k}"] = demand * spread.pop(f"const_i_{k}")
     return spread
+
+
+def _shedding(feeder: Feeder, given: Numbers) -> Numbers:
+    """Each offer to shed as an ordinary generator, which can cancel a share of its bus's demand."""
+    changed = "p_min", "p_max", "q_min", "q_max", "q_per_p", "gen_cost", "reactive_cost"
+    n = {name: given[name].copy() for name in changed}
+    for j in np.flatnonzero(feeder.is_shedding):
+        p, q = (given[f"{k}_demand"][..., feeder.bus_ids.index(feeder.gen_bus[j])] for k in "pq")
+        n["q_per_p"][..., j] = np.divide(q, p, out=np.zeros_like(p), where=p != 0)
+        for k, cost, demand in [("p", "gen_cost", p), ("q", "reactive_cost", q * (p == 0))]:
+            most = np.clip(demand, n[f"{k}_min"][..., j], n[f"{k}_max"][..., j])
+            n[f"{k}_min"][..., j], n[f"{k}_max"][..., j] = np.minimum(most, 0), np.maximum(most, 0)
+            n[cost][..., j] = np.sign(demand) * abs(n[cost][..., j])
+    return n
 
 
 def _battery_terms(given: Numbers, hours: NDArray[np.float64]) -> Numbers:

@@ -102,9 +102,10 @@ class Program:
             ("charge discharge stored", batteries),
         )
         self.data = symbols(
-            ("p_demand q_demand shunt_p shunt_q", buses),
-            ("r x tap", branches),
+            ("p_demand q_demand shunt_p shunt_q current_p current_q", buses),
+            ("r x tap charging_p charging_q", branches),
             ("gen_cost gen_cost_quadratic reactive_cost reactive_cost_quadratic", generators),
+            ("q_per_p", generators),
             ("kept inflow gain drain wear_cost", batteries),
         )
         u, d = SimpleNamespace(**self.unknowns), SimpleNamespace(**self.data)
@@ -117,18 +118,26 @@ class Program:
         p_to = to_real * u.i_real + to_imag * u.i_imag
         q_to = to_imag * u.i_real - to_real * u.i_imag
         p_supply = site @ u.p_gen + end @ p_to - start @ p_from + plug @ (u.discharge - u.charge)
-        q_supply = site @ u.q_gen + end @ q_to - start @ q_from
+        q_total = u.q_gen + d.q_per_p * u.p_gen  # the unknown is the part that is free
+        q_supply = site @ q_total + end @ q_to - start @ q_from
+        square, line = u.voltage**2 - 1, u.voltage - 1
+        near, far = start.T @ u.voltage**2, end.T @ u.voltage**2
+        half_p, half_q, behind_tap = d.charging_p / 2, d.charging_q / 2, near / d.tap**2
+        at_from = (p_from + half_p * behind_tap) ** 2 + (q_from + half_q * behind_tap) ** 2
+        at_to = (p_to - half_p * far) ** 2 + (q_to - half_q * far) ** 2
+        for k in np.flatnonzero(layout.is_current_rated).tolist():
+            at_from[k, :], at_to[k, :] = at_from[k, :] / near[k, :], at_to[k, :] / far[k, :]
         before = u.stored @ ca.DM(sp.csc_matrix(sp.eye_array(periods, k=1)))
         traded = d.gain * u.charge - d.drain * u.discharge
         self.constraints = {
-            "price_p": d.p_demand + d.shunt_p * (u.voltage**2 - 1) - p_supply,
-            "price_q": d.q_demand + d.shunt_q * (u.voltage**2 - 1) - q_supply,
+            "price_p": d.p_demand + d.shunt_p * square + d.current_p * line - p_supply,
+            "price_q": d.q_demand + d.shunt_q * square + d.current_q * line - q_supply,
             "ohm_real": from_real - to_real - (d.r * u.i_real - d.x * u.i_imag),
             "ohm_imag": from_imag - to_imag - (d.r * u.i_imag + d.x * u.i_real),
             "energy_price": u.stored - d.kept * before - d.inflow - traded,
-            "at_from": (p_from**2 + q_from**2)[self.rated, :],
-            "at_to": (p_to**2 + q_to**2)[self.rated, :],
-            "inverter": (u.p_gen**2 + u.q_gen**2)[self.inverters, :],
+            "at_from": at_from[self.rated, :],
+            "at_to": at_to[self.rated, :],
+            "inverter": (u.p_gen**2 + q_total**2)[self.inverters, :],
         }
         costs = {
             "real": u.p_gen * (d.gen_cost + d.gen_cost_quadratic * u.p_gen),
@@ -143,7 +152,8 @@ class Program:
             "f": ca.sum1(ca.veccat(*costs.values())),
         }
         self.options = dict(options)
-        self.flows = ca.Function("flows", [x, p], [p_from.T, q_from.T, (p_from - p_to).T])
+        derived = [p_from.T, q_from.T, (p_from - p_to).T, q_total.T]
+        self.flows = ca.Function("flows", [x, p], derived)
 
     @cached_property
     def ipopt(self) -> Any:
@@ -192,7 +202,9 @@ class Program:
         n, b, (usual, price) = horizon.numbers, horizon.batteries, units(horizon)
         power = power or usual
         weight = horizon.hours / price
-        data = {name: n[name] / power for name in ("p_demand", "q_demand", "shunt_p", "shunt_q")}
+        powers = "{}_demand", "shunt_{}", "current_{}", "charging_{}"
+        data = {name: n[name] / power for k in "pq" for name in (x.format(k) for x in powers)}
+        data["q_per_p"] = n["q_per_p"]
         data |= {name: n[name] * power / n["base_mva"] for name in "rx"} | {"tap": n["tap"]}
         for name in ("gen_cost", "reactive_cost"):
             data[name] = weight * n[name]
@@ -252,10 +264,10 @@ class Program:
 
     def _state(self, unknowns: Any, data: Any, power: float) -> Answer:
         point = _split(self.unknowns, unknowns)
-        p_flow, q_flow, lost = (f.full() * power for f in self.flows(unknowns, data))
-        values = {k: point[k] * power for k in ("p_gen", "q_gen", "charge", "discharge", "stored")}
+        p_flow, q_flow, lost, q_gen = (f.full() * power for f in self.flows(unknowns, data))
+        values = {k: point[k] * power for k in ("p_gen", "charge", "discharge", "stored")}
         flows = {"p_flow": p_flow, "q_flow": q_flow, "losses": lost.sum(axis=1)}
-        return values | flows | {"voltage": point["voltage"]}
+        return values | flows | {"voltage": point["voltage"], "q_gen": q_gen}
 
     def _limits(self, horizon: Horizon, power: float) -> Numbers:
         rating = horizon.numbers["flow_limit"][:, self.rated] / power
@@ -284,6 +296,7 @@ def _phasors(horizon: Horizon, start: Numbers) -> dict[str, Any]:
     powers = {
         k: s[k] / power for k in ("p_gen", "q_gen", "charge", "discharge", "stored") if k in s
     }
+    powers["q_gen"] = powers["q_gen"] - n["q_per_p"] * powers["p_gen"]
     phasors = {"voltage": s["voltage"], "angle": angle}
     return powers | phasors | {"i_real": current.real, "i_imag": current.imag}
 
