@@ -102,6 +102,7 @@ def to_offers(
         cost,
         jnp.zeros_like(cost),
         jnp.maximum(span, jax.lax.stop_gradient(high - low) * per_unit),
+        jnp.ones_like(cost),
     )
 
 

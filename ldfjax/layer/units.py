@@ -73,6 +73,7 @@ def to_problem(
         cost=cost / unit.price,
         curvature=curvature * (unit.power / unit.price),
         span=jnp.repeat(span, cost.shape[-1], axis=-1),
+        share=jnp.ones(cost.shape[-1]),
     )
     buses = _limited(to_buses(feeder, rows, unit, options), feeder, rows, unit, gap, options)
     return Problem(buses, offers, Link(*[jnp.zeros(0)] * len(Link._fields)), barrier)

@@ -43,11 +43,18 @@ from ldfjax.solver.triples import REACTIVE, REAL, Triple, nothing
 _OK = float(Status.OK)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimum(
     method: Method, tree: Topology, problem: Problem, guess: Guess | None
 ) -> tuple[Unknowns, Outcome]:
-    """Solve a problem whose arrays are `[scenario, row]`.
+    """Solve a problem whose arrays are `[scenario, row]`, with derivatives."""
+    found = find_optimum(method, *jax.lax.stop_gradient((tree, problem, guess)))
+    return with_derivatives(method, tree, problem, found)
+
+
+def find_optimum(
+    method: Method, tree: Topology, problem: Problem, guess: Guess | None
+) -> tuple[Unknowns, Outcome]:
+    """The same without derivatives, so that it can run in a loop.
 
     The unknowns of a scenario that fails are all 1, which keeps its derivatives finite.
     """
@@ -65,11 +72,19 @@ def optimum(
     return unknowns, outcome._replace(barrier=jnp.where(ok, outcome.barrier, 1.0))
 
 
-@optimum.defjvp
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives(
+    method: Method, tree: Topology, problem: Problem, found: tuple[Unknowns, Outcome]
+) -> tuple[Unknowns, Outcome]:
+    """What `find_optimum` has found for this problem, as a function of the problem."""
+    return found
+
+
+@with_derivatives.defjvp
 @standard_rules()
-def _optimum_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (tree, problem, guess), (_, change, _) = primals, tangents
-    at, outcome = optimum(method, tree, problem, guess)
+def _with_derivatives_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (tree, problem, found), (_, change, _) = primals, tangents
+    at, outcome = with_derivatives(method, tree, problem, found)
     smoothed = outcome.barrier == problem.barrier
     change = _follow_active_bounds(problem, change, at)
     change = change._replace(barrier=jnp.where(smoothed, change.barrier, 0.0))
@@ -148,7 +163,7 @@ def _power_flow_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, A
     idle, none = jnp.repeat(0 * one, 2 * len(roots), axis=-1), zero[:, :0]
     problem = Problem(
         buses,
-        Offer(idle - FAR, idle + FAR, idle, idle + 1.0, idle + 1.0),
+        Offer(idle - FAR, idle + FAR, idle, idle + 1.0, idle + 1.0, idle + 1.0),
         Link(none, none, none, none),
         one,
     )

@@ -30,7 +30,8 @@ def lagrangian(
         return price.low * (low - value) + price.high * (value - high) + weight * barrier * logs
 
     price = from_slot(tree.offer_slot, gather(u, tree.offer_bus))
-    per_offer = box(output, offer.low, offer.high, bound_price, tree.offer_weight) - price * output
+    weight = tree.offer_weight * offer.share
+    per_offer = box(output, offer.low, offer.high, bound_price, weight) - price * output
     per_bus = (
         u.p * bus.demand_p
         + u.q * bus.demand_q

@@ -47,6 +47,7 @@ class Offer(NamedTuple):
     cost: Real
     curvature: Real
     span: Real  # a change of output that is large for this feeder
+    share: Real  # of its `offer_weight`, in this scenario: 1 unless smoothing would drown it
 
 
 class Link(NamedTuple):

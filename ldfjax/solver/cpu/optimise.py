@@ -163,7 +163,8 @@ def predict(model: Model, tree: Forest, work: Work, barrier: Real, floor: Real, 
     for j in range(len(tree.offer_bus)):
         bounds, response, _ = offers.scaling[j]
         kkt.set_response(tree, system, j, response)
-        set_offer_goal(tree, work, j, box.aim(bounds, tree.offer_weight[j] * barrier))
+        weight = tree.offer_weight[j] * offers.data[j].share
+        set_offer_goal(tree, work, j, box.aim(bounds, weight * barrier))
     for block in blocks(tree):
         for i in upward(tree, block):
             point, above = buses.point[i], buses.point[tree.parent[i]].node
@@ -186,7 +187,8 @@ def correct(model: Model, tree: Forest, work: Work, target: Target) -> None:
     buses, offers, _, system = work[:4]
     for j in range(len(tree.offer_bus)):
         tried = offers.point[j], offers.scaling[j], offers.goal[j], offers.change[j]
-        set_offer_goal(tree, work, j, newton.correct_offer(*tried, target, tree.offer_weight[j]))
+        weight = tree.offer_weight[j] * offers.data[j].share
+        set_offer_goal(tree, work, j, newton.correct_offer(*tried, target, weight))
     for i in range(len(tree.parent) - 1, -1, -1):
         trial = buses.scaling[i], buses.goal[i], system.buses.step[i]
         set_bus_goal(model, tree, work, i, newton.correct_bus(*trial, target, tree.voltage_weight))

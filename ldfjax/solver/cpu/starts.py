@@ -31,7 +31,8 @@ def warm(tree: Forest, work: Work, guess: Any, first: int, width: int, barrier: 
     kkt.price_links(tree, system, links.price)
     for j in range(len(tree.offer_bus)):
         offer = offers.data[j], offers.change[j], offer_price(tree, work, j)
-        offers.point[j] = starts.warm_offer(*offer, tree.offer_weight[j] * barrier)
+        weight = tree.offer_weight[j] * offers.data[j].share
+        offers.point[j] = starts.warm_offer(*offer, weight * barrier)
 
 
 def cold(tree: Forest, work: Work, barrier: Real, chosen: Flag, has_ray: Real) -> None:
@@ -41,7 +42,8 @@ def cold(tree: Forest, work: Work, barrier: Real, chosen: Flag, has_ray: Real) -
         buses.point[i] = select(chosen, bus, buses.point[i])
     for j in range(len(tree.offer_bus)):
         offers.data[j] = certificates.without_cost(offers.data[j], has_ray)
-        offer = starts.cold_offer(offers.data[j], tree.offer_weight[j] * barrier)
+        weight = tree.offer_weight[j] * offers.data[j].share
+        offer = starts.cold_offer(offers.data[j], weight * barrier)
         offers.point[j] = select(chosen, offer, offers.point[j])
     for k in range(count_links(tree)):
         links.price[k] = where(chosen, settings.FIRST_PRICE, links.price[k])

@@ -33,7 +33,7 @@ def is_unbounded(residuals: Residuals) -> Flag:
 def without_cost(offer: Offer, has_ray: Real) -> Offer:
     """After a ray, what is left to find out is whether anything is feasible."""
     cost = where(has_ray > 0.0, 0.0, offer.cost)
-    return Offer(offer.low, offer.high, cost, offer.curvature, offer.span)
+    return Offer(offer.low, offer.high, cost, offer.curvature, offer.span, offer.share)
 
 
 def add(first: Certificate, second: Certificate) -> Certificate:

@@ -86,8 +86,10 @@ def of_offer(offer: Offer, point: OfferPoint, scaling: OfferScaling, weight: Rea
     price, size = point.bounds.price, abs(point.output)
     rounding = settings.MULTIPLIER_ROUNDING * minimum(price.low, price.high)
     cost = point.output * (offer.cost + 0.5 * offer.curvature * point.output)
+    gap = (low + high) / offer.share  # so that the path's degree is the same in every scenario
+    weight = weight * offer.share
     return Residuals(
-        Sums(low + high, size * (abs(offer.cost) + offer.curvature * size), cost),
+        Sums(gap, size * (abs(offer.cost) + offer.curvature * size), cost),
         Peaks(
             0.0,
             abs(scaling.margin + (price.low - price.high)) - rounding,

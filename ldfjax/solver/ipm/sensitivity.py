@@ -48,6 +48,7 @@ def rating_block(bus: Bus, at: BusUnknowns, barrier: Real) -> RatingBlock:
 
 
 def offer_block(offer: Offer, at: OfferUnknowns, centre: Centre, weight: Real) -> OfferBlock:
+    weight = weight * offer.share
     bounds = curvatures(at.bound_price, weight * centre.barrier)
     own = offer.curvature + (bounds.low + bounds.high)
     least = newton.proximal_curvature(offer, at.output, weight * centre.barrier)

@@ -73,7 +73,7 @@ def start(
     tree: Topology, problem: Problem, folds: Folds | None, guess: Guess | None, progress: Progress
 ) -> Point:
     barrier = termination.first_barrier(progress, problem.barrier[0], _path(tree))
-    per_offer, weight = tree.offer_weight[:, None] * barrier, tree.voltage_weight
+    per_offer, weight = _offer_weight(tree, problem) * barrier, tree.voltage_weight
     point = Point(
         jax.vmap(starts.cold_bus, (0, None, None))(problem.buses, barrier, weight),
         starts.cold_offer(problem.offers, per_offer),
@@ -121,10 +121,10 @@ def follow_path(
             step = solver.solve(model, sweeps, system, factors, rhs(point, measures, goal))
             return step, inverse_max_step(tree, point, measures, goal, step)
 
-        goal = predict(tree, measures, progress.barrier)
+        goal = predict(tree, _offer_weight(tree, problem), measures, progress.barrier)
         trial, inverse = newton_step(goal)
         target = step_policy.mehrotra_target(found, progress, inverse, last, path.degree)
-        goal = correct(tree, point, measures, goal, trial, target)
+        goal = correct(tree, _offer_weight(tree, problem), point, measures, goal, trial, target)
         step, inverse = newton_step(goal)
         size = step_policy.step_size(found, progress, inverse, path.degree, model.IS_LINEAR)
         moved = advance(problem, point, measures, goal, step, size)
@@ -200,23 +200,33 @@ def linearise(
     )
 
 
-def predict(tree: Topology, measures: Measures, barrier: Array) -> Goal:
+def _offer_weight(tree: Topology, problem: Problem) -> Array:
+    return tree.offer_weight[:, None] * problem.offers.share
+
+
+def predict(tree: Topology, weight: Array, measures: Measures, barrier: Array) -> Goal:
     """Aim straight at the end of the path."""
     return Goal(
         newton.aim_bus(measures.buses, barrier, tree.voltage_weight),
-        box.aim(measures.offers.bounds, tree.offer_weight[:, None] * barrier),
+        box.aim(measures.offers.bounds, weight * barrier),
     )
 
 
 def correct(
-    tree: Topology, point: Point, measures: Measures, goal: Goal, trial: Vector, target: Target
+    tree: Topology,
+    weight: Array,
+    point: Point,
+    measures: Measures,
+    goal: Goal,
+    trial: Vector,
+    target: Target,
 ) -> Goal:
     """Aim again, with what the predictor's step showed."""
     buses = measures.buses, goal.buses, trial.buses
     offers = point.offers, measures.offers, goal.offers, trial.offers
     return Goal(
         newton.correct_bus(*buses, target, tree.voltage_weight),
-        newton.correct_offer(*offers, target, tree.offer_weight[:, None]),
+        newton.correct_offer(*offers, target, weight),
     )
 
 
