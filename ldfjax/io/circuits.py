@@ -1,12 +1,21 @@
-"""Branches as files give them, and the removal of the loops that are loops only on paper."""
+"""Branches as files give them, and the removal of the loops that are loops only on paper.
+
+A feeder holds both ends of a branch to one `flow_limit`, and puts half of the branch's own shunt at
+each. A file may rate the ends apart, share the shunt unevenly, or have parallel circuits. The limit
+that stands for all these is exact where there is no shunt. Elsewhere it may give up part of the
+shunt's current, so that no rating in the file is broken.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from math import hypot, inf, isclose, isfinite
+from math import inf, isclose, isfinite
 from typing import NamedTuple
 
 from ldfjax.errors import InputError, listing
+from ldfjax.io.unmodelled import Unmodelled
 from ldfjax.network.layout import Label
+
+_HIGH_VOLTAGE = 1.1  # pu, at which the current of a shunt is reckoned
 
 
 class Branch(NamedTuple):
@@ -53,13 +62,30 @@ class Groups:
         return first != second
 
 
-def simplify(branches: Sequence[Branch], notes: list[str]) -> list[Branch]:
+def limit_of_ends(branch: Branch, at_start: float, at_end: float) -> float:
+    """The highest current limit that keeps each end within its own, all in MVA at 1 pu.
+
+    The current at the start, times the tap, is that at the end but for what the shunt draws. So
+    either end may be the one whose limit protects the other.
+    """
+    if not (at_start >= 0 and at_end >= 0 and branch.tap > 0):
+        return min(at_start, at_end)  # for the feeder to refuse
+    own = (abs(branch.start_shunt) + abs(branch.end_shunt)) * _HIGH_VOLTAGE
+    return min(max(at_start, at_start * branch.tap - own), max(at_end, (at_end - own) / branch.tap))
+
+
+def simplify(branches: Sequence[Branch], notes: list[str], unmodelled: Unmodelled) -> list[Branch]:
     """Drop redundant switches and merge parallel circuits, keeping the order of the rest."""
-    nodes = Groups()
-    branches = [b for b in branches if not b.is_switch or nodes.join(b.start, b.end)]
+    nodes, kept = Groups(), []
+    rerouted: list[Label] = []  # buses whose switches no longer carry what they do in the file
+    for branch in branches:
+        if not branch.is_switch or nodes.join(branch.start, branch.end):
+            kept.append(branch)
+        else:
+            rerouted.append(branch.start)
     corridors: dict[object, list[Branch]] = defaultdict(list)
     bypassed = []
-    for branch in branches:
+    for branch in kept:
         start, end = nodes.find(branch.start), nodes.find(branch.end)
         if branch.is_switch:
             corridors[branch].append(branch)
@@ -71,16 +97,28 @@ def simplify(branches: Sequence[Branch], notes: list[str]) -> list[Branch]:
         notes.append(f"Left out lines that closed switches bypass: {listing(bypassed)}.")
 
     merged, unlike = [], []
-    for circuits in corridors.values():
-        merged.append(_merge(circuits, nodes) if circuits[1:] else circuits[0])
-        if circuits[1:] and len({(c.r, c.x, c.flow_limit) for c in circuits}) > 1:
+    for first, *others in corridors.values():
+        merged.append(_merge([first, *others], nodes) if others else _evened(first))
+        rerouted += {bus for c in others for bus in (c.start, c.end)} - {first.start, first.end}
+        if any((c.r, c.x, c.flow_limit) != (first.r, first.x, first.flow_limit) for c in others):
             unlike.append(merged[-1].label)
     if unlike:
         notes.append(
             "Parallel circuits that differ became one line, rated at the flow that fills the "
             f"first of them: {listing(unlike)}."
         )
-    return merged
+
+    shared = set(map(nodes.find, rerouted))
+    rated = [b for b in branches if b.is_switch and b.flow_limit < inf]
+    if doubtful := dict.fromkeys(b.label for b in rated if nodes.find(b.start) in shared):
+        unmodelled.add("switch_rating", "the ratings of switches on parallel paths", *doubtful)
+    return [b._replace(flow_limit=inf) if b.label in doubtful else b for b in merged]
+
+
+def _evened(branch: Branch) -> Branch:
+    if branch.start_shunt == branch.end_shunt or not branch.flow_limit >= 0:
+        return branch
+    return branch._replace(flow_limit=_limit_of_circuits([branch], [1])[0])
 
 
 def _merge(circuits: Sequence[Branch], nodes: Groups) -> Branch:
@@ -99,23 +137,44 @@ def _merge(circuits: Sequence[Branch], nodes: Groups) -> Branch:
             )
 
     if ideal := [circuit for circuit in circuits if circuit.r == circuit.x == 0]:
-        impedance, limit = 0j, sum(circuit.flow_limit for circuit in ideal)
+        impedance, limit, kind = 0j, sum(c.flow_limit for c in ideal), ideal[0].rating_kind
     else:
-        admittance = sum(1 / complex(circuit.r, circuit.x) for circuit in circuits)
-        if not admittance:
+        admittances = [1 / complex(circuit.r, circuit.x) for circuit in circuits]
+        if not sum(admittances):
             raise InputError(f"{where} have admittances that cancel. Check the signs of r and x.")
-        impedance = 1 / admittance
-        drop = min(circuit.flow_limit * hypot(circuit.r, circuit.x) for circuit in circuits)
-        limit = drop * hypot(admittance.real, admittance.imag)
+        impedance = 1 / sum(admittances)
+        limit, kind = _limit_of_circuits(circuits, [y * impedance for y in admittances])
 
     # A MATPOWER label is the pair of buses, which needs no repeating.
     labels = dict.fromkeys(c.label for c in circuits if c.label != f"{first.end}-{first.start}")
+    half = sum(circuit.charging for circuit in circuits) / 2
     return first._replace(
         label=" + ".join(map(str, labels)) if len(labels) > 1 else first.label,
         name=" + ".join(dict.fromkeys(circuit.name for circuit in circuits if circuit.name)),
         r=impedance.real,
         x=impedance.imag,
         flow_limit=limit,
-        start_shunt=sum(circuit.charging for circuit in circuits) / 2,
-        end_shunt=sum(circuit.charging for circuit in circuits) / 2,
+        rating_kind=kind,
+        start_shunt=half,
+        end_shunt=half,
     )
+
+
+def _limit_of_circuits(circuits: Sequence[Branch], shares: Sequence[complex]) -> tuple[float, str]:
+    """The flow that fills the first of some parallel circuits, and the kind of that rating.
+
+    `shares` are the parts of the series current that they carry.
+    """
+    rated = [circuit for circuit in circuits if circuit.flow_limit < inf] or circuits
+    kind = "current" if any(circuit.rating_kind == "current" for circuit in rated) else "power"
+    half, limit = sum(circuit.charging for circuit in circuits) / 2, inf
+    for circuit, share in zip(circuits, shares, strict=True):
+        if not share:
+            continue
+        # What its own shunt draws at an end, beyond its share of that of all
+        legs = circuit.start_shunt, circuit.end_shunt
+        extra = max(abs(leg - share.conjugate() * half) for leg in legs)
+        extra *= (_HIGH_VOLTAGE / min(abs(circuit.tap), 1)) ** 2
+        own = circuit.flow_limit / (1 if circuit.rating_kind == kind else _HIGH_VOLTAGE)
+        limit = min(limit, max(own - extra, 0) / abs(share))
+    return limit, kind

@@ -70,6 +70,10 @@ class Draft:
         series = complex(branch.r, -branch.x) / self.base_mva
         self.buses[bus].shunt += (near + far / (1 + series * far)) / tap / tap
 
+    def nodes(self) -> Groups:
+        """The sets of buses that closed switches join."""
+        return Groups((branch.start, branch.end) for branch in self.branches if branch.is_switch)
+
     def unsupplied(self) -> list[Label]:
         """The buses that have no path to a substation."""
         trees = Groups((branch.start, branch.end) for branch in self.branches)
@@ -102,7 +106,7 @@ class Draft:
 
     def build(self, ignore: Collection[str] = ()) -> Feeder:
         """The feeder, unless the file holds something unmodelled that `ignore` does not name."""
-        branches = simplify(self.branches, self.notes)
+        branches = simplify(self.branches, self.notes, self.unmodelled)
         self.unmodelled.refuse(ignore)
         slack, voltage = list(self.substations), list(self.substations.values())
         return Feeder.build(

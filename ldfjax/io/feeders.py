@@ -47,8 +47,8 @@ def load(
             `runopf` does. By default it is held at its set point.
         costs: False passes over the file's costs, however broken. All that is dispatched then
             costs 1 per MWh.
-        storage: False leaves out pandapower's storage elements, which are otherwise generators.
-            Use it when `read_storage` takes them as batteries.
+        storage: False leaves the real power of the file's storage to `read_storage`, which makes
+            batteries of it. Otherwise it stays at its set point, or is refused if controllable.
         ignore: what to leave out on purpose, such as `["dcline"]`. A refusal gives the names.
         base_kv: for tables, the voltage level in kV between phases, if the file does not say.
         base_mva: for tables, the base power of values in pu, in MVA, if the file does not say.
@@ -101,9 +101,9 @@ def load(
             case Stock(name):
                 draft = draft_stock(name, notes, costs=costs)
             case Case(fields):
-                draft = draft_case(fields, notes, costs=costs, storage=storage)
+                draft = draft_case(fields, notes, costs=costs, storage=storage, ignore=ignore)
             case Net():
-                draft = draft_net(opened, notes, costs=costs, storage=storage)
+                draft = draft_net(opened, notes, costs=costs, storage=storage, ignore=ignore)
             case _:
                 sources = [source] if buses is None else [source, buses]
                 draft = draft_tables(

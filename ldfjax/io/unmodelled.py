@@ -4,6 +4,13 @@ from collections.abc import Collection, Iterable
 
 from ldfjax.errors import InputError, listing
 
+# What several formats have, in the same words
+BATTERIES = (
+    "batteries, whose energy limits need a schedule: take them with read_storage and load the "
+    "feeder with storage=False, as `ldfjax schedule` does"
+)
+CAPABILITY_CURVE = "capability_curve", "the capability curves of generators"
+
 
 class Unmodelled:
     """A reader goes on as if each such thing were left out, and all are refused at the end.
@@ -33,6 +40,15 @@ class Unmodelled:
         raise InputError(
             f"This would change the flows, and is not modelled: {'; '.join(things)}. To leave it "
             f"out on purpose, give ignore={names} (--ignore {','.join(names)})."
+        )
+
+
+def refuse_modelled(ignore: Collection[str], modelled: Collection[str]) -> None:
+    """Whoever asks to ignore a table that is read must not believe that it is gone."""
+    if names := [name for name in ignore if name in modelled]:
+        raise InputError(
+            f"ignore is for what is not modelled, so it cannot leave out {listing(names)}. Take "
+            "those elements out of service in the file."
         )
 
 

@@ -1,41 +1,34 @@
 """Reading MATLAB's binary files, of versions 5 to 7.
 
-SciPy reads these too, but it trusts their sizes and type codes: one damaged byte can crash the
-interpreter or claim all memory. This reader checks each against the data that is really there.
+SciPy reads them. But it trusts their type codes, sizes and depth, so that one damaged byte can
+crash the interpreter or claim all memory. Those three are checked first.
 """
 
+import io
 import struct
 import zlib
 from collections.abc import Iterator
 from math import prod
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ldfjax.errors import InputError
 from ldfjax.io import limits
-from ldfjax.io.matlab.values import Budget, Matrix, Value
+from ldfjax.io.matlab.values import Budget, Value
 from ldfjax.io.text import check_size
 
 _HEADER_BYTES = 128
 _ELEMENT_COST = 100  # in numbers of the budget, which then allows a million elements
 _BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}  # the version, then an endianness mark
 
-# The types of data elements
-_MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
-_DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
-_DTYPES |= {12: "i8", 13: "u8", 17: "u2", 18: "u4"}
-
-# The classes of arrays, and a flag beside them
-_CELL, _STRUCT, _CHAR, _NUMERIC, _OPAQUE = 1, 2, 4, range(6, 16), 17
+# The types of data elements, the classes of arrays, and a flag beside those
+_ARRAY, _COMPRESSED, _PLAIN = 14, 15, (*range(1, 8), 9, 12, 13, 16, 17, 18)
+_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
 _COMPLEX = 0x800
+_PLAIN_PARTS = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _CHAR: 4, _FUNCTION: 3, _OPAQUE: 4}
 
-_UNREAD: Value = (np.ones((1, 1)), "sparse, complex, an object or more than two-dimensional")
-
-
-class _Element(NamedTuple):
-    type: int
-    data: memoryview
+_UNREAD: Value = (np.ones((1, 2)), "sparse, complex, an object or more than two-dimensional")
 
 
 def is_mat_file(data: bytes) -> bool:
@@ -67,37 +60,62 @@ def read_mat_file(data: bytes) -> dict[str, Value]:
             "This .mat file is damaged, or is in version 7.3 or one of Octave's own formats. "
             "Save it again with save('feeder.mat', 'mpc', '-v7')."
         )
+    import scipy.io  # only here, as it takes a while to import
+
     check_size(len(data), limits.MATLAB_BYTES)
     try:
-        return dict(_Reader(order).variables(memoryview(data)[_HEADER_BYTES:]))
+        _Check(order).file(memoryview(data)[_HEADER_BYTES:])
+        codec = (
+            "utf-16-le" if order == "<" else "utf-16-be"
+        )  # SciPy's own drops a letter's high byte
+        variables = scipy.io.loadmat(io.BytesIO(data), uint16_codec=codec)
     except InputError:
         raise
-    except (ValueError, LookupError, OverflowError, struct.error, zlib.error):
+    except Exception:  # SciPy has no one kind of error for a bad file
         raise InputError("The .mat file is damaged or cut short.") from None
+    return {name: _value(x) for name, x in variables.items() if not name.startswith("__")}
 
 
-class _Reader:
+def _value(array: Any) -> Value:
+    if 0 in getattr(array, "shape", (0,)):
+        return np.zeros((0, 0)) if getattr(array, "dtype", np.dtype(float)).kind != "U" else ""
+    if type(array) is not np.ndarray or array.ndim > 2:
+        return _UNREAD
+    if array.dtype.names:
+        names = array.dtype.names
+        return {name: _value(array[name].item()) for name in names} if array.size == 1 else _UNREAD
+    match array.dtype.kind:
+        case "O":
+            return tuple(map(_value, array.ravel("F")))
+        case "U":
+            return (
+                str(array.item())
+                if array.size == 1
+                else tuple(str(row).rstrip() for row in array.flat)
+            )
+        case "c":
+            return _UNREAD
+    return array.astype(float)
+
+
+class _Check:
+    """Raises unless each array holds just the parts that its class and its shape call for."""
+
     def __init__(self, order: str) -> None:
-        self.order = order
-        self.budget = Budget()
-        self.inflated = 0
+        self.order, self.budget = order, Budget()
 
-    def variables(self, data: memoryview) -> Iterator[tuple[str, Value]]:
-        for element in self.elements(data):
-            if element.type == _COMPRESSED:
-                [element] = self.elements(self.inflate(element.data))
-            yield self.array(element, depth=0)
+    def file(self, data: memoryview) -> None:
+        inflated = 0
+        for kind, content in self.elements(data):
+            if kind == _COMPRESSED:
+                packed = zlib.decompressobj().decompress(
+                    content, limits.MATLAB_BYTES - inflated + 1
+                )
+                check_size(inflated := inflated + len(packed), limits.MATLAB_BYTES)
+                [(_, content)] = self.elements(memoryview(packed))
+            self.array(content, depth=0)
 
-    def inflate(self, data: memoryview) -> memoryview:
-        stream = zlib.decompressobj()
-        inflated = stream.decompress(data, limits.MATLAB_BYTES - self.inflated + 1)
-        self.inflated += len(inflated)
-        check_size(self.inflated, limits.MATLAB_BYTES)
-        if not stream.eof:
-            raise ValueError("the checksum is missing")
-        return memoryview(inflated)
-
-    def elements(self, data: memoryview) -> Iterator[_Element]:
+    def elements(self, data: memoryview) -> Iterator[tuple[int, memoryview]]:
         """Each element is a type and a size, then its data, padded to eight bytes."""
         at = 0
         while at < len(data):
@@ -109,55 +127,28 @@ class _Reader:
                 start, at = at + 8, at + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
             if start + size > min(at, len(data)):
                 raise ValueError("an element runs past its end")
-            yield _Element(kind, data[start : start + size])
+            yield kind, data[start : start + size]
 
-    def array(self, element: _Element, depth: int) -> tuple[str, Value]:
+    def array(self, data: memoryview, depth: int) -> None:
         if depth > limits.NESTING:
             raise InputError(f"Structs and cells nest deeper than the limit of {limits.NESTING}.")
-        if element.type != _MATRIX:
-            raise ValueError("an array is expected")
-        if not element.data:
-            return "", np.zeros((0, 0))
-        parts = list(self.elements(element.data))
-        flags = int(self.numbers(parts[0])[0])
-        if flags & 0xFF == _OPAQUE:  # it has no dimensions
-            return _name(parts[1].data), _UNREAD
-        name, shape = _name(parts[2].data), [int(size) for size in self.numbers(parts[1])[:3]]
-        if len(shape) != 2 or min(shape) < 0 or flags & _COMPLEX:
-            return name, _UNREAD
-        return name, self.contents(flags & 0xFF, shape, parts[3:], depth + 1)
+        if not data:
+            return
+        kinds, parts = zip(*self.elements(data), strict=True)
+        flags, _ = struct.unpack(f"{self.order}II", parts[0])
+        kind, is_complex = flags & 0xFF, bool(flags & _COMPLEX)
+        plain = _PLAIN_PARTS.get(kind, (6 if kind == _SPARSE else 4) + is_complex)
+        shape = [1, 1] if kind == _OPAQUE else self.integers(parts[1])
+        if kind != _SPARSE:
+            self.budget.spend(*map(abs, shape))
+        inner = prod(shape) if kind in _PLAIN_PARTS and kind != _CHAR else 0
+        if kind in (_STRUCT, _OBJECT):  # the width of a field's name, then all the names
+            inner *= len(parts[plain - 1]) // self.integers(parts[plain - 2])[0]
+        is_whole = len(parts) == plain + inner and len(shape) >= 2 and min(shape) >= 0
+        if not (is_whole and set(kinds[:plain]) <= set(_PLAIN) and set(kinds[plain:]) <= {_ARRAY}):
+            raise ValueError("an array has the wrong parts")
+        for part in parts[plain:]:
+            self.array(part, depth + 1)
 
-    def contents(self, kind: int, shape: list[int], parts: list[_Element], depth: int) -> Value:
-        if kind in _NUMERIC:
-            self.budget.spend(*shape)
-            return self.numbers(parts[0]).reshape(shape, order="F").astype(float)
-        if kind == _CHAR:
-            return self.text(parts[0], shape[0]) if prod(shape) else ""
-        if kind == _CELL:
-            return tuple(self.array(part, depth)[1] for part in parts)
-        if kind == _STRUCT and shape == [1, 1]:
-            width, names = int(self.numbers(parts[0])[0]), parts[1].data
-            fields = (_name(names[at : at + width]) for at in range(0, len(names), width or 1))
-            pairs = zip(fields, parts[2:], strict=True)
-            return {field: self.array(part, depth)[1] for field, part in pairs}
-        return _UNREAD
-
-    def numbers(self, element: _Element) -> Matrix:
-        return np.frombuffer(element.data, self.order + _DTYPES[element.type])
-
-    def text(self, element: _Element, rows: int) -> Value:
-        self.budget.spend(len(element.data))
-        if element.type == _UTF8:
-            text = str(element.data, "utf-8", "replace")
-        else:
-            text = self.numbers(element).astype("<u2").tobytes().decode("utf-16-le", "replace")
-        if rows == 1:
-            return text
-        if rows > len(text):
-            raise ValueError("there are more rows than characters")
-        self.budget.spend(rows * 10)
-        return tuple(text[row::rows].rstrip() for row in range(rows))
-
-
-def _name(data: memoryview) -> str:
-    return bytes(data).partition(b"\0")[0].decode("ascii")
+    def integers(self, data: memoryview) -> list[int]:
+        return list(np.frombuffer(data[:256], f"{self.order}i4").tolist())

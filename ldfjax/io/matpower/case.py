@@ -1,29 +1,39 @@
 """What the tables of a MATPOWER case mean."""
 
-from math import inf, isfinite, isnan
+from collections.abc import Collection
+from math import asin, degrees, hypot, inf, isfinite
 
 from ldfjax.errors import InputError, listing
 from ldfjax.io.circuits import Branch
-from ldfjax.io.draft import Bus, Draft, Generator
+from ldfjax.io.draft import Bus, Draft
 from ldfjax.io.matpower import extensions
 from ldfjax.io.matpower.columns import NONE, PQ, PV, REF, BranchRow, BusRow, GenRow
-from ldfjax.io.matpower.costs import add_costs
+from ldfjax.io.matpower.generators import add_generators
 from ldfjax.io.matpower.tables import Case, bus_label, matrix, rows_of
-from ldfjax.io.offers import UNIT_COST, Supply
+from ldfjax.io.unmodelled import refuse_modelled
 
 
-def draft_case(case: Case, notes: list[str], *, costs: bool = True, storage: bool = True) -> Draft:
+def draft_case(
+    case: Case,
+    notes: list[str],
+    *,
+    costs: bool = True,
+    storage: bool = True,
+    ignore: Collection[str] = (),
+) -> Draft:
     """Read a case.
 
     Args:
         case: its fields by name.
         notes: a list, which gains what was assumed or left out.
         costs: whether to read gencost. Without it, every generator costs 1 per MWh.
-        storage: whether to note that the batteries of a storage table are left out.
+        storage: whether to refuse the batteries of a storage table.
+        ignore: the names that the user gave to `load`.
 
     Returns:
         The elements in service.
     """
+    refuse_modelled(ignore, ("bus", "gen", "branch", "gencost"))
     if missing := [name for name in ("baseMVA", "bus", "gen", "branch") if name not in case]:
         raise InputError(f"The case lacks {listing(missing)}.")
     base = matrix(case, "baseMVA")
@@ -33,12 +43,11 @@ def draft_case(case: Case, notes: list[str], *, costs: bool = True, storage: boo
     buses, generators = rows_of(case, "bus", BusRow), rows_of(case, "gen", GenRow)
 
     _add_buses(draft, buses, _bus_names(case, len(buses), notes))
-    _add_branches(draft, case, buses)
+    branches = _add_branches(draft, case, buses)
     extensions.add_switches(draft, case)
-    units = _add_generators(draft, generators)
-    if costs:
-        add_costs(units, len(generators), case, notes)
     _add_substations(draft, [int(row.bus_i) for row in buses if row.bus_type == REF], generators)
+    add_generators(draft, case, generators, costs=costs)
+    _check_angle_limits(draft, branches)
 
     draft.leave_out([int(row.bus_i) for row in buses if row.bus_type == NONE], "are of type 4")
     island, supplying = draft.unsupplied(), {unit.bus for unit in draft.generators}
@@ -48,7 +57,7 @@ def draft_case(case: Case, notes: list[str], *, costs: bool = True, storage: boo
         notes.append(
             f"As in runopf, and unlike in runpf, PV buses do not hold their Vg: {listing(held)}."
         )
-    notes += extensions.omissions(case, storage=storage)
+    extensions.check_other_fields(draft, case, storage=storage)
     return draft
 
 
@@ -85,10 +94,11 @@ def _add_buses(draft: Draft, rows: list[BusRow], names: list[str]) -> None:
         draft.buses[label] = Bus(row.vmin, row.vmax, name, demand, shunt)
 
 
-def _add_branches(draft: Draft, case: Case, buses: list[BusRow]) -> None:
+def _add_branches(draft: Draft, case: Case, buses: list[BusRow]) -> list[tuple[BranchRow, Branch]]:
+    """Add those in service, and return each beside its row."""
     rows = rows_of(case, "branch", BranchRow)
-    legs = extensions.shunt_admittances(case, rows, draft.notes)
-    isolated, angle_limited = {bus.bus_i for bus in buses if bus.bus_type == NONE}, []
+    legs = extensions.shunt_admittances(draft, case, rows)
+    isolated, connected = {bus.bus_i for bus in buses if bus.bus_type == NONE}, []
     for number, (row, admittances) in enumerate(zip(rows, legs, strict=True), 1):
         if row.br_status not in (0, 1):
             raise InputError(f"Row {number} of branch has status {row.br_status:g}, not 0 or 1.")
@@ -106,33 +116,38 @@ def _add_branches(draft: Draft, case: Case, buses: list[BusRow]) -> None:
             near, far = (y.conjugate() * draft.base_mva for y in admittances)
             branch = branch._replace(start_shunt=near, end_shunt=far)
         draft.connect(branch)
-        if 0 < abs(row.angmin) < 90 or 0 < abs(row.angmax) < 90:
-            angle_limited.append(label)
-    if angle_limited:
-        draft.notes.append(f"Left out the angle limits of lines {listing(angle_limited)}.")
+        connected.append((row, branch))
+    return connected
 
 
-def _add_generators(draft: Draft, rows: list[GenRow]) -> dict[int, Generator]:
-    """Add those in service, and return them by their position in the table."""
-    generators, coupled = {}, []
-    for number, row in enumerate(rows, 1):
-        if isnan(row.gen_status):
-            raise InputError(f"Row {number} of gen has status NaN, not 0 or 1.")
-        if row.gen_status <= 0:
-            continue
-        p, q = Supply(row.pmin, row.pmax, UNIT_COST), Supply(row.qmin, row.qmax)
-        bus = bus_label(draft, row.gen_bus, "gen", number)
-        generators[number - 1] = Generator(number, bus, p, q)
-        is_load = row.pmin < 0 and row.pmax == 0
-        if row.pc1 != row.pc2 or (is_load and (row.qmin or row.qmax)):
-            coupled.append(number)
-    if coupled:
-        draft.notes.append(
-            "Left out the capability curve or constant power factor of generators "
-            f"{listing(coupled)}: their real and reactive limits apply separately."
+def _check_angle_limits(draft: Draft, branches: list[tuple[BranchRow, Branch]]) -> None:
+    """Refuse those that could bind. Many files give every line ±30° or ±60°, which cannot.
+
+    The sine of the angle across a line is at most |z S| / V², and on a tree S is at most its rating
+    and what all other buses can draw or give. A factor of 2 covers losses, shunts and taps.
+    """
+    total = sum(_size(bus.demand) + _size(bus.shunt) for bus in draft.buses.values()) + sum(
+        _size(
+            complex(max(map(abs, unit.p[:2])) * hypot(1, unit.q_per_p), max(map(abs, unit.q[:2])))
         )
-    draft.generators += generators.values()
-    return generators
+        for unit in draft.generators
+        if unit.bus not in draft.substations
+    )
+    for row, line in branches:
+        low, high = row.angmin - row.shift, row.angmax - row.shift
+        if row.angmin == row.angmax == 0:  # which means no limit
+            continue
+        floor = min(draft.buses[line.start].v_min, draft.buses[line.end].v_min)
+        drop = 2 * hypot(line.r, line.x) * min(line.flow_limit, total) / draft.base_mva
+        widest = degrees(asin(drop / floor / floor)) if 0 <= drop < floor * floor else 90
+        if (row.angmin > -360 and low > -widest) or (row.angmax < 360 and high < widest):
+            draft.unmodelled.add(
+                "angle_limits", "limits on angles that could bind", f"line {line.label}"
+            )
+
+
+def _size(power: complex) -> float:
+    return abs(power.real) + abs(power.imag)
 
 
 def _add_substations(draft: Draft, buses: list[int], generators: list[GenRow]) -> None:
@@ -152,6 +167,5 @@ def _add_substations(draft: Draft, buses: list[int], generators: list[GenRow]) -
         if not draft.buses[bus].v_min == voltage == draft.buses[bus].v_max:
             draft.free_in_file.append(bus)
         if len(set(set_points[bus])) > 1:
-            draft.notes.append(
-                f"The generators at substation {bus} differ in Vg. The first holds: {voltage:g} pu."
-            )
+            what = "values of Vg that differ from the first at their substation"
+            draft.unmodelled.add("Vg", what, f"bus {bus}")

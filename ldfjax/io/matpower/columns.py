@@ -48,6 +48,10 @@ class GenRow(NamedTuple):
     pmin: float
     pc1: float = 0.0
     pc2: float = 0.0
+    qc1min: float = 0.0
+    qc1max: float = 0.0
+    qc2min: float = 0.0
+    qc2max: float = 0.0
 
 
 class SwitchRow(NamedTuple):

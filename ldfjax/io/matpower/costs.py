@@ -9,8 +9,8 @@ from ldfjax.io.matpower.tables import Case, matrix
 from ldfjax.io.offers import WITHOUT_COSTS, Curve, Piece, curve_through
 
 
-def add_costs(generators: dict[int, Generator], count: int, case: Case, notes: list[str]) -> None:
-    """Price the generators in service, given by their row among the `count` of the gen table."""
+def add_costs(generators: dict[int, Generator], count: int, case: Case, notes: list[str]) -> bool:
+    """Price the generators in service, by their row among `count`. Return whether it could."""
     try:
         if table := matrix(case, "gencost").tolist():
             _add_curves(generators, count, table, notes)
@@ -18,6 +18,7 @@ def add_costs(generators: dict[int, Generator], count: int, case: Case, notes: l
             notes.append("The case has no costs, so every generator costs 1 per MWh.")
     except InputError as error:
         raise InputError(f"{error} {WITHOUT_COSTS}") from None
+    return bool(table)
 
 
 def _add_curves(

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from math import hypot, inf, isclose, pi, sqrt
 
 from ldfjax.errors import InputError
-from ldfjax.io.circuits import Branch
+from ldfjax.io.circuits import Branch, limit_of_ends
 from ldfjax.io.pandapower.grid import Grid
 from ldfjax.io.pandapower.tables import Row
 from ldfjax.io.pandapower.transformers import star_point, three_windings, two_windings
@@ -16,9 +16,10 @@ _REFERENCE_CELSIUS, _ALPHA = 20.0, 4e-3  # pandapower's, for the resistance of a
 
 def add_branches(grid: Grid) -> None:
     draft, switches = grid.draft, grid.net.rows("switch")
-    opened = _open_ends(grid, switches)
+    at_ends = _at_ends(switches)
     for row, branch in _branches(grid, switches):
-        cut = opened.get((row.table, row.index), ())
+        own = at_ends.get((row.table, row.index), [])
+        cut = [grid.bus(switch) for switch in own if not switch.flag("closed", default=True)]
         closed = [bus for bus in (branch.start, branch.end) if bus not in cut]
         if len(closed) < 2 and grid.options.neglect_open_switch_branches:
             continue
@@ -28,34 +29,49 @@ def add_branches(grid: Grid) -> None:
             draft.connect_one_end(branch, *live)
         if len(live) < 2:
             continue
-        draft.connect(branch._replace(name=row.text("name")))
         if row.table in ("line", "switch") and not _same_level(grid, branch):
-            grid.remark(
-                "Lines or switches join buses of different vn_kv, and so act as ideal "
-                "transformers. Check their buses",
-                row,
-            )
-        if row.table == "line" and branch.flow_limit < inf:
-            grid.remark("Current limits became MVA limits at nominal voltage", row)
-        is_loaded = row.table != "impedance" and branch.flow_limit < inf
-        if is_loaded and not row.has("max_loading_percent"):
-            grid.remark("With no max_loading_percent, the limit is 100% of the rating", row)
+            what = "lines or switches between voltage levels, which runpp takes for transformers"
+            draft.unmodelled.add("vn_kv", what, row)
+        branch = branch._replace(name=row.text("name"))
+        if row.table in ("line", "trafo", "trafo3w"):
+            branch = _within_switches(grid, branch, own)
+            if branch.flow_limit < inf and not row.has("max_loading_percent"):
+                grid.remark("With no max_loading_percent, the limit is 100% of the rating", row)
+        draft.connect(branch)
 
 
 def _same_level(grid: Grid, branch: Branch) -> bool:
     return isclose(grid.kilovolts(branch.start), grid.kilovolts(branch.end), rel_tol=1e-6)
 
 
-def _open_ends(grid: Grid, switches: list[Row]) -> dict[tuple[str, int], set[int]]:
-    """The buses from which each line or transformer is switched off."""
-    opened = defaultdict(set)
+def _at_ends(switches: list[Row]) -> dict[tuple[str, int], list[Row]]:
+    """The switches of each line and transformer."""
+    found = defaultdict(list)
     for row in switches:
         kind = row.text("et")
-        if kind != "b" and kind not in _SWITCHED_TABLES:
+        if kind in _SWITCHED_TABLES:
+            found[_SWITCHED_TABLES[kind], row.label("element")].append(row)
+        elif kind != "b":
             raise InputError(f"{row} has et = {kind!r:.40}, not 'b', 'l', 't' or 't3'.")
-        if kind != "b" and not row.flag("closed", default=True):
-            opened[_SWITCHED_TABLES[kind], row.label("element")].add(grid.bus(row))
-    return opened
+    return found
+
+
+def _within_switches(grid: Grid, branch: Branch, switches: list[Row]) -> Branch:
+    """Lower a branch's limit to what the switches at its ends can carry."""
+    ends = [
+        min((_rating(grid, row) for row in switches if grid.bus(row) == bus), default=inf)
+        for bus in (branch.start, branch.end)
+    ]
+    limit = limit_of_ends(branch, *ends)
+    return (
+        branch._replace(flow_limit=limit, rating_kind="current")
+        if limit < branch.flow_limit
+        else branch
+    )
+
+
+def _rating(grid: Grid, switch: Row) -> float:
+    return sqrt(3) * grid.kilovolts(grid.bus(switch)) * switch.number("in_ka", 0.0) or inf
 
 
 def _branches(grid: Grid, switches: list[Row]) -> Iterator[tuple[Row, Branch]]:
@@ -89,20 +105,23 @@ def _line(grid: Grid, row: Row) -> Branch:
     admittance = complex(row.number("g_us_per_km", 0.0) * 1e-6, susceptance) * length * circuits
     half = admittance.conjugate() * kv**2 / 2
     # As in pandapower's own optimal power flow, a rating of zero means none.
-    return Branch(row.index, start, end, r, x, limit or inf, start_shunt=half, end_shunt=half)
+    line = Branch(row.index, start, end, r, x, limit or inf, start_shunt=half, end_shunt=half)
+    return line._replace(rating_kind="current")
 
 
 def _impedance(grid: Grid, row: Row) -> Branch:
     start, end, mva = grid.bus(row, "from_bus"), grid.bus(row, "to_bus"), row.positive("sn_mva")
     r, x = row.number("rft_pu"), row.number("xft_pu")
     if (row.number("rtf_pu", r), row.number("xtf_pu", x)) != (r, x):
-        grid.remark("Asymmetric impedances take their from-to value both ways", row)
+        grid.draft.unmodelled.add("asymmetry", "to-from impedances that differ from from-to", row)
     near, far = (
         complex(row.number(f"g{side}_pu", 0.0), -row.number(f"b{side}_pu", 0.0)) * mva
         for side in "ft"
     )
     scale = grid.draft.base_mva / mva
-    return Branch(str(row), start, end, r * scale, x * scale, mva, start_shunt=near, end_shunt=far)
+    # runopp limits the current of every branch, and takes sn_mva as this one's rating.
+    branch = Branch(str(row), start, end, r * scale, x * scale, mva, rating_kind="current")
+    return branch._replace(start_shunt=near, end_shunt=far)
 
 
 def _switch(grid: Grid, row: Row) -> Branch:
@@ -110,4 +129,5 @@ def _switch(grid: Grid, row: Row) -> Branch:
     start, end = grid.bus(row), grid.bus(row, "element")
     z = row.number("z_ohm", 0.0) * grid.draft.base_mva / grid.kilovolts(start) ** 2
     x = z / hypot(1, grid.options.switch_rx_ratio)
-    return Branch(str(row), start, end, x * grid.options.switch_rx_ratio, x, is_switch=z == 0)
+    r, limit = x * grid.options.switch_rx_ratio, _rating(grid, row)
+    return Branch(str(row), start, end, r, x, limit, is_switch=z == 0, rating_kind="current")

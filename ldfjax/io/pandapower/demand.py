@@ -1,46 +1,38 @@
-"""Loads, and the other elements that draw a fixed power."""
+"""Loads, shunts and the other elements that are not dispatched."""
 
-from math import sqrt
+from math import inf, sqrt
 
 from ldfjax.errors import InputError
 from ldfjax.io.pandapower.grid import Grid
 from ldfjax.io.pandapower.tables import Row
-
-_VOLTAGE_DEPENDENCE = [
-    f"const_{kind}{power}_percent" for kind in "zi" for power in ("", "_p", "_q")
-]
 
 
 def add_demand(grid: Grid) -> None:
     buses = grid.draft.buses
     for row in grid.connected("load"):
         if not row.flag("controllable"):  # otherwise it is a generator of negative output
-            buses[grid.bus(row)].demand += set_point(row)
-        if any(row.number(column, 0.0) for column in _VOLTAGE_DEPENDENCE):
-            grid.remark("Loads that depend on voltage draw their power at 1 pu", row)
+            buses[grid.bus(row)].demand += set_point(grid, row)
     for row in grid.connected("motor"):
         buses[grid.bus(row)].demand += _motor(row)
     for table, sign in (("asymmetric_load", 1), ("asymmetric_sgen", -1)):
         for row in grid.connected(table):
-            buses[grid.bus(row)].demand += sign * sum(set_point(row, f"_{at}") for at in "abc")
-            grid.remark("Unbalanced elements count as the sum of their phases", row)
-    for row in (*grid.connected("ward"), *grid.connected("xward")):
+            buses[grid.bus(row)].demand += sign * sum(set_point(grid, row, f"_{p}") for p in "abc")
+            grid.remark("As in runpp, unbalanced elements count as the sum of their phases", row)
+    for row in grid.connected("ward"):
         buses[grid.bus(row)].demand += complex(row.number("ps_mw"), row.number("qs_mvar"))
         buses[grid.bus(row)].shunt += complex(row.number("pz_mw"), row.number("qz_mvar"))
-        if row.table == "xward":
-            grid.remark("Left out the voltage source of extended wards", row)
     for row in grid.connected("shunt"):
-        kv = grid.kilovolts(grid.bus(row))
-        scale = row.number("step", 1.0) * (kv / row.positive("vn_kv", kv)) ** 2
-        buses[grid.bus(row)].shunt += set_point(row) * scale
-        if row.flag("step_dependency_table"):
-            grid.remark("Left out step tables, in favour of equal steps", row)
+        buses[grid.bus(row)].shunt += _shunt(grid, row)
 
 
-def set_point(row: Row, phase: str = "") -> complex:
-    """An element's scaled power, in MW + j MVAr and in its table's own sign."""
-    scaling = row.number("scaling", 1.0)
+def set_point(grid: Grid, row: Row, phase: str = "") -> complex:
+    """An element's power as `runpp` takes it, in MW + j MVAr and in its table's own sign."""
     p, q = row.number(f"p{phase}_mw"), row.number(f"q{phase}_mvar", 0.0)
+    if grid.options.enforce_p_lims and row.table in ("gen", "sgen"):
+        p = min(max(p, row.number("min_p_mw", p)), row.number("max_p_mw", inf))
+    if grid.options.enforce_q_lims and row.table == "sgen":
+        q = min(max(q, row.number("min_q_mvar", q)), row.number("max_q_mvar", inf))
+    scaling = row.number("scaling", 1.0)
     return complex(p * scaling, q * scaling)
 
 
@@ -51,3 +43,12 @@ def _motor(row: Row) -> complex:
     if cos_phi > 1:
         raise InputError(f"{row} has cos_phi = {cos_phi:g}, but it cannot exceed 1.")
     return complex(p, p * sqrt(1 - cos_phi**2) / cos_phi)
+
+
+def _shunt(grid: Grid, row: Row) -> complex:
+    kv, steps = grid.kilovolts(grid.bus(row)), row.number("step", 1.0)
+    if row.flag("step_dependency_table"):  # which gives the power of all steps together
+        power = set_point(grid, grid.step_of("shunt_characteristic_table", row, steps))
+    else:
+        power = set_point(grid, row) * steps
+    return power * (kv / row.positive("vn_kv", kv)) ** 2

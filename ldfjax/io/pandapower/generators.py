@@ -1,15 +1,16 @@
 """External grids, generators, storage and controllable loads, with their limits and costs."""
 
+from collections.abc import Iterator
 from math import inf
 
 from ldfjax.errors import InputError
-from ldfjax.io.circuits import Groups
 from ldfjax.io.draft import Generator
 from ldfjax.io.offers import FREE, UNIT_COST, Supply
 from ldfjax.io.pandapower.costs import Costs, read_costs
 from ldfjax.io.pandapower.demand import set_point
 from ldfjax.io.pandapower.grid import Grid
 from ldfjax.io.pandapower.tables import Row
+from ldfjax.io.unmodelled import BATTERIES, CAPABILITY_CURVE
 from ldfjax.network.layout import Label
 
 
@@ -17,13 +18,20 @@ def add_generators(grid: Grid, *, costs: bool, storage: bool) -> None:
     curves = read_costs(grid.net) if costs else {}
     if costs and not curves:
         grid.draft.notes.append("The net has no costs, so all that is dispatched costs 1 per MWh.")
-    tables = ("ext_grid", "gen", "sgen", *["storage"] * storage, "load")
-    rows = [row for table in tables for row in grid.connected(table)]
+    rows = [row for table in ("ext_grid", "gen", "sgen") for row in grid.connected(table)]
+    for row in grid.connected("storage") * storage:
+        if _is_dispatched(row):
+            grid.draft.unmodelled.add("storage", BATTERIES, row)
+        else:
+            rows.append(row)
+    rows += grid.connected("load")
     for row in rows:
         if (str(row), "p") in curves and not _is_dispatched(row):
             grid.remark("Left out the costs of elements that are not controllable", row)
         if row.table != "load" or _is_dispatched(row):
             grid.draft.generators.append(_generator(grid, row, curves))
+    if not storage:
+        grid.draft.generators += _inverters(grid, curves)
     if curves:
         _compare_costs(grid, [row for row in rows if _is_dispatched(row)], curves)
     _add_substations(grid, [row for row in rows if _is_substation(row)])
@@ -40,7 +48,7 @@ def _is_dispatched(row: Row) -> bool:
 def _add_substations(grid: Grid, rows: list[Row]) -> None:
     if not rows:
         raise InputError("The net has no substation: no ext_grid or slack gen is in service.")
-    nodes = Groups((b.start, b.end) for b in grid.draft.branches if b.is_switch)
+    nodes = grid.draft.nodes()
     first_at: dict[Label, Row] = {}
     for row in rows:
         first = first_at.setdefault(nodes.find(grid.bus(row)), row)
@@ -59,9 +67,9 @@ def _compare_costs(grid: Grid, rows: list[Row], costs: Costs) -> None:
     for row in rows:
         p, q = (costs.get((str(row), power), FREE) for power in "pq")
         is_plain = not (p[1:] or q[1:] or any(c.constant or c.quadratic for c in p + q))
-        if row.table in ("storage", "load") and not is_plain:
+        if row.table == "load" and not is_plain:
             grid.remark(
-                "The costs of loads and storage apply to their own p_mw and q_mvar. runopp differs "
+                "The costs of loads apply to their own p_mw and q_mvar. runopp differs "
                 "on these, as it changes the sign of quadratic, constant and piecewise terms",
                 row,
             )
@@ -79,25 +87,48 @@ def _generator(grid: Grid, row: Row, costs: Costs) -> Generator:
         q = q._replace(curve=costs.get((str(row), "q"), FREE))
         if costs and (str(row), "p") not in costs:
             grid.remark("Elements with no cost of their own are free", row)
+    if row.table == "load" and not costs:
+        p = _served(grid, row, p)
     if row.table in ("storage", "load"):
         p, q = p.negated(), q.negated()
-    if dispatched and not costs:
+    if dispatched and not costs and row.table != "load":
         p = p._replace(curve=UNIT_COST)
-    if dispatched and row.table == "storage":
-        grid.remark("Left out the energy limits of storage", row)
     if row.table == "gen" and not _is_substation(row):
         grid.remark(
             "Unlike runpp, power_flow does not hold a PV bus at vm_pu, but takes q_gen", row
         )
-    if dispatched and row.flag("reactive_capability_curve"):
-        grid.remark("Left out capability curves, in favour of min_q_mvar and max_q_mvar", row)
+    is_limited = dispatched or row.table == "gen" or grid.options.enforce_q_lims
+    if is_limited and row.flag("reactive_capability_curve"):
+        grid.draft.unmodelled.add(*CAPABILITY_CURVE, row)
     return Generator(str(row), grid.bus(row), p, q, row.text("name"))
+
+
+def _served(grid: Grid, row: Row, limits: Supply) -> Supply:
+    """With no prices, nothing says what a load is worth, and to cut it off would cost nothing."""
+    grid.remark("With no costs, controllable loads draw their p_mw", row)
+    if limits.lower > limits.upper:
+        return limits  # for the feeder to refuse
+    power = min(max(set_point(grid, row).real, limits.lower), limits.upper)
+    return Supply(power, power)
+
+
+def _inverters(grid: Grid, costs: Costs) -> Iterator[Generator]:
+    """The reactive power of storage elements, which stays when their real power is a battery's."""
+    for row in grid.connected("storage"):
+        at_rest = set_point(grid, row).imag
+        q = Supply(at_rest, at_rest)
+        if _is_dispatched(row):
+            q = _range(row, "q_mvar", at_rest, at_rest)
+            q = q._replace(curve=costs.get((str(row), "q"), FREE))
+        if q.lower or q.upper:
+            idle = Supply(0.0, 0.0)
+            yield Generator(f"{row} inverter", grid.bus(row), idle, q.negated(), row.text("name"))
 
 
 def _ranges(grid: Grid, row: Row) -> tuple[Supply, Supply]:
     if _is_substation(row):
         return _range(row, "p_mw", -inf, inf), _range(row, "q_mvar", -inf, inf)
-    power = set_point(row)
+    power = set_point(grid, row)
     needed = ("p_mw",) if row.table == "gen" else ("p_mw", "q_mvar")
     if not all(row.has(f"{end}_{column}") for end in ("min", "max") for column in needed):
         grid.remark("Missing limits are taken from the set point: 0 to p_mw, and q_mvar", row)
@@ -111,13 +142,13 @@ def _ranges(grid: Grid, row: Row) -> tuple[Supply, Supply]:
 
 
 def _fixed_output(grid: Grid, row: Row) -> tuple[Supply, Supply]:
-    power = set_point(row)
+    power = set_point(grid, row)
     p = Supply(power.real, power.real)
     if row.table == "sgen" and not (_within(row, "p_mw") and _within(row, "q_mvar")):
         grid.remark("As in runpp, set points hold that runopp would clip to their limits", row)
     if row.table != "gen":
         return p, Supply(power.imag, power.imag)
-    if power.real != row.number("p_mw"):
+    if row.number("scaling", 1.0) != 1:
         grid.remark("As in runpp, scaling applies to a fixed gen. runopp ignores it", row)
     bus = grid.draft.buses[grid.bus(row)]
     bus.v_min = bus.v_max = row.number("vm_pu")

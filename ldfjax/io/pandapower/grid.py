@@ -14,9 +14,10 @@ class Grid:
 
     def __init__(self, net: Net, draft: Draft) -> None:
         self.net, self.draft = net, draft
-        self.options = read_options(net, draft.notes)
+        self.options = read_options(net, draft.unmodelled)
         self.bus_rows: dict[Label, Row] = {row.index: row for row in net.rows("bus")}
         self._remarks: dict[str, list[Label]] = defaultdict(list)
+        self._steps: dict[str, dict[tuple[float, float], Row]] = {}
 
     def bus(self, row: Row, column: str = "bus") -> int:
         """The bus that an element is at, in service or not."""
@@ -38,9 +39,24 @@ class Grid:
                 self.remark("Left out elements whose bus is out of service", row)
         return rows
 
-    def remark(self, text: str, row: Row) -> None:
-        """Note an assumption about an element. Each text is reported once, with its elements."""
-        self._remarks[text].append(str(row))
+    def step_of(self, table: str, row: Row, step: float) -> Row:
+        """The row of a table of taps or steps that holds for an element at `step`."""
+        if table not in self._steps:
+            self._steps[table] = {
+                (entry.number("id_characteristic"), entry.number("step")): entry
+                for entry in self.net.rows(table, numbered=False)
+            }
+        key = row.number("id_characteristic_table"), step
+        if key not in self._steps[table]:
+            raise InputError(
+                f"{row} is at step {step:g} of characteristic {key[0]:g}, but {table} has no such "
+                "row."
+            )
+        return self._steps[table][key]
+
+    def remark(self, text: str, *rows: Row) -> None:
+        """Note an assumption about elements. Each text is reported once, with all of them."""
+        self._remarks[text] += map(str, rows)
 
     def remarks(self) -> list[str]:
         return [

@@ -1,36 +1,58 @@
 """The storage table, as batteries."""
 
+from collections.abc import Collection
+
 from ldfjax.errors import InputError
 from ldfjax.io.batteries import Battery, power_limits
 from ldfjax.io.draft import Draft
 from ldfjax.io.pandapower.grid import Grid
 from ldfjax.io.pandapower.tables import Net, Row
+from ldfjax.io.unmodelled import Unmodelled
 
-_LOSS_COLUMNS = ("efficiency_percent", "self-discharge_percent_per_day")  # SimBench adds these
+_EFFICIENCY, _SELF_DISCHARGE = "efficiency_percent", "self-discharge_percent_per_day"  # SimBench's
 
 
-def batteries(net: Net, notes: list[str]) -> list[Battery]:
+def batteries(net: Net, notes: list[str], ignore: Collection[str] = ()) -> list[Battery]:
     """The batteries in service. `p_mw` counts charging as positive."""
-    grid = Grid(net, Draft(net.positive("sn_mva"), []))
+    grid, unmodelled = Grid(net, Draft(net.positive("sn_mva"), [])), Unmodelled()
     priced = {
         row.label("element")
         for row in (*net.rows("poly_cost"), *net.rows("pwl_cost"))
-        if row.text("et") == "storage"
+        if row.text("et") == "storage" and _prices_real_power(row)
     }
     found = []
     for row in net.in_service("storage"):
-        found.append(Battery(str(row), grid.bus(row), _powers(grid, row) | _energies(grid, row)))
+        numbers = _powers(grid, row) | _energies(grid, row) | _losses(grid, row)
+        found.append(Battery(str(row), grid.bus(row), numbers))
         if not row.flag("controllable"):
             grid.remark("Batteries are scheduled, though they are not controllable", row)
-        if any(row.number(column, 0.0) for column in ("q_mvar", "min_q_mvar", "max_q_mvar")):
-            grid.remark("Left out the reactive power of batteries", row)
         if row.index in priced:
-            grid.remark("Left out the costs of batteries", row)
-        for column in filter(row.has, _LOSS_COLUMNS):
-            grid.remark(f"Left out {column}, which pandapower does not define", row)
-        grid.remark("Batteries have no losses, and end with the energy that they start with", row)
+            unmodelled.add("storage_cost", "the costs of batteries", row)
+        grid.remark("Batteries end with the energy that they start with", row)
+    unmodelled.refuse(ignore)
     notes += grid.remarks()
     return found
+
+
+def _prices_real_power(cost: Row) -> bool:
+    if cost.table == "pwl_cost":
+        return cost.text("power_type") == "p"
+    return any(cost.number(name, 0.0) for name in ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"))
+
+
+def _losses(grid: Grid, row: Row) -> dict[str, float]:
+    losses = {}
+    if row.has(_EFFICIENCY):
+        given = row.positive(_EFFICIENCY)  # SimBench writes 0.95 under this name
+        losses["efficiency"] = given if given <= 1 else given / 100
+        grid.remark(f"The {_EFFICIENCY} of batteries applies to each way", row)
+    else:
+        grid.remark(f"With no {_EFFICIENCY}, batteries lose nothing as they charge", row)
+    if daily := row.number(_SELF_DISCHARGE, 0.0):
+        if not 0 < daily < 100:
+            raise InputError(f"{row} has {_SELF_DISCHARGE} = {daily:g}, not from 0 to below 100.")
+        losses["self_discharge"] = 1 - (1 - daily / 100) ** (1 / 24)
+    return losses
 
 
 def _powers(grid: Grid, row: Row) -> dict[str, float]:

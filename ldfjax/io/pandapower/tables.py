@@ -107,11 +107,12 @@ class Net:
             raise InputError(f"The net has {name} = {number:g}, but it must be positive.")
         return number
 
-    def rows(self, table: str) -> list[Row]:
+    def rows(self, table: str, *, numbered: bool = True) -> list[Row]:
         """Decode a table.
 
         Args:
             table: its name.
+            numbered: whether its index labels its rows. Otherwise they are counted from 0.
 
         Returns:
             Its elements, or none if the net lacks it.
@@ -119,6 +120,7 @@ class Net:
         if table not in self.members:
             return []
         columns, index, data = _split(table, self.members[table])
+        index = index if numbered else list(range(len(index)))
         if not all(type(label) is int for label in index) or len(set(index)) < len(index):
             raise InputError(f"The index of the {table} table must be distinct whole numbers.")
         return [
@@ -126,16 +128,21 @@ class Net:
             for label, cells in zip(index, data, strict=True)
         ]
 
-    def in_service(self, table: str) -> list[Row]:
+    def in_service(self, table: str, *, numbered: bool = True) -> list[Row]:
         """Decode a table, without what is switched off.
 
         Args:
             table: its name.
+            numbered: as in `rows`.
 
         Returns:
             Its elements in service.
         """
-        return [row for row in self.rows(table) if row.flag("in_service", default=True)]
+        return [
+            row
+            for row in self.rows(table, numbered=numbered)
+            if row.flag("in_service", default=True)
+        ]
 
 
 def holds_rows(name: str, member: Any) -> bool:
@@ -150,6 +157,16 @@ def holds_rows(name: str, member: Any) -> bool:
         return bool(_split(name, member)[1])
     except InputError:  # it has an index of several levels, say
         return True
+
+
+def columns_of(name: str, member: Any) -> list[str]:
+    """The columns of a member of a net, or none if it is not a plain table."""
+    try:
+        return list(
+            map(str, member.columns if hasattr(member, "columns") else _split(name, member)[0])
+        )
+    except InputError:
+        return []
 
 
 def _is_table(member: Any) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from math import degrees, inf, radians, sqrt
 
 from ldfjax.errors import InputError
-from ldfjax.io.circuits import Branch
+from ldfjax.io.circuits import Branch, limit_of_ends
 from ldfjax.io.draft import Bus
 from ldfjax.io.pandapower.grid import Grid
 from ldfjax.io.pandapower.tables import Row
@@ -15,17 +15,17 @@ def two_windings(grid: Grid, row: Row) -> Branch:
     high, low = grid.bus(row, "hv_bus"), grid.bus(row, "lv_bus")
     mva = row.positive("sn_mva") * row.positive("parallel", 1.0)
     high_turns, low_turns = _turns(grid, row, "hv", high), _turns(grid, row, "lv", low)
-    z = _short_circuit(row, "") * grid.draft.base_mva / mva * abs(low_turns) ** 2
+    z = _short_circuit(_at_its_tap(grid, row), "") * grid.draft.base_mva / mva * abs(low_turns) ** 2
     ratio = high_turns / low_turns
     shift = row.number("shift_degree", 0.0) + degrees(cmath.phase(ratio))
-    limit = _limit(row, mva * row.positive("df", 1.0))
     no_load = _no_load(row, row.positive("sn_mva")) * row.positive("parallel", 1.0)
-    branch = Branch(str(row), high, low, z.real, z.imag, limit, abs(ratio), shift)
+    branch = Branch(str(row), high, low, z.real, z.imag, tap=abs(ratio), shift=shift)
     share = complex(
         row.number("leakage_resistance_ratio_hv", 0.5),
         row.number("leakage_reactance_ratio_hv", 0.5),
     )
-    return _magnetised(grid, branch, no_load / abs(low_turns) ** 2, share)
+    branch = _magnetised(grid, branch, no_load / abs(low_turns) ** 2, share)
+    return _rated(grid, row, branch, mva * row.positive("df", 1.0), "hv", "lv")
 
 
 def star_point(grid: Grid, row: Row) -> Bus:
@@ -39,8 +39,9 @@ def three_windings(grid: Grid, row: Row) -> Iterator[Branch]:
     """Three branches that meet at a star point, which has the transformer's label."""
     mva = {side: row.positive(f"sn_{side}_mva") for side in ("hv", "mv", "lv")}
     # Each test is between two windings, and is given on the smaller of their ratings.
+    tests = _at_its_tap(grid, row)
     pairs = {
-        side: _short_circuit(row, f"_{side}") * grid.draft.base_mva / min(mva[side], mva[other])
+        side: _short_circuit(tests, f"_{side}") * grid.draft.base_mva / min(mva[side], mva[other])
         for side, other in (("hv", "mv"), ("mv", "lv"), ("lv", "hv"))
     }
     loss_side = row.text("loss_side") if "loss_side" in row.cells else grid.options.trafo3w_losses
@@ -51,17 +52,30 @@ def three_windings(grid: Grid, row: Row) -> Iterator[Branch]:
         if row.flag("tap_at_star_point"):  # then the winding lies between the bus and the tap
             square = abs(_tap(grid, row, side)) ** 2
             z, no_load = z / square, no_load * square
-            if square != 1 and not row.has("tap_step_degree"):
+            if square != 1 and not (row.has("tap_step_degree") or _has_table(row)):
                 grid.remark(
                     "A tap at the star point applies, though pandapower ignores it until "
                     "tap_step_degree is set",
                     row,
                 )
         # Each branch starts at its own bus, where its ratio is, and z is on the star's side.
-        branch = Branch(
-            f"{row} {side}", bus, str(row), z.real, z.imag, _limit(row, mva[side]), turns
-        )
-        yield _magnetised(grid, branch, no_load)
+        branch = Branch(f"{row} {side}", bus, str(row), z.real, z.imag, tap=turns)
+        yield _rated(grid, row, _magnetised(grid, branch, no_load), mva[side], side)
+
+
+def _rated(grid: Grid, row: Row, branch: Branch, mva: float, start: str, end: str = "") -> Branch:
+    """Limit a branch as pandapower counts its loading, at the windings named for its two ends.
+
+    A winding's rated current follows from its own rated voltage, which its bus's may differ from.
+    """
+    limit = mva * row.number("max_loading_percent", 100.0) / 100 or inf
+    if grid.options.trafo_loading == "power":
+        return branch._replace(flow_limit=limit)
+    ends = (
+        limit * grid.kilovolts(bus) / row.positive(f"vn_{side}_kv") if side else inf
+        for side, bus in ((start, branch.start), (end, branch.end))
+    )
+    return branch._replace(flow_limit=limit_of_ends(branch, *ends), rating_kind="current")
 
 
 def _magnetised(
@@ -96,18 +110,21 @@ def _tap(grid: Grid, row: Row, side: str) -> complex:
     for tap in ("tap", "tap2"):
         if row.text(f"{tap}_side") != side or not row.has(f"{tap}_pos"):
             continue
-        has_table = row.flag("tap_dependency_table")
-        if has_table or row.flag("tap_dependent_impedance"):
-            grid.remark("Left out tap tables, in favour of tap_step_percent and vk_percent", row)
+        if tap == "tap" and _has_table(row):
+            entry = _at_its_tap(grid, row)
+            factor *= cmath.rect(
+                entry.positive("voltage_ratio"), radians(entry.number("angle_deg", 0.0) % 360)
+            )
+            continue
         position = row.number(f"{tap}_pos")
         if not row.has(f"{tap}_neutral"):
             grid.remark("As in pandapower, a tap with no neutral position has no effect", row)
         steps = position - row.number(f"{tap}_neutral", position)
         step, angle = row.number(f"{tap}_step_percent", 0.0) / 100, _angle(row, tap)
         match _changer_type(row, tap):
-            case "Tabular" if steps and not has_table:
+            case "Tabular" if steps:
                 grid.remark("As in pandapower, a Tabular tap with no table has no effect", row)
-            case "Ratio" | "Symmetrical" | "Tabular":
+            case "Ratio" | "Symmetrical":
                 factor *= 1 + steps * cmath.rect(step, angle)
             case "Ideal":
                 factor *= cmath.exp(1j * steps * (angle or step))
@@ -116,6 +133,20 @@ def _tap(grid: Grid, row: Row, side: str) -> complex:
                     f"As in pandapower, a tap with no {tap}_changer_type has no effect", row
                 )
     return factor
+
+
+def _has_table(row: Row) -> bool:
+    return row.flag("tap_dependency_table")
+
+
+def _at_its_tap(grid: Grid, row: Row) -> Row:
+    """The row that holds a transformer's short-circuit voltages: its own, or one of its table."""
+    if _has_table(row):
+        return grid.step_of("trafo_characteristic_table", row, row.number("tap_pos"))
+    if row.flag("tap_dependent_impedance"):  # pandapower 2 stored these as objects
+        what = "splines of impedance by tap, which a trafo_characteristic_table can replace"
+        grid.draft.unmodelled.add("tap_dependent_impedance", what, row)
+    return row
 
 
 def _angle(row: Row, tap: str) -> float:
@@ -141,7 +172,3 @@ def _short_circuit(row: Row, side: str) -> complex:
 def _no_load(row: Row, mva: float) -> complex:
     iron, apparent = row.number("pfe_kw", 0.0) / 1e3, row.number("i0_percent", 0.0) / 100 * mva
     return complex(iron, sqrt(max(apparent**2 - iron**2, 0.0)))
-
-
-def _limit(row: Row, mva: float) -> float:
-    return mva * row.number("max_loading_percent", 100.0) / 100 or inf
