@@ -14,7 +14,6 @@ from experiments.reading import as_matlab, chain_case
 from ldfjax import InputError, InputWarning, Status, load
 from ldfjax.io import limits
 from ldfjax.io.matpower import read_case
-from ldfjax.io.stock import draft_stock
 from tests.io.feeder_files import CASES, CLEAN, HELD, assert_same_feeder, with_notes, write
 
 EXPECTED = json.loads((CASES / "expected.json").read_text())
@@ -26,7 +25,9 @@ quiet = pytest.mark.filterwarnings("ignore::ldfjax.errors.InputWarning")
 @pytest.fixture
 def edited(tmp_path):
     """Load clean.m with more statements at its end."""
-    return lambda statements: load(write(tmp_path, f"{CLEAN}define_constants;\n{statements}"))
+    return lambda statements, **options: load(
+        write(tmp_path, f"{CLEAN}define_constants;\n{statements}"), **options
+    )
 
 
 def mat_bytes(variables, **options):
@@ -60,21 +61,19 @@ def test_a_bad_sample_file_is_refused_with_its_name_and_cause(name, cause):
 
 @pytest.mark.parametrize("row", STOCK, ids=lambda row: row["case"])
 def test_a_stock_case_has_the_totals_and_the_cost_that_matpower_gives(row):
-    draft = draft_stock(row["case"], notes := [])
-    demand = sum(bus.demand for bus in draft.buses.values())  # the table leaves out shunts
-    feeder = draft.build()
+    feeder, notes = with_notes(load, row["case"])
     totals = {
         "buses": len(feeder.bus_ids),
         "branches_in_service": len(feeder.branch_ids),
         "substations": len(feeder.layout.slack_buses),
         "base_mva": float(feeder.base_mva),
-        "sum_pd_mw": demand.real,
-        "sum_qd_mvar": demand.imag,
+        "sum_pd_mw": np.asarray(feeder.p_demand).sum(),
+        "sum_qd_mvar": np.asarray(feeder.q_demand).sum(),
         "sum_r_pu": np.asarray(feeder.r).sum(),
         "sum_x_pu": np.asarray(feeder.x).sum(),
     }
     assert totals == pytest.approx({name: float(row[name]) for name in totals}, rel=1e-7)
-    assert any("no costs" in note for note in notes) == (row["has_costs"] == "no")
+    assert ("no costs" in notes) == (row["has_costs"] == "no")
     solution = solve_with_cvxpy(feeder)
     if row["optimal_cost"] == "infeasible":
         assert solution.status == Status.INFEASIBLE
@@ -126,6 +125,9 @@ def test_a_guessed_code_page_is_reported_and_spoils_no_other_name(tmp_path):
         "mpc.branch(2, [RATE_A TAP]) = [Inf 1];",
         "mpc.gencost = [2 9 9 3 0 50 0; 2 0 0 2 35 0 0; 1 0 0 2 0 0 1]; mpc.gencost(3, 8) = 20;",
         "mpc.branch(end+1, 1:2) = [3 99];",
+        "mpc.branch(:, ANGMIN) = -30; mpc.branch(:, ANGMAX) = 30;",
+        "mpc.gen(2, PC1:QC2MAX) = [0 9 -9 9 -8 8];",
+        "mpc.dcline = [2 6 0 5]; mpc.dclinecost = [2 0 0 2 1 0]; mpc.bus_coords = ones(6, 2);",
     ],
 )
 def test_what_does_not_matter_changes_nothing(edited, statements):
@@ -204,15 +206,8 @@ def test_a_file_that_only_looks_like_a_case_is_refused(tmp_path, content, cause)
     [
         ("mpc.gencost = [];", "every generator costs 1"),
         ("mpc.gencost(2, 5:7) = [0.1 35 2];", "generators 2 have more numbers than their n"),
-        ("mpc.dcline = [2 6 1];", "DC lines"),
-        ("mpc.user_constraints.nli = {{'cap', 1, 'f', 'h', {'Pg'}, {}}};", "user_constraints"),
-        ("mpc.tomorrow = [1 2]; mpc.options.step = 0.5;", "no place for: tomorrow and options"),
-        ("mpc.switch = [2 3; 4 5];", "switch, which is not as PowerModels has it"),
-        ("mpc.branch_g = [1 2];", "branch_g, which is not one number for each"),
+        ("mpc.options.step = 0.5;", "describe no element: options"),
         ("mpc.bus(3, BUS_TYPE) = PV;", "PV buses do not hold their Vg: 3"),
-        ("mpc.branch(2, ANGMAX) = 5;", "angle limits of lines 2-3"),
-        ("mpc.gen(2, PC2) = 1;", "capability curve.* generators 2"),
-        ("mpc.gen(2, GEN_BUS) = 1;", "differ in Vg. The first holds: 1.02"),
         ("mpc.bus_name = {'only one'};", "bus_name"),
         ("mpc.bus(6, BUS_TYPE) = NONE;", "type 4, with 0.25 MW of demand: 6.*go with them: 3"),
         ("mpc.bus(7, 1:2) = [7 PQ];", "no path to a substation, with 0 MW of demand: 7"),
@@ -223,11 +218,67 @@ def test_what_is_assumed_or_left_out_is_reported(edited, statements, report):
         edited(statements)
 
 
-def test_shunts_and_charging_become_demand(edited):
-    with pytest.warns(InputWarning, match="0.1 MW and -0.4 MVAr in all"):
-        feeder = edited("mpc.bus(4, [GS BS]) = [0.1 0.2]; mpc.branch(2, BR_B) = 0.02;")
-    np.testing.assert_allclose(feeder.p_demand, [0, 0.8, 0.6, 0.6, 0.2, 0.25])
-    np.testing.assert_allclose(feeder.q_demand, [0, 0.2, 0.1, -0.05, 0.4, 0.1])
+@pytest.mark.parametrize(
+    ("statements", "name"),
+    [
+        ("mpc.dcline = [2 6 1];", "dcline"),
+        ("mpc.user_constraints.nli = {{'cap', 1, 'f', 'h', {'Pg'}, {}}};", "user_constraints"),
+        ("mpc.tomorrow.plants = [1 2];", "tomorrow"),
+        ("mpc.tomorrow = {1, 'wind', 0.5};", "tomorrow"),
+        ("mpc.ndgen = [2 0.7 0 0 1 5 100];", "ndgen"),
+        ("mpc.storage = ones(1, 17);", "storage"),
+        ("mpc.switch = [2 3; 4 5];", "switch"),
+        ("mpc.branch_g = [1 2];", "branch_g"),
+        ("mpc.branch(2, ANGMAX) = 0.1;", "angle_limits"),
+        ("mpc.branch(2, [SHIFT ANGMAX]) = [150 30];", "angle_limits"),
+        ("mpc.gen(2, PC1:QC2MAX) = [0 0.5 -9 9 0 0];", "capability_curve"),
+    ],
+)
+def test_what_is_not_modelled_is_refused_unless_it_is_ignored(edited, statements, name):
+    with pytest.raises(InputError, match=rf"case.m: .*ignore=\['{name}'\] \(--ignore {name}\)"):
+        edited(statements)
+    assert_same_feeder(edited(statements, ignore=[name]), load(CASES / "clean.m"))
+
+
+def test_a_substation_with_two_set_points_is_refused_unless_the_first_may_hold(edited):
+    with pytest.raises(InputError, match=r"\(bus 1\).*--ignore Vg"):
+        edited("mpc.gen(2, GEN_BUS) = 1;")
+    assert edited("mpc.gen(2, GEN_BUS) = 1;", ignore="Vg").v_slack == 1.02
+
+
+def with_dispatchable_load(q_min, q_max, *costs):
+    """A load of up to 4 MW behind a line of 2 MVA."""
+    return {
+        "baseMVA": 1.0,
+        "bus": [
+            [bus, kind, 0, 0, 0, 0, 1, 1, 0, 11, 1, 1.1, 0.9] for bus, kind in ((1, 3), (2, 1))
+        ],
+        "gen": [[1, 0, 0, 9, -9, 1, 1, 1, 9, 0], [2, 0, 0, q_max, q_min, 1, 1, 1, 0, -4]],
+        "branch": [[1, 2, 0.001, 0.001, 0, 2, 0, 0, 0, 0, 1]],
+        "gencost": [[2, 0, 0, 2, cost, 0] for cost in costs],
+    }
+
+
+@pytest.mark.parametrize(("q_min", "q_max", "ratio"), [(-3, 0, 0.75), (0, 3, -0.75)])
+def test_a_dispatchable_load_keeps_its_power_factor(q_min, q_max, ratio):
+    solution = solve_with_cvxpy(load(with_dispatchable_load(q_min, q_max, 50, 100, 0, 8)))
+    assert (solution.p_gen[1], solution.q_gen[1]) == pytest.approx((-1.6, -1.6 * ratio))
+    assert solution.cost == pytest.approx(1.6 * (50 - 100 - 8 * ratio))
+
+
+@quiet
+def test_a_dispatchable_load_needs_one_power_factor_and_with_no_costs_is_served():
+    with pytest.raises(InputError, match="generator 2.*--ignore power_factor"):
+        load(with_dispatchable_load(-3, 3, 50, 100))
+    feeder = load(with_dispatchable_load(-3, 0))
+    assert (feeder.p_min[1], feeder.p_max[1], feeder.q_per_p[1]) == (-4, -4, 0.75)
+
+
+def test_shunts_and_charging_stand_apart_from_demand(edited):
+    feeder = edited("mpc.bus(4, [GS BS]) = [0.1 0.2]; mpc.branch(2, BR_B) = 0.02;")
+    np.testing.assert_allclose(feeder.p_demand, [0, 0.8, 0.6, 0.5, 0.2, 0.25])
+    np.testing.assert_allclose(feeder.q_demand, [0, 0.3, 0.2, 0.15, 0.4, 0.1])
+    np.testing.assert_allclose(feeder.charging_q, [0, -0.2, 0, 0, 0])
     np.testing.assert_allclose(feeder.shunt_p, [0, 0, 0, 0.1, 0, 0])
     np.testing.assert_allclose(feeder.shunt_q, [0, -0.1, -0.1, -0.2, 0, 0])
 
@@ -308,9 +359,18 @@ def test_a_mat_file_gives_the_same_feeder_as_its_source(tmp_path, compressed, as
     case["gencost"] = case["gencost"].astype(np.uint8)  # as MATLAB stores small whole numbers
     case["unused"] = {"complex": 1j, "cube": np.ones((2, 2, 2)), "sparse": scipy.sparse.eye(2)}
     data = mat_bytes({"grid": case} if as_struct else case, do_compression=compressed)
-    feeder, notes = with_notes(load, write(tmp_path, data, "case.mat"))
-    assert_same_feeder(feeder, load(CASES / "hand_typed.m"))
-    assert "no place for: unused." in notes
+    path = write(tmp_path, data, "case.mat")
+    assert_same_feeder(load(path, ignore=["unused"]), load(CASES / "hand_typed.m"))
+    with pytest.raises(InputError, match="unknown field unused"):
+        load(path)
+
+
+@pytest.mark.parametrize(("value", "at", "byte"), [(np.ones((2, 2)), 176, 8), ("text", 156, 0)])
+def test_a_damaged_byte_that_would_crash_scipy_is_refused(tmp_path, value, at, byte):
+    data = bytearray(mat_bytes({"a": value}))
+    data[at] = byte  # the type of the numbers; the count of dimensions
+    with pytest.raises(InputError, match="damaged"):
+        load(write(tmp_path, bytes(data), "case.mat"))
 
 
 def test_a_mat_file_cannot_inflate_or_nest_past_the_limits(tmp_path):

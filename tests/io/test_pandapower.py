@@ -5,12 +5,13 @@ import json
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from experiments.oracle import solve_with_cvxpy
-from ldfjax import InputError, InputWarning, load
+from ldfjax import InputError, InputWarning, load, read_storage
 from tests.io.feeder_files import DATA, assert_same_feeder, with_notes, write
-from tests.io.nets import pp, small_net
+from tests.io.nets import CABLE, pp, small_net
 
 # Nearly every net has something to report, and pandapower has warnings of its own.
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -28,6 +29,14 @@ def net(original):
     return copy.deepcopy(original)
 
 
+def pair():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 1.0, CABLE)
+    return net
+
+
 def test_indices_limits_and_costs_are_the_users_own(net):
     feeder = load(net)
     assert feeder.bus_ids == (10, 20, 21, 30, 40, 50, 60, 70, "trafo3w 0")
@@ -36,7 +45,11 @@ def test_indices_limits_and_costs_are_the_users_own(net):
     assert feeder.branch_names[:2] == ("main", "")
     assert feeder.gen_names == ("grid", "", "CHP", "CHP", "")
     cable = np.sqrt(3) * 20 * 0.252
-    np.testing.assert_allclose(feeder.flow_limit, [cable * 0.72, cable * 2, 25, 4, 3, 1, 2, np.inf])
+    # A winding carries its rated current, on the star's side of the tap if that is higher.
+    windings = 4 - 0.0088, 3 * 1.03, 1
+    limits = [cable * 0.72, cable * 2, 25, *windings, 2, np.inf]
+    np.testing.assert_allclose(feeder.flow_limit, limits, atol=1e-4)
+    assert set(feeder.rating_kinds) == {"current"}
     np.testing.assert_allclose(feeder.p_min, [-np.inf, 0.2, 0, 0, -0.15])
     np.testing.assert_allclose(feeder.p_max, [np.inf, 0.2, 0.6, 0.4, -0.15])
     np.testing.assert_allclose(feeder.gen_cost, [50, 0, 20, 70, 0])
@@ -100,18 +113,14 @@ def test_a_json_file_imports_and_opens_nothing(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("table", "column", "value", "report"),
     [
-        ("line", "df", 1.0, "MVA limits at nominal voltage: line 7 and line 5"),
         ("line", "max_loading_percent", np.nan, "100% of the rating: line 7"),
         ("bus", "min_vm_pu", np.nan, "0.9 to 1.1 pu: bus 10"),
         ("impedance", "in_service", False, "no path to a substation.*: 70.*with them: sgen 2"),
-        ("impedance", "rtf_pu", 0.5, "Asymmetric impedances.*impedance 0"),
-        ("load", "const_z_p_percent", 50.0, "depend on voltage.*load 0 and load 1"),
+        ("load", "controllable", True, "are free: load 0 and load 1"),
         ("sgen", "controllable", False, "costs of elements that are not controllable: sgen 6"),
         ("sgen", "controllable", True, "Missing limits.*: sgen 2"),
         ("sgen", "controllable", True, "are free: sgen 2"),
-        ("storage", "controllable", True, "energy limits of storage: storage 0"),
         ("ext_grid", "controllable", True, "10 stays at its set point.*free_voltage=True"),
-        ("trafo", "tap_dependency_table", True, "tap tables.*trafo 4"),
         ("trafo", "tap_changer_type", None, "has no effect: trafo 4"),
         ("trafo", "tap_changer_type", "Tabular", "no table has no effect: trafo 4"),
         ("trafo", "tap_neutral", np.nan, "no neutral position has no effect: trafo 4"),
@@ -141,20 +150,19 @@ def test_a_gen_that_is_read_otherwise_than_in_pandapower_is_reported(net, option
         load(net)
 
 
-@pytest.mark.parametrize("table", ["load", "storage"])
 @pytest.mark.parametrize("term", ["cp2_eur_per_mw2", "cp0_eur", "piecewise", None])
-def test_a_consumer_s_cost_keeps_its_sign_and_says_where_runopp_differs(net, table, term):
-    net[table]["controllable"], net[table]["min_p_mw"], net[table]["max_p_mw"] = True, 0.0, 2.0
+def test_a_consumer_s_cost_keeps_its_sign_and_says_where_runopp_differs(net, term):
+    net.load["controllable"], net.load["min_p_mw"], net.load["max_p_mw"] = True, 0.0, 2.0
     if term == "piecewise":
-        pp.create_pwl_cost(net, 0, table, [[0, 1, -40], [1, 2, -10]])
+        pp.create_pwl_cost(net, 0, "load", [[0, 1, -40], [1, 2, -10]])
     else:
-        pp.create_poly_cost(net, 0, table, -40.0, **({term: 3.0} if term else {}))
+        pp.create_poly_cost(net, 0, "load", -40.0, **({term: 3.0} if term else {}))
     feeder, notes = with_notes(load, net)
-    own = np.array(feeder.gen_ids) == f"{table} 0"
+    own = np.array(feeder.gen_ids) == "load 0"
     assert feeder.gen_cost[own].max() == 40
     assert feeder.gen_cost_quadratic[own].sum() == (3 if term == "cp2_eur_per_mw2" else 0)
     assert feeder.fixed_cost == (10 if term == "cp0_eur" else 7)
-    assert (f"piecewise terms: {table} 0" in notes) == (term is not None)
+    assert ("piecewise terms: load 0" in notes) == (term is not None)
 
 
 def test_an_impedance_is_rated_as_in_pandapowers_opf():
@@ -168,13 +176,137 @@ def test_an_impedance_is_rated_as_in_pandapowers_opf():
     assert solve_with_cvxpy(load(net)).cost == pytest.approx(50 + 90)
 
 
-def test_unknown_tables_and_options_are_reported_in_a_net_and_in_its_file(net, tmp_path):
+def test_unknown_tables_and_options_are_refused_in_a_net_and_in_its_file(net, tmp_path):
+    plain = load(net)
     net["heat_pump"], net["nothing"] = net.load.copy(), net.load.iloc[:0]
-    pp.set_user_pf_options(net, tdpf=True, run_control=False, numba=False, next_year=1)
+    net["weather"] = pd.DataFrame({"wind": [3.0]})
+    pp.set_user_pf_options(net, tdpf=True, distributed_slack=False, numba=False, next_year=1)
     pp.to_json(net, str(tmp_path / "net.json"))
     for source in (net, tmp_path / "net.json"):
-        _, notes = with_notes(load, source)
-        assert "no place for: heat_pump." in notes and "applies: tdpf and next_year." in notes
+        with pytest.raises(InputError, match=r"\(--ignore tdpf,next_year,heat_pump\)"):
+            load(source)
+        feeder, notes = with_notes(load, source, ignore=["tdpf", "next_year", "heat_pump"])
+        assert_same_feeder(feeder, plain, rtol=1e-12)
+        assert "describe no element: weather." in notes
+
+
+def setting(table, column, value):
+    def change(net):
+        net[table][column] = value
+
+    return change
+
+
+def rated_switches_side_by_side(net):
+    pp.create_switch(net, 20, 21, "b", in_ka=0.1)
+
+
+@pytest.mark.parametrize(
+    ("change", "name", "element"),
+    [
+        (lambda net: pp.create_dcline(net, 30, 70, 5.0, 1.0, 0.0, 1.0, 1.0), "dcline", "dcline 0"),
+        (lambda net: pp.create_xward(net, 30, 1, 1, 1, 1, 0.1, 1, 1.02), "xward", "xward 0"),
+        (lambda net: pp.create_svc(net, 30, 1.0, -10.0, 1.0, 90.0), "svc", "svc 0"),
+        (
+            lambda net: pp.control.DiscreteTapControl(net, 4, 0.99, 1.01),
+            "controller",
+            "controller 0",
+        ),
+        (lambda net: pp.create_storage(net, 30, 0, 1, controllable=True), "storage", "storage 1"),
+        (setting("impedance", "rtf_pu", 0.5), "asymmetry", "impedance 0"),
+        (setting("sgen", "reactive_capability_curve", True), "capability_curve", "sgen 6"),
+        (setting("trafo", "tap_dependent_impedance", True), "tap_dependent_impedance", "trafo 4"),
+        (rated_switches_side_by_side, "switch_rating", "switch 11"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_what_is_not_modelled_is_refused_unless_it_is_ignored(net, change, name, element):
+    plain = load(net)
+    change(net)
+    with pytest.raises(InputError, match=rf"\({element}\).*ignore=\['{name}'\]"):
+        load(net)
+    assert_same_feeder(load(net, ignore=[name]), plain)
+
+
+def test_ignore_leaves_out_nothing_that_is_modelled(net):
+    with pytest.raises(InputError, match="cannot leave out sgen"):
+        load(net, ignore=["sgen"])
+
+
+def test_a_controllable_load_with_no_costs_is_served():
+    net = pair()
+    pp.create_load(net, 1, 2.0, controllable=True, min_p_mw=0.0, max_p_mw=3.0)
+    assert solve_with_cvxpy(load(net)).p_gen == pytest.approx([2, -2])
+
+
+def test_a_switch_that_carries_less_than_its_line_sets_the_limit():
+    net = pair()
+    pp.create_switch(net, 1, 0, "l", in_ka=0.1)
+    assert load(net).flow_limit[0] == pytest.approx(np.sqrt(3) * 20 * 0.1)
+
+
+def test_loads_keep_their_own_dependence_on_voltage_unless_runpp_pools_it():
+    net = pair()
+    pp.create_load(net, 1, 3.0, 1.0, const_z_p_percent=100, const_i_q_percent=40)
+    pp.create_load(net, 1, 1.0, 1.0)
+    pp.create_sgen(net, 1, 2.0)
+    pooled, notes = with_notes(load, net)
+    assert (pooled.const_z_p[1], pooled.const_i_q[1]) == pytest.approx((0.5 * 2 / 4, 0.2))
+    assert "ignore=['pooling']" in notes
+    own = load(net, ignore=["pooling"])
+    assert (own.const_z_p[1], own.const_i_q[1]) == pytest.approx((3 / 4, 0.2))
+    pp.set_user_pf_options(net, voltage_depend_loads=False)
+    assert not load(net).const_z_p.any()
+
+
+@pytest.mark.parametrize(
+    ("name", "second"),
+    [
+        ("pooling", lambda net: pp.create_sgen(net, 1, 0.0, 0.5)),
+        ("pooling", lambda net: pp.create_load(net, 2, 1.0)),
+        ("voltage_dependence", setting("load", "controllable", True)),
+    ],
+)
+def test_a_dependence_on_voltage_that_no_share_of_demand_gives_is_refused(name, second):
+    net = pair()
+    pp.create_switch(net, 1, pp.create_bus(net, 20.0), "b")
+    pp.create_load(net, 1, 1.0, const_z_p_percent=100, const_z_q_percent=100)
+    second(net)
+    with pytest.raises(InputError, match=f"--ignore {name}"):
+        load(net)
+    assert load(net, ignore=[name]).const_z_p[1] == (name == "pooling")
+
+
+def test_a_tap_that_its_table_lacks_is_refused(net):
+    net.trafo["tap_dependency_table"], net.trafo["id_characteristic_table"] = True, 0
+    net["trafo_characteristic_table"] = pd.DataFrame({"id_characteristic": [0], "step": [0]})
+    with pytest.raises(InputError, match="trafo 4 is at step -1 of characteristic 0"):
+        load(net)
+
+
+def test_a_battery_leaves_its_reactive_power_in_the_feeder(net):
+    limits = {"min_q_mvar": -0.1, "max_q_mvar": 0.3, "min_p_mw": -1.0, "max_p_mw": 1.0}
+    pp.create_storage(net, 40, 0.0, 2.0, controllable=True, **limits)
+    feeder = load(net, storage=False)
+    assert feeder.gen_ids[-2:] == ("storage 0 inverter", "storage 1 inverter")
+    ranges = [getattr(feeder, name)[-2:] for name in ("p_min", "p_max", "q_min", "q_max")]
+    np.testing.assert_allclose(ranges, [[0, 0], [0, 0], [-0.05, -0.3], [-0.05, 0.1]])
+
+
+@pytest.mark.parametrize("efficiency", [0.95, 95.0])
+def test_simbenchs_batteries_have_their_losses(net, efficiency):
+    net.storage["efficiency_percent"] = efficiency
+    net.storage["self-discharge_percent_per_day"] = 0.13
+    storage = read_storage(net)
+    assert storage.efficiency[0] == pytest.approx(0.95)
+    assert (1 - storage.self_discharge[0]) ** 24 == pytest.approx(0.9987)
+
+
+def test_the_cost_of_a_battery_is_refused_unless_it_is_ignored(net):
+    pp.create_poly_cost(net, 0, "storage", 5.0)
+    with pytest.raises(InputError, match="--ignore storage_cost"):
+        read_storage(net)
+    assert read_storage(net, ignore=["storage_cost"]).ids == ("storage 0",)
 
 
 def test_broken_costs_are_refused_with_the_way_to_load_without_them(net):
@@ -184,13 +316,10 @@ def test_broken_costs_are_refused_with_the_way_to_load_without_them(net):
     assert load(net, costs=False).gen_cost.tolist() == [1, 0, 1, 0]
 
 
-def test_elements_outside_the_model_are_reported(net):
-    pp.create_dcline(net, 30, 70, 0.1, 1.0, 0.0, 1.0, 1.0)
+def test_elements_at_a_bus_out_of_service_are_reported(net):
     net.bus.loc[60, "in_service"] = False
-    with pytest.warns(InputWarning) as reports:
+    with pytest.warns(InputWarning, match="bus is out of service: load 1"):
         load(net)
-    text = "\n".join(str(report.message) for report in reports)
-    assert "does not have: dcline 0" in text and "bus is out of service: load 1" in text
 
 
 @pytest.mark.parametrize(
@@ -204,6 +333,7 @@ def test_elements_outside_the_model_are_reported(net):
         ("line", "length_km", "2,5", "length_km of line 7 is '2,5'"),
         ("line", "in_service", "no", "line 7 has in_service = 'no'"),
         ("load", "bus", 99, "load 0 has bus = 99"),
+        ("shunt", "step_dependency_table", True, "shunt 0 has no id_characteristic_table"),
         ("bus", "vn_kv", 0.0, "bus 21 has vn_kv = 0"),
         ("trafo", "vkr_percent", 50.0, "trafo 4 has vkr_percent = 50"),
     ],

@@ -15,11 +15,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::ldfjax.errors.InputWarning")
     [
         ("substation_range.m", 1.0, "Substation 1 stays at its set point (Vg or vm_pu) of 1 pu"),
         ("substation_range.m", 1.0, "free_voltage=True (--free-voltage)"),
-        ("extra_tables.m", 1.0, "batteries in the field storage"),
-        ("extra_tables.m", 1.0, "no place for: ndgen"),
-        ("line_between_levels.json", 1.0, "join buses of different vn_kv"),
-        ("trafo_to_dead_bus.json", 1.0, "MVA limits"),
-        ("to_mpc_default.mat", 0.102, "they draw 0.002 MW"),
         ("trailing_cost_column.m", 1.0, "more numbers than their n"),
     ],
 )
@@ -27,6 +22,13 @@ def test_a_file_gives_its_demand_and_says_how_it_was_read(name, demand, report):
     feeder, notes = with_notes(load, PUBLISHED / name)
     assert np.sum(feeder.p_demand) == pytest.approx(demand, abs=1e-6)
     assert report in notes
+
+
+def test_a_transformer_s_no_load_loss_is_a_shunt_and_no_demand():
+    feeder = load(PUBLISHED / "to_mpc_default.mat")
+    assert (feeder.p_demand.sum(), feeder.shunt_p.sum()) == pytest.approx((0.1, 0.002), abs=1e-6)
+    feeder = load(PUBLISHED / "trafo_to_dead_bus.json")
+    assert (feeder.p_demand.sum(), feeder.shunt_p.sum()) == (1, 0)
 
 
 def test_a_freed_substation_is_not_reported_and_keeps_the_files_range():
@@ -70,6 +72,8 @@ def test_a_case_with_broken_costs_loads_only_without_them(name):
     ("name", "cause"),
     [
         ("unused_3d_field.m", "line 20: .*A .mat file saved from MATLAB or Octave would load"),
+        ("extra_tables.m", "read_storage.*--ignore storage,ndgen"),
+        ("line_between_levels.json", r"between voltage levels.*\(line 0\).*--ignore vn_kv"),
         ("pandapower_1_4_shape.json", "from pandapower 1.*convert it with"),
         ("lines_table.csv", r"need the voltage level.*base_kv= \(--base-kv\)"),
     ],

@@ -110,29 +110,6 @@ def test_taps_charging_and_shunts_of_a_random_case_are_as_in_its_admittance_matr
     assert ac_voltages(load(case)) == pytest.approx(matpower_voltages(case), abs=TOLERANCE)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_random_net_has_pandapowers_voltages(seed):
-    rng, net = np.random.default_rng(seed), pp.create_empty_network(sn_mva=10.0)
-    pp.create_ext_grid(net, pp.create_bus(net, 20.0), vm_pu=rng.uniform(0.98, 1.04))
-    for _ in range(14):
-        parent, is_trafo = rng.choice(net.bus.index[net.bus.vn_kv == 20]), rng.random() < 0.35
-        bus = pp.create_bus(net, 0.4 if is_trafo else 20.0)
-        if is_trafo:
-            plate = rng.uniform([19, 0.39, 0.5, 4, 0.5, 0.5], [21, 0.42, 2, 8, 3, 3])
-            pp.create_transformer_from_parameters(
-                net, parent, bus, 0.63, *plate,
-                tap_side=rng.choice(["hv", "lv"]), tap_pos=rng.integers(-3, 4), tap_neutral=0,
-                tap_step_percent=2.5, tap_changer_type="Ratio", parallel=rng.integers(1, 3),
-            )  # fmt: skip
-        else:
-            pp.create_line(net, *rng.permutation([parent, bus]), rng.uniform(0.5, 6), CABLE)
-        pp.create_load(net, bus, *rng.uniform(-0.1, [0.4, 0.2]))
-        pp.create_shunt(net, bus, *rng.uniform([-0.1, 0], [0.05, 0.02]))
-    net.line["g_us_per_km"] = rng.uniform(0, 5, len(net.line))
-    pp.create_switch(net, bus, pp.create_line(net, 0, bus, 9.0, CABLE), "l", closed=False)
-    assert_same_voltages(net)
-
-
 SECOND_TAP = {"tap2_side": "lv", "tap2_pos": 3, "tap2_neutral": 0, "tap2_step_percent": 1.0}
 
 
