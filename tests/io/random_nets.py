@@ -117,6 +117,5 @@ def _add_injections(net, rng):
     pp.create_shunt(net, bus, -0.05, 0.001, net.bus.vn_kv[bus] * 1.05, step=2, max_step=3)
     table = {"step_dependency_table": True, "id_characteristic_table": 1}
     pp.create_shunt(net, anywhere(), -0.01, step=rng.integers(1, 4), max_step=3, **table)
-    net.shunt.loc[0, "id_characteristic_table"] = 1  # pandapower's lookup needs one for each
     steps = {"step": [1, 2, 3], "q_mvar": [-0.03, -0.1, -0.12], "p_mw": [0.001, 0.002, 0.004]}
     net["shunt_characteristic_table"] = pd.DataFrame(steps | {"id_characteristic": 1})
