@@ -9,11 +9,15 @@ from numpy.typing import NDArray
 from ldfjax.diagnosis.case import Case
 from ldfjax.diagnosis.moves import decimals_for
 from ldfjax.network import Feeder, physics
+from ldfjax.network.batches import on_host
 
 # The stress at a bus is 2 |z| |flow| summed along its path, over the substation's squared voltage.
 _SOLVABLE = 0.5  # up to this stress the AC equations have a solution
 _SAFE = 0.4
 _LEAST_ROOM = 0.02  # in squared voltage, where the limits leave an unloaded feeder none
+
+_DEMAND = ("p_demand", "q_demand")
+_SHUNTS = ("shunt_p", "shunt_q", "charging_p", "charging_q")
 
 
 def bearable_shares(case: Case) -> dict[int, tuple[int, float]]:
@@ -22,32 +26,54 @@ def bearable_shares(case: Case) -> dict[int, tuple[int, float]]:
     It is an estimate from the linear model, with the generators at their forced output.
     """
     feeder, tree = case.feeder, case.feeder.tree
-    law, gain = physics.voltage_law(feeder), physics.voltage_gain(feeder)
     injected = np.zeros(feeder.p_demand.shape, complex)
     p, q = physics.forced_output(feeder)
-    np.add.at(injected.T, tree.gen_bus, (p + 1j * q).T)
-    flow = tree.subtree_sum(feeder.p_demand + 1j * feeder.q_demand - injected)[:, tree.downstream]
-    drop = (law.drop_p - 1j * law.drop_q) * flow / gain[:, tree.end]
+    np.add.at(injected.T, tree.gen_bus, (p + 1j * (q + feeder.q_per_p * p)).T)
+    shunts = feeder.shunt_p + 1j * feeder.shunt_q
+    kept = np.where(_shunts_collapse(feeder)[..., None], 0, shunts)
+    drawn = feeder.p_demand + 1j * feeder.q_demand + shunts - injected
+    (fall, stress), (kept_fall, kept_stress) = _strain(feeder, drawn - kept), _strain(feeder, kept)
 
     low, high = physics.squared_voltage_limits(feeder)
-    source = np.clip(1, low, high)[:, tree.root]
-    fall, stress = (tree.path_sum(tree.to_buses(x)) / source for x in (drop.real, abs(drop)))
-    room = np.where(fall > 0, 1 - low / (gain * source), high / (gain * source) - 1)
-    crowding = np.maximum(abs(fall) / np.maximum(room, _LEAST_ROOM), stress / _SAFE).max(axis=-1)
-    worst = stress.max(axis=-1)
+    unloaded = physics.voltage_gain(feeder) * _source(feeder)
+    room = np.where(fall > 0, 1 - kept_fall - low / unloaded, high / unloaded - 1 + kept_fall)
+    crowding = np.maximum(abs(fall) / np.maximum(room, _LEAST_ROOM), stress / (_SAFE - kept_stress))
+    worst = (stress + kept_stress).max(axis=-1)
     periods = np.flatnonzero(worst > (1 if worst.max() > 1 else _SOLVABLE)).tolist()
-    return {at: (int(stress[at].argmax()), _round_down(1 / crowding[at])) for at in periods}
+    return {at: (int(stress[at].argmax()), _round_down(1 / crowding[at].max())) for at in periods}
 
 
 def lowered(feeder: Feeder, share: NDArray[np.float64]) -> dict[str, Any]:
-    """The fields that change when a share, `[*batch]`, of demand and of forced output is kept."""
-    changes = {}
-    for name in ("p_demand", "q_demand", "shunt_p", "shunt_q", "p_min", "q_min", "p_max", "q_max"):
-        old = np.asarray(getattr(feeder, name))
+    """The fields that change when a share, `[*batch]`, of demand and of forced output is kept.
+
+    Shunts stay as they are, unless they alone come near a collapse.
+    """
+    changes, of_shunts = {}, np.where(_shunts_collapse(on_host(feeder, float)), share, 1)
+    for name in (*_DEMAND, *_SHUNTS, "p_min", "q_min", "p_max", "q_max"):
+        old, kept = np.asarray(getattr(feeder, name)), of_shunts if name in _SHUNTS else share
         shrinks = old > 0 if name.endswith("min") else old < 0 if name.endswith("max") else old != 0
-        if shrinks.any():
-            changes[name] = (old * np.where(shrinks, share[..., None], 1)).astype(old.dtype)
+        if (shrinks & (kept[..., None] != 1)).any():
+            changes[name] = (old * np.where(shrinks, kept[..., None], 1)).astype(old.dtype)
     return changes
+
+
+def _shunts_collapse(feeder: Feeder) -> NDArray[np.bool_]:
+    return _strain(feeder, feeder.shunt_p + 1j * feeder.shunt_q)[1].max(axis=-1) > _SAFE / 2
+
+
+def _strain(feeder: Feeder, drawn: Any) -> tuple[Any, Any]:
+    """The share by which each bus's squared voltage falls under these complex MVA, and its stress."""
+    tree, law = feeder.tree, physics.voltage_law(feeder)
+    flow = tree.subtree_sum(drawn)[..., tree.downstream]
+    drop = (law.drop_p - 1j * law.drop_q) * flow / physics.voltage_gain(feeder)[..., tree.end]
+    fall, stress = (
+        tree.path_sum(tree.to_buses(x)) / _source(feeder) for x in (drop.real, abs(drop))
+    )
+    return fall, stress
+
+
+def _source(feeder: Feeder) -> Any:
+    return np.clip(1, *physics.squared_voltage_limits(feeder))[..., feeder.tree.root]
 
 
 def _round_down(share: float) -> float:

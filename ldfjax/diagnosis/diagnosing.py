@@ -7,8 +7,8 @@ import numpy as np
 
 from ldfjax import layer
 from ldfjax.diagnosis.case import Case
-from ldfjax.diagnosis.conic import Unsolved
-from ldfjax.diagnosis.elastic import Operation
+from ldfjax.diagnosis.elastic import Unsolved
+from ldfjax.diagnosis.exact import Operation
 from ldfjax.diagnosis.moves import Move
 from ldfjax.diagnosis.report import Diagnosis
 from ldfjax.diagnosis.search import network_moves, no_answer, run_stage
@@ -56,11 +56,7 @@ def diagnose(feeder: Feeder, *, model: Model = "linear") -> Diagnosis:
     suspects: Any = np.ones((), bool)
     if feeder.batch_shape or model == "ac":
         size = max(1, _SOLVED_AT_ONCE // len(feeder.bus_ids))
-        suspects = ~map_chunks(
-            lambda chunk: layer.solve(chunk, model=model).ok,
-            feeder,
-            size,
-        )
+        suspects = ~map_chunks(lambda chunk: layer.solve(chunk, model=model).ok, feeder, size)
     moves, shares = list[Move](), dict[Scenario, float]()
     for index, scenario in zip(np.flatnonzero(suspects), _indices(suspects), strict=True):
         found, share = network_moves(Case.of(take(feeder, index), None, np.ones(1), model, ()))
@@ -75,7 +71,9 @@ def diagnose_schedule(
     """Find the periods and limits that make a horizon infeasible.
 
     The batteries' own limits on energy are tried first. The feeder's follow as in `diagnose`, with
-    the batteries helping as best they can. The total over the periods is the least.
+    the batteries helping as best they can. The total over the periods is the least. Where a battery
+    could only help by charging and discharging at once, one of the two is closed: the moves are then
+    enough, but smaller ones may exist.
 
     Args:
         feeder, storage, hours, model: as for `schedule`.
@@ -96,7 +94,9 @@ def diagnose_schedule(
     window = max(_SEARCHED_AT_ONCE // len(feeder.bus_ids), 24)
     window -= window % (96 if window > 96 else 24)  # whole days, of hours or of quarters
     suspects = np.ones((), bool)
-    if durations.ndim > 1 or len(durations) > window or model == "ac":
+    # Unless the problem is convex the search is local, and could blame a horizon that has a solution.
+    is_convex = model != "ac" and _is_lossless(storage)
+    if durations.ndim > 1 or len(durations) > window or not is_convex:
         suspects = ~np.asarray(layer.schedule(feeder, storage, hours=hours, model=model).ok)
     moves, shares = list[Move](), dict[Scenario, float]()
     for at in _indices(suspects):
@@ -117,6 +117,11 @@ def _horizon(case: Case, window: int) -> Iterator[tuple[int, list[Move], dict[in
         part = case.window(slice(start, start + window), operation.asked["energy"])
         if not (len(case.hours) > window or (moves and case.model == "ac")) or not _solves(part):
             yield start, *network_moves(part)
+
+
+def _is_lossless(storage: Storage) -> bool:
+    resolved: Any = storage.resolved()
+    return all(np.all(x == 1) for x in (resolved.efficiency, resolved.discharge_efficiency))
 
 
 def _solves(case: Case) -> bool:

@@ -1,15 +1,21 @@
-"""The operation that exceeds one kind of limit the least: an elastic program."""
+"""An elastic program: the model in CVXPY, with one kind of limit that may be exceeded.
 
+It is convex. What the true model has beyond that, `exact.py` adds by solving it again.
+"""
+
+import warnings
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from ldfjax.diagnosis.case import Case
-from ldfjax.diagnosis.conic import Program, Unsolved, Vector, times
-from ldfjax.network import physics
-from ldfjax.network.tree import Tree
+from ldfjax.network import Feeder, physics
+from ldfjax.pricing.response import demand_slope
+
+Vector = NDArray[np.float64]
 
 # The fields that each stage may move. Those of earlier stages hold, and later ones are ignored.
 STAGES = {
@@ -20,203 +26,234 @@ STAGES = {
 }
 FLOORS = ("floor", "final", "p_min", "q_min", "v_min")
 
-_EXACT = 1e-7  # the most loss that may be made up, as a share of the power scale
-_PENALTIES = 1e-2 * 4.0 ** np.arange(12)
-_MOST_ROUNDS = 40
-_PROGRESS = 1e-6  # a round that lowers the excess by a smaller share is the last
+_UNLIMITED = 1e7  # files write 1e9 for no limit, which spoils the scaling
+_SETTINGS = {
+    **dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-11),
+    "direct_solve_method": "qdldl",  # a tree has no dense blocks to exploit
+}
 
 
-class Operation(NamedTuple):
-    """What is asked of the limits.
-
-    Attributes:
-        asked: by field of the stage, the value that its quantity takes, `[period, item]`.
-        tangent: the slopes of each branch's squared current, by P, Q and the squared voltage.
-    """
-
-    asked: dict[str, NDArray[np.float64]]
-    tangent: Any = (0.0, 0.0, 0.0)
+class Unsolved(Exception):
+    """The program has no solution, or Clarabel found none."""
 
 
-def least_excess(case: Case, stage: str, start: Operation) -> Operation:
-    """Minimise the total excess over the limits of a stage, weighted by the periods' hours."""
-    elastic = _Elastic(case, stage)
-    if case.storage is not None:
-        elastic.add_batteries()
-    if stage != "batteries":
-        elastic.add_generators()
-        elastic.add_network()
-    if case.model == "ac" and stage != "batteries":
-        return _with_exact_losses(elastic, start.tangent)
-    return Operation(elastic.read(elastic.program.minimise(elastic.cost)))
+class Estimate(NamedTuple):
+    """Where the AC model's products are linearised. Both run over the periods, then the items."""
+
+    voltage: Any = 1.0  # of each bus
+    excess: Any = 0.0  # over each rating, in the case's scale
 
 
 def movable(case: Case, field: str) -> NDArray[np.bool_]:
     """`[period, item]`, the entries of a field that its stage may move."""
-    tree, free = case.feeder.tree, np.ones(case.limit(field).shape, bool)
+    feeder, free = case.feeder, np.ones(case.limit(field).shape, bool)
     if field in STAGES["supply"]:
-        return free & np.isin(np.arange(len(tree.gen_bus)), _nearest_generators(tree))
-    return free & (tree.parent >= 0) if field in STAGES["voltages"] else free
+        return free & np.isin(np.arange(len(feeder.gen_ids)), _nearest_generators(feeder))
+    return free & (feeder.tree.parent >= 0) if field in STAGES["voltages"] else free
 
 
-def _nearest_generators(tree: Tree) -> NDArray[np.intp]:
+def _nearest_generators(feeder: Feeder) -> NDArray[np.intp]:
     """In each tree, the first of the generators that are nearest to the substation."""
-    by_depth = np.argsort(tree.depth[tree.gen_bus], kind="stable")
+    tree, real = feeder.tree, np.flatnonzero(~feeder.is_shedding)
+    by_depth = real[np.argsort(tree.depth[tree.gen_bus[real]], kind="stable")]
     return by_depth[np.unique(tree.root[tree.gen_bus[by_depth]], return_index=True)[1]]
 
 
-class _Elastic:
-    """The program of one stage. An expression runs over the periods, and then the items."""
+class Elastic:
+    """The program of one stage. A vector runs over the periods, and then the items.
 
-    def __init__(self, case: Case, stage: str) -> None:
+    Power is in multiples of the case's scale. In the AC model a branch's squared current may lie
+    above its true value, and in both a battery may charge and discharge at once.
+
+    Attributes:
+        total: the excess over the stage's limits, weighted by the periods' hours.
+        rules: the constraints.
+    """
+
+    def __init__(self, case: Case, stage: str, near: Estimate) -> None:
         self.case, self.stage, self.scale = case, stage, case.scale
-        feeder, periods = case.feeder, len(case.hours)
-        sizes = dict.fromkeys(["charge", "discharge", "stored"], 0)
+        self.rules: list[Any] = []
+        self.total: Any = 0.0
+        self._excess: dict[str, Any] = {}
+        self._limited: dict[str, list[Any]] = {}  # by field, the quantities that it limits
+        self._free = {f: movable(case, f) & np.isfinite(case.limit(f)) for f in STAGES[stage]}
+        for field, free in self._free.items():
+            if free.any():
+                excess = cp.Variable(int(free.sum()), nonneg=True)
+                weights = (case.hours / case.hours.mean())[-len(free) :, None] * free
+                self.total += weights[free] @ excess
+                self._excess[field] = _picking(np.flatnonzero(free), free.size).T @ excess
         if case.storage is not None:
-            sizes = dict.fromkeys(sizes, len(case.storage.ids))
+            self._add_batteries()
         if stage != "batteries":
-            lines = len(feeder.branch_ids)
-            sizes |= dict.fromkeys(["p_gen", "q_gen"], len(feeder.gen_ids))
-            sizes |= {"p": lines, "q": lines, "v": len(feeder.bus_ids)}
-            sizes["current"] = lines if case.model == "ac" else 0
-        sizes = {name: periods * size for name, size in sizes.items()}
-        self.free = {f: movable(case, f) & np.isfinite(case.limit(f)) for f in STAGES[stage]}
-        self.program = Program(sizes | {f: int(free.sum()) for f, free in self.free.items()})
-        self.z, self.quantities = self.program.variables, dict[str, list[Any]]()
-        self.cost = np.zeros(self.program.width)
-        for field, free in self.free.items():
-            self.program.between(0, self.z[field], np.inf)
-            weights = (case.hours / case.hours.mean())[-len(free) :, None] * free
-            self.cost += weights[free] @ self.z[field]
+            self._add_network(near)
 
-    def add_batteries(self) -> None:
-        storage: Any = self.case.storage
-        charge, discharge, stored = (self.z[name] for name in ("charge", "discharge", "stored"))
-        for flow, most in [(charge, storage.charge_power), (discharge, storage.discharge_power)]:
-            self.program.between(0, flow, np.minimum(most, storage.power) / self.scale)
-        count, hours = len(storage.ids), self.case.hours[:, None]
-        before = sparse.vstack(
-            [self.program.constant(storage.initial / self.scale), stored[:-count]]
-        )
-        gained = times(hours * storage.efficiency, charge)
-        gained -= times(hours / storage.discharge_efficiency, discharge)
-        kept = times((1 - storage.self_discharge) ** hours, before)
-        self.program.between(0, kept + gained - stored, 0)
-        self.program.between(0, stored, np.inf)
-        self._bound("floor", stored, "energy")
-        self._bound("final", stored[-count:], "final_max")
+    def minimise(self, penalty: Any, rules: list[Any]) -> None:
+        """Leave the best values in the variables, with a penalty and some rules added."""
+        constraints = [rule for rule in self.rules + rules if rule.size]
+        problem = cp.Problem(cp.Minimize(self.total + penalty), constraints)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # 1e-11 is ambitious
+            try:
+                problem.solve(cp.CLARABEL, **_SETTINGS)
+            except cp.SolverError:
+                raise Unsolved("a numerical error") from None
+        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            raise Unsolved(f"the status {problem.status}")
 
-    def add_generators(self) -> None:
-        self._bound("p_min", self.z["p_gen"], "p_max")
-        self._bound("q_min", self.z["q_gen"], "q_max")
-        self._circle("s_max", self.z["p_gen"], self.z["q_gen"])
-
-    def add_network(self) -> None:
-        feeder, storage, z = self.case.feeder, self.case.storage, self.z
-        tree, law, is_ac = feeder.tree, physics.voltage_law(feeder), self.case.model == "ac"
-        start, end, site = map(self._at_buses, (tree.start, tree.end, tree.gen_bus))
-        drops = {"p": law.drop_p * self.scale, "q": law.drop_q * self.scale}
-        self.behind_tap = times(law.ratio, start @ z["v"])
-        self.impedance = np.hypot(*drops.values()).ravel() / 2
-
-        fall, arriving = end @ z["v"] - self.behind_tap, []
-        for kind, drop in drops.items():
-            demand = getattr(feeder, f"{kind}_demand") / self.scale
-            shunt = getattr(feeder, f"shunt_{kind}") / self.scale * is_ac
-            loss = times(drop / 2, z["current"]) if is_ac else 0 * z[kind]
-            arriving.append(z[kind] - loss)
-            supply = site.T @ z[f"{kind}_gen"] + end.T @ arriving[-1] - start.T @ z[kind]
-            if kind == "p" and storage is not None:
-                at = self._at_buses(storage.bus_indices(feeder))
-                supply += at.T @ (z["discharge"] - z["charge"])
-            self.program.between(demand - shunt, supply - times(shunt, z["v"]), demand - shunt)
-            fall += times(drop, z[kind] - loss / 2)
-        self.program.between(0, fall, 0)
-        if is_ac:  # current · v ≥ P² + Q²
-            sides = z["current"] - self.behind_tap, 2 * z["p"], 2 * z["q"]
-            self.program.within(0, z["current"] + self.behind_tap, *sides)
-
-        if self.stage != "supply":
-            for p, q in [(z["p"], z["q"]), arriving][: 1 + is_ac]:
-                self._circle("flow_limit", p, q)
-        low, high = physics.squared_voltage_limits(feeder)
-        if self.stage != "voltages":
-            low, high = (
-                np.where(tree.parent < 0, low, -np.inf),
-                np.where(tree.parent < 0, high, np.inf),
-            )
-        self._bound("v_min", z["v"], "v_max", (low, high))
-
-    def read(self, best: Vector) -> dict[str, NDArray[np.float64]]:
+    def asked(self) -> dict[str, Vector]:
+        """By field of the stage, the value that its quantity takes, `[period, item]`."""
         asked = {}
-        for field, free in self.free.items():
-            values = [
-                np.hypot(*(side @ best for side in x)) if isinstance(x, tuple) else x @ best
-                for x in self.quantities[field]
-            ]
-            value = np.max(values, axis=0).reshape(free.shape)
+        for field, free in self._free.items():
+            value = np.max([x.value for x in self._limited[field]], axis=0).reshape(free.shape)
             is_voltage = field in STAGES["voltages"]
             asked[field] = np.sign(value) * abs(value) ** 0.5 if is_voltage else value * self.scale
         return asked
 
+    def _add_batteries(self) -> None:
+        storage: Any = self.case.storage
+        count, hours = len(storage.ids), self.case.hours[:, None]
+        self.charge, self.discharge, stored = (self._variable(count) for _ in range(3))
+        for flow, most in [
+            (self.charge, storage.charge_power),
+            (self.discharge, storage.discharge_power),
+        ]:
+            self._between(0, flow, np.minimum(most, storage.power) / self.scale)
+        first = np.pad(storage.initial / self.scale, (0, stored.size - count))
+        before = first + sparse.eye_array(stored.size, k=-count) @ stored
+        self.gained = _times(hours * storage.efficiency, self.charge)
+        self.gained -= _times(hours / storage.discharge_efficiency, self.discharge)
+        kept = _times((1 - storage.self_discharge) ** hours, before)
+        self.rules += [stored == kept + self.gained, stored >= 0]
+        self._bound("floor", stored, "energy")
+        self._bound("final", stored[-count:], "final_max")
+
+    def _add_generators(self) -> list[Any]:
+        """Their real and reactive outputs."""
+        p, free = (self._variable(len(self.case.feeder.gen_ids)) for _ in range(2))
+        q = free + _times(self.case.feeder.q_per_p, p)
+        self._bound("p_min", p, "p_max")
+        self._bound("q_min", free, "q_max")
+        self._limited["s_max"] = [_length(p, q)]
+        self._within("s_max", p, q, self._limit("s_max") + self._excess.get("s_max", 0))
+        return [p, q]
+
+    def _add_network(self, near: Estimate) -> None:
+        feeder, storage, is_ac = self.case.feeder, self.case.storage, self.case.model == "ac"
+        tree, law, lines = feeder.tree, physics.voltage_law(feeder), len(feeder.branch_ids)
+        start, end, site = map(self._at_buses, (tree.start, tree.end, tree.gen_bus))
+        self.flow = [self._variable(lines), self._variable(lines)]
+        self.v = v = self._variable(len(feeder.bus_ids))
+        self.behind_tap = _times(law.ratio, start @ v)
+        drops = [law.drop_p * self.scale, law.drop_q * self.scale]
+        arriving, fall = self.flow, sum(map(_times, drops, self.flow))
+        if is_ac:
+            self.current = self._variable(lines)  # squared
+            self.impedance = np.hypot(*drops).ravel() / 2
+            losses = [_times(drop / 2, self.current) for drop in drops]
+            arriving = [flow - loss for flow, loss in zip(self.flow, losses, strict=True)]
+            fall -= _times(self.impedance**2, self.current)
+            if lines:  # current · v ≥ P² + Q²
+                sides = cp.vstack([self.current - self.behind_tap, *(2 * x for x in self.flow)])
+                self.rules.append(cp.SOC(self.current + self.behind_tap, sides, axis=0))
+        self.rules.append(end @ v == self.behind_tap - fall)
+
+        supply = [site.T @ output for output in self._add_generators()]
+        if storage is not None:
+            at = self._at_buses(storage.bus_indices(feeder))
+            supply[0] += at.T @ (self.discharge - self.charge)
+        for made, taken, sent, drawn in zip(
+            supply, arriving, self.flow, self._drawn(near.voltage), strict=True
+        ):
+            self.rules.append(made + end.T @ taken - start.T @ sent == drawn)
+
+        if self.stage != "supply" and lines:
+            self._add_ratings(arriving, start, end, near)
+        low, high = physics.squared_voltage_limits(feeder)
+        if self.stage != "voltages":
+            is_root = tree.parent < 0
+            low, high = np.where(is_root, low, -np.inf), np.where(is_root, high, np.inf)
+        self._bound("v_min", v, "v_max", (low, high))
+
+    def _drawn(self, voltage: Any) -> list[Any]:
+        """The demand and shunts: in AC, their tangent by the squared voltage at `voltage`."""
+        feeder = self.case.feeder
+        if self.case.model != "ac":
+            return [x.ravel() / self.scale for x in physics.nominal_demand(feeder)]
+        voltage = (voltage * np.ones(self.v.size)).reshape(feeder.p_demand.shape)
+        tangents = zip(
+            physics.demand_at(feeder, voltage), demand_slope(feeder, voltage), strict=True
+        )
+        moved = self.v - voltage.ravel() ** 2
+        return [(drawn.ravel() + _times(slope, moved)) / self.scale for drawn, slope in tangents]
+
+    def _add_ratings(self, arriving: list[Any], start: Any, end: Any, near: Estimate) -> None:
+        feeder, limit = self.case.feeder, self._limit("flow_limit")
+        excess = self._excess.get("flow_limit", np.zeros(limit.size))
+        if self.case.model != "ac":
+            self._limited["flow_limit"] = [_length(*self.flow)]
+            self._within("flow_limit", *self.flow, limit + excess)
+            return
+        half = [x / (2 * self.scale) for x in (feeder.charging_p, feeder.charging_q)]
+        in_current = np.tile(feeder.is_current_rated, len(self.case.hours))
+        self._limited["flow_limit"] = []
+        for at, series, squared in [
+            (start, self.flow, self.behind_tap),
+            (end, arriving, -(end @ self.v)),
+        ]:
+            p, q = (flow + _times(y, squared) for flow, y in zip(series, half, strict=True))
+            radius, divisor = limit + excess, 1.0
+            if in_current.any():
+                # (limit + excess) · V is concave in V², and the product is linearised by excess.
+                chosen = _picking(np.flatnonzero(in_current), in_current.size)
+                divisor = chosen.T @ cp.sqrt(chosen @ at @ self.v) + 1.0 * ~in_current
+                earlier = np.where(in_current, at @ (near.voltage * np.ones(self.v.size)), 1.0)
+                radius = cp.multiply(limit + near.excess, divisor)
+                radius += cp.multiply(earlier, excess - near.excess)
+            self._limited["flow_limit"].append(_length(p, q) / divisor)
+            self._within("flow_limit", p, q, radius)
+
+    def _variable(self, items: int) -> cp.Variable:
+        return cp.Variable(len(self.case.hours) * items)
+
     def _at_buses(self, buses: Any) -> Any:
         """The matrix that picks these buses in every period."""
         count, periods = len(self.case.feeder.bus_ids), np.arange(len(self.case.hours))
-        chosen = (count * periods[:, None] + buses).ravel()
-        return sparse.eye_array(count * len(periods), format="csr")[chosen]
+        return _picking((count * periods[:, None] + buses).ravel(), count * len(periods))
 
-    def _excess(self, field: str, rows: Any) -> Any:
-        if field not in self.free:
-            return sparse.csr_array(rows.shape)
-        free = self.free[field].ravel()
-        return sparse.eye_array(len(free), format="csc")[:, free] @ self.z[field]
+    def _limit(self, field: str) -> Vector:
+        return np.minimum(self.case.limit(field).ravel() / self.scale, _UNLIMITED)
 
-    def _bound(self, lower: str, rows: Any, upper: str, limits: Any = None) -> None:
+    def _between(self, low: Any, values: Any, high: Any) -> None:
+        """A bound may be infinite, or equal to the other."""
+        low, high = (np.broadcast_to(np.ravel(bound), values.shape) for bound in (low, high))
+        fixed = low == high
+        if fixed.any():
+            self.rules.append(values[fixed] == high[fixed])
+        if (floor := ~fixed & (low > -_UNLIMITED)).any():
+            self.rules.append(values[floor] >= low[floor])
+        if (ceiling := ~fixed & (high < _UNLIMITED)).any():
+            self.rules.append(values[ceiling] <= high[ceiling])
+
+    def _bound(self, lower: str, values: Any, upper: str, limits: Any = None) -> None:
+        """Keep values between two fields, but for the excess that the stage allows."""
         low, high = limits or (self.case.limit(name) / self.scale for name in (lower, upper))
-        self.quantities[lower] = self.quantities[upper] = [rows]
-        moves = (
-            np.zeros(low.shape, bool) | self.free.get(lower, False) | self.free.get(upper, False)
-        )
-        hard, soft = ~moves.ravel(), moves.ravel()
-        self.program.between(low[~moves], rows[hard], high[~moves])
-        self.program.between(low[moves], (rows + self._excess(lower, rows))[soft], np.inf)
-        self.program.between(-np.inf, (rows - self._excess(upper, rows))[soft], high[moves])
+        self._limited[lower] = self._limited[upper] = [values]
+        self._between(low, values + self._excess.get(lower, 0) - self._excess.get(upper, 0), high)
 
-    def _circle(self, field: str, p: Any, q: Any) -> None:
-        self.quantities.setdefault(field, []).append((p, q))
-        self.program.within(self.case.limit(field) / self.scale, self._excess(field, p), p, q)
+    def _within(self, field: str, p: Any, q: Any, radius: Any) -> None:
+        if (rated := self._limit(field) < _UNLIMITED).any():
+            self.rules.append(_length(p[rated], q[rated]) <= radius[rated])
 
 
-def _with_exact_losses(elastic: _Elastic, tangent: Any) -> Operation:
-    """A local optimum on the AC equations, by the convex-concave procedure.
+def _length(p: Any, q: Any) -> Any:
+    return cp.norm(cp.vstack([p, q]), axis=0)
 
-    The program only keeps each squared current above its true value. Charging for its distance from
-    a tangent, which lies below, makes the two equal once the charge is high enough.
-    """
-    current, sides = elastic.z["current"], (elastic.z["p"], elastic.z["q"], elastic.behind_tap)
-    weights = elastic.impedance + 1e-3 * elastic.impedance.max(initial=1e-6)
-    penalties, found, least = list(_PENALTIES), None, np.inf
-    for _ in range(_MOST_ROUNDS):
-        slopes = sum((weights * slope) @ side for slope, side in zip(tangent, sides, strict=True))
-        try:
-            best = elastic.program.minimise(
-                elastic.cost + penalties[0] * (weights @ current - slopes)
-            )
-        except Unsolved:
-            if found is None:
-                raise
-            break
-        p, q, v = (side @ best for side in sides)
-        p, q = p / np.maximum(v, 1e-9), q / np.maximum(v, 1e-9)
-        if elastic.impedance @ (current @ best - (p**2 + q**2) * v) > _EXACT:
-            if not (penalties := penalties[1:]):
-                break
-            continue
-        tangent, excess = (2 * p, 2 * q, -(p**2) - q**2), float(elastic.cost @ best)
-        found = Operation(elastic.read(best), tangent)
-        if excess < _EXACT / 100 or excess > least * (1 - _PROGRESS):
-            break
-        least = excess
-    if found is None:
-        raise Unsolved("losses that no power flow has")
-    return found
+
+def _times(factors: Any, values: Any) -> Any:
+    return cp.multiply(np.ravel(factors), values)
+
+
+def _picking(positions: Any, size: int) -> Any:
+    """The matrix that takes these entries from a vector."""
+    return sparse.eye_array(size, format="csr")[positions]

@@ -8,13 +8,14 @@ import numpy as np
 
 from ldfjax.diagnosis.case import Case
 from ldfjax.diagnosis.collapse import bearable_shares, lowered
-from ldfjax.diagnosis.conic import Unsolved
-from ldfjax.diagnosis.elastic import FLOORS, STAGES, Operation, least_excess, movable
+from ldfjax.diagnosis.elastic import FLOORS, STAGES, Unsolved, movable
+from ldfjax.diagnosis.exact import Operation, least_excess
 from ldfjax.diagnosis.moves import Move, decimals_for, round_outwards
 from ldfjax.errors import InputError
-from ldfjax.network import physics
+from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS
 from ldfjax.network.labels import labels_of
+from ldfjax.network.shedding import as_offers
 
 # A limit that is merely reached may seem a hair over. Once the clear cases have room, a second
 # look tells it from one that truly is. Both are shares of the limit's size.
@@ -28,7 +29,7 @@ def network_moves(case: Case) -> tuple[list[Move], dict[int, float]]:
     """
     collapses, shares = list[Move](), dict[int, float]()
     while True:
-        trial = Case.of(case.feeder, case.storage, case.hours, case.model, ())
+        trial = Case.of(as_offers(case.feeder), case.storage, case.hours, case.model, ())
         try:
             return collapses + list(_stages(trial)), shares
         except Unsolved as failure:
@@ -75,7 +76,7 @@ def no_answer(failure: Unsolved) -> InputError:
 
 
 def _stages(case: Case) -> Iterator[Move]:
-    forced, s_max = np.hypot(*physics.forced_output(case.feeder)), case.limit("s_max")
+    forced, s_max = _least_mva(case.feeder), case.limit("s_max")
     for at in map(tuple, np.argwhere(forced > s_max * (1 + _TOLERANCES[-1])).tolist()):
         move = _move(case, "s_max", at, s_max[at], forced[at])
         s_max[at] = move.suggested
@@ -85,6 +86,13 @@ def _stages(case: Case) -> Iterator[Move]:
         if stage != "ratings" or np.isfinite(case.feeder.flow_limit).any():
             moves, operation = run_stage(case, stage, operation)
             yield from moves
+
+
+def _least_mva(feeder: Feeder) -> Any:
+    """The least apparent power that each generator's other limits allow."""
+    k, reactive = feeder.q_per_p, (feeder.q_min, feeder.q_max)
+    p = np.clip(-k * np.clip(0, *reactive) / (1 + k**2), feeder.p_min, feeder.p_max)
+    return np.hypot(p, k * p + np.clip(-k * p, *reactive))
 
 
 def _move(case: Case, field: str, at: Any, limit: float, needed: float) -> Move:

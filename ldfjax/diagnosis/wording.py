@@ -51,7 +51,7 @@ def _about(feeder: Feeder, move: Move, model: str) -> tuple[str, str]:
     if move.field not in FIELDS:
         return _about_battery(move)
     if move.field == "flow_limit":
-        return _about_line(feeder, move)
+        return _about_line(feeder, move, model)
     return (
         _about_inverter(feeder, move)
         if move.field == "s_max"
@@ -107,12 +107,14 @@ def _about_supply(feeder: Feeder, move: Move, model: str) -> tuple[str, str]:
     )
 
 
-def _about_line(feeder: Feeder, move: Move) -> tuple[str, str]:
+def _about_line(feeder: Feeder, move: Move, model: str) -> tuple[str, str]:
     limit, needed, suggested = _figures(move)
     start, end = feeder.branch_from[move.position], feeder.branch_to[move.position]
     ends = "" if move.label == f"{start}-{end}" else f" (from bus {start} to bus {end})"
+    is_current = model == "ac" and feeder.is_current_rated[move.position]
+    need = f"the current of {needed} MVA at 1 pu," if is_current else f"{needed} MVA"
     return (
-        f"{move.owner}{ends} must carry at least {needed} MVA but is rated {limit} MVA.",
+        f"{move.owner}{ends} must carry at least {need} but is rated {limit} MVA.",
         f"Raise its rating to {suggested} MVA, or lower the demand or the forced generation "
         "below it.",
     )

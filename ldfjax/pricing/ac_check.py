@@ -1,13 +1,18 @@
 """How a dispatch of the linear model fares in the exact AC power flow."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax import layer
-from ldfjax.layer import Backend, PowerFlow, Solution, Status
-from ldfjax.network import Feeder
+from ldfjax.layer import Backend, PowerFlow, Schedule, Solution, Status
+from ldfjax.network import Feeder, Storage
+from ldfjax.network.arrays import concatenate, sum_by
+from ldfjax.network.shedding import as_offers
 
 _NOISE = 1e-6  # in pu of voltage, and as a share of all the power generated
 
@@ -18,7 +23,7 @@ class Breach(NamedTuple):
     number: NDArray[np.intp]
     position: NDArray[np.intp]
     amount: NDArray[np.float64]  # beyond the limit, in pu or MVA
-    value: NDArray[np.float64]  # the voltage there, or the apparent power
+    value: NDArray[np.float64]  # the voltage there, or the MVA: at 1 pu, for a rated current
 
 
 class AcCheck(NamedTuple):
@@ -50,17 +55,48 @@ class AcCheck(NamedTuple):
         }
 
 
-def flow_in_ac(feeder: Feeder, solution: Solution, backend: Backend) -> PowerFlow | None:
-    """Run a solution's dispatch, with each substation at the voltage that was chosen for it.
+def check_dispatch(
+    feeder: Feeder, solution: Solution | Schedule, backend: Backend, storage: Storage | None = None
+) -> AcCheck | None:
+    """Check each scenario, or each period of a schedule with its `storage`, if there is a flow."""
+    flow = flow_in_ac(feeder, solution, backend, storage)
+    return None if flow is None else check_flow(feeder, jax.device_get(flow))
+
+
+def flow_in_ac(
+    feeder: Feeder, solution: Any, backend: Backend, storage: Storage | None = None
+) -> PowerFlow | None:
+    """Run a dispatch, with each substation at the voltage that was chosen for it.
 
     There is no power flow if a substation has no generator.
     """
     if (feeder.tree.balancing_generators < 0).any():
         return None
+    count, p, q = len(feeder.gen_ids), solution.p_gen, solution.q_gen
+    if storage is not None and storage.ids:
+        feeder = feeder.add_generator(storage.bus, cost=0.0, p_min=-np.inf, p_max=np.inf)
+        net = solution.discharge - solution.charge
+        p, q = concatenate([p, net]), concatenate([q, 0 * net])
+    if feeder.is_shedding.any():
+        feeder, p, q = _without_shed_load(feeder, p, q)
     if feeder.free_voltage:
         roots = feeder.tree.roots if isinstance(feeder.slack_bus, tuple) else feeder.tree.roots[0]
         feeder = feeder.replace(v_slack=solution.voltage[..., roots])
-    return layer.power_flow(feeder, solution.p_gen, solution.q_gen, model="ac", backend=backend)
+    flow = layer.power_flow(feeder, p, q, model="ac", backend=backend)
+    own = {name: getattr(flow, name)[..., :count] for name in ("p_gen", "q_gen", "gen_violation")}
+    return dataclasses.replace(flow, **own)
+
+
+def _without_shed_load(feeder: Feeder, p: Any, q: Any) -> tuple[Feeder, Any, Any]:
+    """Take what is shed off the demand, so that only what is served follows the voltage."""
+    sheds, buses = feeder.is_shedding, len(feeder.bus_ids)
+    shed = [jnp.where(sheds, jnp.nan_to_num(output), 0) for output in (p, q)]
+    plain = as_offers(feeder).replace(gen_kinds=["generator"] * len(sheds))
+    served = plain.replace(
+        p_demand=feeder.p_demand - sum_by(feeder.tree.gen_bus, buses, shed[0]),
+        q_demand=feeder.q_demand - sum_by(feeder.tree.gen_bus, buses, shed[1]),
+    )
+    return served, p - shed[0], q - shed[1]
 
 
 def check_flow(feeder: Feeder, flow: PowerFlow) -> AcCheck:
@@ -87,7 +123,8 @@ def _beyond_all_offers(feeder: Feeder, flow: PowerFlow) -> NDArray[np.float64]:
         offers = np.flatnonzero((at == root) & ~feeder.is_shedding)
         if offers.size > 1 and np.isinf(np.asarray(feeder.s_max)[..., offers]).all():
             names = "p_min", "p_max", "q_min", "q_max"
-            fields = *(getattr(feeder, name) for name in names), flow.p_gen, flow.q_gen
+            free = flow.q_gen - np.asarray(feeder.q_per_p) * flow.p_gen
+            fields = *(getattr(feeder, name) for name in names), flow.p_gen, free
             p_min, p_max, q_min, q_max, p, q = (np.asarray(f)[..., offers].sum(-1) for f in fields)
             beyond = np.max([p_min - p, p - p_max, q_min - q, q - q_max], axis=0, initial=0)
             violation[..., offers[0]] = beyond

@@ -7,8 +7,10 @@ from jaxtyping import Array, Bool, Float
 
 from ldfjax.layer import Solution
 from ldfjax.network import Feeder, physics
-from ldfjax.network.arrays import any_rank
+from ldfjax.network.arrays import any_rank, pair
 from ldfjax.network.programs import compiled
+from ldfjax.network.shedding import as_offers
+from ldfjax.pricing.offers import decisions
 
 NEGLIGIBLE = 1e-6
 """A multiplier below this share of its natural scale counts as zero."""
@@ -53,12 +55,18 @@ def binding_limits(feeder: Feeder, solution: Solution) -> Binding:
 
 @any_rank
 def price_scale(feeder: Feeder, solution: Solution | None = None) -> Float[Array, "*batch"]:
-    """The dearest offer, at its output if that is known, or 1 if everything is free."""
-    real, reactive = abs(feeder.gen_cost), abs(feeder.reactive_cost)
+    """The dearest offer, at its output if that is known, or 1 if everything is free.
+
+    Shedding counts only while it is used, so that its price changes nothing until then.
+    """
+    feeder = as_offers(feeder)
+    offers = abs(pair(feeder.gen_cost, feeder.reactive_cost))
+    counts = ~feeder.is_shedding
     if solution is not None:
-        real += 2 * feeder.gen_cost_quadratic * abs(solution.p_gen)
-        reactive += 2 * feeder.reactive_cost_quadratic * abs(solution.q_gen)
-    dearest = jnp.maximum(real, reactive).max(axis=-1)
+        output = abs(decisions(feeder, solution.p_gen, solution.q_gen))
+        offers += 2 * pair(feeder.gen_cost_quadratic, feeder.reactive_cost_quadratic) * output
+        counts = counts | (output > NEGLIGIBLE * dispatch_scale(feeder, solution)[..., None, None])
+    dearest = jnp.where(counts, offers, 0).max(axis=(-2, -1))
     return jnp.where(dearest > 0, dearest, 1)
 
 
@@ -68,12 +76,11 @@ def dispatch_scale(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"]
 
 
 def apparent_flow(feeder: Feeder, solution: Solution) -> Float[Array, "*batch branch"]:
-    """The MVA at each branch's fuller end."""
+    """What the rating limits at each branch's fuller end."""
     p, q = solution.p_flow, solution.q_flow
     if solution.model == "linear":
         return jnp.hypot(p, q)
-    p_loss, q_loss = physics.branch_losses(feeder, p, q, solution.voltage)
-    return jnp.maximum(jnp.hypot(p, q), jnp.hypot(p - p_loss, q - q_loss))
+    return jnp.maximum(*physics.terminal_flows(feeder, p, q, solution.voltage))
 
 
 def binding_inverters(feeder: Feeder, solution: Solution) -> Bool[Array, "*batch generator"]:

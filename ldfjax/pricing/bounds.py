@@ -1,7 +1,7 @@
 """Theorem 1 and the path bound, from given flow prices and with no solve.
 
-These are the formulas alone, which are proven for the linear model where no inverter limit binds.
-`congestion_bounds` also checks their hypotheses.
+These are the formulas alone. They are proven for the linear model, where no inverter limit binds
+and no generator with `q_per_p` responds to prices. `congestion_bounds` checks the hypotheses.
 """
 
 import math
@@ -20,7 +20,7 @@ from ldfjax.pricing.multipliers import per
 
 
 def load_buses(feeder: Feeder) -> NDArray[np.intp]:
-    """The paper's load buses: those with neither a substation nor a generator.
+    """The paper's load buses: those with neither a substation nor a generator but shedding.
 
     Args:
         feeder: only its tree is read.
@@ -29,7 +29,7 @@ def load_buses(feeder: Feeder) -> NDArray[np.intp]:
         Their positions in `bus_ids`, in order.
     """
     tree = feeder.tree
-    return np.setdiff1d(np.flatnonzero(tree.parent >= 0), tree.gen_bus)
+    return np.setdiff1d(np.flatnonzero(tree.parent >= 0), tree.gen_bus[~feeder.is_shedding])
 
 
 def count_below(tree: Tree, buses: NDArray[np.integer]) -> NDArray[np.intp]:
@@ -104,9 +104,22 @@ def path_bound(
     Returns:
         The bound on the size of the change, per MWh.
     """
+    everyone = np.ones(len(feeder.gen_ids), bool)
+    return path_bound_among(everyone, feeder, flow_price, voltage_change, redispatch)
+
+
+def path_bound_among(
+    generators: ArrayLike,
+    feeder: Feeder,
+    flow_price: ArrayLike,
+    voltage_change: ArrayLike,
+    redispatch: ArrayLike | None,
+) -> Array:
+    """`path_bound`, where only the generators of a mask may respond to prices."""
     tree = feeder.tree
-    has_generator = np.isin(np.arange(len(feeder.bus_ids)), tree.gen_bus)
     distance, change = _both_signs(feeder, flow_price, voltage_change)
+    counted = jnp.asarray(generators, distance.dtype)[..., None, :]
+    has_generator = sum_by(tree.gen_bus, len(tree.parent), counted) > 0
     cap = change + _longest_path(tree, distance, jnp.where(has_generator, -change, -jnp.inf))
     if redispatch is not None:
         moves = per("generator", feeder, "redispatch", redispatch)

@@ -5,7 +5,8 @@ losses, the rated flows and the bounded voltages, each at its own price.
 """
 
 import dataclasses
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -21,13 +22,13 @@ from ldfjax.network.layout import Label
 from ldfjax.network.programs import compiled
 from ldfjax.pricing.binding import NEGLIGIBLE, binding_limits
 from ldfjax.pricing.multipliers import price_steps
-from ldfjax.pricing.response import State, net_demand, response, state_of
+from ldfjax.pricing.response import State, net_demand, response, state_of, with_loads_as_shunts
 
 PARTS = ("energy", "congestion", "voltage", "loss")
 
 
 class Parts(NamedTuple):
-    """The parts of one of the two prices, in the AC model.
+    """The parts of one of the two prices, which add up to it.
 
     Attributes:
         energy, congestion, voltage, loss: as in `PriceComponents`.
@@ -39,23 +40,6 @@ class Parts(NamedTuple):
     loss: Float[Array, "*batch bus"]
 
 
-class LosslessParts(NamedTuple):
-    """The parts of one of the two prices, in the linear model. They unpack as three.
-
-    Attributes:
-        energy, congestion, voltage: as in `PriceComponents`.
-    """
-
-    energy: Float[Array, "*batch bus"]
-    congestion: Float[Array, "*batch bus"]
-    voltage: Float[Array, "*batch bus"]
-
-    @property
-    def loss(self) -> Array:
-        """Zero, or NaN for a scenario that failed."""
-        return 0 * abs(self.energy)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PriceComponents:
@@ -65,30 +49,27 @@ class PriceComponents:
         energy: the price at the bus's substation.
         congestion: what the ratings add.
         voltage: what the voltage limits add.
-        loss: the marginal losses of lines and shunts, at the substation's prices. It is zero in
-            the linear model.
-        model: the solution's.
+        loss: the marginal losses of lines and shunts, and the change in demand that follows the
+            voltage, at the substation's prices. It is zero in the linear model.
     """
 
     energy: Float[Array, "*batch 2 bus"]
     congestion: Float[Array, "*batch 2 bus"]
     voltage: Float[Array, "*batch 2 bus"]
     loss: Float[Array, "*batch 2 bus"]
-    model: str = field(default="linear", metadata={"static": True})
 
     @property
-    def p(self) -> Parts | LosslessParts:
+    def p(self) -> Parts:
         """The parts of `price_p`."""
         return self._row(0)
 
     @property
-    def q(self) -> Parts | LosslessParts:
+    def q(self) -> Parts:
         """The parts of `price_q`."""
         return self._row(1)
 
-    def _row(self, row: int) -> Parts | LosslessParts:
-        kind = LosslessParts if self.model == "linear" else Parts
-        return kind(*(getattr(self, name)[..., row, :] for name in kind._fields))
+    def _row(self, row: int) -> Parts:
+        return Parts(*(getattr(self, name)[..., row, :] for name in Parts._fields))
 
 
 @jax.tree_util.register_dataclass
@@ -123,10 +104,9 @@ def price_components(feeder: Feeder, solution: Solution) -> PriceComponents:
     Returns:
         The parts, per MWh and per MVArh. They are NaN for a scenario that failed.
     """
-    safe, state, worth = _priced_state(feeder, solution)
-    energy = pair(safe.price_p, safe.price_q)[..., feeder.tree.root]
+    change, worth = _priced_response(feeder, solution)
+    energy = worth.loss
     nothing = jnp.zeros_like(energy)
-    _, change = jax.linearize(response(feeder, safe, state), nothing)
 
     def part(*names: str) -> Array:
         def cost(extra: Array) -> Array:
@@ -137,10 +117,9 @@ def price_components(feeder: Feeder, solution: Solution) -> PriceComponents:
 
     parts = PriceComponents(
         energy=energy,
-        congestion=part("flow_from", "flow_to"),
+        congestion=part("flow", "rated"),
         voltage=part("squared_voltage"),
         loss=part("loss"),
-        model=solution.model,
     )
     return fill_failed(solution.ok, parts, jnp.nan)
 
@@ -163,13 +142,12 @@ def price_causes(feeder: Feeder, solution: Solution, bus: Label) -> PriceCauses:
 
 @compiled
 def _causes(feeder: Feeder, solution: Solution, position: int) -> PriceCauses:
-    safe, state, worth = _priced_state(feeder, solution)
+    change, worth = _priced_response(feeder, solution)
     binding = binding_limits(feeder, solution)
-    nothing = jnp.zeros_like(state.loss)
-    _, change = jax.linearize(response(feeder, safe, state), nothing)
+    nothing = jnp.zeros_like(worth.loss)
     real, reactive = (change(nothing.at[..., row, position].set(1)) for row in (0, 1))
     costs = [jax.tree.map(jnp.multiply, worth, each) for each in (real, reactive)]
-    lines = pair(*((cost.flow_from + cost.flow_to).sum(axis=-2) for cost in costs))
+    lines = pair(*((cost.flow + cost.rated).sum(axis=-2) for cost in costs))
     voltages = pair(*(cost.squared_voltage for cost in costs))
     causes = PriceCauses(
         energy=worth.loss[..., position],
@@ -180,8 +158,8 @@ def _causes(feeder: Feeder, solution: Solution, position: int) -> PriceCauses:
     return fill_failed(solution.ok, causes, jnp.nan)
 
 
-def _priced_state(feeder: Feeder, solution: Any) -> tuple[Solution, State, State]:
-    """The solution with harmless numbers where it failed, its state, and what that is worth."""
+def _priced_response(feeder: Feeder, solution: Any) -> tuple[Callable[[Array], State], State]:
+    """The change in the state as a linear function of extra demand, and what the state is worth."""
     found, expected = solution.price_p.shape, (*feeder.batch_shape, len(feeder.bus_ids))
     sizes = zip(reversed(found), reversed(expected), strict=False)
     if len(found) < len(expected) or any(ours not in (1, theirs) for theirs, ours in sizes):
@@ -191,35 +169,41 @@ def _priced_state(feeder: Feeder, solution: Any) -> tuple[Solution, State, State
         )
     safe = fill_failed(solution.ok, solution, 0)
     safe = dataclasses.replace(safe, voltage=fill_failed(solution.ok, solution.voltage, 1))
+    if safe.model == "ac":
+        feeder = with_loads_as_shunts(feeder, safe.voltage)
     state = state_of(feeder, safe.model, safe.p_flow, safe.q_flow, safe.voltage)
     prices = pair(safe.price_p, safe.price_q)
-    closed = feeder.flow_limit <= NEGLIGIBLE * physics.power_scale(feeder)[..., None]
+    limit = feeder.flow_limit[..., None, :]
+    closed = limit <= NEGLIGIBLE * physics.power_scale(feeder)[..., None, None]
 
-    def along(flow: Array, price: Array) -> Array:
-        """A rating's price points along the flow. It fades with a flow that is below the rating."""
-        limit = jnp.where(closed | jnp.isinf(feeder.flow_limit), 1, feeder.flow_limit)
-        radius = jnp.sqrt(jnp.maximum((flow**2).sum(axis=-2), limit**2))
-        return flow * jnp.where(closed, 0, price / radius)[..., None, :]
-
-    to_price = safe.flow_price_to
+    # The price of a slack rating fades with its flow, whose direction means nothing at zero.
+    fullness = state.rated / jnp.maximum(
+        state.rated, jnp.where(closed | jnp.isinf(limit), 1, limit)
+    )
+    by_end = pair(safe.flow_price - safe.flow_price_to, safe.flow_price_to)
     worth = State(
         loss=prices[..., feeder.tree.root],
-        flow_from=along(state.flow_from, safe.flow_price - to_price),
-        flow_to=along(state.flow_to, to_price),
+        flow=jnp.zeros_like(state.flow),
+        rated=jnp.where(closed, 0, by_end * fullness),
         squared_voltage=-safe.voltage_price / (2 * abs(safe.voltage)),
     )
-    across = jnp.where(closed[..., None, :], _price_without_flow(feeder, prices, state, worth), 0)
-    return safe, state, worth._replace(flow_from=worth.flow_from + across)
+    across = jnp.where(closed, _price_without_flow(feeder, safe.model, prices, state, worth), 0)
+    _, change = jax.linearize(response(feeder, safe, state), jnp.zeros_like(worth.loss))
+    return change, worth._replace(flow=across)
 
 
-def _price_without_flow(feeder: Feeder, prices: Array, state: State, worth: State) -> Array:
+def _price_without_flow(
+    feeder: Feeder, model: str, prices: Array, state: State, worth: State
+) -> Array:
     """What a rating of zero is worth: the step in price, less what the fall in voltage costs.
 
-    The branch equations are homogeneous, so raising the voltage below such a line by a share raises
-    every flow and squared voltage there by that share. That gives the value of the voltage.
+    The branch equations are homogeneous, so raising the squared voltage below such a line by a
+    share raises every flow and squared voltage there by that share, and every current by half of
+    it. That gives the value of the voltage.
     """
     tree = feeder.tree
-    rents = (worth.flow_from * state.flow_from + worth.flow_to * state.flow_to).sum(axis=-2)
+    rents = (worth.rated * state.rated).sum(axis=-2)
+    rents = jnp.where(feeder.is_current_rated & (model == "ac"), rents / 2, rents)
     gains = (prices * net_demand(feeder, state)).sum(axis=-2) - tree.to_buses(rents)
     gains = tree.subtree_sum(gains - worth.squared_voltage * state.squared_voltage)
     value = (gains * physics.voltage_gain(feeder) / state.squared_voltage)[..., tree.downstream]

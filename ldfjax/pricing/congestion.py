@@ -12,12 +12,15 @@ from ldfjax.network import Feeder
 from ldfjax.network.arrays import pair
 from ldfjax.network.batches import fill_failed
 from ldfjax.network.programs import compiled
-from ldfjax.pricing.binding import binding_inverters, binding_limits, dispatch_scale
-from ldfjax.pricing.bounds import path_bound, theorem1_bound, theorem1_constant
+from ldfjax.network.shedding import as_offers
+from ldfjax.pricing import offers
+from ldfjax.pricing.binding import binding_inverters, binding_limits, dispatch_scale, price_scale
+from ldfjax.pricing.bounds import path_bound_among, theorem1_bound, theorem1_constant
 from ldfjax.pricing.components import price_components
 from ldfjax.pricing.uniqueness import solve_with_nudges
 
 _MOVED = 1e-4  # a generator has moved if its output changes by this share of the total
+_HELD = 1e-4  # it is held at a limit if the price differs from its offer by this share
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +34,8 @@ class CongestionBounds:
         change_p, change_q: the congested price minus the uncongested one, with its sign.
         path_p, path_q: the path bound on the size of that change, given the redispatch.
         path_applies: whether it is proven here: the model is linear, the uncongested prices are
-            unique, and no inverter limit binds in either solve.
+            unique, no inverter limit binds in either solve, and every generator with `q_per_p`
+            stays at the same limit in both. So it is not proven where load is shed with its MVAr.
         theorem1: the paper's bound as printed, one number for every bus and both prices.
         theorem1_applies: whether it is proven here: `path_applies`, K is at least 1, and no
             voltage limit binds in either solve.
@@ -105,10 +109,13 @@ def _compare(feeder: Feeder, solutions: Solution, unique: Array) -> CongestionBo
     safe = fill_failed(solutions.ok, solutions, 0)
     flow_price = safe.flow_price[0]
     voltage = fill_failed(solutions.ok, price_components(both, solutions).voltage, 0)
-    redispatch = _change(pair(safe.p_gen, safe.q_gen))
+    offered = as_offers(feeder)
+    redispatch = _change(offers.decisions(offered, safe.p_gen, safe.q_gen))
     redispatch *= abs(redispatch) > _MOVED * dispatch_scale(both, safe)[0, ..., None, None]
-    path = path_bound(
-        feeder, flow_price[..., None, :], voltage_change=_change(voltage), redispatch=redispatch
+    held = _held(offered, safe)
+    responsive = ~(feeder.is_shedding & held)
+    path = path_bound_among(
+        responsive, feeder, flow_price[..., None, :], _change(voltage), redispatch
     )
     k = theorem1_constant(feeder, lines)
     numbers = {
@@ -120,6 +127,7 @@ def _compare(feeder: Feeder, solutions: Solution, unique: Array) -> CongestionBo
         "k": k,
     }
     path_applies = unique[1].all(axis=-1) & ~binding_inverters(both, solutions).any(axis=(0, -1))
+    path_applies &= (held[..., 0, :] | (offered.q_per_p == 0)).all(axis=-1)
     path_applies &= solutions.model == "linear"
     return CongestionBounds(
         **fill_failed(ok, numbers, jnp.nan),
@@ -132,6 +140,19 @@ def _compare(feeder: Feeder, solutions: Solution, unique: Array) -> CongestionBo
         congested=jax.tree.map(lambda field: field[0], solutions),
         uncongested=jax.tree.map(lambda field: field[1], solutions),
     )
+
+
+def _held(feeder: Feeder, solutions: Solution) -> Bool[Array, "*batch 2 generator"]:
+    """The decisions that are fixed, or pressed against the same limit in both solves.
+
+    To the proofs, these are no different from demand.
+    """
+    prices = pair(solutions.price_p, solutions.price_q)[..., feeder.tree.gen_bus]
+    decided = offers.decisions(feeder, solutions.p_gen, solutions.q_gen)
+    margin = offers.earnings(feeder, prices) - offers.marginal_offers(feeder, decided)
+    noise = _HELD * price_scale(feeder, solutions)[..., None, None]
+    is_fixed = pair(feeder.p_min == feeder.p_max, feeder.q_min == feeder.q_max)
+    return is_fixed | (margin > noise).all(axis=0) | (margin < -noise).all(axis=0)
 
 
 def _change(both: Array) -> Array:

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 
 from ldfjax import layer
 from ldfjax.layer import Backend, Model, Solution
-from ldfjax.network import Feeder
+from ldfjax.network import Feeder, physics
 from ldfjax.network.batches import fill_failed
-from ldfjax.network.physics import dispatch_cost
 from ldfjax.network.programs import compiled
+from ldfjax.network.shedding import as_offers
 from ldfjax.pricing.bounds import load_buses
 
 
@@ -42,29 +42,24 @@ def marginal_costs(
         The two gradients, per MWh, MVArh and MVAh.
     """
 
-    def objective(inputs: dict[str, Array]) -> tuple[Array, Array]:
+    def total_cost(inputs: dict[str, Array]) -> tuple[Array, Solution]:
         varied = feeder.replace(**inputs)
-        solution = layer.solve(
-            varied,
-            model=model,
-            backend=backend,
-            smoothing=smoothing,
-        )
-        return _total_objective(varied, solution), solution.ok
+        solution = layer.solve(varied, model=model, backend=backend, smoothing=smoothing)
+        return _dispatch_cost(varied, solution).sum(), solution
 
     # Each scenario gets inputs of its own, so the gradient of the total holds every scenario's.
+    # An injection is firm, as a shunt is, whereas demand may be shed or follow the voltage.
     inputs = {
         name: jnp.broadcast_to(values, feeder.batch_shape + values.shape[-1:])
         for name, values in feeder.numbers().items()
-        if name in ("p_demand", "q_demand", "flow_limit")
+        if name in ("shunt_p", "shunt_q", "flow_limit")
     }
-    gradient, ok = jax.grad(objective, has_aux=True)(inputs)
-    return _in_the_papers_order(feeder, gradient, ok)
+    return _in_the_papers_terms(feeder, *jax.grad(total_cost, has_aux=True)(inputs))
 
 
 @compiled
 def paper_objective(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"]:
-    """The paper's J: the dispatch's cost, less that of buying all demand at the substation.
+    """The paper's J: the dispatch's cost, less that of buying demand and shunts at the substation.
 
     With the paper's linear costs this is Σ (c_g − c_s) p_g. It is computed from the dispatch.
 
@@ -75,20 +70,28 @@ def paper_objective(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"
     Returns:
         J, per hour.
     """
-    p, q = fill_failed(solution.ok, (solution.p_gen, solution.q_gen), 0)
+    bought = (_substation_cost(feeder) * physics.nominal_demand(feeder)[0]).sum(axis=-1)
+    return jnp.where(solution.ok, _dispatch_cost(feeder, solution) - bought, jnp.nan)
+
+
+def _substation_cost(feeder: Feeder) -> Float[Array, "*batch bus"]:
     first = feeder.tree.balancing_generators[feeder.tree.substation]
-    bought = (jnp.where(first >= 0, feeder.gen_cost[..., first], 0) * feeder.p_demand).sum(axis=-1)
-    return jnp.where(solution.ok, dispatch_cost(feeder, p, q) - bought, jnp.nan)
+    return jnp.where(first >= 0, feeder.gen_cost[..., first], 0)
 
 
 @compiled
-def _total_objective(feeder: Feeder, solution: Solution) -> Array:
-    return paper_objective(feeder, solution).sum(where=solution.ok)
+def _dispatch_cost(feeder: Feeder, solution: Solution) -> Array:
+    """It is zero for a scenario that failed."""
+    p, q = fill_failed(solution.ok, (solution.p_gen, solution.q_gen), 0)
+    return physics.dispatch_cost(as_offers(feeder), p, q)
 
 
 @compiled
-def _in_the_papers_order(feeder: Feeder, gradient: dict[str, Array], ok: Array) -> MarginalCosts:
-    loads = load_buses(feeder)
-    by_demand = [gradient["p_demand"][..., loads], gradient["q_demand"][..., loads]]
-    costs = MarginalCosts(-jnp.concatenate(by_demand, axis=-1), gradient["flow_limit"])
-    return fill_failed(ok, costs, jnp.nan)
+def _in_the_papers_terms(
+    feeder: Feeder, gradient: dict[str, Array], solution: Solution
+) -> MarginalCosts:
+    drawn = fill_failed(solution.ok, solution.voltage, 1) ** 2 if solution.model == "ac" else 1
+    real = _substation_cost(feeder) - gradient["shunt_p"] / drawn
+    reactive, loads = -gradient["shunt_q"] / drawn, load_buses(feeder)
+    c_load = jnp.concatenate([real[..., loads], reactive[..., loads]], axis=-1)
+    return fill_failed(solution.ok, MarginalCosts(c_load, gradient["flow_limit"]), jnp.nan)

@@ -1,7 +1,7 @@
 """What one more MW does to flows, voltages and losses, if only the substations respond."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -9,32 +9,55 @@ from jaxtyping import Array, Float
 from ldfjax import layer
 from ldfjax.layer import Solution
 from ldfjax.network import Feeder, physics
-from ldfjax.network.arrays import pair, sum_by
+from ldfjax.network.arrays import any_rank, pair, sum_by
 
 
 class State(NamedTuple):
     """The quantities that carry a price, or their prices. An axis of 2 is real, then reactive."""
 
-    loss: Float[Array, "*batch 2 bus"]  # of a bus's shunt, and of the branch that feeds it
-    flow_from: Float[Array, "*batch 2 branch"]
-    flow_to: Float[Array, "*batch 2 branch"]
+    loss: Float[Array, "*batch 2 bus"]  # of a bus's shunt, and of the branches that end there
+    flow: Float[Array, "*batch 2 branch"]  # in series, at the `from` end
+    rated: Float[Array, "*batch end branch"]  # what the rating limits at `from`, and at `to`
     squared_voltage: Float[Array, "*batch bus"]
 
 
+@any_rank
+def demand_slope(feeder: Feeder, voltage: Any) -> tuple[Any, Any]:
+    """`[*batch, bus]`, the slope of `physics.demand_at` by the squared voltage."""
+    return (
+        feeder.shunt_p + feeder.p_demand * (feeder.const_z_p + feeder.const_i_p / (2 * voltage)),
+        feeder.shunt_q + feeder.q_demand * (feeder.const_z_q + feeder.const_i_q / (2 * voltage)),
+    )
+
+
+def with_loads_as_shunts(feeder: Feeder, voltage: Array) -> Feeder:
+    """Near `voltage`, demand that follows it acts as a shunt beside a constant power.
+
+    The result's own demand no longer means anything: `net_demand` gives the constant part.
+    """
+    shunt_p, shunt_q = demand_slope(feeder, voltage)
+    constant = dict.fromkeys(["const_z_p", "const_z_q", "const_i_p", "const_i_q"], 0.0)
+    return feeder.replace(shunt_p=shunt_p, shunt_q=shunt_q, **constant)
+
+
 def state_of(feeder: Feeder, model: str, p_flow: Array, q_flow: Array, voltage: Array) -> State:
+    """In the AC model, `feeder` comes from `with_loads_as_shunts`."""
     flow, squared = pair(p_flow, q_flow), voltage**2
     if model == "linear":
-        return State(jnp.zeros_like(pair(voltage, voltage)), flow, flow, squared)
-    series = pair(*physics.branch_losses(feeder, p_flow, q_flow, voltage))
-    shunt = pair(feeder.shunt_p, feeder.shunt_q) * squared[..., None, :]
-    return State(feeder.tree.to_buses(series) + shunt, flow, flow - series, squared)
+        apparent = physics.magnitude(p_flow**2 + q_flow**2)
+        loss, rated = jnp.zeros_like(pair(voltage, voltage)), pair(apparent, apparent)
+    else:
+        series = pair(*physics.branch_losses(feeder, p_flow, q_flow, voltage))
+        shunt = pair(feeder.shunt_p, feeder.shunt_q) * squared[..., None, :]
+        loss = sum_by(feeder.tree.end, len(feeder.bus_ids), series) + shunt
+        rated = pair(*physics.terminal_flows(feeder, p_flow, q_flow, voltage))
+    return State(loss, flow, rated, squared)
 
 
 def net_demand(feeder: Feeder, state: State) -> Float[Array, "*batch 2 bus"]:
     """What the buses draw apart from their shunts, less all that is generated or discharged."""
     tree, buses = feeder.tree, len(feeder.bus_ids)
-    arrives = sum_by(tree.end, buses, state.flow_to) - sum_by(tree.start, buses, state.flow_from)
-    return arrives + tree.to_buses(state.flow_from - state.flow_to) - state.loss
+    return sum_by(tree.end, buses, state.flow) - sum_by(tree.start, buses, state.flow) - state.loss
 
 
 def response(feeder: Feeder, solution: Solution, at: State) -> Callable[[Array], State]:
@@ -44,13 +67,14 @@ def response(feeder: Feeder, solution: Solution, at: State) -> Callable[[Array],
     def linear(extra: Array) -> State:
         down = tree.subtree_sum(extra)[..., tree.downstream]
         fall = tree.path_sum(tree.to_buses((physics.voltage_drop(feeder) * down).sum(axis=-2)))
-        flow = jnp.where(tree.direction > 0, down, -down)
-        change = (0 * extra, flow, flow, -physics.voltage_gain(feeder) * fall)
-        return State(*(old + new.astype(old.dtype) for old, new in zip(at, change, strict=True)))
+        flow = at.flow + jnp.where(tree.direction > 0, down, -down).astype(at.flow.dtype)
+        moved = state_of(feeder, "linear", flow[..., 0, :], flow[..., 1, :], solution.voltage)
+        fall = (physics.voltage_gain(feeder) * fall).astype(at.squared_voltage.dtype)
+        return moved._replace(squared_voltage=at.squared_voltage - fall)
 
     def exact(extra: Array) -> State:
         held = feeder.with_free_voltage(False).add_generator(feeder.slack_bus, cost=0, p_max=0)
-        demand = net_demand(feeder, at) + pair(feeder.shunt_p, feeder.shunt_q) + extra
+        demand = net_demand(feeder, at) + extra
         v_slack = solution.voltage[..., tree.roots]
         held = held.replace(
             p_demand=demand[..., 0, :],

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ldfjax.errors import InputError
+from ldfjax.errors import InputError, listing
 from ldfjax.network import Feeder
 from ldfjax.network.batches import probabilities
+from ldfjax.network.shedding import as_offers
 from ldfjax.pricing.bounds import path_bound, theorem1_bound
 
 
@@ -55,6 +56,10 @@ def tariff_risk(
 
     Returns:
         The bounds, per MWh.
+
+    Raises:
+        InputError: if a generator with `q_per_p`, or shedding at a power factor, can change its
+            output. Neither bound is proven then.
     """
     lines = len(feeder.branch_ids)
     prices = np.asarray(c_flow, float)
@@ -63,6 +68,7 @@ def tariff_risk(
             f"tariff_risk needs a feeder without batch axes, and c_flow of shape (samples, {lines})"
             f". It got a batch of {feeder.batch_shape} and c_flow of shape {prices.shape}."
         )
+    _refuse_tied_outputs(as_offers(feeder))
     weights = probabilities(probability, prices.shape[:1], "probability")
     limits = _per_sample("flow_limit", flow_limit, prices.shape)
     used = (weights > 0) & ~np.isnan(prices).any(axis=1)
@@ -83,6 +89,16 @@ def tariff_risk(
         theorem1_expected=float(np.average(theorem1, weights=weights[used])),
         probability=float(weights[used].sum()),
     )
+
+
+def _refuse_tied_outputs(feeder: Feeder) -> None:
+    tied = np.flatnonzero((feeder.q_per_p != 0) & (feeder.p_min < feeder.p_max))
+    if tied.size:
+        raise InputError(
+            "The bounds are not proven where real and reactive output move together, as for "
+            f"generator {listing(feeder.gen_ids[at] for at in tied)}. Use congestion_bounds, which "
+            "checks each scenario. If no sample sheds load, pass the feeder without shedding."
+        )
 
 
 def _per_sample(name: str, ratings: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.float64]:

@@ -15,6 +15,8 @@ from ldfjax.layer import Model, Solution
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import pair
 from ldfjax.network.programs import compiled
+from ldfjax.network.shedding import as_offers
+from ldfjax.pricing import offers
 from ldfjax.pricing.binding import (
     NEGLIGIBLE,
     apparent_flow,
@@ -100,16 +102,19 @@ def _solve_and_watch(
     def still_holds(later: Feeder) -> Array:
         # A limit that comes or goes leaves inf or NaN in the response, which fails every test.
         move = respond(jax.tree.map(lambda a, b: jnp.where(a == b, 0, a - b), later, feeder))
+        later = as_offers(later)
         output = pair(solution.p_gen + move.p_gen, solution.q_gen + move.q_gen)
-        to_spare = pair(later.p_max, later.q_max) - output
-        to_shed = output - pair(later.p_min, later.q_min)
+        decided = offers.decisions(later, *output)
+        to_spare = pair(later.p_max, later.q_max) - decided
+        to_shed = decided - pair(later.p_min, later.q_min)
         moved = {name: getattr(solution, name) + getattr(move, name) for name in _WATCHED}
         ahead = dataclasses.replace(solution, **moved)
         flow, voltage = apparent_flow(later, ahead), ahead.voltage
         prices = pair(solution.price_p + move.price_p, solution.price_q + move.price_q)
-        margin = prices[..., feeder.tree.gen_bus] - _marginal_offers(later, output)
         s_price = solution.s_price + move.s_price
-        margin -= jnp.where(full & (later.s_max > 0), s_price * output / later.s_max, 0)
+        crowding = jnp.where(full & (later.s_max > 0), s_price * output / later.s_max, 0)
+        margin = offers.earnings(later, prices[..., feeder.tree.gen_bus] - crowding)
+        margin -= offers.marginal_offers(later, decided)
         exempt = binding.voltages | feeder.layout.has_fixed_voltage
         tests = [
             solution.ok,
@@ -125,8 +130,3 @@ def _solve_and_watch(
         return jnp.stack([test.all() for test in tests]).all()
 
     return solution, still_holds
-
-
-def _marginal_offers(feeder: Feeder, output: Float[Array, "2 generator"]) -> Array:
-    curvature = pair(feeder.gen_cost_quadratic, feeder.reactive_cost_quadratic)
-    return pair(feeder.gen_cost, feeder.reactive_cost) + 2 * curvature * output

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 
 from ldfjax import layer
 from ldfjax.layer import Model, Solution
-from ldfjax.network import Feeder
+from ldfjax.network import Feeder, physics
 from ldfjax.network.arrays import pair
 from ldfjax.network.programs import compiled
 from ldfjax.pricing.binding import price_scale
@@ -40,9 +40,12 @@ def solve_with_nudges(feeder: Feeder, model: Model) -> tuple[Solution, Bool[Arra
 
 @compiled
 def with_nudges(feeder: Feeder) -> Feeder:
-    """Add a leading axis: the feeder itself, then with a little more demand, and a little less."""
+    """Add a leading axis: the feeder itself, then with a little more demand, and a little less.
+
+    The nudge is a shunt, so that it is firm: shedding would follow a change in the demand itself.
+    """
     count, dtype = len(feeder.bus_ids), feeder.p_demand.dtype
-    size = jnp.hypot(*jax.lax.stop_gradient((feeder.p_demand, feeder.q_demand)))
+    size = jnp.hypot(*jax.lax.stop_gradient(physics.nominal_demand(feeder)))
     mean = size.mean(axis=-1, keepdims=True)
     size = jnp.maximum(size, jnp.where(mean > 0, mean, 1))
     size = jnp.broadcast_to(size, (*feeder.batch_shape, count))
@@ -50,7 +53,7 @@ def with_nudges(feeder: Feeder) -> Feeder:
     # Irregular weights, so that no direction in which the prices are free escapes the nudge.
     weights = np.random.default_rng(0).uniform(0.5, 1.5, (2, count)).astype(dtype)
     return feeder.replace(
-        p_demand=feeder.p_demand + nudge * weights[0], q_demand=feeder.q_demand + nudge * weights[1]
+        shunt_p=feeder.shunt_p + nudge * weights[0], shunt_q=feeder.shunt_q + nudge * weights[1]
     )
 
 

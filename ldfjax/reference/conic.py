@@ -9,6 +9,7 @@ adjoint (u, v) of the KKT conditions satisfies
 The layers of cvxpylayers solve this by an iteration, which can stop far from the answer in silence.
 """
 
+import importlib
 from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -17,8 +18,6 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
-from cvxpylayers.utils.parse_args import parse_args
-from diffcp import _diffcp, cones
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -61,6 +60,7 @@ class ConicProgram:
     """A CVXPY problem of vector parameters, whose `outputs` are variables or dual variables."""
 
     def __init__(self, problem: cp.Problem, outputs: Mapping[str, cp.Variable]) -> None:
+        parse_args = _optional("cvxpylayers.utils.parse_args").parse_args
         self.empty = {name: np.zeros(0) for name, output in outputs.items() if not output.size}
         outputs = {name: output for name, output in outputs.items() if output.size}
         parameters = [parameter for parameter in problem.parameters() if parameter.size]
@@ -144,9 +144,10 @@ def _projection_jacobian(w: Vector, dims: Any) -> Any:
     sizes = [dims.zero, dims.nonneg, *dims.soc, *[3] * dims.exp]
     free, bounds, *others = np.split(w, np.cumsum(sizes)[:-1])
     blocks = [sparse.eye_array(len(free)), sparse.diags_array(1.0 * (bounds > 0))]
+    cones, kernels = _optional("diffcp.cones"), _optional("diffcp._diffcp")
     for number, part in enumerate(others):
         kind = [(cones.SOC, len(part))] if number < len(dims.soc) else [(cones.EXP, 1)]
-        blocks.append(_diffcp.dprojection_dense(part, cones.parse_cone_dict_cpp(kind), True))
+        blocks.append(kernels.dprojection_dense(part, cones.parse_cone_dict_cpp(kind), True))
     return sparse.csr_array(sparse.block_diag(blocks))
 
 
@@ -159,6 +160,18 @@ def _matrix(tensor: Any, stack: Vector) -> Any:
 def _entries(tensor: Any) -> tuple[Any, Any]:
     rows, starts, shape = tensor.problem_data_index
     return rows, np.repeat(np.arange(shape[1]), np.diff(starts))
+
+
+def _optional(module: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            'backend="cvxpylayers" needs cvxpylayers and diffcp. ldfjax does not install them on '
+            "Windows or on Linux for Arm, where diffcp has no wheel. With a C++ compiler, `pip "
+            "install cvxpylayers` builds it. The default back end needs neither.",
+            name=error.name,
+        ) from error
 
 
 def _refusal(reason: str) -> InputError:

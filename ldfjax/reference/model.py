@@ -13,6 +13,7 @@ from ldfjax.errors import InputError
 from ldfjax.network import Feeder, physics
 from ldfjax.network.layout import Layout
 from ldfjax.network.programs import compiled
+from ldfjax.network.shedding import as_offers
 from ldfjax.reference.conic import Arrays, ConicProgram
 
 
@@ -20,7 +21,8 @@ from ldfjax.reference.conic import Arrays, ConicProgram
 class Variables:
     """What a function passed as `constraints` receives: CVXPY vectors in the feeder's order.
 
-    Power is in MW and MVAr, and the squared voltage magnitude in pu².
+    Power is in MW and MVAr, and the squared voltage magnitude in pu². `q_gen` is the total, with
+    what `q_per_p` brings.
     """
 
     p_gen: cp.Expression
@@ -41,19 +43,21 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, feeder: Feeder) -> "Units":
-        loads = np.count_nonzero(np.hypot(feeder.p_demand, feeder.q_demand))
+        loads = np.count_nonzero(np.hypot(*physics.nominal_demand(feeder)))
         power, numbers = physics.power_scale(feeder) / max(loads, 1), feeder.numbers()
-        price = max(
-            np.max(abs(numbers[name]) + 2 * numbers[f"{name}_quadratic"] * power)
+        offers = [
+            abs(numbers[name]) + 2 * numbers[f"{name}_quadratic"] * power
             for name in ("gen_cost", "reactive_cost")
-        )
+        ]
+        price = np.max(offers, where=~feeder.is_shedding, initial=0.0)
         return cls(*(2.0 ** round(np.log2(unit or 1.0)) for unit in (power, price)))
 
 
 @compiled
 def to_parameters(feeder: Feeder, units: Units) -> Arrays:
     """The numbers of a scenario in the units of its model."""
-    numbers = feeder.numbers()
+    numbers = as_offers(feeder).numbers()
+    numbers["p_demand"], numbers["q_demand"] = physics.nominal_demand(feeder)
     law, (v_min, v_max) = physics.voltage_law(feeder), physics.squared_voltage_limits(feeder)
     in_mw = ("p_demand", "q_demand", "flow_limit", "p_min", "p_max", "q_min", "q_max", "s_max")
     return {
@@ -61,6 +65,7 @@ def to_parameters(feeder: Feeder, units: Units) -> Arrays:
         "drop_p": law.drop_p * units.power,
         "drop_q": law.drop_q * units.power,
         "ratio": law.ratio,
+        "q_per_p": numbers["q_per_p"],
         "v_min": v_min,
         "v_max": v_max,
         "p_cost": numbers["gen_cost"] / units.price,
@@ -74,13 +79,11 @@ def to_parameters(feeder: Feeder, units: Units) -> Arrays:
 def to_solution(feeder: Feeder, outputs: Arrays, units: Units) -> Arrays:
     """The float fields of a `Solution`, from the outputs of a model."""
     power = {name: outputs[name] * units.power for name in ("p_gen", "q_gen", "p_flow", "q_flow")}
-    numbers, cost = feeder.numbers(), feeder.fixed_cost
-    for name, output in [("gen_cost", power["p_gen"]), ("reactive_cost", power["q_gen"])]:
-        cost += output @ (numbers[name] + numbers[f"{name}_quadratic"] * output)
+    cost = physics.dispatch_cost(as_offers(feeder), power["p_gen"], power["q_gen"])
     magnitude = jnp.sqrt(jnp.maximum(abs(outputs["v"]), 1e-300))
     voltage_price = 2 * magnitude * outputs["v_limit_price"] * units.price * units.power
     return power | {
-        "cost": cost,
+        "cost": cost + feeder.fixed_cost,
         "voltage": jnp.sign(outputs["v"]) * magnitude,
         "price_p": outputs["price_p"] * units.price,
         "price_q": outputs["price_q"] * units.price,
@@ -112,7 +115,7 @@ def state_problem(
     }
     tree, buses = layout.tree, sp.eye_array(len(layout.bus_ids), format="csc")
     start, end, site = (buses[:, at] for at in (tree.start, tree.end, tree.gen_bus))
-    p_gen, q_gen, inverter = (cp.Variable(len(layout.gen_ids)) for _ in range(3))
+    p_gen, q_gen, q_free, inverter = (cp.Variable(len(layout.gen_ids)) for _ in range(4))
     p_flow, q_flow, rating = (cp.Variable(len(layout.branch_ids)) for _ in range(3))
     v = cp.Variable(len(layout.bus_ids))  # the squared voltage
     powers = {"p_gen": p_gen, "q_gen": q_gen, "p_flow": p_flow, "q_flow": q_flow}
@@ -125,8 +128,12 @@ def state_problem(
         "s_price": inverter - given["s_max"] == 0,
     }
     drop = cp.multiply(given["drop_p"], p_flow) + cp.multiply(given["drop_q"], q_flow)
-    rules = [end.T @ v == cp.multiply(given["ratio"], start.T @ v) - drop]
-    for name, variable in [("p", p_gen), ("q", q_gen), ("v", v)]:
+    rules = [
+        end.T @ v == cp.multiply(given["ratio"], start.T @ v) - drop,
+        q_gen == cp.multiply(given["q_per_p"], p_gen) + q_free,
+    ]
+    limited = {"p": p_gen, "q": q_free, "v": v}
+    for name, variable in limited.items():
         copy = cp.Variable(variable.shape)
         priced[f"{name}_limit_price"] = copy - variable == 0
         lower, upper = given[f"{name}_min"], given[f"{name}_max"]
@@ -146,14 +153,14 @@ def state_problem(
         in_mw = {name: power_unit * variable for name, variable in powers.items()}
         rules += _checked(constraints(Variables(**in_mw, squared_voltage=v)))
 
-    cost = given["p_cost"] @ p_gen + given["q_cost"] @ q_gen
-    for name, variable in [("p", p_gen), ("q", q_gen)]:
+    cost = given["p_cost"] @ p_gen + given["q_cost"] @ q_free
+    for name in "pq":
         if (curved := has[f"{name}_curved"]).any():
-            cost += given[f"{name}_curvature"][curved] @ cp.square(variable[curved])
+            cost += given[f"{name}_curvature"][curved] @ cp.square(limited[name][curved])
 
     problem = cp.Problem(cp.Minimize(cost), [r for r in [*priced.values(), *rules] if r.size])
     multipliers = {name: rule.dual_variables[0] for name, rule in priced.items()}
-    return ConicProgram(problem, powers | multipliers | {"v": v})
+    return ConicProgram(problem, powers | multipliers | {"q_free": q_free, "v": v})
 
 
 def _checked(rules: Any) -> list[cp.Constraint]:

@@ -118,9 +118,9 @@ class _Scenario:
 
     def _to_parameters(self, numbers: Arrays) -> Arrays:
         parameters = dict(to_parameters(self._feeder(numbers), self.units))
-        for name in "pq":
+        for name, decision in [("p", "p_gen"), ("q", "q_free")]:
             # The model leaves out a quadratic term of zero. To first order it acts as its tangent.
-            curvature, output = parameters[f"{name}_curvature"], self.outputs[f"{name}_gen"]
+            curvature, output = parameters[f"{name}_curvature"], self.outputs[decision]
             parameters[f"{name}_cost"] += jnp.where(curvature == 0, 2 * curvature * output, 0.0)
         for name in "pqv":
             # Of two equal bounds, the derivative belongs to the one that the optimum presses on.

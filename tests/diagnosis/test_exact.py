@@ -19,7 +19,7 @@ BACKWARDS = {"branch_from": ["farm"], "branch_to": ["grid"]}
         ({"flow_limit": 0.95}, "flow_limit", 1.0),
         ({"flow_limit": 0.95} | BACKWARDS, "flow_limit", 1.0),
         ({"v_min": 0.912}, "v_min", 0.91),
-        ({"v_min": 0.92, "p_demand": [0, 1], "shunt_p": [0, 1]}, "v_min", 1 / 1.09),
+        ({"v_min": 0.92, "p_demand": [0, 0], "shunt_p": [0, 1]}, "v_min", 1 / 1.09),
     ],
 )
 def test_a_limit_that_only_losses_break_moves_as_worked_out_by_hand(changes, field, needed):

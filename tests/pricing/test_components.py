@@ -11,7 +11,7 @@ from tests.pricing.cases import counterexample, lines_to_root
 def test_a_line_that_traps_cheap_power_lowers_the_price_behind_it():
     feeder = counterexample()
     parts = price_components(feeder, solve_with_cvxpy(feeder))
-    np.testing.assert_allclose(parts.p, [[3, 3, 3], [0, 0, -2], [0, 0, 0]], atol=1e-6)
+    np.testing.assert_allclose(parts.p, [[3, 3, 3], [0, 0, -2], [0, 0, 0], [0, 0, 0]], atol=1e-6)
     np.testing.assert_allclose(parts.q, 0, atol=1e-6)
 
 
@@ -20,7 +20,7 @@ def test_a_voltage_ceiling_that_traps_cheap_power_is_the_only_cause():
     feeder = counterexample(np.inf).replace(v_max=1.01**0.5)
     solution = solve_with_cvxpy(feeder)
     parts = price_components(feeder, solution)
-    np.testing.assert_allclose(parts.p, [[3, 3, 3], [0, 0, 0], [0, -1, -2]], atol=1e-6)
+    np.testing.assert_allclose(parts.p, [[3, 3, 3], [0, 0, 0], [0, -1, -2], [0, 0, 0]], atol=1e-6)
     np.testing.assert_allclose(parts.q.voltage, [0, -1, -2], atol=1e-6)
     causes = price_causes(feeder, solution, 1)
     np.testing.assert_allclose(causes.voltage_limits, [[0, 0, -1], [0, 0, -1]], atol=1e-6)

@@ -12,7 +12,7 @@ from ldfjax import layer
 from ldfjax.errors import InputError
 from ldfjax.layer import Solution, Status
 from ldfjax.network import Feeder
-from ldfjax.network.physics import signed_square
+from ldfjax.network.physics import nominal_demand, signed_square
 from ldfjax.pricing.bounds import load_buses
 from ldfjax.pricing.marginal import paper_objective
 from ldfjax.pricing.multipliers import Multipliers
@@ -54,7 +54,8 @@ class ReducedProblem:
         feeder: the one that was reduced.
         generators: the positions of the generators in p_g: all but the first at each substation.
         loads: the positions of the buses in ℓ: the load buses, and any other that has demand.
-        load: ℓ, their real and then their reactive injections, which are minus their demands.
+        load: ℓ, their real and then their reactive injections, which are minus their demands and
+            shunts.
         flow_limit: f̄.
         c: the generators' costs less their substation's.
         M_p, M_q, G, h: the first constraint.
@@ -95,7 +96,9 @@ class ReducedProblem:
             raise InputError(f"load has shape {load.shape}, but ℓ has {len(self.load)} entries.")
         nothing = jnp.zeros((*load.shape[:-1], len(self.feeder.bus_ids)), load.dtype)
         p, q = (nothing.at[..., self.loads].set(-half) for half in jnp.split(load, 2, axis=-1))
-        feeder = self.feeder.replace(p_demand=p, q_demand=q, flow_limit=flow_limit)
+        feeder = self.feeder.replace(
+            p_demand=p, q_demand=q, shunt_p=0.0, shunt_q=0.0, flow_limit=flow_limit
+        )
         return paper_objective(feeder, layer.solve(feeder))
 
     def dual_variables(self, solution: Solution) -> DualVariables:
@@ -189,7 +192,8 @@ def reduced_problem(feeder: Feeder) -> ReducedProblem:
     """Eliminate flows, voltages and substations from the linear model.
 
     Args:
-        feeder: one scenario, with linear costs of real power, no `s_max` and fixed substations.
+        feeder: one scenario, with linear costs of real power, fixed substations, and no `s_max`,
+            `q_per_p` or shedding.
 
     Returns:
         The problem, in memory quadratic in the number of buses.
@@ -205,12 +209,17 @@ def reduced_problem(feeder: Feeder) -> ReducedProblem:
             "The paper's reduced problem has neither inverter limits nor a free voltage. Use "
             "feeder.replace(s_max=inf).with_free_voltage(False), or marginal_costs."
         )
+    if feeder.is_shedding.any() or np.any(np.asarray(feeder.q_per_p)):
+        raise InputError(
+            "The paper's reduced problem has neither load shedding nor reactive output that is "
+            "tied to real output by q_per_p. Use marginal_costs, which takes both."
+        )
     tree, network = feeder.tree, network_matrices(feeder)
     numbers = {name: np.asarray(values, float) for name, values in feeder.numbers().items()}
     generators = np.setdiff1d(np.arange(len(tree.gen_bus)), tree.balancing_generators)
     sites = tree.gen_bus[generators]
-    has_demand = np.flatnonzero((numbers["p_demand"] != 0) | (numbers["q_demand"] != 0))
-    loads = np.union1d(load_buses(feeder), has_demand)
+    demand = np.array(nominal_demand(feeder), float)
+    loads = np.union1d(load_buses(feeder), np.flatnonzero(demand.any(axis=0)))
 
     def by_bus(matrix: Matrix) -> Matrix:
         """Add a column of zeros for each substation."""
@@ -238,7 +247,7 @@ def reduced_problem(feeder: Feeder) -> ReducedProblem:
         feeder=feeder,
         generators=generators,
         loads=loads,
-        load=-np.concatenate([numbers["p_demand"][loads], numbers["q_demand"][loads]]),
+        load=-demand[:, loads].ravel(),
         flow_limit=numbers["flow_limit"],
         c=numbers["gen_cost"][generators] - c_s[sites],
         M_p=by_p[:, sites],
