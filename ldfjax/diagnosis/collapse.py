@@ -62,7 +62,7 @@ def _shunts_collapse(feeder: Feeder) -> NDArray[np.bool_]:
 
 
 def _strain(feeder: Feeder, drawn: Any) -> tuple[Any, Any]:
-    """The share by which each bus's squared voltage falls under these complex MVA, and its stress."""
+    """Under these complex MVA, each bus's fall in squared voltage as a share, and its stress."""
     tree, law = feeder.tree, physics.voltage_law(feeder)
     flow = tree.subtree_sum(drawn)[..., tree.downstream]
     drop = (law.drop_p - 1j * law.drop_q) * flow / physics.voltage_gain(feeder)[..., tree.end]

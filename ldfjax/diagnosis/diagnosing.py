@@ -72,8 +72,8 @@ def diagnose_schedule(
 
     The batteries' own limits on energy are tried first. The feeder's follow as in `diagnose`, with
     the batteries helping as best they can. The total over the periods is the least. Where a battery
-    could only help by charging and discharging at once, one of the two is closed: the moves are then
-    enough, but smaller ones may exist.
+    could only help by charging and discharging at once, one of the two is closed. The moves are
+    then enough, but smaller ones may exist.
 
     Args:
         feeder, storage, hours, model: as for `schedule`.
@@ -94,7 +94,7 @@ def diagnose_schedule(
     window = max(_SEARCHED_AT_ONCE // len(feeder.bus_ids), 24)
     window -= window % (96 if window > 96 else 24)  # whole days, of hours or of quarters
     suspects = np.ones((), bool)
-    # Unless the problem is convex the search is local, and could blame a horizon that has a solution.
+    # Where the problem is not convex the search is local, and could blame a feasible horizon.
     is_convex = model != "ac" and _is_lossless(storage)
     if durations.ndim > 1 or len(durations) > window or not is_convex:
         suspects = ~np.asarray(layer.schedule(feeder, storage, hours=hours, model=model).ok)

@@ -69,3 +69,26 @@ def with_inverters_and_free_voltage(feeders):
     return feeders.replace(s_max=s_max).with_free_voltage(
         feeders.slack_bus[1], v_min=held - 0.002, v_max=held + 0.002
     )
+
+
+def as_found_in_the_field(feeders):
+    """With shunts, cables rated in current, loads that follow the voltage and fixed power factors."""
+    rng, tree = np.random.default_rng(0), feeders.tree
+    lines, buses = len(feeders.branch_ids), len(feeders.bus_ids)
+    charging = {
+        "charging_p": rng.uniform(0, 0.004, lines),
+        "charging_q": -rng.uniform(0, 0.03, lines),
+    }
+    shunts = {"shunt_p": 0.1 * feeders.p_demand, "shunt_q": -0.3 * feeders.q_demand}
+    for kind in "pq":
+        half = charging[f"charging_{kind}"] / 2
+        shunts[f"shunt_{kind}"] += np.bincount(tree.end, half, buses)
+        shunts[f"shunt_{kind}"] += (half / feeders.tap**2) @ np.eye(buses)[tree.start]
+    shares = {f"const_{a}_{b}": rng.uniform(0, 0.5, buses) for a in "zi" for b in "pq"}
+    q_per_p = rng.uniform(-0.2, 0.2, len(feeders.gen_ids))
+    return feeders.replace(
+        p_demand=0.9 * feeders.p_demand,
+        rating_kinds=["current" if at % 3 else "power" for at in range(lines)],
+        q_per_p=q_per_p,
+        **charging | shunts | shares,
+    )

@@ -1,3 +1,5 @@
+import sys
+
 import cvxpy as cp
 import jax
 import numpy as np
@@ -8,6 +10,7 @@ import ldfjax
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import Feeder, InputError, Status
+from tests.pricing.cases import as_found_in_the_field
 
 PRICES = ["price_p", "price_q", "flow_price", "voltage_price"]
 OUTPUTS = ["cost", "p_gen", "q_gen", "p_flow", "q_flow", "voltage", *PRICES]
@@ -220,3 +223,35 @@ def test_tracing_is_refused_with_a_way_out(transform):
 def test_unusable_constraints_are_named(constraints, message):
     with pytest.raises(InputError, match=message):
         solve(chain(), constraints)
+
+
+def test_shunts_power_factors_and_shedding_match_the_oracle():
+    feeder = as_found_in_the_field(general_feeder(0).replace(s_max=[9, 9, 0.3, 0.3, 0.3]))
+    feeder = feeder.with_load_shedding(np.linspace(20, 60, 14), buses=feeder.bus_ids)
+    solution, expected = solve(feeder), solve_with_cvxpy(feeder)
+    assert expected.p_gen[feeder.is_shedding].max() > 0.01 and expected.s_price.max() > 1
+    for name in OUTPUTS:
+        wanted = getattr(expected, name)
+        tolerance = 1e-5 * max(1.0, abs(wanted).max())
+        assert_allclose(getattr(solution, name), wanted, atol=tolerance, err_msg=name)
+
+
+def test_the_gradient_follows_shedding_at_the_demands_power_factor():
+    # The rating serves 1 MVA of 3 + 4j, so the shed MW are p (1 − 1 / √(p² + q²)).
+    feeder = chain().replace(p_demand=[0, 3, 0], q_demand=[0, 4, 0], flow_limit=[1, 0.5])
+    feeder = feeder.edit(p_max={2: 0}).with_load_shedding(100, buses=[1])
+    shed, slope = jax.value_and_grad(lambda feeder: solve(feeder).p_gen[2])(feeder)
+    assert_allclose(shed, 3 * 0.8, rtol=1e-6)
+    assert_allclose([slope.p_demand[1], slope.q_demand[1]], [0.8 + 9 / 125, 12 / 125], rtol=1e-4)
+
+
+def test_shedding_that_is_not_used_changes_nothing_at_any_price():
+    solution = solve(chain().replace(gen_cost=[20.2, 20]).with_load_shedding(1e8))
+    assert_allclose(solution.price_p, [20.2, 20.2, 20], atol=1e-5)
+    assert_allclose(solution.cost, 20.1, atol=1e-5)
+
+
+def test_a_missing_cvxpylayers_is_named_with_the_way_to_get_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpylayers.utils.parse_args", None)
+    with pytest.raises(ModuleNotFoundError, match=r"Windows.*pip install cvxpylayers"):
+        solve(chain())
