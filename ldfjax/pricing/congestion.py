@@ -151,7 +151,7 @@ def _held(feeder: Feeder, solutions: Solution) -> Bool[Array, "*batch 2 generato
     decided = offers.decisions(feeder, solutions.p_gen, solutions.q_gen)
     margin = offers.earnings(feeder, prices) - offers.marginal_offers(feeder, decided)
     noise = _HELD * price_scale(feeder, solutions)[..., None, None]
-    is_fixed = pair(feeder.p_min == feeder.p_max, feeder.q_min == feeder.q_max)
+    is_fixed = pair(feeder.p_min, feeder.q_min) == pair(feeder.p_max, feeder.q_max)
     return is_fixed | (margin > noise).all(axis=0) | (margin < -noise).all(axis=0)
 
 

@@ -97,11 +97,16 @@ def test_what_the_theory_does_not_cover_is_refused(change):
 
 
 def test_no_bound_is_claimed_where_a_power_factor_breaks_it():
-    # Reactive power costs 10 at the substation, and the generator at bus 1 absorbs 1 MVAr per MW.
-    # It is turned down by the rating behind it, though its real price rises.
-    feeder = counterexample().replace(q_per_p=[[0, 0], [0, 0.5]], reactive_cost=[1, 0])
+    # The generator makes the 0.5 MVAr for nothing, until the rating holds it to 1 / √5 MW. The
+    # substation's reactive price then rises by √5 times the line's.
+    feeder = counterexample().replace(
+        p_demand=[0, 2, 0], q_demand=[0, 0.5, 0], gen_cost=3,
+        q_per_p=[0, 0.5], reactive_cost_quadratic=[1, 0],
+    )  # fmt: skip
     bounds = ldfjax.congestion_bounds(feeder)
-    assert bounds.ok.all() and bounds.path_applies.tolist() == [True, False]
+    assert_allclose(bounds.change_q[0], 1 - 5**-0.5, rtol=1e-5)
+    assert bounds.change_q[0] > 2 * bounds.path_q[0]
+    assert bounds.unique.all() and not bounds.path_applies
 
 
 def test_shedding_changes_no_bound_until_it_is_used():

@@ -15,7 +15,8 @@ from tests.pricing.cases import counterexample
 def lossy(modern):
     """The modern feeders, with shunts."""
     feeders = modern[0]
-    return feeders.replace(shunt_p=0.2 * feeders.p_demand, shunt_q=-0.5 * feeders.q_demand)
+    p, q = feeders.p_demand, feeders.q_demand
+    return feeders.replace(p_demand=0.8 * p, shunt_p=0.2 * p, q_demand=1.5 * q, shunt_q=-0.5 * q)
 
 
 def total(parts):
