@@ -1,9 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+OLDEST := $(VENV)-oldest
+# Neighbouring tests share traced programs. So each worker takes a long run of them, and one that
+# runs out takes over the end of another's.
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint docs
+.PHONY: demo test test-slow test-oldest resolve lint docs
 
 demo: $(VENV)/has-core
 	$(BIN)/ldfjax demo
@@ -13,6 +16,15 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) -m slow
+
+test-oldest: $(VENV)/has-ci
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct \
+		--only-binary :all: --no-binary ldfjax --editable . "pytest>=8.2"
+	$(OLDEST)/bin/pytest --noconftest -p no:cacheprovider -W default tests/quick.py
+
+resolve: $(VENV)/has-ci
+	PATH="$(abspath $(BIN)):$$PATH" .ci/resolve
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

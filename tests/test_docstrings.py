@@ -7,15 +7,18 @@ import inspect
 import pkgutil
 import re
 
-from tests.compatibility import surface
+import pytest
+
+import ldfjax
+from tests import public_names
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
 
 
 def public():
     """Each public function, method, property and class once, under its shortest path."""
-    for path, value in surface.walk():
-        if surface.is_function(value) or surface.is_ours(value):
+    for path, value in public_names.walk():
+        if public_names.is_function(value) or public_names.is_ours(value):
             yield path, inspect.unwrap(value)
 
 
@@ -69,10 +72,16 @@ def test_each_public_name_is_on_a_page_of_the_reference(pytestconfig):
     names = re.findall(r"^::: (\S+)", pages, flags=re.M)
     listed = [pkgutil.resolve_name(name) for name in names if "torch" not in name or HAS_TORCH]
     for module in filter(inspect.ismodule, list(listed)):
-        listed += surface.children(module).values()
+        listed += public_names.children(module).values()
     missing = [
         path
-        for path, value in surface.exports()
+        for path, value in public_names.exports()
         if value not in listed and path.count(".") <= 2  # deeper ones are the readers' own parts
     ]
     assert not missing
+
+
+@pytest.mark.parametrize("name", ["parallel", "planning", "plots", "pricing", "surrogate", "sweep"])
+def test_subpackages_need_no_import_of_their_own(name, monkeypatch):
+    monkeypatch.delitem(vars(ldfjax), name, raising=False)
+    assert getattr(ldfjax, name).__name__ == f"ldfjax.{name}"
