@@ -107,7 +107,8 @@ def _add_injections(net, rng):
     for controllable in (False, False, True):
         pp.create_sgen(net, anywhere(), *power(), controllable=controllable, max_p_mw=0.1)
     pp.create_storage(net, anywhere(), rng.uniform(-0.1, 0.1), 1.0, q_mvar=0.02, scaling=0.8)
-    pp.create_gen(net, net.trafo.lv_bus[2], 0.2, vm_pu=1.0, controllable=False)
+    limits = {"min_q_mvar": -9.0, "max_q_mvar": 9.0}  # its default of 1e9 rounds runpp's result
+    pp.create_gen(net, net.trafo.lv_bus[2], 0.2, vm_pu=1.0, controllable=False, **limits)
     pp.create_motor(net, anywhere(), 0.1, 0.85, efficiency_percent=90, loading_percent=80)
     pp.create_ward(net, anywhere(), *power(), *power())
     pp.create_asymmetric_load(net, anywhere(), 0.03, 0.01, 0.02, 0.01)
