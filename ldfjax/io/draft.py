@@ -14,6 +14,8 @@ from ldfjax.io.unmodelled import Unmodelled
 from ldfjax.network import Feeder
 from ldfjax.network.layout import Label
 
+V_MIN, V_MAX = 0.9, 1.1  # pu, for a bus whose file gives no limits
+
 
 @dataclass(slots=True)
 class Bus:

@@ -9,6 +9,7 @@ import numpy as np
 from ldfjax.errors import InputError, listing
 from ldfjax.io.elements.feeder import draft_tables
 from ldfjax.io.matpower import draft_case
+from ldfjax.io.offers import OWN_COSTS
 from ldfjax.io.pandapower import Net, draft_net
 from ldfjax.io.saved import read_saved
 from ldfjax.io.sources import Case, Saved, Stock, Tables, open_source, reporting
@@ -92,9 +93,7 @@ def load(
                     "This file holds batteries. Read it with read_storage (--storage)."
                 )
             case Saved() | Feeder() if not costs:
-                raise InputError(
-                    "Its costs are part of this feeder. Change gen_cost to set others."
-                )
+                raise InputError(OWN_COSTS)
             case Saved() | Feeder():
                 feeder = opened if isinstance(opened, Feeder) else read_saved(opened.document)
                 return _freed(feeder, notes) if free_voltage else feeder

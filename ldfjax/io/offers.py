@@ -24,6 +24,7 @@ Curve = tuple[Piece, ...]
 FREE: Curve = (Piece(),)
 UNIT_COST: Curve = (Piece(linear=1.0),)
 WITHOUT_COSTS = "To load the feeder without its costs, give costs=False (--no-costs)."
+OWN_COSTS = "Its costs are part of this feeder. Change gen_cost to set others."
 
 
 class Supply(NamedTuple):

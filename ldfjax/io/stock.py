@@ -12,7 +12,7 @@ from ldfjax.errors import InputError
 from ldfjax.io.batteries import Battery, build_storage
 from ldfjax.io.draft import Draft, Generator
 from ldfjax.io.matpower import draft_case, read_case
-from ldfjax.io.offers import Piece, Supply
+from ldfjax.io.offers import OWN_COSTS, Piece, Supply
 from ldfjax.io.text import read_bytes
 from ldfjax.network import Feeder, Storage
 
@@ -57,7 +57,7 @@ def stock_batteries(name: str) -> list[Battery]:
 
 def draft_stock(name: str, notes: list[str], *, costs: bool = True) -> Draft:
     if name in (_PAPER, _SOLAR) and not costs:
-        raise InputError("Its costs are part of this feeder. Change gen_cost to set others.")
+        raise InputError(OWN_COSTS)
     if name == _PAPER:
         return _with_distributed_generation(draft_stock("case141", notes))
     if name == _SOLAR:

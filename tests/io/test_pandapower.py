@@ -212,7 +212,6 @@ def rated_switches_side_by_side(net):
             "controller",
             "controller 0",
         ),
-        (lambda net: pp.create_storage(net, 30, 0, 1, controllable=True), "storage", "storage 1"),
         (setting("impedance", "rtf_pu", 0.5), "asymmetry", "impedance 0"),
         (setting("sgen", "reactive_capability_curve", True), "capability_curve", "sgen 6"),
         (setting("trafo", "tap_dependent_impedance", True), "tap_dependent_impedance", "trafo 4"),
@@ -226,6 +225,13 @@ def test_what_is_not_modelled_is_refused_unless_it_is_ignored(net, change, name,
     with pytest.raises(InputError, match=rf"\({element}\).*ignore=\['{name}'\]"):
         load(net)
     assert_same_feeder(load(net, ignore=[name]), plain)
+
+
+def test_controllable_storage_is_refused_unless_it_is_left_out(net):
+    pp.create_storage(net, 30, 0.0, 1.0, controllable=True)
+    with pytest.raises(InputError, match=r"read_storage.*\(storage 1\).*--ignore storage"):
+        load(net)
+    assert load(net, ignore=["storage"]).gen_ids == ("ext_grid 3", "sgen 2", "sgen 6", "sgen 6")
 
 
 def test_ignore_leaves_out_nothing_that_is_modelled(net):

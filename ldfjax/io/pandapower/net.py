@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 
 from ldfjax.errors import InputError, listing
-from ldfjax.io.draft import Bus, Draft
+from ldfjax.io.draft import V_MAX, V_MIN, Bus, Draft
 from ldfjax.io.pandapower.branches import add_branches
 from ldfjax.io.pandapower.demand import add_demand
 from ldfjax.io.pandapower.dependence import add_voltage_dependence
@@ -13,7 +13,6 @@ from ldfjax.io.pandapower.grid import Grid
 from ldfjax.io.pandapower.tables import Net, columns_of, holds_rows
 from ldfjax.io.unmodelled import refuse_modelled
 
-_V_MIN, _V_MAX = 0.9, 1.1
 _NOT_MODELLED = {
     "dcline": "DC lines",
     "xward": "extended wards, of which a ward would model all but the voltage source",
@@ -56,12 +55,14 @@ def draft_net(
         The elements in service that a substation supplies.
     """
     refuse_modelled(ignore, _READ)
+    if "storage" in ignore:  # all of it, and not only what would be refused
+        net = Net({name: member for name, member in net.members.items() if name != "storage"})
     grid = Grid(net, Draft(net.positive("sn_mva"), notes))
     for row in net.in_service("bus"):
-        limits = row.number("min_vm_pu", _V_MIN), row.number("max_vm_pu", _V_MAX)
+        limits = row.number("min_vm_pu", V_MIN), row.number("max_vm_pu", V_MAX)
         grid.draft.buses[row.index] = Bus(*limits, name=row.text("name"))
         if not (row.has("min_vm_pu") and row.has("max_vm_pu")):
-            grid.remark(f"Missing voltage limits are taken as {_V_MIN} to {_V_MAX} pu", row)
+            grid.remark(f"Missing voltage limits are taken as {V_MIN} to {V_MAX} pu", row)
     try:
         add_branches(grid)
         add_demand(grid)
