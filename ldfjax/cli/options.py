@@ -72,8 +72,16 @@ def add_feeder(parser: argparse.ArgumentParser) -> None:
         help="let each substation's voltage move within its limits, as under a tap changer",
     )
     add("--no-costs", action="store_true", help="ignore the file's costs: all offers cost 1")
+    add(
+        "--ignore",
+        metavar="NAME",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        action="extend",
+        help="leave out on purpose something that is not modelled; a refusal gives its name",
+    )
     add("--bus-table", metavar="FILE", type=Path, help="the buses that go with a table of lines")
     add("--base-kv", metavar="KV", type=positive_number, help="the voltage level of such tables")
+    add("--base-mva", metavar="MVA", type=positive_number, help="their base power, if they use pu")
     add("--substation", metavar="BUS", help="the bus that feeds them")
     add(
         "--feeder-column",
@@ -92,7 +100,8 @@ def add_scenarios(
         "--scenarios",
         metavar="FILE",
         type=Path,
-        action="append",
+        nargs="+",
+        action="extend",
         help=f"a table (CSV, Excel or Parquet) with a row per {row} and columns such as "
         "p_demand:5 and flow_limit:4-5; several files are joined on their time stamps",
     )
@@ -119,7 +128,7 @@ def add_scenarios(
         "--hours",
         metavar="H",
         type=positive_number,
-        help="how long each row lasts, if no time stamps say so",
+        help="how long each row lasts, in place of what time stamps say",
     )
     add("--timezone", metavar="ZONE", help="of time stamps that state none, as in Europe/Berlin")
     for flag, month in [("--day-first", "February"), ("--month-first", "January")]:
@@ -164,7 +173,7 @@ def add_shed_load(parser: argparse.ArgumentParser) -> None:
         "--shed-load",
         metavar="PRICE",
         type=positive_number,
-        help="let demand go unserved at this price per MWh and per MVArh",
+        help="let demand go unserved at this price per MWh",
     )
 
 
@@ -201,6 +210,8 @@ def load_feeder(args: argparse.Namespace, *, storage: bool = True) -> Feeder:
         storage=storage,
         buses=args.bus_table,
         base_kv=args.base_kv,
+        base_mva=args.base_mva,
+        ignore=args.ignore,
         substation=args.substation,
         columns=meanings(args.feeder_column),
     )
@@ -237,7 +248,7 @@ def sample(args: argparse.Namespace, feeder: Feeder, count: int, *, seed: int) -
 
 
 def with_shedding(args: argparse.Namespace, feeder: Feeder) -> Feeder:
-    """Apply --shed-load, if it was given. Demand must be final by now."""
+    """Apply --shed-load, if it was given."""
     price = getattr(args, "shed_load", None)
     return feeder if price is None else feeder.with_load_shedding(price)
 

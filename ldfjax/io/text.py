@@ -1,22 +1,20 @@
 """Reading bytes, text and JSON from files that anybody may have written."""
 
-import codecs
 import json
+import re
 from collections import Counter
+from math import inf
 from pathlib import Path
 from typing import Any
+
+from charset_normalizer import from_bytes
 
 from ldfjax.errors import InputError
 from ldfjax.io import limits
 
 _CHUNK_BYTES = 2**16
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+# UTF-16 and UTF-32 count only with a byte-order mark. Of those that fit, the first is taken.
+_ENCODINGS = ["utf_32", "utf_16", "utf_8", "cp1252"]
 
 
 def read_bytes(path: Path) -> bytes:
@@ -37,24 +35,23 @@ def check_size(size: int, limit: int) -> None:
         raise InputError(f"The file holds more than the limit of {limit / 2**20:g} MiB.")
 
 
-def decode(data: bytes) -> tuple[str, bool]:
-    r"""Return the text with "\n" for every line end, and whether its encoding was a guess.
+def as_text(data: bytes) -> str:
+    r"""The text of a file, with "\n" for every line end.
 
-    >>> decode("Réseau\r\n".encode("utf-16")), decode("Réseau\r".encode("cp1252"))
-    (('Réseau\n', False), ('Réseau\n', True))
+    >>> as_text("Réseau\r\n".encode("utf-16")), as_text("Réseau\r".encode("cp1252"))
+    ('Réseau\n', 'Réseau\n')
     """
-    encoding = _unicode_encoding(data)
-    try:
-        text, guessed = data.decode(encoding), False
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError(f"The file is binary, or damaged {encoding.upper()} text.") from None
-        # Byte by byte, so that one stray letter leaves the rest of a UTF-8 file as it is.
-        text, guessed = data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")  # old editors end a file with Ctrl-Z
-    for line_end in ("\r\r\n", "\r\n", "\r"):
-        text = text.replace(line_end, "\n")
-    return text, guessed
+    # A table is no prose, so the library's measure of garbled text must not reject or rank it.
+    fits = from_bytes(data, cp_isolation=_ENCODINGS, threshold=inf, preemptive_behaviour=False)
+    if not fits:
+        raise InputError("The file is binary, or text in an unusual encoding. Save it as UTF-8.")
+    best = min(fits, key=lambda fit: _ENCODINGS.index(fit.encoding))
+    text = str(best).lstrip("\ufeff").rstrip("\x1a\0")  # old editors end a file with Ctrl-Z
+    return re.sub(r"\r{0,2}\n|\r", "\n", text) if "\r" in text else text
+
+
+def decode(data: bytes) -> tuple[str, bool]:
+    return as_text(data), False
 
 
 def parse_json(text: str) -> Any:
@@ -65,23 +62,6 @@ def parse_json(text: str) -> Any:
         raise InputError("The JSON is nested too deeply.") from None
     except ValueError as error:
         raise InputError(f"The file is not valid JSON: {error}.") from None
-
-
-def _unicode_encoding(data: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # With no mark, the zero bytes of the first character, which is ASCII, give the encoding away.
-    match [byte == 0 for byte in data[:4]]:
-        case [False, True, True, True]:
-            return "utf-32-le"
-        case [True, True, True, False]:
-            return "utf-32-be"
-        case [False, True, _, _]:
-            return "utf-16-le"
-        case [True, False, _, _]:
-            return "utf-16-be"
-    return "utf-8"
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

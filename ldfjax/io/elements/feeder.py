@@ -31,6 +31,8 @@ def draft_tables(
     *,
     costs: bool,
     base_kv: float | None,
+    base_mva: float | None = None,
+    ignore: tuple[str, ...] = (),
     substation: Labels,
     columns: Mapping[str, str] | None,
 ) -> Draft:

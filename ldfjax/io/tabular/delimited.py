@@ -7,8 +7,8 @@ from itertools import chain, islice
 
 from ldfjax.errors import InputError
 from ldfjax.io.tabular.layout import TOP_ROWS, IsHeading, Sheet, find_header, is_value
-from ldfjax.io.tabular.table import Row, check_shape, warn
-from ldfjax.io.text import decode
+from ldfjax.io.tabular.table import Row, check_shape
+from ldfjax.io.text import as_text
 
 _DELIMITERS = ",;\t|"
 _LINE = re.compile(r".*\n|.+")
@@ -17,15 +17,14 @@ _MARKUP = re.compile(r"\s*(?:<[?!a-zA-Z]|[{\[]\s*[\"{\[])")
 
 def read_delimited(name: str, data: bytes, is_heading: IsHeading) -> Sheet:
     try:
-        text, guessed = decode(data)
+        text = as_text(data)
+        if "\0" in text[:100]:
+            raise InputError("This is binary, or UTF-16 with no byte-order mark. Save it as UTF-8.")
         if _MARKUP.match(text):
             raise InputError("This is XML, HTML or JSON. Export the table as CSV or a workbook.")
         delimiter = max(_DELIMITERS, key=lambda mark: _score(text, mark, is_heading))
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    if guessed:
-        message = f"{name} is not UTF-8, so its accented letters were read as Windows-1252."
-        warn(message)
     return Sheet(name, _rows(text, delimiter, name), delimiter)
 
 

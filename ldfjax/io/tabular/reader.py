@@ -110,7 +110,7 @@ def _read(source: TableSource, is_heading: IsHeading) -> Sequence[Sheet | Table]
             if "mimetype" in files or "xl/workbook.bin" in files:
                 raise InputError(f"Save this workbook as .xlsx. {_FORMATS}")
             if "[Content_Types].xml" in files:
-                return _workbook(name, read_xlsx(data, files))
+                return _workbook(name, read_xlsx(data))
         return [
             _plain(f"{name}, file {file!r}", content, is_heading, file)
             for file, content in files.items()

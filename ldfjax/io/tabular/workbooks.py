@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import Any
-from xml.parsers import expat
 
 from ldfjax.errors import InputError
 from ldfjax.io import limits
@@ -20,12 +19,10 @@ Cell = tuple[Any, str | None]  # a value and its number format
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)|\[[^\]]*\]|[_*].')
 
 
-def read_xlsx(data: bytes, parts: dict[str, bytes]) -> dict[str, list[Row]]:
+def read_xlsx(data: bytes) -> dict[str, list[Row]]:
     """The rows of each sheet. A formula gives the value that Excel last worked out."""
+    import defusedxml  # noqa: F401  With it installed, openpyxl refuses XML entities.
     import openpyxl
-
-    for part in parts.values():
-        _check_xml(part)
 
     def rows(sheet: Any) -> Iterator[list[Cell]]:
         sheet.reset_dimensions()  # some programs write wrong ones
@@ -63,32 +60,6 @@ def read_xls(data: bytes) -> dict[str, list[Row]]:
         (sheet.name, ([cell(raw) for raw in row] for row in sheet.get_rows()))
         for sheet in map(book.sheet_by_index, range(book.nsheets))
     )
-
-
-def _check_xml(part: bytes) -> None:
-    """Refuse entities, which can expand without bound, and deep nesting."""
-    depth = 0
-
-    def enter(*_: object) -> None:
-        nonlocal depth
-        depth += 1
-        if depth > limits.NESTING:
-            raise InputError(
-                f"The workbook is nested more than the limit of {limits.NESTING} deep."
-            )
-
-    def leave(_: str) -> None:
-        nonlocal depth
-        depth -= 1
-
-    def refuse(*_: object) -> None:
-        raise InputError("The workbook defines XML entities, which no spreadsheet does.")
-
-    parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EndElementHandler = enter, leave
-    parser.EntityDeclHandler = refuse
-    with contextlib.suppress(expat.ExpatError):  # a picture, or damage that openpyxl will report
-        parser.Parse(part, True)
 
 
 def _texts(sheets: Iterable[tuple[str, Iterable[list[Cell]]]]) -> dict[str, list[Row]]:
