@@ -300,12 +300,10 @@ def test_a_battery_leaves_its_reactive_power_in_the_feeder(net):
 
 
 @pytest.mark.parametrize("efficiency", [0.95, 95.0])
-def test_simbenchs_batteries_charge_and_have_their_losses(net, efficiency):
+def test_simbenchs_batteries_have_their_losses(net, efficiency):
     net.storage["efficiency_percent"] = efficiency
     net.storage["self-discharge_percent_per_day"] = 0.13
-    net.storage[["sn_mva", "min_p_mw", "max_p_mw"]] = 0.2, -0.2, 0.0
     storage = read_storage(net)
-    assert (storage.power[0], storage.charge_power[0]) == (0.2, np.inf)
     assert storage.efficiency[0] == pytest.approx(0.95)
     assert (1 - storage.self_discharge[0]) ** 24 == pytest.approx(0.9987)
 

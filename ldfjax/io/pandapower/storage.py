@@ -62,12 +62,6 @@ def _powers(grid: Grid, row: Row) -> dict[str, float]:
             raise InputError(f"{row} has no power. Give it min_p_mw and max_p_mw, or sn_mva.")
         grid.remark("Missing power limits of batteries are sn_mva, or else the size of p_mw", row)
     lowest, highest = row.number("min_p_mw", -rating), row.number("max_p_mw", rating)
-    if not highest and row.number("sn_mva", 0.0) and not row.flag("controllable"):
-        # pandapower does not apply this limit, and SimBench's own profiles charge beyond it.
-        grid.remark(
-            "Batteries that are not controllable and have max_p_mw = 0 charge at sn_mva", row
-        )
-        highest = rating
     if not lowest < 0 < highest:
         grid.remark("min_p_mw to max_p_mw does not let batteries both charge and discharge", row)
     return power_limits(charge=max(highest, 0.0), discharge=max(0.0 - lowest, 0.0))
