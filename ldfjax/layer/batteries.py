@@ -16,8 +16,9 @@ from ldfjax.network.storage import STORAGE_FIELDS, storage_faults
 from ldfjax.solver.problem import Guess, Link, Offer
 from ldfjax.solver.storage import Battery
 
+_IDLE = 1e-4  # of a battery's own size: less than this each way is not simultaneous
 # These are shares of the horizon's scale of power.
-_IDLE = 2e-5  # less than this each way is what the barrier leaves, and not simultaneous
+_SMOOTHED_IN_FULL = 0.1  # a smaller battery is smoothed less, in proportion
 _FIRST_UNIT = 1e-6  # the size at which a battery of no size is differentiated
 
 
@@ -47,7 +48,19 @@ def screen(numbers: dict[str, Array], batch: tuple[int, ...]) -> tuple[Storage, 
 
 
 def usable_power(storage: Storage, hours: Array) -> Array:
-    return jnp.minimum(storage.power, storage.energy / hours).sum(axis=-1, keepdims=True)
+    return jnp.minimum(storage.power, storage.energy / hours)
+
+
+def smoothing_share(storage: Storage, power: Array, hours: Array) -> Array:
+    """How much of the smoothing each battery's limits get. `power` is the feeder's scale.
+
+    With all of it, a small battery would stay midway between its limits, and lose money.
+    """
+    most, energy = (
+        size.mean(axis=-2, keepdims=True) / power + _FIRST_UNIT
+        for size in (storage.power, storage.energy / hours)
+    )
+    return jnp.tanh(most * energy / (most + energy) / _SMOOTHED_IN_FULL)
 
 
 def with_first_unit(storage: Storage, power: Array, hour: Array) -> Storage:
@@ -89,7 +102,13 @@ def limits(storage: Any) -> Limits:
 
 
 def to_offers(
-    storage: Storage, rows: Rows, unit: units.Scales, hour: Array, span: Array, rounding: float
+    storage: Storage,
+    rows: Rows,
+    unit: units.Scales,
+    hour: Array,
+    span: Array,
+    share: Array,
+    rounding: float,
 ) -> Offer:
     """The charges, then the discharges, then the stored energies. `hour` is the unit of time."""
     low, high = (jnp.concatenate(side, axis=-1) for side in limits(storage))
@@ -102,7 +121,7 @@ def to_offers(
         cost,
         jnp.zeros_like(cost),
         jnp.maximum(span, jax.lax.stop_gradient(high - low) * per_unit),
-        jnp.ones_like(cost),
+        jnp.tile(share, 3),
     )
 
 
@@ -127,13 +146,18 @@ def join_guess(guess: Guess, start: dict[str, Array], unit: units.Scales, hour: 
     return guess._replace(output=output, energy_price=start["energy_price"] / unit.price)
 
 
-def from_outputs(storage: Storage, output: Array, power: Array, hour: Array) -> dict[str, Array]:
+def from_outputs(
+    storage: Storage, output: Array, power: Array, hour: Array, is_exact: Array
+) -> dict[str, Array]:
     scaled = zip(jnp.split(output, 3, axis=-1), (power, power, power * hour), strict=True)
     found = [part * unit for part, unit in scaled]
     charge, discharge, stored = map(answers.clip, found, *limits(storage))
+    both = jax.lax.stop_gradient(jnp.minimum(-charge, discharge))
+    # In an exact answer that is only what the barrier leaves, or the battery has no losses.
+    netted = jnp.where(is_exact, both, 0.0)
     return {
-        "charge": 0.0 - charge,
-        "discharge": discharge,
+        "charge": 0.0 - (charge + netted),
+        "discharge": discharge - netted,
         "stored": stored,
-        "simultaneous": jnp.minimum(-charge, discharge) > _IDLE * power,
+        "simultaneous": both - netted > _IDLE * usable_power(storage, hour),
     }

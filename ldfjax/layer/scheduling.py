@@ -1,7 +1,7 @@
 """The optimal power flow of a horizon, whose periods batteries join."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,26 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError
-from ldfjax.layer import answers, batteries, guesses, programs, units
+from ldfjax.layer import answers, batteries, directions, guesses, programs, units
 from ldfjax.layer.forests import by_period, forest, to_forest
 from ldfjax.layer.guesses import Start
-from ldfjax.layer.options import Backend, Model, Options, check_options, may_hold
+from ldfjax.layer.options import (
+    Backend,
+    HasFeeder,
+    Model,
+    Options,
+    check_options,
+    feeder_of,
+    may_hold,
+)
 from ldfjax.layer.rows import Rows, rows_of, topology
 from ldfjax.layer.screening import Screened, flatten, mend, rounding_of, screen, with_status
 from ldfjax.layer.solution import Schedule
-from ldfjax.layer.solving import minimise, solve_screened
+from ldfjax.layer.solving import solve_screened
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.arrays import Values, as_floats
 from ldfjax.network.physics import dispatch_cost
+from ldfjax.solver.implicit import optimal_value
 from ldfjax.solver.problem import Guess, Problem, Unknowns
 from ldfjax.solver.status import Status
 
@@ -28,10 +37,10 @@ _BATTERY_SHARE = 0.1  # of the batteries' power, the least that the scale of pow
 
 
 def schedule(
-    feeder: Feeder,
+    feeder: Feeder | HasFeeder,
     storage: Storage | None = None,
     *,
-    hours: Values = 1.0,
+    hours: Values = None,
     model: Model = "linear",
     backend: Backend = "auto",
     smoothing: ArrayLike = 0.0,
@@ -43,12 +52,18 @@ def schedule(
     The last batch axis is time, and any before it count horizons. Every output can be
     differentiated by every number in `feeder` and `storage`, and by `hours`.
 
+    A battery charges or discharges in a period, and never both. Where doing both would pay, as at
+    a negative price, one direction is closed. Prices and derivatives then hold for those
+    directions, and `is_global` is false unless no other choice of them can be cheaper.
+
     Args:
-        feeder: with fields of shape `[*horizon, period, ...]` where they vary.
+        feeder: with fields of shape `[*horizon, period, ...]` where they vary, or what
+            `read_scenarios` returns.
         storage: the batteries. Without any, each period is as in `solve`.
-        hours: the length of every period, or `[*horizon, period]`.
+        hours: the length of every period, or `[*horizon, period]`. By default it is 1, or what
+            the scenarios say.
         model, backend, max_iterations: as in `solve`.
-        smoothing: as in `solve`, with the mean of the periods' scales.
+        smoothing: as in `solve`, with the mean of the periods' scales. It closes no direction.
         start: a schedule of this feeder and these batteries with other numbers, as in `solve`.
 
     Returns:
@@ -63,6 +78,9 @@ def schedule(
         >>> print(f"{plan.cost:.2f}", plan.stored[:, 0].round(3))
         70.00 [1.5 1. ]
     """
+    if hours is None:
+        hours = cast(HasFeeder, feeder).hours() if hasattr(feeder, "feeder") else 1.0
+    feeder = feeder_of(feeder)
     options = check_options("schedule", feeder, model, backend, smoothing, max_iterations)
     if not isinstance(storage, Storage | None):
         raise InputError(f"schedule needs a Storage, not a {type(storage).__name__}.")
@@ -139,6 +157,8 @@ class _Horizon(NamedTuple):
     unit: units.Scales
     gap: Array  # what one unit of smoothing stands for, in currency per hour
     tie_break: Array  # the feigned wear
+    is_exact: Array  # whether there is no smoothing
+    share: Array  # of the smoothing, for each battery
 
 
 def _schedule(
@@ -155,7 +175,8 @@ def _schedule(
     dtype = jnp.result_type(dtype, *(value.dtype for value in stored_numbers.values()))
     batch = jnp.broadcast_shapes(valid.shape, batteries.batch_shape(stored_numbers))
     storage, usable = batteries.screen(stored_numbers, batch)
-    horizon = _scaled(feeder, storage, jnp.broadcast_to(hours, batch)[..., None], rows, options)
+    hours = jnp.broadcast_to(hours, batch)[..., None]
+    horizon = _scaled(feeder, storage, hours, rows, smoothing == 0, options)
     low, high = batteries.limits(horizon.storage)
     valid = (valid & usable & (low.stored <= high.stored).all(axis=-1)).all(axis=-1)
 
@@ -164,13 +185,14 @@ def _schedule(
     guess = _to_guess(horizon, rows, grid, start, options) if start else None
     tree = forest(topology(rows), rows.bus_row[battery_bus], batch[-1])
     method = options.method(len(rows.inverter_row), batch[-1])
-    at, outcome, value, convex = minimise(method, tree, problem, guess, options.exact)
+    problem, at, outcome, is_global = directions.minimise(method, tree, problem, guess)
 
     fields = _from_unknowns(horizon, rows, grid, by_period(at, batch), options)
     if options.exact:
+        value = optimal_value(method, tree, problem, at)
         slope = _cost_slope(horizon, value.reshape(batch[:-1]), fields["discharge"])
         fields["cost"] = answers.with_slope_of(slope, fields["cost"])
-    fields["is_global"] = convex.reshape(batch[:-1])
+    fields["is_global"] = is_global.reshape(batch[:-1])
     return Schedule(
         **with_status(fields, outcome.status.reshape(batch[:-1]), valid, dtype),
         iterations=outcome.iterations.reshape(batch[:-1]).astype("int32"),
@@ -179,25 +201,30 @@ def _schedule(
 
 
 def _scaled(
-    feeder: Feeder, storage: Storage, hours: Array, rows: Rows, options: Options
+    feeder: Feeder, storage: Storage, hours: Array, rows: Rows, is_exact: Array, options: Options
 ) -> _Horizon:
     """One scale for the whole horizon, so that a night of no demand or a free hour sets none."""
     mean_hours = hours.mean(axis=-2, keepdims=True)
     hour = jax.lax.stop_gradient(mean_hours)
     power, price = (x * jnp.ones_like(hours) for x in units.power_and_price(feeder, rows))
     own_power = power.mean(axis=-2, keepdims=True)
-    power = jnp.maximum(power, _BATTERY_SHARE * batteries.usable_power(storage, mean_hours))
+    usable = batteries.usable_power(storage, mean_hours).sum(axis=-1, keepdims=True)
+    power = jnp.maximum(power, _BATTERY_SHARE * usable)
     power, price = power.mean(axis=-2, keepdims=True), price.mean(axis=-2, keepdims=True)
     unit = units.scales(feeder, rows, power, price, options)
     storage = batteries.with_first_unit(storage, unit.power, hour)
     gap = own_power * price * (mean_hours / hour)
-    return _Horizon(feeder, storage, hours, hour, unit, gap, _TIE_BREAK * price)
+    share = jnp.ones_like(storage.power)
+    if not options.exact:
+        share = jnp.where(is_exact, share, batteries.smoothing_share(storage, own_power, hours))
+    return _Horizon(feeder, storage, hours, hour, unit, gap, _TIE_BREAK * price, is_exact, share)
 
 
 def _to_problem(horizon: _Horizon, rows: Rows, grid: Problem, rounding: float) -> Problem:
-    _, storage, hours, hour, unit, _, tie_break = horizon
-    worn = dataclasses.replace(storage, wear_cost=storage.wear_cost + tie_break)
-    extra = batteries.to_offers(worn, rows, unit, hour, grid.offers.span[..., :1], rounding)
+    _, storage, hours, hour, unit = horizon[:5]
+    worn = dataclasses.replace(storage, wear_cost=storage.wear_cost + horizon.tie_break)
+    span = grid.offers.span[..., :1]
+    extra = batteries.to_offers(worn, rows, unit, hour, span, horizon.share, rounding)
     offers, weight = jax.tree.map(units.join, grid.offers, extra), hours / hour
     offers = offers._replace(cost=offers.cost * weight, curvature=offers.curvature * weight)
     parts = grid.buses, offers, batteries.to_links(storage, hours, unit.power, hour)
@@ -216,11 +243,11 @@ def _to_guess(horizon: _Horizon, rows: Rows, grid: Problem, start: Any, options:
 def _from_unknowns(
     horizon: _Horizon, rows: Rows, grid: Problem, at: Unknowns, options: Options
 ) -> dict[str, Array]:
-    feeder, storage, hours, hour, unit, _, _ = horizon
+    feeder, storage, hours, hour, unit = horizon[:5]
     generated, stored = jnp.split(at.offers.output, [grid.offers.cost.shape[-1]], axis=-1)
     at = at._replace(offers=at.offers._replace(output=generated))
     fields = answers.from_unknowns(feeder, rows, grid.buses, at, _per_hour(horizon), options)
-    fields |= batteries.from_outputs(storage, stored, unit.power, hour)
+    fields |= batteries.from_outputs(storage, stored, unit.power, hour, horizon.is_exact)
     wear = jnp.sum(storage.wear_cost * fields["discharge"], axis=-1)
     hourly = dispatch_cost(feeder, fields["p_gen"], fields["q_gen"]) + feeder.fixed_cost + wear
     cost = jnp.sum(hours[..., 0] * hourly, axis=-1)
@@ -229,8 +256,8 @@ def _from_unknowns(
 
 def _cost_slope(horizon: _Horizon, value: Array, discharge: Array) -> Array:
     """The solver's optimal value as a cost, without the feigned wear."""
-    feeder, _, hours, hour, unit, _, tie_break = horizon
-    feigned = jnp.sum(tie_break * jax.lax.stop_gradient(discharge), axis=-1)
+    feeder, _, hours, hour, unit = horizon[:5]
+    feigned = jnp.sum(horizon.tie_break * jax.lax.stop_gradient(discharge), axis=-1)
     fixed = jnp.sum(hours[..., 0] * (feeder.fixed_cost - feigned), axis=-1)
     return value * (unit.power * unit.price * hour)[..., 0, 0] + fixed
 

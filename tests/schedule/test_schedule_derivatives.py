@@ -53,10 +53,7 @@ def push_forward(horizons, direction, smoothing, **options):
 @pytest.mark.parametrize("trap", ["every field varies", "solar at the ceiling", "negative prices"])
 @pytest.mark.parametrize("smoothing", [0.0, 1e-2])
 @pytest.mark.parametrize(("model", "backend"), [("linear", "cpu"), ("ac", "cpu"), ("ac", "xla")])
-def test_every_output_by_every_number(model, backend, smoothing, trap, request):
-    if (model, smoothing, trap) == ("linear", 0.0, "solar at the ceiling"):
-        reason = "one charge has a slope of 2e-6 MW by v_slack, and its derivative is zero"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+def test_every_output_by_every_number(model, backend, smoothing, trap):
     rng = np.random.default_rng(0)
     for at in range(2):
         batch, direction = one_direction_per_field(smooth_horizons(trap).select(at), rng)

@@ -141,12 +141,6 @@ def test_ties_on_random_horizons(model):
     assert not plan.simultaneous.any()
 
 
-def test_doing_both_at_once_is_reported_where_it_pays():
-    plan = three_hours([-10.0, 20, 20], efficiency=0.9, initial=1.0)
-    assert_allclose([plan.charge[0, 0], plan.discharge[0, 0]], [1, 0.81], atol=1e-6)
-    assert plan.simultaneous[:, 0].tolist() == [True, False, False]
-
-
 def test_a_floor_out_of_reach_is_proven_infeasible():
     for power, status in [(0.167, Status.OK), (0.166, Status.INFEASIBLE)]:
         plan = three_hours([10.0, 50, 30], power=power, final=1.0)  # 0.5 MWh in 3 hours
