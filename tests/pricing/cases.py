@@ -85,9 +85,10 @@ def as_found_in_the_field(feeders):
         shunts[f"shunt_{kind}"] += np.bincount(tree.end, half, buses)
         shunts[f"shunt_{kind}"] += (half / feeders.tap**2) @ np.eye(buses)[tree.start]
     shares = {f"const_{a}_{b}": rng.uniform(0, 0.5, buses) for a in "zi" for b in "pq"}
-    q_per_p = rng.uniform(-0.2, 0.2, len(feeders.gen_ids))
+    q_per_p = rng.uniform(-0.1, 0.1, len(feeders.gen_ids))
     return feeders.replace(
-        p_demand=0.9 * feeders.p_demand,
+        p_demand=feeders.p_demand - shunts["shunt_p"],
+        q_demand=feeders.q_demand - shunts["shunt_q"],
         rating_kinds=["current" if at % 3 else "power" for at in range(lines)],
         q_per_p=q_per_p,
         **charging | shunts | shares,

@@ -65,8 +65,8 @@ def test_the_dual_bound_is_cvxpys_cost_and_never_above_it(field):
 
 
 def test_marginal_costs_are_by_a_firm_injection():
-    # The load is a resistor, and the injection is not.
-    feeder = pair(const_z_p=1.0, shunt_p=[0, 0.2])
+    # The load follows the voltage, and the injection does not.
+    feeder = pair(const_i_p=1.0, shunt_p=[0, 0.2])
     expected = solve_with_ipopt(feeder)
     c_load, _ = ldfjax.marginal_costs(feeder, model="ac")
     assert_allclose(c_load[0], 50 - expected.price_p[1], rtol=1e-6)

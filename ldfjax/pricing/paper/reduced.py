@@ -198,6 +198,11 @@ def reduced_problem(feeder: Feeder) -> ReducedProblem:
     Returns:
         The problem, in memory quadratic in the number of buses.
     """
+    if feeder.is_shedding.any() or np.any(np.asarray(feeder.q_per_p)):
+        raise InputError(
+            "The paper's reduced problem has neither load shedding nor reactive output that is "
+            "tied to real output by q_per_p. Use marginal_costs, which takes both."
+        )
     for name in ("gen_cost_quadratic", "reactive_cost", "reactive_cost_quadratic"):
         if np.any(np.asarray(getattr(feeder, name))):
             raise InputError(
@@ -208,11 +213,6 @@ def reduced_problem(feeder: Feeder) -> ReducedProblem:
         raise InputError(
             "The paper's reduced problem has neither inverter limits nor a free voltage. Use "
             "feeder.replace(s_max=inf).with_free_voltage(False), or marginal_costs."
-        )
-    if feeder.is_shedding.any() or np.any(np.asarray(feeder.q_per_p)):
-        raise InputError(
-            "The paper's reduced problem has neither load shedding nor reactive output that is "
-            "tied to real output by q_per_p. Use marginal_costs, which takes both."
         )
     tree, network = feeder.tree, network_matrices(feeder)
     numbers = {name: np.asarray(values, float) for name, values in feeder.numbers().items()}
