@@ -121,6 +121,11 @@ def _surrogate_2(old: Document) -> Document:
     return old | {"content": _linear(_feeder_2(old["content"])) | since}
 
 
+def _surrogate_3(old: Document) -> Document:
+    since = {"shunts_in_demand": True, "reads_nominal_demand": True, "held_out": None}
+    return old | {"content": old["content"] | since}
+
+
 def _evaluation_2(old: Document) -> Document:
     return _linear(old) | {"omitted": [], "by_binding": {}, "unproven": {}, "promises": []}
 
@@ -135,6 +140,10 @@ def _plan_2(old: Document) -> Document:
 
 def _sweep_2(old: Document) -> Document:
     return _linear(old) | {"stamp": None, "multipliers": []}
+
+
+def _sweep_3(old: Document) -> Document:
+    return old | {"shunts_in_demand": True}
 
 
 def _results_2(old: Document) -> Document:
@@ -169,12 +178,13 @@ def _schedule_2(old: Document) -> Document:
 
 FEEDER = Format("ldfjax-feeder", (_feeder_2, _feeder_3))
 STORAGE = Format("ldfjax-storage")
-SWEEP = Format("ldfjax-sweep", (_sweep_2,))
+SWEEP = Format("ldfjax-sweep", (_sweep_2, _sweep_3))
 # Its version also covers the formulas and constants that give the saved weights their meaning.
-SURROGATE = Format("ldfjax surrogate", (_surrogate_2,))
+SURROGATE = Format("ldfjax surrogate", (_surrogate_2, _surrogate_3))
 RESULTS = Format("ldfjax-results", (_results_2, _rated_in_power))
 SCHEDULE = Format("ldfjax-schedule", (_schedule_2,))
 BOUNDS = Format("ldfjax-bounds")
 DIAGNOSIS = Format("ldfjax-diagnosis", (_linear,))
 PLAN = Format("ldfjax-plan", (_plan_2,))
-EVALUATION = Format("ldfjax evaluation", (_evaluation_2,))
+# Version 3 only lacks members of "flagged", so an older file is one of it as it stands.
+EVALUATION = Format("ldfjax evaluation", (_evaluation_2, dict))

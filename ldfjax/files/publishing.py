@@ -1,7 +1,7 @@
-"""Locks, and writing a file or a directory so that it appears whole or not at all.
+"""Locks, and publishing files so that those of two runs are never found together.
 
 A writer works in a hidden workspace beside its files, and holds a lock there that the system frees
-when the process dies. So the next writer can tell what a killed one left, and clears it away.
+when the process dies. So the next writer can tell what a killed one left, and puts it in order.
 """
 
 import hashlib
@@ -14,14 +14,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ldfjax.errors import InputError
-from ldfjax.files.switching import NEW, files_in, flush, settle, switch
 
 PathLike = str | os.PathLike[str]
 
-_LOCK, _SHARED = "lock", ".ldfjax.draft"  # the workspace for a whole directory
+_SHARED = ".ldfjax.work"  # the workspace for a whole directory
+_LOCK, _NEW, _OLD, _READY = "lock", "new", "old", "ready"  # within a workspace
 _ATTEMPTS = 20
 _PATIENCE = 0.25  # seconds: another process may hold a lock for a moment, just to look at it
-_WORKSPACE = re.compile(r"\.ldfjax(-[0-9a-f]{16})?\.draft")
+_WORKSPACE = re.compile(r"\.ldfjax(-[0-9a-f]{16})?\.work")
 _held: set[tuple[int, Path]] = set()  # directories that are locked, and by which thread
 _tidied: set[Path] = set()
 
@@ -50,14 +50,13 @@ def publish_file(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
         if directory not in _tidied:  # once, or writing many files would take quadratic time
             _tidied.add(directory)
             _tidy(directory)
-        with _workspace(directory / f".ldfjax-{key}.draft", path) as workspace:
+        with _workspace(directory / f".ldfjax-{key}.work", path) as workspace:
             _check_place(path, overwrite)
-            draft = workspace / f"{NEW}{path.suffix}"
+            draft = workspace / f"{_NEW}{path.suffix}"
             with _calling(draft, path):
                 yield draft
-            flush(draft)
-            draft.replace(directory / path.name)
-            flush(directory)
+            _flush(draft)
+            os.replace(draft, directory / path.name)
 
 
 @contextmanager
@@ -66,11 +65,12 @@ def publish_directory(
 ) -> Iterator[Path]:
     """Yield an empty directory, whose files all appear in `directory` if the block succeeds.
 
-    Other files in `directory` stay as they are, at any depth.
+    The old files all leave before the first new one comes, so a kill never mixes them. Other files
+    in `directory` stay as they are, at any depth.
 
     Args:
         names: the relative paths of the files that an earlier run may have left, such as
-            "model/manifest.json". Those that the block does not write go in the same step.
+            "model/manifest.json". Those that the block does not write go too.
         overwrite: whether those files, and the ones that the block writes, may exist.
 
     Raises:
@@ -81,13 +81,17 @@ def publish_directory(
         for name in names:
             _check_place(directory / name, overwrite)
         workspace = real / _SHARED
+        draft = workspace / _NEW
         try:
-            (workspace / NEW).mkdir()
-            with _calling(workspace / NEW, directory):
-                yield workspace / NEW
-            for name in files_in(workspace / NEW):
+            draft.mkdir()
+            with _calling(draft, directory):
+                yield draft
+            for name in (written := files_in(draft)):
                 _check_place(directory / name, overwrite)
-            switch(workspace, names)
+                _flush(draft / name)
+            old = {name for name in names + written if _is_inside(name) and (real / name).is_file()}
+            _move(real, workspace / _OLD, reversed(_in_order(old)))
+            os.replace(draft, workspace / _READY)
         finally:
             _clear(workspace)
 
@@ -114,6 +118,12 @@ def locked(directory: PathLike) -> Iterator[Path]:
                 yield real
             finally:
                 _held.discard(holder)
+
+
+def files_in(directory: Path) -> list[str]:
+    """The relative paths of all files below a directory."""
+    paths = (Path(folder, name) for folder, _, names in os.walk(directory) for name in names)
+    return sorted(path.relative_to(directory).as_posix() for path in paths)
 
 
 def _check_place(path: Path, overwrite: bool) -> None:
@@ -196,12 +206,47 @@ def _workspace(workspace: Path, target: Path, patience: float = _PATIENCE) -> It
 
 
 def _clear(workspace: Path) -> None:
-    settle(workspace)
-    for path in list(workspace.iterdir()):
+    """Bring in the new files if all old ones have left, or else bring those back. Then empty it.
+
+    Without this, a kill or a file that is open on Windows would lose a model or its checkpoints.
+    """
+    directory, old, ready = workspace.parent, workspace / _OLD, workspace / _READY
+    if old.is_symlink() or ready.is_symlink():  # moving their files would empty another directory
+        raise InputError(f"{workspace} holds a link. Remove it.")
+    source = ready if ready.is_dir() else old
+    missing = [name for name in files_in(source) if not os.path.lexists(directory / name)]
+    _move(source, directory, _in_order(missing))
+    for name in files_in(old):
+        with suppress(OSError):  # at the first folder that is not empty
+            for folder in Path(name).parents[:-1]:
+                (directory / folder).rmdir()
+    for path in sorted(workspace.iterdir()):  # the old files go while "ready" still says that
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)
         elif path.name != _LOCK:
             path.unlink()
+
+
+def _in_order(names: Iterable[str]) -> list[str]:
+    """A JSON file says what a run is, so it comes last and leaves first."""
+    return sorted(names, key=lambda name: (name.endswith(".json"), name))
+
+
+def _move(source: Path, target: Path, names: Iterable[str]) -> None:
+    for name in names:
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        os.replace(source / name, target / name)
+
+
+def _flush(path: Path) -> None:
+    """Or a power cut could leave a new name with no contents."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def _is_inside(name: str) -> bool:
+    """Names may come from a file, and a directory may come from somebody else."""
+    return not Path(name).anchor and ".." not in Path(name).parts
 
 
 def _tidy(directory: Path, but: str = "") -> None:

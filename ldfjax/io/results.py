@@ -100,7 +100,7 @@ def save_results(
 ) -> None:
     """Write the tables of `to_frames` as CSV files, and everything as results.json.
 
-    All five files appear at once or not at all. Other files in the directory stay as they are.
+    They are never mixed with an earlier run's. Other files in the directory stay as they are.
 
     Args:
         feeder: the one that was solved.

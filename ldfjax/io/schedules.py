@@ -78,7 +78,7 @@ def save_schedule(
     overwrite: bool = False,
     **details: Any,
 ) -> None:
-    """Write `FILES`, all at once or not at all. The `details` are the keywords of `to_record`."""
+    """Write `FILES` in place of any earlier ones. The `details` are the keywords of `to_record`."""
     record = to_record(feeder, storage, schedule, **details)
     with publish_directory(directory, FILES, overwrite=overwrite) as draft:
         for table, name in zip(_tables(feeder, record), FILES, strict=False):

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ldfjax import pricing
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import pair
+from ldfjax.network.shedding import as_offers
 from ldfjax.surrogate.examples import Prediction
 from ldfjax.surrogate.model import Surrogate, scope_of
 
@@ -35,8 +36,9 @@ def predict_pair(model: Surrogate, feeder: Feeder) -> Pair:
 
 
 def with_shedding(model: Surrogate, feeder: Feeder) -> Feeder:
-    """The problem whose solutions the model learned."""
-    return feeder if model.shed_price is None else feeder.with_load_shedding(model.shed_price)
+    """The problem whose solutions the model learned, with any shedding as plain offers."""
+    price = model.shed_price
+    return as_offers(feeder if price is None else feeder.with_load_shedding(price))
 
 
 def path_bound(model: Surrogate, feeder: Feeder, prices: Pair) -> Float[Array, "*batch 2 bus"]:

@@ -1,66 +1,84 @@
-"""A directory that holds a JSON manifest and arrays, published whole and checked when read."""
+"""A directory that holds a JSON manifest and arrays, which are checked when they are read."""
 
-import contextlib
 import hashlib
+import io
 import json
-import logging
 import re
-import shutil
-import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+import zipfile
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.files import formats, publish_directory, refuse_to_overwrite
-from ldfjax.files.switching import files_in
+from ldfjax.files import files_in, formats, refuse_to_overwrite
 
-MANIFEST, ARRAYS = "manifest.json", "arrays"
+MANIFEST, ARRAYS = "manifest.json", "arrays.npz"
 
 Arrays = dict[str, NDArray[Any]]
 
+# Versions 1 and 2 had Orbax write their arrays.
 _ORBAX_FILE = re.compile(
     r"arrays/(_(CHECKPOINT_)?METADATA|commit_success\.txt"
     r"|(ocdbt\.process_\d+/)?(manifest\.ocdbt|d/[0-9a-f]{32}))"
 )
-_PLAIN_PATH = re.compile(r"[\w ./\\:~-]+")
 
 
-def write_bundle(
-    path: Path, content: Mapping[str, Any], arrays: Mapping[str, Any], drop: Iterable[Path] = ()
-) -> None:
-    """Write `content` as JSON and `arrays` with Orbax, and publish them once they read back.
-
-    In the same step the bundle that was at `path` goes, and so do those of `drop`, beside it.
-    Files that somebody else put among theirs stay.
-    """
-    require_free(path, overwrite=True)
+def write_bundle(draft: Path, content: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Make a new directory with `content` as JSON, and the arrays beside it."""
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     shapes = {name: [array.dtype.name, array.shape] for name, array in arrays.items()}
-    manifest = formats.SURROGATE.stamp({"content": content, "arrays": shapes})
-    old = [f"{bundle.name}/{name}" for bundle in (path, *drop) for name in own_files(bundle)]
-    with publish_directory(path.parent, old, overwrite=True) as published:
-        draft = published / path.name
-        try:
-            with _orbax() as (orbax, scratch):  # which refuses arrays of no size
-                orbax.save(scratch / ARRAYS, {name: x for name, x in arrays.items() if x.size})
-                # Orbax notes the absolute path in this marker, and a model may be passed on.
-                (scratch / ARRAYS / "commit_success.txt").write_bytes(b"")
-                # The originals are hashed, so that a faulty copy does not pass as sound.
-                manifest["files"] = {
-                    name: _hash((scratch / name).read_bytes()) for name in files_in(scratch)
-                }
-                shutil.copytree(scratch / ARRAYS, draft / ARRAYS)
-        except ValueError as error:  # which is how TensorStore reports a full disk
-            raise InputError(f"Cannot write {path}: {error}.") from error
-        manifest["sha256"] = _checksum(manifest)
-        (draft / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
-        if not _holds(draft, arrays):
-            raise InputError(f"Cannot write {path}: what was written there does not read back.")
+    draft.mkdir()
+    files = {ARRAYS: write_arrays(draft / ARRAYS, arrays)}
+    manifest = formats.SURROGATE.stamp({"content": content, "arrays": shapes, "files": files})
+    manifest["sha256"] = _checksum(manifest)
+    (draft / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> str:
+    """Write an .npz file, and return its hash."""
+    np.savez(path, **arrays)
+    return _hash(path.read_bytes())
+
+
+def read_arrays(path: Path, digest: str) -> Arrays:
+    """What `write_arrays` wrote, if the file still has that hash."""
+    data = _sound(path, digest)
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+            return dict(archive)
+    except (ValueError, EOFError, TypeError, MemoryError, zipfile.BadZipFile) as error:
+        raise _damaged(path, "it is no archive of plain arrays") from error
+
+
+def read_bundle(path: Path) -> tuple[dict[str, Any], Arrays]:
+    """The content in the present version, and the arrays as they were written."""
+    if not (stored := _manifest(path)):
+        raise _damaged(path, f"its {MANIFEST} cannot be read")
+    manifest = formats.SURROGATE.upgrade(stored, path)
+    if stored.pop("sha256", None) != _checksum(stored):
+        raise _damaged(path, "its checksum does not match")
+    try:
+        files, shapes = manifest["files"], manifest["arrays"]
+        if not set(files) <= set(files_in(path)):
+            raise _damaged(path, "a file of its arrays is missing")
+        if ARRAYS in files:
+            found = read_arrays(path / ARRAYS, files[ARRAYS])
+        else:
+            filled = [name for name, (_, shape) in shapes.items() if all(shape)]
+            found = _read_orbax({name: _sound(path / name, files[name]) for name in files}, filled)
+        arrays = {  # NumPy's files have no name for such types as bfloat16
+            name: found.get(name, np.zeros(0)).view(jnp.dtype(dtype)).reshape(shape)
+            for name, (dtype, shape) in shapes.items()
+        }
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError) as error:
+        raise _damaged(path, "a file of its arrays has changed, or cannot be read") from error
+    return manifest["content"], arrays
 
 
 def require_free(path: Path, *, overwrite: bool) -> None:
@@ -73,38 +91,28 @@ def require_free(path: Path, *, overwrite: bool) -> None:
 
 def is_bundle(path: Path) -> bool:
     """Whether `write_bundle` wrote there. What it wrote may be damaged by now."""
-    ours = formats.SURROGATE.name
     if manifest := _manifest(path):
-        return manifest.get("format") == ours
-    return any(_ORBAX_FILE.fullmatch(name) and (path / name).exists() for name in files_in(path))
+        return manifest.get("format") == formats.SURROGATE.name
+    names = files_in(path)
+    return {MANIFEST, ARRAYS} <= set(names) or any(map(_ORBAX_FILE.fullmatch, names))
 
 
-def read_bundle(path: Path) -> tuple[dict[str, Any], Arrays]:
-    """The content in the present version, and the arrays as they were written."""
-    if not (stored := _manifest(path)):
-        raise _damaged(path, f"its {MANIFEST} cannot be read")
-    manifest = formats.SURROGATE.upgrade(stored, path)
-    if stored.pop("sha256", None) != _checksum(stored):
-        raise _damaged(path, "its checksum does not match")
-    try:
-        with _orbax() as (orbax, scratch):
-            # Orbax sees only sound files: a failed read leaves its threads printing tracebacks.
-            present = set(files_in(path))
-            for name, digest in manifest["files"].items():
-                if name not in present or _hash(data := (path / name).read_bytes()) != digest:
-                    raise ValueError(f"{name} is missing or has changed")
-                (scratch / name).parent.mkdir(parents=True, exist_ok=True)
-                (scratch / name).write_bytes(data)
-            restored = orbax.restore(scratch / ARRAYS)
-        arrays = {
-            name: np.asarray(restored[name]) if all(shape) else np.zeros(shape, dtype)
-            for name, (dtype, shape) in manifest["arrays"].items()
-        }
-    except OSError as error:  # the bundle may be sound, and the temporary directory full
-        raise InputError(f"Cannot read {path}: {error}.") from error
-    except Exception as error:  # Orbax and TensorStore raise many kinds, Exception itself included
-        raise _damaged(path, "a file of its arrays is missing, changed or unreadable") from error
-    return manifest["content"], arrays
+def own_files(path: Path) -> list[str]:
+    """Those of a bundle of any version. Files that somebody else put among them are left out."""
+    return [n for n in files_in(path) if n in (MANIFEST, ARRAYS) or _ORBAX_FILE.fullmatch(n)]
+
+
+def _read_orbax(files: Mapping[str, bytes], names: Iterable[str]) -> Arrays:
+    """Orbax keeps each array in Zarr, within TensorStore's OCDBT. No path of the user's is seen."""
+    import tensorstore as ts
+
+    context = ts.Context()
+    memory = ts.KvStore.open("memory://", context=context).result()
+    for name, data in files.items():
+        memory[name] = data
+    spec = {"driver": "zarr", "kvstore": {"driver": "ocdbt", "base": "memory://arrays/"}}
+    stores = {name: ts.open(spec | {"path": name}, context=context, read=True) for name in names}
+    return {name: np.asarray(store.result().read().result()) for name, store in stores.items()}
 
 
 def _manifest(path: Path) -> dict[str, Any]:
@@ -116,19 +124,14 @@ def _manifest(path: Path) -> dict[str, Any]:
     return manifest if isinstance(manifest, dict) else {}
 
 
-def own_files(path: Path) -> list[str]:
-    """Those that the manifest lists or, should it be damaged, that are named as Orbax's are."""
-    listed = _manifest(path).get("files")
-    own = {MANIFEST, *(listed if isinstance(listed, dict) else ())}
-    return [name for name in files_in(path) if name in own or _ORBAX_FILE.fullmatch(name)]
-
-
-def _holds(path: Path, arrays: Arrays) -> bool:
+def _sound(path: Path, digest: str) -> bytes:
     try:
-        _, read = read_bundle(path)
-    except InputError:
-        return False
-    return all(np.array_equal(read[name], x, equal_nan=True) for name, x in arrays.items())
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    if _hash(data) != digest:
+        raise _damaged(path, "it has changed since it was written")
+    return data
 
 
 def _damaged(path: Path, reason: str) -> InputError:
@@ -141,27 +144,3 @@ def _hash(data: bytes) -> str:
 
 def _checksum(manifest: Mapping[str, Any]) -> str:
     return _hash(json.dumps(manifest, sort_keys=True).encode())
-
-
-@contextlib.contextmanager
-def _orbax() -> Iterator[tuple[Any, Path]]:
-    """Orbax for this process alone and without its log lines, and a directory for it to work in.
-
-    It reads paths as glob patterns and as URLs, so it never sees one that the user chose.
-    """
-    import orbax.checkpoint as ocp  # which takes a second
-
-    me = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    parent = None if _PLAIN_PATH.fullmatch(tempfile.gettempdir()) else "/tmp"
-    logger = logging.getLogger("absl")
-    was_disabled, logger.disabled = logger.disabled, True
-    try:
-        with (
-            tempfile.TemporaryDirectory(prefix="ldfjax-", dir=parent) as scratch,
-            ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer,
-        ):
-            yield checkpointer, Path(scratch)
-    finally:
-        logger.disabled = was_disabled

@@ -1,5 +1,6 @@
 """Telling when a prediction should not be trusted, and solving those scenarios instead."""
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ldfjax.errors import InputError
+from ldfjax.errors import InputError, InputWarning
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank
 from ldfjax.surrogate import symptoms
@@ -17,7 +18,14 @@ from ldfjax.surrogate.bounds import with_shedding
 from ldfjax.surrogate.calibration import TOLERANCE, Calibration, accepts, fit_calibration
 from ldfjax.surrogate.data import in_chunks, label_rows, rows_of, take
 from ldfjax.surrogate.examples import Examples, Prediction, price_errors
-from ldfjax.surrogate.model import Surrogate, calibration_of, predict, scope_of, with_calibration
+from ldfjax.surrogate.model import (
+    Surrogate,
+    calibration_of,
+    predict,
+    scope_of,
+    task_of,
+    with_calibration,
+)
 
 _GAP_PER_TOLERANCE = 0.1  # near the optimum the dual function is flat, so its gap is held tighter
 _FEWEST_SOLVED, _MOST_SOLVED = 16, 256  # at once
@@ -35,8 +43,8 @@ class Doubts:
         gap: how far the cost is from the dual bound of the predicted prices, per MW of demand. It
             is NaN in the AC model.
         jump: how far the prices move, on average, when demand moves by 0.2%.
-        error: the least tolerance at which the calibrated checks keep the prediction. It is None
-            if they are not calibrated, and then `bound`, `gap` and `jump` decide in its place.
+        error: the least tolerance at which the checks keep the prediction. It is infinite until
+            they are calibrated. For a network with no doubt of its own, it rests on the last three.
     """
 
     outside: Bool[Array, "*batch"]
@@ -44,7 +52,7 @@ class Doubts:
     bound: Float[Array, "*batch"]
     gap: Float[Array, "*batch"]
     jump: Float[Array, "*batch"]
-    error: Float[Array, "*batch"] | None = None
+    error: Float[Array, "*batch"]
 
     def flags(self, tolerance: float = TOLERANCE) -> dict[str, Bool[Array, "*batch"]]:
         """Apply each check. A prediction of NaN is always flagged.
@@ -53,17 +61,10 @@ class Doubts:
             tolerance: the error that you can accept, as a share of the mean training price.
 
         Returns:
-            `[*batch]` for each attribute's name: which scenarios it flags.
+            `[*batch]` for "outside", "overloaded" and "error": which scenarios it flags.
         """
-        flags = {"outside": self.outside, "overloaded": self.overloaded}
-        if self.error is not None:
-            unused = dict.fromkeys(("bound", "gap", "jump"), self.outside & False)
-            return flags | unused | {"error": ~accepts(self.error, tolerance)}
-        return flags | {
-            "bound": ~(self.bound <= tolerance),
-            "gap": self.gap > _GAP_PER_TOLERANCE * tolerance,
-            "jump": ~(self.jump <= tolerance),
-        }
+        doubtful = ~accepts(self.error, tolerance)
+        return {"outside": self.outside, "overloaded": self.overloaded, "error": doubtful}
 
     def flagged(self, tolerance: float = TOLERANCE) -> Bool[Array, "*batch"]:
         """Apply all checks.
@@ -107,7 +108,7 @@ def predict_checked(
         feeder: scenarios of its feeder.
         tolerance: the error of the real price that you can accept, as a share of the mean training
             price. On scenarios like those of calibration, 99% of the predictions that are kept are
-            within it, and 99.9% within twice that. Without calibration it bounds no error.
+            within it, and 99.9% within twice that. Without calibration, all are solved.
 
     Returns:
         The cost, prices and dispatch, and which scenarios were solved.
@@ -115,12 +116,19 @@ def predict_checked(
     if not tolerance >= 0:
         raise InputError(f"tolerance must be zero or more, not {tolerance}.")
     model.require_same(feeder)
+    if calibration_of(model) is None:
+        warnings.warn(
+            "This surrogate's checks are not calibrated, so every scenario is solved. "
+            "surrogate.calibrate(model, examples) gives a model that keeps its sound predictions.",
+            InputWarning,
+            stacklevel=2,
+        )
     prediction, doubts = examine(model, feeder, thorough=False)
     solved = np.asarray(jax.device_get(doubts).flagged(tolerance))
     ok, values = np.ones(solved.shape, bool), jax.tree.map(np.array, prediction)
     if solved.any():
         rows = rows_of(feeder, model.feeder, model.inputs, values.cost.dtype, model.model)
-        rows = take({name: rows[name] for name in model.inputs}, solved.ravel())
+        rows = take({n: x for n, x in rows.items() if n in task_of(model).free}, solved.ravel())
         # One size for each size of batch, and small enough that little of the last is padding.
         chunk = min(solved.size, int(np.clip(solved.size // 32, _FEWEST_SOLVED, _MOST_SOLVED)))
         exact = label_rows(model.feeder, rows, model.model, model.shed_price, chunk=chunk)
@@ -152,7 +160,7 @@ def calibrate(model: Surrogate, examples: Examples) -> Surrogate:
         model: a trained surrogate.
         examples: that it was not trained on, like those that it will meet. To show that 99.9% of
             the predictions are sound takes at least 7,000 that the checks keep. With fewer, the
-            checks only keep none of them that is wrong.
+            promise is weaker: the threshold is set so that no wrong prediction among them passes.
 
     Returns:
         A copy of the model with calibrated checks.
@@ -185,8 +193,8 @@ def examine(model: Surrogate, feeder: Feeder, *, thorough: bool) -> tuple[Predic
     # Compiled apart and without the calibration, these are the programs that training has made.
     calibration, bare = calibration_of(model), with_calibration(model, None)
     prediction, doubt = predict(bare, feeder)
-    measured, score = _measure(bare, feeder, prediction, doubt, thorough or calibration is None)
-    error = None if calibration is None else _error(calibration, score)
+    measured, score = _measure(bare, feeder, prediction, doubt, thorough)
+    error = jnp.full_like(score, jnp.inf) if calibration is None else _error(calibration, score)
     return prediction, Doubts(**measured, error=error)
 
 

@@ -12,6 +12,8 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from ldfjax.errors import InputError
+from ldfjax.files.old_feeders import SHUNT_OF
+from ldfjax.io.comparing import fields_of, is_same_problem, other_label, with_nominal_demand
 from ldfjax.io.saved import significant_fields
 from ldfjax.layer import Model
 from ldfjax.network import Feeder, batches, sample_scenarios
@@ -20,7 +22,6 @@ from ldfjax.network.sampling import VARIED_BY, Recipe
 from ldfjax.surrogate.examples import (
     ALWAYS_INPUTS,
     Examples,
-    fields_of,
     label,
     single_precision,
 )
@@ -90,10 +91,29 @@ class Data:
 
     def fingerprint(self) -> str:
         """Equal for two runs only if they see the same data. Checkpoints hold it."""
-        labels, numbers = significant_fields(self.feeder)
+        return self._hash(self.feeder, self._own)
+
+    def old_fingerprint(self, stored: Feeder, as_written: Feeder) -> str | None:
+        """What 0.1 or 0.2 took of these data, if its checkpoint's feeder is this one.
+
+        Args:
+            stored: that feeder as it loads today.
+            as_written: with its numbers unchanged, since adding shunts again would round them.
+        """
+        if not is_same_problem(stored, self.feeder, self.model):
+            return None
+        if self.model == "linear":
+            as_written = as_written.replace(shunt_p=0.0, shunt_q=0.0)
+        if (own := self._own) is not None:
+            nominal = with_nominal_demand(with_rows(self.feeder, own))
+            own = own | {name: getattr(nominal, name) for name in SHUNT_OF}
+        return self._hash(as_written, own)
+
+    def _hash(self, feeder: Feeder, own: Rows | None) -> str:
+        labels, numbers = significant_fields(feeder)
         digest = hashlib.sha256(repr((labels, self.count)).encode())
-        own = [] if self._own is None else [*self._own.values(), self._weights]
-        for array in [*(x for name, x in numbers.items() if name in fields_of(self.model)), *own]:
+        rows = [] if own is None else [*own.values(), self._weights]
+        for array in [*(x for name, x in numbers.items() if name in fields_of(self.model)), *rows]:
             digest.update(np.asarray(array).tobytes())
         return digest.hexdigest()
 
@@ -163,7 +183,7 @@ def rows_of(
     model: Model = "linear",
 ) -> Rows:
     """Demand, ratings, the `named` fields, and any others that differ from `feeder`'s."""
-    if scenarios.layout != feeder.layout:
+    if other_label(scenarios.layout, feeder.layout, model):
         raise InputError(
             f"The scenarios are of another feeder ({scenarios.layout!r}) than this one "
             f"({feeder.layout!r}), or have other labels."

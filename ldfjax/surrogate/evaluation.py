@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
 from ldfjax.network import Feeder
+from ldfjax.network.physics import nominal_demand
 from ldfjax.network.sampling import Recipe
 from ldfjax.surrogate import bounds, data
 from ldfjax.surrogate.calibration import TOLERANCE
@@ -118,7 +119,7 @@ class _Found(NamedTuple):
 def _measure(
     model: Surrogate,
     bare: Surrogate,
-    first: Surrogate,
+    first: Surrogate | None,
     loaded: NDArray[np.bool_],
     scenarios: Feeder,
 ) -> _Found:
@@ -142,7 +143,7 @@ def _measure(
     guesses = {
         "price_p": ours.price_p,
         "price_p_projected": projected,
-        "price_p_untrained": first(scenarios).price_p,
+        "price_p_untrained": np.nan * ours.price_p if first is None else first(scenarios).price_p,
         "price_p_substation": exact.price_p[:, scenarios.tree.root],
     }
     errors = {name: price_errors(guess, exact.price_p, loaded) for name, guess in guesses.items()}
@@ -168,8 +169,13 @@ def _unproven(
     """Where a hypothesis fails, with ratings or without. That prices are unique is not tested."""
     path = np.full(len(theorem1), model.model != "linear")
     for each in labels:
-        apparent = np.hypot(each.target.p_gen, each.slopes["reactive_cost"])
-        path |= ~each.ok | (apparent > (1 - 1e-4) * each.scenarios.s_max).any(axis=1)
+        feeder, p_gen = each.scenarios, each.target.p_gen
+        apparent = np.hypot(p_gen, feeder.q_per_p * p_gen + each.slopes["reactive_cost"])
+        path |= ~each.ok | (apparent > (1 - 1e-4) * feeder.s_max).any(axis=1)
+        # Reactive power that is tied to real power may respond to prices. So does shed load.
+        path |= ((feeder.q_per_p != 0) & (feeder.p_min < feeder.p_max)).any(axis=-1)
+        unserved = nominal_demand(feeder)[0].sum(axis=1) - p_gen[:, ~feeder.is_shedding].sum(axis=1)
+        path |= (abs(unserved) > 1e-4 * abs(p_gen).sum(axis=1)) & feeder.q_demand.any(axis=1)
     voltage = np.any([each[kind] for each in binds for kind in ("floor", "ceiling")], axis=0)
     return {"theorem1": path | voltage | (binds[0]["line"] & (theorem1 == 0)), "path": path}
 
@@ -212,6 +218,7 @@ def _meaningless(found: _Found, price: float, generators: int) -> list[str]:
         "price_q": found.sizes["price_q"].mean() > bounds.NOISE * price,
         "voltage_price": (found.binds["floor"] | found.binds["ceiling"]).any(),
         "p_gen": generators > 1 and not np.isnan(found.errors["p_gen"]).all(),
+        "price_p_untrained": not np.isnan(found.errors["price_p_untrained"]).all(),
         **dict.fromkeys(("flow_price", "price_p_uncongested", "price_p_projected"), congests),
     }
     return [name for name in _ROWS if not matters.get(name, True)]

@@ -17,20 +17,12 @@ from ldfjax.errors import InputError
 from ldfjax.layer import Model, Solution, solve
 from ldfjax.network import Feeder
 from ldfjax.network.batches import batched_fields, fill_failed
-from ldfjax.network.fields import FIELDS
 
 ALWAYS_INPUTS = ("p_demand", "q_demand", "flow_limit")
 # The fields by which a `Prediction` holds the derivative of the cost.
 PREDICTED = (*ALWAYS_INPUTS, "v_min", "v_max", "gen_cost")
 
 Tree = TypeVar("Tree")
-
-_NEW: Any = None  # the default of a field that a program written for 0.1 does not pass
-
-
-def fields_of(model: Model) -> tuple[str, ...]:
-    """The fields that matter. To the linear model, a shunt is demand like any other."""
-    return tuple(name for name in FIELDS if model == "ac" or name not in ("shunt_p", "shunt_q"))
 
 
 class NothingFeasible(InputError):
@@ -56,7 +48,7 @@ class Prediction:
     price_q: Float[Array, "*batch bus"]
     flow_price: Float[Array, "*batch branch"]
     voltage_price: Float[Array, "*batch bus"]
-    p_gen: Float[Array, "*batch generator"] = _NEW
+    p_gen: Float[Array, "*batch generator"]
 
 
 def to_prediction(cost: Array, slopes: dict[str, Array]) -> Prediction:
@@ -72,14 +64,14 @@ def to_prediction(cost: Array, slopes: dict[str, Array]) -> Prediction:
 
 def slopes_of(prediction: Prediction) -> dict[str, Any]:
     """The inverse of `to_prediction`, in NumPy or in JAX."""
-    slopes = {
+    return {
         "p_demand": prediction.price_p,
         "q_demand": prediction.price_q,
         "flow_limit": -prediction.flow_price,
         "v_min": prediction.voltage_price.clip(min=0),
         "v_max": prediction.voltage_price.clip(max=0),
+        "gen_cost": prediction.p_gen,
     }
-    return slopes if prediction.p_gen is None else slopes | {"gen_cost": prediction.p_gen}
 
 
 @jax.tree_util.register_dataclass
@@ -93,7 +85,7 @@ class Examples:
         ok: `[*batch]`, false where the solve failed. `target` is NaN there.
         shed_price: the price per MWh at which the labels let demand go unserved, if they did.
         slopes: the derivatives of the cost that `target` does not hold: by `reactive_cost`, which
-            is the reactive dispatch, and by every other field that has batch axes.
+            is the reactive dispatch beyond `q_per_p`, and by every other field that has batch axes.
         model: "linear" or "ac".
     """
 
@@ -135,7 +127,7 @@ def label(
         scenarios: a batched feeder.
         model: "linear" or "ac", as in `solve`.
         shed_price: let demand go unserved at this price per MWh. The labels are then the
-            derivatives of the cost with shedding, so no price exceeds it.
+            derivatives of the cost with shedding: the price of more demand that may be shed too.
         mesh: split the solves over these devices. Every device gets all the labels.
 
     Returns:
@@ -153,6 +145,9 @@ def label(
     every = scenarios.broadcast()
     own = {n: getattr(every, n) for n in (*PREDICTED, "reactive_cost", *batched_fields(scenarios))}
     slopes, solution = jax.grad(total, has_aux=True)(own)
+    if scenarios.is_shedding.any():  # its offers follow the demand, but a price holds them fixed
+        slopes |= {"p_demand": solution.price_p, "q_demand": solution.price_q}
+        slopes |= {"gen_cost": solution.p_gen}
     slopes = fill_failed(solution.ok, slopes, jnp.nan)
     examples = Examples(
         scenarios=scenarios,

@@ -13,6 +13,8 @@ from flax import nnx
 from jaxtyping import Array
 
 from ldfjax.errors import InputError
+from ldfjax.files.old_feeders import SHUNT_OF
+from ldfjax.io.comparing import fields_of, other_label
 from ldfjax.layer import Model
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank
@@ -20,18 +22,20 @@ from ldfjax.network.batches import fill_failed
 from ldfjax.network.fields import core_shape
 from ldfjax.network.sampling import Recipe
 from ldfjax.surrogate.calibration import TOLERANCE, Calibration
+from ldfjax.surrogate.demand import as_read
 from ldfjax.surrogate.examples import (
     Examples,
     Prediction,
-    fields_of,
     single_precision,
     to_prediction,
 )
+from ldfjax.surrogate.networks.merit import MeritNetwork
 from ldfjax.surrogate.networks.primal_dual import PrimalDual
 from ldfjax.surrogate.protocol import Constant, Estimate, Network, consult
 from ldfjax.surrogate.scope import Pilot, Scope, survey
 
 HIDDEN = (64, 64, 64, 64)
+BUILT_IN: dict[type, str] = {PrimalDual: "primal-dual", MeritNetwork: "merit order"}
 
 
 @dataclass(frozen=True)
@@ -43,12 +47,21 @@ class Task:
         model: "linear" or "ac".
         shed_price: the price at which the labels let demand go unserved.
         recipe: the distribution that it is trained on, unless the scenarios are the user's.
+        reads_nominal_demand: whether the network is given `demand.as_read` of each scenario, as
+            built-in ones are, and all that were trained by 0.1 or 0.2.
     """
 
     inputs: tuple[str, ...]
     model: Model
     shed_price: float | None
     recipe: Recipe
+    reads_nominal_demand: bool
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The fields that may differ. To the linear model, a shunt is part of that demand."""
+        is_sum = self.model == "linear" and self.reads_nominal_demand
+        return tuple(dict.fromkeys([*self.inputs, *(SHUNT_OF.values() if is_sum else ())]))
 
 
 class Surrogate(nnx.Module):
@@ -60,16 +73,13 @@ class Surrogate(nnx.Module):
     Args:
         feeder: the one scenario that the others vary.
         task, scope: what is learned, and its ranges and scales, which `create` finds.
-        network: with its first weights.
+        network: any `Network`.
     """
 
     def __init__(self, feeder: Feeder, task: Task, scope: Scope, network: Network) -> None:
         self._task, self.network = task, network
         self._feeder, self._scope = Constant(single_precision(feeder)), Constant(scope)
         self._calibration = Constant(None)
-        weights = jax.tree.leaves(nnx.state(network, nnx.Param))
-        first = np.concatenate([np.zeros(0), *map(np.ravel, jax.device_get(weights))], dtype="f")
-        self._first_weights = Constant(jax.device_put(first))
 
     @classmethod
     def create(
@@ -96,11 +106,16 @@ class Surrogate(nnx.Module):
 
         Returns:
             A model that is neither trained nor calibrated.
+
+        Raises:
+            InputError: if the feeder has offers to shed load or, in AC, demand that follows the
+                voltage.
         """
         pilot = Pilot.of(feeder, examples, inputs)
-        task = Task(tuple(pilot.inputs), examples.model, examples.shed_price, recipe)
         if network is None:
             network = PrimalDual.create(pilot, tuple(hidden), seed)
+        is_built_in = type(network) in BUILT_IN
+        task = Task(tuple(pilot.inputs), examples.model, examples.shed_price, recipe, is_built_in)
         return cls(feeder, task, survey(pilot), nnx.clone(require_module(network)))
 
     @property
@@ -150,10 +165,10 @@ class Surrogate(nnx.Module):
             tolerance: the error that you can accept, as a share of the mean price.
 
         Returns:
-            That share, or NaN if the checks are not calibrated.
+            That share, which is 1 until the checks are calibrated.
         """
         calibration = calibration_of(self)
-        return math.nan if calibration is None else calibration.handed_over(tolerance)
+        return 1.0 if calibration is None else calibration.handed_over(tolerance)
 
     def require_same(self, feeder: Feeder) -> None:
         """Raise `InputError` unless a feeder is the model's but for its inputs.
@@ -164,17 +179,16 @@ class Surrogate(nnx.Module):
         ours = self.feeder
         if not isinstance(feeder, Feeder):
             raise InputError(f"A surrogate takes a Feeder, not {type(feeder).__name__}.")
-        if feeder.layout != ours.layout:
-            labels = ours.layout.labels()
-            name = next(n for n, given in feeder.layout.labels().items() if given != labels[n])
+        if name := other_label(ours.layout, feeder.layout, self.model):
             raise InputError(
                 f"This surrogate was trained on another feeder ({ours.layout!r}) than this one "
-                f"({feeder.layout!r}): their {name} differ. Train one for this feeder."
+                f"({feeder.layout!r}): their {name} differ. Train one for this feeder, or make "
+                "the scenarios from model.feeder."
             )
         for name in fields_of(self.model):
             pair = getattr(feeder, name), getattr(ours, name)
             traced = any(isinstance(value, jax.core.Tracer) for value in pair)
-            if name not in self.inputs and not traced and not np.allclose(*pair, 1e-5, 0):
+            if name not in self._task.free and not traced and not np.allclose(*pair, 1e-5, 0):
                 raise InputError(
                     f"This feeder's {name} is not the one that the surrogate was trained with, and "
                     f"only {', '.join(self.inputs)} may change. Train on scenarios that vary it."
@@ -206,38 +220,49 @@ def with_calibration(model: Surrogate, calibration: Calibration | None) -> Surro
     return copy
 
 
-def untrained(model: Surrogate) -> Surrogate:
-    """The model with the weights that it was created with."""
-    graph, weights, *rest = nnx.split(model, nnx.Param, ...)
-    leaves, structure = jax.tree.flatten(weights)
-    parts = np.split(np.asarray(model._first_weights[...]), np.cumsum([x.size for x in leaves]))
-    first = [part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, leaves, strict=False)]
-    return nnx.merge(graph, jax.tree.unflatten(structure, jax.device_put(first)), *rest)
+def untrained(model: Surrogate) -> Surrogate | None:
+    """The model before any training, which is only known of a built-in network."""
+    network: Any = model.network
+    if type(network) not in BUILT_IN:
+        return None
+    copy = nnx.clone(model)
+    copy.network = network.untrained()
+    return copy
 
 
 @any_rank
 def estimate(model: Surrogate, feeder: Feeder) -> Estimate:
     """The network's answer for every scenario, with the slopes that it learns."""
-    batch, scope = feeder.batch_shape, scope_of(model)
+    batch, scope, task = feeder.batch_shape, scope_of(model), task_of(model)
+    varied = {shunt: scope.varied[name] for name, shunt in SHUNT_OF.items()} | scope.varied
     dtype = jnp.result_type(*(getattr(feeder, name) for name in model.inputs), "f")
     known = jax.tree.map(lambda leaf: leaf.astype(dtype), model.feeder)
 
     def rows(name: str) -> Array:
         core = core_shape(feeder.layout, name)
         value = jnp.broadcast_to(getattr(feeder, name), batch + core).astype(dtype)
-        value = jnp.where(scope.varied[name], value, jax.lax.stop_gradient(value))
+        value = jnp.where(varied[name], value, jax.lax.stop_gradient(value))
         return value.reshape(math.prod(batch), *core)
 
     def one(values: dict[str, Any]) -> Estimate:
-        return consult(model.network, dataclasses.replace(known, **values), list(scope.weights))
+        scenario = dataclasses.replace(known, **values)
+        if not task.reads_nominal_demand:
+            return consult(model.network, scenario, list(scope.weights))
+        found = consult(model.network, as_read(scenario, known, task.inputs), list(scope.weights))
+        by_shunts = {  # the network's own slope holds the sum with the demand fixed
+            shunt: found.slopes.get(shunt, 0) + found.slopes[name]
+            for name, shunt in SHUNT_OF.items()
+            if shunt in values
+        }
+        return dataclasses.replace(found, slopes=found.slopes | by_shunts)
 
     # Accelerators otherwise multiply with three digits, and these products add up demand.
     with jax.default_matmul_precision("highest"):
-        found = jax.vmap(one)({name: rows(name) for name in model.inputs})
+        found = jax.vmap(one)({name: rows(name) for name in task.free})
     found = jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]).astype(dtype), found)
 
     same = jnp.ones(batch, bool)
-    for name in (name for name in fields_of(model.model) if name not in model.inputs):
+    for name in (name for name in fields_of(model.model) if name not in task.free):
         close = jnp.isclose(getattr(feeder, name), getattr(model.feeder, name), 1e-5, 0)
         same &= close.all(axis=-1) if core_shape(feeder.layout, name) else close
     return fill_failed(same, found, jnp.nan)

@@ -10,11 +10,14 @@ import numpy as np
 from flax import nnx
 
 from ldfjax.errors import InputError, listing
+from ldfjax.files import old_feeders
 from ldfjax.network import Feeder
 from ldfjax.surrogate.bundle import Arrays
 from ldfjax.surrogate.calibration import Calibration
+from ldfjax.surrogate.data import with_rows
 from ldfjax.surrogate.examples import ALWAYS_INPUTS, single_precision
 from ldfjax.surrogate.model import (
+    BUILT_IN,
     Surrogate,
     Task,
     calibration_of,
@@ -34,7 +37,6 @@ from ldfjax.surrogate.scope import Scope, price_weights
 from ldfjax.surrogate.zones import Zones
 
 _RECORD = "scenarios", "infeasible", "seed"
-_BUILT_IN: dict[type, str] = {PrimalDual: "primal-dual", MeritNetwork: "merit order"}
 _BANDS = "calibration"  # their name since version 1
 
 
@@ -66,7 +68,8 @@ class Run:
         scenarios: how many distinct training scenarios were labelled.
         infeasible: how many of those had no solution, and were left out.
         seed: the seed of the run.
-        test: the user's scenarios that were held out for testing, if there were any.
+        test: the user's scenarios that were held out for testing, if there were any. They are saved
+            beside the model, and are None if it came without them.
     """
 
     model: Surrogate
@@ -82,14 +85,17 @@ class Run:
 
 
 def name_of(network: Network) -> str:
-    return _BUILT_IN.get(type(network), f"your own {type(network).__name__}")
+    return BUILT_IN.get(type(network), f"your own {type(network).__name__}")
 
 
 def pack(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
+    """All but its test scenarios, which are the user's own and no part of a model."""
     model = run.model
     content = {
         "labels": model.feeder.layout.labels(),
         "network": name_of(model.network),
+        "shunts_in_demand": False,
+        "held_out": None,
         **vars(task_of(model)),
         **{name: getattr(run, name) for name in _RECORD},
     }
@@ -98,12 +104,10 @@ def pack(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
         "scope": scope_of(model),
         "checks": calibration_of(model),
         "weights": _state(model.network),
-        "first_weights": model._first_weights[...],
-        "test": {} if run.test is None else {n: getattr(run.test, n) for n in model.inputs},
         "history": np.array(run.history, float).reshape(-1, len(Progress._fields)),
     }
     network: Any = model.network
-    if type(network) in _BUILT_IN:
+    if type(network) in BUILT_IN:
         design = network.design
         content |= {"lines": design.zones.lines, "buses": design.buses, "hidden": design.hidden}
         if isinstance(network, PrimalDual):
@@ -116,10 +120,12 @@ def unpack(content: Mapping[str, Any], arrays: Arrays, network: Network | None) 
     """`network` lends its code to the weights of a network that is not built in."""
     content = {name: tuple(x) if isinstance(x, list) else x for name, x in content.items()}
     history = tuple(Progress(int(steps), *rest) for steps, *rest in arrays.pop("history").tolist())
+    feeder, test = stored_feeder(content, arrays), group(arrays, "test")
+    if test:  # which a model held up to version 2
+        test = _upgraded(content, group(arrays, "feeder") | test, test)
     arrays = jax.device_put(arrays)
-    feeder = Feeder.build(**content["labels"], **group(arrays, "feeder"))
     task = Task(**{field.name: content[field.name] for field in dataclasses.fields(Task)})
-    if content["network"] in _BUILT_IN.values():
+    if content["network"] in BUILT_IN.values():
         if network is not None:
             raise InputError("This surrogate has the built-in network, so leave out `network`.")
         network = _built_in(content, arrays, feeder)
@@ -135,18 +141,29 @@ def unpack(content: Mapping[str, Any], arrays: Arrays, network: Network | None) 
     )
     model = Surrogate(feeder, task, scope, require_module(network))
     model.network = _restored(network, group(arrays, "weights"))
-    if not is_old:
-        model._first_weights.set_value(arrays["first_weights"])
-    if "checks.threshold" in arrays:
+    # Up to version 2, real and reactive power were shed apart, so its labels were not today's.
+    sheds = task.shed_price is not None or feeder.is_shedding.any()
+    if "checks.threshold" in arrays and not (sheds and content["shunts_in_demand"]):
         model = with_calibration(model, _read(Calibration, arrays, "checks"))
+    run = Run(model=model, history=history, **{name: content[name] for name in _RECORD})
+    return with_test(run, test or None)
 
-    test = group(arrays, "test")
-    return Run(
-        model=model,
-        history=history,
-        **{name: content[name] for name in _RECORD},
-        test=dataclasses.replace(feeder, **test) if test else None,
-    )
+
+def with_test(run: Run, rows: Mapping[str, Any] | None) -> Run:
+    """The run, with these scenarios of its model's feeder as those that were held out."""
+    test = None if rows is None else with_rows(run.model.feeder, jax.device_put(dict(rows)))
+    return dataclasses.replace(run, test=test)
+
+
+def stored_feeder(content: Mapping[str, Any], arrays: Arrays) -> Feeder:
+    numbers = group(arrays, "feeder")
+    return Feeder.build(**content["labels"], **_upgraded(content, numbers, numbers))
+
+
+def _upgraded(content: Mapping[str, Any], numbers: Arrays, wanted: Arrays) -> dict[str, Any]:
+    if content["shunts_in_demand"]:
+        numbers = numbers | old_feeders.upgraded(content["labels"], numbers)
+    return {name: numbers[name] for name in wanted}
 
 
 def group(arrays: Arrays, prefix: str) -> dict[str, Any]:
@@ -160,7 +177,7 @@ def _built_in(content: Mapping[str, Any], arrays: Arrays, feeder: Feeder) -> Any
     if group(arrays, _BANDS):
         bands = _read(Bands, arrays, _BANDS)
         merit = MeritNetwork(design, bands._replace(wiring=Wiring(**bands.wiring)))
-    if content["network"] == _BUILT_IN[MeritNetwork]:
+    if content["network"] == BUILT_IN[MeritNetwork]:
         return merit
     return PrimalDual(design, _read(Basis, arrays, "basis"), merit)
 
@@ -178,7 +195,7 @@ def _scope_of_version_1(network: Any, arrays: Arrays, feeder: Feeder) -> Scope:
 
 def _state(network: Any) -> nnx.State:
     """A built-in network is made from its constants, so those are stored apart."""
-    return nnx.state(network, nnx.Param if type(network) in _BUILT_IN else ...)
+    return nnx.state(network, nnx.Param if type(network) in BUILT_IN else ...)
 
 
 def _restored(network: Any, stored: Mapping[str, Any]) -> Any:

@@ -73,8 +73,8 @@ class Report:
         scenarios, infeasible: how many were tried, and how many of them have no solution.
         errors: by output. "price_p_uncongested" is predicted with no ratings, and
             "price_p_projected" by `predict_within_bound`. The baselines are "price_p_untrained",
-            from the first weights, "price_p_substation", which copies the exact price there to
-            every bus, and "price_p_constant", each bus's mean over the scenarios.
+            from a built-in network before training, "price_p_substation", which copies the exact
+            price there to every bus, and "price_p_constant", each bus's mean over the scenarios.
         omitted: those of `errors` that mean nothing on this feeder. No table shows them.
         by_binding: for "nothing", "line", "floor" and "ceiling", where they occur. A scenario may
             have several.

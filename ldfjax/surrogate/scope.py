@@ -9,10 +9,12 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, listing
+from ldfjax.io.comparing import with_nominal_demand
 from ldfjax.layer import Model
 from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS
-from ldfjax.surrogate.data import Rows, rows_of, take
+from ldfjax.surrogate.data import Rows, rows_of, take, with_rows
+from ldfjax.surrogate.demand import require_learnable
 from ldfjax.surrogate.examples import Examples, NothingFeasible, single_precision, slopes_of
 from ldfjax.surrogate.zones import Zones
 
@@ -23,7 +25,10 @@ _DISPATCH_WEIGHT, _VOLTAGE_WEIGHT, _OTHER_WEIGHT = 0.2, 0.02, 0.1
 
 
 class Pilot(NamedTuple):
-    """The first examples that have a solution, in NumPy with a row for each."""
+    """The first examples that have a solution, in NumPy with a row for each.
+
+    Its demand includes the shunts at 1 pu, since that is what the lines carry.
+    """
 
     feeder: Feeder
     inputs: Rows  # demand, ratings, and all else that may change
@@ -38,6 +43,7 @@ class Pilot(NamedTuple):
         if unknown := [name for name in named if name not in FIELDS]:
             raise InputError(f"A feeder has no numeric field {listing(unknown)}.")
         feeder, examples = jax.device_get((feeder, examples))
+        require_learnable(examples.scenarios, examples.model)
         if not examples.ok.any():
             raise NothingFeasible(
                 "None of the examples has a solution, so there is nothing to learn from."
@@ -47,7 +53,9 @@ class Pilot(NamedTuple):
         slopes = take(labels, examples.ok)
         price = float(np.abs(slopes["p_demand"]).mean()) or 1.0
         zones = Zones.cut(feeder.layout, importance(slopes["flow_limit"], price))
-        inputs = take(rows, np.ravel(examples.ok))
+        nominal = with_nominal_demand(with_rows(feeder, rows))
+        inputs = take({name: getattr(nominal, name) for name in rows}, np.ravel(examples.ok))
+        feeder = with_nominal_demand(feeder)
         return cls(feeder, inputs, slopes, price, zones, examples.model, examples.shed_price)
 
     def field(self, name: str) -> NDArray[Any]:

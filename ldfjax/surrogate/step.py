@@ -79,7 +79,7 @@ def loss(model: Surrogate, examples: Examples) -> Float[Array, ""]:
     )
     labels = examples.target.cost, slopes_of(examples.target) | examples.slopes
     cost, slopes = fill_failed(ok, labels, 0)
-    errors = {name: abs(x - slopes[name]) for name, x in found.slopes.items() if name in slopes}
+    errors = {n: abs(found.slopes[n] - slopes[n]) for n in scope.weights if n in slopes}
 
     total = abs(found.cost - cost) / (scope.price * scope.power)
     for name, error in errors.items():

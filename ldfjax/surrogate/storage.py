@@ -3,31 +3,44 @@
 import contextlib
 import os
 import re
-import shutil
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from ldfjax.errors import InputError, InputWarning
-from ldfjax.files import locked
-from ldfjax.surrogate.bundle import is_bundle, read_bundle, require_free, write_bundle
-from ldfjax.surrogate.model import Surrogate
-from ldfjax.surrogate.packing import Run, group, pack, unpack
+from ldfjax.files import locked, publish_directory, refuse_to_overwrite
+from ldfjax.network import Feeder
+from ldfjax.surrogate.bundle import (
+    MANIFEST,
+    is_bundle,
+    own_files,
+    read_arrays,
+    read_bundle,
+    require_free,
+    write_arrays,
+    write_bundle,
+)
+from ldfjax.surrogate.data import Data
+from ldfjax.surrogate.model import Surrogate, task_of
+from ldfjax.surrogate.packing import Run, group, pack, stored_feeder, unpack, with_test
 from ldfjax.surrogate.protocol import Network
 from ldfjax.surrogate.step import TrainState
 
 Directory = str | os.PathLike[str]
 
-MODEL = "model"
+MODEL, HELD_OUT = "model", "held-out.npz"
 _CHECKPOINT = re.compile(r"checkpoint-(\d+)")
-_OLD_DRAFT = f".{'[0-9a-f]' * 32}.draft"  # what a kill left while ldfjax 0.1.0 was writing
 
 
 def save(model: Surrogate | Run, directory: Directory, *, overwrite: bool = False) -> None:
-    """Write a model to `directory`/model, whole or not at all. Of many processes, the first writes.
+    """Write a model to `directory`/model. Of many processes, the first writes.
+
+    That folder holds none of your scenarios, so it can be passed on. A run's test scenarios go
+    beside it, in held-out.npz.
 
     Args:
         model: a surrogate, or a run with its learning curve and test scenarios.
@@ -35,22 +48,21 @@ def save(model: Surrogate | Run, directory: Directory, *, overwrite: bool = Fals
         overwrite: whether to replace a model that is there.
 
     Raises:
-        InputError: if the place is taken, another run is writing there, or the files that were
-            written do not read back.
+        InputError: if the place is taken, or another run is writing there.
     """
     run = model if isinstance(model, Run) else Run(model=model)
     if jax.process_index() == 0:
-        path = Path(os.path.expanduser(directory)) / MODEL
-        with locked(path.parent):
-            require_free(path, overwrite=overwrite)
-            write_bundle(path, *pack(run))
+        directory = Path(os.path.expanduser(directory))
+        with locked(directory):
+            _require_room(directory, overwrite)
+            _publish_model(directory, run)
 
 
 def load(directory: Directory, *, network: Network | None = None) -> Surrogate:
     """Read a model, of this release or any earlier one.
 
     Args:
-        directory: where `train` or `save` wrote it.
+        directory: where `train` or `save` wrote it, or a copy of the folder "model" there.
         network: if the model's is your own, one built like it. A copy gets the saved state.
 
     Returns:
@@ -59,28 +71,27 @@ def load(directory: Directory, *, network: Network | None = None) -> Surrogate:
     Raises:
         InputError: if there is none, it is damaged, or `network` does not fit it.
     """
-    return load_run(directory, network=network).model
+    return unpack(*read_bundle(_find(directory)), network).model
 
 
 def load_run(directory: Directory, *, network: Network | None = None) -> Run:
     """Read a model with its learning curve and its test scenarios.
 
     Args:
-        directory: where `train` or `save` wrote it.
+        directory: where `train` or `save` wrote it, or a copy of the folder "model" there.
         network: if the model's is your own, one built like it. A copy gets the saved state.
 
     Returns:
         The run.
 
     Raises:
-        InputError: as `load` does.
+        InputError: as `load` does, and if the test scenarios beside the model have changed.
     """
-    directory = Path(os.path.expanduser(directory))
-    if is_bundle(directory / MODEL):
-        return unpack(*read_bundle(directory / MODEL), network)
-    if _checkpoints(directory):
-        raise InputError(f"The training in {directory} has not finished. Run it again to resume.")
-    raise InputError(f"{directory} holds no surrogate. `ldfjax train FEEDER --out DIR` makes one.")
+    content, arrays = read_bundle(path := _find(directory))
+    run, held_out = unpack(content, arrays, network), path.parent / HELD_OUT
+    if content["held_out"] and path.name == MODEL and held_out.exists():
+        return with_test(run, read_arrays(held_out, content["held_out"]))
+    return run
 
 
 class Checkpoints:
@@ -99,10 +110,10 @@ class Checkpoints:
             if self.directory is not None and jax.process_index() == 0:
                 stack.enter_context(locked(self.directory))
             if self.directory is not None:
-                require_free(self.directory / MODEL, overwrite=self.overwrite)
+                _require_room(self.directory, self.overwrite)
             yield
 
-    def resume(self, network: Network | None) -> tuple[Run, TrainState] | None:
+    def resume(self, data: Data, network: Network | None) -> tuple[Run, TrainState] | None:
         """The newest sound checkpoint. One of other settings is refused, or else overwritten."""
         for path in _checkpoints(self.directory):
             try:
@@ -111,6 +122,10 @@ class Checkpoints:
                 warnings.warn(f"Skipping a checkpoint. {error}", InputWarning, stacklevel=3)
                 continue
             saved = content["settings"]
+            if content["shunts_in_demand"]:
+                as_written = Feeder.build(**content["labels"], **group(arrays, "feeder"))
+                ours = data.old_fingerprint(stored_feeder(content, arrays), as_written)
+                saved["scenarios"] = saved["scenarios"] == ours and self.settings["scenarios"]
             names = self.settings | saved
             if other := [name for name in names if saved.get(name) != self.settings.get(name)]:
                 if self.overwrite:
@@ -120,7 +135,7 @@ class Checkpoints:
                     "Repeat its arguments to resume it, choose another place, or ask to overwrite "
                     "it (--overwrite, or overwrite=True)."
                 )
-            run = unpack(content, arrays, network)
+            run = with_test(unpack(content, arrays, network), data.test)
             state = TrainState.create(run.model)
             leaves = group(arrays, "optimiser")
             structure = jax.tree.structure(state[1:])
@@ -138,15 +153,47 @@ class Checkpoints:
         # Any that seem newer are damaged, or of an overwritten run.
         last = next((other for other, taken in found.items() if taken < steps), None)
         stale = [other for other in found if other not in (path, last)]
-        write_bundle(path, content | {"settings": self.settings}, arrays, stale)
+        require_free(path, overwrite=True)
+        with publish_directory(self.directory, _files_of([path, *stale]), overwrite=True) as draft:
+            write_bundle(draft / path.name, content | {"settings": self.settings}, arrays)
 
     def finish(self, run: Run) -> None:
-        """Put the model in the place of the checkpoints, in one step."""
+        """Put the model in the place of the checkpoints."""
         if self.directory is not None and jax.process_index() == 0:
-            require_free(self.directory / MODEL, overwrite=self.overwrite)
-            write_bundle(self.directory / MODEL, *pack(run), _checkpoints(self.directory))
-            for draft in self.directory.glob(_OLD_DRAFT):
-                shutil.rmtree(draft, ignore_errors=True)
+            _require_room(self.directory, self.overwrite)
+            _publish_model(self.directory, run, _checkpoints(self.directory))
+
+
+def _find(directory: Directory) -> Path:
+    directory = Path(os.path.expanduser(directory))
+    if is_bundle(directory / MODEL):
+        return directory / MODEL
+    if _checkpoints(directory) or _CHECKPOINT.fullmatch(directory.name):
+        raise InputError(f"The training in {directory} has not finished. Run it again to resume.")
+    if (directory / MANIFEST).exists() and is_bundle(directory):
+        return directory
+    raise InputError(f"{directory} holds no surrogate. `ldfjax train FEEDER --out DIR` makes one.")
+
+
+def _require_room(directory: Path, overwrite: bool) -> None:
+    require_free(directory / MODEL, overwrite=overwrite)
+    if not overwrite:
+        refuse_to_overwrite(directory / HELD_OUT)
+
+
+def _publish_model(directory: Path, run: Run, checkpoints: Iterable[Path] = ()) -> None:
+    """Its manifest has the hash of its test scenarios, so it is never paired with others."""
+    content, arrays = pack(run)
+    old = [*_files_of([directory / MODEL, *checkpoints]), HELD_OUT]
+    with publish_directory(directory, old, overwrite=True) as draft:
+        if run.test is not None:
+            rows = {name: np.asarray(getattr(run.test, name)) for name in task_of(run.model).free}
+            content["held_out"] = write_arrays(draft / HELD_OUT, rows)
+        write_bundle(draft / MODEL, content, arrays)
+
+
+def _files_of(bundles: Iterable[Path]) -> list[str]:
+    return [f"{bundle.name}/{name}" for bundle in bundles for name in own_files(bundle)]
 
 
 def _checkpoints(directory: Path | None) -> dict[Path, int]:

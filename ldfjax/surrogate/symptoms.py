@@ -4,10 +4,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ldfjax import pricing
+from ldfjax.files.old_feeders import SHUNT_OF
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import pair, sum_by
-from ldfjax.network.physics import squared_voltage_limits, voltage_drop, voltage_gain
+from ldfjax.network.physics import (
+    nominal_demand,
+    squared_voltage_limits,
+    voltage_drop,
+    voltage_gain,
+)
 from ldfjax.surrogate.bounds import Pair, path_bound, with_shedding
+from ldfjax.surrogate.demand import as_read
 from ldfjax.surrogate.examples import Prediction
 from ldfjax.surrogate.model import Surrogate, scope_of
 
@@ -49,12 +56,12 @@ def _gap(model: Surrogate, feeder: Feeder, prediction: Prediction) -> Float[Arra
     limits = {name: getattr(problem, name) for name in ("p_min", "p_max", "q_min", "q_max")}
     problem = problem.replace(**{name: jnp.clip(x, -ample, ample) for name, x in limits.items()})
     gap = abs(prediction.cost - pricing.cost_lower_bound(problem, multipliers))
-    demand = abs(feeder.p_demand).sum(axis=-1)
+    demand = abs(nominal_demand(feeder)[0]).sum(axis=-1)
     return gap / jnp.where(demand > 0, demand, 1)
 
 
 def outside(model: Surrogate, feeder: Feeder) -> Bool[Array, "*batch"]:
-    known = scope_of(model)
+    known, feeder = scope_of(model), as_read(feeder, model.feeder, model.inputs)
     values = {name: getattr(feeder, name) for name in model.inputs}
     values["below"] = pair(feeder.p_demand, feeder.q_demand) @ known.below.T
     inside = jnp.ones((), bool)
@@ -63,18 +70,20 @@ def outside(model: Surrogate, feeder: Feeder) -> Bool[Array, "*batch"]:
         if name == "flow_limit":  # training also covers the feeder with no ratings at all
             within |= (value == jnp.inf).all(axis=-1, keepdims=True)
         inside &= within.all(axis=tuple(range(-known.low[name].ndim, 0)))
+    if model.shed_price is not None:  # a shunt cannot be shed, so it is no demand like any other
+        for name in [name for name in SHUNT_OF.values() if name not in model.inputs]:
+            same = jnp.isclose(getattr(feeder, name), getattr(model.feeder, name), 1e-5, 0)
+            inside &= same.all(axis=-1)
     return ~inside
 
 
 def overloaded(feeder: Feeder) -> Bool[Array, "*batch"]:
     """Whether some limit fails even if every generator serves that limit alone."""
     tree, buses = feeder.tree, len(feeder.bus_ids)
-    demand, inverter = pair(feeder.p_demand, feeder.q_demand), feeder.s_max[..., None, :]
+    demand = pair(*nominal_demand(feeder))
     least, most = (
-        tree.subtree_sum(
-            demand - sum_by(tree.gen_bus, buses, jnp.clip(output, -inverter, inverter))
-        )
-        for output in (pair(feeder.p_max, feeder.q_max), pair(feeder.p_min, feeder.q_min))
+        tree.subtree_sum(demand - sum_by(tree.gen_bus, buses, output))
+        for output in reversed(_output_range(feeder))
     )
     unavoidable = jnp.linalg.norm(jnp.clip(0, least, most), axis=-2)
     capacity = tree.to_buses(feeder.flow_limit)  # zero at a substation, where all must balance
@@ -91,3 +100,13 @@ def overloaded(feeder: Feeder) -> Bool[Array, "*batch"]:
     )
     sags = (highest < jnp.maximum(floor, 0)) | (lowest > ceiling)
     return ((unavoidable > capacity) | (sags & (tree.parent >= 0))).any(axis=-1)
+
+
+def _output_range(feeder: Feeder) -> tuple[Array, Array]:
+    """`[*batch, 2, generator]`, the least and the most real and reactive output."""
+    radius, ratio = feeder.s_max, feeder.q_per_p
+    real = [jnp.clip(limit, -radius, radius) for limit in (feeder.p_min, feeder.p_max)]
+    tied = [jnp.where(ratio == 0, 0, ratio * limit) for limit in real]
+    reactive = feeder.q_min + jnp.minimum(*tied), feeder.q_max + jnp.maximum(*tied)
+    low, high = (pair(p, jnp.clip(q, -radius, radius)) for p, q in zip(real, reactive, strict=True))
+    return low, high

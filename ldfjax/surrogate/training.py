@@ -17,10 +17,11 @@ from ldfjax.layer import Model
 from ldfjax.network import Feeder
 from ldfjax.network.sampling import Recipe
 from ldfjax.surrogate.checks import calibrate
-from ldfjax.surrogate.data import RECENT_PAGES, Data, Page, in_chunks, rows_of, with_rows
+from ldfjax.surrogate.data import RECENT_PAGES, Data, Page, in_chunks, rows_of
+from ldfjax.surrogate.demand import require_learnable
 from ldfjax.surrogate.examples import Examples, NothingFeasible, price_error
 from ldfjax.surrogate.model import HIDDEN, Surrogate, require_module
-from ldfjax.surrogate.packing import Progress, Run, name_of
+from ldfjax.surrogate.packing import Progress, Run, name_of, with_test
 from ldfjax.surrogate.protocol import Network
 from ldfjax.surrogate.step import TrainState, train_step
 from ldfjax.surrogate.storage import Checkpoints, Directory
@@ -83,7 +84,8 @@ def train(
 
     Raises:
         InputError: if no scenario has a solution, if `directory` holds a model or a run with other
-            arguments, or if another run is writing there.
+            arguments, or if another run is writing there. Also if the feeder has offers to shed
+            load (give `shed_price`) or, in AC, demand that follows the voltage.
     """
     started = time.monotonic()
     _check(feeder, scenarios, minutes, steps, seed, shed_price, hidden, batch_size)
@@ -91,6 +93,7 @@ def train(
     mesh = None if mesh is None else parallel.automatic(mesh)
     if model not in get_args(Model):
         raise InputError(f'model must be "linear" or "ac", not {model!r}.')
+    require_learnable(scenarios if isinstance(scenarios, Feeder) else feeder, model)
     minutes = minutes or DEFAULT_MINUTES
     seen = (steps or minutes * _STEPS_PER_MINUTE) * batch_size / _passes(feeder, model)
     seen = min(seen, scenarios) if isinstance(scenarios, int) else seen
@@ -120,7 +123,7 @@ def train(
     checkpoints = Checkpoints(directory, settings, overwrite=overwrite)
     seconds = 60 * minutes - _SECONDS_TO_CALIBRATE - (directory is not None) * _SECONDS_TO_SAVE
     with checkpoints.claimed():
-        run, state = checkpoints.resume(network) or _start(data, hidden, network)
+        run, state = checkpoints.resume(data, network) or _start(data, hidden, network)
         parallel.wait_for_all()  # or process 0 might write before another has read
         loop = _Loop(data, run, state, _Budget(steps, seconds, started, run.history), batch_size)
         _run_to_the_end(loop, checkpoints, on_progress)
@@ -172,8 +175,7 @@ def _start(data: Data, hidden: Sequence[int], network: Network | None) -> tuple[
         recipe=data.recipe,
         network=network,
     )
-    test = None if data.test is None else with_rows(model.feeder, jax.device_put(data.test))
-    return Run(model=model, seed=data.seed, test=test), TrainState.create(model)
+    return with_test(Run(model=model, seed=data.seed), data.test), TrainState.create(model)
 
 
 class _Budget:

@@ -42,6 +42,8 @@ class Manifest:
         multipliers: the fields by which the derivative of the cost is stored.
         digest: a hash of the given scenarios, or of the feeder that they are drawn around.
         stamp: what marks a part as one of this sweep's. Those begun in version 1 have none.
+        shunts_in_demand: whether it was begun before version 3, so that its files hold the numbers
+            that `files.old_feeders` describes.
     """
 
     count: int
@@ -55,6 +57,7 @@ class Manifest:
     multipliers: list[str]
     digest: str
     stamp: str | None
+    shunts_in_demand: bool = False
 
     def __post_init__(self) -> None:
         check_whole("count", self.count, 1, MOST_SCENARIOS)

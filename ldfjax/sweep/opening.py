@@ -1,24 +1,27 @@
 """Starting a sweep in a directory, or making sure that the one found there is the same."""
 
-import dataclasses
 import os
-import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 from ldfjax.errors import InputError, listing
-from ldfjax.files import formats, locked, publish_directory
+from ldfjax.files import locked, publish_directory
 from ldfjax.io import save
+from ldfjax.io.comparing import is_same_problem
 from ldfjax.parallel import agree
+from ldfjax.sweep import old_parts
 from ldfjax.sweep.manifest import FEEDER, MANIFEST, Manifest, finished_chunks, part_path
+from ldfjax.sweep.parts import column_names, read_part
 from ldfjax.sweep.sources import Source
 from ldfjax.sweep.store import Store, constant_outputs
 
-_OLD_DRAFT = re.compile(r"\.[0-9a-f]{32}\.draft\.\w+")  # what a killed run of 0.1.0 left
+_SETTINGS = "count", "seed", "model", "smoothing", "dtype", "multipliers"
+_WAYS_OUT = "Choose another place, or ask to overwrite it (--overwrite, or overwrite=True)."
 
 
 @contextmanager
@@ -51,46 +54,73 @@ def _prepare(directory: Path, wanted: Manifest, source: Source, overwrite: bool)
         with publish_directory(directory, parts, overwrite=overwrite) as draft:
             save(source.feeder, draft / FEEDER)
             (draft / MANIFEST).write_text(wanted.to_json(), encoding="utf-8")
-    elif differences := _differences(Store(directory), wanted, source):
+        return
+    store = Store(directory)
+    is_old = store.manifest.shunts_in_demand
+    if is_old and store.feeder.is_shedding.any():
         raise InputError(
-            f"{directory} holds a sweep that differs in its {listing(differences)}. Choose another "
-            "place, or ask to overwrite it (--overwrite, or overwrite=True)."
+            f"{directory} holds a sweep of an earlier release, which shed real and reactive power "
+            f"apart. It can be read, but not continued. {_WAYS_OUT}"
         )
-    for name in filter(_OLD_DRAFT.fullmatch, names):
-        (directory / name).unlink()
+    if differences := (_differences_from_old if is_old else _differences)(store, wanted, source):
+        has_shunts = np.any(source.feeder.shunt_p) or np.any(source.feeder.shunt_q)
+        why = " An earlier release began it, whose draws scaled the shunts with the demand."
+        raise InputError(
+            f"{directory} holds a sweep that differs in its {listing(differences)}."
+            f"{why if is_old and has_shunts and wanted.seed is not None else ''} {_WAYS_OUT}"
+        )
 
 
 def _differences(store: Store, wanted: Manifest, source: Source) -> list[str]:
     found = store.manifest
-    settings = ["count", "seed", "model", "smoothing", "dtype", "inputs", "outputs", "multipliers"]
-    if not found.stamp:  # a draw that builds a whole feeder now returns the later fields too
-        constant = constant_outputs(store.feeder, found.inputs, found.model)
-        wanted = dataclasses.replace(
-            wanted,
-            inputs=[name for name in wanted.inputs if name in formats.FIRST_NUMBERS],
-            outputs=[name for name in wanted.outputs if name not in constant],
-        )
-    if differences := [name for name in settings if getattr(wanted, name) != getattr(found, name)]:
+    if differences := _other_settings(found, wanted, *_SETTINGS, "inputs", "outputs"):
         return differences
     if wanted.digest != found.digest:
         return ["scenarios" if found.seed is None else "feeder"]
-    # A draw function has no digest, so see whether it still makes what is stored. Without stamps,
-    # that is also the only way to tell a part of another sweep.
-    for at, chunk in enumerate(store.finished):
+    for chunk in store.finished:
         store.columns(chunk, ["scenario"])
-        if (at == 0 or not found.stamp) and not _holds(store, chunk, source):
-            return [f"scenarios (in {part_path(store.directory, chunk).name})"]
+    # A draw function has no digest, so see whether it still makes what is stored.
+    return _other_part(store, source, store.finished[:1])
+
+
+def _differences_from_old(store: Store, wanted: Manifest, source: Source) -> list[str]:
+    """Its digest is of numbers that meant something else, so all that it holds is compared."""
+    found = store.manifest
+    differences = _other_settings(found, wanted, *_SETTINGS)
+    constant = constant_outputs(store.feeder, found.inputs, found.model)
+    if not set(found.outputs) <= set(wanted.outputs) <= {*found.outputs, *constant}:
+        differences.append("outputs")
+    if not {*wanted.inputs, *store.inputs} <= set(found.inputs):
+        differences.append("inputs")
+    if differences:
+        return differences
+    if not is_same_problem(store.feeder, source.feeder, found.model, but=found.inputs):
+        return ["feeder"]
+    return _other_part(store, source, store.finished)
+
+
+def _other_settings(found: Manifest, wanted: Manifest, *names: str) -> list[str]:
+    return [name for name in names if getattr(wanted, name) != getattr(found, name)]
+
+
+def _other_part(store: Store, source: Source, chunks: list[int]) -> list[str]:
+    """The first of these files that does not hold the source's scenarios."""
+    directory, manifest = store.directory, store.manifest
+    for chunk in chunks:
+        numbers = np.asarray(manifest.span(chunk))
+        made = jax.device_get(source.take(numbers))
+        if manifest.shunts_in_demand:
+            made = old_parts.downgraded(source.feeder, manifest, made)
+        notes = {"label", "weight"}.intersection(column_names(directory, chunk))
+        stored = read_part(directory, manifest, chunk, [*manifest.inputs, *notes])
+        made |= source.notes(numbers)
+        if made.keys() != stored.keys() or not all(_close(made[n], stored[n]) for n in stored):
+            return [f"scenarios (in {part_path(directory, chunk).name})"]
     return []
 
 
-def _holds(store: Store, chunk: int, source: Source) -> bool:
-    stored = store.columns(chunk, store.manifest.inputs)
-    made = jax.device_get(source.take(np.asarray(store.manifest.span(chunk))))
-    for name in store.manifest.inputs:
-        values = made[name]
-        rounding = 1e-5 * np.max(abs(values), where=np.isfinite(values), initial=0.0)
-        if values.shape != stored[name].shape:
-            return False
-        if not np.allclose(values, stored[name], 0, rounding, equal_nan=True):
-            return False
-    return True
+def _close(ours: Any, stored: Any) -> bool:
+    if ours.shape != stored.shape or ours.dtype == object:
+        return np.array_equal(ours, stored)
+    rounding = 1e-5 * np.max(abs(ours), axis=0, where=np.isfinite(ours), initial=0.0)
+    return np.allclose(ours, stored, 0, rounding, equal_nan=True)

@@ -19,6 +19,7 @@ from ldfjax.layer import Backend, Model, Solution
 from ldfjax.network import Feeder
 from ldfjax.network.batches import fill_failed, padded
 from ldfjax.parallel import agree, data_mesh, solve_sharded, wait_for_all
+from ldfjax.sweep import old_parts
 from ldfjax.sweep.manifest import (
     ALWAYS_STORED,
     CONSTRAINED,
@@ -103,7 +104,7 @@ def run(
         inputs=sorted(source.inputs),
         outputs=check_outputs(outputs, [*constant_outputs(feeder, source.inputs, model)]),
         multipliers=sorted({*CONSTRAINED, *source.inputs}) if multipliers else [],
-        digest=source.digest(model),
+        digest=source.digest(),
         stamp=None,
     )
     mesh = data_mesh(jax.local_devices() if devices is None else devices)
@@ -169,9 +170,10 @@ def _solve_missing(
         for chunk in share:
             progress(done, total)
             numbers = np.asarray(manifest.span(chunk))
-            made = source.take(padded(numbers, manifest.chunk_size))
-            inputs = {name: made[name] for name in manifest.inputs}
+            inputs = source.take(padded(numbers, manifest.chunk_size))
             arrays = jax.device_get(solve_chunk(inputs) | inputs)
+            if manifest.shunts_in_demand:
+                arrays = old_parts.downgraded(source.feeder, manifest, arrays)
             columns = {"scenario": numbers, **source.notes(numbers)}
             columns |= {name: arrays[name][: len(numbers)] for name in stored}
             writing.result()

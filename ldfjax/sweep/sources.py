@@ -50,8 +50,8 @@ class Drawn:
     def notes(self, numbers: Numbers) -> dict[str, NDArray[Any]]:
         return {}
 
-    def digest(self, model: str) -> str:
-        return _digest(self.feeder, model)
+    def digest(self) -> str:
+        return fingerprint(self.feeder)
 
 
 class Given:
@@ -77,9 +77,9 @@ class Given:
     def notes(self, numbers: Numbers) -> dict[str, NDArray[Any]]:
         return {name: values[numbers] for name, values in self._notes.items()}
 
-    def digest(self, model: str) -> str:
+    def digest(self) -> str:
         table = self._table
-        return _digest(self._scenarios, model, table and (table.labels, table.weights.tolist()))
+        return fingerprint(self._scenarios, table and (table.labels, table.weights.tolist()))
 
 
 Source = Drawn | Given
@@ -93,9 +93,3 @@ def _first_valid(scenarios: Feeder) -> Feeder:
         except InputError as error:
             reason = error
     raise InputError(f"Every scenario has an impossible number. {reason}")
-
-
-def _digest(feeder: Feeder, model: str, notes: object = None) -> str:
-    if model == "linear":  # where a shunt is demand like any other, as it was in version 1
-        feeder = feeder.replace(shunt_p=0.0, shunt_q=0.0)
-    return fingerprint(feeder, notes)

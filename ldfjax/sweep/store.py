@@ -12,6 +12,7 @@ from ldfjax.errors import InputError
 from ldfjax.io import load as load_feeder
 from ldfjax.layer.solution import Solution
 from ldfjax.network import Feeder
+from ldfjax.sweep import old_parts
 from ldfjax.sweep.manifest import (
     ALWAYS_STORED,
     FEEDER,
@@ -59,6 +60,7 @@ class Store:
     Attributes:
         feeder: the single scenario that holds all that they share.
         manifest: the sweep's settings, such as `count`, `model`, `inputs` and `outputs`.
+        inputs: the fields of the feeder that differ between the scenarios.
         finished: the numbers of the chunks that have a file.
     """
 
@@ -66,6 +68,9 @@ class Store:
         self.directory = directory
         self.manifest = Manifest.read(directory)
         self.feeder = load_feeder(directory / FEEDER)
+        self.inputs = self.manifest.inputs
+        if self.manifest.shunts_in_demand:
+            self.inputs = old_parts.varying(self.inputs)
         self.finished = [chunk for chunk in finished_chunks(directory) if self.manifest.span(chunk)]
 
     def __len__(self) -> int:
@@ -142,12 +147,18 @@ class Store:
             names: the columns to read. By default, the inputs, outputs and multipliers.
 
         Returns:
-            NumPy arrays by name, with a row per scenario.
+            NumPy arrays by name, with a row per scenario. Those of an earlier release are brought
+            to the meaning that they have today.
         """
         manifest = self.manifest
         slopes = map(multiplier_column, manifest.multipliers)
-        names = names or [*manifest.inputs, *manifest.outputs, *ALWAYS_STORED, *slopes]
-        return read_part(self.directory, manifest, chunk, names)
+        stored = [*manifest.inputs, *manifest.outputs, *ALWAYS_STORED, *slopes]
+        if not manifest.shunts_in_demand:
+            return read_part(self.directory, manifest, chunk, names or stored)
+        others = [name for name in names or () if name not in self.inputs]
+        old = read_part(self.directory, manifest, chunk, [*dict.fromkeys(stored + others)])
+        columns = old_parts.upgraded(self.feeder, old)
+        return {name: columns[name] for name in names or columns}
 
     def _pair(self, columns: Columns) -> tuple[Feeder, Solution]:
         manifest = self.manifest
@@ -159,7 +170,7 @@ class Store:
         }
         arrays = jax.device_put(implied | columns)
         fields: dict[str, Any] = {name: arrays.get(name) for name in OUTPUTS + ALWAYS_STORED}
-        inputs = {name: arrays[name] for name in manifest.inputs}
+        inputs = {name: arrays[name] for name in self.inputs}
         return self.feeder.replace(**inputs), Solution(**fields, model=manifest.model)
 
 
@@ -178,7 +189,7 @@ def constant_outputs(feeder: Feeder, inputs: Sequence[str], model: str) -> dict[
 
 def read_inputs(store: Store, stride: int = 1, dtype: Any = np.float32) -> tuple[Columns, Any]:
     """The fields that vary in every `stride`th scenario, and their weights if there are any."""
-    names = [*store.manifest.inputs]
+    names = [*store.inputs]
     if store.finished and "weight" in column_names(store.directory, store.finished[0]):
         names.append("weight")
 

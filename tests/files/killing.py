@@ -73,6 +73,16 @@ def visible(directory):
     }
 
 
+def of_one_run(found, *runs):
+    """Whether these are files of one run. With its last JSON file, they must be all of them."""
+
+    def fits(run):
+        last = max((name for name in run if name.endswith(".json")), default=None)
+        return found == run if last in found else found.items() <= run.items()
+
+    return any(map(fits, runs))
+
+
 def litter(directory):
     """Hidden entries and links, at any depth."""
     return [path for path in directory.rglob("*") if path.name[0] == "." or path.is_symlink()]

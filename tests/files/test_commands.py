@@ -9,7 +9,7 @@ import pytest
 import ldfjax
 from ldfjax.cli.main import main
 from ldfjax.files import locked, publish_file
-from tests.files.killing import litter, remains_of_kills, visible
+from tests.files.killing import litter, of_one_run, remains_of_kills, visible
 from tests.files.one_line import one_line
 
 AWKWARD = "-run[1] 10:30 Süd*{a}%20#?'"
@@ -60,7 +60,7 @@ def test_a_kill_leaves_the_files_of_one_run_beside_the_users_own(command, out, t
 
     kills = remains_of_kills(lambda: run(command, "--overwrite"), out, tmp_path / "kills")
     begun = {name: data for name, data in new.items() if not name.endswith(".parquet")}
-    assert all(visible(kill) in (old, begun, new) for kill in kills)
+    assert all(of_one_run(visible(kill), old, begun, new) for kill in kills)
     assert any(map(litter, kills))
     assert visible(out) == new and not litter(out)
 

@@ -50,7 +50,7 @@ def test_other_documents_are_refused(document, message):
 
 
 def test_a_later_release_runs_every_migration_in_turn(monkeypatch):
-    """Give feeders and sweeps a third version, and open the first two."""
+    """Give feeders and sweeps a further version, and open the others."""
 
     def lower_the_ceiling(old):
         old["numbers"]["v_max"]["values"] = [1.05] * len(old["labels"]["bus_ids"])
@@ -60,7 +60,7 @@ def test_a_later_release_runs_every_migration_in_turn(monkeypatch):
         kind = FORMATS[name]
         later = dataclasses.replace(kind, migrations=(*kind.migrations, step))
         monkeypatch.setattr(formats, name, later)
-    for version in (1, 2):
+    for version in (1, 2, 3):
         store = ldfjax.sweep.load(DATA / f"sweep-v{version}")
         assert (store.manifest.seed, store.manifest.model) == (7, "linear")
         assert store.read()[0].v_max.tolist() == pytest.approx([1.05, 1.05])

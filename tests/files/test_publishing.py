@@ -9,10 +9,10 @@ import pytest
 
 from ldfjax.errors import InputError
 from ldfjax.files import locked, publish_directory, publish_file
-from tests.files.killing import at_each_step, litter, remains_of_kills, visible
+from tests.files.killing import at_each_step, litter, of_one_run, remains_of_kills, visible
 
-OLD = {"a.csv": b"old a", "model/arrays/1": b"old 1", "model/gone/2": b"old 2"}
-NEW = {"a.csv": b"new a", "b.csv": b"new b", "model/arrays/1": b"new 1"}
+OLD = {"a.csv": b"old a", "a.json": b"old", "model/arrays/1": b"old 1", "model/gone/2": b"old 2"}
+NEW = {"a.csv": b"new a", "a.json": b"new", "b.csv": b"new b", "model/arrays/1": b"new 1"}
 MINE = {"notes.txt": b"mine", "model/notes.txt": b"mine too"}
 
 
@@ -32,39 +32,34 @@ def recover(directory):
         pass
 
 
-def refuse(*arguments, **options):
-    raise OSError(errno.EPERM, "Operation not permitted")
-
-
 @pytest.mark.parametrize("old", [OLD, {}])
-def test_a_kill_leaves_all_old_or_all_new_and_the_next_run_tidies(tmp_path, old):
+def test_a_kill_never_mixes_two_runs_and_the_next_run_completes_one(tmp_path, old):
     out = tmp_path / "out"
     fill(out, old | MINE)
     copies = remains_of_kills(lambda: publish(out), out, tmp_path / "kills")
-    found = [visible(copy) for copy in copies]
-    switch = found.index(NEW | MINE)
-    assert switch > 5
-    assert found == [old | MINE] * switch + [NEW | MINE] * (len(found) - switch)
-
-    for at in (switch - 1, switch):  # with every link in place: kill the recovery too
-        keep = tmp_path / f"again {at}"
-        again = remains_of_kills(lambda: recover(copies[at]), copies[at], keep)  # noqa: B023
-        assert len(again) > 5 and all(visible(copy) == found[at] for copy in again)
-    for copy, files in zip(copies, found, strict=True):
+    halfway = [copy for copy in copies if visible(copy) not in (old | MINE, NEW | MINE)]
+    assert len(halfway) >= len(NEW) - 1
+    for at, copy in enumerate(halfway[::3]):  # kill the recovery too
+        copies += remains_of_kills(lambda: recover(copy), copy, tmp_path / str(at))  # noqa: B023
+    for copy in copies:
+        assert of_one_run(visible(copy), old | MINE, NEW | MINE)
+        assert MINE.items() <= visible(copy).items()
         recover(copy)
-        assert visible(copy) == files and not litter(copy)
-    assert not (out / "model/gone").exists()
+        assert visible(copy) in (old | MINE, NEW | MINE) and not litter(copy)
+    assert visible(out) == NEW | MINE and not (out / "model/gone").exists()
 
 
-def test_without_links_runs_are_never_mixed_and_the_next_run_completes(tmp_path, monkeypatch):
-    out = tmp_path / "out"
-    fill(out, OLD | MINE)
-    monkeypatch.setattr(os, "symlink", refuse)
-    for copy in remains_of_kills(lambda: publish(out), out, tmp_path / "kills"):
-        assert any(visible(copy).items() <= (run | MINE).items() for run in (OLD, NEW))
-        recover(copy)
-        assert visible(copy) in (OLD | MINE, NEW | MINE) and not litter(copy)
-    assert visible(out) == NEW | MINE
+def test_a_file_that_another_program_holds_open_leaves_all_old_files(tmp_path, monkeypatch):
+    def as_on_windows(source, target, replace=os.replace):
+        if tmp_path / "a.csv" in (source, target):
+            raise PermissionError(errno.EACCES, "It is being used by another process")
+        replace(source, target)
+
+    fill(tmp_path, OLD)
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    with pytest.raises(InputError, match="used by another process"):
+        publish(tmp_path)
+    assert visible(tmp_path) == OLD and not litter(tmp_path)
 
 
 def test_an_error_at_any_step_leaves_all_old_or_all_new(tmp_path):
@@ -158,7 +153,7 @@ def test_nothing_outside_the_directory_is_removed(tmp_path):
     fill(tmp_path, MINE)
     with publish_directory(tmp_path / "model", ["../notes.txt"], overwrite=True):
         pass
-    (tmp_path / ".ldfjax.draft").symlink_to("model")
+    (tmp_path / ".ldfjax.work").symlink_to("model")
     with pytest.raises(InputError, match="is a link"):
         publish(tmp_path)
     assert visible(tmp_path) == MINE

@@ -15,7 +15,7 @@ from ldfjax.files import formats
 from ldfjax.io import chunks
 from ldfjax.io.results import ResultWriter, save_results, to_frames
 from ldfjax.pricing import price_components
-from tests.files.killing import remains_of_kills, visible
+from tests.files.killing import of_one_run, remains_of_kills, visible
 from tests.files.one_line import LOSSES, one_line, with_shunts
 from tests.six_buses import six_buses
 
@@ -125,7 +125,7 @@ def test_a_kill_leaves_the_results_of_one_run(solved, tmp_path):
         lambda: save_results(*solved, out, overwrite=True), out, tmp_path / "k"
     )
     assert old != visible(out) and len(kills) > 10
-    assert all(visible(kill) in (old, visible(out)) for kill in kills)
+    assert all(of_one_run(visible(kill), old, visible(out)) for kill in kills)
 
 
 def test_ac_results_hold_the_losses_and_their_part_of_the_price(tmp_path):

@@ -27,6 +27,7 @@ FEEDER = single_precision(
         p_max=[np.inf, 3.0, 0.5],
     )
 )
+SHUNTS = {"shunt_p": np.float32([0, 0, 0, 0.125]), "shunt_q": np.float32([0, -0.25, 0, 0])}
 SETTINGS = {"scenarios": 2048, "steps": 400, "hidden": [16], "seed": 0}
 
 # Two buses with a sagging voltage. The squared voltage at the far one is 1 − 0.1 × its net demand,

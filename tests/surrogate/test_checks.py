@@ -1,5 +1,4 @@
 import dataclasses
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -19,12 +18,6 @@ def flags_of(model, scenarios, count):
     return [{name for name, flag in flags.items() if flag[index]} for index in range(count)]
 
 
-@pytest.fixture(scope="module")
-def released():
-    """A model of 0.1.0, which is not calibrated, so fixed rules check it."""
-    return surrogate.load(Path(__file__).parents[1] / "data/surrogate-v1")
-
-
 def exaggerate(network):
     """Make every step between two prices e times as high."""
     log_weight = network.merit_order.log_weight
@@ -38,30 +31,31 @@ def wrong(model):
     return copy
 
 
-def test_each_check_flags_its_own_kind_of_trouble(released):
-    usual, at_the_rating, tiny, too_much = flags_of(released, batch([1.25, 1.05, 0.1, 1.57]), 4)
-    assert usual == set()
-    assert "jump" in at_the_rating
+def test_each_check_flags_its_own_kind_of_trouble(model):
+    tiny, too_much = flags_of(model, batch([0.1, 1.57]), 2)
     assert "outside" in tiny
     assert "overloaded" in too_much
+    jump = surrogate.check(model, batch([1.25, 1.05]))[1].jump
+    assert jump[0] < 0.01 < jump[1]
 
 
-def test_good_prices_pass_although_unlimited_generators_could_trade_on_their_errors(released):
-    assert np.isinf(FEEDER.q_max).all()
-    assert flags_of(released, batch(np.linspace(1.15, 1.35, 16)), 16) == [set()] * 16
-
-
-def test_no_ratings_at_all_are_inside_the_training_range_but_a_new_rating_is_not(released):
+def test_no_ratings_at_all_are_inside_the_training_range_but_a_new_rating_is_not(model):
     ratings = np.resize([[np.inf] * 3, [1.0, 1.0, 1.05]], (256, 3))
-    unrated, newly_rated = flags_of(released, batch(1.25, flow_limit=ratings), 2)
+    unrated, newly_rated = flags_of(model, batch(1.25, flow_limit=ratings), 2)
     assert "outside" not in unrated
     assert "outside" in newly_rated
 
 
-def test_wrong_prices_are_far_from_their_dual_bound(released):
-    copy = nnx.clone(released)
-    exaggerate(copy.network)
-    assert "gap" in flags_of(copy, batch(1.25), 1)[0]
+def test_only_wrong_prices_are_far_from_their_dual_bound(model, wrong):
+    assert np.isinf(FEEDER.q_max).all()  # which could trade without end on the least error
+    good, bad = (surrogate.check(x, batch(np.linspace(1.15, 1.35, 16)))[1] for x in (model, wrong))
+    assert good.gap.max() < 0.01 < bad.gap.min()
+
+
+def test_a_model_that_is_not_calibrated_keeps_no_prediction(model):
+    further = surrogate.TrainState.create(model).model
+    assert further.handed_over() == 1
+    assert flags_of(further, batch(1.25), 1) == [{"error"}]
 
 
 def test_calibrated_checks_doubt_the_prices_at_a_jump(model):
@@ -72,6 +66,14 @@ def test_a_voltage_floor_out_of_reach_is_an_overload():
     # At least 0.7 MW crosses the last line, so the squared voltage there is at most 0.86.
     feeder = FEEDER.replace(r=[0, 0, 0.1], x=0.0, v_min=[[0.92], [0.93]] * np.ones(4))
     assert jax.jit(symptoms.overloaded)(feeder).tolist() == [False, True]
+
+
+def test_a_shunt_and_tied_reactive_power_count_towards_an_overload():
+    # Line 2-3 must bring 0.7 MW, which leaves room for 0.78 MVAr. The shunt draws 0.9, and the
+    # generator beside it can give up to 0.5 times its q_per_p.
+    feeder = FEEDER.replace(shunt_q=[0, 0, 0, 0.9], q_min=[-9, -9, 0], q_max=[9, 9, 0])
+    feeder = feeder.replace(q_per_p=np.outer([0, 0.2, 0.3], [0, 0, 1]))
+    assert jax.jit(symptoms.overloaded)(feeder).tolist() == [True, True, False]
 
 
 def test_a_checked_prediction_gives_the_solvers_answer_where_it_doubts(wrong, model, unseen):

@@ -55,11 +55,12 @@ def test_train_then_evaluate_twice_overwrites_nothing(tmp_path, capsys):
     status, out, _ = command("evaluate run --count 256 --demand-scale 0.3 --json", capsys)
     assert json.loads(out)["flagged"]["outside"] == 1
     assert json.loads(out) == json.loads((tmp_path / "run/evaluation-2.json").read_text())
-    for version in (1, 2):
+    for version in (1, 2, 3):
         stored = formats.EVALUATION.read(
             Path(__file__).parents[1] / f"data/evaluation-v{version}.json"
         )
         assert stored.keys() == json.loads(out).keys()
+        stored["flagged"] = {name: stored["flagged"][name] for name in ("outside", "overloaded")}
         assert members(json.dumps(stored)) <= members(first)
     assert (tmp_path / "run/evaluation.png").stat().st_size > 10_000
     assert command("evaluate run --count 256 --demand-scale 9", capsys)[0] == 3

@@ -9,7 +9,7 @@ from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError, surrogate
 from ldfjax.surrogate import zones
 from ldfjax.surrogate.networks.hinges import hinge
-from tests.surrogate.cases import FEEDER, batch
+from tests.surrogate.cases import FEEDER, WEAK, batch
 
 
 def test_labels_are_the_prices_worked_out_by_hand():
@@ -36,6 +36,27 @@ def test_infinite_ratings_give_the_uncongested_prices(model):
     prediction = model(batch(0, p_demand=demand, flow_limit=np.full(3, np.inf)))
     assert_allclose(prediction.price_p[:2], [[30] * 4, [10] * 4], atol=0.5)
     assert (np.asarray(prediction.flow_price) == 0).all()
+
+
+def test_a_shunt_is_demand_to_the_linear_model_and_has_its_price(model):
+    def cost(shunt):
+        prediction = model(batch(1.0).replace(shunt_p=shunt))
+        return prediction.cost[0], prediction
+
+    slope, prediction = jax.jit(jax.grad(cost, has_aux=True))(np.float32([0, 0, 0, 0.25]))
+    assert_allclose(prediction.cost[0], 81.5, rtol=0.01)
+    assert_allclose(slope, [30, 30, 10, 80], atol=0.5)
+
+
+def test_the_untrained_network_knows_shunts_and_tied_reactive_power():
+    # Nothing is rated. The plant runs, and the grid supplies 1.5 + 0.25 - 1 MW at 60, and the
+    # shunt's 0.5 MVAr less the plant's 0.25 at 8.
+    feeder = WEAK.replace(shunt_p=[0, 0.25], shunt_q=[0, 0.5], q_per_p=[0, 0.25, 0], r=0.001)
+    feeder = feeder.replace(p_max=[100, 1, 2], reactive_cost=[8, 0, 0])
+    examples = surrogate.label(surrogate.unseen_scenarios(feeder, 256))
+    prediction = surrogate.Surrogate.create(feeder, examples, hidden=[4])(feeder)
+    assert_allclose(prediction.cost, 60 * 0.75 + 8 * 0.25, rtol=0.002)
+    assert_allclose(prediction.p_gen, [0.75, 1, 0], atol=0.002)
 
 
 def test_flow_prices_are_never_negative_even_with_random_weights(model, unseen):
@@ -103,7 +124,7 @@ def test_the_untrained_merit_order_matches_cvxpy_on_a_shuffled_forest(monkeypatc
         p_demand=random.uniform(0.7, 1, (24, 16)) * np.asarray(feeder.p_demand)
     )
     exact = solve_with_cvxpy(scenarios)
-    names = "cost", "price_p", "price_q", "flow_price", "voltage_price"
+    names = "cost", "price_p", "price_q", "flow_price", "voltage_price", "p_gen"
     target = surrogate.Prediction(**{name: getattr(exact, name) for name in names})
     examples = surrogate.Examples(scenarios=scenarios, target=target, ok=exact.ok)
     model = surrogate.Surrogate.create(feeder, examples)

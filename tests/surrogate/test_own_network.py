@@ -42,10 +42,13 @@ def test_a_network_of_your_own_is_trained_resumed_saved_checked_and_judged(tmp_p
     assert_array_equal(model(scenarios).price_p, run.model(scenarios).price_p)
     assert_allclose(model(scenarios).price_p[:, [0, 2]], 30, atol=0.3)
     report = surrogate.evaluate(model, scenarios)
-    assert report.errors["price_p_untrained"].mean == pytest.approx(1)
+    assert "price_p_untrained" in report.omitted
+    assert run.test.batch_shape == (25,)  # although the checkpoint did not hold them
     assert report.handover[0].share == 0
     assert not any(row.share for row in report.breaches)
 
+    with pytest.raises(InputError, match="shunt_p is not the one"):  # it may not read the shunts
+        model(scenarios.replace(shunt_p=0.1))
     with pytest.raises(InputError, match=r"your own Tariff.*network="):
         surrogate.load(tmp_path)
     with pytest.raises(InputError, match="differs from the saved one in 'prices'"):

@@ -1,19 +1,18 @@
 import dataclasses
 import json
 import shutil
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from ldfjax import InputError, surrogate
-from ldfjax.files import formats, locked
+from ldfjax.files import locked
 from ldfjax.surrogate import bundle
-from tests.files.killing import litter, remains_of_kills, visible
+from tests.files.killing import litter, of_one_run, remains_of_kills, visible
 from tests.surrogate.cases import FEEDER, SETTINGS, batch
 
 DATA = Path(__file__).parents[1] / "data"
@@ -38,43 +37,32 @@ def test_a_loaded_model_predicts_the_same_and_keeps_its_record(run, directory, u
     assert (loaded.scenarios, loaded.infeasible) == (run.scenarios, run.infeasible)
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_stored_model_still_gives_the_prices_worked_out_by_hand(version):
-    model = surrogate.load(DATA / f"surrogate-v{version}")
-    prediction = model(batch(1.25))
-    assert_allclose(prediction.price_p[0], [30, 30, 10, 80], atol=0.5)
-    assert_allclose(prediction.cost[0], 81.5, rtol=0.003)
+def test_the_users_scenarios_lie_beside_the_model_and_not_in_it(run, tmp_path):
+    test = batch([1.2345678, 0.8765432]).select(slice(2))
+    surrogate.save(dataclasses.replace(run, test=test), tmp_path / "run")
+    secret = np.asarray(test.p_demand[0]).tobytes()
+    holders = [name for name, data in visible(tmp_path / "run").items() if secret in data]
+    assert holders == ["held-out.npz"]
+    assert_array_equal(surrogate.load_run(tmp_path / "run").test.p_demand, test.p_demand)
+
+    passed_on = shutil.copytree(tmp_path / "run/model", tmp_path / "theirs")
+    assert surrogate.load_run(passed_on).test is None
+    np.savez(tmp_path / "run/held-out.npz", p_demand=2 * test.p_demand)
+    with pytest.raises(InputError, match=r"held-out\.npz is damaged"):
+        surrogate.load_run(tmp_path / "run")
+    assert surrogate.load(tmp_path / "run").inputs == run.model.inputs
+    surrogate.save(run, tmp_path / "run", overwrite=True)
+    assert not (tmp_path / "run/held-out.npz").exists()
 
 
-def test_an_old_model_takes_a_feeder_whose_shunts_are_now_known_but_no_new_limit():
-    model, scenarios = surrogate.load(DATA / "surrogate-v1"), batch(1.25)
-    with_shunts = model(scenarios.replace(shunt_q=-0.1))
-    assert_array_equal(with_shunts.price_p, model(scenarios).price_p)
-    with pytest.raises(InputError, match="s_max is not the one"):
-        model(scenarios.replace(s_max=2.0))
-    with pytest.raises(InputError, match="their free_voltage differ"):
-        model(scenarios.with_free_voltage())
-
-
-def test_a_later_release_migrates_the_old_models(monkeypatch):
-    def count_anew(old):
-        return old | {"content": old["content"] | {"seed": len(old["content"]["labels"])}}
-
-    later = (*formats.SURROGATE.migrations, count_anew)
-    monkeypatch.setattr(
-        formats, "SURROGATE", dataclasses.replace(formats.SURROGATE, migrations=later)
-    )
-    assert [surrogate.load_run(DATA / f"surrogate-v{n}").seed for n in (1, 2)] == [11, 12]
-
-
-def test_a_checkpoint_of_version_1_still_resumes(tmp_path):
-    directory, seen = shutil.copytree(DATA / "checkpoint-v1", tmp_path / "run"), []
-    same = {"scenarios": 256, "steps": 300, "hidden": [8], "directory": directory}
-    with pytest.raises(InputError, match="unfinished run with other scenarios"):
-        surrogate.train(FEEDER.replace(s_max=2.0), **same)
-    run = surrogate.train(FEEDER.replace(shunt_q=-0.1), **same, on_progress=seen.append)
-    assert (seen[0].steps, run.history[0].steps, run.history[-1].steps) == (112, 0, 300)
-    assert_allclose(run.model(batch(1.25)).price_p[0], [30, 30, 10, 80], atol=0.5)
+def test_arrays_of_any_type_read_back_and_pickles_never_do(tmp_path):
+    arrays = {"half": np.asarray(jax.numpy.bfloat16(1.5)), "none": np.zeros((0, 2), "i")}
+    bundle.write_bundle(tmp_path / "plain", {}, arrays)
+    for name, found in bundle.read_bundle(tmp_path / "plain")[1].items():
+        assert_array_equal(found, arrays[name], strict=True)
+    bundle.write_bundle(tmp_path / "pickled", {}, {"code": np.array([print], object)})
+    with pytest.raises(InputError, match="no archive of plain arrays"):
+        bundle.read_bundle(tmp_path / "pickled")
 
 
 def test_nothing_is_overwritten_unasked(run, copy, tmp_path):
@@ -93,14 +81,13 @@ def test_nothing_is_overwritten_unasked(run, copy, tmp_path):
 
 
 def test_the_users_files_among_a_models_are_kept(run, copy):
-    notes = {"model/notes.txt": b"mine", "model/arrays/d/plot.png": b"mine too"}
+    notes = {"model/notes.txt": b"mine", "model/plot.png": b"mine too"}
     for name, text in notes.items():
         (copy / name).write_bytes(text)
     old = visible(copy)
     (copy / "model/manifest.json").write_text("{")
     surrogate.save(run.model, copy, overwrite=True)
-    listed = json.loads((copy / "model/manifest.json").read_text())["files"]
-    assert visible(copy).keys() == {*notes, "model/manifest.json", *(f"model/{x}" for x in listed)}
+    assert visible(copy).keys() == {*notes, "model/manifest.json", "model/arrays.npz"}
     assert notes.items() <= visible(copy).items() != old.items()
 
     (copy / "model/manifest.json").write_text('{"name": "my app"}')
@@ -108,27 +95,14 @@ def test_the_users_files_among_a_models_are_kept(run, copy):
         surrogate.save(run.model, copy, overwrite=True)
 
 
-def test_a_model_loads_from_any_path(run, tmp_path, monkeypatch):
+def test_a_model_loads_from_any_path(run, tmp_path):
     awkward = tmp_path / "run[1] 10:30 *?#%20 {é}"
     awkward.mkdir()
-    monkeypatch.setattr(tempfile, "tempdir", str(awkward))
-    surrogate.save(run, awkward / "gs:")
+    old = shutil.copytree(DATA / "surrogate-v2", awkward / "gs:")
+    assert surrogate.load(old).model == "linear"
+    surrogate.save(run, awkward / "gs:", overwrite=True)
     assert surrogate.load_run(awkward / "gs:").history == run.history
-    assert [path.name for path in awkward.iterdir()] == ["gs:"]
-
-
-def test_a_model_that_does_not_read_back_leaves_the_old_one(run, copy, monkeypatch):
-    def lose_the_index(source, target):
-        Path(target).mkdir(parents=True)
-        shutil.copy(source / "_METADATA", target)
-
-    old = visible(copy)
-    monkeypatch.setattr(bundle, "shutil", type("Faulty", (), {"copytree": lose_the_index}))
-    # A read that fails in Orbax leaves its threads printing tracebacks, so none may begin.
-    monkeypatch.setattr("orbax.checkpoint.Checkpointer.restore", lambda *_: pytest.fail("read"))
-    with pytest.raises(InputError, match="does not read back"):
-        surrogate.save(run.model, copy, overwrite=True)
-    assert visible(copy) == old
+    assert {path.name for path in old.rglob("*")} == {"model", "manifest.json", "arrays.npz"}
 
 
 def test_a_kill_leaves_the_checkpoint_or_the_model(run, tmp_path):
@@ -139,12 +113,11 @@ def test_a_kill_leaves_the_checkpoint_or_the_model(run, tmp_path):
     assert {name.split("/")[0] for name in new} == {"model"}
     assert {visible(left) == new for left in remains} == {False, True}
     for left in remains:
-        state = visible(left)
-        assert state in (old, new)
-        assert bundle.is_bundle(left / "model") == (state == new)
+        assert of_one_run(visible(left), old, new)
         with locked(left):
-            assert (left / "model").exists() == (state == new)  # or no run could resume
-        assert (visible(left), litter(left)) == (state, [])
+            assert visible(left) in (old, new)
+            assert (left / "model").exists() == (visible(left) == new)  # or no run could resume
+        assert not litter(left)
 
 
 def test_a_second_run_is_refused_while_the_first_trains(run, tmp_path):
@@ -159,13 +132,12 @@ def test_a_second_run_is_refused_while_the_first_trains(run, tmp_path):
 
 @pytest.mark.parametrize("damage", ["truncate", "flip", "delete"])
 def test_damaged_arrays_are_reported(copy, damage):
-    files = (path for path in (copy / "model/arrays").rglob("d/*") if path.is_file())
-    largest = max(files, key=lambda path: path.stat().st_size)
-    content = np.frombuffer(largest.read_bytes(), np.uint8).copy()
+    path = copy / "model/arrays.npz"
+    content = np.frombuffer(path.read_bytes(), np.uint8).copy()
     content[len(content) // 4 :: 97] ^= 1
-    largest.unlink()
+    path.unlink()
     if damage != "delete":
-        largest.write_bytes(content[: 100 if damage == "truncate" else None].tobytes())
+        path.write_bytes(content[: 100 if damage == "truncate" else None].tobytes())
     with pytest.raises(InputError, match="is damaged"):
         surrogate.load(copy)
 

@@ -18,8 +18,8 @@ from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError, Status, sweep
 from ldfjax.sweep.store import read_inputs
-from tests.files.killing import litter, remains_of_kills, visible
-from tests.files.one_line import LOSSES, one_line
+from tests.files.killing import litter, of_one_run, remains_of_kills, visible
+from tests.files.one_line import LOSSES, one_line, with_shunts
 
 ROOT = Path(__file__).parents[2]
 FEEDER = random_feeder(1, 12)
@@ -135,8 +135,7 @@ def test_a_kill_while_overwriting_leaves_one_sweep_or_the_other(whole, copy, tmp
     old, remains = files(copy), remains_of_kills(overwrite, copy, tmp_path / "kills")
     new = files(copy)
     begun = {name: new[name] for name in ("_feeder.json", "_sweep.json")}
-    states = [state for state, _ in itertools.groupby(map(visible, remains))]
-    assert states == [old, begun, new]
+    assert all(of_one_run(visible(path), old, begun, new) for path in remains)
     interrupted = next(path for path in remains if visible(path) == begun)
     assert litter(interrupted)
     assert files(run(interrupted, count=CHUNK, seed=1).directory) == new
@@ -229,6 +228,17 @@ def test_ac_sweep_keeps_its_model_and_losses(tmp_path):
         run(tmp_path, batch, **options)
 
 
+def test_draws_leave_the_shunts_alone_and_each_scenario_sheds_its_own_demand(tmp_path):
+    # The line brings 0.6 MW and the load's MVAr. The shunt takes 0.1 MW, and the rest is shed.
+    feeder = with_shunts(2.0).replace(shunt_q=0.0, p_max=0.6).with_load_shedding(1000.0)
+    scenarios, solution = run(tmp_path, feeder, count=4, draw=None).read()
+    demand = np.asarray(scenarios.p_demand[:, 1])
+    assert_array_equal(scenarios.shunt_p, [0, 0.1])
+    assert np.ptp(demand) > 0.1
+    assert_allclose(solution.cost, 50 * 0.6 + 1000 * (demand - 0.5), 1e-6)
+    assert_allclose(solution.q_gen[:, 1], (demand - 0.5) / 4, 1e-6)
+
+
 def test_every_multiplier_can_be_stored(tmp_path):
     # A plant that offers 20 is at its ceiling of 0.5 MW, and one that offers 90 at its floor.
     batch = one_line(p_demand=[[0, 2], [0, 9]]).add_generator([2, 2], cost=[20, 90], p_max=0.5)
@@ -268,46 +278,10 @@ def test_damaged_part_is_named_and_can_be_solved_anew(whole, copy):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"version": 3}, "Upgrade"), ({"chunk_size": 0}, "damaged"), ({"inputs": 3}, "damaged")],
+    [({"version": 99}, "Upgrade"), ({"chunk_size": 0}, "damaged"), ({"inputs": 3}, "damaged")],
 )
 def test_unreadable_manifest_is_refused(copy, change, message):
     path = copy / "_sweep.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(InputError, match=message):
         sweep.load(copy)
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_every_version_still_loads(version):
-    scenarios, solution = sweep.load(ROOT / f"tests/data/sweep-v{version}").read()
-    assert_allclose(scenarios.p_demand, [[0, 1], [0, 2], [0, 4]])
-    assert_allclose(solution.cost, [50, 100, np.nan], rtol=1e-6)  # at 50 per MWh, up to 3 MW
-    assert solution.status.tolist() == [Status.OK, Status.OK, Status.INFEASIBLE]
-    assert_array_equal(solution.losses, [0, 0, np.nan])  # these were never stored
-    assert_array_equal(solution.s_price, [[0], [0], [np.nan]])
-    assert solution.is_global.tolist() == [True, True, False]
-
-
-@pytest.fixture
-def released(tmp_path):
-    """What `ldfjax sweep --count 3` of 0.1.0 wrote, and the feeder that it was given."""
-    directory = shutil.copytree(ROOT / "tests/data/sweep-v1-drawn", tmp_path / "old")
-    return directory, ldfjax.load(directory / "_feeder.json")
-
-
-def test_version_1_resumes_though_its_feeder_now_knows_its_shunts(released):
-    directory, feeder = released
-    before, cost = files(directory), sweep.load(directory).read()[1].cost
-    (directory / "part-00000000.parquet").rename(directory / f".{'0' * 32}.draft.parquet")
-    with pytest.raises(InputError, match="differs in its feeder"):
-        sweep.run(feeder.replace(free_voltage=True), directory, count=3)
-    store = sweep.run(feeder.replace(shunt_p=[0.0, 0.1]), directory, count=3)
-    assert_allclose(store.read()[1].cost, cost, rtol=1e-6)
-    assert files(directory).keys() == before.keys()
-
-
-def test_version_1_is_not_resumed_with_a_part_of_another_sweep(released):
-    directory, feeder = released
-    shutil.copy(ROOT / "tests/data/sweep-v1/part-00000001.parquet", directory)
-    with pytest.raises(InputError, match=r"part-00000001\.parquet"):
-        sweep.run(feeder, directory, count=3)

@@ -61,7 +61,7 @@ def fit_basis(pilot: Pilot, design: Design, drops: NDArray[Any]) -> Basis:
 
     groups = {"demand": np.tensordot(demand, directions, ((1, 2), (1, 2))), "output": output}
     local = output * ~balances(feeder).any(axis=0)
-    supply = np.tensordot(local, directions[..., feeder.tree.gen_bus], ((1, 2), (1, 2)))
+    supply = np.tensordot(local, at_generators(directions, feeder), ((1, 2), (1, 2)))
     groups["net"] = groups["demand"] - supply
 
     lines = np.array(design.zones.lines, "i")
@@ -78,13 +78,19 @@ def fit_basis(pilot: Pilot, design: Design, drops: NDArray[Any]) -> Basis:
         spread[name] = np.hypot(own, _LEAST_SPREAD * usual.get(name, own.max(initial=0)))
 
     unseen = pilot.model == "ac" or pilot.shed_price is not None or bool(entries.keys() & _LINES)
-    unseen |= bool(feeder.free_voltage)
+    unseen |= bool(feeder.free_voltage) or bool(pilot.field("q_per_p").any())
     gain = voltage_gain(feeder)[list(design.buses)]
     numbers: tuple[Any, ...] = (
         *(directions, reach, gain, pilot.price, pilot.ample(), float(unseen)),
         *(output.min(axis=0), output.max(axis=0), entries, mean, spread, _regressed(pilot)),
     )
     return Basis(*single_precision(numbers))
+
+
+def at_generators(directions: Any, feeder: Feeder) -> Any:
+    """`[direction, 2, generator]`: what each MW, with the MVAr tied to it, and each MVAr supply."""
+    real, reactive = (directions[:, side, feeder.tree.gen_bus] for side in (0, 1))
+    return directions.__array_namespace__().stack([real + feeder.q_per_p * reactive, reactive], 1)
 
 
 def balances(feeder: Feeder) -> NDArray[np.bool_]:
@@ -95,7 +101,8 @@ def balances(feeder: Feeder) -> NDArray[np.bool_]:
 def _loss_factors(feeder: Feeder, demand: NDArray[Any], output: NDArray[Any]) -> NDArray[Any]:
     """To first order, the MW that are lost for each further MW and MVAr of demand."""
     tree, net = feeder.tree, demand[:_ROWS].copy()
-    np.subtract.at(net.T, tree.gen_bus, output[:_ROWS].T)
+    tied = np.multiply.outer([0, 1], feeder.q_per_p) * output[:_ROWS, :1]
+    np.subtract.at(net.T, tree.gen_bus, (output[:_ROWS] + tied).T)
     return tree.path_sum(tree.to_buses(voltage_law(feeder).drop_p) * tree.subtree_sum(net))
 
 

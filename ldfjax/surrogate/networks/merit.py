@@ -42,6 +42,10 @@ class MeritNetwork(nnx.Module):
         controls = 1 + len(design.zones.heads) + len(design.zones.lines)
         self.perceptron = Perceptron([features, *design.hidden, controls], seed=seed)
 
+    def untrained(self) -> "MeritNetwork":
+        """Its first answers are the same for every seed, since the last layer starts at zero."""
+        return MeritNetwork(self.design, self.bands.get_value())
+
     def __call__(self, feeder: Feeder) -> Estimate:
         cost, slopes, by_drop, _ = self.differentiate(feeder)
         return Estimate(cost=cost, slopes=slopes | voltage_slopes(self.design, feeder, by_drop))

@@ -94,6 +94,12 @@ class PrimalDual(nnx.Module):
             merit = MeritNetwork(design, fit_bands(pilot, design, drops), seed=seed)
         return cls(design, fit_basis(pilot, design, drops), merit, seed=seed)
 
+    def untrained(self) -> "PrimalDual":
+        """Its first prices are the same for every seed, since no stage writes anything yet."""
+        return PrimalDual(
+            self.design, self.basis.get_value(), self.merit and self.merit.untrained()
+        )
+
     def __call__(self, feeder: Feeder) -> Estimate:
         basis = self.basis.get_value()
         problem = Reduced(self.design, basis, feeder)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import pair
 from ldfjax.network.physics import signed_square, slack_voltage
-from ldfjax.surrogate.networks.basis import Basis, balances
+from ldfjax.surrogate.networks.basis import Basis, at_generators, balances
 from ldfjax.surrogate.networks.design import Design
 
 _INDIFFERENCE = 0.02  # of the mean price: over this range of margins a generator first turns on
@@ -39,7 +39,7 @@ class Reduced:
         self._roots, self._zones = len(tree.roots), len(zones.heads)
         self._voltages = slice(2 * self._zones, 2 * self._zones + len(buses))
         self.is_component = np.arange(len(basis.directions)) >= self._voltages.stop
-        self._at_generators = basis.directions[..., tree.gen_bus]
+        self._at_generators = at_generators(basis.directions, feeder)
         self._balances = balances(feeder).astype("f")
         self._is_local = ~balances(feeder).any(axis=0)
 
