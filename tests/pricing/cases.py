@@ -72,7 +72,7 @@ def with_inverters_and_free_voltage(feeders):
 
 
 def as_found_in_the_field(feeders):
-    """With shunts, cables rated in current, loads that follow the voltage and fixed power factors."""
+    """With shunts, rated currents, loads that follow the voltage and fixed power factors."""
     rng, tree = np.random.default_rng(0), feeders.tree
     lines, buses = len(feeders.branch_ids), len(feeders.bus_ids)
     charging = {
