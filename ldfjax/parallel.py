@@ -1,6 +1,8 @@
 """Splitting scenarios over devices and processes, on JAX's own sharding."""
 
 import dataclasses
+import os
+import re
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -29,22 +31,35 @@ def join_cluster(
     With no arguments JAX asks Slurm, Open MPI, Kubernetes or the TPU pod. Otherwise give all three.
 
     Args:
-        coordinator: HOST:PORT, a free port on the machine of process 0.
+        coordinator: HOST:PORT, a free port on the machine of process 0, which listens on that
+            host's address alone. The variable JAX_COORDINATOR_BIND_ADDRESS can name another.
         processes: how many there are.
         process_id: this one's number, from 0.
     """
     given = [value is not None for value in (coordinator, processes, process_id)]
     if any(given) and not all(given):
         raise InputError("Give the coordinator, the number of processes and this process's id.")
-    if coordinator is not None and not coordinator.rpartition(":")[2].isdecimal():
+    if coordinator is not None and not re.fullmatch(r".+:[0-9]+", coordinator):
         raise InputError(f"The coordinator must be HOST:PORT, not {coordinator!r}.")
     detection = "deactivate" if all(given) else None
     try:
         jax.distributed.initialize(
-            coordinator, processes, process_id, cluster_detection_method=detection
+            coordinator,
+            processes,
+            process_id,
+            cluster_detection_method=detection,
+            # Left to itself JAX listens on every interface, and asks nobody for a password.
+            coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", coordinator),
         )
     except ValueError as error:
         raise InputError(f"Cannot join the cluster: {error}") from None
+
+
+def leave_cluster() -> int:
+    """Let the other processes end while this one works on alone. Returns the number that it had."""
+    number = jax.process_index()
+    jax.distributed.shutdown()
+    return number
 
 
 def data_mesh(devices: Sequence[Any] | None = None) -> Mesh:

@@ -35,7 +35,6 @@ def launch(*arguments):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     env = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     env |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
-    env |= {"JAX_COORDINATOR_BIND_ADDRESS": address}
     command = [sys.executable, *map(str, arguments), "--coordinator", address, "--processes", "2"]
     processes = [
         subprocess.Popen(

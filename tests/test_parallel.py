@@ -69,3 +69,14 @@ def test_a_mesh_with_explicit_axes_serves_too():
     with jax.set_mesh(mesh):
         total = jax.grad(lambda s: solve_sharded(s, mesh).cost.sum())(scenarios)
     assert_allclose(total.fixed_cost, 1)
+
+
+@pytest.mark.parametrize("address", ["localhost:4321", "127.0.0.1:4321", "[::1]:4321"])
+def test_the_coordinator_listens_only_on_the_host_that_is_named(address, monkeypatch):
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **how: calls.append(how))
+    monkeypatch.delenv("JAX_COORDINATOR_BIND_ADDRESS", raising=False)
+    join_cluster(address, 2, 0)
+    assert calls[0]["coordinator_bind_address"] == address
+    with pytest.raises(InputError, match="HOST:PORT"):
+        join_cluster(":4321", 2, 0)
