@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ldfjax.cli import console, failures, options
+from ldfjax.cli import console, failures, options, outputs
 from ldfjax.cli.tables.bounds import BoundTables
 from ldfjax.errors import InputError, listing
 from ldfjax.io import bounds as files
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser, "only linear: the bounds are proven for no other")
     options.add_shed_load(parser)
     options.add_all(parser)
-    options.add_out(parser, f"write {listing(FILES)} there")
+    outputs.add_out(parser, f"write {listing(FILES)} there")
     options.add_json(parser)
 
 
@@ -33,8 +33,9 @@ def run(args: argparse.Namespace) -> int:
             "--model ac. `ldfjax prices --model ac` shows what congestion adds to AC prices."
         )
     # The files come first, so that a closed pipe loses nothing.
-    with options.publishing(args, FILES) as draft, files.BoundsWriter(draft) as writer:
-        feeder, weights, labels = options.load_scenarios(args)
+    with outputs.publishing(args, FILES) as draft, files.BoundsWriter(draft) as writer:
+        scenarios = options.load_scenarios(args)
+        feeder, weights, labels = scenarios.feeder, scenarios.weights, scenarios.labels
         overview = BoundsOverview(feeder, weights)
         with console.solving(len(labels), "Solving with and without the ratings") as update:
             for rows, chunk, bounds in overview.chunks():
@@ -53,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         options.introduce(args, feeder)
         BoundTables(overview, labels, options.most_rows(args)).show()
-    options.report_written(args, FILES)
+    outputs.report_written(args, FILES)
     _require_solved(overview, labels)
     return 0
 

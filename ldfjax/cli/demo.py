@@ -10,7 +10,8 @@ import numpy as np
 
 import ldfjax
 from ldfjax import surrogate
-from ldfjax.cli import console, evaluate, failures, options, train
+from ldfjax.cli import console, evaluate, failures, options, outputs, train
+from ldfjax.cli.tables.ac_check import AcReport
 from ldfjax.files import publish_directory
 from ldfjax.io.writing import write_json
 from ldfjax.layer import Solution
@@ -18,6 +19,8 @@ from ldfjax.network import Feeder
 from ldfjax.plots import plot_feeder, save_figure
 from ldfjax.plots.surrogate import plot_evaluation
 from ldfjax.pricing import binding_limits
+from ldfjax.pricing.ac_check import check_dispatch
+from ldfjax.pricing.running import with_batch_axis
 from ldfjax.surrogate.bundle import own_files, require_free
 from ldfjax.surrogate.report import to_record
 from ldfjax.surrogate.storage import MODEL
@@ -36,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=4000,
         help="how long to train (default: %(default)s)",
     )
-    options.add_out(parser, f"where the pictures and the model go (default: a new {_DIRECTORY}*)")
+    outputs.add_out(parser, f"where the pictures and the model go (default: a new {_DIRECTORY}*)")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -64,6 +67,9 @@ def _work(steps: int, directory: Path) -> None:
         solution, gradient = jax.device_get(_solve_and_differentiate(feeder))
     failures.require_solved(feeder, solution.status)
     _show_solution(feeder, solution)
+    check = with_batch_axis(feeder, check_dispatch(feeder, solution, "auto"))
+    advice = f"`ldfjax prices {_NAME} --model ac` allows for the losses."
+    AcReport(None).add(feeder, check, True, [_NAME]).show(advice)
     save_figure(plot_feeder(feeder, solution, title=_NAME), picture)
 
     console.heading("2. Differentiate the cost through the dispatch: its gradients are the duals")

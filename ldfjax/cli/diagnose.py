@@ -4,19 +4,18 @@ import argparse
 from contextlib import nullcontext
 
 import ldfjax
-from ldfjax.cli import console, options
+from ldfjax.cli import console, options, outputs
 from ldfjax.cli.main import INFEASIBLE, CommandError
 from ldfjax.diagnosis import Diagnosis, diagnose
 from ldfjax.diagnosis.record import to_record
 from ldfjax.errors import InputError
-from ldfjax.files import publish_file
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_feeder(parser)
     options.add_scenarios(parser)
     options.add_model(parser)
-    options.add_out(parser, "save the feeder with its limits moved as suggested", metavar="FILE")
+    outputs.add_out(parser, "save the feeder with its limits moved as suggested", metavar="FILE")
     options.add_all(parser)
     options.add_json(parser)
 
@@ -24,8 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.out and args.scenarios:
         raise InputError("--out saves one feeder, so it cannot be used with --scenarios.")
-    with publish_file(args.out, overwrite=args.overwrite) if args.out else nullcontext() as draft:
-        feeder, _, labels = options.load_scenarios(args)
+    with outputs.publishing_file(args) if args.out else nullcontext() as draft:
+        scenarios = options.load_scenarios(args)
+        feeder, labels = scenarios.feeder, scenarios.labels
         with console.progress("Looking for the limits at fault"):
             diagnosis = diagnose(feeder, model=args.model)
         if draft and not diagnosis.mendable:

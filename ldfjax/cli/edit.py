@@ -5,9 +5,8 @@ import argparse
 import numpy as np
 
 import ldfjax
-from ldfjax.cli import console, options
+from ldfjax.cli import console, options, outputs
 from ldfjax.errors import InputError, listing
-from ldfjax.files import publish_file
 from ldfjax.io.scenarios.columns import changed_fields, parse_column, refuse_zero_rating
 from ldfjax.io.tabular.numbers import NumberFormat
 from ldfjax.network import Feeder
@@ -46,15 +45,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--fixed-voltage", action="store_true", help="undo --free-voltage in a saved feeder"
     )
-    options.add_out(parser, "the feeder file to write", required=True, metavar="FILE")
+    outputs.add_out(parser, "the feeder file to write", required=True, metavar="FILE")
     parser.epilog = "Each option may be repeated. Generators come first, then the rest in order."
 
 
 def run(args: argparse.Namespace) -> int:
     if args.free_voltage and args.fixed_voltage:
         raise InputError("Give either --free-voltage or --fixed-voltage.")
-    # The lock comes before the reading, since --out may be FEEDER itself.
-    with publish_file(args.out, overwrite=args.overwrite) as draft:
+    with outputs.publishing_file(args) as draft:
         feeder, done = _edit(args, options.load_feeder(args))
         ldfjax.save(feeder, draft)
     for bus in feeder.free_voltage:

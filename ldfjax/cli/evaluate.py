@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ldfjax import surrogate
-from ldfjax.cli import console, options
+from ldfjax.cli import console, options, outputs
 from ldfjax.cli.main import INFEASIBLE, CommandError
 from ldfjax.errors import InputError
 from ldfjax.files import locked
@@ -72,7 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="multiply their demand, to test outside the training range",
     )
     add_tolerance(parser)
-    options.add_out(parser, "write evaluation.json and evaluation.png there (default: DIR)")
+    outputs.add_out(parser, "write evaluation.json and evaluation.png there (default: DIR)")
     options.add_json(parser)
 
 
@@ -91,7 +91,7 @@ def run(args: argparse.Namespace) -> int:
     trained = surrogate.load_run(args.directory)
     with locked(args.out or args.directory):
         names = _file_names(args)
-        with options.publishing(args, names) as draft:
+        with outputs.publishing(args, names) as draft:
             report = _evaluate(args, trained)
             _write(draft, names, report, trained)
     if args.json:
@@ -102,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
         show_errors(report)
         show_breaches(report)
         show_checks(report, args.tolerance)
-    options.report_written(args, names)
+    outputs.report_written(args, names)
     return 0
 
 

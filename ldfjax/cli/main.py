@@ -75,21 +75,7 @@ def _parse(argv: Sequence[str], *, own_process: bool) -> argparse.Namespace:
             module = importlib.import_module(f"ldfjax.cli.{name}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
-    return parser.parse_args(_with_each_file_flagged(argv))
-
-
-def _with_each_file_flagged(argv: Sequence[str]) -> list[str]:
-    """Let one --scenarios take several files, if FEEDER came first and so cannot be among them.
-
-    >>> " ".join(_with_each_file_flagged("prices f.m --scenarios a b --bus 3".split()))
-    'prices f.m --scenarios a --scenarios b --bus 3'
-    """
-    words = list(argv[:2])
-    for word in argv[2:]:
-        if words[-2] == "--scenarios" and not (argv[1].startswith("-") or word.startswith("-")):
-            words.append("--scenarios")
-        words.append(word)
-    return words
+    return parser.parse_args(argv)
 
 
 def _about(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ldfjax.cli import console, options
+import ldfjax
+from ldfjax.cli import console, options, outputs
 from ldfjax.cli.failures import require_solved
+from ldfjax.cli.tables.ac_check import AcReport
 from ldfjax.errors import listing
 from ldfjax.io.cost_table import read_upgrade_costs
 from ldfjax.io.scenarios import Scenarios
@@ -18,7 +20,9 @@ from ldfjax.network import Feeder
 from ldfjax.planning import Plan, upgrade_lines
 from ldfjax.planning.operation import NothingSolved
 from ldfjax.planning.record import to_record, upgrades_table
-from ldfjax.planning.scenarios import dearest_offer
+from ldfjax.planning.scenarios import Shedding, dearest_offer
+from ldfjax.pricing.ac_check import AcCheck, check_dispatch
+from ldfjax.pricing.running import in_chunks, joined
 
 FILES = ("plan.json", "upgrades.csv", "plan.png")
 _DEFAULT_COST = 0.05  # per MVA and hour, as a share of the dearest offer
@@ -61,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_model(parser)
     parser.add_argument("--seed", type=_seed, default=0, help="for the scenarios and minibatches")
-    options.add_out(parser, f"write {listing(FILES)}, which draws the upgrades on the feeder")
+    outputs.add_out(parser, f"write {listing(FILES)}, which draws the upgrades on the feeder")
     options.add_all(parser)
     options.add_json(parser)
 
@@ -73,7 +77,7 @@ def _seed(text: str) -> int:
 
 
 def run(args: argparse.Namespace) -> int:
-    with options.publishing(args, FILES) as draft:
+    with outputs.publishing(args, FILES) as draft:
         scenarios = options.load_scenarios(args)
         source = f"from {options.scenario_files(args) or args.feeder}"
         if not scenarios.feeder.batch_shape:
@@ -81,7 +85,9 @@ def run(args: argparse.Namespace) -> int:
             scenarios, source = Scenarios.of(drawn), f"drawn around {args.feeder}"
         feeder, cost = scenarios.feeder, _costs(args, scenarios.feeder)
         plan = _plan(args, scenarios, cost)
+        ok, check = _check_in_ac(feeder, plan) if args.model == "linear" else (None, None)
         record = to_record(feeder, scenarios.labels, cost, plan)
+        record["ac_check"] = check and check.numbers()
         if draft:
             _write(draft, feeder, record, plan)
     if args.json:
@@ -95,7 +101,10 @@ def run(args: argparse.Namespace) -> int:
     _print_lines(feeder, cost, plan, options.most_rows(args))
     _print_saving(scenarios.labels, plan)
     _print_prices(feeder, plan)
-    options.report_written(args, FILES)
+    if args.model == "linear":
+        report = AcReport("scenario", "The dispatch after the upgrades,")
+        report.add(_upgraded(feeder, plan), check, ok, scenarios.labels).show()
+    outputs.report_written(args, FILES)
     if not args.out:
         console.note("\n--out DIR draws the plan on the feeder.")
     return 0
@@ -133,6 +142,22 @@ def _plan(args: argparse.Namespace, scenarios: Scenarios, cost: np.ndarray) -> P
     except NothingSolved as error:
         require_solved(feeder, error.status, scenarios.labels, model=args.model)
         raise
+
+
+def _upgraded(feeder: Feeder, plan: Plan) -> Feeder:
+    grown = feeder.replace(flow_limit=feeder.flow_limit + plan.added_capacity)
+    return Shedding.of(feeder, plan.shed_price)(grown)
+
+
+def _check_in_ac(feeder: Feeder, plan: Plan) -> tuple[np.ndarray, AcCheck | None]:
+    """Which scenarios the upgraded feeder solves, and how their dispatch fares in AC."""
+
+    def check(chunk: Feeder) -> tuple[Any, AcCheck | None]:
+        solution = ldfjax.solve(chunk)
+        return solution.ok, check_dispatch(chunk, solution, "auto")
+
+    with console.progress("Checking the dispatch in AC"):
+        return joined([found for *_, found in in_chunks(check, _upgraded(feeder, plan))])
 
 
 def _print_assumptions(

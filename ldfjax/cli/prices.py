@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from ldfjax.cli import console, failures, options
+from ldfjax.cli import console, failures, options, outputs
 from ldfjax.cli.tables.prices import PriceTables
 from ldfjax.io import results
 from ldfjax.io.scenarios import Scenarios
@@ -23,13 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--bus", help="trace this bus's prices to single limits (default: the most affected)"
     )
     options.add_all(parser)
-    options.add_out(parser, "write CSV tables, results.json and a picture there")
+    outputs.add_out(parser, "write CSV tables, results.json and a picture there")
     options.add_json(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     # The files come first, so that a closed pipe loses nothing.
-    with options.publishing(args, FILES) as draft, results.ResultWriter(draft) as writer:
+    with outputs.publishing(args, FILES) as draft, results.ResultWriter(draft) as writer:
         scenarios = options.load_scenarios(args)
         feeder, labels = scenarios.feeder, scenarios.labels
         bus = options.chosen_bus(args, feeder)
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         options.introduce(args, feeder)
         PriceTables(overview, labels, options.most_rows(args)).show(bus)
-    options.report_written(args, FILES)
+    outputs.report_written(args, FILES)
     failures.require_solved(feeder, status, labels, model=args.model)
     return 0
 

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import ldfjax
-from ldfjax.cli import console, failures, options
+from ldfjax.cli import console, failures, options, outputs
 from ldfjax.cli.main import INFEASIBLE, CommandError
+from ldfjax.cli.tables.ac_check import AcReport
 from ldfjax.cli.tables.schedule import ScheduleTables
 from ldfjax.errors import InputError, InputWarning, listing
 from ldfjax.io import schedules, stock
@@ -21,6 +22,7 @@ from ldfjax.io.scenarios.horizon import horizon_of
 from ldfjax.io.storage import gather_storage
 from ldfjax.layer import Schedule, Status
 from ldfjax.network import Feeder, Storage
+from ldfjax.pricing.ac_check import check_dispatch
 from ldfjax.pricing.running import in_chunks
 from ldfjax.pricing.savings import most_affected_bus
 
@@ -64,13 +66,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_shed_load(parser)
     parser.add_argument("--bus", help="follow this bus's price (default: that of a battery)")
     options.add_all(parser)
-    options.add_out(parser, "write CSV tables, schedule.json and a picture there")
+    outputs.add_out(parser, "write CSV tables, schedule.json and a picture there")
     options.add_json(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     # The files come first, so that a closed pipe loses nothing.
-    with options.publishing(args, FILES) as draft:
+    with outputs.publishing(args, FILES) as draft:
         feeder, storage, hours, labels = horizon = _read_horizon(args)
         bus = options.chosen_bus(args, feeder)
         how: dict[str, Any] = {"hours": hours, "model": args.model, "backend": args.backend}
@@ -84,6 +86,9 @@ def run(args: argparse.Namespace) -> int:
                 console.print_json(schedules.to_record(feeder, storage, plan, **details))
             raise _failure(args, horizon, Status(int(plan.status)))
         without = bare if bare.ok else None
+        is_linear = args.model == "linear"
+        check = check_dispatch(feeder, plan, args.backend, storage) if is_linear else None
+        details["ac_check"] = check and check.numbers()
         bus = most_affected_bus(feeder, storage, plan, without, hours) if bus is None else bus
         if draft:
             schedules.save_schedule(feeder, storage, plan, draft, **details)
@@ -95,9 +100,11 @@ def run(args: argparse.Namespace) -> int:
         options.introduce(args, feeder)
         most = options.most_rows(args)
         ScheduleTables(feeder, storage, plan, without, hours, labels, most).show(bus)
+        if is_linear:
+            AcReport("period", "This schedule").add(feeder, check, True, labels).show()
     if without is None:
         _explain_need(args, horizon)
-    options.report_written(args, FILES)
+    outputs.report_written(args, FILES)
     if not (draft or args.json):
         console.note("\n--out DIR writes every period's numbers, and draws them.", style="dim")
     return 0

@@ -2,22 +2,28 @@
 
 import argparse
 import time
+from collections.abc import Sequence
+from functools import partial
 
-import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from numpy.typing import NDArray
 
+import ldfjax
 from ldfjax import sweep
-from ldfjax.cli import console, options
+from ldfjax.cli import console, failures, options, outputs
 from ldfjax.cli.main import INFEASIBLE, CommandError
+from ldfjax.cli.tables.ac_check import AcReport
 from ldfjax.errors import InputError
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.io.stock import recipe_for
 from ldfjax.network import Feeder
-from ldfjax.parallel import join_cluster
+from ldfjax.parallel import join_cluster, leave_cluster
+from ldfjax.pricing.ac_check import check_dispatch
 from ldfjax.solver.status import Status
-from ldfjax.sweep.manifest import OUTPUTS, part_path
+from ldfjax.sweep.manifest import FEEDER, MANIFEST, OUTPUTS, part_path
 from ldfjax.sweep.sources import Draw, default_draw
+
+_DISPATCH = {"p_gen", "q_gen", "p_flow", "q_flow", "voltage"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_scenarios(parser)
     options.add_shed_load(parser)
     options.add_model(parser)
-    options.add_out(parser, "the directory for the Parquet files", required=True)
+    outputs.add_out(parser, "the directory for the Parquet files", required=True)
     parser.add_argument(
         "--outputs",
         metavar="A,B",
@@ -50,6 +56,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--chunk-size", metavar="N", type=options.positive_integer, help="scenarios per file"
     )
+    parser.add_argument(
+        "--no-ac-check",
+        action="store_true",
+        help="save the time of running each linear dispatch through the AC power flow",
+    )
     options.add_backend(parser)
     options.add_json(parser)
     cluster = parser.add_argument_group("several processes, which share the directory")
@@ -64,6 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if (args.count is None) == (args.scenarios is None):
         raise InputError("Give either --count N, to draw scenarios, or --scenarios FILE.")
+    outputs.spare_inputs(args, (MANIFEST, FEEDER, "part-*.parquet"))
     place = args.coordinator, args.processes, args.process_id
     if args.distributed or place != (None, None, None):
         join_cluster(*place)
@@ -92,26 +104,15 @@ def run(args: argparse.Namespace) -> int:
             overwrite=args.overwrite,
             progress=report,
         )
-    if jax.process_index() == 0:
-        _summarise(store, args, resumed=first or 0)
+    if leave_cluster() == 0:
+        _summarise(store, args, scenarios.labels, resumed=first or 0)
     return 0
 
 
 def _scenarios(args: argparse.Namespace) -> tuple[Scenarios, Draw | None]:
-    table = options.read_scenarios(args, options.load_feeder(args))
-    rounded = _in_stored_precision(options.with_shedding(args, table.feeder), args)
-    if not args.count:
-        return table._replace(feeder=rounded), None
-    plain, recipe = _in_stored_precision(table.feeder, args), recipe_for(args.feeder)
-
-    def draw(feeder: Feeder, key: PRNGKeyArray) -> Feeder:
-        if not args.shed_load:
-            return default_draw(feeder, key, recipe)
-        # Each scenario may shed its own demand, which is only known once it is drawn.
-        drawn = default_draw(plain, key, recipe)
-        return drawn.with_load_shedding(args.shed_load, buses=feeder.gen_bus[len(plain.gen_bus) :])
-
-    return table._replace(feeder=rounded), draw
+    table = options.load_scenarios(args)
+    draw = partial(default_draw, recipe=recipe_for(args.feeder)) if args.count else None
+    return table._replace(feeder=_in_stored_precision(table.feeder, args)), draw
 
 
 def _in_stored_precision(feeder: Feeder, args: argparse.Namespace) -> Feeder:
@@ -120,7 +121,9 @@ def _in_stored_precision(feeder: Feeder, args: argparse.Namespace) -> Feeder:
     return feeder.replace(**{name: np.asarray(v, dtype) for name, v in feeder.numbers().items()})
 
 
-def _summarise(store: sweep.Store, args: argparse.Namespace, resumed: int) -> None:
+def _summarise(
+    store: sweep.Store, args: argparse.Namespace, labels: Sequence[str], resumed: int
+) -> None:
     means = [name for name in ("cost", "losses") if name in store.manifest.outputs]
     counts, weight, sums = np.zeros(len(Status), int), 0.0, np.zeros(len(means))
     for chunk in store.finished:
@@ -132,10 +135,14 @@ def _summarise(store: sweep.Store, args: argparse.Namespace, resumed: int) -> No
     mean = {f"mean_{name}": x for name, x in zip(means, sums / (weight or np.nan), strict=True)}
     statuses = {status.name.lower(): int(counts[status]) for status in Status}
     size = sum(part_path(store.directory, chunk).stat().st_size for chunk in store.finished)
+    gives_dispatch = args.model == "linear" and _DISPATCH & set(store.manifest.outputs)
+    is_checked = gives_dispatch and counts[Status.OK] and not args.no_ac_check
+    in_ac = _check_in_ac(store, args, labels) if is_checked else None
 
     if args.json:
         summary = {"scenarios": len(store), "resumed": resumed, "statuses": statuses}
-        console.print_json(summary | mean | {"bytes": size, "model": args.model})
+        check = {"ac_check": in_ac and in_ac.counts()}
+        console.print_json(summary | mean | check | {"bytes": size, "model": args.model})
     else:
         earlier = f", {resumed:,} of them from an earlier run" if resumed else ""
         console.say(f"{store.directory} holds {len(store):,} scenarios{earlier}.\n")
@@ -145,14 +152,40 @@ def _summarise(store: sweep.Store, args: argparse.Namespace, resumed: int) -> No
             if count
         ]
         console.table(["Status", "Scenarios", "Share"], rows)
-        cost = console.number(mean["mean_cost"])
-        console.say(f"\nMean cost of those that solved: {cost} per hour.")
-        if "mean_losses" in mean:
+        console.say()
+        if weight:
+            cost = console.number(mean["mean_cost"])
+            console.say(f"Mean cost of those that solved: {cost} per hour.")
+        if weight and "mean_losses" in mean:
             console.say(f"Mean losses: {mean['mean_losses']:.4g} MW.")
         console.say(f"Parquet files: {len(store.finished):,}, {size / 1e6:,.1f} MB in all.")
-    if counts[Status.INFEASIBLE] == len(store):
-        raise CommandError(
-            "Every scenario is infeasible. `ldfjax diagnose FEEDER` names the limits at fault, and "
-            "--shed-load PRICE lets demand go unserved.",
-            INFEASIBLE,
-        )
+        if in_ac:
+            in_ac.show()
+    if not counts[Status.OK]:
+        raise _failure(counts)
+
+
+def _check_in_ac(store: sweep.Store, args: argparse.Namespace, labels: Sequence[str]) -> AcReport:
+    needed = {"p_gen", "q_gen", *["voltage"] * bool(store.feeder.free_voltage)}
+    report = AcReport("scenario")
+    with console.progress("Checking the dispatch in AC", total=len(store)) as update:
+        for chunk, (feeder, solution) in zip(store.finished, store.chunks(), strict=True):
+            if not needed <= set(store.manifest.outputs):
+                solution = ldfjax.solve(feeder, backend=args.backend)
+            span = store.manifest.span(chunk)
+            names = span if args.count else labels[span.start : span.stop]
+            report.add(feeder, check_dispatch(feeder, solution, args.backend), solution.ok, names)
+            update(span.stop)
+    return report
+
+
+def _failure(counts: NDArray[np.int_]) -> CommandError:
+    """The error for a sweep without one solution, after its commonest status."""
+    commonest = Status(int(counts.argmax()))
+    if commonest != Status.INFEASIBLE:
+        return failures.unexplained(commonest, "No scenario has a solution.")
+    return CommandError(
+        "No scenario has a solution. `ldfjax diagnose FEEDER` names the limits at fault, and "
+        "--shed-load PRICE lets demand go unserved.",
+        INFEASIBLE,
+    )

@@ -11,24 +11,26 @@ from pathlib import Path
 from typing import Any
 
 from ldfjax import surrogate
-from ldfjax.cli import console, options
+from ldfjax.cli import console, options, outputs
 from ldfjax.cli.evaluate import add_tolerance, percent
 from ldfjax.cli.main import INFEASIBLE, INTERRUPTED, CommandError
 from ldfjax.errors import InputError
-from ldfjax.files import locked
+from ldfjax.files import locked, refuse_to_overwrite
 from ldfjax.io.stock import recipe_for
 from ldfjax.network import Feeder
 from ldfjax.surrogate.calibration import TOLERANCE
 from ldfjax.surrogate.data import with_rows
 from ldfjax.surrogate.examples import NothingFeasible
+from ldfjax.surrogate.storage import MODEL
 from ldfjax.surrogate.training import DEFAULT_MINUTES
 
+_REPLACED = (MODEL, f"{MODEL}/**/*", "checkpoint-*", "checkpoint-*/**/*", "held-out.npz")
 _MOST_NUMBERS_OF_A_SWEEP = 50_000_000  # 200 MB in float32
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_feeder(parser)
-    options.add_out(parser, "where the model goes; an unfinished run there resumes", required=True)
+    outputs.add_out(parser, "where the model goes; an unfinished run there resumes", required=True)
     budget = parser.add_mutually_exclusive_group()
     budget.add_argument(
         "--minutes",
@@ -62,8 +64,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if sum(source is not None for source in (args.scenarios, args.sweep, args.count)) > 1:
         raise InputError("Give only one of --scenarios, --sweep and --count.")
+    args.out = args.out.expanduser()
+    outputs.spare_inputs(args, _REPLACED)
     with locked(args.out):  # which first clears what a killed run left
-        options.output_paths(args, "model")
+        if not args.overwrite:
+            refuse_to_overwrite(args.out / MODEL)
         return _train(args)
 
 

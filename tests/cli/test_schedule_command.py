@@ -35,6 +35,7 @@ def test_the_built_in_day_has_the_reference_values(tmp_path, capsys):
     assert main(["schedule", "case69_solar", "--bus", "65", "--out", str(tmp_path)]) == 0
     out = re.sub(" +", " ", capsys.readouterr().out)
     assert "costs 1052.32" in out and "1361.00 without" in out and "The saving is 308.68" in out
+    assert "It breaks a limit in 2 of 24 periods" in out
     assert re.search(r"^19:00 .* 120.00 98.61$", out, re.M)
     assert json.loads((tmp_path / "schedule.json").read_text())["saving"] == pytest.approx(
         308.677, abs=1e-3
@@ -51,7 +52,7 @@ def test_a_battery_that_moves_no_price_earns_the_whole_saving(schedule):
         and "The saving is 16.00" in out
     )
     assert "1 2 0.200 0.400 0.000 0.400 0.400 0.000 16.00" in out
-    assert "They change no bus's price" in out and "at once" not in out
+    assert "They change no bus's price" in out and "cheaper" not in out
 
 
 @pytest.mark.parametrize(
@@ -93,11 +94,19 @@ def test_a_battery_in_the_feeders_file_is_no_generator_as_well(tmp_path, capsys)
     assert record["cost"] == pytest.approx(1.2 * 40 + 0.8 * 80)
 
 
-def test_charging_and_discharging_at_once_is_reported(schedule):
-    # Paid to take energy, a full battery wastes it.
+def test_a_full_battery_wastes_no_energy_at_a_negative_price(schedule, tmp_path):
     battery = "bus=2,power=0.2,energy=0.4,initial=0.4,efficiency=0.9"
-    _, out, _ = schedule("--battery", battery, **{"gen_cost:1": [-40, 40, 40, 40]})
-    assert f"Battery 1 charges and discharges at once in 1 period: {HOURS[0]}" in out
+    prices = {"gen_cost:1": [-40, 40, 40, 40]}
+    status, out, _ = schedule("--battery", battery, "--out", tmp_path / "out", **prices)
+    record = json.loads((tmp_path / "out/schedule.json").read_text())
+    assert status == 0 and record["saving"] == pytest.approx(0, abs=1e-5)
+    assert ("a cheaper one may exist" in out) == (not record["is_global"])
+
+
+def test_a_high_price_of_shedding_leaves_the_saving_alone(capsys):
+    assert main(["schedule", "case69_solar", "--shed-load", "1e8"]) == 0
+    out = capsys.readouterr().out
+    assert "The saving is 308.68" in out and "No load is shed" in out
 
 
 def test_an_infeasible_horizon_names_the_period_and_the_limit(schedule, tmp_path):

@@ -1,6 +1,5 @@
 import argparse
 import json
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -8,21 +7,23 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ldfjax
+from ldfjax import Status
 from ldfjax.cli.main import main
 from ldfjax.cli.sweep import _scenarios, add_arguments
+from ldfjax.sweep import Store
 from ldfjax.sweep.sources import Drawn
 
 
 @pytest.fixture
 def sweep(tmp_path, capsys):
     """Run the command on one line, rated 3 MVA, that brings 2 MW at 50 per MWh."""
-    feeder = ldfjax.Feeder.build(
+    fields = dict(
         bus_ids=[1, 2], slack_bus=1, p_demand=[0.0, 2.0], gen_bus=[1], gen_cost=50.0,
         branch_from=[1], branch_to=[2], r=0.001, x=0.001, flow_limit=3.0,
     )  # fmt: skip
 
     def run(*arguments, **changes):
-        ldfjax.save(feeder.replace(**changes), tmp_path / "line.json", overwrite=True)
+        ldfjax.save(ldfjax.Feeder.build(**fields | changes), tmp_path / "line.json", overwrite=True)
         common = ["sweep", tmp_path / "line.json", "--out", tmp_path / "out"]
         return main([str(word) for word in [*common, *arguments]]), *capsys.readouterr()
 
@@ -69,6 +70,24 @@ def test_all_infeasible_exits_3_and_shedding_follows_the_drawn_demand(sweep, tmp
     assert_allclose(solution.cost, 50 * served + 900 * (demand - served), rtol=1e-5)
 
 
+def test_a_sweep_in_which_nothing_converges_exits_1(sweep, monkeypatch):
+    columns = Store.columns
+
+    def stalled(store, chunk, names=None):
+        found = columns(store, chunk, names)
+        return found | {"status": np.full_like(found["cost"], Status.NOT_CONVERGED, int)}
+
+    monkeypatch.setattr(Store, "columns", stalled)
+    status, out, err = sweep("--count", 100)
+    assert status == 1 and "No scenario has a solution" in err
+    assert "not converged" in out and "Mean cost" not in out
+
+
+def test_a_sweep_whose_cost_falls_without_end_exits_2(sweep):
+    resale = dict(gen_bus=[1, 1], gen_ids=[1, 2], gen_cost=[50.0, 60.0], p_min=-np.inf)
+    assert sweep("--count", 100, **resale)[0] == 2
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [([], "either --count"), (["--count", 5, "--outputs", "prices"], "no 'prices'")],
@@ -90,13 +109,3 @@ def test_case69_solar_is_drawn_with_its_sunshine_and_prices():
         "p_max",
         "gen_cost",
     }
-
-
-def test_a_sweep_with_shedding_that_0_1_0_left_unfinished_resumes(tmp_path, request):
-    old = shutil.copytree(
-        request.config.rootpath / "tests/data/sweep-v1-shedding", tmp_path / "old"
-    )
-    assert main(["sweep", "case12da", "--count=5", "--shed-load=900", f"--out={old}"]) == 0
-    first, last = (pd.read_parquet(old / f"part-0000000{chunk}.parquet") for chunk in (0, 2))
-    assert [*first] == [*last]
-    assert pd.read_parquet(old).cost.mean() == pytest.approx(7.736996)  # as that release found

@@ -8,6 +8,7 @@ import numpy as np
 from ldfjax.cli import console
 from ldfjax.cli.console import counted, number
 from ldfjax.cli.tables import caveats
+from ldfjax.cli.tables.ac_check import AcReport
 from ldfjax.errors import branch_title
 from ldfjax.pricing.overview import PriceOverview
 
@@ -37,7 +38,8 @@ class PriceTables:
         if bus is not None:
             self._causes(bus)
         if not self.is_ac:
-            caveats.in_ac(self.feeder, self.totals.in_ac, self.totals.status == 0, self.labels)
+            report = AcReport("scenario" if self.is_batch else None)
+            report.add(self.feeder, self.totals.in_ac, self.totals.status == 0, self.labels).show()
 
     def _money(self, *values: Any) -> list[str]:
         return [number(value, self.decimals) for value in values]
@@ -136,6 +138,10 @@ class PriceTables:
         columns = ["Line", "Binds" if self.is_batch else "Rating\nMVA", "Flow price\nper MVAh"]
         title = "Congested lines, and what each adds to the prices below it"
         console.table([*columns, *_ADDS], rows, title=title, most=self.most)
+        if self.is_ac and feeder.is_current_rated[chance > 0].any():
+            console.say(
+                "A rating in amperes is shown as the MVA that it allows at 1 pu.", style="dim"
+            )
 
     def _voltages(self) -> None:
         mean = self.mean

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from numpy.typing import NDArray
 from ldfjax.cli import console
 from ldfjax.cli.console import counted, number
 from ldfjax.cli.tables import caveats
-from ldfjax.errors import listing
 from ldfjax.layer import Schedule
 from ldfjax.network import Feeder, Storage
 from ldfjax.pricing import savings
@@ -66,10 +64,15 @@ class ScheduleTables:
         if plan.model == "ac":
             console.say(f"The lines lose {self._amounts(hours @ plan.losses)[0]} MWh.")
             caveats.optimality(plan.is_global and (self.without or plan).is_global)
+        elif not plan.is_global:
+            console.say(
+                "Wasting energy would pay in some periods, so each battery was held to one "
+                "direction there.\nThe schedule meets every limit, but a cheaper one may exist.",
+                style="yellow",
+            )
         shed = np.abs([plan.p_gen, plan.q_gen]) * self.feeder.is_shedding
         demand = np.abs(np.asarray(self.feeder.p_demand)).sum(axis=-1).max()
         caveats.shedding(self.feeder, hours @ shed / hours.sum(), demand, average=True)
-        self._simultaneous()
 
     def _saving(self) -> str:
         cost, wear = self._money(self.plan.cost, self._duty.wear.sum())
@@ -83,25 +86,6 @@ class ScheduleTables:
         if float(amount) < 0:
             return f"{lead}: the energy that they must take in costs more than they earn."
         return f"{lead} ({saving / before:z.1%})." if before > max(saving, 0) else f"{lead}."
-
-    def _simultaneous(self) -> None:
-        both = np.asarray(self.plan.simultaneous)
-        if not both.any():
-            return
-        batteries = list(compress(self.storage.ids, np.sum(both, axis=0)))
-        periods = list(compress(self.labels, np.sum(both, axis=1)))
-        who = (
-            "Batteries {} charge and discharge"
-            if batteries[1:]
-            else "Battery {} charges and discharges"
-        )
-        console.say(
-            f"{who.format(console.ranges(batteries, 40))} at once in "
-            f"{counted(len(periods), 'period')}: {listing(periods, 4)}.\n"
-            "Wasting energy pays or is needed there, as at a negative price. A real battery\n"
-            "can only alternate, so it may save less. A wear_cost makes this rarer.",
-            style="yellow",
-        )
 
     def _batteries(self) -> None:
         duty = self._duty
