@@ -138,6 +138,10 @@ def _plan_2(old: Document) -> Document:
     return _linear(old) | {"bound_proven": True}
 
 
+def _not_checked_in_ac(old: Document) -> Document:
+    return old | {"ac_check": None}
+
+
 def _sweep_2(old: Document) -> Document:
     return _linear(old) | {"stamp": None, "multipliers": []}
 
@@ -173,7 +177,7 @@ def _rated_in_power(old: Document) -> Document:
 
 
 def _schedule_2(old: Document) -> Document:
-    return _rated_in_power(old) | {"ac_check": None}
+    return _not_checked_in_ac(_rated_in_power(old))
 
 
 FEEDER = Format("ldfjax-feeder", (_feeder_2, _feeder_3))
@@ -185,6 +189,6 @@ RESULTS = Format("ldfjax-results", (_results_2, _rated_in_power))
 SCHEDULE = Format("ldfjax-schedule", (_schedule_2,))
 BOUNDS = Format("ldfjax-bounds")
 DIAGNOSIS = Format("ldfjax-diagnosis", (_linear,))
-PLAN = Format("ldfjax-plan", (_plan_2,))
+PLAN = Format("ldfjax-plan", (_plan_2, _not_checked_in_ac))
 # Version 3 only lacks members of "flagged", so an older file is one of it as it stands.
 EVALUATION = Format("ldfjax evaluation", (_evaluation_2, dict))
