@@ -19,7 +19,7 @@ from ldfjax.io.matpower.files import sets_bus_table
 from ldfjax.io.pandapower import Net, is_net, is_net_document
 from ldfjax.io.stock import stock_names
 from ldfjax.io.tabular.reader import TableSource, is_frame
-from ldfjax.io.text import decode, parse_json, read_bytes
+from ldfjax.io.text import as_text, parse_json, read_bytes
 
 _TABLES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".zip", ".gz")
 _FORMATS = "A feeder is a .m, .mat or .json file, or tables in CSV or a workbook."
@@ -96,10 +96,10 @@ def open_source(source: Any, notes: list[str], *, costs: bool, is_table: bool) -
             raise InputError(reason)
     if suffix in _TABLES or (is_table and suffix not in (".m", ".mat", ".json")):
         return Tables(source)
-    return _parse(Path(path), notes, costs) or Tables(source)
+    return _parse(Path(path), costs) or Tables(source)
 
 
-def _parse(path: Path, notes: list[str], costs: bool) -> Opened | None:
+def _parse(path: Path, costs: bool) -> Opened | None:
     """A case or JSON, by its content. Other text is a table, unless its name says otherwise."""
     data, suffix = read_bytes(path), path.suffix.lower()
     if not data or data.isspace():
@@ -107,13 +107,10 @@ def _parse(path: Path, notes: list[str], costs: bool) -> Opened | None:
     # The first character, in any encoding: no MATLAB file begins with a brace.
     is_json = data[:1024].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
     if not is_json and suffix != ".json":
-        is_case = suffix in (".m", ".mat") or is_mat_file(data) or sets_bus_table(decode(data)[0])
-        return Case(read_case(data, notes, costs=costs)) if is_case else None
+        is_case = suffix in (".m", ".mat") or is_mat_file(data) or sets_bus_table(data)
+        return Case(read_case(data, costs=costs)) if is_case else None
 
-    text, guessed = decode(data)
-    if guessed:
-        notes.append("The file is not UTF-8, so its names were read as Windows-1252.")
-    match parse_json(text):
+    match parse_json(as_text(data)):
         case {"format": formats.FEEDER.name | formats.STORAGE.name as kind} as document:
             return Saved(document, kind == formats.STORAGE.name)
         case dict(document) if is_net_document(document):

@@ -62,9 +62,7 @@ def draft_stock(name: str, notes: list[str], *, costs: bool = True) -> Draft:
         return _with_distributed_generation(draft_stock("case141", notes))
     if name == _SOLAR:
         return _with_solar(draft_stock("case69", notes))
-    return draft_case(
-        read_case(read_bytes(_case_folder() / f"{name}.m"), notes), notes, costs=costs
-    )
+    return draft_case(read_case(read_bytes(_case_folder() / f"{name}.m")), notes, costs=costs)
 
 
 def _case_folder() -> Path:

@@ -113,7 +113,7 @@ def test_mutated_tables_of_powermodels_end_in_a_result_or_an_input_error(tmp_pat
 
 @pytest.mark.parametrize("compressed", [False, True])
 def test_a_mutated_mat_file_ends_in_a_feeder_or_an_input_error(tmp_path, compressed):
-    case = dict(read_case((CASES / "hand_typed.m").read_bytes(), []))
+    case = dict(read_case((CASES / "hand_typed.m").read_bytes()))
     case["bus_name"] = np.array(case["bus_name"], object)
     scipy.io.savemat(buffer := io.BytesIO(), {"mpc": case}, do_compression=compressed)
 

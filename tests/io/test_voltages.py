@@ -97,13 +97,13 @@ def matpower_voltages(case):
 
 @pytest.mark.parametrize("name", STOCK)
 def test_a_stock_case_has_the_voltages_of_its_admittance_matrix(name):
-    case = read_case((_case_folder() / f"{name}.m").read_bytes(), [])
+    case = read_case((_case_folder() / f"{name}.m").read_bytes())
     assert ac_voltages(load(case)) == pytest.approx(matpower_voltages(case), abs=TOLERANCE)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_taps_charging_and_shunts_of_a_random_case_are_as_in_its_admittance_matrix(seed):
-    rng, case = np.random.default_rng(seed), dict(read_case((CASES / "clean.m").read_bytes(), []))
+    rng, case = np.random.default_rng(seed), dict(read_case((CASES / "clean.m").read_bytes()))
     case["bus"][:, 4:6] = rng.uniform(-0.3, 0.5, (6, 2))
     case["branch"][:, [4, 8]] = rng.uniform([0, 0.9], [0.05, 1.1], (5, 2))
     case["branch"][:, :2] = rng.permuted(case["branch"][:, :2], axis=1)

@@ -10,18 +10,17 @@ from ldfjax.errors import InputError, listing
 from ldfjax.io import limits
 from ldfjax.io.matlab import evaluate_file, is_mat_file, read_mat_file
 from ldfjax.io.matpower.columns import CONSTANTS
-from ldfjax.io.text import check_size, decode
+from ldfjax.io.text import as_text, check_size
 
 _NOT_A_CASE = "This is not a MATPOWER case: it sets no bus table."
 _FIELDS = ("baseMVA", "bus", "gen", "branch", "gencost")
 
 
-def read_case(data: bytes, notes: list[str], *, costs: bool = True) -> Mapping[str, Any]:
+def read_case(data: bytes, *, costs: bool = True) -> Mapping[str, Any]:
     """The fields of the case in a file, after all of its statements.
 
     Args:
         data: the bytes of a .m or .mat file.
-        notes: a list, which gains what was assumed.
         costs: whether a statement that sets gencost has to be right.
 
     Returns:
@@ -30,23 +29,15 @@ def read_case(data: bytes, notes: list[str], *, costs: bool = True) -> Mapping[s
     if is_mat_file(data):
         return _find_case(read_mat_file(data))
     check_size(len(data), limits.MATLAB_BYTES)
-    text, guessed = decode(data)
-    if not sets_bus_table(text):
+    text = as_text(data)
+    if not sets_bus_table(data):
         raise InputError(_NOT_A_CASE)
-    case = _find_case(evaluate_file(text, CONSTANTS, unused=None if costs else "gencost"))
-    names = case.get("bus_name")
-    if guessed and isinstance(names, tuple):
-        doubtful = [repr(name) for name in names if isinstance(name, str) and not name.isascii()]
-        if doubtful:
-            notes.append(
-                f"The file is not UTF-8, so names were read as Windows-1252: {listing(doubtful, 3)}"
-                ". If they look wrong, save it as UTF-8."
-            )
-    return case
+    return _find_case(evaluate_file(text, CONSTANTS, unused=None if costs else "gencost"))
 
 
-def sets_bus_table(text: str) -> bool:
-    return re.search(r"\.bus\b|\bbus\s*+=|\bmpc\s*+=", text) is not None
+def sets_bus_table(data: bytes) -> bool:
+    """Whether text looks like a case. Without its zero bytes, this is the same in any encoding."""
+    return re.search(rb"\.bus\b|\bbus\s*+=|\bmpc\s*+=", data.replace(b"\0", b"")) is not None
 
 
 def _find_case(variables: Mapping[str, Any]) -> Mapping[str, Any]:
