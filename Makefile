@@ -2,20 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
-# Neighbouring tests share traced programs. So each worker takes a long run of them, and one that
-# runs out takes over the end of another's.
-PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 
 .PHONY: demo test test-slow test-oldest resolve lint docs
 
 demo: $(VENV)/has-core
 	$(BIN)/ldfjax demo
 
+# Neighbouring tests share traced programs. So each worker takes a long run of them, and one that
+# runs out takes over the end of another's.
 test: $(VENV)/has-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m slow
+	$(PYTEST) --dist loadfile -m slow
 
 test-oldest: $(VENV)/has-ci
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OLDEST)

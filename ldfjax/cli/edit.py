@@ -13,7 +13,7 @@ from ldfjax.network import Feeder
 from ldfjax.network.labels import locate
 
 _REQUIRED = ("bus", "cost", "p_max")
-_OPTIONAL = ("p_min", "q_min", "q_max", "s_max", "cost_quadratic", "label")
+_OPTIONAL = ("p_min", "q_min", "q_max", "q_per_p", "s_max", "cost_quadratic", "label")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         help="add a generator; p_min, q_min, q_max and cost_quadratic are 0 unless given too, "
-        "s_max is its inverter's limit, and label names it",
+        "q_per_p ties MVAr to each MW, s_max is its inverter's limit, and label names it",
     )
     parser.add_argument(
         "--rating",

@@ -42,15 +42,13 @@ _REGIMES = {
 }
 _HYPOTHESES = {
     "theorem1": "a voltage or inverter limit binds, or no load bus lies below a full line",
-    "path": "an inverter limit binds, or there is no solution without ratings",
+    "path": "an inverter limit binds, reactive power is tied to real power or shed with it, or "
+    "there is no solution without ratings",
 }
 _BOUNDS = {"theorem1": "Theorem 1", "path": "Path bound"}
 _CHECKS = {
     "outside": "outside the training range",
     "overloaded": "a limit out of reach",
-    "bound": "breaks the path bound",
-    "gap": "far from its dual bound",
-    "jump": "at a jump in prices",
     "error": "may be off by more than that",
 }
 

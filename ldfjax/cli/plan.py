@@ -61,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         dest="shed_price",
         metavar="PRICE",
         type=options.positive_number,
-        help="the price of an overload, per MWh and MVArh (default: 100 times the dearest offer)",
+        help="the price of unserved demand, per MWh (default: 100 times the dearest offer)",
     )
     options.add_model(parser)
     parser.add_argument("--seed", type=_seed, default=0, help="for the scenarios and minibatches")

@@ -21,10 +21,10 @@ from ldfjax.network import Feeder
 from ldfjax.surrogate.calibration import TOLERANCE
 from ldfjax.surrogate.data import with_rows
 from ldfjax.surrogate.examples import NothingFeasible
-from ldfjax.surrogate.storage import MODEL
+from ldfjax.surrogate.storage import HELD_OUT, MODEL
 from ldfjax.surrogate.training import DEFAULT_MINUTES
 
-_REPLACED = (MODEL, f"{MODEL}/**/*", "checkpoint-*", "checkpoint-*/**/*", "held-out.npz")
+_REPLACED = (MODEL, f"{MODEL}/**/*", "checkpoint-*", "checkpoint-*/**/*", HELD_OUT)
 _MOST_NUMBERS_OF_A_SWEEP = 50_000_000  # 200 MB in float32
 
 
@@ -111,6 +111,8 @@ def _train(args: argparse.Namespace) -> int:
         )
     place = shlex.quote(f"./{args.out}" if str(args.out).startswith("-") else str(args.out))
     console.note(f"\nSaved in {args.out}. `ldfjax evaluate {place}` judges it.")
+    if (args.out / HELD_OUT).exists():
+        console.note(f"{HELD_OUT} there holds some of your scenarios. Share only {MODEL}/.")
     if any(args.out.glob("evaluation*.json")):
         console.note("The evaluations that are there already are of an earlier model.")
     return 0
@@ -165,7 +167,7 @@ def _read_sweep(directory: Path, model: str) -> tuple[Feeder, Any]:
     from ldfjax.sweep.store import load, read_inputs
 
     store = load(directory)
-    inputs = store.manifest.inputs
+    inputs = store.inputs
     numbers = len(store) * sum(getattr(store.feeder, name).size for name in inputs)
     stride = math.ceil(numbers / _MOST_NUMBERS_OF_A_SWEEP)
     if stride > 1:

@@ -12,7 +12,7 @@ from ldfjax.files import formats
 from ldfjax.planning import upgrade_lines
 from tests.planning.towns import DEMANDS, town
 
-STORED = Path(__file__).parents[1] / "data/plan_v2.json"
+STORED = Path(__file__).parents[1] / "data/plan_v3.json"
 ON_TOWN = ["plan", "town.json", "--scenarios", "days.csv"]
 
 

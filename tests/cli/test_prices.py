@@ -68,7 +68,7 @@ def test_tables_split_the_price_and_name_the_line(prices):
 def test_a_voltage_limit_is_named_as_a_cause_and_a_warning_is_one_plain_line(prices):
     _, out, err = prices(CASES / "tap_and_shunt.m", "--bus", 4)
     assert "Voltage limit at bus 3 4.83 9.67" in out
-    assert re.fullmatch(r"(Warning: .*\n)*Warning: .*[Ss]hunts.*\n", err)
+    assert re.fullmatch(r"Warning: .*Substation 1 stays at its set point.*\n", err)
 
 
 def test_scenarios_that_solve_are_kept_when_another_does_not(prices, day, tmp_path):
