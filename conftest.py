@@ -28,7 +28,7 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True, scope="session")
 def one_width_of_kernel():
     """Each width is compiled apart, so small problems all take the widest. Subprocesses do not."""
-    from ldfjax.solver.cpu import threads
+    from ldfjax.solver.targets.cpu import threads
 
     usual = threads._lanes_for
     threads._lanes_for = lambda buses, each: threads.LANES if buses < 5_000 else usual(buses, each)

@@ -11,7 +11,7 @@ from jax.interpreters import mlir
 import ldfjax
 from experiments.feeders import random_feeder
 from ldfjax import surrogate
-from ldfjax.solver.cpu import bridge
+from ldfjax.solver.targets.cpu import bridge
 
 SHARDING_MARKS = {"Sharding", "LayoutConstraint"}
 

@@ -185,7 +185,7 @@ def _compiled_call(feeder: ldfjax.Feeder, count: int, args: Namespace) -> Any:
 
 def _scratch_bytes(call: Callable[[], Any]) -> int:
     """The most that the kernel allocates in a call, were it to keep nothing from earlier ones."""
-    with mock.patch("ldfjax.solver.cpu.threads._kept", threading.local()):
+    with mock.patch("ldfjax.solver.targets.cpu.threads._kept", threading.local()):
         tracemalloc.start()
         jax.block_until_ready(call())
         peak = tracemalloc.get_traced_memory()[1]

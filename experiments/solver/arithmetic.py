@@ -11,8 +11,8 @@ from experiments.benchmark.measure import best_time, figure, print_table
 from experiments.solver.trials import feasible_scenarios, plan, scaled
 from ldfjax import solve
 from ldfjax.solver.branches import lossless
-from ldfjax.solver.cpu.lanes import lanes_set, zero_lanes
-from ldfjax.solver.cpu.threads import LANES, cores
+from ldfjax.solver.targets.cpu.lanes import lanes_set, zero_lanes
+from ldfjax.solver.targets.cpu.threads import LANES, cores
 from ldfjax.solver.xla import optimise, tree
 
 _OPERATIONS = {"add", "sub", "mul", "div", "sqrt", "max", "min"}

@@ -16,8 +16,8 @@ from ldfjax.solver.branches import lossless
 from ldfjax.solver.cpu import optimise, tree
 from ldfjax.solver.cpu.forest import from_topology
 from ldfjax.solver.cpu.kernels import OPTIONS
-from ldfjax.solver.cpu.lanes import zero_lanes
-from ldfjax.solver.cpu.threads import LANES
+from ldfjax.solver.targets.cpu.lanes import zero_lanes
+from ldfjax.solver.targets.cpu.threads import LANES
 
 _BLANK = (0.0,) * LANES
 _ARITHMETIC = r"v?(add|sub|mul|div|sqrt|max|min|fn?m(add|sub)\d+)"

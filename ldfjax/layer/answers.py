@@ -8,35 +8,39 @@ from jaxtyping import Array
 
 from ldfjax.layer.options import Options
 from ldfjax.layer.rows import Rows, is_held
-from ldfjax.layer.units import Scales
+from ldfjax.layer.units import Scales, output_units, rating_voltage
 from ldfjax.network import Feeder
-from ldfjax.solver.branches import ac
-from ldfjax.solver.problem import Unknowns
+from ldfjax.solver.models import Model
+from ldfjax.solver.problem import Bus, Unknowns
 from ldfjax.solver.sums import gather
 from ldfjax.solver.triples import Triple
 
 
 def from_unknowns(
-    feeder: Feeder, rows: Rows, buses: Any, at: Unknowns, unit: Scales, options: Options
+    feeder: Feeder, rows: Rows, buses: Bus, at: Unknowns, unit: Scales, options: Options
 ) -> dict[str, Array]:
     """The float fields of `Solution`, other than the cost."""
-    (u, w, bound_price, rating_price), power, price = at.buses, unit.power, unit.price
-    p_gen, q_gen = jnp.split(at.offers.output * power, 2, axis=-1)
-    state = from_state(rows, buses, Triple(w.p, w.q, u.v), unit, options)
-    per_squared = jnp.where(is_held(rows), 0.0, (bound_price.low - bound_price.high) / unit.gain)
+    (u, w, voltage_dual, rating_price), power, price = at.buses, unit.power, unit.price
+    p_gen, q_gen = jnp.split(at.offers.output * output_units(feeder, unit, options), 2, axis=-1)
+    p_gen, q_gen = clip(p_gen, feeder.p_min, feeder.p_max), clip(q_gen, feeder.q_min, feeder.q_max)
+    state = from_state(rows, buses, Triple(w.p, w.q, u.v), unit, options.equations)
+    per_squared = jnp.where(is_held(rows), 0.0, (voltage_dual.low - voltage_dual.high) / unit.gain)
     magnitude = jnp.abs(state["voltage"])  # a floor of zero, once loosened, lets it be negative
+    if options.has_current_ratings:
+        growth = 1 + options.equations.rating_slope(buses.parameters) * gather(u.v, rows.parent)
+        rating_price = rating_price * growth * rating_voltage(rows, unit)
 
     def at_rows(limit: Array, index: Array, exists: Any = True) -> Array:
         return jnp.where(jnp.isinf(limit) | ~jnp.asarray(exists), 0.0, gather(rating_price, index))
 
     flow_price = at_rows(feeder.flow_limit, rows.line_row)
     flow_price_to = jnp.zeros_like(flow_price)
-    if options.model == "ac":
+    if options.equations.HAS_LOSSES:
         far = at_rows(feeder.flow_limit, rows.downstream_row, rows.downstream_row != rows.line_row)
         flow_price, flow_price_to = flow_price + far, jnp.where(rows.direction > 0, far, flow_price)
     return {
-        "p_gen": clip(p_gen, feeder.p_min, feeder.p_max),
-        "q_gen": clip(q_gen, feeder.q_min, feeder.q_max),
+        "p_gen": p_gen,
+        "q_gen": q_gen + feeder.q_per_p * p_gen if options.has_tied_offers else q_gen,
         **{name: state[name] for name in ("p_flow", "q_flow", "voltage", "losses")},
         "price_p": gather(u.p, rows.bus_row) * price,
         "price_q": gather(u.q, rows.bus_row) * price,
@@ -48,16 +52,13 @@ def from_unknowns(
 
 
 def from_state(
-    rows: Rows, buses: Any, state: Triple, unit: Scales, options: Options
+    rows: Rows, buses: Bus, state: Triple, unit: Scales, model: Model
 ) -> dict[str, Array]:
     """The voltages, flows and losses, given each row's two flows and `v`."""
     squared = gather(unit.gain * (unit.v_root + state.v), rows.bus_row)  # negative only if v_min is
     voltage = jnp.sqrt(jnp.maximum(jnp.abs(squared), 1e-30))
-    p, q = (gather(flow, rows.line_row) * unit.power for flow in state[:2])
-    p_loss = q_loss = jnp.zeros_like(p)
-    if options.model == "ac":
-        current = 0.5 * unit.power * ac.squared_current(buses, state, gather(state, rows.parent))
-        p_loss, q_loss = gather((buses.drop_p * current, buses.drop_q * current), rows.line_row)
+    found = model.flow_and_losses(buses.parameters, state, gather(state, rows.parent))
+    (p, q), (p_loss, q_loss) = jax.tree.map(lambda x: x * unit.power, gather(found, rows.line_row))
     return {
         "voltage": jnp.where(squared < 0, -voltage, voltage),
         "p_flow": jnp.where(rows.direction > 0, p, p_loss - p),

@@ -1,4 +1,4 @@
-"""Batteries as the solver's offers and links. Arrays are `[*horizon, period, battery]`."""
+"""Batteries as the solver's offers and balances. Arrays are `[*horizon, period, battery]`."""
 
 import dataclasses
 from functools import partial
@@ -13,8 +13,9 @@ from ldfjax.layer.rows import Rows
 from ldfjax.layer.screening import mend
 from ldfjax.network import Storage
 from ldfjax.network.storage import STORAGE_FIELDS, storage_faults
-from ldfjax.solver.problem import Guess, Link, Offer
+from ldfjax.solver.problem import Offer, StorageBalance, WarmStart
 from ldfjax.solver.storage import Battery
+from ldfjax.solver.triples import Direction
 
 _IDLE = 1e-4  # of a battery's own size: less than this each way is not simultaneous
 # These are shares of the horizon's scale of power.
@@ -122,13 +123,14 @@ def to_offers(
         jnp.zeros_like(cost),
         jnp.maximum(span, jax.lax.stop_gradient(high - low) * per_unit),
         jnp.tile(share, 3),
+        Direction(jnp.concatenate([zero + 1, zero + 1, zero], axis=-1), jnp.zeros_like(cost)),
     )
 
 
-def to_links(storage: Any, hours: Array, power: Array, hour: Array) -> Link:
+def to_balances(storage: Any, hours: Array, power: Array, hour: Array) -> StorageBalance:
     is_first = (jnp.arange(hours.shape[-2]) == 0)[:, None]
     retention = jnp.exp(hours * jnp.log1p(-storage.self_discharge))
-    return Link(
+    return StorageBalance(
         retention=jnp.where(is_first, 0.0, retention),
         charging=hours / hour * storage.efficiency,
         discharging=hours / hour / storage.discharge_efficiency,
@@ -138,12 +140,14 @@ def to_links(storage: Any, hours: Array, power: Array, hour: Array) -> Link:
     )
 
 
-def join_guess(guess: Guess, start: dict[str, Array], unit: units.Scales, hour: Array) -> Guess:
-    """Add the batteries of an earlier schedule to the guess for its grid."""
-    output = guess.output
+def join_start(
+    warm: WarmStart, start: dict[str, Array], unit: units.Scales, hour: Array
+) -> WarmStart:
+    """Add the batteries of an earlier schedule to the warm start for its grid."""
+    output = warm.output
     for part in (-start["charge"], start["discharge"], start["stored"] / hour):
         output = units.join(output, part / unit.power)
-    return guess._replace(output=output, energy_price=start["energy_price"] / unit.price)
+    return warm._replace(output=output, energy_price=start["energy_price"] / unit.price)
 
 
 def from_outputs(

@@ -27,7 +27,7 @@ from ldfjax.solver.dispatch import Method
 from ldfjax.solver.implicit import find_optimum, is_convex, with_derivatives
 from ldfjax.solver.lagrangian import objective
 from ldfjax.solver.packing import numbers_in, pack, unpack
-from ldfjax.solver.problem import Guess, Outcome, Problem, Topology, Unknowns
+from ldfjax.solver.problem import Outcome, Problem, Topology, Unknowns, WarmStart
 from ldfjax.solver.status import Status
 from ldfjax.solver.storage import Battery
 
@@ -70,12 +70,12 @@ class _Search(NamedTuple):
     iterations: Array
 
 
-def minimise(method: Method, tree: Topology, problem: Problem, guess: Guess | None) -> Closed:
+def minimise(method: Method, tree: Topology, problem: Problem, warm: WarmStart | None) -> Closed:
     """Solve horizons so that batteries can follow. One with smoothing keeps the relaxation.
 
     The derivatives are those of the closed problem.
     """
-    given = jax.lax.stop_gradient((tree, problem, guess))
+    given = jax.lax.stop_gradient((tree, problem, warm))
     search = jax.lax.while_loop(
         lambda search: search.is_running.any(), partial(_round, method, *given), _begin(*given)
     )
@@ -89,9 +89,9 @@ def minimise(method: Method, tree: Topology, problem: Problem, guess: Guess | No
     return Closed(problem, *with_derivatives(method, tree, problem, found), cost <= search.bound)
 
 
-def _begin(tree: Topology, problem: Problem, guess: Guess | None) -> _Search:
+def _begin(tree: Topology, problem: Problem, warm: WarmStart | None) -> _Search:
     # Under `shard_map` the state must vary over the same devices as the problem does.
-    like = sum(leaf[:, :1].sum(axis=1) for leaf in jax.tree.leaves((problem, guess)))
+    like = sum(leaf[:, :1].sum(axis=1) for leaf in jax.tree.leaves((problem, warm)))
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros_like(like, shape=(len(like), *shape))
@@ -104,7 +104,7 @@ def _begin(tree: Topology, problem: Problem, guess: Guess | None) -> _Search:
 
 
 def _round(
-    method: Method, tree: Topology, relaxed: Problem, guess: Guess | None, search: _Search
+    method: Method, tree: Topology, relaxed: Problem, warm: WarmStart | None, search: _Search
 ) -> _Search:
     rounds, is_running, is_lenient, direction, best, bound, iterations = search
     problem = _where(
@@ -112,7 +112,7 @@ def _round(
     )
     # An infinite barrier ends a solve before its first step, so a finished horizon costs little.
     problem = problem._replace(barrier=_where(is_running, problem.barrier, jnp.inf))
-    at, outcome = find_optimum(method, tree, problem, guess)
+    at, outcome = find_optimum(method, tree, problem, warm)
 
     is_first, ok = rounds == 0, is_running & (outcome.status[:, 0] == float(Status.OK))
     market = _market(tree, problem, at)
@@ -156,7 +156,7 @@ class _Use(NamedTuple):
 
 
 def _use(tree: Topology, market: Market, at: Unknowns) -> _Use:
-    output, (low, high) = (_batteries(tree, at.offers.output), at.offers.bound_price)
+    output, (low, high) = (_batteries(tree, at.offers.output), at.offers.bound_dual)
     charge = jnp.clip(-output.charge, 0.0, market.charge_power)
     discharge = jnp.clip(output.discharge, 0.0, market.discharge_power)
     energy = market.ceiling.max(axis=-1, keepdims=True) / market.charging
@@ -193,7 +193,7 @@ def _market(tree: Topology, problem: Problem, at: Unknowns) -> Market:
         _batteries(tree, array)
         for array in (problem.offers.low, problem.offers.high, problem.offers.cost)
     )
-    links = {name: x.reshape(cost.stored.shape) for name, x in problem.links._asdict().items()}
+    terms = {name: x.reshape(cost.stored.shape) for name, x in problem.balances._asdict().items()}
     return Market(
         price=at.buses.node.p[:, tree.battery_bus],
         wear=cost.discharge,
@@ -201,7 +201,7 @@ def _market(tree: Topology, problem: Problem, at: Unknowns) -> Market:
         discharge_power=high.discharge + low.discharge,
         floor=low.stored,
         ceiling=high.stored,
-        **links,
+        **terms,
     )
 
 
@@ -222,11 +222,11 @@ def _penalised(tree: Topology, problem: Problem, direction: Array) -> Problem:
 
 def _forbidden(tree: Topology, direction: Array) -> tuple[Array, Array]:
     """`[horizon, offer]`: the charges that are closed, and the discharges."""
-    links, flat = tree.battery_bus.size, jax.lax.collapse(direction, 1)
-    others = len(tree.offer_bus) - 3 * links
+    count, flat = tree.battery_bus.size, jax.lax.collapse(direction, 1)
+    others = len(tree.offer_bus) - 3 * count
     return (
-        jnp.pad(flat == _DISCHARGING, [(0, 0), (others, 2 * links)]),
-        jnp.pad(flat == _CHARGING, [(0, 0), (others + links, links)]),
+        jnp.pad(flat == _DISCHARGING, [(0, 0), (others, 2 * count)]),
+        jnp.pad(flat == _CHARGING, [(0, 0), (others + count, count)]),
     )
 
 

@@ -15,11 +15,13 @@ from ldfjax.layer.screening import flatten, screen, unflatten, with_status
 from ldfjax.layer.solution import PowerFlow
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import Values, sum_by
-from ldfjax.network.physics import magnitude
+from ldfjax.network.physics import magnitude, rated_flows
 from ldfjax.solver import implicit
-from ldfjax.solver.branches import ac
-from ldfjax.solver.flow import Demand
+from ldfjax.solver.models import distflow
+from ldfjax.solver.models.distflow.power_flow import Demand
+from ldfjax.solver.problem import FAR, Bus
 from ldfjax.solver.status import Status
+from ldfjax.solver.sums import gather
 
 _NO_LOSSES = 1e30  # LinDistFlow is DistFlow with the current taken at an endless voltage
 
@@ -79,24 +81,28 @@ def _power_flow(
 
     # Newton's method needs no scaling. Without it, scenarios that differ in demand share the rest.
     unit = units.scales(feeder, rows, jnp.ones(1), jnp.ones(1), options)
-    none = jnp.zeros(len(rows.bus_row))
-    idle = dataclasses.replace(feeder, p_demand=none, q_demand=none)
-    buses = units.to_buses(idle, rows, unit, options)
-    if options.model == "linear":
-        buses = ac.Bus._make([*buses, jnp.full(count, _NO_LOSSES), none, none])
-    demand = Demand(
-        take(feeder.p_demand, rows.bus) - sum_by(rows.gen_row, count, p_gen),
-        take(feeder.q_demand, rows.bus) - sum_by(rows.gen_row, count, q_gen),
+    # Every substation holds its voltage, and with no ratings the lines' own shunts can stay put.
+    held = rows._replace(is_free=0 * rows.is_free)
+    plain = options._replace(has_charging=False, has_current_ratings=False)
+    (p, q), circuit = units.to_circuit(feeder, held, unit, plain)
+    demand = Demand(p - sum_by(rows.gen_row, count, p_gen), q - sum_by(rows.gen_row, count, q_gen))
+    exact = (
+        circuit
+        if options.equations.HAS_LOSSES
+        else circuit._replace(v_root=jnp.full(count, _NO_LOSSES))
     )
-    shared = all(array.ndim == 1 for array in buses)
+    zero, far = jnp.zeros(count), jnp.full(count, FAR)
+    buses = Bus(zero, zero, far, -far, far, distflow.parameters(exact))
+    shared = all(array.ndim == 1 for array in exact)
     tables = flatten(buses, () if shared else batch), flatten(demand, batch)
-    found = implicit.power_flow(options._replace(model="ac").method(), topology(rows), *tables)
-    state, status = unflatten(found, batch)
+    method = dataclasses.replace(options.method(), model=distflow)
+    state, status = unflatten(implicit.power_flow(method, topology(rows), *tables), batch)
 
-    fields = answers.from_state(rows, buses, state, unit, options)
-    fields["p_gen"] = p_gen + _balance(rows, balancing, buses.demand_p + demand.p, state.p)
-    fields["q_gen"] = q_gen + _balance(rows, balancing, buses.demand_q + demand.q, state.q)
-    fields |= _violations(feeder, rows, fields)
+    buses = buses._replace(parameters=options.equations.parameters(circuit))
+    fields = answers.from_state(rows, buses, state, unit, options.equations)
+    fields["p_gen"] = p_gen + _balance(rows, balancing, demand.p, state.p)
+    fields["q_gen"] = q_gen + _balance(rows, balancing, demand.q, state.q)
+    fields |= _violations(feeder, rows, fields, options)
     status = jnp.where(fields["voltage"].min(axis=-1) < 0, int(Status.COLLAPSED), status[..., 0])
     return PowerFlow(**with_status(fields, status, given.valid, given.dtype), model=options.model)
 
@@ -111,13 +117,25 @@ def _balance(rows: Rows, balancing: Array, demand: Array, flow: Array) -> Array:
     return take(demand[..., :roots] + sent, jnp.where(balancing, rows.gen_row, roots))
 
 
-def _violations(feeder: Feeder, rows: Rows, state: dict[str, Array]) -> dict[str, Array]:
+def _violations(
+    feeder: Feeder, rows: Rows, state: dict[str, Array], options: Options
+) -> dict[str, Array]:
     p, q, v = state["p_flow"], state["q_flow"], state["voltage"]
-    flow = magnitude(
-        jnp.maximum(p**2 + q**2, (p - state["p_loss"]) ** 2 + (q - state["q_loss"]) ** 2)
-    )
+    flow = magnitude(p**2 + q**2)
+    if options.equations.HAS_LOSSES:
+        lower, upper = (
+            gather(v, gather(rows.bus, row))
+            for row in (rows.line_row, gather(rows.parent, rows.line_row))
+        )
+        ends = (
+            jnp.where(rows.direction > 0, upper, lower),
+            jnp.where(rows.direction > 0, lower, upper),
+        )
+        losses, is_current_rated = (state["p_loss"], state["q_loss"]), rows.is_current_rated > 0
+        flow = jnp.maximum(*rated_flows(feeder, (p, q), losses, ends, is_current_rated))
     p, q, limit = state["p_gen"], state["q_gen"], feeder.flow_limit
-    beyond = feeder.p_min - p, p - feeder.p_max, feeder.q_min - q, q - feeder.q_max
+    free = q - feeder.q_per_p * p
+    beyond = feeder.p_min - p, p - feeder.p_max, feeder.q_min - free, free - feeder.q_max
     rated = (limit > 0) & (limit < jnp.inf)
     unrated = jnp.where((limit == 0) & (flow > 0), jnp.inf, 0.0)
     voltage = _worst(feeder.v_min - v, v - feeder.v_max)

@@ -5,11 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ldfjax.solver.problem import Topology
-from ldfjax.solver.triples import NEITHER, REAL
 
 
 def forest(tree: Topology, battery_row: Array, periods: int) -> Topology:
@@ -19,17 +17,16 @@ def forest(tree: Topology, battery_row: Array, periods: int) -> Topology:
         return row[:, None] * periods + jnp.arange(periods, dtype=row.dtype)
 
     count = len(battery_row)
-    slots = np.repeat(np.array([REAL, REAL, NEITHER], np.int32), count)
     return Topology(
         parent=copies(tree.parent).ravel(),
-        core=tree.core * periods,
-        anchor=copies(tree.anchor).ravel(),
+        kept=tree.kept * periods,
+        representative=copies(tree.representative).ravel(),
         free_root=jnp.repeat(tree.free_root, periods),
         offer_bus=copies(jnp.append(tree.offer_bus, jnp.tile(battery_row, 3))).ravel(),
-        offer_slot=jnp.repeat(jnp.append(tree.offer_slot, slots), periods),
         offer_weight=jnp.repeat(jnp.pad(tree.offer_weight, (0, 3 * count), "maximum"), periods),
         voltage_weight=tree.voltage_weight,
         battery_bus=copies(battery_row),
+        extra_starts=tree.extra_starts,
     )
 
 

@@ -8,15 +8,17 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ldfjax.errors import InputError
-from ldfjax.network import Feeder
+from ldfjax.network import Feeder, shedding
 from ldfjax.network.arrays import is_concrete
-from ldfjax.solver.branches import ac, lossless
+from ldfjax.network.fields import VOLTAGE_SHARES
+from ldfjax.solver import models
 from ldfjax.solver.dispatch import Method
+from ldfjax.solver.models import distflow, lindistflow
 
 Backend = Literal["auto", "cpu", "xla", "cvxpylayers"]
 Model = Literal["linear", "ac"]
 
-_BRANCH_MODELS = {"linear": lossless, "ac": ac}
+MODELS: dict[str, models.Model] = {"linear": lindistflow, "ac": distflow}
 _ANY_LEVEL_SIZE = 8
 
 
@@ -28,13 +30,22 @@ class Options(NamedTuple):
     max_iterations: int
     level_size: int
     exact: bool  # whether smoothing is known to be zero
-    has_taps: bool  # false only if every tap is known to be 1, which makes a smaller program
-    has_shedding: bool
     one_substation: bool  # so that `v_slack` has no axis of its own
+    # Each of these is false only if the feeder is known to have none, which makes a smaller program
+    has_taps: bool
+    has_shedding: bool
+    has_tied_offers: bool
+    has_voltage_dependent_demand: bool
+    has_charging: bool
+    has_current_ratings: bool
+
+    @property
+    def equations(self) -> models.Model:
+        return MODELS[self.model]
 
     def method(self, inverters: int = 0, periods: int = 1) -> Method:
         sizes = self.level_size * periods, inverters * periods
-        return Method(_BRANCH_MODELS[self.model], self.backend, self.max_iterations, *sizes)
+        return Method(self.equations, self.backend, self.max_iterations, *sizes)
 
 
 class HasFeeder(Protocol):
@@ -71,6 +82,10 @@ def check_options(
         raise InputError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
     if np.ndim(smoothing) or not may_hold(smoothing, lambda value: 0 <= value < np.inf):
         raise InputError(f"smoothing must be one finite number, zero or more, not {smoothing}.")
+    sheds, is_ac = bool(feeder.layout.is_shedding.any()), MODELS[model].HAS_LOSSES
+    follows_voltage = is_ac and _may_be_used(feeder, *VOLTAGE_SHARES)
+    if sheds and follows_voltage:
+        shedding.refuse_voltage_dependent(feeder)
     return Options(
         model,
         backend,
@@ -78,7 +93,11 @@ def check_options(
         _level_size(feeder, backend),
         exact=not may_hold(smoothing, lambda value: value > 0),
         has_taps=may_hold(feeder.tap, lambda tap: np.any(tap != 1)),
-        has_shedding=bool(feeder.layout.is_shedding.any()),
+        has_shedding=sheds,
+        has_tied_offers=sheds or _may_be_used(feeder, "q_per_p"),
+        has_voltage_dependent_demand=follows_voltage,
+        has_charging=is_ac and _may_be_used(feeder, "charging_p", "charging_q"),
+        has_current_ratings=is_ac and bool(feeder.layout.is_current_rated.any()),
         one_substation=not isinstance(feeder.slack_bus, tuple),
     )
 
@@ -86,6 +105,15 @@ def check_options(
 def may_hold(value: ArrayLike, test: Callable[[Any], Any]) -> bool:
     """Whether a value passes a test, or is traced and so might."""
     return not is_concrete(value) or bool(test(np.asarray(value)))
+
+
+def has_losses(model: str) -> bool:
+    """Whether a model's branches lose power, so that their two ends differ."""
+    return MODELS[model].HAS_LOSSES
+
+
+def _may_be_used(feeder: Feeder, *names: str) -> bool:
+    return any(may_hold(getattr(feeder, name), np.any) for name in names)
 
 
 def _level_size(feeder: Feeder, backend: str) -> int:

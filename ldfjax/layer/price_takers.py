@@ -25,7 +25,7 @@ class Market(NamedTuple):
     discharge_power: Array
     floor: Array
     ceiling: Array
-    # As in `Link`
+    # As in `StorageBalance`
     retention: Array
     charging: Array
     discharging: Array

@@ -3,10 +3,11 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ldfjax.layer import programs
+from ldfjax.layer import programs, units
 from ldfjax.layer.dispatches import as_outputs, is_balancing, screen_outputs
 from ldfjax.layer.options import Backend, Model, Options, check_options
 from ldfjax.layer.rows import Rows, rows_of
@@ -15,6 +16,8 @@ from ldfjax.layer.solution import Solution
 from ldfjax.layer.solving import solve_screened
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import Values
+
+_LAST_RESORT = 1e5  # what shedding costs, over a typical slope of the distance
 
 
 def project(
@@ -29,13 +32,15 @@ def project(
 ) -> Solution:
     """Find the dispatch that meets every limit and is nearest to a wish, in least squares.
 
-    The first generator at each substation balances its tree, so its wish is left out. Every output
+    The first generator at each substation balances its tree, so its wish is left out. So is that
+    of an offer to shed load, which is used only where no dispatch can do without it. Every output
     can be differentiated by the wish and by every number in `feeder`.
 
     Args:
         feeder: one scenario, or a batch.
         p_gen: `[*batch, generator]`, the outputs wished for, in MW.
         q_gen: likewise in MVAr. By default, reactive outputs do whatever brings `p_gen` nearest.
+            Where `q_per_p` ties some to real power, the distance counts only the rest.
         model: "ac" for the exact equations. What is safe in "linear" may not be so on the grid.
         backend, max_iterations: as in `solve`.
         smoothing: as in `solve`. It keeps the answer inside the limits, and its gradient alive.
@@ -70,9 +75,27 @@ def _project(
 ) -> Solution:
     given = screen(numbers, rows, options)
     feeder, free = given.feeder, jnp.zeros(len(balancing))
+    unwished = balancing | (rows.is_shedding > 0)
     costs: dict[str, Any] = {"reactive_cost": free, "reactive_cost_quadratic": free}
     for name, outputs in wish.items():  # ½ (x − wish)², less its constant
-        given, outputs = screen_outputs(given, balancing, outputs)
-        costs |= {name: -outputs, f"{name}_quadratic": jnp.where(balancing, 0.0, 0.5)}
-    given = given._replace(feeder=dataclasses.replace(feeder, **costs))
-    return solve_screened(given, rows, smoothing, options, priced=feeder)
+        given, outputs = screen_outputs(given, unwished, outputs)
+        if name == "reactive_cost":
+            outputs = outputs + feeder.q_per_p * costs["gen_cost"]
+        costs |= {name: -outputs, f"{name}_quadratic": jnp.where(unwished, 0.0, 0.5)}
+    nearest = dataclasses.replace(feeder, **costs)
+    if options.has_shedding:
+        nearest = _with_last_resort(nearest, feeder, rows)
+    return solve_screened(given._replace(feeder=nearest), rows, smoothing, options, priced=feeder)
+
+
+def _with_last_resort(nearest: Feeder, priced: Feeder, rows: Rows) -> Feeder:
+    """Make shedding far dearer than any distance, and keep the proportions of its prices."""
+    is_shedding, (_, slope) = rows.is_shedding > 0, units.power_and_price(nearest, rows)
+    size = jnp.log(jnp.where(priced.gen_cost == 0, 1.0, jnp.abs(priced.gen_cost)))
+    typical = jnp.exp(jnp.mean(size, axis=-1, keepdims=True, where=is_shedding))
+    factor = jax.lax.stop_gradient(_LAST_RESORT * slope / typical)
+    costs: dict[str, Any] = {
+        name: jnp.where(is_shedding, factor * getattr(priced, name), getattr(nearest, name))
+        for name in ("gen_cost", "reactive_cost")
+    }
+    return dataclasses.replace(nearest, **costs)

@@ -4,7 +4,7 @@ The solver has one rating to a row. So in the AC model a rated line takes two ro
 its impedance and the rating at its upstream end, and the second the rating at its downstream end.
 A generator with an inverter's limit has a row of its own too, rated at that limit.
 
-Those follow the buses of the core. Last come the buses that the linear model folds away.
+Those follow the buses that the solver keeps. Last come the buses that its presolve removes.
 """
 
 from collections.abc import Sequence
@@ -15,16 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ldfjax.layer.options import Model
+from ldfjax.layer.options import MODELS, Model
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import is_concrete, to_device
 from ldfjax.network.layout import Layout
 from ldfjax.network.tree import Indices, Tree
 from ldfjax.solver.problem import Topology
 from ldfjax.solver.sums import gather
-from ldfjax.solver.triples import REACTIVE, REAL
 
 _SHALLOW = 50  # lines from a substation to its farthest bus
+_EXTRA_STARTS = 2
 
 
 class Rows(NamedTuple):
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
 
     # For each row
     parent: Any
-    anchor: Any  # as in `Topology`
+    representative: Any  # as in `Topology`
     bus: Any  # whose demand and voltage limits it has
     line: Any  # whose impedance it has
     rating: Any  # among the lines' ratings and then the inverters'
@@ -42,6 +42,7 @@ class Rows(NamedTuple):
     line_row: Any
     direction: Any  # as in `Tree`
     downstream_row: Any  # it is `line_row` unless the line has two
+    is_current_rated: Any
     gen_row: Any
     gen_bus: Any
     is_shedding: Any
@@ -49,7 +50,7 @@ class Rows(NamedTuple):
     is_free: Any
     inverter_row: Any
     depth: Any
-    core: Any  # how many rows are not folded
+    kept: Any  # how many rows presolve keeps
 
 
 def rows_of(feeder: Feeder, model: Model | None, batteries: Sequence[int] = ()) -> Rows:
@@ -57,9 +58,11 @@ def rows_of(feeder: Feeder, model: Model | None, batteries: Sequence[int] = ()) 
 
     `batteries` are the positions of their buses.
     """
-    lines = _may_be_finite(feeder.flow_limit) if model == "ac" else b""
-    inverters = _may_be_finite(feeder.s_max) if model else b""
-    return _rows(feeder.layout, lines, inverters, tuple(batteries) if model == "linear" else None)
+    if model is None:
+        return _rows(feeder.layout, b"", b"", None)
+    lines = _may_be_finite(feeder.flow_limit) if MODELS[model].HAS_LOSSES else b""
+    supplied = tuple(batteries) if MODELS[model].HAS_PRESOLVE else None
+    return _rows(feeder.layout, lines, _may_be_finite(feeder.s_max), supplied)
 
 
 def _may_be_finite(limit: Array) -> bytes:
@@ -70,7 +73,7 @@ def _may_be_finite(limit: Array) -> bytes:
 
 @lru_cache(maxsize=16)
 def _rows(layout: Layout, rated: bytes, limited: bytes, batteries: tuple[int, ...] | None) -> Rows:
-    """With `batteries` of `None`, nothing is folded."""
+    """With `batteries` of `None`, presolve removes nothing."""
     tree = layout.tree
     buses, lines, generators = len(tree.order), len(tree.downstream), len(tree.gen_bus)
     split, inverters = (np.flatnonzero(np.frombuffer(mask, bool)) for mask in (rated, limited))
@@ -89,16 +92,16 @@ def _rows(layout: Layout, rated: bytes, limited: bytes, batteries: tuple[int, ..
     line_row[split], gen_row[inverters] = first_rows, buses + len(split) + np.arange(len(hosts))
 
     host = np.concatenate([np.arange(buses), far, hosts])
-    anchor = np.arange(len(host))
+    representative = np.arange(len(host))
     if batteries is not None:
-        anchor[:buses] = _anchors(tree, [*tree.gen_bus, *batteries])
+        representative[:buses] = _representatives(tree, [*tree.gen_bus, *batteries])
     level = 2 * tree.depth[host] + np.repeat([0, -1, 2 * buses], [buses, len(far), len(hosts)])
-    below_anchor = tree.depth[host] - tree.depth[host[anchor]]
-    order = np.lexsort((np.argsort(tree.order)[host], level, below_anchor))
+    below_kept = tree.depth[host] - tree.depth[host[representative]]
+    order = np.lexsort((np.argsort(tree.order)[host], level, below_kept))
     rank = np.argsort(order)
     found = Rows(
         parent=rank[parent[order]],
-        anchor=rank[anchor[order]],
+        representative=rank[representative[order]],
         bus=np.minimum(order, buses),
         line=line[order],
         rating=rating[order],
@@ -107,31 +110,32 @@ def _rows(layout: Layout, rated: bytes, limited: bytes, batteries: tuple[int, ..
         line_row=rank[line_row],
         direction=tree.direction,
         downstream_row=rank[tree.downstream],
+        is_current_rated=layout.is_current_rated,
         gen_row=rank[gen_row],
         gen_bus=tree.gen_bus,
         is_shedding=layout.is_shedding,
         is_free=~layout.has_fixed_voltage[tree.roots],
         inverter_row=rank[buses + len(split) :],
         depth=tree.depth.max(),
-        core=np.sum(below_anchor == 0),
+        kept=np.sum(below_kept == 0),
     )
     return Rows(*(to_device(np.asarray(array, np.int32)) for array in found))
 
 
-def _anchors(tree: Tree, supplied: Sequence[int]) -> Indices:
+def _representatives(tree: Tree, supplied: Sequence[int]) -> Indices:
     """For each bus, the nearest on its way to the root that has one of `supplied` at or below it.
 
-    A root's `v` may be held, and so can take no bounds. Its children are anchors in its place.
+    A root's `v` may be held, and so can take no bounds. Its children are kept in its place.
     """
-    is_core = (tree.depth <= 1).tolist()
-    parent, anchor = tree.parent.tolist(), list(range(len(is_core)))
+    is_kept = (tree.depth <= 1).tolist()
+    parent, representative = tree.parent.tolist(), list(range(len(is_kept)))
     for bus in supplied:
-        while not is_core[bus]:
-            is_core[bus], bus = True, parent[bus]
+        while not is_kept[bus]:
+            is_kept[bus], bus = True, parent[bus]
     for bus in tree.order.tolist():
-        if not is_core[bus]:
-            anchor[bus] = anchor[parent[bus]]
-    return np.array(anchor)
+        if not is_kept[bus]:
+            representative[bus] = representative[parent[bus]]
+    return np.array(representative)
 
 
 def take(values: Array, index: Array, none: float = 0.0) -> Array:
@@ -145,19 +149,20 @@ def is_held(rows: Rows) -> Array:
     return jnp.pad(rows.is_free == 0, (0, len(rows.parent) - len(rows.is_free)))
 
 
-def topology(rows: Rows) -> Topology:
-    slot = np.repeat(np.array([REAL, REACTIVE], np.int32), len(rows.gen_row))
+def topology(rows: Rows, extra_starts: int = _EXTRA_STARTS) -> Topology:
+    """Each generator makes a real offer and, after all of those, a reactive one."""
+    is_real = np.arange(2 * len(rows.gen_row)) < len(rows.gen_row)
     # On a deep tree thousands of nearly parallel limits bend the central path, and every generator
     # then crosses its range in an iteration of its own. Weights straighten it.
     tilt = jnp.sqrt(jnp.maximum(1.0, jnp.asarray(rows.depth, float) / _SHALLOW))
     return Topology(
         parent=rows.parent,
-        core=rows.core,
-        anchor=rows.anchor,
+        kept=rows.kept,
+        representative=rows.representative,
         free_root=rows.is_free > 0,
         offer_bus=jnp.tile(rows.gen_row, 2),
-        offer_slot=jnp.asarray(slot),
-        offer_weight=jnp.where(slot == REAL, tilt, 1.0),
+        offer_weight=jnp.where(is_real, tilt, 1.0),
         voltage_weight=tilt**-2,
         battery_bus=jnp.zeros((0, 1), "int32"),
+        extra_starts=jnp.asarray(extra_starts, float),
     )

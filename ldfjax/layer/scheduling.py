@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError
-from ldfjax.layer import answers, batteries, directions, guesses, programs, units
+from ldfjax.layer import answers, batteries, directions, programs, starts, units
 from ldfjax.layer.forests import by_period, forest, to_forest
-from ldfjax.layer.guesses import Start
 from ldfjax.layer.options import (
     Backend,
     HasFeeder,
@@ -25,11 +24,12 @@ from ldfjax.layer.rows import Rows, rows_of, topology
 from ldfjax.layer.screening import Screened, flatten, mend, rounding_of, screen, with_status
 from ldfjax.layer.solution import Schedule
 from ldfjax.layer.solving import solve_screened
+from ldfjax.layer.starts import Start
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.arrays import Values, as_floats
 from ldfjax.network.physics import dispatch_cost
 from ldfjax.solver.implicit import optimal_value
-from ldfjax.solver.problem import Guess, Problem, Unknowns
+from ldfjax.solver.problem import Problem, Unknowns, WarmStart
 from ldfjax.solver.status import Status
 
 _TIE_BREAK = 2e-6  # of the price: wear that stops charging and discharging at once for nothing
@@ -89,7 +89,7 @@ def schedule(
         raise InputError("hours must be positive and finite in every period.")
     batch = _batch_shape(feeder, storage, hours)
     sites = np.zeros(0, np.int32) if storage is None else storage.bus_indices(feeder)
-    earlier = guesses.check(start, Schedule, feeder, batch, len(sites))
+    earlier = starts.check(start, Schedule, feeder, batch, len(sites))
     given = feeder.numbers(), rows_of(feeder, model, sites.tolist()), hours, smoothing, earlier
     if storage is None or not storage.ids:
         return programs.call(_schedule_apart, options, *given)
@@ -182,10 +182,10 @@ def _schedule(
 
     grid = units.to_problem(feeder, rows, horizon.unit, smoothing * horizon.gap, rounding, options)
     problem = _to_problem(horizon, rows, grid, rounding_of(stored_numbers.values()))
-    guess = _to_guess(horizon, rows, grid, start, options) if start else None
+    warm = _to_warm_start(horizon, rows, start, options) if start else None
     tree = forest(topology(rows), rows.bus_row[battery_bus], batch[-1])
     method = options.method(len(rows.inverter_row), batch[-1])
-    problem, at, outcome, is_global = directions.minimise(method, tree, problem, guess)
+    problem, at, outcome, is_global = directions.minimise(method, tree, problem, warm)
 
     fields = _from_unknowns(horizon, rows, grid, by_period(at, batch), options)
     if options.exact:
@@ -227,17 +227,17 @@ def _to_problem(horizon: _Horizon, rows: Rows, grid: Problem, rounding: float) -
     extra = batteries.to_offers(worn, rows, unit, hour, span, horizon.share, rounding)
     offers, weight = jax.tree.map(units.join, grid.offers, extra), hours / hour
     offers = offers._replace(cost=offers.cost * weight, curvature=offers.curvature * weight)
-    parts = grid.buses, offers, batteries.to_links(storage, hours, unit.power, hour)
+    parts = grid.buses, offers, batteries.to_balances(storage, hours, unit.power, hour)
     share = units.barrier_degree(rows) / units.barrier_degree(rows, extra.cost.shape[-1])
     barrier = flatten(share * grid.barrier[..., 0, :], hours.shape[:-2])
     return Problem._make([*to_forest(parts, hours.shape[:-1]), barrier])
 
 
-def _to_guess(horizon: _Horizon, rows: Rows, grid: Problem, start: Any, options: Options) -> Guess:
-    guess = guesses.to_guess(start, rows, grid.buses, _per_hour(horizon), options)
-    guess = batteries.join_guess(guess, start, horizon.unit, horizon.hour)
-    guess = guesses.usable(to_forest(guess, horizon.hours.shape[:-1]))
-    return guess._replace(is_given=guess.is_given.min(axis=-1, keepdims=True))
+def _to_warm_start(horizon: _Horizon, rows: Rows, start: Any, options: Options) -> WarmStart:
+    warm = starts.to_warm_start(start, horizon.feeder, rows, _per_hour(horizon), options)
+    warm = batteries.join_start(warm, start, horizon.unit, horizon.hour)
+    warm = starts.usable(to_forest(warm, horizon.hours.shape[:-1]))
+    return warm._replace(is_given=warm.is_given.min(axis=-1, keepdims=True))
 
 
 def _from_unknowns(

@@ -40,6 +40,8 @@ def screen(numbers: dict[str, Array], rows: Rows, options: Options) -> Screened:
     is_fixed = is_held(rows)[rows.bus_row]
     for lower, upper in LIMIT_PAIRS.items():
         valid &= ~crossed(is_fixed, lower, clean[lower], clean[upper]).any(axis=-1)
+    if options.has_shedding and options.has_voltage_dependent_demand:
+        valid &= ~shedding.follows_voltage(clean, rows.is_shedding > 0, rows.gen_bus).any(axis=-1)
     if options.has_shedding:
         clean |= shedding.offers(clean, rows.is_shedding > 0, rows.gen_bus)
     return Screened(Feeder(**clean), valid, dtype, rounding_of(limits))

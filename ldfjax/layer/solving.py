@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError
-from ldfjax.layer import answers, guesses, programs, units
-from ldfjax.layer.guesses import Start
+from ldfjax.layer import answers, programs, starts, units
 from ldfjax.layer.options import Backend, HasFeeder, Model, Options, check_options, feeder_of
 from ldfjax.layer.rows import Rows, rows_of, topology
 from ldfjax.layer.screening import Screened, flatten, screen, unflatten, with_status
 from ldfjax.layer.solution import Solution
+from ldfjax.layer.starts import Start
 from ldfjax.network import Feeder
 from ldfjax.network.physics import dispatch_cost
 from ldfjax.solver.dispatch import Method
 from ldfjax.solver.implicit import is_convex, optimal_value, optimum
 from ldfjax.solver.lagrangian import objective
-from ldfjax.solver.problem import Guess, Outcome, Problem, Topology, Unknowns
+from ldfjax.solver.problem import Outcome, Problem, Topology, Unknowns, WarmStart
 
 
 def solve(
@@ -62,7 +62,7 @@ def solve(
     """
     feeder = feeder_of(feeder)
     options = check_options("solve", feeder, model, backend, smoothing, max_iterations)
-    earlier = guesses.check(start, Solution, feeder)
+    earlier = starts.check(start, Solution, feeder)
     if backend == "cvxpylayers":
         return _solve_with_reference(feeder, constraints, options)
     if constraints is not None:
@@ -93,9 +93,11 @@ def solve_screened(
         feeder, rows, unit, smoothing * power * price, given.rounding, options
     )
     method = options.method(len(rows.inverter_row))
-    guess = guesses.to_guess(start, rows, problem.buses, unit, options) if start else None
-    flat = flatten(problem, batch), flatten(guess, batch)
-    found = minimise(method, topology(rows), *flat, options.exact)
+    warm = starts.to_warm_start(start, feeder, rows, unit, options) if start else None
+    flat = flatten(problem, batch), flatten(warm, batch)
+    # A distance has negative costs too, but they are no negative prices.
+    tree = topology(rows) if priced is None else topology(rows, extra_starts=0)
+    found = minimise(method, tree, *flat, options.exact)
     at, outcome, value, convex = unflatten(found, batch)
 
     fields = answers.from_unknowns(feeder, rows, problem.buses, at, unit, options)
@@ -112,10 +114,10 @@ def solve_screened(
 
 
 def minimise(
-    method: Method, tree: Topology, problem: Problem, guess: Guess | None, exact: bool
+    method: Method, tree: Topology, problem: Problem, warm: WarmStart | None, exact: bool
 ) -> tuple[Unknowns, Outcome, Array, Array]:
     """The optimum, how the solve ended, its value, and whether it is proven global."""
-    at, outcome = optimum(method, tree, problem, guess)
+    at, outcome = optimum(method, tree, problem, warm)
     if exact:
         value = optimal_value(method, tree, problem, at)
     else:
@@ -128,7 +130,7 @@ def _solve_with_reference(feeder: Feeder, constraints: Any, options: Options) ->
 
     if not options.exact:
         raise InputError('The "cvxpylayers" back end has no smoothing. Use backend="auto".')
-    if options.model != "linear":
+    if not options.equations.IS_AFFINE:
         raise InputError(
             'The "cvxpylayers" back end has only the linear model. Use backend="auto".'
         )

@@ -3,7 +3,7 @@
 Arrays keep their own batch axes, so shared work is done once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike
 from ldfjax.layer.options import Options
 from ldfjax.layer.rows import Rows, is_held, take, topology
 from ldfjax.network import Feeder, physics
-from ldfjax.solver.branches import ac, lossless
+from ldfjax.network.arrays import sum_by
 from ldfjax.solver.ipm.termination import degree
-from ldfjax.solver.problem import FAR, Link, Offer, Problem
+from ldfjax.solver.problem import FAR, Bus, Circuit, Offer, Problem, StorageBalance
 from ldfjax.solver.sums import gather, path_sum
+from ldfjax.solver.triples import Direction
 
 # Every bound is loosened by this share, so that equal bounds and a rating of exactly the flow still
 # leave an interior. Bounds at zero share ten times as much of the total demand between them.
@@ -64,19 +65,41 @@ def to_problem(
     """`gap` is where smoothing stops, in currency per hour."""
     gap = gap / (unit.power * unit.price)
     barrier = gap / barrier_degree(rows)
+    offers = _to_offers(feeder, rows, unit, rounding, options)
+    buses = _limited(to_buses(feeder, rows, unit, options), feeder, rows, unit, gap, options)
+    none = StorageBalance(*[jnp.zeros(0)] * len(StorageBalance._fields))
+    return Problem(buses, offers, none, barrier)
+
+
+def output_units(feeder: Feeder, unit: Scales, options: Options) -> Array:
+    """Each offer's unit in MW or MVAr. One with tied reactive power counts in apparent power."""
+    if not options.has_tied_offers:
+        return unit.power
+    tie = jax.lax.stop_gradient(feeder.q_per_p)
+    return unit.power * join(1 / jnp.hypot(1.0, tie), jnp.ones_like(tie))
+
+
+def _to_offers(
+    feeder: Feeder, rows: Rows, unit: Scales, rounding: float, options: Options
+) -> Offer:
     low, high = join(feeder.p_min, feeder.q_min), join(feeder.p_max, feeder.q_max)
-    cost, curvature = _costs(feeder)
+    (cost, curvature), size = _costs(feeder), output_units(feeder, unit, options)
     span = _SPAN * (1 + physics.trade_scale(feeder, rows.is_shedding > 0)[..., None] / unit.power)
-    offers = Offer(
-        low=-loosened(rows, -low, 1 / unit.power, rounding),
-        high=loosened(rows, high, 1 / unit.power, rounding),
+    one = jnp.ones(len(rows.gen_row))
+    direction = Direction(join(one, 0 * one), join(0 * one, one))
+    if options.has_tied_offers:
+        real = size / unit.power
+        direction = Direction(real * direction.p, real * join(feeder.q_per_p, one))
+        cost, curvature = cost * real, curvature * real**2
+    return Offer(
+        low=-loosened(rows, -low, 1 / size, rounding),
+        high=loosened(rows, high, 1 / size, rounding),
         cost=cost / unit.price,
         curvature=curvature * (unit.power / unit.price),
         span=jnp.repeat(span, cost.shape[-1], axis=-1),
         share=jnp.ones(cost.shape[-1]),
+        direction=direction,
     )
-    buses = _limited(to_buses(feeder, rows, unit, options), feeder, rows, unit, gap, options)
-    return Problem(buses, offers, Link(*[jnp.zeros(0)] * len(Link._fields)), barrier)
 
 
 def barrier_degree(rows: Rows, battery_offers: int = 0) -> Array:
@@ -86,21 +109,89 @@ def barrier_degree(rows: Rows, battery_offers: int = 0) -> Array:
     return degree(len(rows.bus_row), tree.voltage_weight, offers)
 
 
-def to_buses(feeder: Feeder, rows: Rows, unit: Scales, options: Options) -> Any:
-    """The branch model's data for each row, without limits."""
-    law, (power, _, gain, v_root) = physics.voltage_law(feeder), unit
+def to_buses(feeder: Feeder, rows: Rows, unit: Scales, options: Options) -> Bus:
+    """The data of each row, without limits."""
+    (p, q), circuit = to_circuit(feeder, rows, unit, options)
     far = jnp.full(len(rows.parent), FAR)
-    to_end = jnp.where(take(rows.direction, rows.line) > 0, gain, gather(gain, rows.parent))
-    demand = [take(demand, rows.bus) * (1 / power) for demand in physics.nominal_demand(feeder)]
-    drop = [take(drop, rows.line) / to_end * power for drop in (law.drop_p, law.drop_q)]
-    if options.model == "linear":
-        return lossless.Bus(demand[0], demand[1], drop[0], drop[1], far, -far, far)
-    p, q = (take(shunt, rows.bus) * (1 / power) for shunt in (feeder.shunt_p, feeder.shunt_q))
-    above_one = gain * v_root - 1
-    return ac.Bus(
-        *(demand[0] + p * above_one, demand[1] + q * above_one, drop[0], drop[1]),
-        *(far, -far, far, v_root * jnp.ones_like(gain), p * gain, q * gain),
+    return Bus(p, q, far, -far, far, options.equations.parameters(circuit))
+
+
+def to_circuit(
+    feeder: Feeder, rows: Rows, unit: Scales, options: Options
+) -> tuple[tuple[Array, Array], Circuit]:
+    """Each row's real and reactive demand at `v = 0`, and its branch."""
+    law, (power, _, gain, v_root) = physics.voltage_law(feeder), unit
+    series_gain = jnp.where(take(rows.direction, rows.line) > 0, gain, gather(gain, rows.parent))
+    drop_p, drop_q = (take(x, rows.line) / series_gain * power for x in (law.drop_p, law.drop_q))
+    zero = jnp.zeros(len(rows.parent))
+    if not options.equations.HAS_LOSSES:
+        p, q = (take(demand, rows.bus) * (1 / power) for demand in physics.nominal_demand(feeder))
+        return (p, q), Circuit(drop_p, drop_q, *[zero] * (len(Circuit._fields) - 2))
+
+    p, q = (_loads(feeder, part, rows, unit, series_gain, options) for part in "pq")
+    slope = zero
+    if options.has_current_ratings:
+        is_rated = take(
+            jnp.isfinite(feeder.flow_limit), jnp.minimum(rows.rating, len(rows.line_row))
+        )
+        slope = jnp.where(_is_current_rated(rows) & is_rated, 1 / v_root, 0.0)
+    circuit = Circuit(
+        drop_p,
+        drop_q,
+        v_root + zero,
+        p.shunt,
+        q.shunt,
+        p.current,
+        q.current,
+        p.charging,
+        q.charging,
+        slope,
     )
+    return (p.constant, q.constant), circuit
+
+
+class _Loads(NamedTuple):
+    """The real or the reactive power that each row draws, in the terms of `Circuit`."""
+
+    constant: Array
+    shunt: Array
+    current: Array
+    charging: Array
+
+
+def _loads(
+    feeder: Feeder, part: str, rows: Rows, unit: Scales, series_gain: Array, options: Options
+) -> _Loads:
+    def at_rows(name: str) -> Array:
+        return take(getattr(feeder, name.format(part)), rows.bus)
+
+    constant, shunt = (at_rows(name) * (1 / unit.power) for name in ("{}_demand", "shunt_{}"))
+    current = charging = jnp.zeros(len(rows.parent))
+    if options.has_voltage_dependent_demand:
+        impedance, current = constant * at_rows("const_z_{}"), constant * at_rows("const_i_{}")
+        constant, shunt = constant - impedance - current, shunt + impedance
+        # At a held voltage it is constant, and would only make the problem look concave.
+        constant += jnp.where(is_held(rows), current * jnp.sqrt(unit.v_root), 0.0)
+        current = jnp.where(is_held(rows), 0.0, current * jnp.sqrt(unit.gain))
+    shunt = shunt * unit.gain
+    if options.has_charging:
+        # A rated line's own shunts move from its buses to the row between its two ratings.
+        half = take(getattr(feeder, f"charging_{part}"), rows.line) * (
+            0.5 * series_gain / unit.power
+        )
+        charging, count = jnp.where(rows.bus < len(rows.bus_row), 0.0, half), len(rows.parent)
+        shunt += charging - sum_by(rows.parent, count, charging) - gather(charging, rows.parent)
+    return _Loads(constant + shunt * unit.v_root, shunt, current, charging)
+
+
+def rating_voltage(rows: Rows, unit: Scales) -> Array:
+    """What each row's rating is multiplied by at `v = 0`: its terminal's voltage, or else 1."""
+    voltage = jnp.sqrt(gather(unit.gain, rows.parent) * unit.v_root)
+    return jnp.where(_is_current_rated(rows), voltage, 1.0)
+
+
+def _is_current_rated(rows: Rows) -> Array:
+    return take(rows.is_current_rated, jnp.minimum(rows.rating, len(rows.line_row)), 0) > 0
 
 
 def loosened(
@@ -114,8 +205,8 @@ def loosened(
 
 
 def _limited(
-    buses: Any, feeder: Feeder, rows: Rows, unit: Scales, gap: Array, options: Options
-) -> Any:
+    buses: Bus, feeder: Feeder, rows: Rows, unit: Scales, gap: Array, options: Options
+) -> Bus:
     # Fixed voltages that move together turn a rounding error into a large multiplier: the barrier
     # over the square of their room. So the room grows with the smoothing.
     room = 0.0 if options.exact else _SLACK * jnp.sqrt(jnp.minimum(jax.lax.stop_gradient(gap), 1))
@@ -126,10 +217,11 @@ def _limited(
         deviation = jnp.where(none, 0.0, squared) / unit.gain - unit.v_root
         return sign * loosened(rows, sign * deviation + room, none=none)
 
-    v_min = feeder.v_min if options.model == "linear" else jnp.maximum(feeder.v_min, 0.0)
+    v_min = jnp.maximum(feeder.v_min, 0.0) if options.equations.HAS_LOSSES else feeder.v_min
     ratings = take(join(feeder.flow_limit, feeder.s_max), rows.rating, jnp.inf)
+    voltage = rating_voltage(rows, unit) if options.has_current_ratings else 1.0
     return buses._replace(
-        limit=loosened(rows, ratings, 1 / unit.power),
+        limit=loosened(rows, ratings, voltage / unit.power),
         v_low=voltage_bound(v_min, -1.0),
         v_high=voltage_bound(feeder.v_max, 1.0),
     )

@@ -43,6 +43,7 @@ FIELDS = {
     "charging_q": Field("branch", "MVAr", 0.0),
     "q_per_p": Field("generator", "MVAr per MW", 0.0),
 }
+VOLTAGE_SHARES = "const_z_p", "const_z_q", "const_i_p", "const_i_q"
 
 
 def core_shape(layout: Layout, name: str) -> tuple[int, ...]:

@@ -7,9 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ldfjax.errors import InputError
+from ldfjax.errors import InputError, listing
 from ldfjax.network import editing
 from ldfjax.network.arrays import Values, align, any_rank, as_floats, is_concrete, namespace
+from ldfjax.network.fields import VOLTAGE_SHARES
 from ldfjax.network.layout import Label, Labels, Layout, as_labels
 
 Numbers = Mapping[str, Any]
@@ -58,6 +59,28 @@ def as_offers(feeder: Any) -> Any:
         return feeder
     changed = offers(feeder.numbers(), feeder.is_shedding, feeder.tree.gen_bus)
     return feeder.replace(**changed)
+
+
+@any_rank
+def follows_voltage(numbers: Numbers, is_shedding: Any, gen_bus: Any) -> Any:
+    """`[*#batch, generator]`: offers to shed a demand whose size the AC model has yet to find."""
+    xp = namespace(numbers, is_shedding, gen_bus)
+    shares = sum(abs(xp.asarray(numbers[name])) for name in VOLTAGE_SHARES)
+    return (xp.asarray(shares)[..., gen_bus] != 0) & is_shedding
+
+
+def refuse_voltage_dependent(feeder: Any) -> None:
+    """Shares that are traced cannot be checked here, and make their scenario `INVALID`."""
+    shares = {name: getattr(feeder, name) for name in VOLTAGE_SHARES}
+    if not is_concrete(shares):
+        return
+    wrong = follows_voltage(shares, feeder.is_shedding, feeder.tree.gen_bus)
+    if buses := [feeder.gen_bus[j] for j in np.unique(np.nonzero(wrong)[-1])]:
+        raise InputError(
+            f"The AC model cannot shed demand that follows the voltage, as at bus "
+            f"{listing(buses)}. Name the other buses in with_load_shedding(buses=...), or use "
+            "the linear model."
+        )
 
 
 @any_rank

@@ -1,7 +1,7 @@
 """What the formulas may use besides `+ - * /` and comparisons.
 
 The formulas are plain functions of numbers. JAX traces them on whole arrays through the functions
-here, and Numba compiles them for vector registers through the twins in `cpu/lanes.py`.
+here, and Numba compiles them for vector registers through the twins in `targets`.
 """
 
 from typing import Any
@@ -26,10 +26,6 @@ def minimum(first: Real, second: Real) -> Real:
 
 def sqrt(value: Real) -> Real:
     return jnp.sqrt(value)
-
-
-def log(value: Real) -> Real:
-    return jnp.log(value)
 
 
 def zeros_like(value: Real) -> Real:

@@ -18,10 +18,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
+from ldfjax.solver.models import Model
 from ldfjax.solver.packing import Job, count_scenarios
-from ldfjax.solver.placeholders import Model
 from ldfjax.solver.problem import Topology
 
+_DRIVERS = {"cpu": "targets.cpu", "xla": "xla"}
 _TREE = len(Topology._fields)
 
 
@@ -34,11 +35,11 @@ class Method:
     max_iterations: int
     level_size: int  # the buses that the xla driver visits at once
     rating_leaves: (
-        int  # the last buses of the core: leaves that have a rating and offers, and nothing else
+        int  # the last kept buses: leaves that have a rating and offers, and nothing else
     )
 
     def __repr__(self) -> str:
-        return f"{self.model.__name__.rpartition('.')[2]} on {self.backend}"
+        return f"{self.model.NAME} on {self.backend}"
 
 
 @contextmanager
@@ -90,7 +91,7 @@ def _batch(args: Any, axes: Any, *, job: Job, method: Method) -> tuple[Any, Any]
 
 def _lower(on_cpu: bool, context: Any, *args: Any, job: Job, method: Method) -> Any:
     backend = _backend(method.backend, on_cpu, len(context.module_context.platforms))
-    bridge = importlib.import_module(f"ldfjax.solver.{backend}.bridge")
+    bridge = importlib.import_module(f"ldfjax.solver.{_DRIVERS[backend]}.bridge")
     run_job = bridge.run_on_host if backend == "cpu" and not on_cpu else bridge.run
 
     def call(*args: Array) -> list[Array]:

@@ -15,57 +15,57 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ldfjax.solver import flow
-from ldfjax.solver.branches import ac
 from ldfjax.solver.dispatch import Method, run, standard_rules
-from ldfjax.solver.flow import Demand
 from ldfjax.solver.ipm import settings
-from ldfjax.solver.ipm.sensitivity import Centre
+from ldfjax.solver.ipm.sensitivity import PathPoint
 from ldfjax.solver.kkt.blocks import INDEFINITE
 from ldfjax.solver.lagrangian import lagrangian, objective
+from ldfjax.solver.models.distflow import power_flow as flow
+from ldfjax.solver.models.distflow.power_flow import Demand
 from ldfjax.solver.packing import Job, pack, unpack
 from ldfjax.solver.problem import (
     FAR,
+    Bus,
     BusUnknowns,
-    Guess,
-    Link,
     Offer,
     OfferUnknowns,
     Outcome,
     Problem,
     Sides,
+    StorageBalance,
     Topology,
     Unknowns,
+    WarmStart,
 )
 from ldfjax.solver.status import Status
-from ldfjax.solver.triples import REACTIVE, REAL, Triple, nothing
+from ldfjax.solver.triples import Direction, Triple, nothing
 
 _OK = float(Status.OK)
 
 
 def optimum(
-    method: Method, tree: Topology, problem: Problem, guess: Guess | None
+    method: Method, topology: Topology, problem: Problem, start: WarmStart | None
 ) -> tuple[Unknowns, Outcome]:
     """Solve a problem whose arrays are `[scenario, row]`, with derivatives."""
-    found = find_optimum(method, *jax.lax.stop_gradient((tree, problem, guess)))
-    return with_derivatives(method, tree, problem, found)
+    found = find_optimum(method, *jax.lax.stop_gradient((topology, problem, start)))
+    return with_derivatives(method, topology, problem, found)
 
 
 def find_optimum(
-    method: Method, tree: Topology, problem: Problem, guess: Guess | None
+    method: Method, topology: Topology, problem: Problem, start: WarmStart | None
 ) -> tuple[Unknowns, Outcome]:
     """The same without derivatives, so that it can run in a loop.
 
     The unknowns of a scenario that fails are all 1, which keeps its derivatives finite.
     """
-    given = [pack(part) for part in (*problem, *(guess or ()))]
-    *tables, summary = run(Job.OPTIMISE, method, tree, given)
+    given = [pack(part) for part in (*problem, *(start or ()))]
+    *tables, summary = run(Job.OPTIMISE, method, topology, given)
     outcome = unpack(Outcome, summary)
-    if not method.model.IS_LINEAR:
+    if method.model.HAS_LOSSES:
         u, w, _, _ = unpack(BusUnknowns, tables[0])
-        none = jnp.zeros((1, len(tree.parent)))
+        none = jnp.zeros((1, len(topology.parent)))
         state = problem.buses, Demand(none, none), Triple(w.p, w.q, u.v)
-        _, kind = _run_power_flow(method, tree, *state, 0)  # is it the high-voltage solution?
+        _, kind = _run_power_flow(method, topology, *state, 0)  # is it the high-voltage solution?
         outcome = outcome._replace(status=jnp.where(outcome.status == _OK, kind, outcome.status))
     ok = outcome.status == _OK
     unknowns = _unknowns([jnp.where(ok[..., None], table, 1.0) for table in tables])
@@ -74,7 +74,7 @@ def find_optimum(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivatives(
-    method: Method, tree: Topology, problem: Problem, found: tuple[Unknowns, Outcome]
+    method: Method, topology: Topology, problem: Problem, found: tuple[Unknowns, Outcome]
 ) -> tuple[Unknowns, Outcome]:
     """What `find_optimum` has found for this problem, as a function of the problem."""
     return found
@@ -83,32 +83,32 @@ def with_derivatives(
 @with_derivatives.defjvp
 @standard_rules()
 def _with_derivatives_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (tree, problem, found), (_, change, _) = primals, tangents
-    at, outcome = with_derivatives(method, tree, problem, found)
+    (topology, problem, found), (_, change, _) = primals, tangents
+    at, outcome = with_derivatives(method, topology, problem, found)
     smoothed = outcome.barrier == problem.barrier
     change = _follow_active_bounds(problem, change, at)
     change = change._replace(barrier=jnp.where(smoothed, change.barrier, 0.0))
-    floor = jnp.where(is_convex(method, problem, at)[:, None], 0.0, INDEFINITE)
-    centre = Centre(outcome.barrier, jnp.where(smoothed, 0.0, 1.0), floor, 0 * floor)
+    min_curvature = jnp.where(is_convex(method, problem, at)[:, None], 0.0, INDEFINITE)
+    point = PathPoint(
+        outcome.barrier, jnp.where(smoothed, 0.0, 1.0), min_curvature, 0 * min_curvature
+    )
     problem = problem._replace(barrier=outcome.barrier)
-    moved = _tangent(method, tree, problem, at, centre, outcome.status == _OK, change)
+    moved = _tangent(method, topology, problem, at, point, outcome.status == _OK, change)
     still = jnp.zeros_like(outcome.barrier)
     return (at, outcome), (moved, Outcome(still, still, change.barrier))
 
 
 def is_convex(method: Method, problem: Problem, at: Unknowns) -> Bool[Array, " scenario"]:
     """Whether the Lagrangian is convex at these multipliers, which proves an optimum global."""
-    if method.model.IS_LINEAR:
+    if method.model.IS_CONVEX:
         return jnp.ones(problem.barrier.shape[:1], bool)
-    bus = problem.buses
-    price = method.model.loss_price(bus, at.buses.node, at.buses.branch)
-    impedance = jnp.abs(bus.drop_p) + jnp.abs(bus.drop_q)
-    return jnp.all(price >= -settings.NEGLIGIBLE_PRICE * impedance, axis=-1)
+    concavity = method.model.concavity(problem.buses.parameters, at.buses.node, at.buses.branch)
+    return jnp.all(concavity <= 0, axis=-1)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimal_value(
-    method: Method, tree: Topology, problem: Problem, at: Unknowns
+    method: Method, topology: Topology, problem: Problem, at: Unknowns
 ) -> Float[Array, " scenario"]:
     """The cost at an exact optimum, whose gradient needs no solve: it is in the multipliers."""
     return objective(problem.offers, at.offers.output)
@@ -117,25 +117,25 @@ def optimal_value(
 @optimal_value.defjvp
 @standard_rules()
 def _optimal_value_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (tree, problem, at), (_, change, _) = primals, tangents
+    (topology, problem, at), (_, change, _) = primals, tangents
     change = _follow_active_bounds(problem, change, at)
 
-    def value(buses: Any, offers: Offer, links: Link) -> Array:
-        return lagrangian(method.model, tree, Problem(buses, offers, links, 0.0), at)
+    def value(buses: Any, offers: Offer, balances: StorageBalance) -> Array:
+        return lagrangian(method.model, topology, Problem(buses, offers, balances, 0.0), at)
 
-    return optimal_value(method, tree, problem, at), jax.jvp(value, problem[:3], change[:3])[1]
+    return optimal_value(method, topology, problem, at), jax.jvp(value, problem[:3], change[:3])[1]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def power_flow(
-    method: Method, tree: Topology, buses: ac.Bus, demand: Demand
+    method: Method, topology: Topology, buses: Bus, demand: Demand
 ) -> tuple[Triple, Array]:
     """The two flows and `v` when the roots supply all demand, and a status. A failure has zeros.
 
     An array of `buses` that all scenarios share may have a single one.
     """
-    flat = nothing(jnp.zeros((1, len(tree.parent))))
-    at, status = _run_power_flow(method, tree, buses, demand, flat, flow.MAX_ITERATIONS)
+    flat = nothing(jnp.zeros((1, len(topology.parent))))
+    at, status = _run_power_flow(method, topology, buses, demand, flat, flow.MAX_ITERATIONS)
     return jax.tree.map(lambda array: jnp.where(status == _OK, array, 0.0), at), status
 
 
@@ -143,28 +143,36 @@ def power_flow(
 @standard_rules()
 def _power_flow_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """A power flow is the optimum of a problem whose only offers balance it, with no limits."""
-    tree, (found, status) = primals[0], power_flow(method, *primals)
+    topology, (found, status) = primals[0], power_flow(method, *primals)
 
-    def with_demand(buses: ac.Bus, demand: Demand) -> ac.Bus:
+    def with_demand(buses: Bus, demand: Demand) -> Bus:
         buses = buses._replace(
             demand_p=buses.demand_p + demand.p, demand_q=buses.demand_q + demand.q
         )
         return jax.tree.map(lambda array: jnp.broadcast_to(array, found.v.shape), buses)
 
     buses, change = with_demand(*primals[1:]), with_demand(*tangents[1:])
-    roots = np.arange(len(tree.free_root), dtype=np.int32)
-    tree = tree._replace(
-        free_root=jnp.zeros_like(tree.free_root),
+    roots = np.arange(len(topology.free_root), dtype=np.int32)
+    topology = topology._replace(
+        free_root=jnp.zeros_like(topology.free_root),
         offer_bus=jnp.tile(roots, 2),
-        offer_slot=jnp.repeat(np.array([REAL, REACTIVE], np.int32), len(roots)),
         offer_weight=jnp.ones(2 * len(roots)),
     )
     zero, one = jnp.zeros_like(found.v), jnp.ones_like(status)
     idle, none = jnp.repeat(0 * one, 2 * len(roots), axis=-1), zero[:, :0]
+    is_real = idle + np.repeat([1.0, 0.0], len(roots))
     problem = Problem(
         buses,
-        Offer(idle - FAR, idle + FAR, idle, idle + 1.0, idle + 1.0, idle + 1.0),
-        Link(none, none, none, none),
+        Offer(
+            idle - FAR,
+            idle + FAR,
+            idle,
+            idle + 1.0,
+            idle + 1.0,
+            idle + 1.0,
+            Direction(is_real, 1 - is_real),
+        ),
+        StorageBalance(none, none, none, none),
         one,
     )
     tiny = zero + 1 / FAR
@@ -174,42 +182,42 @@ def _power_flow_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, A
         none,
     )
     change = jax.tree.map(jnp.zeros_like, problem)._replace(buses=change)
-    centre = Centre(one, 0 * one, 0 * one, 0 * one)
-    u, w, _, _ = _tangent(method, tree, problem, at, centre, status == _OK, change).buses
+    point = PathPoint(one, 0 * one, 0 * one, 0 * one)
+    u, w, _, _ = _tangent(method, topology, problem, at, point, status == _OK, change).buses
     return (found, status), (Triple(w.p, w.q, u.v), 0 * one)
 
 
 def _run_power_flow(
-    method: Method, tree: Topology, buses: ac.Bus, demand: Demand, start: Triple, iterations: int
+    method: Method, topology: Topology, buses: Bus, demand: Demand, start: Triple, iterations: int
 ) -> tuple[Triple, Array]:
     method = dataclasses.replace(method, max_iterations=iterations)
     tables = pack(buses), pack(demand), pack(start)
-    found, status = run(Job.POWER_FLOW, method, tree, tables)
+    found, status = run(Job.POWER_FLOW, method, topology, tables)
     return unpack(Triple, found), status[:, 0]
 
 
 def _tangent(
     method: Method,
-    tree: Topology,
+    topology: Topology,
     problem: Problem,
     at: Unknowns,
-    centre: Centre,
+    point: PathPoint,
     ok: Array,
     change: Problem,
 ) -> Unknowns:
     """How a stationary point of the Lagrangian follows a change of the problem."""
 
     def gradient(problem: Problem, at: Unknowns) -> Array:
-        slopes = jax.grad(lambda at: lagrangian(method.model, tree, problem, at).sum())(at)
+        slopes = jax.grad(lambda at: lagrangian(method.model, topology, problem, at).sum())(at)
         return _flatten([pack(part) for part in slopes])
 
     def hessian_times(vector: Array) -> Array:
         return jax.jvp(partial(gradient, problem), (at,), (_unknowns(_split(vector, at)),))[1]
 
     def solve(is_transposed: float, _: Any, rhs: Array) -> Array:
-        mode = centre._replace(is_transposed=is_transposed)
+        mode = point._replace(is_transposed=is_transposed)
         tables = [*map(pack, (*problem[:3], mode, *at)), *_split(rhs, at)]
-        results = run(Job.DIFFERENTIATE, method, tree, tables)
+        results = run(Job.DIFFERENTIATE, method, topology, tables)
         return _flatten([jnp.where(ok[..., None], table, 0.0) for table in results])
 
     _, push = jax.jvp(lambda problem: gradient(problem, at), (problem,), (change,))
@@ -225,14 +233,14 @@ def _follow_active_bounds(problem: Problem, change: Problem, at: Unknowns) -> Pr
     whose loosening would pay.
     """
 
-    def follow(low: Array, high: Array, by_low: Array, by_high: Array, price: Sides) -> Any:
+    def follow(low: Array, high: Array, by_low: Array, by_high: Array, dual: Sides) -> Any:
         pinned = high - low < settings.PINNED * (0.05 + jnp.abs(high))
-        active = jnp.where(price.high > price.low, by_high, by_low)
+        active = jnp.where(dual.high > dual.low, by_high, by_low)
         return jnp.where(pinned, active, by_low), jnp.where(pinned, active, by_high)
 
-    (bus, offer, _, _), (by_bus, by_offer, _, _), prices = problem, change, at.buses.voltage_price
-    v_low, v_high = follow(bus.v_low, bus.v_high, by_bus.v_low, by_bus.v_high, prices)
-    low, high = follow(offer.low, offer.high, by_offer.low, by_offer.high, at.offers.bound_price)
+    (bus, offer, _, _), (by_bus, by_offer, _, _), duals = problem, change, at.buses.voltage_dual
+    v_low, v_high = follow(bus.v_low, bus.v_high, by_bus.v_low, by_bus.v_high, duals)
+    low, high = follow(offer.low, offer.high, by_offer.low, by_offer.high, at.offers.bound_dual)
     by_bus = by_bus._replace(v_low=v_low, v_high=v_high)
     return change._replace(buses=by_bus, offers=by_offer._replace(low=low, high=high))
 

@@ -1,41 +1,95 @@
 """Records of arrays as the float64 tables `[scenario, number, row]` that the drivers exchange.
 
-A table with one scenario is shared by all.
+A table with one scenario is shared by all. A job's inputs and outputs are tuples of tables, whose
+annotations name the record in each.
 """
 
 from collections.abc import Iterator, Sequence
 from enum import Enum
 from functools import cache
-from typing import Annotated, Any, get_args, get_origin
+from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ldfjax.solver.arithmetic import Real
-from ldfjax.solver.flow import Demand
-from ldfjax.solver.ipm.sensitivity import Centre
-from ldfjax.solver.placeholders import Bus, Model
-from ldfjax.solver.problem import BusUnknowns, Link, Offer, OfferUnknowns, Outcome
+from ldfjax.solver.ipm.sensitivity import PathPoint
+from ldfjax.solver.models import Model
+from ldfjax.solver.models.distflow.power_flow import Demand
+from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Outcome, StorageBalance
 from ldfjax.solver.triples import Triple
 
-_UNKNOWNS = BusUnknowns, OfferUnknowns, Real
+
+class OptimiseInputs(NamedTuple):
+    """A `Problem`, and a `WarmStart` if there is one."""
+
+    buses: Bus
+    offers: Offer
+    balances: StorageBalance
+    barrier: Real
+    start_buses: BusUnknowns
+    start_output: Real
+    start_energy_price: Real
+    is_warm: Real
+
+
+class OptimiseOutputs(NamedTuple):
+    buses: BusUnknowns
+    offers: OfferUnknowns
+    energy_price: Real
+    outcome: Outcome
+
+
+class DifferentiateInputs(NamedTuple):
+    """A problem, its optimum, and a right-hand side for the Hessian of its Lagrangian."""
+
+    buses: Bus
+    offers: Offer
+    balances: StorageBalance
+    point: PathPoint
+    at_buses: BusUnknowns
+    at_offers: OfferUnknowns
+    at_energy_price: Real
+    rhs_buses: BusUnknowns
+    rhs_offers: OfferUnknowns
+    rhs_energy_price: Real
+
+
+class DifferentiateOutputs(NamedTuple):
+    buses: BusUnknowns
+    offers: OfferUnknowns
+    energy_price: Real
+
+
+class PowerFlowInputs(NamedTuple):
+    buses: Bus
+    demand: Demand
+    start: Triple  # the flows and v
+
+
+class PowerFlowOutputs(NamedTuple):
+    state: Triple
+    status: Real
 
 
 class Job(Enum):
-    """What a driver can do: the records of the tables that it takes, and of those that it gives."""
+    """What a driver can do."""
 
-    # A `Problem`, and a `Guess` if there is one
-    OPTIMISE = (Bus, Offer, Link, Real, BusUnknowns, Real, Real, Real), (*_UNKNOWNS, Outcome)
-    DIFFERENTIATE = (Bus, Offer, Link, Centre, *_UNKNOWNS, *_UNKNOWNS), _UNKNOWNS  # optimum, rhs
-    POWER_FLOW = (Bus, Demand, Triple), (Triple, Real)  # from a start to the flows and v
+    OPTIMISE = OptimiseInputs, OptimiseOutputs
+    DIFFERENTIATE = DifferentiateInputs, DifferentiateOutputs
+    POWER_FLOW = PowerFlowInputs, PowerFlowOutputs
+
+    def __init__(self, inputs: Any, outputs: Any) -> None:
+        self.inputs, self.outputs = inputs, outputs
 
     def result_shapes(self, tables: Sequence[Any]) -> list[tuple[int, int, int]]:
         """A result has the rows of the argument in its place, and a status has one."""
-        rows = [table.shape[2] for table in tables[: len(self.value[1])]]
+        records = self.outputs.__annotations__.values()
+        rows = [table.shape[2] for table in tables[: len(records)]]
         if self is not Job.DIFFERENTIATE:
             rows[-1] = 1
-        pairs = zip(self.value[1], rows, strict=True)
+        pairs = zip(records, rows, strict=True)
         return [(count_scenarios(tables), numbers_in(record), count) for record, count in pairs]
 
 
@@ -43,16 +97,13 @@ def count_scenarios(tables: Sequence[Any]) -> int:
     return next((table.shape[0] for table in tables if table.shape[0] != 1), 1)
 
 
-def resolve(record: Any, model: Model) -> Any:
+def resolve(record: Any, model: Model | None) -> Any:
     """The class that one of `placeholders` stands for. Any other stays as it is."""
-    if get_origin(record) is not Annotated:
-        return record
-    name = get_args(record)[1]
-    return getattr(model if hasattr(model, name) else model.elimination, name)
+    return getattr(model, get_args(record)[1]) if get_origin(record) is Annotated else record
 
 
 @cache
-def numbers_in(record: Any, model: Model = None) -> int:
+def numbers_in(record: Any, model: Model | None = None) -> int:
     """How many numbers a record holds, or one row of each of a `NamedTuple` of tables."""
     record = resolve(record, model)
     if get_args(record):
@@ -67,11 +118,11 @@ def pack(record: Any, axis: int = 1) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(record)), axis)
 
 
-def unpack(record: Any, table: Array, axis: int = 1) -> Any:
+def unpack(record: Any, table: Array, model: Model | None = None, axis: int = 1) -> Any:
     """Undo `pack`, given the record's class."""
 
     def fill(kind: Any, numbers: Iterator[Array]) -> Any:
-        if not hasattr(kind, "_fields"):
+        if not hasattr(kind := resolve(kind, model), "_fields"):
             return next(numbers)
         return kind(*(fill(field, numbers) for field in kind.__annotations__.values()))
 

@@ -1,9 +1,7 @@
-"""The types that depend on the branch model. `packing.resolve` finds the classes behind them."""
+"""The records that each model defines for itself. `packing.resolve` finds the classes."""
 
 from typing import Annotated, Any
 
-Model = Any  # a module of `branches`
-
-Bus = Annotated[Any, "Bus"]
+Parameters = Annotated[Any, "Parameters"]
 Jacobian = Annotated[Any, "Jacobian"]
 Transfer = Annotated[Any, "Transfer"]

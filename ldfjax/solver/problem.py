@@ -1,14 +1,15 @@
 """The problem as the solver sees it, and its answer.
 
-    minimise    Σ cost·x + ½ curvature·x²              over the offers' outputs x
-    subject to  demand − f + Σ children's f − Σ x = 0   at each bus, with the two prices π
-                v − parent's v + drop·f = 0             along each branch, with the multiplier ν
-                the energy balance of `storage`         of each battery and period, with the price λ
+    minimise    Σ cost·x + ½ curvature·x²                  over the offers' outputs x
+    subject to  demand − f + Σ children's f − Σ d·x = 0    at each bus, with the two prices π
+                v − parent's v + drop·f = 0                along each branch, with the multiplier ν
+                the energy balance of `storage`            of each battery, with the price λ
                 low ≤ x ≤ high,  v_low ≤ v ≤ v_high,  ‖f‖ ≤ limit
 
-A branch model may add losses to the first two equations. The demand of a period and a typical cost
-are about 1, and `v` is the squared voltage less the substation's. Each bus owns the branch that
-feeds it. A root is its own parent, with `f = 0`, and `v = 0` unless its voltage is free.
+`d` is an offer's direction. A model may add losses and shunts to the first two equations, and let a
+limit follow the parent's voltage. The demand of a period and a typical cost are about 1, and `v` is
+the squared voltage less the substation's. Each bus owns the branch that feeds it. A root is its own
+parent, with `f = 0`, and `v = 0` unless its voltage is free.
 
 A horizon is one forest that holds a copy of the feeder for each period.
 """
@@ -16,8 +17,8 @@ A horizon is one forest that holds a copy of the feeder for each period.
 from typing import Any, NamedTuple
 
 from ldfjax.solver.arithmetic import Real
-from ldfjax.solver.placeholders import Bus
-from ldfjax.solver.triples import Triple
+from ldfjax.solver.placeholders import Parameters
+from ldfjax.solver.triples import Direction, Triple
 
 FAR = 1e13
 """Stands for an infinite bound, so that every scenario has the same constraints and arithmetic."""
@@ -31,14 +32,38 @@ class Topology(NamedTuple):
     """
 
     parent: Any  # [bus]
-    core: Any  # how many buses the method iterates on. The rest have no offer: see `folding`.
-    anchor: Any  # [bus], the nearest bus of the core on the way to the root
+    kept: Any  # how many buses the method iterates on. `presolve` removes the rest.
+    representative: Any  # [bus], the nearest kept bus on the way to the root
     free_root: Any  # [root], whether its voltage may move between its bounds
     offer_bus: Any  # [offer]
-    offer_slot: Any  # [offer], as in `triples`: a generator makes a real and a reactive offer
     offer_weight: Any  # [offer]
     voltage_weight: Any  # one for all voltage bounds
     battery_bus: Any  # [battery, period]. The last offers are its charge, discharge and energy.
+    extra_starts: Any  # how many more to try where negative costs make many local minima
+
+
+class Circuit(NamedTuple):
+    """All that is known of a bus and its branch. A model makes its `Parameters` of this."""
+
+    drop_p: Real  # twice the resistance
+    drop_q: Real
+    v_root: Real  # the squared voltage at v = 0
+    shunt_p: Real  # demand per unit of v
+    shunt_q: Real
+    current_p: Real  # demand per unit of the voltage's magnitude
+    current_q: Real
+    charging_p: Real  # drawn between the rating and the impedance, per unit of squared voltage
+    charging_q: Real
+    rating_slope: Real  # the share by which the squared limit grows per unit of the parent's v
+
+
+class Bus(NamedTuple):
+    demand_p: Real  # at v = 0, and without the constant current
+    demand_q: Real
+    limit: Real  # at v = 0
+    v_low: Real
+    v_high: Real
+    parameters: Parameters  # the model's own
 
 
 class Offer(NamedTuple):
@@ -48,9 +73,10 @@ class Offer(NamedTuple):
     curvature: Real
     span: Real  # a change of output that is large for this feeder
     share: Real  # of its `offer_weight`, in this scenario: 1 unless smoothing would drown it
+    direction: Direction
 
 
-class Link(NamedTuple):
+class StorageBalance(NamedTuple):
     """The coefficients of one battery's energy balance in one period."""
 
     retention: Real  # the share left of the energy of the period before; 0 in the first
@@ -62,7 +88,7 @@ class Link(NamedTuple):
 class Problem(NamedTuple):
     buses: Bus
     offers: Offer
-    links: Link
+    balances: StorageBalance
     barrier: Real  # stop on the central path no later than at this barrier parameter
 
 
@@ -76,13 +102,13 @@ class Sides(NamedTuple):
 class BusUnknowns(NamedTuple):
     node: Triple  # the two prices, and v
     branch: Triple  # the two flows at the parent's end, and ν
-    voltage_price: Sides  # the multipliers of the voltage bounds
-    flow_price: Real
+    voltage_dual: Sides
+    rating_dual: Real
 
 
 class OfferUnknowns(NamedTuple):
     output: Real
-    bound_price: Sides
+    bound_dual: Sides
 
 
 class Unknowns(NamedTuple):
@@ -93,8 +119,8 @@ class Unknowns(NamedTuple):
     energy_price: Real
 
 
-class Guess(NamedTuple):
-    """Where to start. Only the prices at the buses and of energy tell the offers' multipliers."""
+class WarmStart(NamedTuple):
+    """Where to start. The offers' multipliers follow from the prices at the buses and of energy."""
 
     buses: BusUnknowns
     output: Real
@@ -112,16 +138,16 @@ class Terms(NamedTuple):
     """A branch's terms in the KKT conditions. The third of each triple belongs to a voltage."""
 
     sent: Triple  # the flows that leave the parent, and −∂L/∂v there
-    received: Triple  # those that reach the bus, less its shunt's, and ∂L/∂v there
+    received: Triple  # those that reach the bus, less what follows its voltage, and ∂L/∂v there
     rise: Triple  # of the prices and of v along the branch, before the rating adds its own
 
 
-class Certificate(NamedTuple):
-    """The least that the constraints' violations are worth at the present multipliers.
+class Farkas(NamedTuple):
+    """The least of the constraints' violations, each weighted by its multiplier.
 
-    If that is positive, nothing is feasible (Farkas). `exposure` is the part that rests on
-    infinite bounds.
+    If that is positive, nothing is feasible. An infinite bound adds its multiplier to `unbounded`
+    in place of a term of the `value`.
     """
 
-    worth: Real
-    exposure: Real
+    value: Real
+    unbounded: Real

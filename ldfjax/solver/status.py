@@ -2,6 +2,8 @@
 
 from enum import IntEnum
 
+RUNNING = -1.0  # what a driver has in place of a status, until the scenario ends
+
 
 class Status(IntEnum):
     """How a scenario ended: the values of a result's `status`.

@@ -9,7 +9,7 @@ negative. The multiplier λ is the value of one more unit in store.
 from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real
-from ldfjax.solver.problem import Link
+from ldfjax.solver.problem import StorageBalance
 
 
 class Battery(NamedTuple):
@@ -20,16 +20,18 @@ class Battery(NamedTuple):
     stored: Real
 
 
-def balance(link: Link, now: Battery, stored_before: Real) -> Real:
+def balance(terms: StorageBalance, now: Battery, stored_before: Real) -> Real:
     """The left side of the equation."""
-    traded = link.charging * now.charge + link.discharging * now.discharge
-    return (now.stored - link.retention * stored_before) + traded
+    traded = terms.charging * now.charge + terms.discharging * now.discharge
+    return (now.stored - terms.retention * stored_before) + traded
 
 
-def prices(link: Link, energy_price: Real, following: Link, following_price: Real) -> Battery:
+def prices(
+    terms: StorageBalance, energy_price: Real, following: StorageBalance, following_price: Real
+) -> Battery:
     """What each offer earns per unit of output, besides the price at its bus."""
     return Battery(
-        -link.charging * energy_price,
-        -link.discharging * energy_price,
+        -terms.charging * energy_price,
+        -terms.discharging * energy_price,
         following.retention * following_price - energy_price,
     )

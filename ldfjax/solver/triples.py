@@ -2,15 +2,20 @@
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real, where, zeros_like
-
-REAL, REACTIVE, NEITHER = 0, 1, 2  # the slots into which an offer can put its output
+from ldfjax.solver.arithmetic import Real, zeros_like
 
 
 class Triple(NamedTuple):
     p: Real
     q: Real
     v: Real
+
+
+class Direction(NamedTuple):
+    """The real and reactive power in a unit of an offer's output. Stored energy has neither."""
+
+    p: Real
+    q: Real
 
 
 def nothing(like: Real) -> Triple:
@@ -34,10 +39,10 @@ def dot(a: Triple, b: Triple) -> Real:
     return a.p * b.p + a.q * b.q + a.v * b.v
 
 
-def into_slot(slot: int, value: Real) -> Triple:
-    zero = zeros_like(value)
-    return Triple(where(slot == REAL, value, zero), where(slot == REACTIVE, value, zero), zero)
+def supplied(direction: Direction, output: Real) -> Triple:
+    return Triple(direction.p * output, direction.q * output, zeros_like(output))
 
 
-def from_slot(slot: int, node: Triple) -> Real:
-    return where(slot == REAL, node.p, where(slot == REACTIVE, node.q, zeros_like(node.p)))
+def earned(direction: Direction, node: Triple) -> Real:
+    """What a unit of output is paid at a bus."""
+    return direction.p * node.p + direction.q * node.q

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import ldfjax
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
-from ldfjax.solver.cpu import threads
+from ldfjax.solver.targets.cpu import threads
 
 EVERYTHING = dict.fromkeys(["shuffle", "reverse", "taps", "quadratic", "reactive_costs"], True)
 SMALL = EVERYTHING | {"buses": 16, "substations": 2}
@@ -112,7 +112,7 @@ def test_gradients_through_the_dispatch_equal_the_duals_and_ignore_failed_scenar
 @pytest.mark.slow
 @pytest.mark.parametrize(("buses", "shape", "count"), [(1_600, "chain", 5), (6_100, "tree", 3)])
 def test_gradients_equal_the_duals_on_large_feeders(buses, shape, count, monkeypatch):
-    monkeypatch.setattr("ldfjax.solver.cpu.threads.cores", lambda: 2)  # so that lanes are used
+    monkeypatch.setattr("ldfjax.solver.targets.cpu.threads.cores", lambda: 2)  # so that lanes are used
     feeder = random_feeder(0, buses, shape=shape)
 
     def cost(p_demand):

@@ -192,7 +192,7 @@ def test_iterations_do_not_double_from_141_to_100_000_buses(shape):
 @pytest.mark.slow
 @pytest.mark.parametrize("scenarios", [3, 5], ids=["two lanes", "four lanes"])
 def test_large_feeders_get_the_same_answers_in_their_narrower_lanes(scenarios, monkeypatch):
-    monkeypatch.setattr("ldfjax.solver.cpu.threads.cores", lambda: 2)
+    monkeypatch.setattr("ldfjax.solver.targets.cpu.threads.cores", lambda: 2)
     feeder = random_feeder(0, 6_100, shape="star")
     demand = np.linspace(0.9, 1.0, scenarios)[:, None] * feeder.p_demand
     together = ldfjax.solve(feeder.replace(p_demand=demand))

@@ -115,7 +115,7 @@ def test_thousands_of_calls_leak_no_memory():
 def test_ctrl_c_stops_a_long_batch_and_the_solver_works_afterwards():
     script = """
 import os, signal, ldfjax
-from ldfjax.solver.cpu import threads
+from ldfjax.solver.targets.cpu import threads
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
 feeder, real, solved = ldfjax.load("case141_der"), threads.kernel, []
 

@@ -4,8 +4,8 @@ from ldfjax.solver.arithmetic import Flag, Real, maximum, sqrt, where, zeros_lik
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.ipm.newton import BusPoint, BusResidual
 from ldfjax.solver.ipm.residuals import Residuals
-from ldfjax.solver.placeholders import Bus, Model
-from ldfjax.solver.problem import FAR, Certificate, Link, Offer
+from ldfjax.solver.models import Model
+from ldfjax.solver.problem import FAR, Bus, Farkas, Offer, Sides, StorageBalance
 from ldfjax.solver.triples import Triple
 
 
@@ -13,9 +13,9 @@ def may_be_infeasible(residuals: Residuals) -> Flag:
     return residuals.peaks.price > settings.SUSPECT_PRICE
 
 
-def is_infeasible(residuals: Residuals, certificate: Certificate) -> Flag:
+def is_infeasible(residuals: Residuals, farkas: Farkas) -> Flag:
     infinity = settings.INFINITY_IN_PROOFS * (1.0 + residuals.peaks.output)
-    return certificate.worth > infinity * certificate.exposure
+    return farkas.value > infinity * farkas.unbounded
 
 
 def is_unbounded(residuals: Residuals) -> Flag:
@@ -30,38 +30,34 @@ def is_unbounded(residuals: Residuals) -> Flag:
     )
 
 
-def without_cost(offer: Offer, has_ray: Real) -> Offer:
-    """After a ray, what is left to find out is whether anything is feasible."""
-    cost = where(has_ray > 0.0, 0.0, offer.cost)
-    return Offer(offer.low, offer.high, cost, offer.curvature, offer.span, offer.share)
+def add(first: Farkas, second: Farkas) -> Farkas:
+    return Farkas(first.value + second.value, first.unbounded + second.unbounded)
 
 
-def add(first: Certificate, second: Certificate) -> Certificate:
-    return Certificate(first.worth + second.worth, first.exposure + second.exposure)
-
-
-def of_bus(
-    model: Model, bus: Bus, point: BusPoint, above: Triple, residual: BusResidual
-) -> Certificate:
-    u, w = point.node, point.branch
-    rise = model.equations(bus, u, w, above).rise
+def of_bus(model: Model, bus: Bus, point: BusPoint, above: Triple, residual: BusResidual) -> Farkas:
+    u, w, k = point.node, point.branch, point.rating.dual
+    rise = model.equations(bus.parameters, u, w, above).rise
     p, q = (u.p - above.p) - rise.p, (u.q - above.q) - rise.q
-    flow = _least_worth(sqrt(p * p + q * q), -bus.limit, bus.limit)
-    voltage = _least_worth(residual.node.v, bus.v_low, bus.v_high)
-    demand = Certificate(u.p * bus.demand_p + u.q * bus.demand_q, zeros_like(p))
-    return add(add(add(demand, flow), voltage), model.certificate(bus, u, w, above))
+    value, unbounded = _least(sqrt(p * p + q * q), -bus.limit, bus.limit)
+    # A rating in current is in the residual of the parent's voltage, so it must count at `k`.
+    priced = -0.5 * ((p * p + q * q) / k + k * bus.limit * bus.limit)
+    flow = Farkas(where(model.rating_slope(bus.parameters) > 0.0, priced, value), unbounded)
+    voltage = _least(residual.node.v, bus.v_low, bus.v_high)
+    demand = Farkas(u.p * bus.demand_p + u.q * bus.demand_q, zeros_like(p))
+    own = model.farkas(bus.parameters, Sides(bus.v_low, bus.v_high), u, w, above)
+    return add(add(add(demand, flow), voltage), own)
 
 
-def of_offer(offer: Offer, price: Real) -> Certificate:
-    return _least_worth(price, offer.low, offer.high)
+def of_offer(offer: Offer, price: Real) -> Farkas:
+    return _least(price, offer.low, offer.high)
 
 
-def of_link(link: Link, energy_price: Real) -> Certificate:
-    return Certificate(-energy_price * link.initial, zeros_like(energy_price))
+def of_balance(terms: StorageBalance, energy_price: Real) -> Farkas:
+    return Farkas(-energy_price * terms.initial, zeros_like(energy_price))
 
 
-def _least_worth(price: Real, low: Real, high: Real) -> Certificate:
+def _least(price: Real, low: Real, high: Real) -> Farkas:
     """The minimum of `−price·x` between two bounds."""
     bound = where(price > 0.0, high, low)
     finite = abs(bound) < FAR
-    return Certificate(where(finite, -price * bound, 0.0), where(finite, 0.0, abs(price)))
+    return Farkas(where(finite, -price * bound, 0.0), where(finite, 0.0, abs(price)))

@@ -1,4 +1,4 @@
-"""One iteration of the interior-point method, at a single bus and at a single offer.
+"""One iteration of Mehrotra's (1992) predictor and corrector, at a single bus and a single offer.
 
 A driver applies these to every bus and offer, and joins them with a KKT solver.
 """
@@ -6,14 +6,13 @@ A driver applies these to every bus and offer, and joins them with a KKT solver.
 from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real, maximum, minimum, zeros_like
-from ldfjax.solver.cones import box, crowd, rating
-from ldfjax.solver.cones.box import Box
-from ldfjax.solver.cones.crowd import Crowd, CrowdScaling
-from ldfjax.solver.cones.rating import Disc, DiscAim, DiscScaling
+from ldfjax.solver.constraints import aggregate, box, rating
+from ldfjax.solver.constraints.aggregate import Aggregate, AggregateScaling
+from ldfjax.solver.constraints.box import Box
+from ldfjax.solver.constraints.rating import Disc, DiscRhs, DiscScaling
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.kkt.blocks import Step
-from ldfjax.solver.placeholders import Bus
-from ldfjax.solver.problem import BusUnknowns, Offer, OfferUnknowns, Sides, Terms
+from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Sides, Terms
 from ldfjax.solver.triples import Triple, minus
 
 
@@ -25,7 +24,7 @@ class BusPoint(NamedTuple):
 
 
 class BusScaling(NamedTuple):
-    voltage: CrowdScaling
+    voltage: AggregateScaling
     rating: DiscScaling
 
 
@@ -36,9 +35,11 @@ class BusResidual(NamedTuple):
     branch: Triple
 
 
-class BusAim(NamedTuple):
+class BusRhs(NamedTuple):
+    """The right-hand sides of a bus's complementarity equations."""
+
     voltage: Sides
-    rating: DiscAim
+    rating: DiscRhs
 
 
 class OfferPoint(NamedTuple):
@@ -66,11 +67,11 @@ class StepSize(NamedTuple):
     fraction_to_boundary: Real
 
 
-class Target(NamedTuple):
-    """Where a corrector aims, and how far it trusts the predictor's second-order term."""
+class Centring(NamedTuple):
+    """What the combined step aims at."""
 
-    barrier: Real
-    trust: Real
+    barrier: Real  # σμ
+    correction: Real  # the weight of the affine step's second-order term
 
 
 def bus_residual(
@@ -82,15 +83,15 @@ def bus_residual(
     return BusResidual(
         Triple(unmet.p + bus.demand_p, unmet.q + bus.demand_q, unmet.v),
         Triple(
-            fall.p + point.rating.price * point.branch.p + terms.rise.p,
-            fall.q + point.rating.price * point.branch.q + terms.rise.q,
+            fall.p + point.rating.dual * point.branch.p + terms.rise.p,
+            fall.q + point.rating.dual * point.branch.q + terms.rise.q,
             fall.v + terms.rise.v,
         ),
     )
 
 
-def scale_bus(point: BusPoint, bounds: Crowd) -> BusScaling:
-    return BusScaling(crowd.scale(point.voltage, bounds), rating.scale(point.rating))
+def scale_bus(point: BusPoint, bounds: Aggregate) -> BusScaling:
+    return BusScaling(aggregate.scale(point.voltage, bounds), rating.scale(point.rating))
 
 
 def proximal_curvature(offer: Offer, output: Real, barrier: Real) -> Real:
@@ -104,9 +105,9 @@ def proximal_curvature(offer: Offer, output: Real, barrier: Real) -> Real:
     return minimum(barrier, 1.0) / (span * span)
 
 
-def scale_offer(offer: Offer, point: OfferPoint, price: Real, damping: Real) -> OfferScaling:
-    scaling = box.scale(point.bounds)
-    least = proximal_curvature(offer, point.output, damping * box.complementarity(point.bounds).low)
+def scale_offer(offer: Offer, point: OfferPoint, price: Real, regularisation: Real) -> OfferScaling:
+    scaling, barrier = box.scale(point.bounds), box.complementarity(point.bounds).low
+    least = proximal_curvature(offer, point.output, regularisation * barrier)
     return OfferScaling(
         scaling,
         1.0 / maximum(offer.curvature + box.curvature(point.bounds, scaling), least),
@@ -115,7 +116,7 @@ def scale_offer(offer: Offer, point: OfferPoint, price: Real, damping: Real) -> 
 
 
 def voltage_curvature(point: BusPoint, scaling: BusScaling) -> Real:
-    return crowd.curvature(point.voltage, scaling.voltage)
+    return aggregate.curvature(point.voltage, scaling.voltage)
 
 
 def root_curvature(point: BusPoint, scaling: BusScaling) -> Real:
@@ -125,60 +126,74 @@ def root_curvature(point: BusPoint, scaling: BusScaling) -> Real:
     return maximum(voltage_curvature(point, scaling), least)
 
 
-def aim_bus(scaling: BusScaling, barrier: Real, voltage_weight: Real) -> BusAim:
-    voltage = box.aim(scaling.voltage.inverse, voltage_weight * barrier)
-    return BusAim(voltage, rating.aim(scaling.rating, barrier))
+def affine_bus_rhs(scaling: BusScaling, barrier: Real, voltage_weight: Real) -> BusRhs:
+    """The affine step aims straight at the end of the path, which is at `barrier`."""
+    voltage = box.affine_rhs(scaling.voltage.inverse, voltage_weight * barrier)
+    return BusRhs(voltage, rating.affine_rhs(scaling.rating, barrier))
 
 
-def correct_bus(
-    scaling: BusScaling,
-    goal: BusAim,
-    trial: Step,
-    target: Target,
-    voltage_weight: Real,
-) -> BusAim:
-    """Aim at `target`, allowing for the curvature that a trial step towards `goal` met."""
-    voltage = crowd.step(scaling.voltage, goal.voltage, trial.node.v)
-    barrier, trust = target
-    return BusAim(
-        crowd.corrected_aim(scaling.voltage, voltage_weight * barrier, voltage, trust),
-        rating.corrected_aim(scaling.rating, barrier, goal.rating, trial, trust),
+def affine_offer_rhs(offer: Offer, scaling: OfferScaling, barrier: Real, weight: Real) -> Sides:
+    return box.affine_rhs(scaling.bounds, weight * offer.share * barrier)
+
+
+def combined_bus_rhs(
+    scaling: BusScaling, rhs: BusRhs, affine: Step, centring: Centring, voltage_weight: Real
+) -> BusRhs:
+    """Centre, and allow for the curvature that the `affine` step for `rhs` met."""
+    voltage = aggregate.step(scaling.voltage, rhs.voltage, affine.node.v)
+    barrier, correction = centring
+    return BusRhs(
+        aggregate.combined_rhs(scaling.voltage, voltage_weight * barrier, voltage, correction),
+        rating.combined_rhs(scaling.rating, barrier, rhs.rating, affine, correction),
     )
 
 
-def correct_offer(
-    point: OfferPoint, scaling: OfferScaling, goal: Sides, trial: Real, target: Target, weight: Real
+def combined_offer_rhs(
+    offer: Offer,
+    point: OfferPoint,
+    scaling: OfferScaling,
+    rhs: Sides,
+    affine: Real,
+    centring: Centring,
+    weight: Real,
 ) -> Sides:
-    bounds = box.step(point.bounds, scaling.bounds, goal, trial)
-    return box.corrected_aim(scaling.bounds, weight * target.barrier, bounds, target.trust)
+    bounds = box.step(point.bounds, scaling.bounds, rhs, affine)
+    barrier = weight * offer.share * centring.barrier
+    return box.combined_rhs(scaling.bounds, barrier, bounds, centring.correction)
 
 
-def bus_rhs(point: BusPoint, residual: BusResidual, goal: BusAim) -> Step:
+def condense_bus(point: BusPoint, residual: BusResidual, rhs: BusRhs) -> Step:
+    """The KKT system's right-hand side, once the slacks and their multipliers are eliminated."""
     node, branch = residual
-    p, q = rating.rhs(point.rating, point.branch, goal.rating)
+    p, q = rating.price_rise(point.rating, point.branch, rhs.rating)
     return Step(
-        Triple(node.p, node.q, node.v + box.rhs(point.voltage, goal.voltage)),
+        Triple(node.p, node.q, node.v + box.net_dual(point.voltage, rhs.voltage)),
         Triple(branch.p + p, branch.q + q, branch.v),
         zeros_like(p),
     )
 
 
-def offer_rhs(point: OfferPoint, scaling: OfferScaling, goal: Sides) -> Real:
+def condense_for_parent(point: BusPoint, normal_v: Real, rhs: BusRhs) -> Real:
+    """What a rating in current adds to that of the parent's voltage."""
+    return normal_v * point.rating.dual * (1.0 - rhs.rating.product)
+
+
+def condense_offer(point: OfferPoint, scaling: OfferScaling, rhs: Sides) -> Real:
     """The output steps by its response times the sum of this and the step of its price."""
-    return scaling.margin + box.rhs(point.bounds, goal)
+    return scaling.margin + box.net_dual(point.bounds, rhs)
 
 
-def bus_inverse_max_step(scaling: BusScaling, goal: BusAim, step: Step) -> Lengths:
+def bus_inverse_max_step(scaling: BusScaling, rhs: BusRhs, step: Step) -> Lengths:
     """One over the longest step that stays inside the bus's constraints."""
-    v = box.inverse_max_step(crowd.step(scaling.voltage, goal.voltage, step.node.v))
-    flow = rating.inverse_max_step(rating.step(scaling.rating, goal.rating, step))
+    v = box.inverse_max_step(aggregate.step(scaling.voltage, rhs.voltage, step.node.v))
+    flow = rating.inverse_max_step(rating.step(scaling.rating, rhs.rating, step))
     return Lengths(maximum(v[0], flow[0]), maximum(v[1], flow[1]))
 
 
 def offer_inverse_max_step(
-    point: OfferPoint, scaling: OfferScaling, goal: Sides, change: Real
+    point: OfferPoint, scaling: OfferScaling, rhs: Sides, change: Real
 ) -> Lengths:
-    primal, dual = box.inverse_max_step(box.step(point.bounds, scaling.bounds, goal, change))
+    primal, dual = box.inverse_max_step(box.step(point.bounds, scaling.bounds, rhs, change))
     return Lengths(primal, dual)
 
 
@@ -195,11 +210,11 @@ def own_lengths(size: StepSize, inverse_max_step: tuple[Real, Real]) -> Lengths:
 
 
 def advance_node(
-    bus: Bus, point: BusPoint, scaling: BusScaling, goal: BusAim, step: Step, size: StepSize
+    bus: Bus, point: BusPoint, scaling: BusScaling, rhs: BusRhs, step: Step, size: StepSize
 ) -> BusPoint:
     """Step the prices and the voltage."""
     u, du, dual = point.node, step.node, size.length.dual
-    by = crowd.step(scaling.voltage, goal.voltage, du.v)
+    by = aggregate.step(scaling.voltage, rhs.voltage, du.v)
     own = own_lengths(size, box.inverse_max_step(by))
     bounds = box.advance(point.voltage, by, own.primal, own.dual)
     v = box.realigned(bus.v_low, bus.v_high, u.v + own.primal * du.v, bounds)
@@ -208,34 +223,34 @@ def advance_node(
 
 
 def advance_branch(
-    bus: Bus, point: BusPoint, scaling: BusScaling, goal: BusAim, step: Step, size: StepSize
+    squared_limit: Real,
+    slope: Real,
+    point: BusPoint,
+    scaling: BusScaling,
+    rhs: BusRhs,
+    step: Step,
+    size: StepSize,
 ) -> BusPoint:
-    """Step the flows and `ν`."""
-    w, dw, by = point.branch, step.branch, rating.step(scaling.rating, goal.rating, step)
+    """Step the flows and `ν`. The limit is that at the parent's new voltage."""
+    w, dw, by = point.branch, step.branch, rating.step(scaling.rating, rhs.rating, step)
     primal, dual = own_lengths(size, rating.inverse_max_step(by))
     straight = Triple(w.p + primal * dw.p, w.q + primal * dw.q, w.v + size.length.dual * dw.v)
-    branch, disc = rating.advance(bus.limit, point.rating, straight, by, primal, dual)
+    branch, disc = rating.advance(squared_limit, slope, point.rating, straight, by, primal, dual)
     return BusPoint(point.node, branch, point.voltage, disc)
 
 
 def advance_offer(
-    offer: Offer,
-    point: OfferPoint,
-    scaling: OfferScaling,
-    goal: Sides,
-    change: Real,
-    size: StepSize,
+    offer: Offer, point: OfferPoint, scaling: OfferScaling, rhs: Sides, change: Real, size: StepSize
 ) -> OfferPoint:
-    bounds = box.step(point.bounds, scaling.bounds, goal, change)
+    bounds = box.step(point.bounds, scaling.bounds, rhs, change)
     primal, dual = own_lengths(size, box.inverse_max_step(bounds))
     moved, output = box.advance(point.bounds, bounds, primal, dual), point.output + primal * change
     return OfferPoint(box.realigned(offer.low, offer.high, output, moved), moved)
 
 
 def bus_unknowns(bus: Bus, point: BusPoint) -> BusUnknowns:
-    flow_price = point.rating.price * bus.limit
-    return BusUnknowns(point.node, point.branch, point.voltage.price, flow_price)
+    return BusUnknowns(point.node, point.branch, point.voltage.dual, point.rating.dual * bus.limit)
 
 
 def offer_unknowns(point: OfferPoint) -> OfferUnknowns:
-    return OfferUnknowns(point.output, point.bounds.price)
+    return OfferUnknowns(point.output, point.bounds.dual)

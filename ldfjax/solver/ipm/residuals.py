@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real, maximum, minimum, zeros_like
-from ldfjax.solver.cones import box, crowd, rating
-from ldfjax.solver.cones.crowd import Crowd
+from ldfjax.solver.constraints import aggregate, box, rating
+from ldfjax.solver.constraints.aggregate import Aggregate
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.ipm.newton import BusPoint, BusResidual, BusScaling, OfferPoint, OfferScaling
 from ldfjax.solver.problem import Offer
@@ -25,6 +25,8 @@ class Peaks(NamedTuple):
     curvature: Real
     complementarity: Real  # each over its weight
     inverse_complementarity: Real
+    concavity: Real  # positive if the Lagrangian is not convex
+    subsidy: Real  # positive if real power has a negative cost somewhere
 
 
 class Residuals(NamedTuple):
@@ -33,7 +35,7 @@ class Residuals(NamedTuple):
 
 
 def empty(zero: Real) -> Residuals:
-    peaks = Peaks(zero, zero, zero, zero, zero, zero, zero, zero)
+    peaks = Peaks(zero, zero, zero, zero, zero, zero, zero, zero, zero, zero)
     return Residuals(Sums(zero, zero, zero), peaks)
 
 
@@ -50,17 +52,24 @@ def merge(first: Residuals, second: Residuals) -> Residuals:
             maximum(a.curvature, b.curvature),
             maximum(a.complementarity, b.complementarity),
             maximum(a.inverse_complementarity, b.inverse_complementarity),
+            maximum(a.concavity, b.concavity),
+            maximum(a.subsidy, b.subsidy),
         ),
     )
 
 
 def of_bus(
-    point: BusPoint, scaling: BusScaling, residual: BusResidual, others: Crowd, weight: Real
+    point: BusPoint,
+    scaling: BusScaling,
+    residual: BusResidual,
+    others: Aggregate,
+    weight: Real,
+    concavity: Real,
 ) -> Residuals:
     (node, branch), (u, w, bounds, disc), at = residual, point, scaling.rating
-    low, high = crowd.complementarity(bounds, others)
+    low, high = aggregate.complementarity(bounds, others)
     flow = rating.complementarity(disc)
-    voltage_error = abs(node.v + (bounds.price.low - bounds.price.high))
+    voltage_error = abs(node.v + (bounds.dual.low - bounds.dual.high))
     # A maximum may drop a NaN, but a sum cannot: this one carries any to the verdict.
     poison = 0.0 * (node.p + node.q + node.v + branch.p + branch.q + branch.v)
     return Residuals(
@@ -75,16 +84,18 @@ def of_bus(
             maximum(maximum(low, high) * (1.0 / weight), flow),
             maximum(
                 maximum(scaling.voltage.inverse.low, scaling.voltage.inverse.high) * weight,
-                at.over_slack * at.over_price,
+                at.over_slack * at.over_dual,
             ),
+            concavity,
+            0.0,
         ),
     )
 
 
 def of_offer(offer: Offer, point: OfferPoint, scaling: OfferScaling, weight: Real) -> Residuals:
     low, high = box.complementarity(point.bounds)
-    price, size = point.bounds.price, abs(point.output)
-    rounding = settings.MULTIPLIER_ROUNDING * minimum(price.low, price.high)
+    dual, size = point.bounds.dual, abs(point.output)
+    rounding = settings.MULTIPLIER_ROUNDING * maximum(minimum(dual.low, dual.high), abs(offer.cost))
     cost = point.output * (offer.cost + 0.5 * offer.curvature * point.output)
     gap = (low + high) / offer.share  # so that the path's degree is the same in every scenario
     weight = weight * offer.share
@@ -92,18 +103,20 @@ def of_offer(offer: Offer, point: OfferPoint, scaling: OfferScaling, weight: Rea
         Sums(gap, size * (abs(offer.cost) + offer.curvature * size), cost),
         Peaks(
             0.0,
-            abs(scaling.margin + (price.low - price.high)) - rounding,
+            abs(scaling.margin + (dual.low - dual.high)) - rounding,
             size,
             0.0,
             0.0,
             offer.curvature,
             maximum(low, high) * (1.0 / weight),
             maximum(scaling.bounds.low, scaling.bounds.high) * weight,
+            0.0,
+            minimum(-offer.cost * offer.direction.p, offer.high - settings.PINNED),
         ),
     )
 
 
-def of_link(energy_price: Real, residual: Real) -> Residuals:
+def of_balance(energy_price: Real, residual: Real) -> Residuals:
     zero = zeros_like(residual)
-    peaks = Peaks(abs(residual), zero, zero, zero, abs(energy_price), zero, zero, zero)
+    peaks = Peaks(abs(residual), zero, zero, zero, abs(energy_price), zero, zero, zero, zero, zero)
     return Residuals(Sums(zero, 0.0 * (residual + energy_price), zero), peaks)

@@ -5,7 +5,7 @@ as a Newton step. A marginal offer responds some 10¹² times to its price, so o
 digits in its output. Iterative refinement recovers them.
 
 Where the optimum jumps, `K` would be singular but for `E`, its terms that vanish with the barrier
-parameter. `K⁻¹ b` then holds the slope of the barrier's ramp. `I − K⁻¹ E` is zero in those
+parameter. `K⁻¹ b` then holds the barrier's own slope. `I − K⁻¹ E` is zero in those
 directions and the identity in all others, so it filters the jump out and leaves the rest.
 """
 
@@ -14,17 +14,16 @@ from typing import NamedTuple
 from ldfjax.solver.arithmetic import Flag, Real, maximum, where, zeros_like
 from ldfjax.solver.ipm import newton, settings
 from ldfjax.solver.kkt.blocks import RatingBlock, Step, rating_rise
-from ldfjax.solver.placeholders import Bus
-from ldfjax.solver.problem import BusUnknowns, Offer, OfferUnknowns, Sides, Terms
+from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Sides, Terms
 from ldfjax.solver.triples import Triple, minus, plus
 
 
-class Centre(NamedTuple):
+class PathPoint(NamedTuple):
     """The point of the central path at which to differentiate."""
 
     barrier: Real
     is_exact: Real  # 1 if the barrier only stands in for zero, and 0 if it smooths
-    floor: Real  # as in `kkt.blocks`
+    min_curvature: Real  # as in `kkt.blocks`
     is_transposed: Real  # 1 in reverse mode, and 0 in forward mode
 
 
@@ -34,25 +33,25 @@ class OfferBlock(NamedTuple):
     response: Real
 
 
-def curvatures(price: Sides, barrier: Real) -> Sides:
+def curvatures(dual: Sides, barrier: Real) -> Sides:
     """Multiplier over slack for each bound, given their product."""
     inverse = 1.0 / barrier
-    return Sides(price.low * price.low * inverse, price.high * price.high * inverse)
+    return Sides(dual.low * dual.low * inverse, dual.high * dual.high * inverse)
 
 
-def rating_block(bus: Bus, at: BusUnknowns, barrier: Real) -> RatingBlock:
-    """The `η` of this block is the change in the flow price."""
-    over_limit, price = 1.0 / bus.limit, at.flow_price
+def rating_block(bus: Bus, slope: Real, at: BusUnknowns, barrier: Real) -> RatingBlock:
+    """The `η` of this block is the change in the rating's multiplier."""
+    over_limit, dual = 1.0 / bus.limit, at.rating_dual
     p, q = at.branch.p * over_limit, at.branch.q * over_limit
-    return RatingBlock(price * over_limit, p, q, barrier / (price * price))
+    return RatingBlock(dual * over_limit, p, q, -0.5 * bus.limit * slope, barrier / (dual * dual))
 
 
-def offer_block(offer: Offer, at: OfferUnknowns, centre: Centre, weight: Real) -> OfferBlock:
+def offer_block(offer: Offer, at: OfferUnknowns, point: PathPoint, weight: Real) -> OfferBlock:
     weight = weight * offer.share
-    bounds = curvatures(at.bound_price, weight * centre.barrier)
+    bounds = curvatures(at.bound_dual, weight * point.barrier)
     own = offer.curvature + (bounds.low + bounds.high)
-    least = newton.proximal_curvature(offer, at.output, weight * centre.barrier)
-    proximal = centre.is_exact * maximum(least - own, 0.0)
+    least = newton.proximal_curvature(offer, at.output, weight * point.barrier)
+    proximal = point.is_exact * maximum(least - own, 0.0)
     return OfferBlock(bounds, proximal, 1.0 / maximum(own, least))
 
 
@@ -60,94 +59,104 @@ def bus_rhs(
     rating: RatingBlock,
     voltage: Sides,
     rhs: BusUnknowns,
-    guess: BusUnknowns,
+    x: BusUnknowns,
     terms: Terms,
     above: Triple,
     onward: Triple,
 ) -> Step:
-    """What `guess` misses. The last three are as in `newton.bus_residual`, for the guess."""
-    u, w, eta = guess.node, guess.branch, guess.flow_price
+    """What `x` misses. The last three are as in `newton.bus_residual`, for the x."""
+    u, w, eta = x.node, x.branch, x.rating_dual
     p, q = rating_rise(rating, w, eta)
     unmet, fall = minus(onward, terms.received), minus(above, u)
-    prices = _bound_prices(voltage, rhs.voltage_price, u.v, 0.0)
+    duals = _bound_duals(voltage, rhs.voltage_dual, u.v, 0.0)
     node, branch, rise = rhs.node, rhs.branch, terms.rise
     return Step(
-        Triple(unmet.p - node.p, unmet.q - node.q, unmet.v + node.v + prices.low - prices.high),
+        Triple(unmet.p - node.p, unmet.q - node.q, unmet.v + node.v + duals.low - duals.high),
         Triple(
             fall.p + (p + rise.p) - branch.p,
             fall.q + (q + rise.q) - branch.q,
             fall.v + rise.v + branch.v,
         ),
-        rhs.flow_price - rating.normal_p * w.p - rating.normal_q * w.q + rating.epsilon * eta,
+        rhs.rating_dual - _along_normal(rating, w, above.v) + rating.epsilon * eta,
     )
 
 
 def offer_rhs(
-    offer: Offer, block: OfferBlock, rhs: OfferUnknowns, guess: OfferUnknowns, price: Real
+    offer: Offer, block: OfferBlock, rhs: OfferUnknowns, x: OfferUnknowns, price: Real
 ) -> Real:
-    """What `guess` misses of the offer's stationarity, given the guessed change in `price`."""
-    prices = _bound_prices(block.bounds, rhs.bound_price, guess.output, 0.0)
+    """What `x` misses of the offer's stationarity, given its change in `price`."""
+    duals = _bound_duals(block.bounds, rhs.bound_dual, x.output, 0.0)
     curvature = offer.curvature + block.proximal
-    return (rhs.output + price) - curvature * guess.output + prices.low - prices.high
+    return (rhs.output + price) - curvature * x.output + duals.low - duals.high
 
 
-def improve_bus(voltage: Sides, rhs: BusUnknowns, guess: BusUnknowns, step: Step) -> BusUnknowns:
+def improve_bus(voltage: Sides, rhs: BusUnknowns, x: BusUnknowns, step: Step) -> BusUnknowns:
     return BusUnknowns(
-        plus(guess.node, step.node),
-        plus(guess.branch, step.branch),
-        _bound_prices(voltage, rhs.voltage_price, guess.node.v, step.node.v),
-        guess.flow_price + step.rating,
+        plus(x.node, step.node),
+        plus(x.branch, step.branch),
+        _bound_duals(voltage, rhs.voltage_dual, x.node.v, step.node.v),
+        x.rating_dual + step.rating,
     )
 
 
 def improve_offer(
-    block: OfferBlock, rhs: OfferUnknowns, guess: OfferUnknowns, change: Real
+    block: OfferBlock, rhs: OfferUnknowns, x: OfferUnknowns, change: Real
 ) -> OfferUnknowns:
-    prices = _bound_prices(block.bounds, rhs.bound_price, guess.output, change)
-    return OfferUnknowns(guess.output + change, prices)
+    duals = _bound_duals(block.bounds, rhs.bound_dual, x.output, change)
+    return OfferUnknowns(x.output + change, duals)
 
 
-def may_jump(centre: Centre, largest_rhs: Real, largest_answer: Real) -> Flag:
-    return centre.is_exact * largest_answer > settings.STEEP * largest_rhs
+def may_jump(point: PathPoint, largest_rhs: Real, largest_answer: Real) -> Flag:
+    return point.is_exact * largest_answer > settings.STEEP * largest_rhs
 
 
-def bus_ramp(rating: RatingBlock, voltage: Sides, centre: Centre, x: BusUnknowns) -> BusUnknowns:
+def bus_barrier_terms(
+    rating: RatingBlock, voltage: Sides, point: PathPoint, x: BusUnknowns, v_above: Real
+) -> tuple[BusUnknowns, Real]:
     """`E x`: the curvature of the limits that do not bind, and the slack of those that do.
 
     A rating's slack enters as a change of its limit would, which also scales `θ`. So the filter
-    moves tied ratings until they stay tied, and `E` is not quite symmetric.
+    moves tied ratings until they stay tied, and `E` is not quite symmetric. The second result
+    is to be added to the parent's `v`.
     """
-    w, zero, epsilon = x.branch, zeros_like(x.flow_price), rating.epsilon
+    w, zero, epsilon = x.branch, zeros_like(x.rating_dual), rating.epsilon
     binds, loose = epsilon * settings.STEEP < 1.0, epsilon > settings.STEEP
     rigid = rating.curvature > settings.RIGID_CURVATURE
-    along, k = rating.normal_p * w.p + rating.normal_q * w.q, where(rigid, 0.0, rating.curvature)
-    slack = where(binds, -epsilon * (x.flow_price + centre.is_transposed * k * along), 0.0)
-    eta = where(loose, along / epsilon, (1.0 - centre.is_transposed) * k * slack)
+    along, k = _along_normal(rating, w, v_above), where(rigid, 0.0, rating.curvature)
+    slack = where(binds, -epsilon * (x.rating_dual + point.is_transposed * k * along), 0.0)
+    eta = where(loose, along / epsilon, (1.0 - point.is_transposed) * k * slack)
     k = where(rigid, -rating.curvature, where(loose, k, 0.0))
-    v, prices = _box_ramp(voltage, x.node.v, x.voltage_price)
+    v, duals = _box_barrier_terms(voltage, x.node.v, x.voltage_dual)
     flow = Triple(k * w.p + rating.normal_p * eta, k * w.q + rating.normal_q * eta, zero)
-    return BusUnknowns(Triple(zero, zero, v), flow, prices, slack)
+    return BusUnknowns(Triple(zero, zero, v), flow, duals, slack), rating.normal_v * eta
 
 
-def offer_ramp(block: OfferBlock, x: OfferUnknowns) -> OfferUnknowns:
-    output, prices = _box_ramp(block.bounds, x.output, x.bound_price)
-    return OfferUnknowns(output + block.proximal * x.output, prices)
+def offer_barrier_terms(block: OfferBlock, x: OfferUnknowns) -> OfferUnknowns:
+    output, duals = _box_barrier_terms(block.bounds, x.output, x.bound_dual)
+    return OfferUnknowns(output + block.proximal * x.output, duals)
 
 
-def _box_ramp(curvature: Sides, value: Real, price: Sides) -> tuple[Real, Sides]:
-    (loose_low, low), (loose_high, high) = _bound_ramp(curvature.low), _bound_ramp(curvature.high)
-    return (loose_low + loose_high) * value, Sides(-low * price.low, -high * price.high)
+def _along_normal(rating: RatingBlock, w: Triple, v_above: Real) -> Real:
+    return rating.normal_p * w.p + rating.normal_q * w.q + rating.normal_v * v_above
 
 
-def _bound_ramp(curvature: Real) -> tuple[Real, Real]:
+def _box_barrier_terms(curvature: Sides, value: Real, dual: Sides) -> tuple[Real, Sides]:
+    (loose_low, low), (loose_high, high) = (
+        _bound_barrier_terms(curvature.low),
+        _bound_barrier_terms(curvature.high),
+    )
+    return (loose_low + loose_high) * value, Sides(-low * dual.low, -high * dual.high)
+
+
+def _bound_barrier_terms(curvature: Real) -> tuple[Real, Real]:
     """A bound's curvature if it is loose, and its inverse if it binds. At a kink it has neither."""
     loose, binds = curvature * settings.STEEP < 1.0, curvature > settings.STEEP
     return where(loose, curvature, 0.0), where(binds, 1.0 / curvature, 0.0)
 
 
-def _bound_prices(curvature: Sides, rhs: Sides, guess: Real, change: Real) -> Sides:
-    # `change` comes last: at a bound it is smaller than the rounding error of `guess`.
+def _bound_duals(curvature: Sides, rhs: Sides, x: Real, change: Real) -> Sides:
+    # `change` comes last: at a bound it is smaller than the rounding error of `x`.
     return Sides(
-        -curvature.low * ((guess + rhs.low) + change),
-        curvature.high * ((guess - rhs.high) + change),
+        -curvature.low * ((x + rhs.low) + change),
+        curvature.high * ((x - rhs.high) + change),
     )

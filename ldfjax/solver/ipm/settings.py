@@ -1,4 +1,4 @@
-"""The tolerances and step rules of the interior-point method. A cone keeps those of its own shape.
+"""The tolerances and step rules of the interior-point method. A constraint keeps its own.
 
 They apply to the scaled problem, where a period's demand and a typical cost are about 1. The
 reliability campaign vouches for these values together: run it after changing one.
@@ -13,12 +13,12 @@ FIRST_PRICE = 0.7
 FIRST_GAP = 30.0
 """The duality gap of each period."""
 WARM_GAP = 1e-4
-"""The same, from a guess."""
-ROOM_PER_RESIDUAL, MOST_ROOM, ROOMY_STEPS = 0.1, 0.1, 2.0
-"""A guess that the bounds hold back gets a wider gap: the first times its residual, up to the
+"""The same, from a warm start."""
+GAP_PER_RESIDUAL, WIDEST_WARM_GAP, WIDENING_STEPS = 0.1, 0.1, 2.0
+"""A warm start that the bounds hold back gets a wider gap: the first times its residual, up to the
 second, in as many steps as the third."""
 WARM_STEPS = 25.0
-"""A guess that has led to no optimum in this many steps is dropped for a cold start."""
+"""A warm start that has led to no optimum in this many steps is dropped for a cold one."""
 
 # Termination
 
@@ -35,7 +35,8 @@ final energy would look as if it were at a kink, and the jump in the price would
 FEASIBILITY = 1e-9
 """The largest residual of an answer, as a share of the largest output or price."""
 MULTIPLIER_ROUNDING = 1e-12
-"""The two multipliers of a fixed output can be huge, and then cancel only to this share."""
+"""The two multipliers of a fixed output can be huge, and then cancel only to this share. So do a
+huge cost and the multiplier that keeps its offer idle."""
 CENTRALITY = 1e-8
 """The distance from the central path at which derivatives are trusted."""
 CENTRING_STEPS = 12
@@ -59,8 +60,6 @@ RAY_RESIDUAL = 1e-6
 """A vast dispatch is a ray if it meets the constraints to this share of its size."""
 RAY_PROFIT, RAY_ERROR_PRICE = 1e-7, 1e3
 """It is a proof if it gains this share of its size, after paying this price for its residual."""
-NEGLIGIBLE_PRICE = 1e-8
-"""An optimum is global if no branch's losses are worth less than minus this, per unit."""
 
 # Step rules
 
@@ -68,14 +67,14 @@ FIRST_CENTRING, LATE_CENTRING, LEAST_CENTRING = 0.01, 0.02, 2e-5
 """No step aims at under a share of the gap: the second times the root of the gap, kept between the
 other two. So the last steps are the longest. Each slack and multiplier keeps that share too."""
 SHORT_STEP = 0.05
-"""After a step as short as this, the predictor's second-order term is not trusted."""
+"""After a step as short as this, the affine step's second-order term is not trusted."""
 TRUSTED_STEP, TRUSTED_WARM_STEP = 0.4, 0.7
-"""It counts in full once the predictor can go this far: from a cold start, and from a guess."""
+"""It counts in full once the affine step can go this far: from a cold start, and a warm one."""
 SUNK = 4.0
 """Nor is it trusted while some complementarity is this many times under its final value."""
 BLOCKED_MARGIN, BLOCKED_OWN_MARGIN, BLOCKED_WARM_MARGIN = 0.1, 0.3, 0.2
 """How much more it keeps, if the step is blocked at once: with one length, with one each, and with
-one each from a guess."""
+one each from a warm start."""
 OWN_STEPS = 2.0
 """Each bound has its own step length for this many iterations, times ln(bounds)."""
 VOLTAGE_SPAN = 1.0
@@ -96,16 +95,29 @@ PRESS_ON_FROM, PRESS_ON_TO = 60.0, 100.0
 """The iterations in which it may not."""
 UNJAM_FROM, UNJAM_TO = 40.0, 60.0
 """The iterations in which a solve that is not yet late goes back to a step length each."""
-LINGERING_STEPS, DAMPING = 24.0, 1e13
+LINGERING_STEPS, PRIMAL_REGULARISATION = 24.0, 1e13
 """After this many late iterates, the proximal term grows by this factor."""
+
+# Restarts: see `restarts`
+
 DIVERGED = 1e12
 """With losses, a price beyond this that has proved nothing will not come back."""
 RESTART_AFTER = 100.0
 """Such a solve starts again, once, with cautious steps. So does one that has taken this many."""
 CAUTIOUS_CENTRING = 0.3
 """Those aim at no less than this share of the gap."""
-LEAK = 0.1
+DUAL_REGULARISATION = 0.1
 """They change a price by about the largest price over this, at most."""
+PERTURBATION, PERTURBED_GAP, PERTURBED_STEPS = 1.0, 1e-5, 60.0
+"""A search for another minimum adds the first times a period's gap to the reactive costs, until the
+gap is under the second. It has as many steps as the third."""
+ESCAPES = 4.0
+"""The most such searches, where each ends at a saddle point."""
+CHEAPER = 1e-7
+"""A later minimum must be cheaper by this share of the turnover to replace an earlier one."""
+
+# Negative curvature
+
 NEAR_OPTIMUM, FULL_STEP = 1e-5, 0.95
 """A step uses negative curvature too if it starts from a late iterate with a primal residual under
 the first, and the step before was as long as the second."""

@@ -1,17 +1,16 @@
-"""The first iterate, at a single bus and at a single offer: cold, or warm from a guess.
+"""The first iterate, at a single bus and at a single offer: cold, or warm from an earlier answer.
 
 Both lie on the central path as far as the bounds go, and leave the equations to the first steps.
-A guess is an optimum, which lies on its bounds. So each slack and its multiplier are smoothed:
+An optimum lies on its bounds. So each slack and its multiplier are smoothed:
 their difference is kept, and their product becomes the barrier parameter.
 """
 
 from ldfjax.solver.arithmetic import Real, maximum, minimum, sqrt, where, zeros_like
-from ldfjax.solver.cones import box, rating
-from ldfjax.solver.cones.box import Box
+from ldfjax.solver.constraints import box, rating
+from ldfjax.solver.constraints.box import Box
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.ipm.newton import BusPoint, OfferPoint
-from ldfjax.solver.placeholders import Bus
-from ldfjax.solver.problem import BusUnknowns, Offer, Sides
+from ldfjax.solver.problem import Bus, BusUnknowns, Offer, Sides
 from ldfjax.solver.triples import Triple, nothing
 
 _TINY = 1e-100
@@ -26,21 +25,23 @@ def cold_bus(bus: Bus, barrier: Real, voltage_weight: Real) -> BusPoint:
 
 
 def cold_offer(offer: Offer, barrier: Real) -> OfferPoint:
-    output, bounds = box.start(offer.low, offer.high, barrier)
+    output, bounds = box.start(offer.low, offer.high, offer.share * barrier)
     return OfferPoint(output, bounds)
 
 
-def warm_bus(bus: Bus, guess: BusUnknowns, barrier: Real, voltage_weight: Real) -> BusPoint:
-    u, w, bound_price, flow_price = guess
-    push = bound_price.high - bound_price.low
+def warm_bus(
+    bus: Bus, slope: Real, given: BusUnknowns, v_above: Real, barrier: Real, voltage_weight: Real
+) -> BusPoint:
+    u, w, bound_dual, rating_dual = given
+    push = bound_dual.high - bound_dual.low
     v, voltage = _warm_box(bus.v_low, bus.v_high, u.v, push, voltage_weight * barrier)
 
-    size = sqrt(w.p * w.p + w.q * w.q)
-    distance, push = bus.limit - size, where(size > 0.5 * bus.limit, flow_price, 0.0)
-    slack = _smoothed(distance, push, bus.limit, barrier)
+    size, limit = sqrt(w.p * w.p + w.q * w.q), sqrt(rating.squared_limit(bus.limit, slope, v_above))
+    distance, push = limit - size, where(size > 0.5 * limit, rating_dual, 0.0)
+    slack = _smoothed(distance, push, limit, barrier)
     share = maximum(size - (slack - distance), 0.0) / maximum(size, _TINY)
     flow = Triple(share * w.p, share * w.q, w.v)
-    disc = rating.centred(0.5 * slack * (bus.limit + share * size), barrier)
+    disc = rating.centred(0.5 * slack * (limit + share * size), barrier)
     return BusPoint(Triple(u.p, u.q, v), flow, voltage, disc)
 
 
@@ -49,7 +50,7 @@ def warm_offer(offer: Offer, output: Real, price: Real, barrier: Real) -> OfferP
     push = (price - offer.cost) - offer.curvature * output
     is_free = minimum(output - offer.low, offer.high - output) > offer.span
     output = where(is_free, box.start(offer.low, offer.high, barrier)[0], output)
-    output, bounds = _warm_box(offer.low, offer.high, output, push, barrier)
+    output, bounds = _warm_box(offer.low, offer.high, output, push, offer.share * barrier)
     return OfferPoint(output, bounds)
 
 
@@ -64,10 +65,10 @@ def _warm_box(low: Real, high: Real, value: Real, push: Real, barrier: Real) -> 
     return value, Box(slack, Sides(barrier / slack.low, barrier / slack.high))
 
 
-def _smoothed(slack: Real, price: Real, most: Real, barrier: Real) -> Real:
+def _smoothed(slack: Real, dual: Real, most: Real, barrier: Real) -> Real:
     """The slack, up to `most`. One that is larger than the problem's scale stays as it is."""
-    unit = minimum(most, 1.0)  # of slack per unit of price
-    difference = slack - unit * price
+    unit = minimum(most, 1.0)  # of slack per unit of its multiplier
+    difference = slack - unit * dual
     larger = 0.5 * (abs(difference) + sqrt(difference * difference + 4.0 * unit * barrier))
     smoothed = where(difference > 0.0, larger, unit * barrier / larger)
     return minimum(where(slack > 1.0, slack, smoothed), most)

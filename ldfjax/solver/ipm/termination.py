@@ -1,41 +1,56 @@
-"""When to stop, and with which status."""
+"""Whether an attempt has ended, and how. `restarts` decides what follows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ldfjax.solver.arithmetic import Flag, Real, maximum, minimum, where, zeros_like
+from ldfjax.solver.arithmetic import Flag, Real, maximum, minimum, where
 from ldfjax.solver.ipm import certificates, settings
+from ldfjax.solver.ipm.newton import Lengths
 from ldfjax.solver.ipm.residuals import Residuals
-from ldfjax.solver.problem import Certificate, Outcome
-from ldfjax.solver.status import Status
+from ldfjax.solver.problem import Farkas
 
-RUNNING = -1.0
-_OK, _INFEASIBLE = float(Status.OK), float(Status.INFEASIBLE)
-_UNBOUNDED, _NOT_CONVERGED = float(Status.UNBOUNDED), float(Status.NOT_CONVERGED)
 _FINITE = 1e300
-
-
-class Progress(NamedTuple):
-    status: Real
-    iterations: Real
-    steps: Real  # since the start or the restart; −1 asks the driver for the starting point
-    restarts: Real
-    is_warm: Real  # 1 while the solve follows a guess
-    has_ray: Real  # 1 once the cost has fallen without end. The driver then leaves the cost out.
-    wasted: Real  # the iterations before a dropped guess or a ray, which no limit counts
-    barrier: Real  # where on the central path the solve is to end
-    late_steps: Real  # how many iterates have been near the final gap
-    settled_steps: Real  # how many iterates in a row have been feasible, and at the final gap
-    cost: Real
 
 
 class Path(NamedTuple):
     """What a problem's size says of its central path."""
 
-    degree: Real  # the gap of the core over the barrier parameter
+    degree: Real  # the gap of the presolved problem over the barrier parameter
     first_barrier: Real
     warm_barrier: Real
     last_barrier: Real  # per unit of turnover
     idle_turnover: Real  # the least that counts if no money changes hands
+    periods: Real
+    own_steps: Real  # the iterations in which each bound has a step length of its own
+
+
+class LastStep(NamedTuple):
+    length: Lengths
+    inertia: Real  # of its KKT matrix, as in `kkt.blocks`
+    min_curvature: Real  # negative if that matrix was the true Hessian
+
+
+class Progress(NamedTuple):
+    """How far one attempt has come."""
+
+    steps: Real
+    barrier: Real  # where on the central path it is to end
+    late_steps: Real  # how many iterates have been near the final gap
+    settled_steps: Real  # how many iterates in a row have been feasible, and at the final gap
+    cost: Real
+    gap: Real
+
+
+class Verdict(NamedTuple):
+    """What an iterate is."""
+
+    is_feasible: Flag
+    is_stationary: Flag  # it meets the first-order conditions
+    is_centred: Flag
+    is_minimum: Flag  # and the second-order ones
+    is_saddle: Flag  # or breaks them. Neither is known until a step has used the true Hessian.
+    proves_infeasible: Flag
+    is_ray: Flag
+    is_sound: Flag  # its numbers are still of use
 
 
 def degree(buses: int, voltage_weight: Real, offer_weights: Real) -> Real:
@@ -43,35 +58,34 @@ def degree(buses: int, voltage_weight: Real, offer_weights: Real) -> Real:
     return 2.0 * (buses * (1.0 + voltage_weight) + offer_weights)
 
 
-def central_path(core: Real, whole: Real, batteries: int, periods: int) -> Path:
-    """`core` and `whole` are the degrees after folding and before it."""
+def central_path(presolved: Real, whole: Real, batteries: int, periods: int, log: Any) -> Path:
+    """`presolved` and `whole` are the degrees after presolve and before. `log` must take them."""
     least = settings.HORIZON_DEGREE * periods * (batteries > 0)
     counted = whole + (least - whole) * (least > whole)
-    first, warm = settings.FIRST_GAP * periods / core, settings.WARM_GAP * periods / core
-    return Path(core, first, warm, settings.GAP / counted, 1.0 * periods * (batteries > 0))
+    first, warm = settings.FIRST_GAP * periods / presolved, settings.WARM_GAP * periods / presolved
+    idle, own_steps = 1.0 * periods * (batteries > 0), settings.OWN_STEPS * log(presolved)
+    return Path(presolved, first, warm, settings.GAP / counted, idle, 1.0 * periods, own_steps)
 
 
-def begin(is_warm: Real) -> Progress:
-    zero = zeros_like(is_warm)
-    counts = zero - 1.0, zero - 1.0, zero, is_warm, zero, zero
-    return Progress(zero + RUNNING, *counts, zero, zero, zero, zero)
+def no_progress(zero: Real) -> Progress:
+    return Progress(zero, zero, zero, zero, zero, zero + _FINITE)
 
 
-def first_barrier(progress: Progress, least_barrier: Real, path: Path) -> Real:
-    usual = where(progress.is_warm > 0.0, path.warm_barrier, path.first_barrier)
-    return maximum(least_barrier, usual)
+def no_step(zero: Real) -> LastStep:
+    return LastStep(Lengths(zero + 1.0, zero + 1.0), zero, zero)
 
 
 def check_termination(
     before: Progress,
+    last: LastStep,
     residuals: Residuals,
-    certificate: Certificate,
+    farkas: Farkas,
     least_barrier: Real,
     path: Path,
-    max_iterations: int,
-    linear: bool,
-) -> Progress:
-    """Decide whether the iterate is an answer, a proof that there is none, or neither."""
+    is_last: Flag,
+    is_affine: bool,
+) -> tuple[Progress, Verdict]:
+    """Judge an iterate. If it `is_last`, it need not be centred."""
     sums, peaks = residuals
     turnover = where(sums.turnover < settings.NO_TURNOVER, path.idle_turnover, sums.turnover)
     turnover = minimum(maximum(turnover, settings.LEAST_TURNOVER), settings.MOST_TURNOVER)
@@ -84,7 +98,7 @@ def check_termination(
     idle_gain = settings.SMOOTHED_GAIN * least_barrier + settings.GAP * sums.turnover
     steady = (least_barrier <= 0.0) | (before.cost - sums.cost <= idle_gain)
     # With losses a whole step leaves a residual too, which a few more steps remove.
-    patient = before.settled_steps >= (0.0 if linear else settings.CENTRING_STEPS)
+    patient = before.settled_steps >= (0.0 if is_affine else settings.CENTRING_STEPS)
     slight = where(steady & patient, settings.SMOOTHED_DUAL_RESIDUAL * least_barrier, 0.0)
     dual_feasible = peaks.dual <= settings.FEASIBILITY * (1.0 + peaks.price) + slight
     feasible = (
@@ -97,65 +111,25 @@ def check_termination(
     late = (sums.gap < settings.LATE_GAP * final_gap) & steady
     late_steps = where(late, before.late_steps + 1.0, before.late_steps)
     settled_steps = where(settled, before.settled_steps + 1.0, 0.0)
-    iterations = before.iterations + 1.0
 
     spread = maximum(peaks.complementarity / barrier, peaks.inverse_complementarity * barrier)
     centred = spread - 1.0 <= settings.CENTRALITY
-    out_of_time = iterations - before.wasted >= max_iterations
-    done_centring = centred | out_of_time | (settled_steps > settings.CENTRING_STEPS)
-    ceiling = _FINITE if linear else settings.DIVERGED
-    sound = (sums.gap + sums.turnover < _FINITE) & (peaks.price < ceiling)
-    patience = _FINITE if linear else settings.RESTART_AFTER
-    sound = sound & ((before.steps < patience) | (before.restarts > 0.0))
-    restarts = where(sound, before.restarts, before.restarts + 1.0)
-    lost = restarts > (0.0 if linear else 1.0)
-
-    status = where(out_of_time | lost, _NOT_CONVERGED, RUNNING)
-    status = where(settled & dual_feasible & done_centring, _OK, status)
-    status = where(certificates.is_unbounded(residuals), _UNBOUNDED, status)
-    status = where(certificates.is_infeasible(residuals, certificate), _INFEASIBLE, status)
-    steps, late_steps = where(sound, before.steps + 1.0, -1.0), where(sound, late_steps, 0.0)
-    counts = iterations, steps, restarts, before.is_warm, before.has_ray, before.wasted
-    now = Progress(status, *counts, barrier, late_steps, settled_steps, sums.cost)
-    return _check_ray(_check_guess(now, centred), feasible)
-
-
-def _check_guess(now: Progress, centred: Flag) -> Progress:
-    """A guess may lead to the centred optimum, which is that of a cold start, and nowhere else."""
-    is_answer = _has_status(now, _OK) & centred
-    is_hopeful = (now.status < _OK) & (now.steps >= 0.0) & (now.steps < settings.WARM_STEPS)
-    return _afresh(now, where(is_answer | is_hopeful, 0.0, now.is_warm) > 0.0, now.has_ray)
-
-
-def _check_ray(now: Progress, feasible: Flag) -> Progress:
-    """Beside a vast dispatch any shortfall looks like rounding. So seek an ordinary point too."""
-    is_new = _has_status(now, _UNBOUNDED)
-    status = where(feasible & (now.has_ray > 0.0), _UNBOUNDED, now.status)
-    return _afresh(Progress(status, *now[1:]), is_new, where(is_new, 1.0, now.has_ray))
-
-
-def _has_status(now: Progress, status: float) -> Flag:
-    return (now.status >= status) & (now.status <= status)
-
-
-def _afresh(now: Progress, chosen: Flag, has_ray: Real) -> Progress:
-    """Ask for a cold start."""
-    return Progress(
-        where(chosen, RUNNING, now.status),
-        now.iterations,
-        where(chosen, -1.0, now.steps),
-        where(chosen, 0.0, now.restarts),
-        where(chosen, 0.0, now.is_warm),
-        has_ray,
-        where(chosen, now.iterations + 1.0, now.wasted),
-        now.barrier,
-        where(chosen, 0.0, now.late_steps),
-        now.settled_steps,
-        now.cost,
+    done_centring = centred | is_last | (settled_steps > settings.CENTRING_STEPS)
+    stationary = settled & dual_feasible & done_centring
+    is_tested = stationary & (last.min_curvature < 0.0)
+    ceiling = _FINITE if is_affine else settings.DIVERGED
+    verdict = Verdict(
+        feasible,
+        stationary,
+        centred,
+        (stationary & (peaks.concavity <= 0.0)) | (is_tested & (last.inertia <= 0.0)),
+        is_tested & (peaks.concavity > 0.0) & (last.inertia > 0.0),
+        certificates.is_infeasible(residuals, farkas),
+        certificates.is_unbounded(residuals),
+        (sums.gap + sums.turnover < _FINITE) & (peaks.price < ceiling),
     )
+    return Progress(before.steps, barrier, late_steps, settled_steps, sums.cost, sums.gap), verdict
 
 
-def outcome(progress: Progress, room: Real) -> Outcome:
-    """`room` is the least that the folded buses have."""
-    status = where(room > 0.0, progress.status, _INFEASIBLE)
-    return Outcome(status, progress.iterations, progress.barrier)
+def after_step(now: Progress) -> Progress:
+    return Progress(now.steps + 1.0, *now[1:])

@@ -14,21 +14,21 @@ wherever a battery is neither full nor empty.
 """
 
 from ldfjax.solver.arithmetic import Real, where
-from ldfjax.solver.problem import Link
+from ldfjax.solver.problem import StorageBalance
 from ldfjax.solver.storage import Battery
 
 # `G` is a difference of huge numbers where a battery is marginal. This outweighs their rounding.
 _REGULARISATION = 4e-15
 
 
-def pull(link: Link, response: Battery) -> Real:
+def pull(terms: StorageBalance, response: Battery) -> Real:
     """The demand at a battery's bus per unit of its energy price, at constant bus prices."""
-    return response.charge * link.charging + response.discharge * link.discharging
+    return response.charge * terms.charging + response.discharge * terms.discharging
 
 
-def own(link: Link, response: Battery) -> Real:
+def own(terms: StorageBalance, response: Battery) -> Real:
     """The energy that it then gains."""
-    charge, discharge = link.charging * link.charging, link.discharging * link.discharging
+    charge, discharge = terms.charging * terms.charging, terms.discharging * terms.discharging
     return (response.charge * charge + response.discharge * discharge) * (1.0 + _REGULARISATION)
 
 

@@ -7,54 +7,75 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ldfjax.solver.ipm import sensitivity, settings
-from ldfjax.solver.placeholders import Model
+from ldfjax.solver.ipm.sensitivity import PathPoint
+from ldfjax.solver.kkt.blocks import with_rating
+from ldfjax.solver.models import Model
 from ldfjax.solver.problem import Problem, Unknowns
-from ldfjax.solver.xla import system as kkt
+from ldfjax.solver.xla import assembly
+from ldfjax.solver.xla.assembly import KktSolver, System, Vector
 from ldfjax.solver.xla.sweeps import Sweeps, rows
-from ldfjax.solver.xla.system import Solver, System, Vector
 
 
 def run(
-    model: Model, solver: Solver, sweeps: Sweeps, problem: Problem, optimum: Unknowns, rhs: Unknowns
+    model: Model,
+    solver: KktSolver,
+    sweeps: Sweeps,
+    problem: Problem,
+    point: PathPoint,
+    optimum: Unknowns,
+    rhs: Unknowns,
 ) -> Unknowns:
-    """Solve `∇²L · answer = rhs` at the optimum. The problem's barrier is a `Centre`."""
-    tree, (buses, offers, links, centre), at = sweeps.tree, problem, optimum.buses
-    voltage = sensitivity.curvatures(at.voltage_price, tree.voltage_weight * centre.barrier)
-    block = sensitivity.offer_block(offers, optimum.offers, centre, tree.offer_weight[:, None])
-    jacobian = model.linearise(buses, at.node, at.branch, rows(at.node, tree.parent), centre.floor)
-    rating = sensitivity.rating_block(buses, at, centre.barrier)
+    """Solve `∇²L · answer = rhs` at the optimum."""
+    topology, (buses, offers, balances, _), at = sweeps.topology, problem, optimum.buses
+    voltage = sensitivity.curvatures(at.voltage_dual, topology.voltage_weight * point.barrier)
+    block = sensitivity.offer_block(offers, optimum.offers, point, topology.offer_weight[:, None])
+    jacobian = model.linearise(
+        buses.parameters, at.node, at.branch, rows(at.node, topology.parent), point.min_curvature
+    )
+    rating = sensitivity.rating_block(
+        buses, model.rating_slope(buses.parameters), at, point.barrier
+    )
     curvature = voltage.low + voltage.high
-    system = System(jacobian, rating, curvature, block.response, links, centre.floor)
-    factors = solver.factorise(model, sweeps, system)
+    system = System(
+        jacobian, rating, curvature, offers.direction, block.response, balances, point.min_curvature
+    )
+    factors, _ = solver.factorise(model, sweeps, system)
 
-    def improve(rhs: Unknowns, guess: Unknowns) -> Unknowns:
-        (u, w, _, _), output = guess.buses, guess.offers.output
-        above, prices = rows(u, tree.parent), kkt.offer_prices(tree, links, u, guess.energy_price)
-        terms = model.multiply(buses, jacobian, u, w, above)
-        onward = kkt.onward(tree, terms.sent, output)
+    def improve(rhs: Unknowns, x: Unknowns) -> Unknowns:
+        (u, w, _, eta), output = x.buses, x.offers.output
+        above, prices = (
+            rows(u, topology.parent),
+            assembly.offer_prices(topology, problem, u, x.energy_price),
+        )
+        terms = model.multiply(buses.parameters, jacobian, u, w, above)
+        sent = with_rating(terms.sent, rating.normal_v, eta)
+        onward = assembly.onward(topology, sent, offers.direction, output)
         missed = Vector(
-            sensitivity.bus_rhs(rating, voltage, rhs.buses, guess.buses, terms, above, onward),
-            sensitivity.offer_rhs(offers, block, rhs.offers, guess.offers, prices),
-            kkt.link_balance(tree, links, output) - rhs.energy_price,
+            sensitivity.bus_rhs(rating, voltage, rhs.buses, x.buses, terms, above, onward),
+            sensitivity.offer_rhs(offers, block, rhs.offers, x.offers, prices),
+            assembly.storage_balance(topology, balances, output) - rhs.energy_price,
         )
         step = solver.solve(model, sweeps, system, factors, missed)
         return Unknowns(
-            sensitivity.improve_bus(voltage, rhs.buses, guess.buses, step.buses),
-            sensitivity.improve_offer(block, rhs.offers, guess.offers, step.offers),
-            guess.energy_price + step.links,
+            sensitivity.improve_bus(voltage, rhs.buses, x.buses, step.buses),
+            sensitivity.improve_offer(block, rhs.offers, x.offers, step.offers),
+            x.energy_price + step.balances,
         )
+
+    def barrier_terms(x: Unknowns) -> Unknowns:
+        v_above = x.buses.node.v[topology.parent]
+        buses, on_v = sensitivity.bus_barrier_terms(rating, voltage, point, x.buses, v_above)
+        node = buses.node._replace(v=assembly.onto_parents(topology, buses.node.v, on_v))
+        offers = sensitivity.offer_barrier_terms(block, x.offers)
+        return Unknowns(buses._replace(node=node), offers, zeros.energy_price)
 
     def solve_and_filter(state: Any) -> Any:
         turn, jumps, rhs, answer = state
         x = jax.lax.fori_loop(0, settings.REFINEMENT_PASSES, lambda _, x: improve(rhs, x), zeros)
-        ramp = Unknowns(
-            sensitivity.bus_ramp(rating, voltage, centre, x.buses),
-            sensitivity.offer_ramp(block, x.offers),
-            zeros.energy_price,
-        )
-        suspect = sensitivity.may_jump(centre, _largest(rhs), _largest(x))
+        terms = barrier_terms(x)
+        suspect = sensitivity.may_jump(point, _largest(rhs), _largest(x))
         jumps = jnp.where(turn == 0, suspect, jumps)
-        rhs = _select(turn < settings.FILTER_ROUNDS, _subtract(rhs, jumps, ramp), ramp)
+        rhs = _select(turn < settings.FILTER_ROUNDS, _subtract(rhs, jumps, terms), terms)
         answer = _select(turn > settings.FILTER_ROUNDS, _subtract(answer, jumps, x), x)
         return turn + 1, jumps, rhs, answer
 
@@ -63,7 +84,7 @@ def run(
         return (turn < settings.FILTER_ROUNDS + 2) & jnp.any(jumps)
 
     zeros = jax.tree.map(jnp.zeros_like, rhs)
-    first = 0, jnp.ones_like(centre.barrier, bool), rhs, zeros
+    first = 0, jnp.ones_like(point.barrier, bool), rhs, zeros
     return jax.lax.while_loop(is_unfinished, solve_and_filter, first)[3]
 
 

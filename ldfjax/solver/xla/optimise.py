@@ -6,36 +6,48 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ldfjax.solver.cones import box, crowd, rating
+from ldfjax.solver.constraints import aggregate, rating
 from ldfjax.solver.ipm import (
     certificates,
     newton,
     residuals,
+    restarts,
     settings,
     starts,
     step_policy,
     termination,
 )
 from ldfjax.solver.ipm.newton import (
-    BusAim,
     BusPoint,
     BusResidual,
+    BusRhs,
     BusScaling,
+    Centring,
     Lengths,
     OfferPoint,
     OfferScaling,
     StepSize,
-    Target,
 )
 from ldfjax.solver.ipm.residuals import Residuals
-from ldfjax.solver.ipm.termination import RUNNING, Progress
-from ldfjax.solver.placeholders import Model
-from ldfjax.solver.problem import Certificate, Guess, Outcome, Problem, Sides, Topology, Unknowns
-from ldfjax.solver.xla import folding
-from ldfjax.solver.xla import system as kkt
-from ldfjax.solver.xla.folding import Folds
+from ldfjax.solver.ipm.restarts import Attempt
+from ldfjax.solver.ipm.termination import LastStep, Progress
+from ldfjax.solver.kkt.blocks import with_rating
+from ldfjax.solver.models import Model
+from ldfjax.solver.problem import (
+    Bus,
+    Farkas,
+    Outcome,
+    Problem,
+    Sides,
+    Topology,
+    Unknowns,
+    WarmStart,
+)
+from ldfjax.solver.status import RUNNING
+from ldfjax.solver.xla import assembly, presolve
+from ldfjax.solver.xla.assembly import KktSolver, System, Vector
+from ldfjax.solver.xla.presolve import Removed
 from ldfjax.solver.xla.sweeps import Sweeps, rows
-from ldfjax.solver.xla.system import Solver, System, Vector
 
 
 class Point(NamedTuple):
@@ -48,226 +60,310 @@ class Measures(NamedTuple):
     buses: BusScaling
     offers: OfferScaling
     residual: BusResidual
-    link_residual: Array
+    balance_residual: Array
 
 
-class Goal(NamedTuple):
-    buses: BusAim
+class Rhs(NamedTuple):
+    """Of the complementarity equations."""
+
+    buses: BusRhs
     offers: Sides
 
 
-State = tuple[Point, Progress, Lengths]  # the lengths are those of the last step
+class State(NamedTuple):
+    point: Point
+    best: Point | None  # a convex problem ends at its first minimum, and needs none
+    attempt: Attempt
+    progress: Progress
+    last: LastStep
+    outcome: Outcome
 
 
 def run(
-    model: Model, solver: Solver, sweeps: Sweeps, whole: Problem, guess: Guess | None, limit: int
+    model: Model,
+    solver: KktSolver,
+    sweeps: Sweeps,
+    whole: Problem,
+    given: WarmStart | None,
+    max_iterations: int,
 ) -> tuple[Unknowns, Outcome]:
-    core, folds = folding.fold(model, sweeps.tree, whole.buses)
-    point, end = follow_path(model, solver, sweeps, whole._replace(buses=core), folds, guess, limit)
-    buses = folding.unfold(sweeps.tree, whole.buses, folds, point.buses, end.barrier)
+    kept, removed = presolve.presolve(model, sweeps.topology, whole.buses)
+    problem = whole._replace(buses=kept)
+    point, outcome = follow_path(model, solver, sweeps, problem, removed, given, max_iterations)
+    at_buses = whole.buses, removed, point.buses, outcome.barrier
+    buses = presolve.postsolve(model, sweeps.topology, *at_buses)
     unknowns = Unknowns(buses, newton.offer_unknowns(point.offers), point.energy_price)
-    return unknowns, rows(_outcome(end, folds), None)
+    return unknowns, rows(outcome, None)
 
 
 def start(
-    tree: Topology, problem: Problem, folds: Folds | None, guess: Guess | None, progress: Progress
+    model: Model,
+    topology: Topology,
+    problem: Problem,
+    removed: Removed | None,
+    given: WarmStart | None,
+    attempt: Attempt,
 ) -> Point:
-    barrier = termination.first_barrier(progress, problem.barrier[0], _path(tree))
-    per_offer, weight = _offer_weight(tree, problem) * barrier, tree.voltage_weight
+    barrier = restarts.first_barrier(attempt, problem.barrier[0], _path(topology))
+    per_offer, weight = topology.offer_weight[:, None] * barrier, topology.voltage_weight
     point = Point(
         jax.vmap(starts.cold_bus, (0, None, None))(problem.buses, barrier, weight),
         starts.cold_offer(problem.offers, per_offer),
-        jnp.full_like(problem.links.initial, settings.FIRST_PRICE),
+        jnp.full_like(problem.balances.initial, settings.FIRST_PRICE),
     )
-    if guess is not None:
-        at = guess.buses._replace(voltage_price=folding.at_anchors(tree, guess.buses.voltage_price))
-        prices = kkt.offer_prices(tree, problem.links, at.node, guess.energy_price)
-        buses = starts.warm_bus(problem.buses, at, barrier, weight)
-        offers = starts.warm_offer(problem.offers, guess.output, prices, per_offer)
-        point = _select(progress.is_warm > 0, Point(buses, offers, guess.energy_price), point)
-    voltage = crowd.centred(point.buses.voltage, folding.count(tree, folds, point.buses.voltage))
+    if given is not None:
+        summed = presolve.at_representatives(topology, given.buses.voltage_dual)
+        at, slope = (
+            given.buses._replace(voltage_dual=summed),
+            model.rating_slope(problem.buses.parameters),
+        )
+        buses = starts.warm_bus(
+            problem.buses, slope, at, at.node.v[topology.parent], barrier, weight
+        )
+        prices = assembly.offer_prices(topology, problem, at.node, given.energy_price)
+        offers = starts.warm_offer(problem.offers, given.output, prices, per_offer)
+        point = _select(attempt.is_warm > 0, Point(buses, offers, given.energy_price), point)
+    alone = point.buses.voltage
+    voltage = aggregate.centred(alone, presolve.aggregate_bounds(topology, removed, alone))
     return point._replace(buses=point.buses._replace(voltage=voltage))
 
 
 def follow_path(
     model: Model,
-    solver: Solver,
+    solver: KktSolver,
     sweeps: Sweeps,
     problem: Problem,
-    folds: Folds | None,
-    guess: Guess | None,
-    limit: int,
-) -> tuple[Point, Progress]:
+    removed: Removed | None,
+    given: WarmStart | None,
+    max_iterations: int,
+) -> tuple[Point, Outcome]:
     """Iterate until every scenario has ended. One that has ended stays where it is."""
-    tree, least, path = sweeps.tree, problem.barrier[0], _path(sweeps.tree)
+    topology, least, path = sweeps.topology, problem.barrier[0], _path(sweeps.topology)
 
     def iterate(state: State) -> State:
-        point, before, last = state
-        priced = problem._replace(offers=certificates.without_cost(problem.offers, before.has_ray))
-        measures, found = measure(model, tree, priced, folds, point, step_policy.damping(before))
-        proof = certify(model, tree, problem, point, measures)
-        progress = termination.check_termination(
-            before, found, proof, least, path, limit, model.IS_LINEAR
+        point, best, attempt, progress, last, before = state
+        priced = problem._replace(offers=restarts.as_attempted(problem.offers, attempt))
+        measures, found = measure(model, topology, priced, removed, point, attempt, progress)
+        farkas = certify(model, topology, problem, point, measures)
+        is_last = restarts.is_last(attempt, before, least, max_iterations)
+        progress, verdict = termination.check_termination(
+            progress, last, found, farkas, least, path, is_last, model.IS_AFFINE
         )
-        progress = progress._replace(status=_outcome(progress, folds).status)
-        progress = _select(before.status == RUNNING, progress, before)
+        attempt, outcome, keeps_point = restarts.decide(
+            attempt,
+            before,
+            progress,
+            verdict,
+            found,
+            is_last,
+            topology.extra_starts,
+            model.IS_AFFINE,
+        )
+        outcome = restarts.unless_refuted(outcome, 1.0 if removed is None else removed.margin)
+        outcome = _select(before.status == RUNNING, outcome, before)
+        if best is not None:
+            best = _select(keeps_point & (before.status == RUNNING), point, best)
 
-        floor = step_policy.curvature_floor(found, progress, last, model.IS_LINEAR)
-        system = linearise(model, tree, problem, point, measures, floor)
-        system = system._replace(leak=step_policy.leak(found, progress))
-        factors = solver.factorise(model, sweeps, system)
+        min_curvature = step_policy.convexification(
+            found, progress, last.length, verdict.is_stationary, model.IS_CONVEX
+        )
+        system = linearise(model, topology, problem, point, measures, min_curvature)
+        system = system._replace(
+            dual_regularisation=step_policy.dual_regularisation(found, attempt)
+        )
+        factors, inertia = solver.factorise(model, sweeps, system)
 
-        def newton_step(goal: Goal) -> tuple[Vector, Lengths]:
-            step = solver.solve(model, sweeps, system, factors, rhs(point, measures, goal))
-            return step, inverse_max_step(tree, point, measures, goal, step)
+        def newton_step(rhs: Rhs) -> tuple[Vector, Lengths]:
+            condensed = condense(topology, system, point, measures, rhs)
+            step = solver.solve(model, sweeps, system, factors, condensed)
+            return step, inverse_max_step(topology, point, measures, rhs, step)
 
-        goal = predict(tree, _offer_weight(tree, problem), measures, progress.barrier)
-        trial, inverse = newton_step(goal)
-        target = step_policy.mehrotra_target(found, progress, inverse, last, path.degree)
-        goal = correct(tree, _offer_weight(tree, problem), point, measures, goal, trial, target)
-        step, inverse = newton_step(goal)
-        size = step_policy.step_size(found, progress, inverse, path.degree, model.IS_LINEAR)
-        moved = advance(problem, point, measures, goal, step, size)
-        moved = moved._replace(buses=folding.in_core(tree, moved.buses, point.buses))
-        moved = _select(progress.steps < 0, cold, moved)
-        return _select(progress.status == RUNNING, moved, point), progress, size.length
+        rhs = affine_rhs(topology, problem, measures, progress.barrier)
+        affine, inverse = newton_step(rhs)
+        centring = step_policy.centring(found, attempt, progress, inverse, last.length, path)
+        rhs = combined_rhs(topology, problem, point, measures, rhs, affine, centring)
+        step, inverse = newton_step(rhs)
+        size = step_policy.step_size(found, attempt, progress, inverse, path, model.IS_AFFINE)
+        moved = advance(model, topology, problem, point, measures, rhs, step, size)
+        moved = moved._replace(buses=presolve.where_kept(topology, moved.buses, point.buses))
+        onward = (
+            moved,
+            termination.after_step(progress),
+            LastStep(size.length, inertia, min_curvature),
+        )
+        moved, progress, last = _select(attempt.is_new > 0, (cold, *afresh), onward)
+        point = _select(outcome.status == RUNNING, moved, point)
+        return State(point, best, attempt, progress, last, outcome)
 
     zero = jnp.zeros_like(least)
-    begun = termination.begin(zero if guess is None else guess.is_given[0])
-    cold = start(tree, problem, folds, None, termination.begin(zero))
-    point = cold if guess is None else start(tree, problem, folds, guess, begun)
-    first = point, begun, Lengths(zero + 1.0, zero + 1.0)
-    return jax.lax.while_loop(lambda state: jnp.any(state[1].status == RUNNING), iterate, first)[:2]
+    afresh = termination.no_progress(zero), termination.no_step(zero)
+    attempt = restarts.first_attempt(zero if given is None else given.is_given[0])
+    cold = start(model, topology, problem, removed, None, restarts.first_attempt(zero))
+    point = cold if given is None else start(model, topology, problem, removed, given, attempt)
+    first = State(
+        point, None if model.IS_CONVEX else point, attempt, *afresh, restarts.no_outcome(zero)
+    )
+    end = jax.lax.while_loop(lambda state: jnp.any(state.outcome.status == RUNNING), iterate, first)
+    return end.best or end.point, end.outcome
 
 
 def measure(
     model: Model,
-    tree: Topology,
+    topology: Topology,
     problem: Problem,
-    folds: Folds | None,
+    removed: Removed | None,
     point: Point,
-    damping: Array,
+    attempt: Attempt,
+    progress: Progress,
 ) -> tuple[Measures, Residuals]:
     """Find the residuals and the scaling of a point."""
-    (buses, offers, energy_price), above = point, rows(point.buses.node, tree.parent)
-    terms = model.equations(problem.buses, buses.node, buses.branch, above)
-    onward = kkt.onward(tree, folding.in_core(tree, terms.sent), offers.output)
-    bounds = folding.count(tree, folds, buses.voltage)
-    prices = kkt.offer_prices(tree, problem.links, buses.node, energy_price)
+    (buses, offers, energy_price), above = point, rows(point.buses.node, topology.parent)
+    terms = model.equations(problem.buses.parameters, buses.node, buses.branch, above)
+    sent = with_rating(terms.sent, _voltage_normal(model, problem.buses), buses.rating.dual)
+    sent = presolve.where_kept(topology, sent)
+    onward = assembly.onward(topology, sent, problem.offers.direction, offers.output)
+    bounds = presolve.aggregate_bounds(topology, removed, buses.voltage)
+    prices = assembly.offer_prices(topology, problem, buses.node, energy_price)
+    if not model.IS_CONVEX:
+        perturbation = restarts.perturbation(attempt, progress, _path(topology))
+        prices += restarts.premium(perturbation, problem.offers, jnp.arange(len(prices))[:, None])
+    balance = assembly.storage_balance(topology, problem.balances, offers.output)
     found = Measures(
         newton.scale_bus(buses, bounds),
-        newton.scale_offer(problem.offers, offers, prices, damping),
+        newton.scale_offer(
+            problem.offers, offers, prices, step_policy.primal_regularisation(progress)
+        ),
         newton.bus_residual(problem.buses, buses, terms, above, onward),
-        kkt.link_balance(tree, problem.links, offers.output) - problem.links.initial,
+        balance - problem.balances.initial,
     )
-    at_buses = residuals.of_bus(buses, found.buses, found.residual, bounds, tree.voltage_weight)
+    concavity = model.concavity(problem.buses.parameters, buses.node, buses.branch)
+    state = buses, found.buses, found.residual, bounds, topology.voltage_weight, concavity
     first, second, third = (
         Residuals(_sum(part.sums), _max(part.peaks))
         for part in (
-            folding.in_core(tree, at_buses),
-            residuals.of_offer(problem.offers, offers, found.offers, tree.offer_weight[:, None]),
-            residuals.of_link(energy_price, found.link_residual),
+            presolve.where_kept(topology, residuals.of_bus(*state)),
+            residuals.of_offer(
+                problem.offers, offers, found.offers, topology.offer_weight[:, None]
+            ),
+            residuals.of_balance(energy_price, found.balance_residual),
         )
     )
     return found, residuals.merge(residuals.merge(first, second), third)
 
 
 def certify(
-    model: Model, tree: Topology, problem: Problem, point: Point, measures: Measures
-) -> Certificate:
+    model: Model, topology: Topology, problem: Problem, point: Point, measures: Measures
+) -> Farkas:
     """Try a point's multipliers as a proof of infeasibility."""
-    node, above = point.buses.node, rows(point.buses.node, tree.parent)
-    prices = kkt.offer_prices(tree, problem.links, node, point.energy_price)
+    node, above = point.buses.node, rows(point.buses.node, topology.parent)
+    prices = assembly.offer_prices(topology, problem, node, point.energy_price)
     buses = certificates.of_bus(model, problem.buses, point.buses, above, measures.residual)
     offers = certificates.of_offer(problem.offers, prices)
-    links = certificates.of_link(problem.links, point.energy_price)
-    total = certificates.add(_sum(folding.in_core(tree, buses)), _sum(offers))
-    return certificates.add(total, _sum(links))
+    balances = certificates.of_balance(problem.balances, point.energy_price)
+    total = certificates.add(_sum(presolve.where_kept(topology, buses)), _sum(offers))
+    return certificates.add(total, _sum(balances))
 
 
 def linearise(
-    model: Model, tree: Topology, problem: Problem, point: Point, measures: Measures, floor: Array
-) -> System:
-    (u, w, _, _), buses = point.buses, (point.buses, measures.buses)
-    roots = slice(len(tree.free_root))
-    return System(
-        model.linearise(problem.buses, u, w, rows(u, tree.parent), floor),
-        rating.block(point.buses.rating, measures.buses.rating, w),
-        newton.voltage_curvature(*buses).at[roots].set(newton.root_curvature(*rows(buses, roots))),
-        measures.offers.response,
-        problem.links,
-        floor,
-    )
-
-
-def _offer_weight(tree: Topology, problem: Problem) -> Array:
-    return tree.offer_weight[:, None] * problem.offers.share
-
-
-def predict(tree: Topology, weight: Array, measures: Measures, barrier: Array) -> Goal:
-    """Aim straight at the end of the path."""
-    return Goal(
-        newton.aim_bus(measures.buses, barrier, tree.voltage_weight),
-        box.aim(measures.offers.bounds, weight * barrier),
-    )
-
-
-def correct(
-    tree: Topology,
-    weight: Array,
+    model: Model,
+    topology: Topology,
+    problem: Problem,
     point: Point,
     measures: Measures,
-    goal: Goal,
-    trial: Vector,
-    target: Target,
-) -> Goal:
-    """Aim again, with what the predictor's step showed."""
-    buses = measures.buses, goal.buses, trial.buses
-    offers = point.offers, measures.offers, goal.offers, trial.offers
-    return Goal(
-        newton.correct_bus(*buses, target, tree.voltage_weight),
-        newton.correct_offer(*offers, target, weight),
+    min_curvature: Array,
+) -> System:
+    (u, w, _, disc), buses = point.buses, (point.buses, measures.buses)
+    roots = slice(len(topology.free_root))
+    return System(
+        model.linearise(problem.buses.parameters, u, w, rows(u, topology.parent), min_curvature),
+        rating.block(disc, measures.buses.rating, w, _voltage_normal(model, problem.buses)),
+        newton.voltage_curvature(*buses).at[roots].set(newton.root_curvature(*rows(buses, roots))),
+        problem.offers.direction,
+        measures.offers.response,
+        problem.balances,
+        min_curvature,
     )
 
 
-def rhs(point: Point, measures: Measures, goal: Goal) -> Vector:
-    return Vector(
-        newton.bus_rhs(point.buses, measures.residual, goal.buses),
-        newton.offer_rhs(point.offers, measures.offers, goal.offers),
-        measures.link_residual,
+def affine_rhs(topology: Topology, problem: Problem, measures: Measures, barrier: Array) -> Rhs:
+    weight = topology.offer_weight[:, None]
+    return Rhs(
+        newton.affine_bus_rhs(measures.buses, barrier, topology.voltage_weight),
+        newton.affine_offer_rhs(problem.offers, measures.offers, barrier, weight),
     )
+
+
+def combined_rhs(
+    topology: Topology,
+    problem: Problem,
+    point: Point,
+    measures: Measures,
+    rhs: Rhs,
+    affine: Vector,
+    centring: Centring,
+) -> Rhs:
+    buses = measures.buses, rhs.buses, affine.buses
+    offers = problem.offers, point.offers, measures.offers, rhs.offers, affine.offers
+    return Rhs(
+        newton.combined_bus_rhs(*buses, centring, topology.voltage_weight),
+        newton.combined_offer_rhs(*offers, centring, topology.offer_weight[:, None]),
+    )
+
+
+def condense(
+    topology: Topology, system: System, point: Point, measures: Measures, rhs: Rhs
+) -> Vector:
+    buses = newton.condense_bus(point.buses, measures.residual, rhs.buses)
+    on_v = newton.condense_for_parent(point.buses, system.rating.normal_v, rhs.buses)
+    node = buses.node._replace(v=assembly.onto_parents(topology, buses.node.v, on_v))
+    offers = newton.condense_offer(point.offers, measures.offers, rhs.offers)
+    return Vector(buses._replace(node=node), offers, measures.balance_residual)
 
 
 def inverse_max_step(
-    tree: Topology, point: Point, measures: Measures, goal: Goal, step: Vector
+    topology: Topology, point: Point, measures: Measures, rhs: Rhs, step: Vector
 ) -> Lengths:
-    buses = newton.bus_inverse_max_step(measures.buses, goal.buses, step.buses)
-    offers = newton.offer_inverse_max_step(point.offers, measures.offers, goal.offers, step.offers)
-    return newton.larger(_max(folding.in_core(tree, buses)), _max(offers))
+    buses = newton.bus_inverse_max_step(measures.buses, rhs.buses, step.buses)
+    offers = newton.offer_inverse_max_step(point.offers, measures.offers, rhs.offers, step.offers)
+    return newton.larger(_max(presolve.where_kept(topology, buses)), _max(offers))
 
 
 def advance(
-    problem: Problem, point: Point, measures: Measures, goal: Goal, step: Vector, size: StepSize
+    model: Model,
+    topology: Topology,
+    problem: Problem,
+    point: Point,
+    measures: Measures,
+    rhs: Rhs,
+    step: Vector,
+    size: StepSize,
 ) -> Point:
-    by = measures.buses, goal.buses, step.buses, size
+    by, slope = (
+        (measures.buses, rhs.buses, step.buses, size),
+        model.rating_slope(problem.buses.parameters),
+    )
     halfway = newton.advance_node(problem.buses, point.buses, *by)
+    limit = rating.squared_limit(problem.buses.limit, slope, halfway.node.v[topology.parent])
     return Point(
-        newton.advance_branch(problem.buses, halfway, *by),
+        newton.advance_branch(limit, slope, halfway, *by),
         newton.advance_offer(
-            problem.offers, point.offers, measures.offers, goal.offers, step.offers, size
+            problem.offers, point.offers, measures.offers, rhs.offers, step.offers, size
         ),
-        point.energy_price + size.length.dual * step.links,
+        point.energy_price + size.length.dual * step.balances,
     )
 
 
-def _path(tree: Topology) -> termination.Path:
-    weights = tree.voltage_weight, tree.offer_weight.sum()
-    core, whole = (termination.degree(buses, *weights) for buses in (tree.core, len(tree.parent)))
-    return termination.central_path(core, whole, *tree.battery_bus.shape)
+def _voltage_normal(model: Model, buses: Bus) -> Array:
+    return rating.voltage_normal(buses.limit, model.rating_slope(buses.parameters))
 
 
-def _outcome(progress: Progress, folds: Folds | None) -> Outcome:
-    return termination.outcome(progress, 1.0 if folds is None else folds.room)
+def _path(topology: Topology) -> termination.Path:
+    weights, sizes = (
+        (topology.voltage_weight, topology.offer_weight.sum()),
+        (topology.kept, len(topology.parent)),
+    )
+    kept, whole = (termination.degree(buses, *weights) for buses in sizes)
+    return termination.central_path(kept, whole, *topology.battery_bus.shape, jnp.log)
 
 
 def _sum(record: Any) -> Any:

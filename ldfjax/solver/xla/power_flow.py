@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ldfjax.solver import flow
-from ldfjax.solver.branches import ac
-from ldfjax.solver.flow import Demand, Health, Subtree
-from ldfjax.solver.ipm.termination import RUNNING
+from ldfjax.solver.models.distflow import power_flow as flow
+from ldfjax.solver.models.distflow.power_flow import Demand, Health, Subtree
+from ldfjax.solver.problem import Bus
+from ldfjax.solver.status import RUNNING
 from ldfjax.solver.triples import Triple
 from ldfjax.solver.xla.sweeps import Sweeps, downward, rows, upward
 
 
 def run(
-    sweeps: Sweeps, buses: ac.Bus, demand: Demand, start: Triple, max_iterations: int
+    sweeps: Sweeps, buses: Bus, demand: Demand, start: Triple, max_iterations: int
 ) -> tuple[Triple, Array]:
     """Iterate until every scenario has ended. One that has ended stays where it is."""
-    parent, roots = sweeps.tree.parent, sweeps.roots
+    parent, roots = sweeps.topology.parent, sweeps.roots
 
     def eliminate(below: Subtree, given: Any) -> Any:
         bus, extra, at, v_above = given
@@ -32,7 +32,7 @@ def run(
     def iterate(state: Any) -> Any:
         iterations, before, at = state
         given = buses, demand, at, at.v[parent]
-        _, (reduced, health) = upward(sweeps, eliminate, flow.leaf(0 * buses.v_root), given)
+        _, (reduced, health) = upward(sweeps, eliminate, flow.leaf(jnp.zeros_like(at.v)), given)
         imbalance, power, error, least = rows(health, slice(roots, None))
         health = Health(imbalance.sum(0), power.sum(0), error.sum(0), least.min(0, initial=1.0))
         status = flow.check_termination(health, len(parent), iterations, max_iterations)

@@ -19,18 +19,18 @@ from ldfjax.solver.problem import Topology
 
 
 class Sweeps(NamedTuple):
-    tree: Topology
+    topology: Topology
     roots: int
     width: int
     end: Array  # the buses from here on are left out
     last_parent: Array  # for each bus, the last parent of any bus up to it, roots aside
 
 
-def plan(tree: Topology, level_size: int, only_core: bool = False) -> Sweeps:
-    roots, count = len(tree.free_root), len(tree.parent)
-    end = jnp.int32(tree.core if only_core else count)
-    parents = jnp.where(jnp.arange(count) < roots, -1, tree.parent)
-    return Sweeps(tree, roots, min(level_size, count - roots), end, jax.lax.cummax(parents))
+def plan(topology: Topology, level_size: int, only_kept: bool = False) -> Sweeps:
+    roots, count = len(topology.free_root), len(topology.parent)
+    end = jnp.int32(topology.kept if only_kept else count)
+    parents = jnp.where(jnp.arange(count) < roots, -1, topology.parent)
+    return Sweeps(topology, roots, min(level_size, count - roots), end, jax.lax.cummax(parents))
 
 
 def rows(record: Any, index: Any) -> Any:
@@ -47,7 +47,7 @@ def upward(sweeps: Sweeps, visit: Callable[..., Any], totals: Any, inputs: Any) 
 
     Returns the totals, and the results, which mean nothing at the roots.
     """
-    tree, roots, width, _, last_parent = sweeps
+    topology, roots, width, _, last_parent = sweeps
 
     def below(end: Array, totals: Any) -> Any:
         return _window(totals, jnp.maximum(end - width, roots), width)
@@ -55,7 +55,7 @@ def upward(sweeps: Sweeps, visit: Callable[..., Any], totals: Any, inputs: Any) 
     def step(state: Any) -> Any:
         end, total, totals, results = state
         first, ready = jnp.maximum(end - width, roots), last_parent[end - 1] + 1
-        given, parent = _window((inputs, tree.parent), first, width)
+        given, parent = _window((inputs, topology.parent), first, width)
         result, sent = visit(total, given)
         bus, onward = first + jnp.arange(width), jnp.maximum(first, ready)
         is_done = ((bus >= ready) & (bus < end))[:, None]
@@ -75,11 +75,11 @@ def upward(sweeps: Sweeps, visit: Callable[..., Any], totals: Any, inputs: Any) 
 
 def downward(sweeps: Sweeps, visit: Callable[..., Any], at_roots: Any, inputs: Any) -> Any:
     """`visit(parent's result, inputs)` gives a bus's result. Returns every bus's."""
-    tree, roots, width, end, _ = sweeps
-    count = len(tree.parent)
+    topology, roots, width, end, _ = sweeps
+    count = len(topology.parent)
 
     def above(start: Array, results: Any) -> Any:
-        return rows(results, _window(tree.parent, jnp.minimum(start, count - width), width))
+        return rows(results, _window(topology.parent, jnp.minimum(start, count - width), width))
 
     def step(state: Any) -> Any:
         start, parents, results = state

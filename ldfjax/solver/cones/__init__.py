@@ -1,1 +1,0 @@
-"""The two kinds of inequality: a pair of bounds, and a rating."""

@@ -1,1 +1,0 @@
-"""The driver for CPUs: Numba kernels, with scenarios in vector lanes and across threads."""

@@ -1,0 +1,240 @@
+"""The implicit derivative's linear solve as loops over buses and offers."""
+
+from typing import NamedTuple
+
+from ldfjax.solver.arithmetic import Real, maximum, where, zeros_like
+from ldfjax.solver.ipm import sensitivity, settings
+from ldfjax.solver.ipm.sensitivity import OfferBlock, PathPoint
+from ldfjax.solver.kernel import sweeps
+from ldfjax.solver.kernel.forest import Forest
+from ldfjax.solver.kernel.sweeps import KktSolver, System, count_balances
+from ldfjax.solver.kernel.tables import Table, as_lanes, lanes_set, lay_out, load, store
+from ldfjax.solver.kkt.blocks import with_rating
+from ldfjax.solver.models import Model
+from ldfjax.solver.packing import DifferentiateInputs, DifferentiateOutputs, numbers_in
+from ldfjax.solver.problem import Bus, BusUnknowns, OfferUnknowns, Sides
+from ldfjax.solver.triples import Triple
+
+_PER_BUS, _PER_OFFER = numbers_in(BusUnknowns), numbers_in(OfferUnknowns)
+_VECTORS = 4
+
+
+class BusTerms(NamedTuple):
+    data: Table[Bus]
+    voltage: Table[Sides]
+
+
+class OfferTerms(NamedTuple):
+    block: Table[OfferBlock]
+
+
+class Scalars(NamedTuple):
+    point: Table[PathPoint]
+
+
+class BusEntries(NamedTuple):
+    at: Table[BusUnknowns]
+
+
+class OfferEntries(NamedTuple):
+    at: Table[OfferUnknowns]
+
+
+class BalanceEntries(NamedTuple):
+    at: Table[Real]
+
+
+class Vector(NamedTuple):
+    """An entry for each unknown. The three tables are adjacent, and `flat` runs through them."""
+
+    buses: Table[BusUnknowns]
+    offers: Table[OfferUnknowns]
+    balances: Table[Real]
+    flat: Table[Real]
+
+
+class Work(NamedTuple):
+    buses: BusTerms
+    offers: OfferTerms
+    system: System
+
+
+def numbers(model: Model, solver: KktSolver, forest: Forest) -> int:
+    """How many numbers of scratch memory `run` needs for each lane."""
+    rows = len(forest.parent), len(forest.offer_bus), 1
+    sizes = (numbers_in(tables, model) for tables in (BusTerms, OfferTerms, Scalars))
+    own = sum(a * b for a, b in zip(rows, sizes, strict=True)) + _VECTORS * unknowns(forest)
+    return own + sweeps.numbers(model, solver, forest)
+
+
+def run(
+    model: Model,
+    solver: KktSolver,
+    forest: Forest,
+    inputs: DifferentiateInputs,
+    outputs: DifferentiateOutputs,
+    memory: int,
+    zero: Real,
+    width: int,
+    _: int,
+) -> None:
+    """Solve the systems of `inputs` in groups of `width`, with `memory` as scratch."""
+    buses, memory = lay_out(BusTerms, model, memory, len(forest.parent), zero)
+    offers, memory = lay_out(OfferTerms, model, memory, len(forest.offer_bus), zero)
+    scalars, memory = lay_out(Scalars, model, memory, 1, zero)
+    rhs, memory = place_vector(model, forest, memory, zero)
+    x, memory = place_vector(model, forest, memory, zero)
+    answer, memory = place_vector(model, forest, memory, zero)
+    spare, memory = place_vector(model, forest, memory, zero)
+    work = Work(buses, offers, sweeps.place(model, solver, forest, memory, zero))
+
+    for first in range(0, len(outputs.buses), width):
+        load(buses.data, len(forest.parent), inputs.buses, first, width)
+        load(work.system.offers.data, len(forest.offer_bus), inputs.offers, first, width)
+        load(work.system.balances.data, count_balances(forest), inputs.balances, first, width)
+        load(scalars.point, 1, inputs.point, first, width)
+        load(spare.buses, len(forest.parent), inputs.at_buses, first, width)
+        load(spare.offers, len(forest.offer_bus), inputs.at_offers, first, width)
+        load(rhs.buses, len(forest.parent), inputs.rhs_buses, first, width)
+        load(rhs.offers, len(forest.offer_bus), inputs.rhs_offers, first, width)
+        load(rhs.balances, count_balances(forest), inputs.rhs_energy_price, first, width)
+        factorise(model, forest, work, spare, scalars.point[0])
+        solver.factorise(model, forest, work.system)
+
+        jumps = zero
+        for turn in range(settings.FILTER_ROUNDS + 2):
+            solve(model, solver, forest, work, rhs, x)
+            if turn == 0:
+                sizes = largest(forest, rhs), largest(forest, x)
+                jumps = where(sensitivity.may_jump(scalars.point[0], *sizes), 1.0, 0.0)
+            if turn > settings.FILTER_ROUNDS:
+                subtract(forest, answer, jumps, x)
+                break
+            copy(forest, answer, x)
+            if not lanes_set(jumps > 0.0):
+                break
+            barrier_terms(forest, work, scalars.point[0], x, spare)
+            if turn < settings.FILTER_ROUNDS:
+                subtract(forest, rhs, jumps, spare)
+            else:
+                copy(forest, rhs, spare)
+
+        store(answer.buses, len(forest.parent), outputs.buses, first, width, -1)
+        store(answer.offers, len(forest.offer_bus), outputs.offers, first, width, -1)
+        store(answer.balances, count_balances(forest), outputs.energy_price, first, width, -1)
+
+
+def factorise(model: Model, forest: Forest, work: Work, optimum: Vector, point: PathPoint) -> None:
+    (buses, offers, system), zero = work, zeros_like(point.min_curvature)
+    for j in range(len(forest.offer_bus)):
+        at, weight = optimum.offers[j], forest.offer_weight[j]
+        offers.block[j] = sensitivity.offer_block(system.offers.data[j], at, point, weight)
+        sweeps.set_response(forest, system, j, offers.block[j].response)
+    for i in range(len(forest.parent) - 1, -1, -1):
+        bus, here, above = buses.data[i], optimum.buses[i], optimum.buses[forest.parent[i]].node
+        voltage = sensitivity.curvatures(here.voltage_dual, forest.voltage_weight * point.barrier)
+        buses.voltage[i] = voltage
+        system.buses.jacobian[i] = model.linearise(
+            bus.parameters, here.node, here.branch, above, point.min_curvature
+        )
+        slope = model.rating_slope(bus.parameters)
+        system.buses.rating[i] = sensitivity.rating_block(bus, slope, here, point.barrier)
+        own = Triple(zero, zero, voltage.low + voltage.high)
+        sweeps.eliminate(model, forest, system, i, own, point.min_curvature)
+
+
+def solve(
+    model: Model, solver: KktSolver, forest: Forest, work: Work, rhs: Vector, x: Vector
+) -> None:
+    for entry in range(unknowns(forest)):
+        x.flat[entry] = zeros_like(rhs.flat[0])
+    for _ in range(settings.REFINEMENT_PASSES):
+        find_misses(model, forest, work, rhs, x)
+        solver.solve(model, forest, work.system)
+        improve(model, forest, work, rhs, x)
+
+
+def find_misses(model: Model, forest: Forest, work: Work, rhs: Vector, x: Vector) -> None:
+    """Make what `x` leaves of `rhs` the system's right-hand side."""
+    buses, offers, system = work
+    sweeps.price_storage(forest, system, x.balances)
+    for k in range(count_balances(forest)):
+        system.balances.step[k] = (
+            sweeps.storage_balance(forest, system, k, x.offers) - rhs.balances[k]
+        )
+    for j in range(len(forest.offer_bus)):
+        price = sweeps.offer_price(system, j, x.buses[forest.offer_bus[j]].node)
+        offer = system.offers.data[j], offers.block[j], rhs.offers[j], x.offers[j]
+        sweeps.set_offer_rhs(forest, system, j, sensitivity.offer_rhs(*offer, price))
+        sweeps.supply(forest, system, j, x.offers[j].output)
+    for i in range(len(forest.parent) - 1, -1, -1):
+        here, above = x.buses[i], x.buses[forest.parent[i]].node
+        jacobian, rating = system.buses.jacobian[i], system.buses.rating[i]
+        terms = model.multiply(buses.data[i].parameters, jacobian, here.node, here.branch, above)
+        sent = with_rating(terms.sent, rating.normal_v, here.rating_dual)
+        onward = sweeps.take_onward(forest, system, i, sent)
+        missed = sensitivity.bus_rhs(
+            rating, buses.voltage[i], rhs.buses[i], here, terms, above, onward
+        )
+        sweeps.forward(model, forest, system, i, missed, zeros_like(missed.rating))
+
+
+def improve(model: Model, forest: Forest, work: Work, rhs: Vector, x: Vector) -> None:
+    buses, offers, system = work
+    for i in range(len(forest.parent)):
+        sweeps.back(model, forest, system, i)
+        x.buses[i] = sensitivity.improve_bus(
+            buses.voltage[i], rhs.buses[i], x.buses[i], system.buses.step[i]
+        )
+    for j in range(len(forest.offer_bus)):
+        x.offers[j] = sensitivity.improve_offer(
+            offers.block[j], rhs.offers[j], x.offers[j], sweeps.offer_step(forest, system, j)
+        )
+    for k in range(count_balances(forest)):
+        x.balances[k] = x.balances[k] + system.balances.step[k]
+
+
+def barrier_terms(forest: Forest, work: Work, point: PathPoint, x: Vector, result: Vector) -> None:
+    buses, offers, system = work
+    for i in range(len(forest.parent)):
+        parent, at = forest.parent[i], (system.buses.rating[i], buses.voltage[i], point, x.buses[i])
+        result.buses[i], on_v = sensitivity.bus_barrier_terms(*at, x.buses[parent].node.v)
+        (p, q, v), branch, voltage_dual, rating_dual = result.buses[parent]
+        result.buses[parent] = BusUnknowns(
+            Triple(p, q, v + on_v), branch, voltage_dual, rating_dual
+        )
+    for j in range(len(forest.offer_bus)):
+        result.offers[j] = sensitivity.offer_barrier_terms(offers.block[j], x.offers[j])
+    for k in range(count_balances(forest)):
+        result.balances[k] = zeros_like(x.balances[k])
+
+
+def unknowns(forest: Forest) -> int:
+    return (
+        len(forest.parent) * _PER_BUS + len(forest.offer_bus) * _PER_OFFER + count_balances(forest)
+    )
+
+
+def place_vector(model: Model, forest: Forest, memory: int, zero: Real) -> tuple[Vector, int]:
+    buses, memory = lay_out(BusEntries, model, memory, len(forest.parent), zero)
+    offers, memory = lay_out(OfferEntries, model, memory, len(forest.offer_bus), zero)
+    balances, memory = lay_out(BalanceEntries, model, memory, count_balances(forest), zero)
+    return Vector(buses.at, offers.at, balances.at, as_lanes(buses.at, zero)), memory
+
+
+def largest(forest: Forest, x: Vector) -> Real:
+    most = abs(x.flat[0])
+    for entry in range(unknowns(forest)):
+        most = maximum(most, abs(x.flat[entry]))
+    return most
+
+
+def copy(forest: Forest, target: Vector, x: Vector) -> None:
+    for entry in range(unknowns(forest)):
+        target.flat[entry] = x.flat[entry]
+
+
+def subtract(forest: Forest, target: Vector, chosen: Real, x: Vector) -> None:
+    """Subtract `x` in the lanes where `chosen` is 1."""
+    for entry in range(unknowns(forest)):
+        target.flat[entry] = target.flat[entry] - where(chosen > 0.0, x.flat[entry], 0.0)

@@ -1,0 +1,319 @@
+"""The interior-point method as loops over buses and offers.
+
+A large feeder waits on memory, so an iteration makes few passes over the buses: `measure`,
+`factorise` and `set_combined_rhs` from the leaves, each `newton_step` from the root, and `advance`.
+"""
+
+from ldfjax.solver.arithmetic import Flag, Real, where, zeros_like
+from ldfjax.solver.constraints import rating
+from ldfjax.solver.ipm import certificates, newton, residuals, restarts, step_policy, termination
+from ldfjax.solver.ipm.newton import BusRhs, Centring, Lengths, StepSize
+from ldfjax.solver.ipm.residuals import Residuals
+from ldfjax.solver.ipm.restarts import Attempt
+from ldfjax.solver.ipm.termination import LastStep, Progress
+from ldfjax.solver.kernel import presolve, starts, sweeps
+from ldfjax.solver.kernel.forest import Forest
+from ldfjax.solver.kernel.order import blocks, downward, upward
+from ldfjax.solver.kernel.sweeps import KktSolver, count_balances
+from ldfjax.solver.kernel.tables import interrupted, lanes_set, load, select, store
+from ldfjax.solver.kernel.work import Work, numbers, offer_price, place  # noqa: F401
+from ldfjax.solver.kkt.blocks import with_rating
+from ldfjax.solver.models import Model
+from ldfjax.solver.packing import OptimiseInputs, OptimiseOutputs
+from ldfjax.solver.problem import Bus, Farkas, Sides
+from ldfjax.solver.status import RUNNING
+from ldfjax.solver.triples import Triple
+
+
+def run(
+    model: Model,
+    solver: KktSolver,
+    forest: Forest,
+    inputs: OptimiseInputs,
+    outputs: OptimiseOutputs,
+    memory: int,
+    zero: Real,
+    width: int,
+    max_iterations: int,
+) -> None:
+    """Solve the scenarios of `inputs` in groups of `width`, with `memory` as scratch."""
+    work = place(model, solver, forest, memory, zero)
+    _, offers, balances, system, whole, scalars = work
+    for first in range(0, len(outputs.outcome), width):
+        load(whole.data, len(forest.representative), inputs.buses, first, width)
+        load(system.offers.data, len(forest.offer_bus), inputs.offers, first, width)
+        load(system.balances.data, count_balances(forest), inputs.balances, first, width)
+        load(scalars.barrier, 1, inputs.barrier, first, width)
+        load(scalars.is_warm, 1, inputs.is_warm, first, width)
+        margin = presolve.presolve(model, forest, work, zero)
+        attempt = restarts.first_attempt(scalars.is_warm[0])
+        if lanes_set(attempt.is_warm > 0.0):
+            barrier = restarts.first_barrier(attempt, scalars.barrier[0], forest.path)
+            starts.warm(model, forest, work, inputs, first, width, barrier)
+        follow_path(model, solver, forest, work, attempt, margin, max_iterations)
+        presolve.postsolve(model, forest, work, scalars.outcome[0].barrier)
+        store(whole.answer, len(forest.representative), outputs.buses, first, width, -1)
+        store(offers.answer, len(forest.offer_bus), outputs.offers, first, width, -1)
+        store(balances.answer, count_balances(forest), outputs.energy_price, first, width, -1)
+        store(scalars.outcome, 1, outputs.outcome, first, width, -1)
+
+
+def follow_path(
+    model: Model,
+    solver: KktSolver,
+    forest: Forest,
+    work: Work,
+    attempt: Attempt,
+    margin: Real,
+    max_iterations: int,
+) -> None:
+    """Iterate until every lane has ended. One that has goes on computing, but nobody looks."""
+    least, outcome, zero = work.scalars.barrier[0], work.scalars.outcome, zeros_like(margin)
+    outcome[0], path = restarts.no_outcome(zero), forest.path
+    progress, last = termination.no_progress(zero), termination.no_step(zero)
+    while not interrupted(zero):
+        running = outcome[0].status <= RUNNING
+        is_new = running & (attempt.is_new > 0.0)
+        if lanes_set(is_new):
+            starts.begin(
+                forest, work, attempt, is_new, restarts.first_barrier(attempt, least, path)
+            )
+            progress = select(is_new, termination.no_progress(zero), progress)
+            last = select(is_new, termination.no_step(zero), last)
+
+        found = measure(model, forest, work, attempt, progress)
+        farkas = certify(model, forest, work, found, running)
+        is_last = restarts.is_last(attempt, outcome[0], least, max_iterations)
+        progress, verdict = termination.check_termination(
+            progress, last, found, farkas, least, path, is_last, model.IS_AFFINE
+        )
+        attempt, decided, keeps_point = restarts.decide(
+            attempt,
+            outcome[0],
+            progress,
+            verdict,
+            found,
+            is_last,
+            forest.extra_starts,
+            model.IS_AFFINE,
+        )
+        outcome[0] = select(running, restarts.unless_refuted(decided, margin), outcome[0])
+        keeps_point = running & (keeps_point | (margin <= 0.0))
+        if lanes_set(keeps_point):
+            keep(forest, work, keeps_point)
+        if not lanes_set(outcome[0].status <= RUNNING):
+            return
+
+        last = iterate(
+            model, solver, forest, work, found, attempt, progress, last, verdict.is_stationary
+        )
+        progress = termination.after_step(progress)
+
+
+def iterate(
+    model: Model,
+    solver: KktSolver,
+    forest: Forest,
+    work: Work,
+    found: Residuals,
+    attempt: Attempt,
+    progress: Progress,
+    last: LastStep,
+    is_stationary: Flag,
+) -> LastStep:
+    """Take one step of Mehrotra's predictor and corrector."""
+    min_curvature = step_policy.convexification(
+        found, progress, last.length, is_stationary, model.IS_CONVEX
+    )
+    regularisation = step_policy.dual_regularisation(found, attempt)
+    inertia = factorise(model, forest, work, progress.barrier, min_curvature, regularisation)
+    inertia = inertia + solver.factorise(model, forest, work.system)
+    affine = newton_step(model, solver, forest, work)
+    centring = step_policy.centring(found, attempt, progress, affine, last.length, forest.path)
+    set_combined_rhs(model, forest, work, centring)
+    combined = newton_step(model, solver, forest, work)
+    size = step_policy.step_size(found, attempt, progress, combined, forest.path, model.IS_AFFINE)
+    advance(model, forest, work, size)
+    return LastStep(size.length, inertia, min_curvature)
+
+
+def measure(
+    model: Model, forest: Forest, work: Work, attempt: Attempt, progress: Progress
+) -> Residuals:
+    """Find the residuals and the scaling of the present point."""
+    buses, offers, balances, system, _, _ = work
+    total = residuals.empty(zeros_like(progress.gap))
+    regularisation = step_policy.primal_regularisation(progress)
+    perturbation = restarts.perturbation(attempt, progress, forest.path)
+    presolve.aggregate_bounds(forest, work, buses.point)
+    sweeps.price_storage(forest, system, balances.price)
+    for k in range(count_balances(forest)):
+        balance = sweeps.storage_balance(forest, system, k, offers.point)
+        balances.residual[k] = balance - system.balances.data[k].initial
+        total = residuals.merge(
+            total, residuals.of_balance(balances.price[k], balances.residual[k])
+        )
+    for j in range(len(forest.offer_bus)):
+        offer, point = system.offers.data[j], offers.point[j]
+        price = offer_price(forest, work, j) + restarts.premium(perturbation, offer, j)
+        offers.scaling[j] = newton.scale_offer(offer, point, price, regularisation)
+        sweeps.supply(forest, system, j, point.output)
+        here = residuals.of_offer(offer, point, offers.scaling[j], forest.offer_weight[j])
+        total = residuals.merge(total, here)
+    for block in blocks(forest):
+        for i in upward(forest, block):
+            buses.scaling[i] = newton.scale_bus(buses.point[i], buses.aggregate[i])
+        for i in upward(forest, block):
+            total = residuals.merge(total, _measure_bus(model, forest, work, i))
+    return total
+
+
+def _measure_bus(model: Model, forest: Forest, work: Work, i: int) -> Residuals:
+    buses = work.buses
+    bus, point, above = buses.data[i], buses.point[i], buses.point[forest.parent[i]].node
+    terms = model.equations(bus.parameters, point.node, point.branch, above)
+    sent = with_rating(terms.sent, _voltage_normal(model, bus), point.rating.dual)
+    onward = sweeps.take_onward(forest, work.system, i, sent)
+    buses.residual[i] = newton.bus_residual(bus, point, terms, above, onward)
+    state = point, buses.scaling[i], buses.residual[i], buses.aggregate[i]
+    concavity = model.concavity(bus.parameters, point.node, point.branch)
+    return residuals.of_bus(*state, forest.voltage_weight, concavity)
+
+
+def certify(model: Model, forest: Forest, work: Work, found: Residuals, running: Flag) -> Farkas:
+    """Try the present multipliers as a proof of infeasibility."""
+    (buses, _, balances, system, _, _), zero = work, zeros_like(found.sums.gap)
+    total = Farkas(zero, zero)
+    if not lanes_set(running & certificates.may_be_infeasible(found)):
+        return total
+    for i in range(len(forest.parent)):
+        above = buses.point[forest.parent[i]].node
+        here = certificates.of_bus(model, buses.data[i], buses.point[i], above, buses.residual[i])
+        total = certificates.add(total, here)
+    for j in range(len(forest.offer_bus)):
+        here = certificates.of_offer(system.offers.data[j], offer_price(forest, work, j))
+        total = certificates.add(total, here)
+    for k in range(count_balances(forest)):
+        here = certificates.of_balance(system.balances.data[k], balances.price[k])
+        total = certificates.add(total, here)
+    return total
+
+
+def factorise(
+    model: Model, forest: Forest, work: Work, barrier: Real, min_curvature: Real, response: Real
+) -> Real:
+    """Factorise the trees, set the affine step's right-hand side, and give the inertia.
+
+    Each bus responds to its prices by `response`, besides its offers.
+    """
+    (buses, offers, _, system, _, _), inertia = work, zeros_like(barrier)
+    for j in range(len(forest.offer_bus)):
+        offer, scaling = system.offers.data[j], offers.scaling[j]
+        sweeps.set_response(forest, system, j, scaling.response)
+        rhs = newton.affine_offer_rhs(offer, scaling, barrier, forest.offer_weight[j])
+        _set_offer_rhs(forest, work, j, rhs)
+    for block in blocks(forest):
+        for i in upward(forest, block):
+            bus, point, scaling = buses.data[i], buses.point[i], buses.scaling[i]
+            at = point.node, point.branch, buses.point[forest.parent[i]].node
+            system.buses.jacobian[i] = model.linearise(bus.parameters, *at, min_curvature)
+            normal_v = _voltage_normal(model, bus)
+            system.buses.rating[i] = rating.block(
+                point.rating, scaling.rating, point.branch, normal_v
+            )
+            curvature = newton.voltage_curvature(point, scaling)
+            if i < forest.roots:
+                curvature = newton.root_curvature(point, scaling)
+            own = Triple(response, response, curvature)
+            inertia = inertia + sweeps.eliminate(model, forest, system, i, own, min_curvature)
+        for i in upward(forest, block):
+            affine = newton.affine_bus_rhs(buses.scaling[i], barrier, forest.voltage_weight)
+            _set_bus_rhs(model, forest, work, i, affine)
+    return inertia
+
+
+def set_combined_rhs(model: Model, forest: Forest, work: Work, centring: Centring) -> None:
+    """Centre, and correct for what the affine step showed."""
+    buses, offers, _, system, _, _ = work
+    for j in range(len(forest.offer_bus)):
+        affine = offers.point[j], offers.scaling[j], offers.rhs[j], offers.change[j]
+        offer, weight = system.offers.data[j], forest.offer_weight[j]
+        _set_offer_rhs(forest, work, j, newton.combined_offer_rhs(offer, *affine, centring, weight))
+    for i in range(len(forest.parent) - 1, -1, -1):
+        at_bus = buses.scaling[i], buses.rhs[i], system.buses.step[i]
+        rhs = newton.combined_bus_rhs(*at_bus, centring, forest.voltage_weight)
+        _set_bus_rhs(model, forest, work, i, rhs)
+
+
+def _set_offer_rhs(forest: Forest, work: Work, j: int, rhs: Sides) -> None:
+    """Keep the right-hand side of complementarity, and condense it into the KKT system's."""
+    offers = work.offers
+    offers.rhs[j] = rhs
+    condensed = newton.condense_offer(offers.point[j], offers.scaling[j], rhs)
+    sweeps.set_offer_rhs(forest, work.system, j, condensed)
+
+
+def _set_bus_rhs(model: Model, forest: Forest, work: Work, i: int, rhs: BusRhs) -> None:
+    """Likewise, once the bus's offers and children have theirs."""
+    buses = work.buses
+    buses.rhs[i] = rhs
+    condensed = newton.condense_bus(buses.point[i], buses.residual[i], rhs)
+    on_v = newton.condense_for_parent(buses.point[i], work.system.buses.rating[i].normal_v, rhs)
+    sweeps.forward(model, forest, work.system, i, condensed, on_v)
+
+
+def newton_step(model: Model, solver: KktSolver, forest: Forest, work: Work) -> Lengths:
+    """Solve for the step, and give one over the length at which it meets a bound."""
+    buses, offers, balances, system, _, _ = work
+    for k in range(count_balances(forest)):
+        system.balances.step[k] = balances.residual[k]
+    solver.solve(model, forest, system)
+    zero = zeros_like(buses.point[0].node.p)
+    inverse = Lengths(zero, zero)
+    for block in blocks(forest):
+        for i in downward(forest, block):
+            sweeps.back(model, forest, system, i)
+        for i in downward(forest, block):
+            bus = buses.scaling[i], buses.rhs[i], system.buses.step[i]
+            inverse = newton.larger(inverse, newton.bus_inverse_max_step(*bus))
+    for j in range(len(forest.offer_bus)):
+        offers.change[j] = sweeps.offer_step(forest, system, j)
+        offer = offers.point[j], offers.scaling[j], offers.rhs[j], offers.change[j]
+        inverse = newton.larger(inverse, newton.offer_inverse_max_step(*offer))
+    return inverse
+
+
+def advance(model: Model, forest: Forest, work: Work, size: StepSize) -> None:
+    buses, offers, balances, system, _, _ = work
+    for block in blocks(forest):
+        for i in downward(forest, block):
+            by = buses.scaling[i], buses.rhs[i], system.buses.step[i], size
+            buses.point[i] = newton.advance_node(buses.data[i], buses.point[i], *by)
+        for i in downward(forest, block):
+            by = buses.scaling[i], buses.rhs[i], system.buses.step[i], size
+            slope, above = (
+                model.rating_slope(buses.data[i].parameters),
+                buses.point[forest.parent[i]],
+            )
+            limit = rating.squared_limit(buses.data[i].limit, slope, above.node.v)
+            buses.point[i] = newton.advance_branch(limit, slope, buses.point[i], *by)
+    for j in range(len(forest.offer_bus)):
+        offer = system.offers.data[j], offers.point[j], offers.scaling[j], offers.rhs[j]
+        offers.point[j] = newton.advance_offer(*offer, offers.change[j], size)
+    for k in range(count_balances(forest)):
+        balances.price[k] = balances.price[k] + size.length.dual * system.balances.step[k]
+
+
+def keep(forest: Forest, work: Work, chosen: Flag) -> None:
+    """Put aside the point of some lanes as their answer."""
+    buses, offers, balances, _, _, _ = work
+    for i in range(len(forest.parent)):
+        buses.best[i] = select(chosen, buses.point[i], buses.best[i])
+    for j in range(len(forest.offer_bus)):
+        offers.answer[j] = select(chosen, newton.offer_unknowns(offers.point[j]), offers.answer[j])
+    for k in range(count_balances(forest)):
+        balances.answer[k] = where(chosen, balances.price[k], balances.answer[k])
+
+
+def _voltage_normal(model: Model, bus: Bus) -> Real:
+    return rating.voltage_normal(bus.limit, model.rating_slope(bus.parameters))

@@ -1,0 +1,93 @@
+"""The interior-point method's tables in scratch memory."""
+
+from typing import NamedTuple
+
+from ldfjax.solver.arithmetic import Real
+from ldfjax.solver.constraints.aggregate import Aggregate
+from ldfjax.solver.ipm.newton import (
+    BusPoint,
+    BusResidual,
+    BusRhs,
+    BusScaling,
+    OfferPoint,
+    OfferScaling,
+)
+from ldfjax.solver.kernel import sweeps
+from ldfjax.solver.kernel.forest import Forest
+from ldfjax.solver.kernel.sweeps import KktSolver, System, count_balances
+from ldfjax.solver.kernel.tables import Table, lay_out
+from ldfjax.solver.models import Model
+from ldfjax.solver.packing import numbers_in
+from ldfjax.solver.problem import Bus, BusUnknowns, OfferUnknowns, Outcome, Sides
+from ldfjax.solver.triples import Triple
+
+
+class AllBuses(NamedTuple):
+    """A row for every bus, as before presolve."""
+
+    data: Table[Bus]
+    fixed: Table[Triple]  # the flows that presolve fixes, and the fall in `v` from a kept bus
+    offset: Table[Sides]
+    answer: Table[BusUnknowns]  # before the solve, the warm start
+
+
+class KeptBuses(NamedTuple):
+    data: Table[Bus]
+    point: Table[BusPoint]
+    aggregate: Table[Aggregate]
+    scaling: Table[BusScaling]
+    residual: Table[BusResidual]
+    rhs: Table[BusRhs]
+    best: Table[BusPoint]
+
+
+class Offers(NamedTuple):
+    point: Table[OfferPoint]
+    scaling: Table[OfferScaling]
+    rhs: Table[Sides]
+    change: Table[Real]  # before the solve, the warm start
+    answer: Table[OfferUnknowns]
+
+
+class Balances(NamedTuple):
+    price: Table[Real]
+    residual: Table[Real]
+    answer: Table[Real]
+
+
+class Scalars(NamedTuple):
+    barrier: Table[Real]
+    is_warm: Table[Real]
+    outcome: Table[Outcome]
+
+
+class Work(NamedTuple):
+    buses: KeptBuses
+    offers: Offers
+    balances: Balances
+    system: System
+    whole: AllBuses
+    scalars: Scalars
+
+
+def numbers(model: Model, solver: KktSolver, forest: Forest) -> int:
+    """How many numbers of scratch memory `place` needs for each lane."""
+    buses = len(forest.representative), len(forest.parent)
+    rows = *buses, len(forest.offer_bus), count_balances(forest), 1
+    sizes = (numbers_in(kind, model) for kind in (AllBuses, KeptBuses, Offers, Balances, Scalars))
+    own = sum(a * b for a, b in zip(rows, sizes, strict=True))
+    return own + sweeps.numbers(model, solver, forest)
+
+
+def place(model: Model, solver: KktSolver, forest: Forest, memory: int, zero: Real) -> Work:
+    whole, memory = lay_out(AllBuses, model, memory, len(forest.representative), zero)
+    buses, memory = lay_out(KeptBuses, model, memory, len(forest.parent), zero)
+    offers, memory = lay_out(Offers, model, memory, len(forest.offer_bus), zero)
+    balances, memory = lay_out(Balances, model, memory, count_balances(forest), zero)
+    scalars, memory = lay_out(Scalars, model, memory, 1, zero)
+    system = sweeps.place(model, solver, forest, memory, zero)
+    return Work(buses, offers, balances, system, whole, scalars)
+
+
+def offer_price(forest: Forest, work: Work, j: int) -> Real:
+    return sweeps.offer_price(work.system, j, work.buses.point[forest.offer_bus[j]].node)
