@@ -112,7 +112,8 @@ def load(
                     base_kv=base_kv,
                     substation=substation,
                     columns=columns,
-                    **{k: v for k, v in {"base_mva": base_mva, "ignore": ignore}.items() if v},
+                    base_mva=base_mva,
+                    ignore=ignore,
                 )
         if free_voltage:
             return _freed(draft.build(ignore), notes)

@@ -264,7 +264,7 @@ def test_a_dispatchable_load_keeps_its_power_factor(q_min, q_max, ratio):
 
 @quiet
 def test_a_dispatchable_load_needs_one_power_factor_and_with_no_costs_is_served():
-    with pytest.raises(InputError, match="generator 2.*--ignore power_factor"):
+    with pytest.raises(InputError, match=r"generator 2.*--ignore power_factor"):
         load(with_dispatchable_load(-3, 3, 50, 100))
     feeder = load(with_dispatchable_load(-3, 0))
     assert (feeder.p_min[1], feeder.p_max[1], feeder.q_per_p[1]) == (-4, -4, 0.75)

@@ -4,6 +4,7 @@ import io
 import json
 import random
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -108,6 +109,7 @@ def test_mutated_tables_of_powermodels_end_in_a_result_or_an_input_error(tmp_pat
         words[rng.randrange(len(words))] = rng.choice(SNIPPETS)
         return case + "".join(words)
 
+    read = partial(read, ignore=["storage", "ndgen"])
     assert outcomes(tmp_path, "case.m", mutate, 100, read) == {"feeder", "refusal"}
 
 

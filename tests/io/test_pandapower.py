@@ -16,6 +16,7 @@ from tests.io.nets import CABLE, pp, small_net
 # Nearly every net has something to report, and pandapower has warnings of its own.
 pytestmark = pytest.mark.filterwarnings("ignore")
 
+CURVE = ["reactive_capability_curve", "id_q_capability_characteristic"]
 STORED = DATA / "pandapower-3.5.json"
 
 
@@ -213,7 +214,7 @@ def rated_switches_side_by_side(net):
             "controller 0",
         ),
         (setting("impedance", "rtf_pu", 0.5), "asymmetry", "impedance 0"),
-        (setting("sgen", "reactive_capability_curve", True), "capability_curve", "sgen 6"),
+        (setting("sgen", CURVE, [True, 0]), "capability_curve", "sgen 6"),
         (setting("trafo", "tap_dependent_impedance", True), "tap_dependent_impedance", "trafo 4"),
         (rated_switches_side_by_side, "switch_rating", "switch 11"),
     ],
@@ -225,6 +226,12 @@ def test_what_is_not_modelled_is_refused_unless_it_is_ignored(net, change, name,
     with pytest.raises(InputError, match=rf"\({element}\).*ignore=\['{name}'\]"):
         load(net)
     assert_same_feeder(load(net, ignore=[name]), plain)
+
+
+def test_the_flag_of_a_capability_curve_means_nothing_without_a_curve(net):
+    plain = load(net)
+    net.sgen["reactive_capability_curve"] = True
+    assert_same_feeder(load(net), plain)
 
 
 def test_controllable_storage_is_refused_unless_it_is_left_out(net):

@@ -98,7 +98,9 @@ def _generator(grid: Grid, row: Row, costs: Costs) -> Generator:
             "Unlike runpp, power_flow does not hold a PV bus at vm_pu, but takes q_gen", row
         )
     is_limited = dispatched or row.table == "gen" or grid.options.enforce_q_lims
-    if is_limited and row.flag("reactive_capability_curve"):
+    # create_sgen sets this flag wherever it was empty, so it means nothing without a curve.
+    has_curve = row.flag("reactive_capability_curve") and row.has("id_q_capability_characteristic")
+    if is_limited and has_curve:
         grid.draft.unmodelled.add(*CAPABILITY_CURVE, row)
     return Generator(str(row), grid.bus(row), p, q, row.text("name"))
 
