@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ldfjax.network import Feeder
+from ldfjax.network.shedding import as_offers
 
 
 @dataclass(frozen=True)
@@ -32,17 +33,22 @@ def solve_as_one_program(
     weights: ArrayLike | None = None,
     budget: float | None = None,
     max_capacity: ArrayLike | None = None,
+    tail: float = 1.0,
 ) -> Optimum:
     """Upgrade lines or, given the labels of some `candidates`, size those generators.
 
     A candidate's limits are per MW built. The scenarios have one batch axis and one substation,
-    and bring their own load shedding.
+    and bring their own load shedding. Only the dearest `tail` of them counts.
     """
     count = scenarios.batch_shape[0]
     weights = np.ones(count) if weights is None else np.asarray(weights)
     capacity = cp.Variable(len(candidates) or len(scenarios.branch_ids), nonneg=True)
     added = np.ones((count, 1)) @ capacity[None]
-    running, constraints = _operation(scenarios, weights / weights.sum(), added, candidates)
+    each, constraints = _operation(scenarios, added, candidates)
+    running = weights / weights.sum() @ each
+    if tail < 1:
+        threshold = cp.Variable()
+        running = threshold + weights / weights.sum() @ cp.pos(each - threshold) / tail
     if max_capacity is not None:
         constraints.append(capacity <= max_capacity)
     return _optimum(capacity, cost, budget, running, constraints)
@@ -75,8 +81,8 @@ def size_storage_as_one_program(
 
     periods = days.select(np.unravel_index(np.arange(share.size), shape))
     injection = (discharge - charge) @ _placed(days, buses)
-    running, constraints = _operation(periods, share, injection=injection)
-    running += share @ discharge @ np.broadcast_to(wear_cost, sites)
+    each, constraints = _operation(periods, injection=injection)
+    running = share @ (each + discharge @ np.broadcast_to(wear_cost, sites))
     stored, kept = cp.Variable((share.size, sites), nonneg=True), 1 - np.asarray(self_discharge)
     for row, ((day, period), length) in enumerate(np.ndenumerate(lengths)):
         before = stored[row - 1] if period else energy / 2
@@ -104,14 +110,14 @@ def _placed(feeder: Feeder, labels: Sequence[int | str]) -> sparse.csr_array:
 
 def _operation(
     scenarios: Feeder,
-    share: NDArray[np.float64],
     added: Any = None,
     candidates: Sequence[str] = (),
     injection: Any = 0,
 ) -> tuple[Any, list[Any]]:
-    """The mean running cost, and the constraints of every scenario."""
-    given = {name: np.asarray(value) for name, value in scenarios.broadcast().numbers().items()}
-    count, index = len(share), scenarios.layout.bus_index
+    """Each scenario's running cost, and the constraints of all."""
+    numbers = as_offers(scenarios).broadcast().numbers()
+    given = {name: np.asarray(value) for name, value in numbers.items()}
+    count, index = scenarios.batch_shape[0], scenarios.layout.bus_index
     buses, lines, gens = len(index), len(scenarios.branch_ids), len(scenarios.gen_ids)
     start, end, gen_at = (
         _placed(scenarios, labels)
@@ -119,15 +125,15 @@ def _operation(
     )
     p, q = cp.Variable((count, gens)), cp.Variable((count, gens))
     p_flow, q_flow = cp.Variable((count, lines)), cp.Variable((count, lines))
-    v = cp.Variable((count, buses))
+    v, q_total = cp.Variable((count, buses)), q + cp.multiply(given["q_per_p"], p)
 
     root = index[scenarios.layout.slack_buses[0]]
     free = bool(scenarios.layout.free_voltage)
     others = np.tile((np.arange(buses) != root) | free, (count, 1))
     drop = cp.multiply(given["r"], p_flow) + cp.multiply(given["x"], q_flow)
     constraints = [
-        p @ gen_at + p_flow @ (end - start) + injection == given["p_demand"],
-        q @ gen_at + q_flow @ (end - start) == given["q_demand"],
+        p @ gen_at + p_flow @ (end - start) + injection == given["p_demand"] + given["shunt_p"],
+        q_total @ gen_at + q_flow @ (end - start) == given["q_demand"] + given["shunt_q"],
         v @ end.T == v @ start.T / given["tap"] ** 2 - 2 * drop / given["base_mva"][:, None],
         v[others] >= given["v_min"][others] ** 2,
         v[others] <= given["v_max"][others] ** 2,
@@ -150,16 +156,16 @@ def _operation(
     for gen in np.flatnonzero(np.isfinite(given["s_max"][0])).tolist():
         size = added[:, sized.index(gen)] if gen in sized else 1.0
         inverter = cp.multiply(given["s_max"][:, gen], size)
-        constraints.append(cp.SOC(inverter, cp.vstack([p[:, gen], q[:, gen]])))
+        constraints.append(cp.SOC(inverter, cp.vstack([p[:, gen], q_total[:, gen]])))
     if (rated := np.isfinite(given["flow_limit"])).any():
         rating = given["flow_limit"][rated] + (0 if candidates or added is None else added[rated])
         constraints.append(cp.SOC(rating, cp.vstack([p_flow[rated], q_flow[rated]])))
 
-    running, share = share @ given["fixed_cost"], share[:, None]
+    running = given["fixed_cost"]
     for output, name in [(p, "gen_cost"), (q, "reactive_cost")]:
-        running += cp.sum(cp.multiply(share * given[name], output))
+        running = running + cp.sum(cp.multiply(given[name], output), axis=1)
         if given[f"{name}_quadratic"].any():
-            running += cp.sum(cp.multiply(share * given[f"{name}_quadratic"], output**2))
+            running += cp.sum(cp.multiply(given[f"{name}_quadratic"], output**2), axis=1)
     return running, constraints
 
 

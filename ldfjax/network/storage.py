@@ -24,7 +24,6 @@ from ldfjax.network.arrays import (
     to_device,
 )
 from ldfjax.network.feeder import Feeder
-from ldfjax.network.keywords import check_names, checked_keywords
 from ldfjax.network.layout import Label, Labels, as_labels
 from ldfjax.network.tree import Indices
 
@@ -97,7 +96,6 @@ class Storage:
     final_max: Float[Array, "*#horizon battery"]
 
     @classmethod
-    @checked_keywords("Storage")
     def build(
         cls,
         *,
@@ -166,7 +164,6 @@ class Storage:
         Returns:
             The new batteries.
         """
-        check_names("Storage", fields, [*STORAGE_FIELDS, "bus", "ids"])
         if fields.keys() - STORAGE_FIELDS.keys():
             return Storage.build(**{"bus": self.bus, "ids": self.ids} | self.numbers() | fields)
         changed = {

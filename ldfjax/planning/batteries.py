@@ -1,7 +1,9 @@
 """Where to build batteries, and how large.
 
 A day's cost is convex in each battery's power and energy, since both enter its limits linearly. So
-the days are the subproblems of the same Benders decomposition, each solved by `schedule`.
+the days are the subproblems of the same Benders decomposition, each solved by `schedule`. That
+holds only until `schedule` must keep a battery from charging and discharging at once, and the bound
+is then an estimate.
 """
 
 import math
@@ -20,10 +22,10 @@ from ldfjax.layer import Model, Schedule, schedule
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.batches import on_host, probabilities, take
 from ldfjax.network.layout import Label
-from ldfjax.planning.benders import Plan, best_plan
 from ldfjax.planning.capacity import candidate_buses, outlets, per_item, priced_region
 from ldfjax.planning.descent import minibatches, quiet
 from ldfjax.planning.operation import Investment, Outcomes, Study, outcomes
+from ldfjax.planning.plans import Plan, best_plan
 from ldfjax.planning.scenarios import (
     Shedding,
     Vector,
@@ -64,6 +66,7 @@ def size_storage(
     max_power: ArrayLike = np.inf,
     max_energy: ArrayLike = np.inf,
     shed_price: float | None = None,
+    drop_failed: bool = False,
     tolerance: float = 1e-3,
     steps: int = 100,
     batch_size: int = 16,
@@ -87,13 +90,14 @@ def size_storage(
         weights: `[*day]`, how often each day occurs. By default they are equal.
         max_power, max_energy: the most MW and MWh to build at a site.
         batch_size: the number of days in a step of the descent.
-        budget, shed_price, tolerance, steps, seed, model, on_progress: as in `upgrade_lines`.
+        budget, shed_price, drop_failed, tolerance: as in `upgrade_lines`.
+        steps, seed, model, on_progress: likewise.
 
     Returns:
         The plan, with its batteries in `storage`.
 
     Raises:
-        InputError: if no day can be solved, or if every further battery pays for itself.
+        InputError: as in `upgrade_lines`, or if every further battery pays for itself.
 
     Examples:
         Power costs 20 for two hours and then 80 for two. A battery can move the 2 MWh that the dear
@@ -134,7 +138,7 @@ def size_storage(
     region = region._replace(scale=np.where(region.upper > 0, scale.clip(max=region.upper), scale))
 
     candidates = on_host(_Candidates(batteries, duration), days.p_demand.dtype)
-    investment = Investment(_unchanged, Shedding.of(days, shed_price), model)
+    investment = Investment(_unchanged, Shedding.of(days, shed_price, model), model)
     batch_size, say = as_count("batch_size", batch_size), on_progress or quiet
     study: Study = _Days(
         days,
@@ -146,7 +150,7 @@ def size_storage(
         candidates,
         _FIRST_UNIT * peak_demand(days),
     )
-    study, before = study.begin(len(region.cost))
+    study, before = study.begin(len(region.cost), drop_failed)
     batches = minibatches(study.weights, steps, batch_size, seed)
     plan = best_plan(study, before, region, batches, tolerance)
     storage = candidates.sized(plan.added_capacity, hours.sum(axis=1).max())
@@ -245,5 +249,6 @@ def _operate(
         sheds=each.sheds.any(axis=1),
         shed=mean(each.shed),
         overload=each.overload.max(axis=1),
+        is_global=each.is_global,
     )
     return means, result

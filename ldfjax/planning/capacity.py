@@ -13,9 +13,9 @@ from ldfjax.layer import Model
 from ldfjax.network import Feeder
 from ldfjax.network.batches import chunks, on_host
 from ldfjax.network.layout import Label
-from ldfjax.planning.benders import Plan, best_plan
 from ldfjax.planning.descent import Region, minibatches
 from ldfjax.planning.operation import Pass, Study
+from ldfjax.planning.plans import Plan, best_plan
 from ldfjax.planning.scenarios import Vector, as_numbers, check_scenarios, peak_demand
 
 
@@ -27,6 +27,7 @@ def upgrade_lines(
     budget: float | None = None,
     max_capacity: ArrayLike = np.inf,
     shed_price: float | None = None,
+    drop_failed: bool = False,
     tolerance: float = 1e-3,
     steps: int = 200,
     batch_size: int = 64,
@@ -42,8 +43,8 @@ def upgrade_lines(
         weights: `[*batch]`, in any unit, such as hours. By default they are equal.
         budget: the most that the investment may cost per hour.
         max_capacity: the most MVA to add, for all branches or for each.
-        shed_price: the price of an overload, per MWh and per MVArh. By default it is 100 times
-            the dearest offer.
+        shed_price: per MWh of demand that is shed. By default it is 100 times the dearest offer.
+        drop_failed: leave out the scenarios that cannot be solved even with shedding.
         tolerance: stop once the gap is this share of the saving, and of the investment too.
         steps, batch_size, seed: of the descent, whose plan Benders decomposition then refines.
         model: "linear" or "ac". In AC the lower bound is unproven.
@@ -53,7 +54,7 @@ def upgrade_lines(
         The plan, with `added_capacity` in MVA for each branch.
 
     Raises:
-        InputError: if no scenario can be solved, even with shedding.
+        InputError: if a scenario cannot be solved even with shedding, unless it is dropped.
 
     Examples:
         A line of 1 MVA feeds a town whose own plant asks 50 more per MWh than the grid. A second
@@ -70,7 +71,7 @@ def upgrade_lines(
     """
     study = Study.of(scenarios, weights, add_ratings, shed_price, model, batch_size, on_progress)
     region = region_of_lines(study.scenarios, upgrade_cost, max_capacity, budget)
-    study, before = study.begin(len(region.cost))
+    study, before = study.begin(len(region.cost), drop_failed)
     unlimited = study.run(region.upper)
     region = scaled_to_overloads(region, study, unlimited)
     batches = minibatches(study.weights, steps, batch_size, seed)
@@ -91,6 +92,7 @@ def size_generators(
     budget: float | None = None,
     max_capacity: ArrayLike = np.inf,
     shed_price: float | None = None,
+    drop_failed: bool = False,
     tolerance: float = 1e-3,
     steps: int = 200,
     batch_size: int = 64,
@@ -110,14 +112,14 @@ def size_generators(
         reactive_range: the MVAr that a candidate can give or take per MW built, likewise.
         s_max: the MVA of its inverter per MW built, likewise.
         max_capacity: the most MW to build, for all candidates or for each.
-        weights, budget, shed_price, tolerance, steps, batch_size, seed, model, on_progress: as in
-            `upgrade_lines`.
+        weights, budget, shed_price, drop_failed, tolerance: as in `upgrade_lines`.
+        steps, batch_size, seed, model, on_progress: likewise.
 
     Returns:
         The plan, with `added_capacity` in MW for each candidate.
 
     Raises:
-        InputError: if no scenario can be solved, or if every further MW pays for itself.
+        InputError: as in `upgrade_lines`, or if every further MW pays for itself.
     """
     buses, batch = candidate_buses(buses), check_scenarios(scenarios)
     per_megawatt = {
@@ -143,7 +145,7 @@ def size_generators(
     cost = per_item("investment_cost", investment_cost, owners)
     region = priced_region(cost, per_item("max_capacity", max_capacity, owners), budget)
     region = region._replace(scale=_first_sizes(study.scenarios, region.upper))
-    study, before = study.begin(len(buses))
+    study, before = study.begin(len(buses), drop_failed)
     batches = minibatches(study.weights, steps, batch_size, seed)
     return best_plan(study, before, region, batches, tolerance)
 
@@ -184,19 +186,23 @@ def _worst_overloads(scenarios: Feeder) -> Vector:
     """The most by which any dispatch could overload each line, if there are no losses."""
     tree, worst = scenarios.tree, np.zeros(len(scenarios.branch_ids))
 
-    def most_flow(demand: Any, least: Any, most: Any) -> Vector:
-        def below(at_buses: Vector, at_generators: Vector) -> Vector:
-            total = np.zeros((count, len(tree.parent))) + np.maximum(at_buses, 0)
-            each = np.broadcast_to(np.maximum(at_generators, 0), (count, len(tree.gen_bus)))
-            np.add.at(total.T, tree.gen_bus, each.T)
-            return tree.subtree_sum(total)[:, tree.downstream]
+    def most_flow(demand: Any, shunt: Any, least: Any, most: Any) -> Vector:
+        def below(sign: float, at_generators: Vector) -> Vector:
+            # Shedding only brings a demand nearer to zero, and a shunt stays.
+            total = np.zeros((count, len(tree.parent))) + np.maximum(sign * demand, 0)
+            each = np.where(scenarios.is_shedding, 0, np.maximum(at_generators, 0))
+            np.add.at(total.T, tree.gen_bus, np.broadcast_to(each, (count, each.shape[-1])).T)
+            return tree.subtree_sum(total + np.maximum(sign * shunt, 0))[:, tree.downstream]
 
-        return np.maximum(below(demand, -least), below(-demand, most))
+        return np.maximum(below(1, -least), below(-1, most))
 
     for chunk in chunks(scenarios, 256):
         some, count = on_host(chunk.scenarios, float), chunk.scenarios.batch_shape[0]
-        p = most_flow(some.p_demand, some.p_min, some.p_max)
-        q = most_flow(some.q_demand, some.q_min, some.q_max)
+        tied = [some.q_per_p * np.where(some.q_per_p, p, 0) for p in (some.p_min, some.p_max)]
+        least = np.minimum(some.q_min, 0) + np.minimum(np.minimum(*tied), 0)
+        most = np.maximum(some.q_max, 0) + np.maximum(np.maximum(*tied), 0)
+        p = most_flow(some.p_demand, some.shunt_p, some.p_min, some.p_max)
+        q = most_flow(some.q_demand, some.shunt_q, least, most)
         with np.errstate(invalid="ignore"):  # no limit on the flow, and none on the line
             worst = np.fmax(worst, np.fmax.reduce(np.hypot(p, q) - some.flow_limit))
     return worst

@@ -95,7 +95,7 @@ def minimise(
     if skipped:
         problem = (
             f"The loss or its gradient was not finite in {skipped} of {steps} steps. A scenario "
-            "that fails gives NaN: price overloads with Feeder.with_load_shedding."
+            "that fails gives NaN: price overloads with with_soft_limits or with_load_shedding."
         )
         if skipped == steps:
             raise InputError(problem)

@@ -3,7 +3,6 @@
 The scenarios are the subproblems of Benders decomposition, and their duals give its cuts.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,24 +14,32 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
-from ldfjax.errors import InputError, InputWarning, listing
+from ldfjax.errors import InputError, listing
 from ldfjax.layer import Model, Solution, Status, solve
 from ldfjax.network import Feeder
 from ldfjax.network.batches import padded, probabilities, take
-from ldfjax.network.physics import branch_losses
+from ldfjax.network.physics import terminal_flows
 from ldfjax.planning.descent import Say, quiet
+from ldfjax.planning.master import Evaluation, in_rows, sparse_slopes
 from ldfjax.planning.scenarios import Shedding, Vector, as_count, in_a_row
 from ldfjax.planning.starts import Starts
 
-_GROUPS = 128  # scenarios are dealt into this many groups, and a pass gives a cut for each
 
+class FailedScenarios(InputError):
+    """Scenarios cannot be solved. `status` has every one's code, and `problem` names them."""
 
-class NothingSolved(InputError):
-    """No scenario can be solved, even with shedding. `status` has each one's code."""
+    def __init__(self, status: NDArray[np.int_], failure: str, advice: str = "") -> None:
+        failed = np.flatnonzero(status)
+        first = Status(status[failed[0]])
+        self.status, self._given = status, (failure, advice)
+        self.problem = (
+            f"{len(failed)} of {len(status)} scenarios {failure}: {listing(failed)}, counting from "
+            f"0. The first is {first.name}. {first.advice}"
+        )
+        super().__init__(f"{self.problem} {advice}".strip())
 
-    def __init__(self, message: str, status: ArrayLike | None = None) -> None:
-        super().__init__(message)
-        self.status = status
+    def __reduce__(self) -> Any:
+        return type(self), (self.status, *self._given)
 
 
 @jax.tree_util.register_dataclass
@@ -67,16 +74,13 @@ class Operation:
     overloaded: NDArray[np.intp]
 
 
-class Pass(NamedTuple):
-    """An `Operation`, with what the optimisers need from the same solves."""
+@dataclass(frozen=True, eq=False)
+class Pass(Evaluation):
+    """The solves under one capacity, which is its `decision`, and how the feeder runs."""
 
-    capacity: Vector
     operation: Operation
-    status: NDArray[np.int_]  # per scenario
-    costs: Vector  # per scenario, and zero where it failed
-    group_costs: Vector  # each group's part of the mean cost, or NaN if any of it failed
-    group_slopes: Vector  # the gradient of that part by capacity
     overload: Vector  # per line, the most by which its flow exceeds its present rating
+    is_global: bool  # whether every optimum is proven
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +106,7 @@ class Study:
         say: Say | None,
     ) -> "Study":
         row = in_a_row(scenarios)
-        investment = Investment(add, Shedding.of(row, shed_price), model)
+        investment = Investment(add, Shedding.of(row, shed_price, model), model)
         shares = probabilities(weights, scenarios.batch_shape)
         return cls(row, shares, investment, as_count("batch_size", batch_size), say or quiet)
 
@@ -110,23 +114,16 @@ class Study:
     def starts(self) -> Starts:
         return Starts(len(self.weights))
 
-    def begin(self, size: int) -> tuple["Study", Pass]:
-        """Run with nothing built. Scenarios that fail are reported, and lose their weight."""
+    def begin(self, size: int, drop_failed: bool) -> tuple["Study", Pass]:
+        """Run with nothing built. Scenarios that fail are refused, or else lose their weight."""
         self.say("solving with nothing built")
         before = self.run(np.zeros(size))
-        failed = np.flatnonzero(before.status)
+        failed, weights = np.flatnonzero(before.status), np.where(before.status, 0, self.weights)
         if not len(failed):
             return self, before
-        status = Status(before.status[failed[0]])
-        problem = (
-            f"{len(failed)} of {len(self.weights)} scenarios cannot be solved even with load "
-            f"shedding: {listing(failed)}, counting from 0. The first is {status.name}. "
-            f"{status.advice}"
-        )
-        weights = np.where(before.status, 0, self.weights)
-        if not weights.any():
-            raise NothingSolved(problem, before.status)
-        warnings.warn(f"{problem} The plan covers only the others.", InputWarning, stacklevel=4)
+        if not (drop_failed and weights.any()):
+            advice = "Mend them, or leave them out with drop_failed=True." if weights.any() else ""
+            raise FailedScenarios(before.status, "cannot be solved even with load shedding", advice)
         study = replace(self, weights=weights / weights.sum(), failed=tuple(failed.tolist()))
         return study, study.run(np.zeros(size))
 
@@ -143,27 +140,24 @@ class Study:
     def run(self, capacity: Vector) -> Pass:
         """Solve every scenario that has weight, a chunk at a time."""
         used, buses = np.flatnonzero(self.weights), len(self.scenarios.bus_ids)
-        groups = min(len(used), _GROUPS)
-
         status, costs, shed = (np.zeros(len(self.weights), kind) for kind in (int, float, float))
-        price, bill = np.zeros(buses), np.zeros(buses)
-        group_costs, group_slopes = np.zeros(groups), np.zeros((groups, len(capacity)))
-        overload, overloaded = np.zeros(len(self.scenarios.branch_ids)), []
+        price, bill, is_global = np.zeros(buses), np.zeros(buses), True
+        overload, overloaded, slopes = np.zeros(len(self.scenarios.branch_ids)), [], []
         for first in range(0, len(used), self.batch_size):
             index = used[first : first + self.batch_size]
-            chunk = self.operate(capacity, index)
-            weights, group = self.weights[index], (first + np.arange(len(index))) % groups
+            chunk, weights = self.operate(capacity, index), self.weights[index]
             status[index], costs[index], shed[index] = chunk.status, chunk.cost, chunk.shed
-            np.add.at(group_costs, group, np.where(chunk.status, np.nan, weights * chunk.cost))
-            np.add.at(group_slopes, group, weights[:, None] * chunk.slope)
+            slopes.append(sparse_slopes(chunk.slope))
             price += weights @ chunk.price_p
             bill += weights @ chunk.bill
             overload = np.maximum(overload, chunk.overload.max(axis=0))
             overloaded.append(index[chunk.sheds])
+            is_global &= bool(chunk.is_global[chunk.status == 0].all())
 
         means = float(self.weights @ costs), price, bill, float(self.weights @ shed)
         operation = Operation(*means, np.concatenate(overloaded))
-        return Pass(capacity, operation, status, costs, group_costs, group_slopes, overload)
+        tangents = np.zeros(len(costs)), in_rows(slopes, used, len(costs))
+        return Pass(capacity, status, costs, *tangents, operation, overload, is_global)
 
 
 class Outcomes(NamedTuple):
@@ -177,6 +171,7 @@ class Outcomes(NamedTuple):
     sheds: Array
     shed: Array
     overload: Array
+    is_global: Array
 
 
 @jax.jit
@@ -208,11 +203,11 @@ def outcomes(
 
     flow = jnp.hypot(solution.p_flow, solution.q_flow)
     if investment.model == "ac":
-        p_loss, q_loss = branch_losses(present, solution.p_flow, solution.q_flow, solution.voltage)
-        flow = jnp.maximum(flow, jnp.hypot(solution.p_flow - p_loss, solution.q_flow - q_loss))
+        ends = terminal_flows(present, solution.p_flow, solution.q_flow, solution.voltage)
+        flow = jnp.maximum(*ends)
     flow, solution = jax.tree.map(jnp.nan_to_num, (flow, solution))
-    is_shedding = investment.shedding(present).is_shedding
-    p_shed, q_shed = (abs(x[..., is_shedding]).sum(-1) for x in (solution.p_gen, solution.q_gen))
+    is_cut = investment.shedding.is_cut(present)
+    p_shed, q_shed = (abs(x[..., is_cut]).sum(-1) for x in (solution.p_gen, solution.q_gen))
     size = (abs(present.p_demand) + abs(present.q_demand)).sum(-1) + abs(solution.p_gen).sum(-1)
     sheds = p_shed + q_shed > 1e-6 * size  # an interior point never quite reaches zero
     measured = Outcomes(
@@ -224,5 +219,6 @@ def outcomes(
         sheds=sheds,
         shed=jnp.where(sheds, p_shed, 0),
         overload=flow - present.flow_limit,
+        is_global=result.is_global,
     )
     return measured, result

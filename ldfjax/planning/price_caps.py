@@ -17,8 +17,10 @@ import optax
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError, InputWarning
-from ldfjax.layer import Model, solve
+from ldfjax.layer import Model, solve, units
+from ldfjax.layer.rows import rows_of
 from ldfjax.network import Feeder
+from ldfjax.network.batches import take
 from ldfjax.planning.capacity import add_ratings, region_of_lines, scaled_to_overloads
 from ldfjax.planning.descent import Region, descend, differentiate, minibatches
 from ldfjax.planning.operation import Investment, Operation, Pass, Study
@@ -26,7 +28,7 @@ from ldfjax.planning.scenarios import Vector, dearest_offer
 
 Measure = Callable[[ArrayLike, ArrayLike], Array]  # of each bus's mean price and mean bill
 
-# Per round: the smoothing, in units of the room under the cap over the price of shedding.
+# Per round: the smoothing, in units of the room under the cap over the feeder's scale of prices.
 _BLURS = np.geomspace(0.1, 0.003, 8).tolist()
 _SHRINK = 0.75  # of the steps, from one round to the next
 _PENALTY = 10.0
@@ -70,6 +72,7 @@ def cap_prices(
     weights: ArrayLike | None = None,
     max_capacity: ArrayLike = np.inf,
     shed_price: float | None = None,
+    drop_failed: bool = False,
     steps: int = 60,
     batch_size: int = 64,
     seed: int = 0,
@@ -85,8 +88,8 @@ def cap_prices(
         measure: "spread" is the highest customer's mean real price less the lowest. "bill" is the
             worst customer's bill per MWh drawn. A customer is a bus that draws real power.
         steps: of descent, in each of eight rounds.
-        weights, max_capacity, shed_price, batch_size, seed, model, on_progress: as in
-            `upgrade_lines`.
+        weights, max_capacity, shed_price, drop_failed: as in `upgrade_lines`.
+        batch_size, seed, model, on_progress: likewise.
 
     Returns:
         The cheapest plan found that meets the cap or, with a warning, the one that came nearest.
@@ -97,7 +100,7 @@ def cap_prices(
         raise InputError(f"The cap must be a finite number: {cap}.")
     study = Study.of(scenarios, weights, add_ratings, shed_price, model, batch_size, on_progress)
     region = region_of_lines(study.scenarios, upgrade_cost, max_capacity, None)
-    study, before = study.begin(len(region.cost))
+    study, before = study.begin(len(region.cost), drop_failed)
     drawn = np.maximum(np.asarray(study.scenarios.p_demand), 0)
     drawn = study.weights @ np.broadcast_to(drawn, (len(study.weights), drawn.shape[-1]))
     if not drawn.any():
@@ -115,7 +118,7 @@ def cap_prices(
             stacklevel=2,
         )
     return CappedPlan(
-        added_capacity=best.run.capacity,
+        added_capacity=best.run.decision,
         investment=best.investment,
         met=not best.excess,
         value_before=unplanned.value,
@@ -175,7 +178,7 @@ class _Search(NamedTuple):
     def judge(self, run: Pass) -> _Trial:
         value = float(self.measure(run.operation.price_p, run.operation.bill))
         excess = np.inf if run.status.any() else max(0.0, value - self.cap)
-        return _Trial(excess, float(self.region.cost @ run.capacity), value, run)
+        return _Trial(excess, float(self.region.cost @ run.decision), value, run)
 
     def attempt(self, capacity: Vector) -> _Trial:
         return self.judge(self.study.run(np.minimum(capacity, self.region.upper)))
@@ -204,8 +207,8 @@ class _Search(NamedTuple):
                 cost=region.cost / (best.investment or region.cost @ region.scale or 1.0),
                 target=target,
                 room=room,
-                smoothing=blur * room / study.investment.shedding.price,
-                anchor=last.run.capacity,
+                smoothing=blur * room / _price_scale(study),
+                anchor=last.run.decision,
                 price=last.run.operation.price_p,
                 bill=last.run.operation.bill,
             )
@@ -218,6 +221,12 @@ class _Search(NamedTuple):
             target -= float(np.clip(last.value - self.cap, -room / 4, room / 4))
             best = min(best, last, self.least_multiple(found), key=_Trial.rank)
         return best
+
+
+def _price_scale(study: Study) -> float:
+    """What `smoothing` is a share of, in the first scenario. Spilling counts, but not shedding."""
+    feeder = study.investment.shedding(take(study.scenarios, np.arange(1)))
+    return float(units.power_and_price(feeder, rows_of(feeder, None))[1].mean())
 
 
 def _penalised(
@@ -239,6 +248,8 @@ def _penalised(
 
     # Once a line sheds load its price is flat again, so only the shedding shows the way back.
     # This weight removes any overload that adds over a quarter of the room to a mean price.
-    shed = (abs(solution.p_gen) + abs(solution.q_gen))[:, upgraded.is_shedding].sum(axis=1)
+    shed = (abs(solution.p_gen) + abs(solution.q_gen))[:, investment.shedding.is_cut(batch)].sum(
+        axis=1
+    )
     lost = weights @ shed * fixed.cost.max() * investment.shedding.price / (fixed.room / 4)
     return fixed.cost @ capacity + lost + _PENALTY * optax.huber_loss(miss, delta=0.3)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ldfjax.files import formats
 from ldfjax.network import Feeder
-from ldfjax.planning.benders import Plan
+from ldfjax.planning.plans import Plan
 from ldfjax.planning.scenarios import Vector
 
 if TYPE_CHECKING:

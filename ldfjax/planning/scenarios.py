@@ -1,17 +1,19 @@
 """The scenarios of a plan: one batch axis, and a price on overloads."""
 
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.network import Feeder, batches
-from ldfjax.network.arrays import sum_by
+from ldfjax.layer import Model
+from ldfjax.network import Feeder, batches, editing
 from ldfjax.network.layout import Label
-from ldfjax.network.physics import forced_output
+from ldfjax.network.physics import forced_output, nominal_demand
 
 Vector = NDArray[np.float64]
 
@@ -57,8 +59,15 @@ def as_count(name: str, value: int, least: int = 1) -> int:
 
 def peak_demand(scenarios: Feeder) -> float:
     """The most MVA that all buses ever draw, or 1 where none draws anything."""
-    peaks = (np.abs(field).sum(axis=-1).max() for field in (scenarios.p_demand, scenarios.q_demand))
+    peaks = (
+        np.abs(field).sum(axis=-1).max() for field in nominal_demand(batches.on_host(scenarios))
+    )
     return float(np.hypot(*peaks)) or 1.0
+
+
+def rounding_of(scenarios: Feeder) -> float:
+    """The share of a cost that the solver's tolerance or the feeder's precision can explain."""
+    return max(1e-7, 4 * float(np.finfo(scenarios.p_demand.dtype).eps))
 
 
 def dearest_offer(scenarios: Feeder) -> float:
@@ -78,39 +87,49 @@ class Shedding:
 
     price: float
     demand_buses: tuple[Label, ...] = field(metadata={"static": True})
-    must_run_buses: tuple[Label, ...] = field(metadata={"static": True})
+    must_run: tuple[int, ...] = field(metadata={"static": True})  # positions of generators
 
     @classmethod
-    def of(cls, scenarios: Feeder, price: float | None) -> "Shedding":
+    def of(cls, scenarios: Feeder, price: float | None, model: Model) -> "Shedding":
         """Find where the scenarios need shedding. A bus that has its own keeps that."""
         if price is None:
             price = SHED_MARKUP * dearest_offer(scenarios)
         if not 0 < price < np.inf:
             raise InputError(f"The price of shedding load must be positive and finite: {price}.")
 
-        def where(labels: tuple[Label, ...], *conditions: Any) -> set[Label]:
-            ever = [condition.reshape(-1, len(labels)).any(axis=0) for condition in conditions]
-            return {labels[index] for index in np.flatnonzero(np.any(ever, axis=0))}
+        def ever(*fields: Any) -> NDArray[np.bool_]:
+            return np.any([x.reshape(-1, x.shape[-1]).any(axis=0) for x in fields], axis=0)
 
         given = batches.on_host(scenarios)
-        demand = where(scenarios.bus_ids, given.p_demand != 0, given.q_demand != 0)
-        demand -= where(scenarios.gen_bus, scenarios.is_shedding)
-        must_run = where(scenarios.gen_bus, *(output != 0 for output in forced_output(given)))
-        return cls(
-            float(price),
-            tuple(bus for bus in scenarios.bus_ids if bus in demand),
-            tuple(bus for bus in scenarios.bus_ids if bus in must_run),
-        )
+        can_shed = ever(given.p_demand, given.q_demand)
+        can_shed[given.tree.gen_bus[given.is_shedding]] = False
+        if model == "ac":  # which cannot shed a demand that follows the voltage
+            can_shed &= ~ever(given.const_z_p, given.const_z_q, given.const_i_p, given.const_i_q)
+        must_run = ever(*forced_output(given)) & ~given.is_shedding
+        buses = tuple(given.bus_ids[index] for index in np.flatnonzero(can_shed))
+        return cls(float(price), buses, tuple(np.flatnonzero(must_run).tolist()))
 
     def __call__(self, feeder: Feeder) -> Feeder:
-        relieved = feeder
-        if self.must_run_buses:
-            # Output that must be given is a negative demand, and is shed like one.
-            p, q = (
-                sum_by(feeder.tree.gen_bus, len(feeder.bus_ids), jax.lax.stop_gradient(output))
-                for output in forced_output(feeder)
+        if self.must_run:
+            feeder = self._with_spilling(feeder)
+        return feeder.with_load_shedding(self.price, buses=self.demand_buses)
+
+    def is_cut(self, feeder: Feeder) -> NDArray[np.bool_]:
+        """For each generator that the feeder has after this, whether its output is a cut."""
+        added = len(self.must_run) + len(self.demand_buses)
+        return np.append(feeder.is_shedding, np.ones(added, bool))
+
+    def _with_spilling(self, feeder: Feeder) -> Feeder:
+        """Beside each generator that must run, put one that takes that output back."""
+        index = np.array(self.must_run)
+        p, q = (jax.lax.stop_gradient(output[..., index]) for output in forced_output(feeder))
+        offer = {"q_per_p": feeder.q_per_p[..., index]}
+        for part, forced, cost in ("p", p, "gen_cost"), ("q", q, "reactive_cost"):
+            offer[f"{part}_min"], offer[f"{part}_max"] = (
+                jnp.minimum(-forced, 0),
+                jnp.maximum(-forced, 0),
             )
-            as_demand = feeder.replace(p_demand=-p, q_demand=-q)
-            relieved = as_demand.with_load_shedding(self.price, buses=self.must_run_buses)
-            relieved = relieved.replace(p_demand=feeder.p_demand, q_demand=feeder.q_demand)
-        return relieved.with_load_shedding(self.price, buses=self.demand_buses)
+            offer[cost] = -jnp.sign(forced) * self.price
+        buses = [feeder.gen_bus[at] for at in self.must_run]
+        added = editing.append_generators(feeder.layout, feeder.numbers(), buses, None, offer)
+        return dataclasses.replace(feeder, **added)

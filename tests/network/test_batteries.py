@@ -63,12 +63,16 @@ def test_a_series_is_matched_by_label():
         ({"power": [1, 2, 3]}, "one entry per battery: 2"),
         ({"power": np.ones((3, 2)), "floor": np.zeros((4, 2))}, "do not broadcast"),
         ({"ids": ["a", "a"]}, "Repeated: a"),
-        ({"eficiency": 1}, "Did you mean efficiency"),
     ],
 )
 def test_a_number_that_cannot_be_right_is_named(changes, message):
     with pytest.raises(InputError, match=message):
         batteries(**changes)
+
+
+def test_a_misspelt_field_is_named():
+    with pytest.raises(TypeError, match="eficiency"):
+        batteries().replace(eficiency=1)
 
 
 def test_joined_batteries_keep_their_own_defaults_and_get_labels_of_their_own():

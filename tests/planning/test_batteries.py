@@ -24,7 +24,7 @@ def random_days(seed):
     level[0, 0] = 0
     offers = np.tile(feeder.gen_cost, (DAYS, PERIODS, 1))
     offers[..., 0] = random.uniform(10, 120, (DAYS, PERIODS))
-    offers[1, 2, 0] = -20
+    offers[1, 2, 0] = -2  # less than the wear, so that it does not pay to burn energy
     demand = {"p_demand": level * feeder.p_demand, "q_demand": level * feeder.q_demand}
     return feeder.replace(**demand, gen_cost=offers)
 
@@ -58,6 +58,7 @@ def test_batteries_match_the_program(seed, options):
         for changes in ({}, {"budget": 0.0})
     )
     assert_best(plan, best, nothing.objective)
+    assert plan.bound_proven
     power, energy = np.asarray(plan.storage.power), np.asarray(plan.storage.energy)
     assert costs[0] @ power + costs[1] @ energy == pytest.approx(plan.investment)
     assert plan.investment <= options.get("budget", np.inf) * (1 + 1e-12)
@@ -86,6 +87,18 @@ def test_no_battery_is_built_if_none_pays_or_may_be(costs):
     plan = size_storage(evening_peak(), [2, 3], *costs)
     assert (plan.saving, np.any(plan.storage.power), np.any(plan.storage.energy)) == (0, 0, 0)
     assert 0 <= plan.gap < 1e-3
+
+
+@pytest.mark.parametrize(("energy_cost", "built"), [(20.0, [0, 0]), (2.0, [1, 3.6])])
+def test_no_resistor_is_built_and_no_proof_is_claimed(energy_cost, built):
+    # Burning 0.19 MW at −80 for half the time would repay the power. A real battery earns at most
+    # 80 per MWh in the four hours, and at 1 MW it fills the empty half of 3.6 MWh.
+    prices = [[-80.0, 999], [-80.0, 999], [60.0, 999], [60.0, 999]]
+    day = evening_peak(gen_cost=prices, p_min=[-np.inf, 0], flow_limit=[np.inf, 9])
+    options = {"efficiency": 0.9, "max_power": [0, 1]}
+    plan = size_storage(day, [2, 3], 3.0, energy_cost, **options)
+    assert not plan.bound_proven
+    assert [plan.storage.power[1], plan.storage.energy[1]] == approx(built)
 
 
 def test_trade_that_profits_without_end_is_refused():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ldfjax import InputError, InputWarning, solve
-from ldfjax.planning import cap_prices, master, size_generators, upgrade_lines
+from ldfjax.planning import cap_prices, master, size_generators, size_storage, upgrade_lines
 from ldfjax.planning.operation import Study
 from ldfjax.planning.starts import Starts
 from tests.planning.towns import DEMANDS, town
@@ -81,14 +81,46 @@ def test_output_that_must_run_is_spilled_at_a_price_until_the_line_can_export_it
     assert not plan.failed
 
 
-def test_a_scenario_that_fails_even_with_shedding_is_reported():
+def test_a_scenario_that_fails_even_with_shedding_is_refused_unless_dropped():
     v_min = np.where(np.arange(8)[:, None] >= 4, 1.05, 0.9)  # nothing can raise bus 2 so high
-    with pytest.warns(InputWarning, match="4 of 8 scenarios .* 4, 5, 6 and 7.* INFEASIBLE"):
-        plan = upgrade_lines(town(v_min=v_min, q_max=0.0), 22.0)
+    with pytest.raises(InputError, match=r"4 of 8 .* 4, 5, 6 and 7.* INFEASIBLE.* drop_failed"):
+        upgrade_lines(town(v_min=v_min, q_max=0.0), 22.0)
+    plan = upgrade_lines(town(v_min=v_min, q_max=0.0), 22.0, drop_failed=True)
     assert plan.failed == (4, 5, 6, 7)
     assert plan.added_capacity == approx([0, 0.75])
     with pytest.raises(InputError, match="8 of 8 scenarios cannot be solved"):
-        upgrade_lines(town(v_min=1.05, q_max=0.0), 22.0)
+        upgrade_lines(town(v_min=1.05, q_max=0.0), 22.0, drop_failed=True)
+
+
+@pytest.mark.parametrize(
+    "plan",
+    [
+        lambda scenarios: size_generators(scenarios, [3], 22.0),
+        lambda scenarios: cap_prices(scenarios, 22.0, 20.0),
+        lambda scenarios: size_storage(scenarios.select(np.arange(8).reshape(2, 4)), [3], 2.0, 3.0),
+    ],
+)
+def test_every_planner_refuses_it(plan):
+    with pytest.raises(InputError, match=r"even with load shedding.* drop_failed=True"):
+        plan(town(v_min=np.where(np.arange(8)[:, None] >= 4, 1.05, 0.9), q_max=0.0))
+
+
+@pytest.mark.parametrize(
+    ("changes", "rating"),
+    [
+        ({"shunt_q": [0, 0, -0.9], "q_max": [np.inf, 0], "q_min": [-np.inf, 0]}, np.hypot(3, 0.9)),
+        ({"q_demand": DEMANDS[:, None] * [0, 0, 0.75], "q_max": [np.inf, 0]}, 3 * 1.25),
+        (  # it must export 2.75 MW at most, and the 3 MVAr that come with its 4 MW
+            {"p_min": [-np.inf, 4], "p_max": [np.inf, 4], "q_per_p": [0, 0.75]}
+            | {"q_max": [np.inf, 0], "q_min": [-np.inf, 0]},
+            np.hypot(2.75, 3),
+        ),
+    ],
+)
+def test_a_cheap_line_grows_to_carry_shunts_and_reactive_power_too(changes, rating):
+    plan = upgrade_lines(town(**{"p_max": [np.inf, 0]} | changes), 1.0)
+    assert plan.added_capacity == approx([0, rating - 1])
+    assert plan.before.overloaded.size == 8 and not plan.after.overloaded.size
 
 
 def test_a_solve_that_stalls_later_is_reported_and_leaves_both_bounds_valid(monkeypatch):
@@ -144,6 +176,13 @@ def test_in_ac_a_line_must_carry_its_losses_too_and_the_bound_is_unproven():
     sent = (1 - np.sqrt(1 - 4 * 0.02 * 2.25)) / (2 * 0.02)
     assert plan.added_capacity == approx([0, sent - 1])
     assert (plan.model, plan.bound_proven, "unproven" in repr(plan)) == ("ac", False, True)
+
+
+def test_in_ac_a_rating_in_amperes_must_carry_the_current():
+    # The current I loses r I², so I − r I² arrives. The rated line is behind that loss.
+    lossy = town(p_demand=DEMANDS[:, None] * [0, 0, 1], r=[0.02, 0.0], x=0.0, v_min=0.8)
+    plan = upgrade_lines(lossy.replace(rating_kinds="current"), 20.0, model="ac")
+    assert plan.added_capacity == approx([0, (1 - np.sqrt(1 - 4 * 0.02 * 2.25)) / (2 * 0.02) - 1])
 
 
 def test_a_generator_is_sited_where_prices_are_high():

@@ -63,9 +63,10 @@ def test_the_benchmark_stops_a_method_at_its_cap(on_town, capsys):
     assert (first.count("over 0.02 GB"), second.count("over")) == (2, 0)
 
 
-def test_both_methods_of_the_benchmark_agree(on_town):
-    ours, theirs = (planning_benchmark.plan_once(m, on_town[1], 8) for m in ("ldfjax", "cvxpy"))
-    assert ours["objective"] == pytest.approx(theirs["objective"], abs=0.01 * ours["saving"])
+@pytest.mark.parametrize("planner", planning_benchmark.PLANNERS)
+def test_both_methods_of_the_benchmark_agree(on_town, planner):
+    ours, theirs = (planning_benchmark.plan_once(m, on_town[1], 8) for m in (planner, "cvxpy"))
+    assert ours["objective"] == pytest.approx(theirs["objective"], rel=1e-4)
 
 
 def test_the_study_plans_a_simbench_grid(tmp_path):
