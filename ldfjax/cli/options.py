@@ -14,6 +14,7 @@ from ldfjax.cli import console
 from ldfjax.errors import InputError, listing
 from ldfjax.files import publish_directory, refuse_to_overwrite
 from ldfjax.io.scenarios import Scenarios
+from ldfjax.io.scenarios.reader import Durations
 from ldfjax.io.stock import recipe_for
 from ldfjax.network import Feeder
 from ldfjax.network.labels import locate
@@ -229,7 +230,10 @@ def read_scenarios(args: argparse.Namespace, feeder: Feeder) -> Scenarios:
         raise InputError(f"--{flags[0]} says how to read a table, so it needs --scenarios FILE.")
     if len(batch) > 1:
         feeder = feeder.select(np.unravel_index(np.arange(math.prod(batch)), batch))
-    return Scenarios.of(feeder)
+    scenarios = Scenarios.of(feeder)
+    if args.hours:
+        return scenarios._replace(durations=Durations(np.full(len(scenarios.labels), args.hours)))
+    return scenarios
 
 
 def load_scenarios(args: argparse.Namespace) -> Scenarios:

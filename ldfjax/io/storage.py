@@ -13,12 +13,15 @@ from ldfjax.io.pandapower.storage import batteries as pandapower_batteries
 from ldfjax.io.saved import read_saved_storage
 from ldfjax.io.sources import Case, Saved, Stock, Tables, open_source, reporting
 from ldfjax.io.stock import stock_batteries
+from ldfjax.io.unmodelled import ignored_names
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.labels import locate
 
 
-def read_storage(source: Any, *, columns: Mapping[str, str] | None = None) -> Storage:
-    """Read batteries. Whatever is assumed or left out comes as an `InputWarning`.
+def read_storage(
+    source: Any, *, columns: Mapping[str, str] | None = None, ignore: Iterable[str] | None = None
+) -> Storage:
+    """Read batteries. What would change their behaviour is modelled, or else refused.
 
     A table has a row for each battery, and the columns bus, power and energy. It may have id,
     status and any other argument of `Storage.build`. Units are MW and MWh, unless the table states
@@ -30,6 +33,7 @@ def read_storage(source: Any, *, columns: Mapping[str, str] | None = None) -> St
             "case69_solar". To go with a net's batteries, load its feeder with `storage=False`.
         columns: what other headings of a table mean, such as `{"Size": "energy [kWh]"}`. An empty
             meaning leaves a column out.
+        ignore: what to leave out on purpose, such as a column. A refusal gives the names.
 
     Returns:
         The batteries in service, in the order of their rows.
@@ -42,7 +46,7 @@ def read_storage(source: Any, *, columns: Mapping[str, str] | None = None) -> St
         Storage(6 batteries)
     """
     with reporting(source) as notes:
-        found = _read(source, columns, notes)
+        found = _read(source, columns, ignored_names(ignore), notes)
         return found if isinstance(found, Storage) else build_storage(found)
 
 
@@ -52,6 +56,7 @@ def gather_storage(
     batteries: Iterable[str] = (),
     *,
     columns: Mapping[str, str] | None = None,
+    ignore: Iterable[str] | None = None,
 ) -> Storage:
     """The batteries of a source and of texts such as "bus=27,power=0.3,energy=0.9", as one.
 
@@ -61,7 +66,7 @@ def gather_storage(
     if table is None:
         storage = build_storage(typed)
     else:
-        storage = read_storage(table, columns=columns)
+        storage = read_storage(table, columns=columns, ignore=ignore)
         storage = storage.join(build_storage(typed)) if typed else storage
     buses = []
     for label, bus in zip(storage.ids, storage.bus, strict=True):
@@ -75,25 +80,28 @@ def gather_storage(
 
 
 def _read(
-    source: Any, columns: Mapping[str, str] | None, notes: list[str]
+    source: Any, columns: Mapping[str, str] | None, ignore: tuple[str, ...], notes: list[str]
 ) -> Storage | list[Battery]:
     opened = open_source(source, notes, costs=False, is_table=bool(columns))
     if columns and not isinstance(opened, Tables):
         raise InputError("columns applies only to a table of batteries.")
     match opened:
         case Tables(table):
-            return read_batteries(table, columns, notes)
+            return read_batteries(table, columns, ignore, notes)
         case Saved(document, is_storage=True):
             return read_saved_storage(document)
         case Stock(name):
             return stock_batteries(name)
         case Net():
             found, draft = (
-                pandapower_batteries(opened, notes),
+                pandapower_batteries(opened, notes, ignore),
                 draft_net(opened, [], costs=False, storage=False),
             )
         case Case(fields):
-            found, draft = powermodels_batteries(fields, notes), draft_case(fields, [], costs=False)
+            found, draft = (
+                powermodels_batteries(fields, notes, ignore),
+                draft_case(fields, [], costs=False),
+            )
         case _:
             return []
     notes += [

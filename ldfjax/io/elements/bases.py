@@ -9,6 +9,7 @@ from ldfjax.errors import InputError, listing
 from ldfjax.io.elements.records import Records
 from ldfjax.io.tabular.numbers import NumberFormat
 from ldfjax.io.tabular.table import Numbers
+from ldfjax.io.tabular.units import UNITS
 from ldfjax.network.layout import Label
 
 _DIGITS = r"\d[\d.,]{0,20}"
@@ -25,7 +26,6 @@ _POWERS = [
     rf"{_BEFORE}\s?(?P<unit>[km]va)\s?base",
     rf"{_BASE}{_GAP}(?P<unit>[km]va){_AFTER}",  # baseMVA = 10
 ]
-_SCALES = {"kv": 1.0, "v": 1e-3, "mva": 1.0, "kva": 1e-3}
 _HIGHEST_KV = 1200.0
 _OPTION = "base_kv= (--base-kv), in kV between phases"
 
@@ -37,6 +37,7 @@ class Bases:
         self,
         remarks: list[str],
         base_kv: float | None,
+        base_mva: float | None,
         placed: dict[Records, list[Label]],
         notes: list[str],
     ) -> None:
@@ -56,7 +57,9 @@ class Bases:
             if (stated := distinct or self._remarked) and base_kv not in stated:
                 notes.append(f"base_kv = {base_kv:g} holds, though the file says {_kv(stated)}.")
             self._levels = {}
-        powers = base_powers_in(remarks)
+        if isinstance(base_mva, bool) or not isinstance(base_mva, Real | None):
+            raise InputError(f"base_mva must be a number, and not {base_mva!r:.60}.")
+        powers = base_powers_in(remarks) if base_mva is None else {float(base_mva)}
         self._mva = next(iter(powers)) if len(powers) == 1 else None
         self.mva = self._mva if isinstance(self._mva, float) else 1.0
 
@@ -81,20 +84,20 @@ class Bases:
                     )
         return self._level
 
-    def checked(self, records: Records, name: str, numbers: Numbers, of: str) -> Numbers:
-        """Pass on a column's numbers, unless they are in pu on a base that is not known."""
-        if of == "base" and not isinstance(self._mva, float):
+    def base_power(self, records: Records, name: str) -> float:
+        """The MVA that a column in pu refers to."""
+        if not isinstance(self._mva, float):
             raise records.error(
-                "It is in pu, but the file does not give one base power. Add a line such as "
-                "'Base 100 MVA' above the header.",
+                "It is in pu, but the file does not give one base power. Give it with base_mva= "
+                "(--base-mva).",
                 meaning=name,
             )
-        return numbers
+        return self._mva
 
     def power(self, records: Records, name: str) -> Numbers:
         """A column in MW, MVAr or MVA."""
-        numbers, of = records.quantity(name)
-        return self.checked(records, name, numbers, of) * (self.mva if of == "base" else 1.0)
+        numbers, kind = records.quantity(name)
+        return numbers * (self.base_power(records, name) if kind == "pu" else 1.0)
 
 
 def _checked_level(kv: object) -> float:
@@ -133,6 +136,6 @@ def _find(patterns: list[str], remarks: Iterable[str]) -> Iterator[float | str]:
             # Nobody counts kV in thousands, but 12.660 V may well be 12,660.
             marks = NumberFormat([number + "0"] * (unit == "kv"), delimiter="")
             try:
-                yield round(marks.read(number) * _SCALES[unit], 12)
+                yield round(marks.read(number) * UNITS[unit].scale, 12)
             except ValueError:
                 yield f"{number} {match['unit']}"

@@ -1,46 +1,52 @@
 """Batteries from the rows of a table."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from math import isnan
 
 import numpy as np
 
 from ldfjax.errors import InputError, listing
 from ldfjax.io.batteries import EXAMPLE, Battery
-from ldfjax.io.elements import terms, units
+from ldfjax.io.elements import terms
 from ldfjax.io.elements.headings import Vocabulary
 from ldfjax.io.elements.records import Records
 from ldfjax.io.elements.sheets import read_contents, refuse_others
 from ldfjax.io.tabular import TableSource
 from ldfjax.io.tabular.layout import tidy
 from ldfjax.io.tabular.table import TEXT, Numbers, Table
+from ldfjax.io.tabular.units import squashed
+from ldfjax.io.unmodelled import Unmodelled
 from ldfjax.network.storage import STORAGE_FIELDS
 
 _FLAG = "--storage-column"
 _POWERS = ("power", "charge_power", "discharge_power")
-_LEVELS = ("initial", "final", "final_max", "floor")
+_LEVELS = ("initial", "final", "final_max", "floor", "ceiling")
+_HOURS = {"per day": 24.0, "per month": 730.0}
 
 
 def read_batteries(
-    source: TableSource, columns: Mapping[str, str] | None, notes: list[str]
+    source: TableSource,
+    columns: Mapping[str, str] | None,
+    ignore: Collection[str],
+    notes: list[str],
 ) -> list[Battery]:
     """The batteries in service in a file, whose other tables may be those of a feeder."""
     vocabulary = Vocabulary(terms.BATTERY, columns, _FLAG)
-    contents = read_contents([source], vocabulary, ("bus", "power", "energy"), notes)
+    contents = read_contents(source, vocabulary, ("bus", "power", "energy"), notes)
     vocabulary.check_all_met()
     tables = list(filter(_is_of_batteries, contents.tables))
     if not tables:
         refuse_others(contents, vocabulary, "bus", "energy", what="A table of batteries")
-    contents.note_others(notes, [t.table.name for t in contents.tables if not _is_of_batteries(t)])
-    found = []
+    others = [records.table for records in contents.tables if records not in tables]
+    notes += [
+        f"{t.name}: Left out a table of another kind." for t in (*others, *contents.other_tables())
+    ]
+    found, unmodelled = [], Unmodelled()
     for records in tables:
-        labels = records.labels("bus")
-        are_numbered = sum(isinstance(bus, int) for bus in labels) > len(labels) / 2
-        records.leave_out_totals(
-            np.array([b == "" or (are_numbered and isinstance(b, str)) for b in labels])
-        )
+        records.leave_out_totals("bus")
         found += _batteries(records)
-        records.note_unread()
+        records.account_for_the_rest(unmodelled, ignore, ("remark", "name", "duration"))
+    unmodelled.refuse(ignore)
     return found
 
 
@@ -107,14 +113,15 @@ def _quantity(records: Records, name: str) -> tuple[Numbers, str]:
     """A column that has the name of a field is in MW or MWh, unless the table has other units."""
     others = {*records.stated.values()} & {"kw", "w", "kwh", "wh"}
     others |= records.title_units() & {"kw", "kwh", "wh"}
-    is_field = name in records and units.squashed(records.heading(name)) == units.squashed(name)
-    return records.quantity(
-        name, units.squashed(STORAGE_FIELDS[name].unit) if is_field and not others else None
-    )
+    is_field = name in records and squashed(records.heading(name)) == squashed(name)
+    has_default = is_field and name in STORAGE_FIELDS and not others
+    return records.quantity(name, squashed(STORAGE_FIELDS[name].unit) if has_default else None)
 
 
 def _sizes(records: Records) -> dict[str, Numbers]:
     sizes = {name: _quantity(records, name)[0] for name in (*_POWERS, "energy")}
+    if "s_max" in STORAGE_FIELDS:
+        sizes["s_max"] = _quantity(records, "s_max")[0]
     larger = np.maximum(sizes["charge_power"], sizes["discharge_power"])
     sizes["power"] = np.where(np.isnan(sizes["power"]), larger, sizes["power"])
     if "energy" not in records:
@@ -122,18 +129,24 @@ def _sizes(records: Records) -> dict[str, Numbers]:
     return sizes
 
 
-def _levels(records: Records, energy: Numbers) -> dict[str, Numbers]:
+def _levels(records: Records, capacity: Numbers) -> dict[str, Numbers]:
+    """The energies that are given in MWh or as shares of the capacity."""
     levels = {}
     for name in _LEVELS:
-        as_share = name not in records and f"{name}_soc" in records
-        numbers, of = records.quantity(f"{name}_soc") if as_share else _quantity(records, name)
-        for row in np.flatnonzero(numbers > 1).tolist() if of == "energy" else ():
-            column = f"{name}_soc" if as_share else name
-            raise records.error(
-                "This is more than full. For percent, add [%] to the heading.", row, column
-            )
-        levels[name] = numbers * energy if of == "energy" else numbers
-    return levels
+        column = name if name in records else f"{name}_soc"
+        numbers, kind = _quantity(records, column)
+        if kind in ("share", "pu"):
+            for row in np.flatnonzero(numbers > 1).tolist():
+                option = records.vocabulary.advice(records.heading(column), f"{column} [%]")
+                way_out = f"give {option}" if records.vocabulary.flag else "put % after the number"
+                raise records.error(f"This is more than full. For percent, {way_out}.", row, column)
+            numbers = numbers * capacity
+        levels[name] = numbers
+    # `energy` is the most that a battery holds. With no word on its start, it is half full.
+    ceiling = levels.pop("ceiling")
+    half = np.minimum(np.fmax(capacity / 2, levels["floor"]), ceiling)
+    initial = np.where(np.isnan(levels["initial"]), half, levels["initial"])
+    return levels | {"energy": np.where(ceiling < capacity, ceiling, capacity), "initial": initial}
 
 
 def _losses(records: Records) -> dict[str, Numbers]:
@@ -145,7 +158,7 @@ def _losses(records: Records) -> dict[str, Numbers]:
         both_ways = records.quantity("round_trip")[0]
         losses["efficiency"] = np.sign(both_ways) * np.sqrt(np.abs(both_ways))
     share, period = records.quantity("self_discharge")
-    hours = units.PERIOD_HOURS.get(period, 1.0)
+    hours = _HOURS.get(period, 1.0)
     is_share = (share > 0) & (share < 1) & (hours != 1)  # Storage refuses what is not
     losses["self_discharge"] = np.where(is_share, 1 - np.abs(1 - share) ** (1 / hours), share)
     return losses

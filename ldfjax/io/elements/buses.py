@@ -18,22 +18,13 @@ _AT_BUS = ("p_demand", "q_demand", "s_demand", "capacitor", "p_max", "s_max")
 _HIGHEST_PU = 2.0
 
 
-def leave_out_totals(records: Records, known: Collection[Label]) -> None:
-    """Look for totals among the rows that are neither a line nor at a bus that is `known`."""
-    key = "bus" if "bus" in records else "to"
-    ends = zip(records.labels("from"), records.labels("to"), records.labels(key), strict=True)
-    records.leave_out_totals(
-        np.array([isinstance(bus, str) and bus not in known and "" in pair for *pair, bus in ends])
-    )
-
-
 def places(records: Records, known: Collection[Label]) -> list[Label]:
     """Each row's bus, or "" for a line beside a shorter list of buses.
 
     In a table of lines with no column for the bus, it is the line's receiving end.
     """
     if "from" not in records:
-        leave_out_totals(records, known)
+        records.leave_out_totals("bus", known=known)
     buses = records.labels(key := "bus" if "bus" in records else "to")
     holds = np.any([np.abs(records.raw(name)) > 0 for name in _AT_BUS], axis=0)
     for row, bus in enumerate(buses):

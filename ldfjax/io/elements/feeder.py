@@ -1,27 +1,30 @@
 """A feeder from tables of lines, buses and generators."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from itertools import chain
 from math import inf, isnan
 
+import numpy as np
+
 from ldfjax.errors import InputError, listing
-from ldfjax.io.draft import Bus, Draft, Generator
+from ldfjax.io.draft import V_MAX, V_MIN, Bus, Draft, Generator
 from ldfjax.io.elements import terms
 from ldfjax.io.elements.bases import Bases
-from ldfjax.io.elements.buses import add_buses, add_generators, leave_out_totals, places
+from ldfjax.io.elements.buses import add_buses, add_generators, places
 from ldfjax.io.elements.headings import Vocabulary
 from ldfjax.io.elements.lines import add_lines, line_buses
-from ldfjax.io.elements.records import Records, as_label
+from ldfjax.io.elements.records import Records, as_label, ignore_name
 from ldfjax.io.elements.sheets import Contents, read_contents, refuse_others
 from ldfjax.io.offers import UNIT_COST, Supply
 from ldfjax.io.tabular import TableSource
 from ldfjax.network.layout import Label, Labels, as_labels
 
 TO_JSON = "If it is a pandapower net that you trust, open it there and write it with to_json."
-_V_MIN, _V_MAX = 0.9, 1.1
 _TIES = re.compile(r"\b(?:ties?|open)\b", re.IGNORECASE)
-_SUBSTATION = re.compile(r"slack|swing|ref|substation|source|grid", re.IGNORECASE)
+_SUBSTATION = re.compile(r"slack|swing|ref|substation|source|grid|3$", re.IGNORECASE)
 _ONE_PHASE = re.compile(r"(?:per|single|/)[ -]?phase|to[ -]neutral|\bL-N\b", re.IGNORECASE)
+_KEYS = ("from", "to", "terminal", "bus")
 _ONCE = ("p_demand", "q_demand", "s_demand", "v_min", "v_max", "base_kv")
 
 
@@ -32,32 +35,34 @@ def draft_tables(
     costs: bool,
     base_kv: float | None,
     base_mva: float | None = None,
-    ignore: tuple[str, ...] = (),
     substation: Labels,
     columns: Mapping[str, str] | None,
+    ignore: Collection[str] = (),
 ) -> Draft:
     """Read the tables in some files. `load` describes the other arguments."""
     vocabulary = Vocabulary(terms.FEEDER, columns, "--feeder-column")
-    contents = read_contents(sources, vocabulary, ("from", "to", "bus"), notes)
+    files = [read_contents(source, vocabulary, _KEYS, notes) for source in sources]
     vocabulary.check_all_met()
+    for file in files[1:]:
+        if not file.tables:
+            refuse_others(file, vocabulary, "bus", what="A table of buses")
+    contents = Contents(*(list(chain(*parts)) for parts in zip(*files, strict=True)))
     lines, tables = _sort(contents, vocabulary, notes)
-    leave_out_totals(lines, line_buses(lines))
+    lines.leave_out_totals("from", "to", "bus")
     known = line_buses(lines)
     placed = {records: places(records, known) for records in tables}
-    bases = Bases(contents.remarks, base_kv, placed, notes)
+    bases = Bases(contents.remarks, base_kv, base_mva, placed, notes)
 
     listed = [bus for records, at in placed.items() if "bus" in records for bus in at if bus != ""]
     order = sorted(known) if all(isinstance(bus, int) for bus in known) else [*listed, *known]
-    draft = Draft(bases.mva, notes, {bus: Bus(_V_MIN, _V_MAX) for bus in order})
+    draft = Draft(bases.mva, notes, {bus: Bus(V_MIN, V_MAX) for bus in order})
     for records, at in placed.items():
         add_buses(draft, records, at, bases)
         add_generators(draft, records, at, bases, costs=costs)
     add_lines(draft, lines, bases)
     _add_substations(draft, _substations(draft, substation, placed), placed)
 
-    given = {
-        meaning for records in tables for meaning in records.column if records.has_values(meaning)
-    }
+    given = {name for r in tables for name in r.column if not np.isnan(r.raw(name)).all()}
     if not given & {"p_demand", "s_demand"}:
         notes.append(
             "The tables give no demand. If another file has it, give buses= (--bus-table)."
@@ -65,14 +70,18 @@ def draft_tables(
     elif not given & {"q_demand", "power_factor"}:
         notes.append("The tables give no reactive demand, so it is 0.")
     if not given >= {"v_min", "v_max"}:
-        notes.append(f"Missing voltage limits are taken as {_V_MIN} to {_V_MAX} pu.")
+        notes.append(f"Missing voltage limits are taken as {V_MIN} to {V_MAX} pu.")
+
     if any(map(_ONE_PHASE.search, contents.remarks)):
-        notes.append(
-            "The file's text speaks of single phases, but powers are read as the sum of all "
-            "phases, and the voltage level as that between phases."
-        )
+        what = "the file's word on single phases (powers are read as the sum of all three)"
+        draft.unmodelled.add("phases", what)
+    for sheet in contents.other_tables():
+        if (name := ignore_name(sheet.title)) not in map(ignore_name, ignore):
+            draft.unmodelled.add(name, f"a table with no column for the bus, in {sheet.name}")
+    spare = ["remark", "name", "type", "length", "gen_cost"]
+    spare += ["s_demand", "power_factor"] * ("q_demand" in given or "power_factor" in given)
     for records in tables:
-        records.note_unread()
+        records.account_for_the_rest(draft.unmodelled, ignore, spare)
     return draft
 
 
@@ -108,7 +117,6 @@ def _sort(
     lines.require("from", "to", "r", "x", what="A table of lines")
     for records in tables:
         records.require("to" if records is lines else "bus", what="A table of buses")
-    contents.note_others(notes)
     return lines, tables
 
 
@@ -149,7 +157,7 @@ def _add_substations(draft: Draft, buses: list[Label], placed: dict[Records, lis
     }
     draft.substations = {bus: voltages.pop(bus, 1.0) for bus in dict.fromkeys(buses)}
     if voltages:
-        draft.notes.append(f"Only a substation holds its voltage, and not bus {listing(voltages)}.")
+        draft.unmodelled.add("v_set", "voltage set points at other buses", *voltages)
     supplied = {unit.bus for unit in draft.generators}
     unlimited = Supply(-inf, inf, UNIT_COST), Supply(-inf, inf)
     grids = [Generator("", bus, *unlimited) for bus in draft.substations if bus not in supplied]

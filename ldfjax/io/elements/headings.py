@@ -6,7 +6,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ldfjax.errors import InputError, listing
-from ldfjax.io.elements.units import Units, squashed
+from ldfjax.io.tabular.table import flag
+from ldfjax.io.tabular.units import UNITS, squashed, units_in
 
 _BRACKETS = re.compile(r"[\[({]([^\[\](){}]*)[\])}]")
 
@@ -15,8 +16,14 @@ class Term(NamedTuple):
     """A kind of column."""
 
     names: str  # a pattern for its squashed headings, without their unit
-    units: Units | None = None  # None for labels and other text
+    kinds: tuple[str, ...] = ()  # of its units; none for labels and other text
     default: str | None = None  # the unit that goes without saying
+
+    @property
+    def units(self) -> list[str]:
+        """Those of giga are left out, since "Pg (W)" would end in one."""
+        names = [name for kind in self.kinds for name, unit in UNITS.items() if unit.kind == kind]
+        return [name for name in names if name[0] != "g"]
 
 
 class Heading(NamedTuple):
@@ -31,14 +38,13 @@ class Vocabulary:
         self, terms: Mapping[str, Term], columns: Mapping[str, str] | None, flag: str
     ) -> None:
         self.terms, self.flag = terms, flag
-        self._patterns = {name: _pattern(name, term) for name, term in terms.items()}
         self._parse = lru_cache(maxsize=4096)(self._parse_anew)
         self._given: dict[str, tuple[str, Heading]] = {}
         self._met: set[str] = set()
         if not isinstance(columns, Mapping | None):
             raise InputError("columns must be a dict, from a heading to what it means.")
         for heading, meaning in (columns or {}).items():
-            parsed = self._parse(str(meaning)) if meaning else Heading("")
+            parsed = Heading("") if meaning in ("", None, "ignore") else self._parse(str(meaning))
             if parsed is None:
                 raise InputError(
                     f"The column {heading!r} cannot mean {meaning!r}. It can be "
@@ -52,11 +58,8 @@ class Vocabulary:
             return self._parse(heading[:200])
         self._met.add(key)
         meaning, unit = self._given[key][1]
-        if meaning and unit is None and (units := self.terms[meaning].units):
-            words = [*_BRACKETS.findall(heading)[-1:], *re.split("[ _]", heading)[1:][-1:]]
-            stated = [unit for unit in map(squashed, words) if unit in units]
-            return Heading(meaning, stated[0] if stated else _bracketed(heading))
-        return Heading(meaning, unit)
+        stated = units_in(heading) or map(squashed, _BRACKETS.findall(heading))
+        return Heading(meaning, unit or " and ".join(stated) or None)
 
     def is_heading(self, cell: str) -> bool:
         return self.read(cell) is not None
@@ -67,14 +70,14 @@ class Vocabulary:
 
     def advice(self, heading: str, meaning: str) -> str:
         """The option that gives a heading a meaning."""
-        heading = heading[:60]
-        return f"columns={{{heading!r}: {meaning!r}}} ({self.flag} {f'{heading}={meaning}'!r})"
+        return f"columns={{{heading[:200]!r}: {meaning!r}}} ({flag(self.flag, heading, meaning)})"
 
     def _parse_anew(self, heading: str) -> Heading | None:
+        heading = re.sub(r"^[bB](?=[ _(\[]+[uµμ]S)", "susceptance", heading)  # "B (µS)" is no bus
         if found := self._match(heading):
             return found
         found = self._match(_BRACKETS.sub(" ", heading))
-        if found is None or self.terms[found.meaning].units is None:
+        if found is None or not self.terms[found.meaning].kinds:
             return found
         # Brackets may also hold a symbol, as in "Resistance (R)", or a unit for a second time.
         stated = {
@@ -87,20 +90,17 @@ class Vocabulary:
 
     def _match(self, heading: str) -> Heading | None:
         text = squashed(heading)
-        for name, pattern in self._patterns.items():
-            if text and (match := pattern.fullmatch(text)):
+        for name, term in self.terms.items():
+            if text and (match := _pattern(name, term).fullmatch(text)):
                 return Heading(name, match["unit"])
         return None
 
 
+@lru_cache(maxsize=256)
 def _pattern(name: str, term: Term) -> re.Pattern[str]:
-    units = "|".join(map(re.escape, term.units or ())) or "(?!)"
+    units = "|".join(map(re.escape, term.units)) or "(?!)"
     return re.compile(rf"(?:{term.names}|{name.replace('_', '')})(?:(?:in|/)?(?P<unit>{units}))?")
 
 
 def _key(heading: str) -> str:
     return " ".join(heading.casefold().split())
-
-
-def _bracketed(heading: str) -> str | None:
-    return " and ".join(filter(None, map(squashed, _BRACKETS.findall(heading)))) or None

@@ -47,26 +47,29 @@ def add_lines(draft: Draft, records: Records, bases: Bases) -> None:
         return kv
 
     def per_unit(name: str, power: int) -> Numbers:
-        numbers, of = records.quantity(name)
-        if of == "base" or not np.nan_to_num(numbers).any():
-            return bases.checked(records, name, numbers, of)
-        if of == "length":
+        numbers, kind = records.quantity(name)
+        if kind == "pu":
+            bases.base_power(records, name)
+        if kind in ("pu", ""):
+            return numbers
+        if kind.endswith("/km"):
             numbers = numbers * _lengths(records, rows)
         return numbers * (draft.base_mva / levels() ** 2) ** power
 
     r, x = per_unit("r", 1), per_unit("x", 1)
     charging = np.nan_to_num(per_unit("b", -1), posinf=inf, neginf=-inf) * draft.base_mva
-    limits, of = records.quantity("flow_limit")
-    limits = sqrt(3) * levels() * limits if of == "current" else bases.power(records, "flow_limit")
-    limits[np.isnan(limits) | (limits == 0)] = inf  # as in MATPOWER
-    if of == "current":
-        draft.notes.append("Current limits became MVA limits at nominal voltage.")
+    limits, kind = records.quantity("flow_limit")
+    limits = sqrt(3) * levels() * limits if kind == "kA" else bases.power(records, "flow_limit")
+    taps = records.quantity("tap")[0]
+    limits[np.isnan(limits) | (limits == 0)] = inf  # 0 stands for none, as in MATPOWER
+    taps = np.where(np.isnan(taps) | (taps == 0), 1.0, taps)
+    rated_in = "current" if kind == "kA" else "power"
 
     names = records.texts("name") if "bus" not in records else [""] * len(records)
     for row in rows:
         (start, end), half = ends[row], complex(0, -charging[row] / 2)
-        numbers = float(r[row]), float(x[row]), float(limits[row])
-        line = Branch(f"{start}-{end}", start, end, *numbers, name=names[row])
+        numbers = float(r[row]), float(x[row]), float(limits[row]), float(taps[row])
+        line = Branch(f"{start}-{end}", start, end, *numbers, name=names[row], rating_kind=rated_in)
         draft.connect(line._replace(start_shunt=half, end_shunt=half))
     _check_radial(records, {row: ends[row] for row in rows}, draft.notes)
 

@@ -2,29 +2,25 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, listing
 from ldfjax.io.elements.headings import Vocabulary
-from ldfjax.io.elements.units import Unit, spelled, squashed
 from ldfjax.io.tabular import Table
-from ldfjax.io.tabular.layout import is_value
+from ldfjax.io.tabular.layout import TOTAL_WORDS, is_value
 from ldfjax.io.tabular.table import Numbers
-from ldfjax.io.tabular.units import is_unit, split_unit
+from ldfjax.io.tabular.units import UNITS, Unit, is_unit, spelled, split_unit, squashed, units_in
+from ldfjax.io.unmodelled import Unmodelled
 from ldfjax.network.layout import Label
 
 _BLANKS = ["-", "--", "---", "–", "—"]
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0{1,2})?", re.ASCII)
 _STATES = dict.fromkeys(("", "1", "true", "yes", "y", "on", "closed", "close", "in service"), True)
 _STATES |= dict.fromkeys(("0", "false", "no", "n", "off", "open", "tie", "out of service"), False)
-_QUANTITY = re.compile(r"(?<![\d.,])\d[\d.,]*+\s?[^\s,;]*")  # "100 MVA" is not a unit of a column
-_WORD = re.compile(r"(?:[^\s,;:()\[\]=]|(?<= )per | (?=per ))+")
-_TOTAL_WORDS = ["total", "totals", "totale", "totaal", "sum", "summe", "suma", "gesamt", "σ"]
-_SUM_ROUNDING = 5e-3
+_STATES |= {"wahr": True, "falsch": False, "vrai": True, "faux": False}  # as Excel saves them
 
 
 def as_label(cell: str) -> Label:
@@ -32,6 +28,15 @@ def as_label(cell: str) -> Label:
     return (
         int(match[1]) if (match := _WHOLE.fullmatch(cell)) else unicodedata.normalize("NFC", cell)
     )
+
+
+def ignore_name(heading: str) -> str:
+    """What `ignore` calls a column or a sheet: a word that needs no quotes in a shell.
+
+    >>> ignore_name("Pg (kW)")
+    'pg_kw'
+    """
+    return "_".join(re.findall(r"\w+", heading[:60].lower())) or "unnamed"
 
 
 class Records:
@@ -43,20 +48,25 @@ class Records:
         self.column: dict[str, int] = {}
         self.stated: dict[str, str | None] = {}  # the unit in each heading
         self._unread = {at for at, cells in enumerate(columns) if (cells != "").any()}
-        self._unit_column = ""
+        self._unit_cells = ""
         self._repeated: dict[str, str] = {}
         self._numbers: dict[str, Numbers] = {}
-        for at, text in enumerate(table.headings):
-            self._take_column(at, text)
+        headings = {at: vocabulary.read(text) for at, text in enumerate(table.headings)}
+        terminals = [at for at, found in headings.items() if found and found.meaning == "terminal"]
+        for at, found in headings.items():
+            if found is None:
+                self._take_units(at)
+            elif at not in terminals:
+                self._take(at, *found)
+        for at in sorted(terminals, key=lambda at: squashed(table.headings[at])):
+            is_alone = len(terminals) == 1 and "from" not in self and "to" not in self
+            self._take(at, "bus" if is_alone else "to" if "from" in self else "from")
 
     def __contains__(self, meaning: str) -> bool:
         return meaning in self.column
 
     def __len__(self) -> int:
         return len(self.table)
-
-    def has_values(self, meaning: str) -> bool:
-        return meaning in self and bool((self.table.columns[self.column[meaning]] != "").any())
 
     def heading(self, meaning: str) -> str:
         return self.table.headings[self.column[meaning]]
@@ -88,123 +98,104 @@ class Records:
     def raw(self, meaning: str) -> Numbers:
         """A column's numbers as they are written, with NaN for an empty cell."""
         if not self._numbers:  # all at once, since they settle the decimal mark together
-            names = [name for name in self.column if self.vocabulary.terms[name].units is not None]
+            names = [name for name in self.column if self.vocabulary.terms[name].kinds]
             columns = self.table.numbers([self.column[name] for name in names], empty=np.nan)
             self._numbers = dict(zip(names, columns, strict=True))
         return self._numbers.get(meaning, np.full(len(self), np.nan))
 
     def quantity(self, meaning: str, default: str | None = None) -> tuple[Numbers, str]:
-        """A column's numbers in the reference unit, and what they are still to be multiplied by."""
+        """A column's numbers in the reference unit of their kind, and that kind."""
         numbers = self.raw(meaning)
         self._unread.discard(self.column.get(meaning, -1))
         if not np.nan_to_num(numbers).any():  # zero is zero in any unit
             return numbers, ""
-        scale, of = self.unit(meaning, default)
-        return numbers * scale, of
-
-    def unit(self, meaning: str, default: str | None = None) -> Unit:
-        """The unit in the heading, a column of units or the title; failing those, the default."""
-        term = self.vocabulary.terms[meaning]
-        units, stated = term.units or {}, self.stated[meaning]
-        found = {stated} if stated else set()
-        if term.default is None or "pu" not in units:  # a title's pu or % is not about a share
-            found |= _units_in(self._unit_column) & units.keys()
-            if not found and len(found := self.title_units() & units.keys()) == 1:
-                place = self.table.place(column=self.column[meaning])
-                self.notes.append(f"{place}: The unit is the title's: {spelled(min(found))}.")
-        found = found or {default or term.default or ""} - {""}
-        if len(found) == 1 and found <= units.keys():
-            return units[found.pop()]
-        stated, choices = listing(map(spelled, sorted(found))), list(map(spelled, units))
-        cause = f"Its unit cannot be {stated}" if found else "It has no unit"
-        if not self.vocabulary.flag:  # typed on the command line, where there are no headings
-            way_out = f"Put one of {listing(choices, most=6)} after the number."
-            raise self.error(f"{cause}. {way_out}", meaning=meaning)
-        example = self.vocabulary.advice(self.heading(meaning), f"{meaning} [{choices[0]}]")
-        raise self.error(
-            f"{cause}. Give one of {listing(choices, most=6)} in the heading, or as in {example}.",
-            meaning=meaning,
-        )
+        kind, scale = self._unit(meaning, default)
+        return numbers * scale, kind
 
     def title_units(self) -> set[str]:
-        return _units_in(f"{self.table.comments}\n{self.table.sheet}")
+        return set(units_in(f"{self.table.comments}\n{self.table.sheet}"))
 
     def require(self, *meanings: str, what: str) -> None:
         """Refuse a table that lacks one of these columns, or has any column twice."""
+        advice = self.vocabulary.advice
         for meaning, text in self._repeated.items():
-            how = f" with {self.vocabulary.advice(text, '')}" if self.vocabulary.flag else ""
-            both = f"{self.heading(meaning)!r} and {text!r}"
-            raise self.error(f"{both} both mean {meaning}. Leave one out{how}.")
+            first = self.heading(meaning)
+            how = f": {advice(first, '')} or {advice(text, '')}" * bool(self.vocabulary.flag)
+            raise self.error(f"{first!r} and {text!r} both mean {meaning}. Leave one out{how}.")
         if missing := [meaning for meaning in meanings if meaning not in self]:
-            spare = self._unknown() or ["HEADING"]
+            headings = list(filter(None, self.table.headings))
+            unknown = [text for text in headings if not self.vocabulary.is_heading(text)]
+            heading = unknown[0] if len(unknown) == len(missing) == 1 else "HEADING"
             raise self.error(
                 f"{what} needs a column for {listing(missing)}, but the headings are "
-                f"{listing(map(repr, self.table.headings), most=20)}. Say what a heading means as "
-                f"in {self.vocabulary.advice(spare[0], missing[0])}."
+                f"{listing(map(repr, headings), most=20)}. Say which column is {missing[0]!r}, as "
+                f"in {advice(heading, missing[0])}."
             )
 
-    def leave_out_totals(self, suspects: NDArray[np.bool_]) -> None:
-        """Drop rows that hold a sum of the others, or no numbers at all.
-
-        It looks at `suspects`, whose labels are out of place, and at rows with a word for "total".
-        """
+    def leave_out_totals(self, *keys: str, known: Collection[Label] = ()) -> None:
+        """Drop the rows that call themselves a total, and those at the end that name no bus."""
+        buses = np.array([self.texts(key) for key in keys if key in self], object)
+        is_total = np.logical_and.accumulate((buses == "").all(axis=0)[::-1])[::-1]
+        words = [word for word in TOTAL_WORDS if word not in {str(b).lower() for b in known}]
         for cells in self.table.columns:
-            suspects = suspects | np.isin(np.strings.lower(cells), _TOTAL_WORDS)
-        if not suspects.any():
-            return
-        for name, at in self.column.items():  # the word for "total" may stand in any column
-            if self.vocabulary.terms[name].units is not None:
-                cells = self.table.columns[at]
-                cells[[row for row in np.flatnonzero(suspects) if not is_value(cells[row])]] = ""
-        self._numbers = {}
-        columns = np.array([self.raw(name) for name in self.column]).T
-        sums = np.nansum(columns[~suspects], axis=0)
-        is_sum = np.isclose(columns, sums, rtol=_SUM_ROUNDING, atol=0.0)
-        rows = suspects & ((is_sum & (sums != 0)).any(axis=1) | np.isnan(columns).all(axis=1))
-        if rows.any() and not rows.all():
-            lines = listing(self.table.lines[rows].tolist())
+            is_total |= np.isin(np.strings.rstrip(np.strings.lower(cells), ":."), words)
+        if is_total.any() and not is_total.all():
+            lines = listing(self.table.lines[is_total].tolist())
             self.notes.append(f"{self.table.name}: Left out totals or remarks in row {lines}.")
-            self.table, self._numbers = self.table.take(~rows), {}
+            self.table, self._numbers = self.table.take(~is_total), {}
 
-    def note_unread(self) -> None:
-        headings = [self.table.headings[at] or str(at + 1) for at in sorted(self._unread)]
-        if headings:
-            advice = "".join(
-                f" If one matters, say what it means: {self.vocabulary.advice(name, 'MEANING')}."
-                for name in self._unknown()[:1]
-            )
-            names = listing(repr(heading[:60]) for heading in headings)
-            self.notes.append(f"{self.table.name}: Left out the columns {names}.{advice}")
+    def account_for_the_rest(
+        self, unmodelled: Unmodelled, ignore: Collection[str], spare: Collection[str]
+    ) -> None:
+        """Refuse unread numbers and states, which may change the flows, but for `spare` terms."""
+        remarks, ignored = [], set(map(ignore_name, ignore))
+        for at in sorted(self._unread):
+            text, cells = self.table.headings[at], set(self.table.columns[at].tolist()) - {""}
+            found, name = self.vocabulary.read(text), ignore_name(text)
+            is_index = not any(self.table.headings[: at + 1]) and all(map(str.isdecimal, cells))
+            if name in ignored or is_index or (found and found.meaning in ("", "number")):
+                continue
+            has_numbers = any(is_value(c.split()[0]) and c.strip("0.,") for c in cells)
+            has_states = any(_STATES.get(c.lower()) is False and c != "0" for c in cells)
+            if not (has_numbers or has_states) or (found and found.meaning in spare):
+                remarks.append(repr(text[:60] or at + 1))
+            else:
+                advice = self.vocabulary.advice(text, "MEANING")
+                hint = f", unless {advice} says what it is" * (found is None and bool(text))
+                unmodelled.add(name, f"the column {text[:60] or at + 1!r}{hint}")
+        if remarks:
+            self.notes.append(f"{self.table.name}: Left out the columns {listing(remarks)}.")
 
-    def _take_column(self, at: int, text: str) -> None:
-        heading, cells = self.vocabulary.read(text), self.table.columns[at]
-        if squashed(text) in ("unit", "units") and heading is None:
-            units = set(cells.tolist()) - {""}
-            if any(is_unit(word) for unit in units for word in unit.split("/")):
-                self._unit_column = " ".join(units).replace("W/k", "W k")
+    def _unit(self, meaning: str, default: str | None) -> Unit:
+        """The unit in the heading, a column of units or the title; failing those, the default."""
+        term = self.vocabulary.terms[meaning]
+        units, found = term.units, {self.stated[meaning] or ""} - {""}
+        if term.default != "pu":  # a title's pu or % is not about a share
+            found |= set(units_in(self._unit_cells)).intersection(units)
+            if not found and len(found := self.title_units().intersection(units)) == 1:
+                place = self.table.place(column=self.column[meaning])
+                self.notes.append(f"{place}: The unit is the title's: {spelled(min(found))}.")
+        found = found or {default or term.default or ""} - {""}
+        if len(found) == 1 and found <= set(units):
+            return UNITS[found.pop()]
+        stated = listing(map(spelled, sorted(found)))
+        cause = f"Its unit cannot be {stated}" if found else "It has no unit"
+        choices = listing(map(spelled, units), most=6)
+        if not self.vocabulary.flag:  # typed on the command line, where there are no headings
+            raise self.error(f"{cause}. Put one of {choices} after the number.", meaning=meaning)
+        option = self.vocabulary.advice(self.heading(meaning), f"{meaning} [UNIT]")
+        raise self.error(f"{cause}. Give one of {choices}, as in {option}.", meaning=meaning)
+
+    def _take(self, at: int, meaning: str, unit: str | None = None) -> None:
+        if meaning not in self:
+            if meaning:
+                self.column[meaning], self.stated[meaning] = at, unit
+        elif meaning not in ("name", "number", "remark"):
+            self._repeated[meaning] = self.table.headings[at]
+
+    def _take_units(self, at: int) -> None:
+        if squashed(self.table.headings[at]) in ("unit", "units"):
+            cells = " ".join(f"({cell})" for cell in set(self.table.columns[at].tolist()))
+            if units_in(cells):
+                self._unit_cells = cells
                 self._unread.discard(at)
-        elif heading is not None and heading.meaning in ("", "number"):
-            self._unread.discard(at)
-        elif heading is not None and heading.meaning in self and heading.meaning != "name":
-            self._repeated[heading.meaning] = text
-        elif heading is not None and heading.meaning not in self:
-            meaning, unit = heading
-            filled = cells[cells != ""]
-            if unit in (None, "%") and filled.size and np.strings.endswith(filled, "%").all():
-                self.table.columns[at], unit = np.strings.rstrip(cells, " %"), "%"
-            self.column[meaning], self.stated[meaning] = at, unit
-
-    def _unknown(self) -> list[str]:
-        headings = (self.table.headings[at] for at in sorted(self._unread))
-        return [name for name in headings if name and not self.vocabulary.is_heading(name)]
-
-
-def _units_in(text: str) -> set[str]:
-    return set(_words(_QUANTITY.sub(" ", text)))
-
-
-def _words(text: str) -> Iterator[str]:
-    """The words that may be units. A lone letter is more often something else."""
-    for word in _WORD.findall(text.replace("per unit", "pu")):
-        if len(unit := squashed(word)) > 1 and unit not in ("us", "ms", "min", "mi"):
-            yield unit

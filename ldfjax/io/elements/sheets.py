@@ -1,6 +1,6 @@
 """Finding the tables of a file, of which one sheet may hold several, one below the other."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from itertools import pairwise
 from typing import NamedTuple, NoReturn
 
@@ -16,18 +16,17 @@ class Contents(NamedTuple):
     others: list[Sheet]  # the sheets with no header that is known
     remarks: list[str]  # each line outside the tables, and the name of each sheet
 
-    def note_others(self, notes: list[str], unused: Sequence[str] = ()) -> None:
-        """Say which sheets with numbers, and which `unused` tables, are left out."""
-        names = [s.name for s in self.others if any(any(map(is_value, row)) for _, row in s.rows)]
-        notes += [f"{name}: Left out a table of another kind." for name in (*unused, *names)]
+    def other_tables(self) -> list[Sheet]:
+        """The sheets with no known header that are more than notes: a row has several numbers."""
+        return [s for s in self.others if any(sum(map(is_value, row)) > 1 for _, row in s.rows)]
 
 
 def read_contents(
-    sources: list[TableSource], vocabulary: Vocabulary, keys: Collection[str], notes: list[str]
+    source: TableSource, vocabulary: Vocabulary, keys: Collection[str], notes: list[str]
 ) -> Contents:
     """Read the tables whose header has one of the meanings `keys`."""
     contents = Contents([], [], [])
-    for sheet in (s for source in sources for s in read_sheets(source, vocabulary.is_heading)):
+    for sheet in read_sheets(source, vocabulary.is_heading):
         rows = list(sheet.rows)
         cells = [row for _, row in rows]
         headers = _headers(cells, vocabulary, keys)
@@ -55,7 +54,7 @@ def refuse_others(
         Records(sheet.table(vocabulary.is_heading), vocabulary, []) for sheet in contents.others[:1]
     ]
     for records in sorted(tables, key=lambda records: -sum(name in records for name in meanings)):
-        if all(map(is_value, filter(None, records.table.headings))):
+        if not any(records.table.headings):
             raise records.error(
                 "The header is missing: the first row holds values. Add a row above it that says "
                 "what each column is, and in which unit."
@@ -69,9 +68,8 @@ def _headers(rows: list[list[str]], vocabulary: Vocabulary, keys: Collection[str
     headers: list[int] = []
     best = 0
     for at, cells in enumerate(rows):
-        if any(map(is_value, cells)) or (
-            headers and cells == rows[headers[-1]] and _runs_on(rows, at)
-        ):
+        is_repeat = headers and cells == rows[headers[-1]] and any(map(is_value, rows[at - 1]))
+        if is_repeat or any(map(is_value, cells)):
             continue
         known = [found.meaning for cell in cells if (found := vocabulary.read(cell.lstrip("# ")))]
         if len(known) < 2 or not any(meaning in keys for meaning in known):
@@ -82,11 +80,6 @@ def _headers(rows: list[list[str]], vocabulary: Vocabulary, keys: Collection[str
             headers.append(at)
         best = len(known)
     return headers
-
-
-def _runs_on(rows: list[list[str]], at: int) -> bool:
-    """Whether a row follows the values above it with no title between."""
-    return any(map(is_value, rows[at - 1]))
 
 
 def _title_start(rows: list[list[str]], above: int, header: int) -> int:

@@ -9,11 +9,14 @@ import numpy as np
 
 from ldfjax.errors import InputError
 from ldfjax.io.scenarios.columns import Column
-from ldfjax.io.tabular.table import Numbers, warn
+from ldfjax.io.tabular.table import Numbers
+from ldfjax.io.tabular.units import POWERS
 from ldfjax.network import Feeder
+from ldfjax.network.fields import FIELDS
 from ldfjax.network.validation import check_values
 
 MAX_VALUES = 200_000_000  # in all the fields that the scenarios change
+_UNLIKELY_RATIO, _UNLIKELY_FACTOR = 50, 20
 
 
 def check_size(name: str, feeder: Feeder, columns: Sequence[Column], count: int) -> None:
@@ -48,24 +51,19 @@ def check_scenarios(
         raise InputError(f"{place(first)}: {message}")
 
 
-def warn_of_sizes(
-    name: str, feeder: Feeder, columns: Sequence[Column], changed: dict[str, Numbers]
-) -> None:
-    """Look for signs that columns with no unit are in kW, per cent or per kWh."""
-    bare = {field for column in columns if not column.has_unit for field in column.fields}
-    for field in sorted(bare & {"p_demand", "p_max", "gen_cost"}):
-        own, new = np.abs(np.asarray(getattr(feeder, field))), np.abs(changed[field])
-        touched = (new != own).any(axis=0) & np.isfinite(new).all(axis=0)
-        usual = own[touched].sum() or own.max()
-        ratio = new.sum(axis=1, where=touched).max() / usual if usual > 0 else 1
-        if field != "gen_cost" and ratio >= 50:
-            sign, units = f"reaches {ratio:,.0f} times", "in kW or per cent"
-        elif field == "gen_cost" and 0 < ratio <= 0.02:
-            sign, units = f"stays below 1/{1 / ratio:,.0f} of", "per kWh"
-        else:
-            continue
-        example = "[per kWh]" if field == "gen_cost" else "[kW], [%] or [of peak]"
-        warn(
-            f"{name}: {field} {sign} the feeder's own. If the file is {units}, say so in each "
-            f"heading or --column, with {example}."
-        )
+def unlikely_size(feeder: Feeder, column: Column, numbers: Numbers) -> str | None:
+    """Why numbers that have no unit seem to be in kW, per cent or per kWh, if they do."""
+    field, largest = column.fields[-1], np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
+    if column.scales:
+        return f"It reaches {largest:g}, as a factor" if largest >= _UNLIKELY_FACTOR else None
+    own, unit = np.abs(np.atleast_1d(getattr(feeder, field))), FIELDS[field].unit
+    own = np.where(np.isfinite(own), own, 0)
+    usual = (0 if column.position is None else own[column.position]) or own.max(initial=0)
+    if unit in POWERS:
+        usual = usual or np.abs(np.asarray(feeder.p_demand)).sum()
+        if largest >= _UNLIKELY_RATIO * usual > 0:
+            return f"It reaches {largest:g}, where the feeder has about {usual:.3g} {unit}"
+    # A feeder whose file has no costs offers at 1, which says nothing of the prices' size.
+    elif field == "gen_cost" and 0 < largest < (1 if usual == 1 else usual / _UNLIKELY_RATIO):
+        return f"It reaches only {largest:g}, where the feeder has {usual:g} {unit}"
+    return None

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ldfjax.errors import InputError
-from ldfjax.io.scenarios.units import choices, parse_unit
 from ldfjax.io.tabular.table import Numbers
-from ldfjax.io.tabular.units import is_unit, split_unit
+from ldfjax.io.tabular.units import POWERS, UNITS, Unit, is_currency, is_unit, split_unit, squashed
 from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS, core_shape
 from ldfjax.network.labels import is_known, locate
@@ -35,7 +34,6 @@ class Column(NamedTuple):
     position: int | None  # None for every entry of the fields
     scales: bool
     factor: float = 1.0  # from the column's unit to the field's
-    has_unit: bool = False
 
 
 def keyword(heading: str) -> str:
@@ -70,12 +68,31 @@ def parse_column(feeder: Feeder, heading: str) -> Column:
         )
     label, text = split_heading(feeder, heading)
     column, own = locate_column(feeder, heading, label), own_unit(heading)
-    if text is None:
+    if text is None or (is_currency(text) and own.startswith("per ")):
         return column
-    unit = parse_unit(text, own)
-    if unit is None or not unit.fits(own) or unit.kind in ("money", f"{own}h"):
+    unit = unit_for(own, text)
+    if unit is None or unit.kind == f"{own}h":
         raise InputError(f"{name} cannot be in {text!r}. It takes {choices(own)}.")
-    return column._replace(factor=unit.factor * (unit.money or 1), has_unit=True)
+    return column._replace(factor=unit.scale)
+
+
+def unit_for(own: str, text: str) -> Unit | None:
+    """The unit that text is, if a field in `own` can be given in it. A power can be an energy."""
+    name = squashed(re.sub(r"^in |(?<=%) ?(?:of|de|vo).*", "", text))
+    is_share = own in ("factor", "pu", "")
+    if name == squashed(own) or (is_share and name in ("", "1")):
+        return Unit(own)
+    kinds = ("share", "pu") if is_share else (own, f"{own}h")
+    return UNITS[name] if name in UNITS and UNITS[name].kind in kinds else None
+
+
+def choices(own: str) -> str:
+    """The units that a field takes, for a message."""
+    if own in POWERS:
+        return f"{own}, k{own[1:]} or {own[1:]}"
+    if own in ("per MWh", "per MVArh"):
+        return f"{own} or per k{own[5:]}, in any currency or in cents"
+    return "% or pu" if own == "factor" else own or "no unit"
 
 
 def split_heading(feeder: Feeder, heading: str) -> tuple[str | None, str | None]:

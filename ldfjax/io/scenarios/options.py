@@ -3,7 +3,6 @@
 import difflib
 import math
 import re
-import shlex
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -32,6 +31,7 @@ class Options:
     decimal: str | None = None
     hours: float | None = None
     align: bool = False
+    is_joined: bool = False  # whether there are several tables
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -67,16 +67,6 @@ def pairs(given: Pairs, form: str) -> list[tuple[str, str]]:
             raise InputError(f"{text!r} needs the form {form}.")
         found.append((heading, value.strip()))
     return found
-
-
-def flag(name: str, heading: str, value: str) -> str:
-    """An option as it is typed in a shell.
-
-    >>> print(flag("--column", "Price [EUR/MWh]", "gen_cost:1"))
-    --column 'Price [EUR/MWh]=gen_cost:1'
-    """
-    text = shlex.quote(f"{heading[:200]}={value}")
-    return f"{name} {text}" if text[0] == "'" else f"{name} '{text}'"
 
 
 def by_column(table: Table, said: Iterable[tuple[str, str]]) -> dict[int, list[str]]:

@@ -1,6 +1,7 @@
 """Scenarios from tables, checked against the feeder."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import tzinfo
 from functools import partial
 from typing import NamedTuple
@@ -9,18 +10,27 @@ import numpy as np
 
 from ldfjax.errors import InputError, listing
 from ldfjax.io.scenarios import checks
-from ldfjax.io.scenarios.clocks import named_zone
 from ldfjax.io.scenarios.columns import changed_fields
+from ldfjax.io.scenarios.dates import HOUR, named_zone
 from ldfjax.io.scenarios.days import unfold_days
-from ldfjax.io.scenarios.horizon import Horizon, Labels, horizon_of
 from ldfjax.io.scenarios.joining import join
 from ldfjax.io.scenarios.options import Options, Pairs, by_column, pairs, refuse_unmatched
 from ldfjax.io.scenarios.roles import is_heading
 from ldfjax.io.scenarios.rows import select
 from ldfjax.io.scenarios.series import Series, read_series
+from ldfjax.io.scenarios.timeline import agreed, durations, that_work
 from ldfjax.io.tabular import Table, TableSource, read_tables
 from ldfjax.io.tabular.table import Numbers, warn
 from ldfjax.network import Feeder
+
+_GIVE_HOURS = "To give every period one duration, pass --hours (in Python, hours=)."
+
+
+class Durations(NamedTuple):
+    """What the files say of the periods. Most uses need none, so a fault waits for those that do."""
+
+    hours: Numbers | None
+    message: str = ""  # a warning, or why there are no hours
 
 
 class Scenarios(NamedTuple):
@@ -30,11 +40,13 @@ class Scenarios(NamedTuple):
         feeder: the feeder, with one batch axis.
         weights: `[scenario]`, summing to 1.
         labels: each scenario's name or time stamp, as its file writes it.
+        durations: what `hours` goes by; None if there are neither time stamps nor durations.
     """
 
     feeder: Feeder
     weights: Numbers
     labels: tuple[str, ...]
+    durations: Durations | None = None
 
     @classmethod
     def of(cls, feeder: Feeder) -> "Scenarios":
@@ -50,10 +62,10 @@ class Scenarios(NamedTuple):
         return cls(feeder, np.full(count, 1 / count), tuple(map(str, range(1, count + 1))))
 
     def hours(self) -> Numbers:
-        """Work out how long each scenario lasts as a period of a horizon, through clock changes.
+        """Tell how long each scenario lasts as a period of a horizon, through clock changes.
 
         A period lasts to the end that its file gives, or else to the next stamp. The last is then
-        as long as the one before it.
+        as long as the one before it. Where a regular series lacks rows, the periods follow on.
 
         Returns:
             `[scenario]` durations in hours, as `schedule` takes them.
@@ -61,7 +73,12 @@ class Scenarios(NamedTuple):
         Raises:
             InputError: if there are no time stamps, or they repeat or are out of order.
         """
-        return horizon_of(self.labels).hours(self.labels)
+        hours, message = self.durations or (None, f"The rows have no time stamps. {_GIVE_HOURS}")
+        if hours is None:
+            raise InputError(message)
+        if message:
+            warn(message)
+        return hours.copy()
 
 
 def read_scenarios(
@@ -86,7 +103,7 @@ def read_scenarios(
         time,  weight, p_demand:5 [kW], flow_limit:4-5, p_max_scale:2, gen_cost:1
         08:00, 3,      180,             0.5,            0.4,           50
 
-    Whatever is assumed or left out comes as an `InputWarning`.
+    A file that could be read in two ways is refused, with the option for each.
 
     Args:
         path: a CSV file, an Excel workbook, a Parquet file, a zip or gzip archive or a pandas
@@ -100,7 +117,8 @@ def read_scenarios(
         timezone: the zone of time stamps that state none, such as "Europe/Berlin".
         day_first: whether 01/02/2026 is in February, where the file does not settle it.
         decimal: the decimal mark, "." or ",", where the file does not settle it.
-        hours: each row's duration in hours, where the time stamps do not give it.
+        hours: each row's duration in hours, in place of what the stamps say. Of several tables, it
+            is for those whose stamps give none.
         align: sort the rows by time, keep the time for which all tables have numbers, and hold the
             values of longer periods over shorter ones.
 
@@ -123,6 +141,7 @@ def read_scenarios(
         align,
     )
     tables = _tables(list(path) if isinstance(path, list | tuple) else [path], sheet, options)
+    options = replace(options, is_joined=len(tables) > 1)
     with np.errstate(all="ignore"):  # the feeder refuses NaN and infinity, by name
         series = []
         while tables:  # each table's text is freed once it is read
@@ -135,40 +154,54 @@ def _tables(sources: Sequence[TableSource], sheet: str | None, options: Options)
     if not sources:
         raise InputError("read_scenarios needs at least one file.")
     knows = partial(is_heading, options=options)
-    files = [list(map(unfold_days, read_tables(source, knows, sheet=sheet))) for source in sources]
+    files = [
+        [unfold_days(table, options) for table in read_tables(source, knows, sheet=sheet)]
+        for source in sources
+    ]
     refuse_unmatched([t for tables in files for t in tables], [*options.columns, *options.where])
     chosen = []
     for tables in files:
         useful = [t for t in tables if any(map(knows, t.headings)) or by_column(t, options.columns)]
         chosen += useful or [max(tables, key=len)]
         if useful and (others := [table.name for table in tables if table not in useful]):
-            message = f"Left out {listing(others)}, where no heading names a field."
-            warn(message)
+            warn(f"Left out {listing(others)}, where no heading names a field.")
     return chosen
 
 
-def _scenarios(series: Sequence[Series], feeder: Feeder, options: Options) -> Scenarios:
-    first, name = series[0], listing((s.table.name for s in series), 4)
-    is_alone = len(series) == 1 and not (options.align and first.readings)
-    if is_alone:
-        names, weights, columns = first.labels, first.weights, first.columns
-        horizon = Horizon(name, first.readings, first.hours, options.hours, first.advice)
-    else:
-        names, weights, columns, timelines = join(series, align=options.align)
-        horizon = Horizon(name, timelines, None, options.hours)
-    labels = Labels(names)
-    labels.horizon = horizon
-
-    weights = np.ones(len(labels)) if weights is None else weights
+def _scenarios(tables: Sequence[Series], feeder: Feeder, options: Options) -> Scenarios:
+    name = listing((series.table.name for series in tables), 4)
+    is_alone = len(tables) == 1 and not (options.align and tables[0].stamps)
+    series = tables[0] if is_alone else join(tables, align=options.align)
+    weights = np.ones(len(series.labels)) if series.weights is None else series.weights
     if not weights.any():
         raise InputError(f"{name}: Every weight is zero.")
     weights = weights / weights.max()
-    meanings = [column for column, _ in columns]
-    checks.check_size(name, feeder, meanings, len(labels))
-    changed = changed_fields(feeder, columns)
-    checks.check_scenarios(
-        first.table.place if is_alone else lambda _: name, feeder, changed, labels
-    )
-    checks.warn_of_sizes(name, feeder, meanings, changed)
+    checks.check_size(name, feeder, [column for column, _ in series.columns], len(weights))
+    changed = changed_fields(feeder, series.columns)
+    place = series.table.place if is_alone else lambda _: name
+    checks.check_scenarios(place, feeder, changed, series.labels)
     typed = {f: value.astype(getattr(feeder, f).dtype, copy=False) for f, value in changed.items()}
-    return Scenarios(feeder.replace(**typed), weights / weights.sum(), labels)
+    labels, times = tuple(series.labels), _durations(name, series)
+    return Scenarios(feeder.replace(**typed), weights / weights.sum(), labels, times)
+
+
+def _durations(name: str, series: Series) -> Durations | None:
+    if (given := series.hours) is not None:
+        own = [line.length / HOUR for line in series.lines if not np.isnan(line.length).any()]
+        if not own or any(np.allclose(hours, given) for hours in own):
+            return Durations(given)
+        lengths = listing(dict.fromkeys(f"{length:.4g}" for length in own[0]), 3)
+        return Durations(
+            given, f"{name}: The time stamps make periods of {lengths} h, but the hours given hold."
+        )
+    if not series.stamps:
+        return None
+    try:
+        found = that_work(series.timelines(), lambda line: durations(line, series.labels))
+        hours, note = (
+            agreed([hours for hours, _ in found]),
+            min((note for _, note in found), key=len),
+        )
+    except InputError as error:
+        return Durations(None, f"{name}: {error} {_GIVE_HOURS}")
+    return Durations(hours, note and f"{name}: {note}")

@@ -1,52 +1,68 @@
-"""Which rows of a table are scenarios."""
+"""Which rows of a table are scenarios, and what those are called."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ldfjax.errors import InputError, listing
-from ldfjax.io.scenarios.clocks import Mask
-from ldfjax.io.scenarios.columns import own_unit
-from ldfjax.io.scenarios.grouping import combinations, label_of
+from ldfjax.io.scenarios.columns import keyword
 from ldfjax.io.scenarios.options import Options, by_column
 from ldfjax.io.scenarios.roles import Roles
-from ldfjax.io.scenarios.stamps import Stamps, read_stamps
-from ldfjax.io.scenarios.summaries import find_summaries
+from ldfjax.io.scenarios.stamps import Stamps
+from ldfjax.io.scenarios.timeline import GIVE_ZONE, is_repeat, may_change, passes
 from ldfjax.io.tabular import Table
-from ldfjax.io.tabular.table import Numbers, distinct
+from ldfjax.io.tabular.layout import TOTAL_WORDS, is_value
+from ldfjax.io.tabular.table import Indices, Mask, Numbers, distinct, flag
 
-_MISSING = ["", "-", "--", "–", "n/a", "n/e", "na", "#n/a", "nan", "null", "none"]
+MISSING = ["", "-", "--", "–", "n/a", "n/e", "na", "#n/a", "nan", "null", "none"]
+_MEANS = ("average", "avg", "mittelwert", "durchschnitt", "moyenne", "promedio", "gemiddelde")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Rows:
-    """A table with its times and its numbers, which are NaN where a cell has none."""
+    """A table with its times and its numbers, which are NaN where a cell says that it has none."""
 
     table: Table
+    roles: Roles
     readings: list[Stamps]
     numbers: dict[int, Numbers]  # by column
-    in_percent: dict[int, Mask]  # the cells that end in %, in the columns that have any
 
-    def without(self, rows: Any, why: str, roles: Roles) -> "Rows":
-        """Leave rows out, with a warning that names them."""
-        keep = np.ones(len(self.table), bool)
-        keep[rows] = False
-        if keep.all():
-            return self
-        if not keep.any():
+    def label_columns(self) -> list[int]:
+        times = [time for time in self.roles.times if time.kind != "zone" or self.roles.elements]
+        starts = {time.kind != "date" for time in times if not time.ends}
+        columns = [
+            t.index
+            for t in times
+            if not (t.ends and (True in starts or (t.kind == "date" and starts)))
+        ]
+        # A column with no heading is pandas' number of the row, unless nothing else names the rows.
+        named = [index for index in self.roles.names if self.table.headings[index]]
+        return sorted(columns + named) or self.roles.names[:1]
+
+    def labels(self, rows: Indices, columns: Sequence[int] | None = None) -> list[str]:
+        cells = [self.table.columns[at][rows].tolist() for at in columns or self.label_columns()]
+        labels = [" ".join(filter(None, parts)) for parts in zip(*cells, strict=True)]
+        return labels or [""] * len(rows)
+
+    def leave_out(self, rows: Mask, why: str) -> None:
+        """Drop rows, with a warning that names them."""
+        if rows.all():
             raise self.table.error("No row holds numbers.")
-        dropped, word = np.flatnonzero(~keep), "line" if self.table.delimiter else "row"
-        names = [f"{word} {line}" for line in self.table.lines[dropped].tolist()]
-        for at, row in enumerate(dropped[:5]):
-            if label := label_of(self.table, roles, row):
-                names[at] += f" {label[:60]!r}"
-        self.table.warn(f"Left out {listing(names, 5)}: {why}.")
-        numbers = {index: column[keep] for index, column in self.numbers.items()}
-        in_percent = {index: column[keep] for index, column in self.in_percent.items()}
-        return Rows(
-            self.table.take(keep), [r.take(keep) for r in self.readings], numbers, in_percent
-        )
+        if rows.any():
+            warn_of_dropping(self.table.take(rows), self.labels(np.flatnonzero(rows)), why)
+            self.table, self.readings = (
+                self.table.take(~rows),
+                [r.take(~rows) for r in self.readings],
+            )
+            self.numbers = {index: column[~rows] for index, column in self.numbers.items()}
+
+
+def warn_of_dropping(table: Table, labels: Sequence[str], why: str) -> None:
+    word = "line" if table.delimiter else "row"
+    pairs = zip(table.lines.tolist(), labels, strict=True)
+    names = (f"{word} {line} {label[:60]!r}".removesuffix(" ''") for line, label in pairs)
+    table.warn(f"Left out {listing(names, 5)}: {why}.")
 
 
 def select(table: Table, options: Options) -> Table:
@@ -62,75 +78,137 @@ def select(table: Table, options: Options) -> Table:
     return table
 
 
-def read_rows(table: Table, roles: Roles, options: Options) -> Rows:
-    """The rows that are scenarios. Only in a long table may a cell still lack a number."""
-    indices = list(dict.fromkeys([q.index for q in roles.quantities] + roles.weights))
-    table, in_percent = _without_percent_signs(replace(table, decimal=options.decimal), roles)
-    numbers = table.numbers(indices, empty=np.nan, invalid=np.nan)
-    table = _with_dates_filled(table, roles)
-    times = combinations(table, [column.index for column in roles.times])
-    once = table.take(np.unique(times, return_index=True)[1])  # a long table repeats each time
-    stamps = [reading.take(times) for reading in read_stamps(once, roles.times, options)]
-    rows = Rows(table, stamps, dict(zip(indices, numbers, strict=True)), in_percent)
-    if not roles.keeps_all_rows:
-        found = find_summaries(
-            table, roles, stamps[0].wall if stamps else None, np.transpose(numbers)
+def read_rows(table: Table, roles: Roles, readings: list[Stamps]) -> Rows:
+    """The rows that are scenarios, with their numbers."""
+    rows = Rows(table, roles, readings, {})
+    if readings or not roles.keeps_all_rows:
+        rows.leave_out(_summaries(rows), "a summary of other rows is no scenario")
+    table = rows.table
+    indices = list(dict.fromkeys([q.column for q in roles.quantities] + roles.weights))
+    columns = table.numbers(indices, empty=np.nan, invalid=np.nan)
+    rows.numbers = dict(zip(indices, columns, strict=True))
+    for index, numbers in rows.numbers.items():
+        lacking = np.flatnonzero(np.isnan(numbers))
+        is_missing = np.isin(np.strings.lower(table.columns[index][lacking]), MISSING)
+        for row in lacking[~is_missing | (len(lacking) == len(table))][:1].tolist():
+            error = table.fault(row, index, indices)
+            advice = " Or give the decimal mark: --decimal . or --decimal ," * (
+                " could be " in str(error)
+            )
+            raise InputError(f"{error}{advice}")
+    for stamps in rows.readings[: 1 if len(rows.readings) == 1 else 0]:
+        first, last = passes(stamps)
+        # Stamps that repeat the autumn's hour follow the clocks, so the spring's is a filler.
+        is_filler = np.isnan(columns).all(axis=0) | (is_repeat(_keys(rows)) & (first < last)).any()
+        rows.leave_out(
+            np.isnan(first) & is_filler & (stamps.counted != "period"), "the clocks skip this hour"
         )
-        rows = rows.without(*found, roles)
-    if stamps and np.isnan(list(rows.numbers.values())).any():
-        skipped = np.any([reading.at_change(skipped=True) for reading in rows.readings], axis=0)
-        why = "the clocks skip this hour, and it has no numbers"
-        rows = rows.without(skipped & _missing(rows).all(axis=0), why, roles)
-        if options.align:
-            missing = _missing(rows)
-            lacking = missing.all(axis=0) if roles.elements else missing.any(axis=0)
-            rows = rows.without(lacking, "numbers are missing", roles)
-    _refuse_bad_cells(rows, roles)
     return rows
 
 
-def _with_dates_filled(table: Table, roles: Roles) -> Table:
-    """A date that is written once, or in a merged cell, holds for the times below it."""
-    columns = list(table.columns)
-    clocks = [
-        time.index for time in roles.times if time.kind in ("clock", "hour", "period", "time")
+def group(rows: Rows) -> tuple[list[str], Indices]:
+    """The scenarios' labels, as they are written, and the scenario of each row."""
+    table, roles, columns = rows.table, rows.roles, rows.label_columns()
+    twice = np.any(
+        [np.zeros(len(table), bool), *(np.less(*passes(r)) for r in rows.readings)], axis=0
+    )
+    scenarios = np.arange(len(table))
+    if roles.elements:
+        columns = _without_row_ids(table, columns, list(roles.elements.values()))
+        is_second = is_repeat(combinations(table, [*columns, *roles.elements.values()])) & twice
+        scenarios = _renumber(2 * combinations(table, columns) + is_second)
+    first_rows = np.unique(scenarios, return_index=True)[1]
+    labels = rows.labels(first_rows, columns)
+    again = is_repeat(distinct(labels)[1]) & np.array(labels, bool) & ~twice[first_rows]
+    if again.any():
+        if advice := advice_on_repeats(rows):
+            raise table.error(f"Several rows have the same time.{advice}")
+        table.warn("Some rows share a label. Each is a scenario of its own.")
+    return [label or str(at + 1) for at, label in enumerate(labels)], scenarios
+
+
+def advice_on_repeats(rows: Rows) -> str:
+    """What to do if a column tells apart the rows of one time, as for several zones or meters."""
+    table, roles = rows.table, rows.roles
+    times = combinations(table, [column.index for column in roles.times])
+    again = is_repeat(times)
+    if roles.elements or not roles.times or again.sum() < max(len(table) / 3, 2):
+        return ""
+    row = int(np.argmax(again))
+    first = int(np.argmax(times == times[row]))
+    differing = [
+        i for i, c in enumerate(table.columns) if i not in rows.numbers and c[first] != c[row]
     ]
-    for index in (time.index for time in roles.times if clocks and time.kind == "date"):
-        if (is_open := (columns[index] == "") & (columns[clocks[0]] != "")).any():
-            above = np.where(columns[index] == "", 0, np.arange(len(table)))
-            dates = np.strings.slice(columns[index], 100)[np.maximum.accumulate(above)]
-            columns[index] = np.where(is_open, dates, columns[index])
-    return replace(table, columns=columns)
+    # Text is likelier to name the zone than a number, which may be a price or an hour.
+    for index in sorted(differing, key=lambda i: is_value(table.columns[i][row]))[:1]:
+        name, cell = table.name_of(index), table.columns[index][first][:60]
+        advice = f" If {name!r} counts the hours, pass {flag('--column', name, 'hour')}."
+        return (
+            f"{advice * cell.isdecimal()} To keep one of the series that {name!r} tells apart, pass "
+            f"{flag('--where', name, cell)}. To keep all as scenarios, pass "
+            f"{flag('--column', name, 'label')}."
+        )
+    return ""
 
 
-def _without_percent_signs(table: Table, roles: Roles) -> tuple[Table, dict[int, Mask]]:
-    factors = [q.index for q in roles.quantities if own_unit(q.meaning) == "factor"]
-    columns, shares = list(table.columns), {}
-    for index in dict.fromkeys(factors + roles.weights):
-        if (in_percent := np.strings.endswith(columns[index], "%")).any():
-            columns[index], shares[index] = np.strings.rstrip(columns[index], "% \xa0"), in_percent
-    return replace(table, columns=columns), shares
+def clock_advice(stamps: Sequence[Stamps], rows: Indices) -> str:
+    """What to do about rows that a change of the clocks might explain."""
+    if any(may_change(s)[rows].all() and np.ptp(s.clock[rows]) < 3600 for s in stamps):
+        return f" If the clocks changed at that time, {GIVE_ZONE}."
+    return ""
 
 
-def _missing(rows: Rows) -> Mask:
-    """By column and row, the cells that say that they have no number."""
-    missing = np.isnan(list(rows.numbers.values()))
-    for at, index in enumerate(rows.numbers):
-        cells = rows.table.columns[index][missing[at]].tolist()
-        missing[at, np.flatnonzero(missing[at])] = [cell.lower() in _MISSING for cell in cells]
-    return missing
+def combinations(table: Table, columns: Sequence[int]) -> Indices:
+    """A number for each combination of cells, in the order in which they appear."""
+    codes = np.zeros(len(table), np.intp)
+    for index in columns:
+        cells, own = distinct(table.columns[index])
+        codes = _renumber(codes * len(cells) + own) if codes.any() else own
+    return codes
 
 
-def _refuse_bad_cells(rows: Rows, roles: Roles) -> None:
-    for index, numbers in rows.numbers.items():
-        cells = rows.table.columns[index]
-        bad = np.isnan(numbers)
-        if roles.elements and not bad.all():
-            bad &= cells != ""
-        if bad.any():
-            row = int(np.argmax(bad))
-            error = rows.table.fault(row, index, list(rows.numbers))
-            advice = " Or give the mark with --decimal." if " could be " in str(error) else ""
-            if rows.readings and cells[row].lower() in _MISSING and not bad.all():
-                advice = " --align leaves such rows out."
-            raise InputError(f"{error}{advice}")
+def _summaries(rows: Rows) -> Mask:
+    """The rows that lack the time stamp, the number or the label that the others have."""
+    table, columns = rows.table, rows.label_columns()
+    if not columns:
+        return np.zeros(len(table), bool)
+    if rows.readings:
+        odd = np.isnan(rows.readings[0].wall)
+        for row, label in zip(
+            np.flatnonzero(odd),
+            rows.labels(np.flatnonzero(odd), [t.index for t in rows.roles.times]),
+            strict=True,
+        ):
+            if label[:1].isdigit() and not any(word in label.lower() for word in TOTAL_WORDS):
+                raise table.error(f"{label[:60]!r} is no time in a known spelling.", row=int(row))
+        return odd
+    cells, codes = distinct(rows.labels(np.arange(len(table))))
+    words = [cell.lower().rstrip(":.") for cell in cells]
+    if words[codes[-1]] in _MEANS:
+        option = flag("--column", table.name_of(columns[0]), "label")
+        message = f"{cells[codes[-1]]!r} could be a summary or a scenario. If it is a summary, "
+        raise table.error(f"{message}delete the row. If not, pass {option}.", row=len(table) - 1)
+    is_number = np.array([word.isdecimal() for word in words])[codes]
+    if is_number.sum() > max(len(table) / 2, 2):
+        return ~is_number & np.array([not is_value(word) for word in words])[codes]
+    return np.array([word in ("", *TOTAL_WORDS) for word in words])[codes]
+
+
+def _keys(rows: Rows) -> Indices:
+    return combinations(rows.table, [*rows.label_columns(), *rows.roles.elements.values()])
+
+
+def _without_row_ids(table: Table, columns: list[int], elements: list[int]) -> list[int]:
+    """In a long table, a column that tells the rows or the buses apart names no scenario."""
+    things, kept = combinations(table, elements).max(), list(columns)
+    for index in columns:
+        if len(kept) > 1 and keyword(table.headings[index]) in ("id", "index", "name", "label"):
+            own, pairs = (combinations(table, [index, *more]).max() for more in ([], elements))
+            if things > 0 and own == pairs and own in (things, len(table) - 1):
+                kept.remove(index)
+    return kept
+
+
+def _renumber(codes: Indices) -> Indices:
+    _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]

@@ -1,234 +1,257 @@
 """Each row's time as its clock shows it, put together from the columns that tell it."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from datetime import UTC, tzinfo
+from itertools import islice, product
+from math import nan
 from typing import Any
 
 import numpy as np
 
-from ldfjax.io.scenarios import clocks
-from ldfjax.io.scenarios.clocks import DAY, HOUR, Mask
+from ldfjax.io.scenarios.dates import DAY, HOUR, NO_YEAR, Moments, midnights, seconds
 from ldfjax.io.scenarios.options import Options
-from ldfjax.io.scenarios.spellings import TYPICAL_YEAR, Moment, midnight, read_span
-from ldfjax.io.scenarios.time_columns import TimeColumn, count_of
+from ldfjax.io.scenarios.time_columns import TimeColumn
 from ldfjax.io.tabular import Table
-from ldfjax.io.tabular.table import Numbers, distinct
+from ldfjax.io.tabular.table import Numbers, flag
 
-_PVGIS = re.compile(r"\d{8}:\d{4}")
-_ZONE_NOTE = r"(?<!\w)(?:{}|time ?zone|times?|timestamps?|zeitzone)(?:\"?:| are in| in)? (\S+)"
+_COUNTS = ("hour", "minute", "period", "time")
 
 
 @dataclass(frozen=True)
 class Stamps:
     """One reading of the rows' times, in seconds. NaN is what a row does not say."""
 
-    wall: Numbers
-    length: Numbers
+    day: Numbers
+    clock: Numbers
     offset: Numbers
-    fold: Mask  # the rows that are known to be in the second pass through a repeated hour
-    ends: bool  # whether `wall` is the end of each period
+    length: Numbers  # of numbered periods
+    end: Numbers  # as the clock shows it, where it stands beside the start
+    end_offset: Numbers
+    ends: bool  # whether the stamps are the ends of their periods
+    counted: str  # "hour" or "period", if a number gives the time of day
     cycle: str  # "day" if there are no dates, "year" if they have no year
     zone: tzinfo | None
-    has_24: bool = False  # nothing but a stamp of 24:00 says that they are ends
+    heading: str  # of the column that gives the time of day, for advice
+    is_named: bool  # whether the user has said what that column is
+
+    @property
+    def wall(self) -> Numbers:
+        """What the clock shows, counted as if it were UTC."""
+        return self.day + self.clock
 
     def take(self, rows: Any) -> "Stamps":
-        arrays = {name: getattr(self, name)[rows] for name in ("wall", "length", "offset", "fold")}
-        return replace(self, **arrays)
-
-    def at_change(self, *, skipped: bool) -> Mask:
-        """The rows that could lie in an hour that the clocks skip, or else repeat."""
-        if self.cycle:
-            return np.zeros(len(self.wall), bool)
-        zones = clocks.candidates(self.zone)
-        walls = [self.wall, self.wall - 1] if self.ends else [self.wall]
-        return np.any([clocks.at_change(zones, wall, skipped=skipped) for wall in walls], axis=0)
+        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)[:6]})
 
 
-def read_stamps(table: Table, columns: Sequence[TimeColumn], options: Options) -> list[Stamps]:
-    """The readings of a table's times: none, one, or two if day and month could be swapped."""
-    unknown = np.full(len(table), np.nan)
-    start, end = (np.full((len(Moment._fields), len(table)), np.nan) for _ in range(2))
-    counts: dict[str, Numbers] = {}
-    for index, kind, is_end in map(astuple, columns):
-        cells, codes = distinct(table.columns[index])
-        if kind in ("stamp", "date", "clock"):
-            spans = [read_span(cell, numbers=True) for cell in cells]
-            first, second = np.array(spans).transpose(1, 2, 0)
-            _settle_hyphens(first, second)
-            if kind == "date":
-                first[3] = np.nan
-            elif kind == "stamp":  # spreadsheets leave out 00:00
-                first[3, np.isnan(first[3]) & ~np.isnan(first[2])] = 0
-            if is_end and np.isnan(second).all():
-                first, second = second, first
-            start, end = np.fmax(start, first[:, codes]), np.fmax(end, second[:, codes])
-        elif kind == "zone":
-            start[4] = (
-                np.array([clocks.OFFSETS.get(c.lower(), np.nan) for c in cells])[codes] * HOUR
+def read_stamps(
+    table: Table, columns: Sequence[TimeColumn], options: Options
+) -> tuple[list[TimeColumn], list[Stamps]]:
+    """The columns that tell the time, and their readings: two if day and month could be swapped.
+
+    Files often tell the time twice. If the two disagree, the user must say which counts.
+    """
+    groups = list(islice(_groups(columns), 20))
+    most = max(sum(column.is_named for column in group) for group in groups)
+    groups = [group for group in groups if sum(column.is_named for column in group) == most]
+    zones = [column for column in columns if column.kind == "zone"]
+    found = [(group, _readings(table, group + zones, options)) for group in groups]
+    found.sort(key=lambda pair: _completeness(*pair), reverse=True)
+    (group, readings), *others = found
+    for other, rivals in others:
+        if rivals and not any(_agree(a, b, group + other) for a in readings for b in rivals):
+            names, choices = [], []
+            for own, rest in ((group, other), (other, group)):
+                own = [column for column in own if column not in rest]
+                names.append(" with ".join(repr(table.name_of(c.index)) for c in own))
+                choices.append(
+                    " ".join(flag("--column", table.name_of(c.index), c.role) for c in own)
+                )
+            raise table.error(
+                f"Both {names[0]} and {names[1]} could be the time of the rows, and they differ. "
+                f"Say which is, with {choices[0]} or with {choices[1]}."
             )
-        elif kind not in counts:
-            counts[kind] = np.array([count_of(cell) for cell in cells], np.float64)[codes]
-    if ends := bool(np.isnan(start[3]).all() and not np.isnan(end[3]).all()):
-        start, end = np.where(np.isnan(end), start, end), np.full_like(end, np.nan)
-    if "month" in counts and "day" in counts:
-        start[:3] = _split_dates(counts)
+    return group + zones, readings
 
-    zone = _zone(table, columns) or options.timezone
-    dated = not np.isnan(start[2]).all()
-    clock, length, counted = start[3], unknown, counts.keys() & {"hour", "period", "time"}
-    has_24 = False
-    if counted:
-        for numbers in counts.values() if dated else ():
-            numbers[np.isnan(start[2])] = np.nan  # a row of totals adds up the hours too
-        clock, length = _counted(table, columns, counts, dated, options.hours)
-    elif not np.isnan(clock).all():
-        is_bare = not ends and np.isnan(end[3]).all()
-        has_24 = bool(is_bare and (clock == DAY).any() and not (clock == 0).any())
-        if any(_PVGIS.fullmatch(table.columns[c.index][0]) for c in columns):
-            clock, zone = clock // HOUR * HOUR, UTC  # it stamps an hour by its satellite's image
-    elif dated:
-        clock = np.zeros(len(table))
-    if np.isnan(clock).all():
+
+def _groups(columns: Sequence[TimeColumn]) -> Iterator[list[TimeColumn]]:
+    """Each set of columns that could give the time."""
+
+    def of(*kinds: str, ends: bool | None = None) -> list[TimeColumn]:
+        return [c for c in columns if c.kind in kinds and ends in (None, c.ends)]
+
+    def one_of_each(*slots: list[TimeColumn]) -> list[list[TimeColumn]]:
+        return [list(group) for group in islice(product(*filter(None, slots)), 20)]
+
+    unpaired = of("stamp", ends=True)
+    for start in of("stamp", ends=False):
+        ends = [
+            end
+            for end in of("stamp", "clock", "date", ends=True)
+            if (start.side or start.is_named or (start.is_known and not end.is_named))
+            and (end.zone == start.zone or None in (end.zone, start.zone))
+        ]
+        ends.sort(key=lambda end: (not end.is_named, end.zone != start.zone, end.kind == "date"))
+        unpaired = [end for end in unpaired if end not in ends[:1]]
+        yield [start, *ends[:1]]
+    yield from ([end] for end in unpaired)
+    days = one_of_each(of("date", ends=False), of("date", ends=True)) * bool(of("date"))
+    days += one_of_each(of("year"), of("month"), of("day")) * bool(of("day"))
+    times = one_of_each(of("clock", ends=False), of("clock", ends=True)) * bool(of("clock"))
+    times += one_of_each(*map(of, _COUNTS)) * bool(of(*_COUNTS))
+    yield from (day + time for day, time in product(days or [[]], times or [[]]))
+
+
+def _completeness(group: list[TimeColumn], readings: list[Stamps]) -> tuple[bool, ...]:
+    if not readings:
+        return ()
+    stamps = readings[0]
+    has_clock, is_exact = bool((stamps.clock > 0).any()), not np.isnan(stamps.offset).all()
+    has_zone = any(column.zone for column in group)
+    return not stamps.cycle, has_clock, is_exact or stamps.zone is UTC, has_zone, not stamps.counted
+
+
+def _agree(best: Stamps, other: Stamps, columns: Sequence[TimeColumn]) -> bool:
+    """Whether `other` is the same time, or a part of it, or the same in another zone."""
+    if other.cycle != best.cycle:
+        return True
+    gap = best.wall - other.wall
+    gap = gap[~np.isnan(gap)]
+    if not len(gap) or not (other.clock > 0).any():
+        return bool((np.abs(gap) <= (2 if (best.clock > 0).any() else 0) * DAY).all())
+    if other.counted and not best.ends:  # numbered periods are held by their ends
+        gap += np.nan_to_num(other.length[0])
+    is_exact = not np.isnan(best.offset).all()
+    if is_exact and not np.isnan(other.offset).all():
+        return np.array_equal(best.wall - best.offset, other.wall - other.offset, equal_nan=True)
+    if len({column.zone for column in columns}) > 1 or is_exact:
+        return bool(np.ptp(gap) <= HOUR and ((np.abs(gap) <= 14 * HOUR) & (gap % 900 == 0)).all())
+    return not gap.any()
+
+
+def _readings(table: Table, group: list[TimeColumn], options: Options) -> list[Stamps]:
+    counts = {column.kind: column.counts for column in group}
+    (days, clock, offset), (end_days, end_clock, end_offset), ends = _sides(group, len(table))
+    days = _split_dates(counts) if "day" in counts else days
+    is_dated, length, counted = not np.isnan(days).all(), np.full(len(table), nan), ""
+    if is_dated and counts.keys() & {"clock", *_COUNTS}:
+        days = _filled_down(table, group, days)
+    if counts.keys() & _COUNTS:
+        clock, length, counted = _counted(group, counts, days, options.hours)
+        clock, ends = clock + np.nan_to_num(length), not np.isnan(length).all()
+    elif is_dated and "clock" not in counts:
+        clock = np.nan_to_num(clock)  # spreadsheets leave out 00:00
+    if "stamp" in counts:
+        end_clock = np.where(np.isnan(end_days).all(axis=0), end_clock, np.nan_to_num(end_clock))
+    if np.isnan(days + clock if is_dated else clock).all():
         return []
+    ends |= bool(np.isnan(end_clock).all() and (clock == DAY).any() and not (clock == 0).any())
+    end_clock = end_clock + np.select([end_clock % 300 == 240, end_clock % 60 == 59], [60, 1])
+    # An end that has no date is on the next day, unless only the clocks went back.
+    is_next = (end_clock < clock - HOUR) | ((end_clock == 0) & (clock == 0))
+    zone = next((column.zone for column in group if column.zone), options.timezone)
+    offset = np.fmax(offset, counts.get("zone", nan))
+    main = next((c for c in group if c.kind in ("stamp", "clock", *_COUNTS)), group[0])
 
     readings = []
-    for order in _orders(start, options.day_first) if dated else [0]:
-        day = start[order] if dated else _day_numbers(counts.get("day", np.zeros(len(table))))
-        wall, fold = day + clock, np.zeros(len(table), bool)
-        if counted and dated:
-            wall, fold = _through_changes(day, clock, length, zone)
-        stated = length if counted else _lengths(day, clock, start[4], end[order], end[3], end[4])
-        cycle = "day" if not dated else "" if np.nanmax(start[2]) else "year"
-        readings.append(Stamps(wall, stated, start[4], fold, ends or has_24, cycle, zone, has_24))
+    for order in _orders(days, options.day_first):
+        day = days[order] if is_dated else np.zeros(len(table))
+        end = end_clock + np.where(np.isnan(end_days[order]), day + DAY * is_next, end_days[order])
+        typical = _without_years(day)
+        cycle = "day" if not is_dated else "year" * bool(np.nanmax(typical) < 366 * DAY)
+        arrays = typical, clock, offset, length, end + typical - day, end_offset
+        about = zone, table.name_of(main.index), main.is_named
+        readings.append(Stamps(*arrays, ends, counted, cycle, *about))
     return readings
 
 
-def _zone(table: Table, columns: Sequence[TimeColumn]) -> tzinfo | None:
-    """The zone that a heading states, or the text around the table."""
-    headings = [table.headings[column.index] for column in columns]
-    names = "|".join(re.escape(heading) for heading in headings if heading) or "time"
-    notes = re.findall(_ZONE_NOTE.format(names), table.comments, re.IGNORECASE)
-    if any("local" in heading.lower() for heading in headings):
-        notes = [note for note in notes if "/" in note]
-    texts = headings + [note for note in notes if note[0] not in "+-"]
-    return next(filter(None, map(clocks.stated_zone, texts)), None)
-
-
-def _settle_hyphens(start: Numbers, end: Numbers) -> None:
-    """In "2026-06-01 08:00-09:00" the last part is an end if it moves on with the start."""
-    rows = start[4] <= 0
-    lengths = (-start[4, rows] - start[3, rows]) % DAY
-    if len(np.unique(start[3, rows])) > 1 and np.ptp(lengths) == 0:
-        end[3], start[4] = -start[4], np.nan
+def _sides(group: Sequence[TimeColumn], count: int) -> tuple[Moments, Moments, bool]:
+    """The stamps that columns spell, the ends beside them, and whether the stamps are ends."""
+    ends = [c for c in group if c.ends and c.kind != "hour" and np.isnan(c.end.clock).all()]
+    starts = [column for column in group if column not in ends]
+    has_start = any(c.kind in ("stamp", "clock", ends[0].kind) for c in starts) if ends else True
+    sides = (
+        [column.start for column in (starts if has_start else group)],
+        [*(c.end for c in starts), *(c.start for c in ends)] if has_start else [],
+    )
+    start, end = (
+        Moments(*map(np.fmax.reduce, zip(Moments.unknown(count), *side, strict=True)))
+        for side in sides
+    )
+    return start, end, not has_start
 
 
 def _split_dates(counts: dict[str, Numbers]) -> Numbers:
-    year = counts.get("year", np.full(len(counts["day"]), TYPICAL_YEAR))
-    parts = np.nan_to_num([year, counts["month"], counts["day"]])
-    dates, codes = np.unique(parts, axis=1, return_inverse=True)
-    days = np.array([midnight(*date) for date in dates.T.tolist()])[codes.ravel()]
-    return np.array([days, days, np.where(np.isnan(days), np.nan, "year" in counts)])
+    """Dates from their parts. Days that have no month count from the start of a year."""
+    if "month" not in counts:
+        return np.array([np.minimum(counts["day"], 366) - 1] * 2) * DAY
+    parts = np.broadcast_arrays(counts.get("year", NO_YEAR), counts["month"], counts["day"])
+    return midnights([f"{y:.0f}-{m:.0f}-{d:.0f}" for y, m, d in zip(*parts, strict=True)])
 
 
-def _day_numbers(days: Numbers) -> Numbers:
-    return (np.minimum(days, 10_000) - np.fmin.reduce(np.minimum(days, 10_000))) * DAY
-
-
-def _orders(start: Numbers, day_first: bool | None) -> list[int]:
-    """Which of day first (0) and month first (1) the dates allow."""
-    if day_first is not None:
-        orders = [0 if day_first else 1]
-        fits = np.isnan(start[orders[0]]).sum() <= np.isnan(start[2]).sum()
-        return orders if fits else [1 - orders[0]]  # another of the files may have needed it
-    unread = np.isnan(start[:2]).sum(axis=1)
-    if unread[0] != unread[1] or np.array_equal(start[0], start[1], equal_nan=True):
+def _orders(days: Numbers, day_first: bool | None) -> list[int]:
+    """Which of day first (0) and month first (1) the dates allow, and then the user."""
+    unread = np.isnan(days).sum(axis=1)
+    if unread[0] != unread[1] or np.array_equal(days[0], days[1], equal_nan=True):
         return [int(np.argmin(unread))]
-    days = [np.unique(dates[~np.isnan(dates)]) for dates in start[:2]]
-    running = [order for order in (0, 1) if (np.diff(days[order]) == DAY).all()]
-    # One row a date could as well be the first of each month.
-    has_times = len(start[0]) > len(days[0]) or (start[3] > 0).any()
-    return running if len(running) == 1 and has_times else [0, 1]
+    return [0, 1] if day_first is None else [int(not day_first)]
+
+
+def _filled_down(table: Table, group: Sequence[TimeColumn], days: Numbers) -> Numbers:
+    """A date that is written once, or in a merged cell, holds for the times below it."""
+    is_blank = table.columns[group[0].index] == ""
+    return days[:, np.maximum.accumulate(np.where(is_blank, 0, np.arange(len(table))))]
+
+
+def _without_years(day: Numbers) -> Numbers:
+    """A typical year takes each month from another year. Other dates stay as they are."""
+    known = np.flatnonzero(~np.isnan(day))
+    dates = day[known].astype("datetime64[s]")
+    steps, years = np.diff(within_year(dates)), np.diff(dates.astype("datetime64[Y]")).astype(int)
+    if not years.any() or (steps < 0).any() or (steps[years != 0] > DAY).any():
+        return day
+    typical = day.copy()
+    typical[known] = within_year(dates)
+    return typical
+
+
+def within_year(dates: Any) -> Numbers:
+    """NumPy's dates, moved to the year that stands for none."""
+    months = dates.astype("datetime64[M]")
+    return seconds((months.astype(int) % 12).astype("datetime64[M]") + (dates - months))
 
 
 def _counted(
-    table: Table,
-    columns: Sequence[TimeColumn],
-    counts: dict[str, Numbers],
-    dated: bool,
-    hours: float | None,
-) -> tuple[Numbers, Numbers]:
-    """The time of day and the length, from numbered hours or periods."""
-    unknown = np.full(len(table), np.nan)
-    words = {word for c in columns for word in clocks.words_of(table.headings[c.index])}
-    hour, period = counts.get("hour", counts.get("time") if dated else None), counts.get("period")
+    group: Sequence[TimeColumn], counts: dict[str, Numbers], days: Numbers, hours: float | None
+) -> tuple[Numbers, Numbers, str]:
+    """The start within the day and the length of numbered hours or periods, and which they are."""
+    unknown, is_dated = np.full(days.shape[1], nan), not np.isnan(days).all()
+    # A row of totals adds up the numbers of the periods too.
+    counts = {k: np.where(np.isnan(days).all(axis=0) & is_dated, nan, x) for k, x in counts.items()}
+    if any(np.isnan(counts[kind]).all() for kind in counts.keys() & _COUNTS):
+        return unknown, unknown, ""
+    words = {word for column in group if column.kind in _COUNTS for word in column.words}
+    hour, period = (
+        counts.get("hour", counts.get("time") if is_dated else None),
+        counts.get("period"),
+    )
     if period is not None:
-        first, last = min(np.fmin.reduce(period), 1), np.fmax.reduce(period)
+        first = min(np.nanmin(period), 1)
+        period, count = period - first, np.nanmax(period) + 1 - first
+    if hour is None and period is not None:
+        fits = (DAY / n for n in (24, 48, 96, 288) if abs(count - n) <= n / 24 and is_dated)
+        is_half = count <= 50 and words & {"settlement", "sp", "half", "trading"}
+        each = hours * HOUR if hours and is_dated else HOUR / 2 if is_half else next(fits, nan)
+        return period * each, np.full(len(period), each), "period"
     if hour is None:
-        if period is None:
-            return unknown, unknown
-        fits = (n for n in (24, 48, 96, 288) if abs(last + 1 - first - n) <= n / 24 and dated)
-        each = DAY / next(fits, 48 if words & {"settlement", "sp", "half", "trading"} else np.nan)
-        if np.isnan(each) and dated and hours:
-            each = hours * HOUR
-        return (period - first) * each, np.full(len(table), each)
-    if "hour" not in counts and np.fmax.reduce(hour) > 25:  # 0830 for 08:30
-        return np.where(hour <= 2400, hour // 100 * HOUR + hour % 100 * 60, np.nan), unknown
+        return unknown, unknown, ""
+    if "hour" not in counts and np.nanmax(hour) > 25:  # 0830 for 08:30
+        return np.where(hour <= 2400, hour // 100 * HOUR + hour % 100 * 60, nan), unknown, ""
     numbers = np.unique(hour[~np.isnan(hour)])
-    from_one = numbers[:1].tolist() == [1] and (numbers[-1] >= 24 or (np.diff(numbers) == 1).all())
-    begins = bool(words & {"beginning", "begin", "start", "starting", "hb"}) or "minute" in counts
-    ending = any(c.ends for c in columns if c.kind == "hour") and not begins
-    clock = (hour - (ending or (from_one and not begins))) * HOUR + counts.get("minute", 0) * 60
-    if period is not None and last + 1 - first in (2, 4, 6, 12):
-        each = HOUR / (last + 1 - first)
-        return clock + (period - first) * each, np.full(len(table), each)
-    return clock, np.full(len(table), HOUR) if ending or (from_one and not begins) else unknown
-
-
-def _through_changes(
-    day: Numbers, clock: Numbers, length: Numbers, zone: tzinfo | None
-) -> tuple[Numbers, Mask]:
-    """On a day of 23 or 25 hours, numbered periods count the time since midnight."""
-    wall, fold = day + clock, np.zeros(len(day), bool)
-    zones = clocks.candidates(zone)
-    if np.fmax.reduce(length) == HOUR / 2:  # settlement periods are British
-        zones.sort(key=lambda zone: str(zone) != "Europe/London")
-    order = np.argsort(day, kind="stable")
-    days, done = day[order], set()
-    for change in (change for zone in zones for change in clocks.changes(zone, day)):
-        date, shift = change.first // DAY * DAY, change.after - change.before
-        rows = order[np.searchsorted(days, date) : np.searchsorted(days, date, side="right")]
-        skipped = rows[change.covers(wall[rows]) & (length[rows] == shift)]
-        if np.isin([change.first - 2 * shift, change.first - shift], wall[rows]).tolist() == [1, 0]:
-            wall[skipped] -= shift  # hours ending 1, 3, 4: the second ends at the new time
-        if date in done or np.fmax.reduce(clock[rows] + length[rows], initial=0) != DAY - shift:
-            continue
-        done.add(date)
-        later = rows[wall[rows] >= (change.first if shift > 0 else change.last)]
-        wall[later] += shift
-        fold[later] = change.covers(wall[later])
-    return wall, fold
-
-
-def _lengths(
-    day: Numbers,
-    clock: Numbers,
-    offset: Numbers,
-    end_day: Numbers,
-    end_clock: Numbers,
-    end_offset: Numbers,
-) -> Numbers:
-    """From each start to the end that is written beside it."""
-    length = end_clock - clock - np.nan_to_num(end_offset - offset)
-    length = length + np.where(np.isnan(end_day), DAY * (length < 0), end_day - day)
-    length += np.select([length % 300 == 240, length % 60 == 59], [60, 1])  # 00:14 ends at 00:15
-    if not np.isnan(length).all() and (usual := np.nanmedian(length)) <= HOUR:
-        # A period in which the clocks change seems an hour longer or shorter than it is.
-        seems = np.isin((length - usual) % DAY, (HOUR, DAY - HOUR))
-        zones, ends = clocks.candidates(None), day + clock + usual
-        seems &= clocks.at_change(zones, ends, skipped=True) | clocks.at_change(
-            zones, ends - 1, skipped=False
-        )
-        length[seems] = usual
-    return np.where(length > 0, length, np.nan)
+    from_one = numbers[0] == 1 and (numbers[-1] >= 24 or (np.diff(numbers) == 1).all())
+    sides = {column.side for column in group if column.kind == "hour"}
+    ending = "start" not in sides and "minute" not in counts and ("end" in sides or from_one)
+    clock = np.round((hour - ending) * 60) * 60 + counts.get("minute", 0) * 60
+    if period is not None and count in (2, 4, 6, 12):
+        return clock + period * HOUR / count, np.full(len(hour), HOUR / count), "hour"
+    return clock, np.full(len(hour), HOUR) if ending else unknown, "hour"

@@ -1,22 +1,24 @@
-"""Which columns tell the time: by what they hold if that is a date or a time, else by heading."""
+"""What a column says of the time: by what it holds if that is a date or a time, else by heading."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from math import isnan
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+from math import nan
 
 import numpy as np
 
-from ldfjax.io.scenarios.clocks import OFFSETS, ZONE_WORDS, stated_zone, words_of
-from ldfjax.io.scenarios.spellings import DOTTED_CLOCK, month_number, read_span
+from ldfjax.io.scenarios import dates
+from ldfjax.io.scenarios.dates import HOUR, Moments, stated_zone, words_of
 from ldfjax.io.tabular import Table
+from ldfjax.io.tabular.table import Numbers, distinct
 
 # What `columns=` may call a column of times.
 TIME_ROLES = ["time", "time_end", "date", "year", "month", "day", "hour", "hour_beginning"]
 TIME_ROLES += ["hour_ending", "minute", "period", "duration"]
 
 _WORDS = {
-    "period": "period periode periodo período interval intervall sp ptu isp quarter",
+    "duration": "duration dauer durée",
+    "period": "period periode periodo período interval intervall sp ptu isp mtu quarter half",
     "minute": "minute min minuto minuut",
     "hour": "hour hours hr he hb stunde heure hora ora uur timme tunti godzina",
     "day": "day tag jour dia día giorno dag",
@@ -24,101 +26,106 @@ _WORDS = {
     "year": "year yr jahr année annee año ano anno jaar",
     "date": "date dt datum fecha data dato",
     "time": "time datetime timestamp stamp zeit uhrzeit zeitstempel tid tijd epoch unix",
-    "duration": "duration dauer durée",
 }
 _KINDS = {word: kind for kind, words in _WORDS.items() for word in words.split()}
 _ENDS = {"end", "ending", "ende", "bis", "to", "until", "til", "till", "tot", "fin", "he", "slut"}
 _STARTS = {"start", "starting", "begin", "beginning", "from", "von", "anfang", "beginn", "hb"}
-_FILLERS = {"delivery", "settlement", "trading", "opr", "operating", "market", "local", "half"}
-_FILLERS |= {"of", "the", "in", "number", "no", "h", "s", *_ENDS, *_STARTS, *ZONE_WORDS}
-_OTHER_EVENTS = re.compile(r"publi|creat|updat|issue|chang|modif|run|evaluat|revis", re.IGNORECASE)
+_FILLERS = {"delivery", "settlement", "trading", "opr", "operating", "market", "local", "of", "the"}
+_FILLERS |= {"in", "number", "no", "h", "s", *_ENDS, *_STARTS, *dates.OFFSETS, *dates.ZONES}
+_OTHER_EVENTS = re.compile(r"publi|creat|updat|issue|chang|modif|revis|run[ _]?[td]", re.IGNORECASE)
 _COUNT = re.compile(r"(?:[a-z]{1,6} ?)?(\d{1,6}(?:[.,]\d+)?) ?[abhx*]?", re.IGNORECASE)
-_SAMPLE = 25
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TimeColumn:
     index: int
     kind: str  # "stamp" (a date with a time), "date", "clock", "zone", or what its numbers count
-    ends: bool  # whether it gives the end of each period
+    side: str  # "start" or "end" of each period, if the heading says
+    words: list[str]  # of its heading, or of what the user calls it
+    is_known: bool  # whether those are words for the time of a period
+    is_named: bool  # by the user
+    zone: tzinfo | None
+    start: Moments
+    end: Moments  # of cells that hold an interval
+    counts: Numbers
 
+    @property
+    def role(self) -> str:
+        """What `columns=` would call it."""
+        role = "time" if self.kind in ("stamp", "clock") else self.kind
+        return {"time": "time_end", "hour": "hour_ending"}.get(role, role) if self.ends else role
 
-def count_of(cell: str) -> float:
-    """The number in a cell such as 7, H07, 3A or Jul."""
-    match = _COUNT.fullmatch(cell)
-    return float(match[1].replace(",", ".")) if match else month_number(cell)
+    @property
+    def ends(self) -> bool:
+        return self.side == "end"
 
 
 def classify(table: Table, index: int, role: str | None = None) -> TimeColumn | None:
     """What a column says of the time, if anything. `role` is what the user calls it."""
-    heading = role or table.headings[index]
-    words, cells = words_of(heading), table.columns[index]
-    kinds = [kind for kind in _WORDS if any(_KINDS.get(word) == kind for word in words)]
-    is_named = bool(kinds) and all(word in _KINDS or word in _FILLERS for word in words)
-    ends = bool(_ENDS.intersection(words) or re.search("endtime|enddate", heading, re.IGNORECASE))
-    ends &= not _STARTS.intersection(words)
-    cells = cells[cells != ""]
-    sample = cells[np.linspace(0, len(cells) - 1, min(len(cells), _SAMPLE), dtype=int)].tolist()
-    # Whole numbers under "time" are more often seconds than a spreadsheet's days.
-    serial = is_named and ("date" in kinds or not all(map(str.isdecimal, sample)))
-    serial = serial and not any(count_of(cell) < 30_000 for cell in sample)
-    dotted = (
-        is_named and all(map(DOTTED_CLOCK.fullmatch, sample)) and min(sample, default="1") < "1"
-    )
-    starts = [
-        read_span(c, numbers=serial or dotted)[0] for c in sample if is_named or not c.isdecimal()
-    ]
-    dates, clocks = (sum(not isnan(s[part]) for s in starts) for part in (2, 3))
-    if max(dates, clocks) > len(sample) / (4 if is_named else 2):
-        kind = "clock" if dates < clocks / 2 else "stamp" if clocks else "date"
-        # AEMO's SETTLEMENTDATE is the end of an interval.
-        return TimeColumn(index, kind, ends or (kind == "stamp" and heading == "SETTLEMENTDATE"))
-    if sample and all(cell.lower() in OFFSETS and len(cell) > 1 for cell in sample):
-        return TimeColumn(index, "zone", False)
-    counts = [count for count in map(count_of, sample) if not isnan(count)]
-    if not is_named or len(counts) <= len(sample) / 4:
+    heading, cells = role or table.headings[index], table.columns[index]
+    if _OTHER_EVENTS.search(heading.partition("[")[0]):  # the time of the record, not of the period
         return None
-    if "duration" in kinds or (words == ["hours"] and not (np.diff(counts) > 0).all()):
-        return TimeColumn(index, "duration", False)
-    return TimeColumn(index, "period" if "half" in words else kinds[0], ends)
+    words, outside = words_of(heading), words_of(re.sub(r"[\[(].*", "", heading[:200]))
+    kinds = [kind for kind in _WORDS if kind in map(_KINDS.get, outside)]
+    is_plain = all(word in _KINDS or word in _FILLERS for word in outside)
+    is_known = is_plain and bool(kinds)
+    side = "start" if _STARTS.intersection(words) or "STARTTIME" in heading else ""
+    # AEMO's SETTLEMENTDATE is the end of an interval.
+    if not side and (_ENDS.intersection(words) or re.search("ENDTIME|^SETTLEMENTDATE$", heading)):
+        side = "end"
+
+    spellings, codes = distinct(cells)
+    filled = [cell for cell in spellings if cell][:: len(spellings) // 25 + 1]
+    if is_known and filled and all(re.fullmatch(r"[012]\d\.[0-5]\d", cell) for cell in filled):
+        spellings = [cell.replace(".", ":") for cell in spellings]  # as Scandinavians write 08:30
+        filled = [cell.replace(".", ":") for cell in filled]
+    # Small whole numbers, and any under "time", are counts rather than a spreadsheet's days.
+    has_numbers = is_known and not any(_count(cell) < 30_000 for cell in filled)
+    has_numbers &= "date" in kinds or not all(c.isdecimal() and len(c) == 5 for c in filled)
+    sample, _ = dates.read_spans([*filled, ""], numbers=has_numbers)
+    is_spelled = ~np.isnan(sample.clock) | ~np.isnan(sample.days).all(axis=0)
+    enough = len(filled) / (4 if is_known else 2)
+    start = end = Moments.unknown(len(cells))
+    counts = start.clock
+    if is_spelled.sum() > enough:
+        spans = dates.read_spans(spellings, numbers=has_numbers)
+        start, end = (Moments(*(part[..., codes] for part in span)) for span in spans)
+        has_dates = (~np.isnan(start.days).all(axis=0)).sum() > (start.clock > 0).sum() / 2
+        has_times = (start.clock > 0).any() or not np.isnan(end.clock).all()
+        kind = "clock" if not has_dates else "stamp" if has_times else "date"
+    elif filled and all(cell.lower() in dates.OFFSETS and len(cell) > 1 for cell in filled):
+        kind = "zone"
+        counts = np.array([dates.OFFSETS.get(c.lower(), nan) * HOUR for c in spellings])[codes]
+    elif is_known and sum(_count(cell) >= 0 for cell in filled) > enough:
+        kind, counts = kinds[0], np.array([_count(cell) for cell in spellings])[codes]
+        if words == ["hours"] and not (np.diff(counts) > 0).all():
+            kind = "duration"
+    else:
+        return None
+    zone = stated_zone(role or "") or _zone(table, index)
+    if re.fullmatch(r"\d{8}:\d{4}", cells[0]):  # PVGIS stamps an hour in UTC by a satellite's image
+        start, zone = start._replace(clock=start.clock // HOUR * HOUR), zone or UTC
+    is_known |= bool(side)
+    return TimeColumn(index, kind, side, words, is_known, bool(role), zone, start, end, counts)
 
 
-def choose(table: Table, found: Sequence[TimeColumn], named: Mapping[int, str]) -> list[TimeColumn]:
-    """The columns that together give each row's time once. Files often give it several times."""
-
-    def rank(column: TimeColumn) -> tuple[bool, ...]:
-        heading = table.headings[column.index]
-        is_start = bool(_STARTS.intersection(words_of(heading)))
-        is_other = bool(_OTHER_EVENTS.search(heading))
-        return column.index not in named, is_other, stated_zone(heading) is None, not is_start
-
-    best: dict[tuple[str, bool], TimeColumn] = {}
-    for column in sorted(found, key=rank):
-        best.setdefault((column.kind, column.ends), column)
-
-    def pick(*kinds: str) -> list[TimeColumn]:
-        return [best[k, ends] for k in kinds for ends in (False, True) if (k, ends) in best]
-
-    times = pick("clock") or pick("hour", "minute", "period") or pick("time")
-    if times and times[0].kind == "clock" and "period" in named.values():
-        times = pick("period")
-    stamps = pick("stamp")
-    dates = pick("date") or (pick("year", "month", "day") if pick("day") else [])
-    if stamps and times and _is_midnight(table, stamps[0]):
-        dates, stamps = [replace(stamps[0], kind="date", ends=False)], []
-    if stamps and times and dates and rank(stamps[0])[:2] > min(map(rank, dates + times))[:2]:
-        stamps = []
-    if len(stamps) == 1 and not stamps[0].ends:
-        stamps += [column for column in pick("clock") if column.ends]
-    if (
-        len(stamps) == 2
-        and len({stated_zone(table.headings[c.index]) for c in stamps} - {None}) > 1
-    ):
-        stamps = stamps[:1]
-    return (stamps or dates + times) + pick("zone", "duration")
+def _count(cell: str) -> float:
+    """The number in a cell such as 7, H07, 3A or Jul."""
+    match = _COUNT.fullmatch(cell)
+    return float(match[1].replace(",", ".")) if match else dates.MONTHS.get(cell.lower(), nan)
 
 
-def _is_midnight(table: Table, column: TimeColumn) -> bool:
-    cells = table.columns[column.index]
-    sample = cells[:_SAMPLE].tolist() + cells[:: len(cells) // _SAMPLE + 1].tolist()
-    return not any(read_span(cell)[0].clock > 0 for cell in sample)
+def _zone(table: Table, index: int) -> tzinfo | None:
+    """The zone that a heading states, or a note about it, or a note about all times."""
+    heading = table.headings[index]
+    subjects = [re.escape(heading)] * bool(heading)
+    subjects += ["time ?zone|times?|time ?stamps?|zeitzone"] * ("local" not in heading.lower())
+    notes = (
+        note
+        for subject in subjects
+        for note in re.findall(
+            rf"(?i)(?<!\w)(?:{subject})(?:\"?:| are in| in)? (\S+)", table.comments
+        )
+        if note[0] not in "+-"
+    )
+    return next(filter(None, map(stated_zone, (heading, *notes))), None)

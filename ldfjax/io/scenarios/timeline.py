@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from datetime import tzinfo
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ldfjax.errors import InputError
-from ldfjax.io.scenarios import clocks
-from ldfjax.io.scenarios.clocks import DAY, HOUR, Mask
+from ldfjax.io.scenarios.dates import DAY, HOUR, seconds
 from ldfjax.io.scenarios.stamps import Stamps
-from ldfjax.io.tabular.table import Numbers
+from ldfjax.io.tabular.table import Mask, Numbers, flag
 
 Reading = TypeVar("Reading")
 Result = TypeVar("Result")
+
+GIVE_ZONE = "give the time zone, as in --timezone Europe/Berlin (in Python, timezone=)"
 
 
 class Timeline(NamedTuple):
@@ -21,72 +22,76 @@ class Timeline(NamedTuple):
 
     start: Numbers
     length: Numbers  # NaN if there is one stamp and no end
-    is_stated: bool  # whether the file gives the lengths, or they are the steps between stamps
-    notes: tuple[str, ...] = ()  # warnings for whoever relies on it
 
-    def take(self, periods: np.ndarray) -> "Timeline":
-        return self._replace(start=self.start[periods], length=self.length[periods])
+    def take(self, periods: Any) -> "Timeline":
+        return Timeline(self.start[periods], self.length[periods])
 
 
-def timeline(stamps: Stamps, labels: Sequence[str], zone: tzinfo | None = None) -> Timeline:
-    """The periods of stamps. `zone` is for those that state none; else their own gaps tell it."""
-    if np.isnan(stamps.wall).any():
-        label = labels[int(np.argmax(np.isnan(stamps.wall)))]
-        raise InputError(f"{label[:60]!r} is not a date or a time in a spelling that ldfjax knows.")
-    zone = stamps.zone or zone or own_zone(stamps)
-    # The period that ends as the clocks change is stamped by the new time, or by the old.
-    options = [_instants(stamps, zone, early) for early in ((0, 1) if stamps.ends else (0,))]
-    instants, notes = min(options, key=lambda o: (len(o[1]), len(set(np.diff(np.sort(o[0]))))))
-    if not np.isnan(stamps.length).any():
-        return Timeline(instants - stamps.ends * stamps.length, stamps.length, True, notes)
-    times, rows = np.unique(instants, return_inverse=True)
-    steps = _without_gaps(np.diff(times)) if len(times) > 1 else np.array([np.nan])
-    if stamps.ends:
-        length = np.append(steps[0], steps)[rows]
-        return Timeline(instants - np.nan_to_num(length), length, True, notes)
-    return Timeline(instants, np.append(steps, steps[-1])[rows], False, notes)
+def timeline(stamps: Stamps, labels: Sequence[str], advice: str = "") -> Timeline:
+    """The periods of stamps, in the rows' order. `advice` is for rows that share a time."""
+    times = _instants(stamps)
+    if np.isnan(times).any():
+        standard = standard_offset(stamps.zone, stamps.wall[0]) / HOUR
+        role = f"{stamps.counted or 'time'} [UTC{standard:+g}]".replace(".5]", ":30]")
+        raise InputError(
+            f"{labels[int(np.argmax(np.isnan(times)))]!r} has numbers, but the clocks of "
+            f"{stamps.zone} skip that hour. If the row is a filler, delete it. If the stamps keep "
+            f"standard time all year, pass {flag('--column', stamps.heading, role)}."
+        )
+    if (again := is_repeat(times)).any():
+        row = int(np.argmax(again))
+        if not advice and may_change(stamps)[row]:
+            advice = f" If the clocks went back, {GIVE_ZONE}."
+        raise InputError(f"Several rows have the same time, near {labels[row][:60]!r}.{advice}")
+
+    order, length = np.argsort(times), _stated_lengths(stamps, times)
+    steps = np.diff(times[order])
+    is_stated = not np.isnan(length).any()
+    spans = length[order] if is_stated else steps
+    if len(spans) > 2 and may_change(stamps).any():
+        is_odd = (
+            np.isin(spans - np.median(spans), (HOUR, -HOUR))
+            & may_change(stamps)[order][: len(spans)]
+        )
+        if is_odd.any():
+            raise InputError(
+                f"An hour is skipped or repeated after {labels[order[np.argmax(is_odd)]]!r}. If the "
+                f"clocks changed, {GIVE_ZONE}. If the stamps never change, give --timezone UTC."
+            )
+    if not is_stated:
+        steps = _without_gaps(steps) if len(steps) else np.array([np.nan])
+        length = np.empty(len(times))
+        length[order] = (
+            np.append(steps[0], steps) if stamps.ends else np.append(steps, steps[-1])
+        )[: len(times)]
+    elif (length <= 0).any():
+        raise InputError(
+            f"The period {labels[int(np.argmax(length <= 0))]!r} ends before it begins."
+        )
+    return Timeline(times - stamps.ends * np.nan_to_num(length), length)
 
 
-def own_zone(stamps: Stamps) -> tzinfo | None:
-    """A zone whose clock changes the stamps show."""
-    if stamps.cycle or np.isnan(stamps.wall).any():
-        return None
-    walls = [stamps.wall, stamps.wall - 1] if stamps.ends else [stamps.wall]
-    return next(filter(None, (clocks.shown_zone(w, _folds(stamps)) for w in walls)), None)
-
-
-def durations(line: Timeline, labels: Sequence[str], advice: str = "") -> tuple[Numbers, str]:
+def durations(line: Timeline, labels: Sequence[str]) -> tuple[Numbers, str]:
     """The hours of periods that must follow one another, and a warning if time is missing."""
     steps = np.diff(line.start)
-    if (wrong := steps <= 0).any() or (
-        line.is_stated and (wrong := steps < line.length[:-1]).any()
-    ):
-        earlier, later = (labels[int(np.argmax(wrong)) + after][:60] for after in (0, 1))
-        if len(np.unique(line.start)) < len(line.start):
-            raise InputError(f"Several rows have the same time, near {later!r}.{advice}")
-        if (steps > 0).all():
-            raise InputError(f"The periods {earlier!r} and {later!r} overlap.")
+    for row in np.flatnonzero(steps <= 0)[:1]:
+        later, earlier = labels[row + 1][:60], labels[row][:60]
         raise InputError(
             f"The time stamps are out of order: {later!r} follows {earlier!r}. --align sorts them."
         )
+    for row in np.flatnonzero(steps < line.length[:-1])[:1]:
+        raise InputError(f"The periods {labels[row][:60]!r} and {labels[row + 1][:60]!r} overlap.")
     if np.isnan(line.length).any():
         raise InputError("One time stamp gives no duration.")
     note = ""
     if (gaps := np.flatnonzero(steps > line.length[:-1])).size:
-        outcome = (
-            "The periods follow on" if line.is_stated else "The row before a gap lasts through it"
-        )
         more = f", and in {len(gaps) - 1:,} more places" if len(gaps) > 1 else ""
-        note = f"Time is missing after {labels[gaps[0]][:60]!r}{more}. {outcome}."
-    return (line.length if line.is_stated else np.append(steps, line.length[-1])) / HOUR, note
+        note = f"Time is missing after {labels[gaps[0]][:60]!r}{more}. The periods follow on."
+    return line.length / HOUR, note
 
 
-def settle(
-    readings: Sequence[Reading],
-    work: Callable[[Reading], Result],
-    same: Callable[[Result, Result], bool],
-) -> list[Result]:
-    """The results of the readings of the dates that work at all, which must agree."""
+def that_work(readings: Sequence[Reading], work: Callable[[Reading], Result]) -> list[Result]:
+    """The results of the readings of the dates that are not refused. One must be left."""
     results, errors = [], []
     for reading in readings:
         try:
@@ -95,41 +100,41 @@ def settle(
             errors.append(error)
     if not results:
         raise errors[0]
-    if not same(results[0], results[-1]):
+    return results
+
+
+def agreed(arrays: Sequence[Any]) -> Any:
+    """What the readings of the dates give, if that is the same for both."""
+    if not np.array_equal(arrays[0], arrays[-1], equal_nan=True):
         raise InputError(
             "The dates could have the day or the month first. Say which, with --day-first or "
             "--month-first (in Python, day_first=)."
         )
-    return results
+    return arrays[0]
 
 
-def _instants(stamps: Stamps, zone: tzinfo | None, early: int) -> tuple[Numbers, tuple[str, ...]]:
-    """The stamps in UTC, with the offsets that held `early` seconds before each."""
-    wall, has_offset = stamps.wall, ~np.isnan(stamps.offset)
-    if stamps.cycle == "day":
-        return _past_midnight(wall), ()
-    if has_offset.all():
-        return wall - stamps.offset, ()
-    if zone is None or stamps.cycle:
-        return wall, ()
-    if (clocks.at_change([zone], wall - early, skipped=True) & ~has_offset).any():
-        note = (
-            f"The stamps run through an hour that {zone} skips, so they are read as standard time."
-        )
-        return wall - clocks.standard_offset(zone, wall[0]), (note,)
-    offsets = clocks.offsets(zone, wall - early, _folds(stamps))
-    return wall - np.where(has_offset & (stamps.zone is not None), stamps.offset, offsets), ()
+def passes(stamps: Stamps) -> tuple[Numbers, Numbers]:
+    """The first and the last instant at which the clocks show each stamp; NaN if they skip it."""
+    return _passes(stamps.wall, stamps.offset, None if stamps.cycle else stamps.zone, stamps.ends)
 
 
-def _folds(stamps: Stamps) -> Mask:
-    """The rows in the second pass through a repeated hour, going by the order of the rows."""
-    if stamps.fold.any():
-        return stamps.fold
-    order = slice(None, None, -1 if np.sign(np.diff(stamps.wall)).sum() < 0 else 1)
-    wall, repeated = stamps.wall[order], stamps.at_change(skipped=False)[order]
-    again = is_repeat(wall) & repeated
-    goes_back = wall < np.maximum.accumulate(wall)
-    return (again | goes_back if repeated[goes_back].all() else again)[order]
+def may_change(stamps: Stamps) -> Mask:
+    """The stamps of no known zone that lie in a night of the months in which clocks change."""
+    months = np.nan_to_num(stamps.day).astype("datetime64[s]").astype("datetime64[M]").astype(int)
+    is_open = np.isnan(stamps.offset) & (stamps.zone is None) & (not stamps.cycle)
+    is_night = (stamps.clock <= 4 * HOUR) | bool(stamps.counted)
+    return is_open & np.isin(months % 12 + 1, (3, 4, 9, 10, 11)) & is_night
+
+
+def standard_offset(zone: tzinfo | None, time: float) -> float:
+    return float(offsets_at(zone, time + np.array([0, 182 * DAY])).min())
+
+
+def offsets_at(zone: tzinfo | None, instants: Numbers) -> Numbers:
+    import pandas as pd
+
+    local = pd.DatetimeIndex(instants.astype("datetime64[s]"), tz="UTC").tz_convert(zone)
+    return seconds(local.tz_localize(None)) - instants
 
 
 def is_repeat(values: np.ndarray) -> Mask:
@@ -139,17 +144,59 @@ def is_repeat(values: np.ndarray) -> Mask:
     return again
 
 
-def _past_midnight(clock: Numbers) -> Numbers:
-    """Times of day run on into the next day, where that is a step like the others."""
-    steps = np.diff(clock)
-    wraps = (steps < 0) & (steps + DAY > 0) & (steps + DAY <= steps.max(initial=HOUR))
-    return clock + DAY * np.append(0, np.cumsum(wraps))
+def _passes(
+    wall: Numbers, offset: Numbers | float, zone: tzinfo | None, ends: bool
+) -> tuple[Numbers, Numbers]:
+    if zone is None:
+        return (exact := wall - np.nan_to_num(offset)), exact
+    import pandas as pd
+
+    # The period that ends as the clocks change is stamped by the old time, or by the new.
+    found = []
+    for before, is_summer in {(0, True), (0, False), (ends, True), (ends, False)}:
+        shown = pd.DatetimeIndex((wall - before).astype("datetime64[s]"))
+        local = shown.tz_localize(zone, ambiguous=np.full(len(wall), is_summer), nonexistent="NaT")
+        found.append(
+            np.where(np.isnan(offset), seconds(local.tz_convert(None)) + before, wall - offset)
+        )
+    return np.fmin.reduce(found), np.fmax.reduce(found)
+
+
+def _instants(stamps: Stamps) -> Numbers:
+    """The stamps in UTC. In a repeated hour, the order of the rows tells the passes apart."""
+    if stamps.cycle == "day":  # times of day run on past midnight, if that is a step like others
+        steps = np.diff(stamps.clock)
+        wraps = (steps < 0) & (steps + DAY > 0) & (steps + DAY <= steps.max(initial=HOUR))
+        return stamps.clock + DAY * np.append(0, np.cumsum(wraps))
+    first, last = passes(stamps)
+    rows = np.arange(len(first))[:: -1 if np.sign(np.diff(stamps.wall)).sum() < 0 else 1]
+    times = first.copy()
+    for at in np.flatnonzero((first < last)[rows]).tolist():
+        if at and first[rows[at]] <= times[rows[at - 1]] < last[rows[at]]:
+            times[rows[at]] = last[rows[at]]
+    if stamps.counted and stamps.zone and not stamps.cycle:
+        # Periods count the time since midnight. So do hours that end at 23 or 25 with the day.
+        midnight, next_one = (
+            _passes(stamps.day + x, np.nan, stamps.zone, True)[0] for x in (0, DAY)
+        )
+        is_last = stamps.clock + HOUR * (not stamps.ends) == next_one - midnight
+        is_later = stamps.clock + HOUR * (not stamps.ends) > next_one - midnight
+        counts = np.isin(stamps.day, np.setdiff1d(stamps.day[is_last], stamps.day[is_later]))
+        times = np.where(counts | (stamps.counted == "period"), midnight + stamps.clock, times)
+    return times
+
+
+def _stated_lengths(stamps: Stamps, times: Numbers) -> Numbers:
+    if np.isnan(stamps.end).any() or stamps.cycle or stamps.zone is None:
+        shift = np.nan_to_num(stamps.end_offset - stamps.offset)
+        return np.fmax(stamps.length, stamps.end - stamps.wall - shift)
+    first, last = _passes(stamps.end, stamps.end_offset, stamps.zone, ends=True)
+    return np.where(first > times, first, last) - times
 
 
 def _without_gaps(steps: Numbers) -> Numbers:
     """In a regular series, a lone long step is missing rows and not a long period."""
-    if len(steps) < 8:
-        return steps
-    before, after = np.append(steps[1], steps[:-1]), np.append(steps[1:], steps[-2])
-    is_long = (steps > before) & (steps > after) & (before == after) & (before < 28 * DAY)
-    return np.where(is_long, before, steps) if is_long.mean() <= 0.2 else steps
+    usual, padded = np.median(steps), np.pad(steps, 1)
+    is_gap = (steps >= 2 * usual) & (steps != padded[:-2]) & (steps != padded[2:])
+    is_regular = (steps == usual).mean() >= 0.75
+    return np.where(is_gap & is_regular, usual, steps)

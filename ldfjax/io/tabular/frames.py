@@ -64,8 +64,7 @@ def _text_bytes(chunk: Any) -> int:
 def _heading(heading: object) -> str:
     """One heading from a column's levels: ("p_demand", 5) is p_demand:5."""
     levels = heading if isinstance(heading, tuple) else (heading,)
-    text = " ".join(":".join(filter(None, map(str, levels))).split())
-    return "" if text.startswith("Unnamed: ") else text
+    return " ".join(":".join(filter(None, map(str, levels))).split())
 
 
 def _is_number(values: "pd.Series") -> Any:

@@ -10,14 +10,16 @@ import numpy as np
 
 from ldfjax.errors import InputError
 from ldfjax.io.tabular.table import TEXT, Cells, Row, Stored, Table, check_shape
-from ldfjax.io.tabular.units import CURRENCY, is_unit, split_unit
+from ldfjax.io.tabular.units import CURRENCY, is_currency, is_unit, split_unit
 
 IsHeading = Callable[[str], bool]
 
 TOP_ROWS = 100  # the header is among these
+TOTAL_WORDS = ["total", "totals", "grand total", "subtotal", "totale", "totaal", "totalt", "sum"]
+TOTAL_WORDS += ["summe", "summa", "suma", "somme", "gesamt", "σ"]
 _BLOCK_CELLS = 2**13  # held as Python strings at a time
 _VALUE = re.compile(r"[-+−$€£]?[.,]?\d[-+−\d.,:/ TZeE%]*")  # a number, a date or a time
-_UNIT_AFTER = re.compile(r"[-+−]?[\d.,]*\d\s*(\D.+|[$€£¥])")
+_UNIT_AFTER = re.compile(r"[-+−]?[\d.,]*\d\s*(\D.+|[$€£¥%])")
 _CURRENCY_BEFORE = re.compile(rf"-?({CURRENCY})\s*-?[\d.,]+", re.IGNORECASE)
 
 
@@ -53,11 +55,13 @@ class Sheet(NamedTuple):
     title: str = ""
 
     def table(self, is_heading: IsHeading) -> Table:
-        """The table below the likeliest header. It has no rows if the sheet has none."""
+        """The table below the likeliest header. With none but values, its headings are empty."""
         rest = iter(self.rows)
         top = list(islice(rest, TOP_ROWS))
         _, at = find_header(top, is_heading)
         header, notes, footnotes = top[at][1] if top else [""], top[:at], list[Row]()
+        if top and not any(c and (is_heading(c) or not is_value(c)) for c in header):
+            header, at = [""] * len(header), at - 1
         headings = [" ".join(cell.split()) for cell in (header[0].lstrip("# "), *header[1:])]
         rows = _body(header, chain(top[at + 1 :], rest), notes)
         rows = _without_footnotes(rows, len(headings), footnotes)
@@ -71,7 +75,8 @@ class Sheet(NamedTuple):
 def tidy(table: Table) -> Table:
     """Drop blank columns, and move units from the cells into the headings."""
     kept = [i for i, cells in enumerate(table.columns) if table.headings[i] or (cells != "").any()]
-    headings = [table.headings[i] for i in kept]
+    # pandas calls a column with no heading "Unnamed: 0", and may save it so.
+    headings = [re.sub(r"^Unnamed: \d.*", "", table.headings[i]) for i in kept]
     columns, stored = [table.columns[i] for i in kept], [table.stored[i] for i in kept]
     table = replace(table, headings=headings, columns=columns, stored=stored)
     if len(table) > 1 and _has_units_row(table):
@@ -183,7 +188,7 @@ def _with_unit(heading: str, unit: str) -> str:
 def _lift_unit(table: Table, index: int) -> None:
     """Move a unit that every cell of a column has, as in "180 kW" or "$30", into its heading."""
     cells = table.columns[index]
-    if table.stored[index][0] and is_value(cells[0]):
+    if table.stored[index][0] and " " not in cells[0]:
         return
     filled = cells != ""
     first = cells[np.argmax(filled)][:60]
@@ -196,7 +201,7 @@ def _lift_unit(table: Table, index: int) -> None:
         everywhere = ~filled
     if (everywhere == filled).all() and filled.any():
         table.columns[index] = np.strings.strip(np.strings.replace(cells, unit, "", 1))
-        if not re.fullmatch(CURRENCY, unit, re.IGNORECASE):  # money is never converted
+        if not is_currency(unit):  # money is never converted
             table.headings[index] = _with_unit(table.headings[index], unit)
     elif table.stored[index].any():
         has_unit = np.strings.find(cells, " ") >= 0

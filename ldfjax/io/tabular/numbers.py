@@ -2,12 +2,10 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
-from ldfjax.io.tabular.units import NARROW
-
-_SPACING = str.maketrans({"−": "-", "’": " ", "'": " ", "\u00a0": " ", "\u202f": " "})
-_SPACING |= NARROW
+_SPACING = str.maketrans({"−": "-", "’": " ", "'": " "})
 _NEGATIVE = re.compile(r"\((\d[\d., ]*)\)|(\d[\d., ]*)-")  # as accountants write it
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?", re.ASCII)
@@ -73,7 +71,7 @@ class NumberFormat:
 
 
 def _plain(cell: str) -> str:
-    text = cell.translate(_SPACING)
+    text = unicodedata.normalize("NFKC", cell).translate(_SPACING)
     return f"-{match[1] or match[2]}" if (match := _NEGATIVE.fullmatch(text)) else text
 
 

@@ -32,7 +32,7 @@ def read_table(source: TableSource, is_heading: IsHeading, *, sheet: str | None 
         sheet: the name of a workbook's sheet, or of a file in an archive.
 
     Raises:
-        InputError: naming the file, if there is no table with a header and a row.
+        InputError: naming the file, if there is no table with a row.
     """
     tables = read_tables(source, is_heading, sheet=sheet)
     table = max(tables, key=lambda table: sum(map(is_heading, table.headings)))
@@ -58,11 +58,6 @@ def read_tables(
             raise InputError(f"{_name(source)}: There is no sheet {sheet!r}. It has {known}.")
     found = (c.table(is_heading) if isinstance(c, Sheet) else c for c in contents)
     tables = [table for table in found if table.headings]
-    if tables and not is_frame(source) and not any(_has_header(t, is_heading) for t in tables):
-        raise tables[0].error(
-            "The header is missing: the first row holds values. Add a row above it that says "
-            "what each column is."
-        )
     if not any(tables):
         raise InputError(f"{_name(source)} has no rows. It needs a header, and rows below it.")
     notes = [text for table in tables if (text := _notes(table, is_heading))]
@@ -150,7 +145,3 @@ def _notes(table: Table, is_heading: IsHeading) -> str:
     if sum(is_value(cell) for row in rows for cell in row) > len(rows) / 3:
         return ""
     return "\n".join([table.comments, *(" ".join(filter(None, row)) for row in rows)])[:5000]
-
-
-def _has_header(table: Table, is_heading: IsHeading) -> bool:
-    return any(h and (is_heading(h) or not is_value(h)) for h in table.headings)

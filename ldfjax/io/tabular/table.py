@@ -1,6 +1,7 @@
 """A table of text that knows where each cell came from."""
 
 import contextlib
+import shlex
 import sys
 import traceback
 import warnings
@@ -19,6 +20,8 @@ from ldfjax.io.tabular.numbers import NumberFormat
 TEXT = np.dtypes.StringDType()
 Cells = NDArray[Any]  # of TEXT
 Numbers = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 Row = tuple[int, list[str]]  # where it stands in the file, and its trimmed cells
 
 
@@ -36,7 +39,7 @@ class Table:
     headings: list[str]
     columns: list[Cells]
     lines: NDArray[np.int64]  # each row's line in the file, or its row in the sheet
-    stored: list[NDArray[np.bool_]]  # the cells that are numbers in the file itself
+    stored: list[Mask]  # the cells that are numbers in the file itself
     delimiter: str = ""  # none but for CSV
     comments: str = ""  # the text around the table, line by line
     sheet: str = ""
@@ -81,6 +84,11 @@ class Table:
             return self.error(error, row=row, column=column)
         return self.error("The decimal mark is in doubt.", row=row, column=column)
 
+    def name_of(self, column: int) -> str:
+        """What an option calls a column."""
+        heading = self.headings[column]
+        return heading if heading and self.headings.count(heading) == 1 else f"#{column + 1}"
+
     def error(
         self, message: object, *, row: int | None = None, column: int | None = None
     ) -> InputError:
@@ -102,7 +110,7 @@ class Table:
         cells = (cell for column in written for cell in column)
         return NumberFormat(cells, delimiter=self.delimiter, decimal=self.decimal)
 
-    def _plain_numbers(self, column: int, rows: NDArray[np.bool_]) -> Numbers | None:
+    def _plain_numbers(self, column: int, rows: Mask) -> Numbers | None:
         """The quick way, for files that a program wrote."""
         cells = self.columns[column][rows]
         is_plain = self.decimal == "." or (self.delimiter == "," and self.decimal is None)
@@ -124,7 +132,17 @@ def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=depth + 1)
 
 
-def distinct(cells: Cells | Sequence[str]) -> tuple[list[str], NDArray[np.intp]]:
+def flag(name: str, heading: str, value: str) -> str:
+    """An option as it is typed in a shell.
+
+    >>> print(flag("--column", "Price [EUR/MWh]", "gen_cost:1"))
+    --column 'Price [EUR/MWh]=gen_cost:1'
+    """
+    text = shlex.quote(f"{heading[:200]}={value}")
+    return f"{name} {text}" if text[0] == "'" else f"{name} '{text}'"
+
+
+def distinct(cells: Cells | Sequence[str]) -> tuple[list[str], Indices]:
     """The different cells in the order in which they appear, and each cell's place among them."""
     places: dict[str, int] = {}
     codes = np.fromiter((places.setdefault(c, len(places)) for c in cells), np.intp, len(cells))

@@ -91,9 +91,8 @@ def _text(value: Any, style: str) -> str:
             return str(value)
         case int() | float():
             unit = _shown_unit(style)
-            if unit == "%":
-                return f"{value * 100:.15g}%"
-            return Stored(f"{value!r}".removesuffix(".0") + (unit and f" {unit}"))
+            text = f"{value * 100:.15g}" if unit == "%" else f"{value!r}".removesuffix(".0")
+            return Stored(f"{text} {unit}".strip())
         case datetime.datetime() if value.year <= 1900:  # a time of day, up to 24:00
             return _text(value - datetime.datetime(1899, 12, 31), style)
         case datetime.datetime():
