@@ -154,7 +154,8 @@ def test_ratings_charging_capacitors_and_power_factors_are_converted(read):
     )
     assert (feeder.bus_ids, feeder.flow_limit[0]) == (("A", "B"), pytest.approx(np.sqrt(3)))
     np.testing.assert_allclose(feeder.shunt_q, [-0.002, -0.052])
-    np.testing.assert_allclose([feeder.p_demand, feeder.q_demand], [[0, 0.4], [-0.002, 0.248]])
+    np.testing.assert_allclose([feeder.p_demand, feeder.q_demand], [[0, 0.4], [0, 0.3]])
+    assert feeder.rating_kinds == ("current",)
 
 
 def test_labels_that_end_like_a_unit_stay_whole(read):
@@ -195,7 +196,7 @@ def test_the_substation_is_named_or_marked_where_the_lines_do_not_tell(read):
 @pytest.mark.parametrize(
     ("text", "report"),
     [
-        (f"{HEADER},Pg (kW)\n1,2,1,1,1,1,5", r"Left out the columns 'Pg \(kW\)'.*--feeder-column"),
+        (f"{HEADER},Owner,lat\n1,2,1,1,1,1,Town,52.1", "Left out the columns 'Owner' and 'lat'"),
         (f"{HEADER},length_km\n1,2,1,1,1,1,5", "Left out the columns 'length_km'"),
         (f"At 11 kV\n{PLAIN}", "base_kv = 10 holds, though the file says 11 kV"),
         (PLAIN + "Total,,,,180,70", "Left out totals or remarks in row 4"),
@@ -205,7 +206,6 @@ def test_the_substation_is_named_or_marked_where_the_lines_do_not_tell(read):
         ("from,to,r_ohm,x_ohm\n1,2,1,1", r"no demand.*\(--bus-table\)"),
         ("from,to,r_ohm,x_ohm,p_kw\n1,2,1,1,1", "no reactive demand"),
         (f"{HEADER}\n1,2,1,1,1,", "no reactive demand"),
-        (f"Loads per phase\n{PLAIN}", "read as the sum of all phases"),
     ],
 )
 def test_what_is_assumed_or_left_out_is_reported(read, text, report):
@@ -213,10 +213,17 @@ def test_what_is_assumed_or_left_out_is_reported(read, text, report):
         read(text, base_kv=10)
 
 
-def test_a_sheet_that_is_not_read_is_reported(tmp_path):
-    sheets = {"Lines": rows_of(LINES), "Sun": [["hour", "share"], [12, 0.9]]}
-    with pytest.warns(InputWarning, match="sheet 'Sun': Left out a table"):
-        load(workbook(tmp_path / "feeder.xlsx", **sheets), base_kv=12.5)
+def test_a_sheet_of_numbers_is_left_out_only_on_purpose(tmp_path):
+    sheets = {"Lines": rows_of(LINES), "Sun 2": [["hour", "share"], [12, 0.9]]}
+    path = workbook(tmp_path / "feeder.xlsx", **sheets)
+    with pytest.raises(InputError, match=r"sheet 'Sun 2'.*--ignore sun_2"):
+        load(path, base_kv=12.5)
+    assert_same_feeder(load(path, base_kv=12.5, ignore=["Sun 2"]), load(LINES, base_kv=12.5))
+
+
+def test_a_tap_is_modelled_and_a_rating_in_mva_limits_the_power(read):
+    feeder = read("from,to,r_ohm,x_ohm,ratio,Rating (MVA)\n1,2,1,1,0.975,2\n2,3,1,1,0,", base_kv=10)
+    assert (feeder.tap.tolist(), feeder.is_current_rated.any()) == ([0.975, 1], False)
 
 
 @pytest.mark.parametrize(
@@ -224,7 +231,7 @@ def test_a_sheet_that_is_not_read_is_reported(tmp_path):
     [
         (
             "from,to,R,x_ohm,p_kw,q_kvar" + ROWS,
-            r"'R': It has no unit.*--feeder-column 'R=r \[ohm\]'",
+            r"'R': It has no unit.*--feeder-column 'R=r \[UNIT\]'",
         ),
         ("from,to,r_ohm,x_ohm,P,q_kvar" + ROWS, "'P': It has no unit"),
         ("from,to,r_ohm,x_ohm,P (hp),q_kvar" + ROWS, "unit cannot be hp"),
@@ -235,7 +242,7 @@ def test_a_sheet_that_is_not_read_is_reported(tmp_path):
         ("from,to,r_pu,x_pu,p_kw,q_kvar" + ROWS, "does not give one base power"),
         ("from,to,r_ohm/km,x_ohm/km,p_kw,q_kvar" + ROWS, "needs a column for length"),
         ("from,to,r_ohm,x_ohm,p_kw,Load (kW)" + ROWS, "both mean p_demand"),
-        ("von,nach,r_ohm,x_ohm,p_kw,q_kvar" + ROWS, "column for from and to.*'von=from'"),
+        ("von,nach,r_ohm,x_ohm,p_kw,q_kvar" + ROWS, "column for from and to.*'HEADING=from'"),
         (ROWS, "header is missing"),
         (HEADER, "needs a header, and rows below it"),
         (PLAIN + "3,1,2,2,0,0", "line 4: The line from bus 3 to bus 1 closes a loop.*status"),

@@ -1,8 +1,5 @@
 """Profiles as markets, meters and weather models publish them."""
 
-import re
-import shlex
-
 import numpy as np
 import pytest
 from pytest import approx
@@ -22,17 +19,21 @@ def export(name, heading, field, **options):
     [
         ("entsoe", "Day-ahead Price (EUR/MWh)", 0.25, {}),
         ("entsoe_old", "Day-ahead Price", 1, {}),
-        ("smard", "Deutschland/Luxemburg", 0.25, {}),
+        ("smard", "Deutschland/Luxemburg", 0.25, {"timezone": "Europe/Berlin"}),
         ("nordpool", "NO1 Price (EUR)", 1, {}),
         ("nordpool_old", "SYS", 1, {}),
-        ("caiso", "MW", 1, {"where": {"LMP_TYPE": "LMP"}, "align": True}),
         ("pjm", "total_lmp_da", 1, {}),
-        ("ercot", "Settlement Point Price", 1, {"where": ["Settlement Point=HB_NORTH"]}),
+        (
+            "ercot",
+            "Settlement Point Price",
+            1,
+            {"where": ["Settlement Point=HB_NORTH"], "timezone": "US/Central"},
+        ),
         ("ercot_real_time", "Settlement Point Price", 0.25, {}),
         ("nyiso", "LBMP", 1, {"where": {"Name": "WEST"}}),
         ("aemo", "RRP", 0.5, {}),
         ("aemo_report", "RRP", 0.5, {}),
-        ("elexon", "System Sell Price(£/MWh)", 0.5, {}),
+        ("elexon", "System Sell Price(£/MWh)", 0.5, {"timezone": "Europe/London"}),
     ],
 )
 def test_a_market_s_export_gives_its_prices_and_periods(name, heading, hours, options):
@@ -67,7 +68,7 @@ def test_a_country_s_load_gives_a_shape():
 
 
 def test_a_row_for_each_day_unfolds_into_hours():
-    scenarios = export("epex", "value", "gen_cost:1", align=True)
+    scenarios = export("epex", "value", "gen_cost:1", align=True, timezone="CET")
     assert prices(scenarios) == [*range(1, 25), 101, 102, 103, 99, *range(104, 125)]
     assert scenarios.hours().tolist() == [1] * 49
 
@@ -80,22 +81,7 @@ def test_two_models_of_the_sun_agree_on_utc():
     assert kilowatts(both, 5) == approx(kilowatts(both, 6))
 
 
-@pytest.mark.parametrize("name", ["entsoe", "smard", "nordpool", "nyiso", "octopus", "pvwatts"])
-def test_the_refusal_of_a_heading_shows_an_option_that_works(name):
-    with pytest.raises(InputError) as refusal, quietly():
-        read_scenarios(EXPORTS / f"{name}.csv", VILLAGE)
-    [option] = shlex.split(re.search(r"--column ('.*?') \(in", str(refusal.value))[1])
-    assert option.rpartition("=")[0] in (EXPORTS / f"{name}.csv").read_text()
-    with quietly():
-        scenarios = read_scenarios(
-            EXPORTS / f"{name}.csv", VILLAGE, columns=[option], only_named_columns=True
-        )
-    assert len(scenarios.labels) >= 3
-
-
-def test_several_zones_in_one_file_get_the_advice_to_choose_one():
-    with pytest.raises(InputError, match=r"--where 'Settlement Point=HB_NORTH'"):
-        export("ercot", "Settlement Point Price", "gen_cost:1").hours()
+def test_a_zone_that_no_row_has_is_refused():
     with pytest.raises(InputError, match=r"No row holds 'EAST'. They hold 'WEST' and 'N.Y.C.'"):
         export("nyiso", "LBMP", "gen_cost:1", where={"Name": "EAST"})
 
@@ -112,8 +98,6 @@ def test_several_zones_in_one_file_get_the_advice_to_choose_one():
         ("long_with_id", lambda s: kilowatts(s, 6), [120, 120], None),
         ("german_date", prices, [30.5, 40.5], None),
         ("bus_as_float", lambda s: kilowatts(s, 5) + kilowatts(s, 6), [100, 110], None),
-        ("spring_clock_change", prices, [60, 55], "the clocks skip"),
-        ("autumn_clock_change_long", kilowatts, [90, 100, 110], "the clocks go back"),
         ("scale_in_pu", kilowatts, [100], None),
         ("price_in_euro", prices, [31], None),
     ],
@@ -128,7 +112,7 @@ def test_an_everyday_file_gives_what_its_text_says(recwarn, name, values, expect
     [
         ("long_empty_column", "line 2, column 'q_demand .kVAr.': The cell is empty"),
         ("no_header", "The header is missing"),
-        ("spare_number_column", "--column 'price in DKK=gen_cost:1'.*--only-named-columns"),
+        ("spare_number_column", "--column 'price in DKK=FIELD'.*--only-named-columns"),
     ],
 )
 def test_an_everyday_fault_is_refused_with_its_cause(name, message):

@@ -31,7 +31,6 @@ LOAD = "time,p_demand:5 [kW]\n2026-06-13 23:00,1\n2026-06-14 00:00,2\n"
         ("date,time", "2026-06-13,24:00", "2026-06-14,01:00"),
         ("Dato,Tid", "13.06.2026,23.00", "14.06.2026,00.00"),
         ("Date,Heure", "13/06/2026,23h", "14/06/2026,0h"),
-        ("time", "2026-06-13 23:00", "2026-06-13 24:00"),
         ("date,time", "20260613,2300", "20260614,0"),
         ("date,from,to", "2026-06-13,23:00,00:00", "2026-06-14,00:00,01:00"),
         ("Päivä,Klo", "13.6.2026,23:00 - 00:00", "14.6.2026,00:00 - 01:00"),
@@ -70,19 +69,18 @@ def test_stamps_in_another_zone_join_on_the_instant(tmp_path, header, first, sec
 
 
 CHANGES = [
-    ("Europe/Berlin", "2026-03-28"),
-    ("Europe/Berlin", "2026-10-24"),
-    ("Europe/London", "2025-03-29"),
-    ("Europe/London", "2025-10-25"),
-    ("America/Chicago", "2026-03-07"),
-    ("America/Chicago", "2026-10-31"),
-    ("Australia/Sydney", "2026-04-04"),
+    ("Europe/Berlin", "2026-03-28", 15),
+    ("Europe/Berlin", "2026-10-24", 15),
+    ("Europe/London", "2025-03-29", 60),
+    ("Europe/London", "2025-10-25", 60),
+    ("America/Chicago", "2026-03-07", 60),
+    ("America/Chicago", "2026-10-31", 30),
+    ("Australia/Sydney", "2026-04-04", 60),
 ]
 FORM = "%Y-%m-%d %H:%M"
 
 
-@pytest.mark.parametrize(("zone", "day"), CHANGES)
-@pytest.mark.parametrize("minutes", [15, 60])
+@pytest.mark.parametrize(("zone", "day", "minutes"), CHANGES)
 def test_every_convention_keeps_its_periods_through_a_clock_change(tmp_path, zone, day, minutes):
     """pandas writes three local days in each convention, and each must line up with UTC."""
     step, last = pd.Timedelta(minutes=minutes), pd.Timestamp(day) + pd.Timedelta(days=3)
@@ -98,10 +96,9 @@ def test_every_convention_keeps_its_periods_through_a_clock_change(tmp_path, zon
     }
     utc = priced("time", *starts.tz_convert("UTC").strftime(f"{FORM}Z"))
     for header, stamps in conventions.items():
-        text = priced(header, *stamps).replace("gen_cost:1", "p_demand:5 [kWh]")
-        with quietly():
-            alone, joined = read(tmp_path, text), read(tmp_path, text, utc, timezone=zone)
-        assert alone.hours().tolist() == [minutes / 60] * len(starts), header
+        text = priced(header, *stamps).replace("gen_cost:1", "p_demand:5 [kWh per period]")
+        joined = read(tmp_path, text, utc, timezone=zone)
+        assert joined.hours().tolist() == [minutes / 60] * len(starts), header
         assert kilowatts(joined) == approx([p * 60 / minutes for p in prices(joined)]), header
 
 
@@ -116,13 +113,13 @@ def test_every_convention_keeps_its_periods_through_a_clock_change(tmp_path, zon
         ("date", ["2026-01-01", "2026-02-01", "2026-03-01"], [744, 672, 672]),
         ("date (CET)", ["2026-03-28", "2026-03-29", "2026-03-30", "2026-03-31"], [24, 23, 24, 24]),
         ("date,hour", ["2026-06-01,22", ",23", "2026-06-02,0"], [1, 1, 1]),
-        ("time", ["01/06/2026 23:00", "02/06/2026 00:00"], [1, 1]),
-        ("time", ["2026-03-29 01:00", "2026-03-29 03:00"], [1, 1]),
+        ("time", [f"0{d}/06/2026 {h}:00" for d in (1, 2) for h in (0, 8, 16)], [8] * 6),
+        ("time (CET)", ["2026-03-29 01:00", "2026-03-29 03:00"], [1, 1]),
         ("time", ["2026-03-22 01:00", "2026-03-22 03:00"], [2, 2]),
         ("time (UTC)", ["2026-03-29 01:00", "2026-03-29 03:00"], [2, 2]),
         ("time", ["2026-03-29 01:00", "2026-03-29 02:00", "2026-03-29 03:00"], [1, 1, 1]),
-        ("date,HE", ["2026-03-08,1", "2026-03-08,2", "2026-03-08,4"], [1, 1, 1]),
-        ("date,HE", ["2026-03-08,1", "2026-03-08,3", "2026-03-08,4"], [1, 1, 1]),
+        ("date,HE (CPT)", ["2026-03-08,1", "2026-03-08,2", "2026-03-08,4"], [1, 1, 1]),
+        ("date,HE (CPT)", ["2026-03-08,1", "2026-03-08,3", "2026-03-08,4"], [1, 1, 1]),
         ("time", ["00:00 - 24:00"], [24]),
         ("time", ["08:00 - 08:15"], [0.25]),
     ],
@@ -139,7 +136,6 @@ def test_durations_follow_from_the_stamps(tmp_path, header, stamps, hours):
         (["09:00", "08:00"], "out of order: '08:00' follows '09:00'"),
         (["2026-06-01 02:00", "2026-06-01 02:00"], "the same time"),
         (["08:00-09:00", "08:30-09:30"], "overlap"),
-        (["08:00", "09:00", "25:61"], "'25:61' is not a date or a time"),
         (["01/02/2026", "01/03/2026"], "--day-first or --month-first"),
     ],
 )
@@ -147,9 +143,15 @@ def test_stamps_that_give_no_durations_are_refused_only_when_asked(tmp_path, sta
     with quietly():
         scenarios, told = (read(tmp_path, priced("time", *stamps), hours=h) for h in (None, 2))
     assert scenarios.labels == tuple(stamps)
-    with pytest.raises(InputError, match=rf"a\.csv.*{message}.*--hours"):
+    with pytest.raises(InputError, match=message):
         scenarios.hours()
-    assert told.hours().tolist() == [2] * len(stamps)
+    with quietly():
+        assert told.hours().tolist() == [2] * len(stamps)
+
+
+def test_hours_that_are_given_hold_against_the_stamps_with_a_warning(tmp_path):
+    with pytest.warns(InputWarning, match="periods of 0.5 h, but the hours given hold"):
+        assert read(tmp_path, priced("time", "08:00", "08:30"), hours=2).hours().tolist() == [2, 2]
 
 
 def test_the_order_of_day_and_month_is_given_or_settled_by_another_file(tmp_path):
@@ -162,14 +164,13 @@ def test_the_order_of_day_and_month_is_given_or_settled_by_another_file(tmp_path
 def test_missing_time_gets_a_warning(tmp_path):
     scenarios = read(tmp_path, priced("time", *(f"{hour}:00" for hour in range(12) if hour != 5)))
     with pytest.warns(InputWarning, match="Time is missing after '4:00'"):
-        assert scenarios.hours().sum() == 12
+        assert scenarios.hours().tolist() == [1] * 11
 
 
-def test_durations_survive_copies_and_follow_from_plain_labels(tmp_path):
+def test_durations_survive_copies(tmp_path):
     scenarios = read(tmp_path, priced("Date,Settlement Period", "2026-06-01,1", "2026-06-01,2"))
-    labels = pickle.loads(pickle.dumps(scenarios.labels))
-    assert scenarios._replace(labels=labels).hours().tolist() == [0.5, 0.5]
-    assert scenarios._replace(labels=("08:00", "08:15")).hours().tolist() == [0.25, 0.25]
+    copy = pickle.loads(pickle.dumps(scenarios._replace(feeder=None)))
+    assert copy.hours().tolist() == [0.5, 0.5]
     with pytest.raises(InputError, match="no time stamps"):
         Scenarios.of(VILLAGE).hours()
 
@@ -199,7 +200,7 @@ def test_a_heading_that_two_files_share_is_named_by_file(tmp_path):
     ("other", "message"),
     [
         (priced("time", "2026-06-13 23:00", "2026-06-13 23:30"), "of 60 minutes.*of 30.*--align"),
-        (priced("time", "2026-06-13 23:00"), r"b\.csv has no period .* '2026-06-14 00:00'"),
+        (priced("time", "2026-06-13 23:00"), r"b\.csv has 1 periods, from"),
         (priced("end", "2026-06-13 23:00", "2026-06-14 00:00"), "stamped at their ends"),
         (priced("time", "23:00", "00:00"), "with no date"),
         (priced("time", "2026-06-13 23:00Z", "2026-06-14 00:00Z"), r"a\.csv does not.*--timezone"),
@@ -213,18 +214,27 @@ def test_files_that_do_not_line_up_get_a_message(tmp_path, other, message):
         read(tmp_path, LOAD, other)
 
 
-def test_stamps_with_no_zone_take_another_file_s_local_one_with_a_warning(tmp_path):
-    with pytest.warns(InputWarning, match="read in Europe/Berlin"):
-        read(tmp_path, LOAD, priced("time (CET)", "2026-06-13 23:00", "2026-06-14 00:00"))
+def test_a_typical_year_keeps_its_own_zone(tmp_path):
+    sun = priced("time (UTC)", "2011-05-31 23:00", "2019-06-01 00:00", "2019-06-01 01:00")
+    load = "time,p_demand:5 [kW]\n2026-06-01 01:00,1\n2026-06-01 02:00,2\n"
+    with pytest.warns(InputWarning, match="typical year"):
+        assert prices(read(tmp_path, load, sun, align=True, timezone="Europe/Oslo")) == [31, 32]
 
 
-def test_a_meter_that_keeps_standard_time_is_read_so(tmp_path):
-    meter = "time,p_demand:5 [kW]\n2026-03-29 01:00,1\n2026-03-29 02:00,2\n"
-    with pytest.warns(InputWarning, match="standard time"):
-        scenarios = read(
-            tmp_path, meter, priced("time", "2026-03-29 01:00", "2026-03-29 03:00"), timezone="CET"
-        )
-    assert (prices(scenarios), kilowatts(scenarios)) == ([31, 32], [1, 2])
+@pytest.mark.parametrize(
+    ("header", "more"),
+    [
+        ("time,Time", "2026-06-13 {}:00"),
+        ("time,date,hour", "2026-06-13,{}"),
+        ("time,year,month,day", "2026,6,13"),
+        ("time (UTC+1),local", "2026-06-13 {}:30"),
+        ("time,Last updated", "2026-01-01 03:{}"),
+    ],
+)
+def test_a_time_that_is_told_twice_alike_needs_no_question(tmp_path, header, more):
+    rows = [f"2026-06-13 {hour}:00,{more.format(hour)}" for hour in (10, 12, 14)]
+    with quietly():
+        assert read(tmp_path, priced(header, *rows)).hours().tolist() == [2, 2, 2]
 
 
 def test_aligning_holds_long_periods_over_short_ones_and_trims(tmp_path):

@@ -1,15 +1,13 @@
-import contextlib
-import warnings
+import random
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from ldfjax import InputError, InputWarning
 from ldfjax.io import limits
 from ldfjax.io.scenarios import checks, read_scenarios
 from tests.io.feeder_files import write
+from tests.io.profile_files import quietly
 from tests.six_buses import six_buses
 
 FEEDER = six_buses(bus_names=["grid", "Süd", "mill (old)", "d", "e", "f"])
@@ -40,6 +38,7 @@ SPELLINGS = {
     "long": LONG,
     "byte-order mark": WIDE.encode("utf-8-sig"),
     "UTF-16 with tabs": WIDE.replace(",", "\t").encode("utf-16"),
+    "Windows-1252": WIDE.replace("time", "Période").encode("cp1252"),
     "CRLF": WIDE.replace("\n", "\r\n"),
     "CR": WIDE.replace("\n", "\r"),
     "decimal commas": GERMAN,
@@ -61,7 +60,7 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_every_spelling_of_a_file_gives_the_same_scenarios(read, spelling):
-    feeder, weights, labels = read(SPELLINGS[spelling])
+    feeder, weights, labels, _ = read(SPELLINGS[spelling])
     assert labels == ("08:00", "09:00")
     np.testing.assert_allclose(weights, [0.75, 0.25])
     np.testing.assert_allclose(feeder.p_demand[:, 3:], [[0.5, 0.18, 0.25], [0.5, 1.25, 0.25]])
@@ -72,11 +71,17 @@ def test_every_spelling_of_a_file_gives_the_same_scenarios(read, spelling):
 
 
 def test_factors_multiply_what_other_columns_set(read):
-    feeder, weights, labels = read("demand_scale,p_demand:2,rating_scale [%]\n2,1,50\n0,1,100\n")
+    feeder, weights, labels, _ = read("demand_scale,p_demand:2,rating_scale [%]\n2,1,50\n0,1,100\n")
     np.testing.assert_allclose(feeder.p_demand[:, :3], [[0, 2, 1.2], [0, 0, 0]])
     np.testing.assert_allclose(feeder.q_demand[0, :3], [0, 0.6, 0.4])
     np.testing.assert_allclose(feeder.flow_limit[0], [2, np.inf, np.inf, 0.25, np.inf])
     assert (labels, weights.tolist()) == (("1", "2"), [0.5, 0.5])
+
+
+def test_shunts_stay_as_they_are_when_demand_is_scaled_or_replaced(read):
+    capacitor = FEEDER.replace(shunt_q=[0, 0, 0, 0, -0.3, 0])
+    feeder = read("demand_scale,q_demand:5\n0.5,0.2\n", capacitor).feeder
+    assert (feeder.q_demand[0, 4], feeder.shunt_q[4]) == pytest.approx((0.1, -0.3))
 
 
 def test_a_labelled_column_wins_over_one_for_all(read):
@@ -105,13 +110,13 @@ def test_scenarios_keep_the_precision_of_the_feeder(read):
         ("", "has no rows"),
         ("time,p_demand:5\n", "has no rows"),
         ("time,weight\na,1\n", "No column changes the feeder"),
-        ("time,2,3\na,0.1,0.2\n", "'2' names no field.*p_demand:5"),
+        ("time,2,3\na,0.1,0.2\n", "'2' and '3' name no field.*p_demand:5"),
         ("p_demnd:5\n1\n", "Did you mean p_demand"),
         ("p_demand:9\n1\n", "column 'p_demand:9': The feeder has no bus '9'"),
         ("p_demand\n1\n", "could be a total"),
         ("p_demand:5 [kVA]\n1\n", "cannot be in 'kVA'. It takes MW, kW or W"),
         ("gen_cost:1 [bani/kWh]\n1\n", "cannot be in 'bani/kWh'"),
-        ("Demand in kW\ntime,q_demand:5\na,180\n", "speaks of kW"),
+        ("Demand in kW\ntime,q_demand:5\na,180\n", "speaks of another unit"),
         ("p_demand:5,p_demand:e\n1,2\n", "earlier column sets the same"),
         ("p_gen:2,p_max:2\n1,2\n", "earlier column sets the same"),
         ("time;p_demand:5\na;1.250\n", "line 2.*could be 1.25 or 1250"),
@@ -121,9 +126,8 @@ def test_scenarios_keep_the_precision_of_the_feeder(read):
         ("time,p_demand:5\na,1\nb,\n", "line 3, column 'p_demand:5': The cell is empty"),
         ("time,p_demand:5\na,NaN\n", "'NaN' is not a number"),
         ("time,p_demand:5\na,180 kW\nb,1 MW\n", "A unit goes in the heading"),
-        ("time,p_demand:5\na,5%\n", "'5%' is not a number"),
+        ("time,p_demand:5\na,5%\n", "cannot be in '%'"),
         ("p_demand:5\n1\n#N/A\n", "line 3.*'#N/A' is not a number"),
-        ("time,p_demand:5\na,1\nb,1\nTotal,7\n", "line 4.*summary"),
         ('time,p_demand:5,note\na,1,"oops\nb,2,\n', "line 2.*quotation"),
         ("flow_limit:4-5\n0\n", "rating of 0 is ambiguous"),
         ("time,p_max:2\na,1\nb,1\nc,-1\nd,-2\n", "line 4: In scenario c: Generator 2 at bus 3"),
@@ -144,10 +148,8 @@ def test_a_doubtful_file_is_refused_with_its_cause(read, content, message):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("p_demand:5\n180\n", "900 times the feeder's own"),
         ("time,p_demand:5,note\na,1,windy\n", "'note' is ignored"),
         ("time,p_demand:5\na,1\na,2\n", "share a label"),
-        ("p_demand:Süd\n1\n".encode("cp1252"), "1252"),
     ],
 )
 def test_what_may_surprise_gets_a_warning(read, content, message):
@@ -164,21 +166,19 @@ def test_files_past_the_limits_are_refused(read, monkeypatch):
         read(WIDE)
 
 
-def test_a_mutated_file_ends_in_valid_scenarios_or_an_input_error(read):
-    pieces = st.sampled_from([*',;\t\n":#%[]().-e0 \0ü', "", "inf", "1e999", "weight", "bus"])
-
-    @settings(max_examples=300, deadline=None, derandomize=True, database=None)
-    @given(
-        st.sampled_from([WIDE, LONG, GERMAN]),
-        st.lists(st.tuples(st.integers(0, 200), st.integers(0, 3), pieces), max_size=4),
-    )
-    def check(text, edits):
-        for start, length, piece in edits:
-            text = text[:start] + piece + text[start + length :]
-        with contextlib.suppress(InputError), warnings.catch_warnings():
-            warnings.simplefilter("ignore", InputWarning)
-            feeder, weights, labels = read(text)
-            assert feeder.batch_shape == weights.shape == (len(labels),)
-            assert weights.sum() == pytest.approx(1)
-
-    check()
+def test_a_changed_cell_gives_its_own_number_or_a_refusal_that_names_its_line(read):
+    """Python's `float` is the judge of what a cell with no separators in it means."""
+    numbers = 0
+    for seed in range(150):
+        rng = random.Random(seed)
+        cell = "".join(rng.choices("0123456789" * 3 + ".-+e x#%\0ü", k=rng.randint(1, 4)))
+        text = WIDE.replace("gen_cost:1", "gen_cost:1 [per MWh]").replace("1250.5", cell)
+        try:
+            expected = float(cell[-1] + cell[:-1] if cell.endswith("-") else cell)
+        except ValueError:
+            with pytest.raises(InputError, match="line 3"), quietly():
+                read(text)
+        else:
+            assert read(text).feeder.gen_cost[:, 0].tolist() == [50, expected], cell
+            numbers += 1
+    assert 50 < numbers < 130

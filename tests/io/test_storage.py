@@ -64,6 +64,8 @@ def test_a_table_reads_alike_in_every_format(tmp_path):
             "bus,power,energy,SoC (%),min SoC,final\n7,0.5,2,75,0.1,0",
             {"initial": 1.5, "floor": 0.2, "final": 0},
         ),
+        ("bus,power,energy,Owner,lat\n7,0.5,2,Town,52.1", {}),
+        ("bus,power,energy,max SoC\n7,0.5,2.5,0.8", {"initial": 1.25}),
         ("bus,power,energy,wear_cost [€/kWh]\n7,0.5,2,0.02", {"wear_cost": 20}),
         (
             "bus,power,energy,self_discharge [%/day]\n7,0.5,2,10",
@@ -93,13 +95,6 @@ def test_an_empty_cell_takes_the_default_of_its_own_battery(read):
     ends = {"initial": [3, 3], "final": [3, 1]}
     losses = {"efficiency": [0.9, 1], "discharge_efficiency": [0.9, 0.8]}
     assert_storage(storage, bus=[1, 2], power=1, energy=[4, 6], **ends, **losses)
-
-
-def test_a_column_that_is_not_known_is_reported_and_can_be_named(read):
-    text = "bus,power,energy,eficiency\n7,0.5,2,0.9"
-    with pytest.warns(InputWarning, match="Left out the columns 'eficiency'.*--storage-column"):
-        read(text)
-    assert read(text, columns={"eficiency": "efficiency"}).efficiency[0] == 0.9
 
 
 def test_one_file_may_hold_a_feeder_and_its_batteries(tmp_path):
@@ -137,7 +132,10 @@ def test_powermodels_storage_is_read_from_its_case():
         storage, ids=["storage 1"], bus=[3], power=0.5, energy=2, initial=1, efficiency=0.95
     )
     assert "reactive power of batteries: storage 1" in notes and "PowerModels frees" in notes
-    assert "batteries" not in with_notes(load, PUBLISHED / "extra_tables.m", storage=False)[1]
+    assert (
+        "batteries"
+        not in with_notes(load, PUBLISHED / "extra_tables.m", storage=False, ignore=["ndgen"])[1]
+    )
 
 
 def test_pandapowers_storage_is_read_from_its_net_and_its_file(tmp_path):

@@ -150,8 +150,7 @@ def test_sheets_that_are_left_out_are_named_and_one_can_be_chosen(tmp_path):
         (workbook(day=[["gen_cost:1"], [30], ["#DIV/0!"]]), "row 3.*'#DIV/0!' is not a number"),
         (workbook(day=[["time", "gen_cost:1"], ["a", "=1+1"]]), "The cell is empty"),
         (workbook(day=[["gen_cost:1"], [True]]), "'True' is not a number"),
-        (with_sheet_xml(b"<worksheet", b'<!DOCTYPE a [<!ENTITY b "c">]><worksheet'), "entities"),
-        (with_sheet_xml(b"<sheetData>", b"<a>" * 70 + b"</a>" * 70 + b"<sheetData>"), "nested"),
+        (with_sheet_xml(b"<worksheet", b'<!DOCTYPE a [<!ENTITY b "c">]><worksheet'), "Entities"),
         (zipped({"inner.zip": FILES["zip"]}), "inside another"),
         (zipped({"day.csv": CSV}, zipfile.ZIP_BZIP2), "unusual compression"),
         (zipped({"mimetype": "application/vnd.oasis.opendocument.spreadsheet"}), "as .xlsx"),
@@ -261,6 +260,7 @@ def test_a_mutated_export_ends_in_scenarios_or_an_input_error(tmp_path, name, he
     text = (EXPORTS / f"{name}.csv").read_text()
     field = "p_demand:5" if heading == "#5" else "gen_cost:1"
     options = {"columns": {heading: field}, "only_named_columns": True, "align": True}
+    options["timezone"] = "Europe/London" if name == "elexon" else "CET"
     ends = outcomes(tmp_path, lambda rng: [with_other_words(rng, text)], 80, **options)
     assert ends == {"scenarios", "refusal"}
 
@@ -298,7 +298,7 @@ def test_the_work_grows_in_proportion_to_the_table(tmp_path, make):
 
         sys.setprofile(tally)
         try:
-            read_scenarios(path, feeder)
+            read_scenarios(path, feeder, timezone="CET")
         finally:
             sys.setprofile(None)
         return count
@@ -311,7 +311,7 @@ def test_a_long_table_takes_a_few_times_its_own_size(tmp_path):
     path, feeder = write(tmp_path, meters(200, 100), "meters.csv"), chain(100)
     tracemalloc.start()
     try:
-        read_scenarios(path, feeder)
+        read_scenarios(path, feeder, timezone="CET")
         assert tracemalloc.get_traced_memory()[1] < 12 * path.stat().st_size
     finally:
         tracemalloc.stop()

@@ -44,6 +44,7 @@ class Converter:
         lines = table.comments.splitlines()
         for index in roles.texts[:100]:  # such as "Active import (kW)" beside each reading
             lines += [c for c in distinct(table.columns[index][:1000])[0][:20] if " " in c]
+        self.lines = lines
         self.notes = {name: line for line in lines[::-1] for name in units_in(line)}
         self.unit_cells = {index: distinct(table.columns[index]) for index in roles.units}
         self.has_factors = any(own_unit(q.meaning) == "factor" for q in roles.quantities)
@@ -73,7 +74,8 @@ class Converter:
             units = ("%", "pu", PEAK)[: 2 + (own == "factor")]
         elif not units:
             kilo = own.replace("M", "k")
-            units = (kilo, own, f"cent/{kilo[4:]}" if own[:4] == "per " else f"{kilo}h")
+            third = {"per MWh": ["cent/kWh"], "MW": ["kWh"], "MVAr": ["kVArh"]}.get(own, [])
+            units = tuple(dict.fromkeys([kilo, own, *third]))
         field = re.sub(r" ?[\[(][^\[\]()]*[\])]", "", quantity.meaning)
         heading = self.table.name_of(quantity.column)
         options = " or ".join(flag("--column", heading, f"{field} [{unit}]") for unit in units)
@@ -146,11 +148,13 @@ class Converter:
                     raise self.ask(quantity, f"The text {line!r} may not be about this column.")
                 self.table.warn(f"{field} is read in {spelled(name)}, as the text {line!r} says.")
             return unit
-        for name, line in self.notes.items():  # kW may be meant for kVAr too, and % for a power
-            is_share = name == "%" and not self.has_factors
-            is_alone = own == "factor" and quantity.is_named and len(self.roles.quantities) == 1
-            if (own in POWERS and is_share) or ((own in POWERS or is_alone) and _has_power([name])):
-                raise self.ask(quantity, f"The text {line[:80]!r} speaks of {spelled(name)}.")
+        is_alone = own == "factor" and quantity.is_named and len(self.roles.quantities) == 1
+        for line in self.lines:  # kW may be meant for kVAr too, and % for a power
+            is_share = "%" in units_in(line) and not self.has_factors
+            if (own in POWERS and (is_share or _has_power([re.sub(r"\d(?= ?k)", " ", line)]))) or (
+                is_alone and _has_power([line])
+            ):
+                raise self.ask(quantity, f"The text {line[:80]!r} speaks of another unit.")
         return None
 
 
@@ -162,4 +166,5 @@ def _has_power(texts: list[str]) -> bool:
     """Whether any text names a power or an energy, but for the feeder's own MW, MVAr and MVA."""
     names = {name.partition("/")[0] for text in texts for name in units_in(f"({text})")}
     units = [UNITS[name] for name in names & UNITS.keys()]
-    return any(unit.kind.rstrip("h") in POWERS and unit not in map(Unit, POWERS) for unit in units)
+    powers = [unit for unit in units if unit.kind.rstrip("h") in (*POWERS, "kA")]
+    return any(unit not in map(Unit, POWERS) for unit in powers)

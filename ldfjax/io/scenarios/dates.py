@@ -17,7 +17,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ldfjax.errors import InputError
-from ldfjax.io.tabular.table import Numbers, distinct
+from ldfjax.io.tabular.table import Indices, Numbers, distinct
 
 HOUR, DAY = 3600, 86400
 NO_YEAR = 1970  # stands in where a date has none
@@ -57,7 +57,8 @@ _MOMENT = re.compile(
 _TIME = re.compile(
     r"(?P<h>\d\d?)[ab]?(?:(?P<mark>[:h.])?(?P<m>[0-5]\d)(?:[:.]?(?P<s>[0-5]\d(?:[.,]\d+)?))?)?"
     r"(?: ?(?P<half>[ap])\.?m\.?| ?(?:uhr|h|[ab*]|dst))?"
-    rf" ?\(?(?P<zone>{'|'.join(OFFSETS)})?(?P<offset>[-+]\d\d?(?::?\d\d)?)?\)?(?: ?\[?[a-z]+/[\w/]+\]?)?"
+    rf" ?\(?(?P<zone>{'|'.join(OFFSETS)})?(?P<offset>[-+]\d\d?(?::?\d\d)?)?\)?"
+    r"(?: ?\[?[a-z]+/[\w/]+\]?)?"
 )
 _BETWEEN = re.compile(r" (?:[-–—]|to|bis|à) |[–—/-]")
 _Parts = tuple[str, float, float]  # a date's text, the time of day and the offset
@@ -73,7 +74,12 @@ class Moments(NamedTuple):
 
     @classmethod
     def unknown(cls, count: int) -> "Moments":
-        return cls(np.full((2, count), nan), np.full(count, nan), np.full(count, nan))
+        return cls(*(np.broadcast_to(nan, shape) for shape in ((2, count), count, count)))
+
+    def take(self, cells: Indices) -> "Moments":
+        """Parts that no cell has take no memory."""
+        parts = zip(self, self.unknown(len(cells)), strict=True)
+        return Moments(*(none if np.isnan(x).all() else x[..., cells] for x, none in parts))
 
 
 def read_spans(cells: Sequence[str], *, numbers: bool = False) -> tuple[Moments, Moments]:
@@ -84,15 +90,13 @@ def read_spans(cells: Sequence[str], *, numbers: bool = False) -> tuple[Moments,
     >>> [float(m.clock[0]) / 3600 for m in read_spans(["1 Jun 2026 11:30 PM - 24:00"])]
     [23.5, 24.0]
     """
-    spellings, codes = distinct(cells)
-    spans = [_span(" ".join(cell[:100].lower().lstrip("'").split()), numbers) for cell in spellings]
+    spans = [_span(" ".join(cell[:100].lower().lstrip("'").split()), numbers) for cell in cells]
     found = []
     for parts in zip(*spans, strict=True):
         dates, clock, offset = zip(*parts, strict=True)
-        days = midnights(dates)[:, codes]
-        is_misspelt = np.isnan(days).all(axis=0) & np.array(dates, bool)[codes]
-        clocks = np.where(is_misspelt, nan, np.array(clock)[codes])
-        found.append(Moments(days, clocks, np.array(offset)[codes]))
+        days = midnights(dates)
+        is_misspelt = np.isnan(days).all(axis=0) & np.array(dates, bool)
+        found.append(Moments(days, np.where(is_misspelt, nan, clock), np.array(offset, float)))
     start, end = found
     # In "2026-06-01 08:00-09:00" the last part is an end if it moves on with the start.
     rows = start.offset <= 0

@@ -14,6 +14,7 @@ from typing import Any
 
 from ldfjax.errors import InputError, listing
 from ldfjax.io.tabular import Table
+from ldfjax.io.tabular.table import flag
 from ldfjax.io.tabular.units import split_unit
 
 Pairs = Mapping[Any, Any] | Sequence[str] | None  # {heading: text}, or "HEADING=TEXT" as typed
@@ -69,20 +70,30 @@ def pairs(given: Pairs, form: str) -> list[tuple[str, str]]:
     return found
 
 
-def by_column(table: Table, said: Iterable[tuple[str, str]]) -> dict[int, list[str]]:
+def by_column(
+    table: Table, said: Iterable[tuple[str, str]], option: str = "--column"
+) -> dict[int, list[str]]:
     """What is said of each column of a table."""
-    found: dict[int, list[str]] = {}
+    found: dict[int, dict[str, str]] = {}
     directory = _directory(table)
     for key, text in said:
-        if (index := _find(table, directory, key)) is not None:
-            found.setdefault(index, []).append(text)
-    return found
+        indices = _find(table, directory, key)
+        if len(indices) > 1:
+            names = listing(repr(table.headings[index]) for index in indices)
+            ways = " or ".join(flag(option, f"#{index + 1}", text) for index in indices[:5])
+            raise table.error(f"{key!r} could be {names}. Name one by its place, with {ways}.")
+        for index in indices:
+            # Advice may add a unit to what was said before, and then takes its place.
+            found.setdefault(index, {})[split_unit(text)[0] if option == "--column" else text] = (
+                text
+            )
+    return {index: list(texts.values()) for index, texts in found.items()}
 
 
 def refuse_unmatched(tables: Sequence[Table], said: Iterable[tuple[str, str]]) -> None:
     directories = [(table, _directory(table)) for table in tables]
     for key, _ in said:
-        if all(_find(table, directory, key) is None for table, directory in directories):
+        if not any(_find(table, directory, key) for table, directory in directories):
             headings = list(dict.fromkeys(h[:80] for table in tables for h in table.headings if h))
             guess = difflib.get_close_matches(key[:80], headings[:1000], n=1)
             hint = f"Did you mean {guess[0]!r}? " if guess else ""
@@ -92,18 +103,12 @@ def refuse_unmatched(tables: Sequence[Table], said: Iterable[tuple[str, str]]) -
             )
 
 
-def _find(table: Table, directory: dict[str, list[int]], key: str) -> int | None:
-    """The column that a key names. "load.csv:Value" names it in one file or sheet only."""
+def _find(table: Table, directory: dict[str, list[int]], key: str) -> list[int]:
+    """The columns that a key names. "load.csv:Value" names it in one file or sheet only."""
     place, _, heading = key.partition(":")
     file = PurePath(re.split(", (?:sheet|file) '", table.name)[0])
     is_here = place and place in (str(file), file.name, table.sheet)
-    found = directory.get(_plain(key)) or (is_here and directory.get(_plain(heading)))
-    if found and len(found) > 1:
-        options = listing(repr(table.headings[index]) for index in found)
-        raise table.error(
-            f"{key!r} could be {options}. Name one by its place, as in #{found[0] + 1}."
-        )
-    return found[0] if found else None
+    return directory.get(_plain(key)) or directory.get(_plain(heading) if is_here else key, [])
 
 
 def _directory(table: Table) -> dict[str, list[int]]:

@@ -11,23 +11,21 @@ import numpy as np
 from ldfjax.errors import InputError, listing
 from ldfjax.io.scenarios import checks
 from ldfjax.io.scenarios.columns import changed_fields
-from ldfjax.io.scenarios.dates import HOUR, named_zone
+from ldfjax.io.scenarios.dates import named_zone
 from ldfjax.io.scenarios.days import unfold_days
 from ldfjax.io.scenarios.joining import join
 from ldfjax.io.scenarios.options import Options, Pairs, by_column, pairs, refuse_unmatched
 from ldfjax.io.scenarios.roles import is_heading
 from ldfjax.io.scenarios.rows import select
 from ldfjax.io.scenarios.series import Series, read_series
-from ldfjax.io.scenarios.timeline import agreed, durations, that_work
+from ldfjax.io.scenarios.timeline import GIVE_HOURS, agreed, durations, that_work
 from ldfjax.io.tabular import Table, TableSource, read_tables
 from ldfjax.io.tabular.table import Numbers, warn
 from ldfjax.network import Feeder
 
-_GIVE_HOURS = "To give every period one duration, pass --hours (in Python, hours=)."
-
 
 class Durations(NamedTuple):
-    """What the files say of the periods. Most uses need none, so a fault waits for those that do."""
+    """The periods' lengths. Most uses need none, so a fault in them waits for `hours`."""
 
     hours: Numbers | None
     message: str = ""  # a warning, or why there are no hours
@@ -73,7 +71,7 @@ class Scenarios(NamedTuple):
         Raises:
             InputError: if there are no time stamps, or they repeat or are out of order.
         """
-        hours, message = self.durations or (None, f"The rows have no time stamps. {_GIVE_HOURS}")
+        hours, message = self.durations or (None, f"The rows have no time stamps. {GIVE_HOURS}")
         if hours is None:
             raise InputError(message)
         if message:
@@ -186,22 +184,25 @@ def _scenarios(tables: Sequence[Series], feeder: Feeder, options: Options) -> Sc
 
 
 def _durations(name: str, series: Series) -> Durations | None:
-    if (given := series.hours) is not None:
-        own = [line.length / HOUR for line in series.lines if not np.isnan(line.length).any()]
-        if not own or any(np.allclose(hours, given) for hours in own):
-            return Durations(given)
-        lengths = listing(dict.fromkeys(f"{length:.4g}" for length in own[0]), 3)
-        return Durations(
-            given, f"{name}: The time stamps make periods of {lengths} h, but the hours given hold."
-        )
+    given = series.hours
     if not series.stamps:
-        return None
+        return None if given is None else Durations(given)
     try:
-        found = that_work(series.timelines(), lambda line: durations(line, series.labels))
-        hours, note = (
-            agreed([hours for hours, _ in found]),
-            min((note for _, note in found), key=len),
-        )
+        if not series.lines:
+            raise InputError(series.refusal)
+        found = that_work(series.lines, lambda line: durations(line, series.labels))
+        hours, note = agreed([hours for hours, _ in found]), min((n for _, n in found), key=len)
     except InputError as error:
-        return Durations(None, f"{name}: {error} {_GIVE_HOURS}")
+        if given is None:
+            return Durations(None, f"{name}: {error}")
+        is_in_order = any((np.diff(line.start) > 0).all() for line in series.lines)
+        return Durations(
+            given, f"{name}: {error} The rows are taken as they stand." * (not is_in_order)
+        )
+    if given is not None and not np.allclose(hours, given):
+        lengths = listing(dict.fromkeys(f"{length:.4g}" for length in hours), 3)
+        hours, note = (
+            given,
+            f"The time stamps make periods of {lengths} h, but the hours given hold.",
+        )
     return Durations(hours, note and f"{name}: {note}")

@@ -52,7 +52,7 @@ def is_heading(cell: str, options: Options) -> bool:
 
 def sort_columns(table: Table, options: Options) -> tuple[Roles, list[Stamps]]:
     """The columns' roles, and the readings of the times."""
-    said, chosen = by_column(table, options.columns), by_column(table, options.where)
+    said, chosen = by_column(table, options.columns), by_column(table, options.where, "--where")
     roles, unknown = Roles(), list[int]()
     for index, heading in enumerate(table.headings):
         for meaning in said.get(index, [heading]):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ldfjax.errors import InputError, listing
 from ldfjax.io.scenarios.columns import keyword
+from ldfjax.io.scenarios.dates import DAY, HOUR
 from ldfjax.io.scenarios.options import Options, by_column
 from ldfjax.io.scenarios.roles import Roles
 from ldfjax.io.scenarios.stamps import Stamps
@@ -29,13 +30,9 @@ class Rows:
     numbers: dict[int, Numbers]  # by column
 
     def label_columns(self) -> list[int]:
-        times = [time for time in self.roles.times if time.kind != "zone" or self.roles.elements]
-        starts = {time.kind != "date" for time in times if not time.ends}
-        columns = [
-            t.index
-            for t in times
-            if not (t.ends and (True in starts or (t.kind == "date" and starts)))
-        ]
+        # An end is left out where a start stands beside it.
+        starts = {time.kind for time in self.roles.times if not time.ends}
+        columns = [t.index for t in self.roles.times if not (t.ends and starts & {"stamp", t.kind})]
         # A column with no heading is pandas' number of the row, unless nothing else names the rows.
         named = [index for index in self.roles.names if self.table.headings[index]]
         return sorted(columns + named) or self.roles.names[:1]
@@ -67,7 +64,7 @@ def warn_of_dropping(table: Table, labels: Sequence[str], why: str) -> None:
 
 def select(table: Table, options: Options) -> Table:
     """The rows that `where` asks for."""
-    for index, values in by_column(table, options.where).items():
+    for index, values in by_column(table, options.where, "--where").items():
         cells, codes = distinct(table.columns[index])
         wanted = {value.casefold() for value in values}
         keep = np.array([cell.casefold() in wanted for cell in cells])[codes]
@@ -144,7 +141,7 @@ def advice_on_repeats(rows: Rows) -> str:
         name, cell = table.name_of(index), table.columns[index][first][:60]
         advice = f" If {name!r} counts the hours, pass {flag('--column', name, 'hour')}."
         return (
-            f"{advice * cell.isdecimal()} To keep one of the series that {name!r} tells apart, pass "
+            f"{advice * cell.isdecimal()} To keep one series of {name!r}, pass "
             f"{flag('--where', name, cell)}. To keep all as scenarios, pass "
             f"{flag('--column', name, 'label')}."
         )
@@ -153,7 +150,7 @@ def advice_on_repeats(rows: Rows) -> str:
 
 def clock_advice(stamps: Sequence[Stamps], rows: Indices) -> str:
     """What to do about rows that a change of the clocks might explain."""
-    if any(may_change(s)[rows].all() and np.ptp(s.clock[rows]) < 3600 for s in stamps):
+    if any(may_change(s)[rows].all() and np.ptp(s.clock[rows]) < HOUR for s in stamps):
         return f" If the clocks changed at that time, {GIVE_ZONE}."
     return ""
 
@@ -173,15 +170,15 @@ def _summaries(rows: Rows) -> Mask:
     if not columns:
         return np.zeros(len(table), bool)
     if rows.readings:
-        odd = np.isnan(rows.readings[0].wall)
-        for row, label in zip(
-            np.flatnonzero(odd),
-            rows.labels(np.flatnonzero(odd), [t.index for t in rows.roles.times]),
-            strict=True,
-        ):
+        stamps, times = rows.readings[0], [time.index for time in rows.roles.times]
+        odd = np.flatnonzero(np.isnan(stamps.wall))
+        for row, label in zip(odd.tolist(), rows.labels(odd, times), strict=True):
             if label[:1].isdigit() and not any(word in label.lower() for word in TOTAL_WORDS):
-                raise table.error(f"{label[:60]!r} is no time in a known spelling.", row=int(row))
-        return odd
+                raise table.error(f"{label[:60]!r} is no time in a known spelling.", row=row)
+        # A bare date is midnight, as spreadsheets write it, but not after that day's later hours.
+        is_bare = (stamps.clock == 0) & (np.strings.find(table.columns[times[0]], ":") < 0)
+        is_late = np.append(False, (np.diff(stamps.day) == 0) & (np.diff(stamps.wall) < -DAY / 8))
+        return np.isnan(stamps.wall) | (is_bare & is_late & (len(times) == 1))
     cells, codes = distinct(rows.labels(np.arange(len(table))))
     words = [cell.lower().rstrip(":.") for cell in cells]
     if words[codes[-1]] in _MEANS:

@@ -31,7 +31,7 @@ from ldfjax.io.scenarios.rows import (
     warn_of_dropping,
 )
 from ldfjax.io.scenarios.stamps import Stamps
-from ldfjax.io.scenarios.timeline import Timeline, agreed, that_work, timeline
+from ldfjax.io.scenarios.timeline import GIVE_HOURS, Timeline, agreed, that_work, timeline
 from ldfjax.io.tabular import Table
 from ldfjax.io.tabular.table import Indices, Mask, Numbers, distinct
 from ldfjax.io.tabular.units import spelled, units_in
@@ -86,7 +86,7 @@ def read_series(table: Table, feeder: Feeder, options: Options) -> Series:
     readings, lines = [reading.take(first_rows) for reading in rows.readings], []
     try:
         if not readings:
-            raise InputError("The rows have no time stamps.")
+            raise InputError(f"The rows have no time stamps. {GIVE_HOURS}")
         lines = that_work(readings, lambda r: timeline(r, labels, advice_on_repeats(rows)))
         refusal = ""
     except InputError as error:
@@ -231,9 +231,9 @@ class _Gatherer:
                 return kept
             if not (options.hours and options.align):
                 raise InputError(
-                    f"{self.first_gap} Only one row in {steps[0] / own:g} has numbers. If each holds "
-                    f"until the next, pass --hours {steps[0] / HOUR:g}. To leave out the time "
-                    f"between them, pass --align --hours {own / HOUR:g}."
+                    f"{self.first_gap} Only one row in {steps[0] / own:g} has numbers. If each "
+                    f"holds until the next, pass --hours {steps[0] / HOUR:g}. To leave out the "
+                    f"time between them, pass --align --hours {own / HOUR:g}."
                 )
         if not (options.align and series.stamps and kept.any()):
             rows = np.flatnonzero(~kept[self.scenarios])
@@ -250,9 +250,9 @@ class _Gatherer:
             lengths = [x.length for x in series.timelines()] if series.hours is None else []
             hours = agreed(lengths) / HOUR if lengths else series.hours
             if hours is None or np.isnan(hours).any():
-                raise InputError("One time stamp gives no duration.")
+                raise InputError(f"One time stamp gives no duration. {GIVE_HOURS}")
         except InputError as error:
-            message = f"An energy needs the length of its period. {error} --hours H gives it too."
+            message = f"An energy needs the length of its period. {error}"
             raise self.table.error(message, column=index) from None
         order = np.argsort(series.lines[0].start) if series.lines else np.arange(len(values))
         rises = np.diff(values[order])

@@ -88,7 +88,7 @@ def _groups(columns: Sequence[TimeColumn]) -> Iterator[list[TimeColumn]]:
         ends = [
             end
             for end in of("stamp", "clock", "date", ends=True)
-            if (start.side or start.is_named or (start.is_known and not end.is_named))
+            if (start.side or (start.is_known and start.is_named == end.is_named))
             and (end.zone == start.zone or None in (end.zone, start.zone))
         ]
         ends.sort(key=lambda end: (not end.is_named, end.zone != start.zone, end.kind == "date"))

@@ -69,7 +69,8 @@ def classify(table: Table, index: int, role: str | None = None) -> TimeColumn | 
     kinds = [kind for kind in _WORDS if kind in map(_KINDS.get, outside)]
     is_plain = all(word in _KINDS or word in _FILLERS for word in outside)
     is_known = is_plain and bool(kinds)
-    side = "start" if _STARTS.intersection(words) or "STARTTIME" in heading else ""
+    own = table.headings[index] if role == "time" else heading
+    side = "start" if _STARTS.intersection(words_of(own)) or "STARTTIME" in own else ""
     # AEMO's SETTLEMENTDATE is the end of an interval.
     if not side and (_ENDS.intersection(words) or re.search("ENDTIME|^SETTLEMENTDATE$", heading)):
         side = "end"
@@ -85,15 +86,16 @@ def classify(table: Table, index: int, role: str | None = None) -> TimeColumn | 
     sample, _ = dates.read_spans([*filled, ""], numbers=has_numbers)
     is_spelled = ~np.isnan(sample.clock) | ~np.isnan(sample.days).all(axis=0)
     enough = len(filled) / (4 if is_known else 2)
+    names = {cell.lower() for cell in filled}
     start = end = Moments.unknown(len(cells))
     counts = start.clock
     if is_spelled.sum() > enough:
         spans = dates.read_spans(spellings, numbers=has_numbers)
-        start, end = (Moments(*(part[..., codes] for part in span)) for span in spans)
+        start, end = (span.take(codes) for span in spans)
         has_dates = (~np.isnan(start.days).all(axis=0)).sum() > (start.clock > 0).sum() / 2
         has_times = (start.clock > 0).any() or not np.isnan(end.clock).all()
         kind = "clock" if not has_dates else "stamp" if has_times else "date"
-    elif filled and all(cell.lower() in dates.OFFSETS and len(cell) > 1 for cell in filled):
+    elif names - {"west", "z"} and names <= dates.OFFSETS.keys():  # those two also name regions
         kind = "zone"
         counts = np.array([dates.OFFSETS.get(c.lower(), nan) * HOUR for c in spellings])[codes]
     elif is_known and sum(_count(cell) >= 0 for cell in filled) > enough:

@@ -14,6 +14,7 @@ from ldfjax.io.tabular.table import Mask, Numbers, flag
 Reading = TypeVar("Reading")
 Result = TypeVar("Result")
 
+GIVE_HOURS = "Give the length of each row with --hours H (in Python, hours=)."
 GIVE_ZONE = "give the time zone, as in --timezone Europe/Berlin (in Python, timezone=)"
 
 
@@ -55,8 +56,8 @@ def timeline(stamps: Stamps, labels: Sequence[str], advice: str = "") -> Timelin
         )
         if is_odd.any():
             raise InputError(
-                f"An hour is skipped or repeated after {labels[order[np.argmax(is_odd)]]!r}. If the "
-                f"clocks changed, {GIVE_ZONE}. If the stamps never change, give --timezone UTC."
+                f"An hour is skipped or repeated after {labels[order[np.argmax(is_odd)]]!r}. If "
+                f"the clocks changed, {GIVE_ZONE}. If they did not, give --timezone UTC."
             )
     if not is_stated:
         steps = _without_gaps(steps) if len(steps) else np.array([np.nan])
@@ -82,7 +83,7 @@ def durations(line: Timeline, labels: Sequence[str]) -> tuple[Numbers, str]:
     for row in np.flatnonzero(steps < line.length[:-1])[:1]:
         raise InputError(f"The periods {labels[row][:60]!r} and {labels[row + 1][:60]!r} overlap.")
     if np.isnan(line.length).any():
-        raise InputError("One time stamp gives no duration.")
+        raise InputError(f"One time stamp gives no duration. {GIVE_HOURS}")
     note = ""
     if (gaps := np.flatnonzero(steps > line.length[:-1])).size:
         more = f", and in {len(gaps) - 1:,} more places" if len(gaps) > 1 else ""

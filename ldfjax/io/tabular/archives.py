@@ -22,7 +22,7 @@ def refusing_damage(name: str, kind: str) -> Iterator[None]:
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except Exception as error:
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        cause = " ".join(str(error.__cause__ or error).split())[:200] or type(error).__name__
         raise InputError(f"{name}: This {kind} is damaged, and cannot be read: {cause}") from None
 
 
