@@ -17,7 +17,7 @@ import numpy as np
 import scipy.io
 
 import ldfjax
-from ldfjax.cli import console, options
+from ldfjax.cli import console, options, outputs
 from ldfjax.files import publish_file
 
 
@@ -89,9 +89,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--buses", nargs="+", type=options.positive_integer, default=sizes)
     parser.add_argument("--repeats", type=options.positive_integer, default=2)
     parser.add_argument("--no-memory", action="store_true", help="skip tracing, which is slow")
-    options.add_out(parser, "where reading.json goes", default="results/reading")
+    outputs.add_out(parser, "where reading.json goes", default="results/reading")
     args = parser.parse_args(argv)
-    [path] = options.output_paths(args, "reading.json")
+    [path] = outputs.output_paths(args, "reading.json")
 
     results: list[dict[str, Any]] = []
     for buses in args.buses:

@@ -3,7 +3,6 @@
 import argparse
 import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,6 @@ import numpy as np
 import ldfjax
 from ldfjax.cli import console
 from ldfjax.errors import InputError, listing
-from ldfjax.files import publish_directory, refuse_to_overwrite
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.io.scenarios.reader import Durations
 from ldfjax.io.stock import recipe_for
@@ -163,9 +161,10 @@ def add_model(
 def add_backend(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--backend",
-        choices=["auto", "cpu", "xla"],
+        choices=["auto", "cpu", "cuda", "xla"],
         default="auto",
-        help="the compiled kernel (cpu), pure JAX (xla), or whichever suits the machine (default)",
+        help="the kernel for CPUs (cpu) or NVIDIA GPUs (cuda), pure JAX (xla), or whichever suits "
+        "the machine (default)",
     )
 
 
@@ -176,22 +175,6 @@ def add_shed_load(parser: argparse.ArgumentParser) -> None:
         type=positive_number,
         help="let demand go unserved at this price per MWh",
     )
-
-
-def add_out(
-    parser: argparse.ArgumentParser,
-    help: str,
-    *,
-    default: str | None = None,
-    required: bool = False,
-    metavar: str = "DIR",
-) -> None:
-    """Add --out and --overwrite."""
-    help = f"{help} (default: {default})" if default else help
-    parser.add_argument(
-        "--out", metavar=metavar, type=Path, default=default, required=required, help=help
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace earlier results there")
 
 
 def add_all(parser: argparse.ArgumentParser) -> None:
@@ -275,29 +258,3 @@ def chosen_bus(args: argparse.Namespace, feeder: Feeder) -> int | None:
 
 def most_rows(args: argparse.Namespace) -> int | None:
     return None if args.all else console.MOST_ROWS
-
-
-def output_paths(args: argparse.Namespace, *names: str) -> list[Path]:
-    """The files `names` under --out. Call it before the work, so that a refusal comes early."""
-    args.out = args.out.expanduser()
-    existing = next(path for path in (args.out, *args.out.parents) if path.exists())
-    if not existing.is_dir():
-        raise InputError(f"--out needs a directory, but {existing} is a file.")
-    paths = [args.out / name for name in names]
-    if not args.overwrite:
-        refuse_to_overwrite(*paths)
-    return paths
-
-
-def publishing(
-    args: argparse.Namespace, names: Sequence[str]
-) -> AbstractContextManager[Path | None]:
-    """Yield a directory whose files appear in --out all at once, or None if there is no --out."""
-    if args.out is None:
-        return nullcontext()
-    return publish_directory(args.out, names, overwrite=args.overwrite)
-
-
-def report_written(args: argparse.Namespace, names: Sequence[str]) -> None:
-    if args.out:
-        console.note(f"\nWrote {listing(names)} in {args.out}.")

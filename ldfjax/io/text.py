@@ -14,7 +14,7 @@ from ldfjax.io import limits
 
 _CHUNK_BYTES = 2**16
 # UTF-16 and UTF-32 count only with a byte-order mark. Of those that fit, the first is taken.
-_ENCODINGS = ["utf_32", "utf_16", "utf_8", "cp1252"]
+_ENCODINGS = ["utf_32", "utf_16", "utf_8", "cp1252", "latin_1"]
 
 
 def read_bytes(path: Path) -> bytes:
@@ -43,15 +43,9 @@ def as_text(data: bytes) -> str:
     """
     # A table is no prose, so the library's measure of garbled text must not reject or rank it.
     fits = from_bytes(data, cp_isolation=_ENCODINGS, threshold=inf, preemptive_behaviour=False)
-    if not fits:
-        raise InputError("The file is binary, or text in an unusual encoding. Save it as UTF-8.")
     best = min(fits, key=lambda fit: _ENCODINGS.index(fit.encoding))
     text = str(best).lstrip("\ufeff").rstrip("\x1a\0")  # old editors end a file with Ctrl-Z
     return re.sub(r"\r{0,2}\n|\r", "\n", text) if "\r" in text else text
-
-
-def decode(data: bytes) -> tuple[str, bool]:
-    return as_text(data), False
 
 
 def parse_json(text: str) -> Any:
