@@ -15,17 +15,18 @@ import ldfjax
 from experiments.benchmark.measure import Rows, figure, print_table, spread
 from experiments.benchmark.workload import STANDARD, sparse_feeder, standard_scenarios
 from ldfjax.network.batches import batched_fields
+from ldfjax.network.fields import FIELDS
 
 _CALLS = {
     "batch": "batch",
     "gradient": "batch, with gradient",
     "single": "one at a time",
     "plain": "one at a time, no `jit`",
+    "ac": "batch, in AC",
     "xla": "batch, on `xla`",
 }
 _TURNS = 10
 _LABELS = ("bus_ids", "branch_from", "branch_to", "gen_bus", "slack_bus")
-_NEW_FIELDS = ("s_max", "shunt_p", "shunt_q")  # these workloads' linear answers do not use them
 
 
 def release(args: Namespace) -> None:
@@ -42,7 +43,8 @@ def release(args: Namespace) -> None:
 
 def _rows(name: str, scenarios: ldfjax.Feeder, args: Namespace) -> Rows:
     fields: dict[str, Any] = {name: getattr(scenarios, name) for name in _LABELS}
-    fields |= {name: x for name, x in scenarios.numbers().items() if name not in _NEW_FIELDS}
+    # An older release lacks some fields, which these workloads leave at their defaults.
+    fields |= {k: x for k, x in scenarios.numbers().items() if np.any(x != FIELDS[k].default)}
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         inputs = Path(folder, "inputs.npz")
         np.savez(inputs, allow_pickle=False, varying=batched_fields(scenarios), **fields)

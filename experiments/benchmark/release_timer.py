@@ -32,11 +32,13 @@ def main(root: str, path: str) -> None:
     costs = batch.get("gen_cost", feeder.gen_cost)
     gradient = jax.jit(jax.grad(lambda inputs: (solve(inputs).p_gen * costs).sum()))
     on_xla = jax.jit(lambda inputs: ldfjax.solve(feeder.replace(**inputs), backend="xla"))
+    in_ac = jax.jit(lambda inputs: ldfjax.solve(feeder.replace(**inputs), model="ac"))
     calls = {
         "batch": lambda: solve(batch).price_p,
         "gradient": lambda: gradient(batch)["p_demand"],
         "single": lambda: [solve(one).price_p.block_until_ready() for one in singles],
         "plain": lambda: [ldfjax.solve(one).price_p.block_until_ready() for one in feeders],
+        "ac": lambda: in_ac(batch).price_p,
         "xla": lambda: on_xla(batch).price_p,
     }
     for line in sys.stdin:

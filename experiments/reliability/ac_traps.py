@@ -5,6 +5,7 @@ from numpy.random import Generator
 
 from experiments.reliability.traps import Trap, at_substation, changed, share, some
 from ldfjax import Feeder
+from ldfjax.network.physics import nominal_demand
 
 
 def solar_at_the_ceiling(feeder: Feeder, rng: Generator) -> Feeder:
@@ -25,12 +26,9 @@ def shunts(feeder: Feeder, rng: Generator) -> Feeder:
     """Part of the demand follows the voltage, and some buses have capacitors."""
     shape = feeder.p_demand.shape
     capacitor = share(rng, feeder.p_demand, 0.3) * rng.uniform(0.0, 0.05, shape)
-    return changed(
-        feeder,
-        shunt_p=rng.random(shape) * feeder.p_demand,
-        shunt_q=rng.random(shape) * feeder.q_demand - capacitor,
-        q_demand=feeder.q_demand - capacitor,
-    )
+    (p, q), (of_p, of_q) = nominal_demand(feeder), rng.random((2, *shape))
+    shunted = {"shunt_p": of_p * p, "shunt_q": of_q * q - capacitor}
+    return changed(feeder, p_demand=(1 - of_p) * p, q_demand=(1 - of_q) * q, **shunted)
 
 
 def inverters(feeder: Feeder, rng: Generator) -> Feeder:

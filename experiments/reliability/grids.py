@@ -146,7 +146,7 @@ def _numbers(
     rating = uniform(1.05, 1.5, lines) * np.maximum(abs(flow), 2 * _MEAN_DEMAND)
     shunted = chance(0.3) * uniform(0, 1, buses)
     numbers = {
-        **{"p_demand": demand.real, "q_demand": demand.imag},
+        **{"p_demand": (1 - shunted) * demand.real, "q_demand": (1 - shunted) * demand.imag},
         **{"shunt_p": shunted * demand.real, "shunt_q": shunted * demand.imag},
         **{"r": scale * impedance.real, "x": scale * impedance.imag, "tap": tap},
         "v_min": low - uniform(0.002, 0.04),

@@ -118,7 +118,7 @@ def empty_nights(feeder: Feeder, fields: Fields, rng: Generator) -> Feeder:
     """The first period and some others have no demand, and some have no price."""
     night = _some_periods(feeder, rng, 0.3)
     night[:, 0] = True
-    feeder = some(feeder, night, p_demand=0.0, q_demand=0.0)
+    feeder = some(feeder, night, p_demand=0.0, q_demand=0.0, shunt_p=0.0, shunt_q=0.0)
     return some(feeder, _some_periods(feeder, rng, 0.2), gen_cost=0.0)
 
 

@@ -53,7 +53,8 @@ def odd_laterals(feeder: Feeder, rng: Generator) -> Feeder:
     tapped = branch & share(rng, feeder.r, min(0.5, 4 / max(branch.sum(), 1)))
     feeder = some(feeder, tapped, tap=rng.uniform(0.95, 1.05, tapped.shape))
     p, q = rng.uniform(-1, 1, (2, *feeder.p_demand.shape)) * np.asarray(feeder.p_demand)
-    feeder = some(feeder, bus & share(rng, p, 0.5), shunt_p=p, shunt_q=q)
+    rest = {"p_demand": feeder.p_demand - p, "q_demand": feeder.q_demand - q}
+    feeder = some(feeder, bus & share(rng, p, 0.5), shunt_p=p, shunt_q=q, **rest)
     feeder = some(feeder, bus & share(rng, p, 0.1), p_demand=p, q_demand=q)
     feeder = some(feeder, bus, v_min=feeder.v_min - 0.15, v_max=feeder.v_max + 0.15)
     return changed(feeder, flow_limit=1.5 * feeder.flow_limit)

@@ -19,6 +19,7 @@ _POWERS = (
     *("p_demand", "q_demand", "shunt_p", "shunt_q", "flow_limit", "base_mva"),
     *("p_min", "p_max", "q_min", "q_max", "s_max"),
 )
+_LOADS = _POWERS[:4]
 _COSTS = ("gen_cost", "reactive_cost", "gen_cost_quadratic", "reactive_cost_quadratic")
 
 
@@ -112,9 +113,9 @@ def reverse_flow(feeder: Feeder, rng: Generator) -> Feeder:
 
 @trap
 def little_or_no_demand(feeder: Feeder, rng: Generator) -> Feeder:
-    feeder = some(feeder, share(rng, feeder.p_demand, 0.5), p_demand=0.0, q_demand=0.0)
+    feeder = some(feeder, share(rng, feeder.p_demand, 0.5), **dict.fromkeys(_LOADS, 0.0))
     factor = rng.choice([1.0, 1.0, 1e-3, 1e-6, 1e-12, 0.0], feeder.batch_shape)
-    return _times(feeder, factor, "p_demand", "q_demand")
+    return _times(feeder, factor, *_LOADS)
 
 
 @trap
@@ -167,7 +168,7 @@ def rating_of_exactly_the_flow(feeder: Feeder, rng: Generator, model: Model = "l
 @trap
 def zero_ratings(feeder: Feeder, rng: Generator) -> Feeder:
     feeder = some(feeder, share(rng, feeder.r, 0.1), flow_limit=0.0)
-    return _times(feeder, rng.choice([0.0, 0.1], feeder.batch_shape), "p_demand", "q_demand")
+    return _times(feeder, rng.choice([0.0, 0.1], feeder.batch_shape), *_LOADS)
 
 
 @trap
@@ -181,7 +182,7 @@ def watts_to_gigawatts(feeder: Feeder, rng: Generator) -> Feeder:
 def uneven_demand(feeder: Feeder, rng: Generator) -> Feeder:
     """Loads that span six orders of magnitude within one feeder."""
     factor = 10 ** rng.uniform(-6, 0, feeder.p_demand.shape)
-    return changed(feeder, p_demand=factor * feeder.p_demand, q_demand=factor * feeder.q_demand)
+    return changed(feeder, **{name: factor * getattr(feeder, name) for name in _LOADS})
 
 
 @trap

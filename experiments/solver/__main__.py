@@ -1,4 +1,4 @@
-"""Count the kernel's work and the sweeps' steps, and try float32 and warm starts."""
+"""Count the kernel's work and the sweeps' steps, and try warm starts."""
 
 import argparse
 from collections.abc import Sequence
@@ -9,9 +9,8 @@ from experiments.solver.arithmetic import arithmetic
 from experiments.solver.assembly import assembly
 from experiments.solver.starts import warm_start
 from experiments.solver.steps import steps
-from experiments.solver.trials import float32
 
-STUDIES = {study.__name__: study for study in (arithmetic, assembly, steps, float32, warm_start)}
+STUDIES = {study.__name__: study for study in (arithmetic, assembly, steps, warm_start)}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

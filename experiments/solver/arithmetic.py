@@ -8,12 +8,12 @@ import jax
 import numba
 
 from experiments.benchmark.measure import best_time, figure, print_table
-from experiments.solver.trials import feasible_scenarios, plan, scaled
+from experiments.solver.problems import feasible_scenarios, plan, scaled
 from ldfjax import solve
-from ldfjax.solver.branches import lossless
+from ldfjax.solver.models import lindistflow
 from ldfjax.solver.targets.cpu.lanes import lanes_set, zero_lanes
 from ldfjax.solver.targets.cpu.threads import LANES, cores
-from ldfjax.solver.xla import optimise, tree
+from ldfjax.solver.xla import independent, optimise
 
 _OPERATIONS = {"add", "sub", "mul", "div", "sqrt", "max", "min"}
 _REDUCTIONS = {"reduce_sum": 0, "reduce_max": 0, "scatter-add": 2}  # and which argument they add up
@@ -24,11 +24,11 @@ def arithmetic(count: int) -> None:
     batch = feasible_scenarios(count)
     # With a window as wide as the feeder, the body of a sweep holds each branch's arithmetic once.
     order, problem = plan(batch)._replace(width=len(batch.branch_ids)), scaled(batch, count)
-    program = jax.make_jaxpr(lambda given: optimise.run(lossless, tree, order, given, None, 1))(
-        problem
-    )
+    program = jax.make_jaxpr(
+        lambda given: optimise.run(lindistflow, independent, order, given, None, 1)
+    )(problem)
     (loop,) = (step for step in program.eqns if step.primitive.name == "while")
-    # The traced program computes every row, and the kernel only those of the core.
+    # The traced program computes every row, and the kernel only those that presolve keeps.
     per_bus = _count(loop.params["body_jaxpr"]) / count / len(batch.bus_ids)
     per_iteration = per_bus * int(order.end)
 
@@ -36,7 +36,7 @@ def arithmetic(count: int) -> None:
     iterations = float(solution.iterations.mean())
     rate, peak = per_iteration * iterations * count / seconds, _peak()
     rows = [
-        ["Operations per bus of the core and iteration", figure(per_bus)],
+        ["Operations per kept bus and iteration", figure(per_bus)],
         ["Iterations", figure(iterations)],
         ["GFLOP/s through `solve`", figure(rate / 1e9)],
         ["GFLOP/s of nothing but fused multiply-adds", figure(peak / 1e9)],

@@ -12,10 +12,11 @@ import numpy as np
 import ldfjax
 from experiments.benchmark.measure import print_table
 from ldfjax.layer.rows import rows_of, topology
-from ldfjax.solver.branches import lossless
-from ldfjax.solver.cpu import optimise, tree
-from ldfjax.solver.cpu.forest import from_topology
-from ldfjax.solver.cpu.kernels import OPTIONS
+from ldfjax.solver.kernel import independent, optimise
+from ldfjax.solver.kernel.forest import from_topology
+from ldfjax.solver.models import lindistflow
+from ldfjax.solver.packing import Job
+from ldfjax.solver.targets.compiling import OPTIONS
 from ldfjax.solver.targets.cpu.lanes import zero_lanes
 from ldfjax.solver.targets.cpu.threads import LANES
 
@@ -52,10 +53,23 @@ def _listing() -> str:
     @numba.njit(no_cpython_wrapper=True, **OPTIONS)
     def entry(forest: Any, inputs: Any, outputs: Any, memory: int, steps: int) -> None:
         zero = zero_lanes(_BLANK)
-        optimise.run(lossless, tree, forest, inputs, outputs, memory, zero, LANES, steps)
+        optimise.run(lindistflow, independent, forest, inputs, outputs, memory, zero, LANES, steps)
 
     shape = jax.device_get(topology(rows_of(ldfjax.load("case141_der"), "linear")))
-    forest, tables = from_topology(shape, int(shape.core)), (np.empty((1, 1, 1)),) * 4
-    entry.compile(tuple(map(numba.typeof, (forest, 2 * tables, tables, 0, 0))))
+    forest, tables = from_topology(shape, int(shape.kept)), (np.empty((1, 1, 1)),) * 4
+    entry.compile(
+        tuple(
+            map(
+                numba.typeof,
+                (
+                    forest,
+                    Job.OPTIMISE.inputs(*tables, *tables),
+                    Job.OPTIMISE.outputs(*tables),
+                    0,
+                    0,
+                ),
+            )
+        )
+    )
     (listing,) = entry.inspect_asm().values()
     return listing

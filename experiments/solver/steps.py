@@ -10,7 +10,7 @@ import ldfjax
 from experiments.benchmark.measure import print_table
 from experiments.benchmark.workload import STANDARD, sparse_feeder
 from experiments.feeders import random_feeder
-from experiments.solver.trials import plan
+from experiments.solver.problems import plan
 from ldfjax.solver.xla import sweeps
 from ldfjax.solver.xla.sweeps import Sweeps
 
@@ -21,11 +21,11 @@ def steps(_: int) -> None:
 
     def rows() -> Iterator[list[str]]:
         for name, feeder in feeders.items():
-            core, whole = plan(feeder), plan(feeder, folded=False)
+            core, whole = plan(feeder), plan(feeder, presolved=False)
             sizes = len(feeder.bus_ids), int(core.end), per_iteration(whole), per_iteration(core)
             yield [f"{name}, {len(feeder.gen_ids)} generators", *(f"{size:,}" for size in sizes)]
 
-    print_table(["", "Buses", "In the core", "Steps per iteration, unfolded", "Folded"], rows())
+    print_table(["", "Buses", "Kept", "Steps per iteration", "With presolve"], rows())
 
 
 def per_iteration(order: Sweeps) -> int:
@@ -36,7 +36,7 @@ def per_iteration(order: Sweeps) -> int:
         taken.append(1)
         return total
 
-    ones = jnp.ones((len(order.tree.parent), 1))
+    ones = jnp.ones((len(order.topology.parent), 1))
     with jax.disable_jit():  # so that a loop calls `visit` at each step
         sweeps.downward(order, visit, ones[: order.roots], ones)
         down = len(taken)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ldfjax.solver.cones import box, rating
+from ldfjax.solver.constraints import box, rating
 from ldfjax.solver.kkt.blocks import Step, rating_rise
 from ldfjax.solver.problem import Sides
 from ldfjax.solver.triples import Triple
@@ -22,7 +22,7 @@ def test_a_step_of_a_box_solves_the_linearised_complementarity():
     slack, price, change, barrier = np.array([0.2, 3.0]), np.array([5.0, 0.01]), -0.3, 0.05
     at = box.Box(Sides(*slack), Sides(*price))
     scaling = box.scale(at)
-    step = box.step(at, scaling, box.aim(scaling, barrier), change)
+    step = box.step(at, scaling, box.affine_rhs(scaling, barrier), change)
     ds = np.array([change, -change])
     dz = (barrier - slack * price - price * ds) / slack
     assert_allclose(box.advance(at, step, 0.5, 0.25), [slack + 0.5 * ds, price + 0.25 * dz])
@@ -33,7 +33,7 @@ def test_a_step_of_a_box_solves_the_linearised_complementarity():
 def newton_step(flow, disc, change):
     """The rating's scaling, and a step of the flow with the `η` that the elimination finds."""
     scaling = rating.scale(disc)
-    _, *normal, epsilon = rating.block(disc, scaling, Triple(*flow, 0.0))
+    _, *normal, _, epsilon = rating.block(disc, scaling, Triple(*flow, 0.0), 0.0)
     return scaling, Step(None, Triple(*change, 0.0), np.array(normal) @ change / epsilon)
 
 
@@ -42,8 +42,8 @@ def advanced(flow, change, price=1.0):
     flow, change = np.array(flow), np.array(change)
     disc = rating.Disc((1 - flow @ flow) / 2, price)
     scaling, newton = newton_step(flow, disc, change)
-    by = rating.step(scaling, rating.aim(scaling, 0.1), newton)
-    moved, disc = rating.advance(1.0, disc, Triple(*(flow + change), 0.0), by, 1.0, 0.0)
+    by = rating.step(scaling, rating.affine_rhs(scaling, 0.1), newton)
+    moved, disc = rating.advance(1.0, 0.0, disc, Triple(*(flow + change), 0.0), by, 1.0, 0.0)
     return np.array(moved[:2]), *disc
 
 
@@ -56,12 +56,12 @@ def test_a_step_of_a_rating_solves_the_linearised_complementarity(seed):
 
     disc, at = rating.Disc(slack, k), Triple(*flow, 0.0)
     scaling, newton = newton_step(flow, disc, change)
-    goal = rating.aim(scaling, barrier)
-    by = rating.step(scaling, goal, newton)
+    rhs = rating.affine_rhs(scaling, barrier)
+    by = rating.step(scaling, rhs, newton)
     assert_allclose(by, [ds / slack, dk / k, change @ change / (2 * slack)])
     assert_allclose(rating.inverse_max_step(by), [-ds / slack, -dk / k])
-    rise = rating_rise(rating.block(disc, scaling, at), newton.branch, newton.rating)
-    assert_allclose(np.add(rise, rating.rhs(disc, at, goal)), k * change + dk * flow)
+    rise = rating_rise(rating.block(disc, scaling, at, 0.0), newton.branch, newton.rating)
+    assert_allclose(np.add(rise, rating.price_rise(disc, at, rhs)), k * change + dk * flow)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_a_short_step_is_straight_to_the_fourth_order():
 
 def test_a_slack_under_the_rounding_of_its_flow_keeps_its_digits():
     disc, by = rating.Disc(1e-20, 1.0), rating.DiscStep(-0.5, 0.0, 0.0)
-    _, moved = rating.advance(1.0, disc, Triple(0.6, 0.8, 0.0), by, 1.0, 1.0)
+    _, moved = rating.advance(1.0, 0.0, disc, Triple(0.6, 0.8, 0.0), by, 1.0, 1.0)
     assert_allclose(moved, [5e-21, 1.0], rtol=1e-12)
 
 
@@ -99,8 +99,8 @@ def test_a_slack_under_the_rounding_of_its_flow_keeps_its_digits():
     ids=["parted", "rounding"],
 )
 def test_a_flow_near_its_rating_is_brought_back_to_its_slack(square, slack, expected):
-    assert rating.realigned(2.0, square, slack) == (expected, slack)
+    assert rating.realigned(4.0, square, slack) == (expected, slack)
 
 
 def test_a_slack_far_from_its_rating_follows_the_flow():
-    assert rating.realigned(2.0, 1.0, 1.5 + 1e-13) == (1.0, 1.5)
+    assert rating.realigned(4.0, 1.0, 1.5 + 1e-13) == (1.0, 1.5)

@@ -1,4 +1,4 @@
-"""Folding changes no answer."""
+"""Presolve changes no answer."""
 
 import jax
 import numpy as np
@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import ldfjax
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
+from experiments.solver.problems import plan
 from experiments.solver.steps import per_iteration
-from experiments.solver.trials import plan
 from ldfjax.layer.rows import rows_of
 
 BACKENDS = ["cpu", "xla"]
@@ -29,14 +29,14 @@ def lateral(**changes):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_a_folded_floor_ratings_and_crossed_limits_are_those_worked_by_hand(backend):
+def test_a_removed_floor_ratings_and_crossed_limits_are_those_worked_by_hand(backend):
     # The squared voltage falls by 0.02 per MW on each line: by 0.046 from bus 2 to bus 5.
     floor = np.sqrt(1 - 0.046 - 0.02 * 0.6)
     v_min, v_max = np.tile([0.9, 0.9, 0.9, 0.9, floor], (4, 1)), np.full((4, 5), 1.1)
     limit = np.full((4, 4), 9.0)
     limit[1, 2], limit[2, 2], v_max[3, 2] = 0.8, 0.8 - 1e-7, 0.98
     feeder = lateral(v_min=v_min, v_max=v_max, flow_limit=limit)
-    assert rows_of(feeder, "linear").core == 2
+    assert rows_of(feeder, "linear").kept == 2
     found = ldfjax.solve(feeder, backend=backend)
     assert found.status.tolist() == [0, 0, ldfjax.Status.INFEASIBLE, ldfjax.Status.INFEASIBLE]
     assert_allclose(found.p_gen[:2], [[0.6, 0.4]] * 2, atol=1e-7)
@@ -48,16 +48,16 @@ def test_a_folded_floor_ratings_and_crossed_limits_are_those_worked_by_hand(back
 def test_even_outputs_that_are_not_unique_are_those_of_the_whole_problem(smoothing, monkeypatch):
     feeder = random_feeder(3, 40, generator_share=0.1, taps=True, reverse=True, substations=2)
     batch = ldfjax.sample_scenarios(feeder, 16)
-    assert rows_of(batch, "linear").core < 25
-    folded = ldfjax.solve(batch, smoothing=smoothing)
+    assert rows_of(batch, "linear").kept < 25
+    presolved = ldfjax.solve(batch, smoothing=smoothing)
     monkeypatch.setattr("ldfjax.layer.solving.rows_of", lambda feeder, _: rows_of(feeder, None))
     whole = ldfjax.solve(batch, smoothing=smoothing)
-    assert whole.ok.sum() > 8 and np.array_equal(folded.status, whole.status)
+    assert whole.ok.sum() > 8 and np.array_equal(presolved.status, whole.status)
     for name in ("p_gen", "q_gen", "voltage", "q_flow", "price_p", "flow_price", "voltage_price"):
-        assert_allclose(getattr(folded, name), getattr(whole, name), 1e-6, 1e-6, err_msg=name)
+        assert_allclose(getattr(presolved, name), getattr(whole, name), 1e-6, 1e-6, err_msg=name)
     if not smoothing:
         at = int(np.argmax(whole.ok))
-        assert_allclose(folded.cost[at], solve_with_cvxpy(batch.select(at)).cost, rtol=1e-7)
+        assert_allclose(presolved.cost[at], solve_with_cvxpy(batch.select(at)).cost, rtol=1e-7)
 
 
 def test_an_answer_does_not_depend_on_the_rest_of_its_batch():
@@ -69,7 +69,7 @@ def test_an_answer_does_not_depend_on_the_rest_of_its_batch():
         assert np.array_equal(a[order], b, equal_nan=True)
 
 
-def test_folding_cuts_the_steps_of_the_xla_driver():
+def test_presolve_cuts_the_steps_of_the_xla_driver():
     # Each of the five sweeps of an iteration takes a step for every line of a chain that is left.
-    assert per_iteration(plan(lateral(), folded=False)) == 5 * 4
+    assert per_iteration(plan(lateral(), presolved=False)) == 5 * 4
     assert per_iteration(plan(lateral())) == 5 * 1
