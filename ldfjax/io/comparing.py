@@ -39,7 +39,7 @@ def with_nominal_demand(feeder: Feeder) -> Feeder:
 def is_same_problem(
     stored: Feeder, given: Feeder, model: str, *, but: Collection[str] = ()
 ) -> bool:
-    """Whether two single scenarios agree, to float32, in all that matters to a model.
+    """Whether two feeders, or batches alike, agree to float32 in all that matters to a model.
 
     The linear model needs only the sum of demand and shunts, which is all that 0.1.0 stored.
     """

@@ -12,8 +12,7 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.files.old_feeders import SHUNT_OF
-from ldfjax.io.comparing import fields_of, is_same_problem, other_label, with_nominal_demand
+from ldfjax.io.comparing import fields_of, is_same_problem, other_label
 from ldfjax.io.saved import significant_fields
 from ldfjax.layer import Model
 from ldfjax.network import Feeder, batches, sample_scenarios
@@ -91,28 +90,27 @@ class Data:
 
     def fingerprint(self) -> str:
         """Equal for two runs only if they see the same data. Checkpoints hold it."""
-        return self._hash(self.feeder, self._own)
+        return self._hash(self.feeder)
 
-    def old_fingerprint(self, stored: Feeder, as_written: Feeder) -> str | None:
-        """What 0.1 or 0.2 took of these data, if its checkpoint's feeder is this one.
+    def were_those_of(self, old: Feeder, as_written: Feeder, test: Rows, fingerprint: str) -> bool:
+        """Whether a checkpoint of 0.1 or 0.2 saw these data, with the shunts in their demand.
 
-        Args:
-            stored: that feeder as it loads today.
-            as_written: with its numbers unchanged, since adding shunts again would round them.
+        Adding the shunts again would round the numbers, and change their hash. So drawn scenarios
+        are known by its feeder `as_written`, and the user's own by its `test` scenarios.
         """
-        if not is_same_problem(stored, self.feeder, self.model):
-            return None
-        if self.model == "linear":
-            as_written = as_written.replace(shunt_p=0.0, shunt_q=0.0)
-        if (own := self._own) is not None:
-            nominal = with_nominal_demand(with_rows(self.feeder, own))
-            own = own | {name: getattr(nominal, name) for name in SHUNT_OF}
-        return self._hash(as_written, own)
+        if not is_same_problem(old, self.feeder, self.model):
+            return False
+        if self.test is None:
+            shuntless = as_written.replace(shunt_p=0.0, shunt_q=0.0)
+            return fingerprint == self._hash(shuntless if self.model == "linear" else as_written)
+        same_size = len(test.get("p_demand", ())) == len(self.test["p_demand"])
+        theirs, ours = with_rows(old, test), with_rows(self.feeder, self.test)
+        return same_size and is_same_problem(theirs, ours, self.model)
 
-    def _hash(self, feeder: Feeder, own: Rows | None) -> str:
+    def _hash(self, feeder: Feeder) -> str:
         labels, numbers = significant_fields(feeder)
         digest = hashlib.sha256(repr((labels, self.count)).encode())
-        rows = [] if own is None else [*own.values(), self._weights]
+        rows = [] if self._own is None else [*self._own.values(), self._weights]
         for array in [*(x for name, x in numbers.items() if name in fields_of(self.model)), *rows]:
             digest.update(np.asarray(array).tobytes())
         return digest.hexdigest()

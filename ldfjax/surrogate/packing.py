@@ -120,9 +120,7 @@ def unpack(content: Mapping[str, Any], arrays: Arrays, network: Network | None) 
     """`network` lends its code to the weights of a network that is not built in."""
     content = {name: tuple(x) if isinstance(x, list) else x for name, x in content.items()}
     history = tuple(Progress(int(steps), *rest) for steps, *rest in arrays.pop("history").tolist())
-    feeder, test = stored_feeder(content, arrays), group(arrays, "test")
-    if test:  # which a model held up to version 2
-        test = _upgraded(content, group(arrays, "feeder") | test, test)
+    feeder, test = stored_feeder(content, arrays), stored_test(content, arrays)
     arrays = jax.device_put(arrays)
     task = Task(**{field.name: content[field.name] for field in dataclasses.fields(Task)})
     if content["network"] in BUILT_IN.values():
@@ -158,6 +156,12 @@ def with_test(run: Run, rows: Mapping[str, Any] | None) -> Run:
 def stored_feeder(content: Mapping[str, Any], arrays: Arrays) -> Feeder:
     numbers = group(arrays, "feeder")
     return Feeder.build(**content["labels"], **_upgraded(content, numbers, numbers))
+
+
+def stored_test(content: Mapping[str, Any], arrays: Arrays) -> Arrays:
+    """The user's test scenarios, which a model held up to version 2."""
+    test = group(arrays, "test")
+    return test and _upgraded(content, group(arrays, "feeder") | test, test)
 
 
 def _upgraded(content: Mapping[str, Any], numbers: Arrays, wanted: Arrays) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from ldfjax.files import locked, publish_directory, refuse_to_overwrite
 from ldfjax.network import Feeder
 from ldfjax.surrogate.bundle import (
     MANIFEST,
+    Arrays,
     is_bundle,
     own_files,
     read_arrays,
@@ -26,7 +27,7 @@ from ldfjax.surrogate.bundle import (
 )
 from ldfjax.surrogate.data import Data
 from ldfjax.surrogate.model import Surrogate, task_of
-from ldfjax.surrogate.packing import Run, group, pack, stored_feeder, unpack, with_test
+from ldfjax.surrogate.packing import Run, group, pack, stored_feeder, stored_test, unpack, with_test
 from ldfjax.surrogate.protocol import Network
 from ldfjax.surrogate.step import TrainState
 
@@ -122,10 +123,9 @@ class Checkpoints:
                 warnings.warn(f"Skipping a checkpoint. {error}", InputWarning, stacklevel=3)
                 continue
             saved = content["settings"]
-            if content["shunts_in_demand"]:
-                as_written = Feeder.build(**content["labels"], **group(arrays, "feeder"))
-                ours = data.old_fingerprint(stored_feeder(content, arrays), as_written)
-                saved["scenarios"] = saved["scenarios"] == ours and self.settings["scenarios"]
+            if content["shunts_in_demand"]:  # then even an equal hash is of other scenarios
+                same = _saw_the_same(content, arrays, data)
+                saved["scenarios"] = self.settings["scenarios"] if same else None
             names = self.settings | saved
             if other := [name for name in names if saved.get(name) != self.settings.get(name)]:
                 if self.overwrite:
@@ -162,6 +162,12 @@ class Checkpoints:
         if self.directory is not None and jax.process_index() == 0:
             _require_room(self.directory, self.overwrite)
             _publish_model(self.directory, run, _checkpoints(self.directory))
+
+
+def _saw_the_same(content: Mapping[str, Any], arrays: Arrays, data: Data) -> bool:
+    feeder, test = stored_feeder(content, arrays), stored_test(content, arrays)
+    as_written = Feeder.build(**content["labels"], **group(arrays, "feeder"))
+    return data.were_those_of(feeder, as_written, test, content["settings"]["scenarios"])
 
 
 def _find(directory: Directory) -> Path:

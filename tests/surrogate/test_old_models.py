@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ldfjax import InputError, InputWarning, surrogate
 from ldfjax.files import formats
+from ldfjax.surrogate.data import Data
 from tests.surrogate.cases import FEEDER, SHUNTS, batch
 
 DATA = Path(__file__).parents[1] / "data"
@@ -110,6 +111,17 @@ def test_a_checkpoint_of_version_2_resumes_on_the_same_feeder_with_its_shunts_ap
             surrogate.train(FEEDER.replace(**SHUNTS), 256, **same, on_progress=stop)
     names = {path.name for path in (directory / "checkpoint-32").iterdir()}
     assert names == {"manifest.json", "arrays.npz"}
+
+
+def test_the_users_scenarios_in_an_old_checkpoint_are_known_by_those_held_out():
+    def data(demand):
+        return Data(feeder, batch(demand).replace(**SHUNTS), None, seed=0, shed_price=None)
+
+    feeder, demand = FEEDER.replace(**SHUNTS), np.linspace(0.8, 1.4, 256)
+    test = {name: np.nextafter(x, 2 * x) for name, x in data(demand).test.items()}
+    assert data(demand).were_those_of(feeder, feeder, test, "")
+    assert not data(1.01 * demand).were_those_of(feeder, feeder, test, "")
+    assert not data(demand).were_those_of(feeder, feeder, {}, "")
 
 
 def test_a_changed_file_of_an_old_model_is_reported(tmp_path):
