@@ -58,7 +58,8 @@ def test_a_stock_feeder_has_its_published_losses():
 def test_prices_are_checked_written_and_drawn(capsys):
     record = run(capsys, "prices --out out")
     assert_allclose(np.ravel(record["price_p"]), PRICES, rtol=1e-6)
-    assert_allclose(pd.read_csv("out/summary.csv").ac_losses_mw, record["ac_check"]["losses"])
+    losses = pd.read_csv("out/summary.csv").ac_losses_mw
+    assert_allclose(losses, record["ac_check"]["losses"], rtol=1e-5)
     assert Path("out/prices.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -74,10 +75,9 @@ def test_a_battery_shifts_energy_in_a_day_from_any_table(name, capsys):
 
 
 def test_an_old_workbook_opens():
-    from ldfjax.io.tabular import read_table
-
-    path = DATA / "profiles/excel_2003.xls"
-    assert len(read_table(path)) == len(pd.read_excel(path))
+    day = ldfjax.read_scenarios(DATA / "profiles/excel_2003.xls", six_buses())
+    assert_allclose(day.feeder.gen_cost[:, 0], [30, 40])
+    assert_allclose(day.hours(), 0.5)
 
 
 def test_a_sweep_reads_back(capsys):

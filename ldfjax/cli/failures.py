@@ -26,10 +26,20 @@ def require_solved(
     model: Model = "linear",
 ) -> None:
     """End the command, explaining why, unless every code of a `Solution.status` is OK."""
+    if np.any(np.asarray(status) != Status.OK):
+        raise unsolved(feeder, status, labels, model)
+
+
+def unsolved(
+    feeder: Feeder,
+    status: object,
+    labels: Sequence[str] | None,
+    model: Model,
+    hints: Sequence[str] = (),
+) -> CommandError:
+    """The error that names the failed scenarios and explains the first, with `hints` or our own."""
     codes = np.ravel(np.asarray(status))
     failed = np.flatnonzero(codes != Status.OK)
-    if not failed.size:
-        return
     first, lines = int(failed[0]), []
     if feeder.batch_shape:
         names = [labels[index] if labels else index for index in failed.tolist()]
@@ -44,9 +54,9 @@ def require_solved(
         with console.progress("Looking for the limits at fault"):
             diagnosis = ldfjax.diagnose(feeder, model=model)
         if not diagnosis.feasible:
-            hints = _hints(diagnosis, model, is_batch=bool(lines))
-            raise CommandError("\n".join([*lines, str(diagnosis), "", *hints]), INFEASIBLE)
-    raise unexplained(code, *lines)
+            hints = hints or [*_hints(diagnosis, model, is_batch=bool(lines))]
+            return CommandError("\n".join([*lines, str(diagnosis), "", *hints]), INFEASIBLE)
+    return unexplained(code, *lines, *hints)
 
 
 def unexplained(code: Status, *lines: str) -> CommandError:

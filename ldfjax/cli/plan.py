@@ -10,15 +10,16 @@ import numpy as np
 
 import ldfjax
 from ldfjax.cli import console, options, outputs
-from ldfjax.cli.failures import require_solved
+from ldfjax.cli.failures import unsolved
 from ldfjax.cli.tables.ac_check import AcReport
 from ldfjax.errors import listing
 from ldfjax.io.cost_table import read_upgrade_costs
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.io.writing import write_csv, write_json
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.planning import Plan, upgrade_lines
-from ldfjax.planning.operation import NothingSolved
+from ldfjax.planning.operation import FailedScenarios
 from ldfjax.planning.record import to_record, upgrades_table
 from ldfjax.planning.scenarios import Shedding, dearest_offer
 from ldfjax.pricing.ac_check import AcCheck, check_dispatch
@@ -63,6 +64,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=options.positive_number,
         help="the price of unserved demand, per MWh (default: 100 times the dearest offer)",
     )
+    parser.add_argument(
+        "--drop-failed",
+        action="store_true",
+        help="leave out the scenarios that even shedding cannot solve",
+    )
     options.add_model(parser)
     parser.add_argument("--seed", type=_seed, default=0, help="for the scenarios and minibatches")
     outputs.add_out(parser, f"write {listing(FILES)}, which draws the upgrades on the feeder")
@@ -85,7 +91,7 @@ def run(args: argparse.Namespace) -> int:
             scenarios, source = Scenarios.of(drawn), f"drawn around {args.feeder}"
         feeder, cost = scenarios.feeder, _costs(args, scenarios.feeder)
         plan = _plan(args, scenarios, cost)
-        ok, check = _check_in_ac(feeder, plan) if args.model == "linear" else (None, None)
+        ok, check = (None, None) if has_losses(args.model) else _check_in_ac(feeder, plan)
         record = to_record(feeder, scenarios.labels, cost, plan)
         record["ac_check"] = check and check.numbers()
         if draft:
@@ -101,7 +107,7 @@ def run(args: argparse.Namespace) -> int:
     _print_lines(feeder, cost, plan, options.most_rows(args))
     _print_saving(scenarios.labels, plan)
     _print_prices(feeder, plan)
-    if args.model == "linear":
+    if not has_losses(args.model):
         report = AcReport("scenario", "The dispatch after the upgrades,")
         report.add(_upgraded(feeder, plan), check, ok, scenarios.labels).show()
     outputs.report_written(args, FILES)
@@ -137,16 +143,21 @@ def _plan(args: argparse.Namespace, scenarios: Scenarios, cost: np.ndarray) -> P
                 batch_size=64 if len(feeder.bus_ids) <= _LARGE else 16,
                 seed=args.seed,
                 model=args.model,
+                drop_failed=args.drop_failed,
                 on_progress=show,
             )
-    except NothingSolved as error:
-        require_solved(feeder, error.status, scenarios.labels, model=args.model)
-        raise
+    except FailedScenarios as error:
+        shedding = Shedding.of(feeder, args.shed_price, args.model)
+        hints = ["Even shedding load does not help."]
+        if not (args.drop_failed or error.status.all()):
+            hints.append("--drop-failed plans for the other scenarios alone.")
+        failure = unsolved(shedding(feeder), error.status, scenarios.labels, args.model, hints)
+        raise failure from None
 
 
 def _upgraded(feeder: Feeder, plan: Plan) -> Feeder:
     grown = feeder.replace(flow_limit=feeder.flow_limit + plan.added_capacity)
-    return Shedding.of(feeder, plan.shed_price)(grown)
+    return Shedding.of(feeder, plan.shed_price, plan.model)(grown)
 
 
 def _check_in_ac(feeder: Feeder, plan: Plan) -> tuple[np.ndarray, AcCheck | None]:

@@ -8,6 +8,7 @@ from ldfjax.cli import console, failures, options, outputs
 from ldfjax.cli.tables.prices import PriceTables
 from ldfjax.io import results
 from ldfjax.io.scenarios import Scenarios
+from ldfjax.layer.options import has_losses
 from ldfjax.pricing.overview import PriceOverview
 
 FILES = (*results.FILES, "prices.png")
@@ -75,7 +76,7 @@ def _draw(overview: PriceOverview, name: str, path: Path) -> None:
     from ldfjax.plots.prices import plot_prices
 
     several, mean = bool(overview.feeder.batch_shape), overview.mean
-    if overview.model == "ac":
+    if has_losses(overview.model):
         is_global = overview.totals.is_global[overview.totals.status == 0].all()
         proof = "proven" if is_global else f"not {'always ' * several}proven"
         losses = f"{'mean ' * several}losses of {console.power(mean.solution.losses)}"

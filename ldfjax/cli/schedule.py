@@ -18,9 +18,9 @@ from ldfjax.cli.tables.schedule import ScheduleTables
 from ldfjax.errors import InputError, InputWarning, listing
 from ldfjax.io import schedules, stock
 from ldfjax.io.scenarios import Scenarios
-from ldfjax.io.scenarios.horizon import horizon_of
 from ldfjax.io.storage import gather_storage
 from ldfjax.layer import Schedule, Status
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder, Storage
 from ldfjax.pricing.ac_check import check_dispatch
 from ldfjax.pricing.running import in_chunks
@@ -86,7 +86,7 @@ def run(args: argparse.Namespace) -> int:
                 console.print_json(schedules.to_record(feeder, storage, plan, **details))
             raise _failure(args, horizon, Status(int(plan.status)))
         without = bare if bare.ok else None
-        is_linear = args.model == "linear"
+        is_linear = not has_losses(args.model)
         check = check_dispatch(feeder, plan, args.backend, storage) if is_linear else None
         details["ac_check"] = check and check.numbers()
         bus = most_affected_bus(feeder, storage, plan, without, hours) if bus is None else bus
@@ -116,43 +116,39 @@ def _read_horizon(args: argparse.Namespace) -> Horizon:
     is_own = table is not None and os.path.realpath(table) == os.path.realpath(args.feeder)
     feeder = options.load_feeder(args, storage=not is_own)
     columns = options.meanings(args.storage_column)
-    storage = gather_storage(feeder, table, args.battery or (), columns=columns)
+    storage = gather_storage(feeder, table, args.battery or (), columns=columns, ignore=args.ignore)
 
     scenarios = options.read_scenarios(args, feeder)
     if not args.scenarios and stock.recipe_for(args.feeder) == "solar":
-        day = Scenarios.of(feeder.replace(**stock.solar_day()[0].numbers()))
-        scenarios = day._replace(labels=tuple(f"{hour:02}:00" for hour in range(len(day.labels))))
-    elif not scenarios.feeder.batch_shape:
+        day = feeder.replace(**stock.solar_day()[0].numbers())
+        labels = tuple(f"{hour:02}:00" for hour in range(day.batch_shape[0]))
+        hours = np.full(len(labels), args.hours or 1.0)
+    elif scenarios.feeder.batch_shape:
+        day, labels, hours = scenarios.feeder, scenarios.labels, _durations(scenarios)
+    else:
         raise InputError(
             "A schedule needs periods. Give --scenarios FILE: a table with a row for each, and "
             "columns such as time, demand_scale and gen_cost:1."
         )
-    count = len(scenarios.labels)
+    count = len(labels)
     if storage.batch_shape not in ((), (1,), (count,)):
         raise InputError(
             f"The storage's numbers have the batch shape {storage.batch_shape}, but there is one "
             f"horizon of {console.counted(count, 'period')}."
         )
-    feeder = options.with_shedding(args, scenarios.feeder)
-    return Horizon(feeder, storage, _durations(args, scenarios), scenarios.labels)
+    return Horizon(options.with_shedding(args, day), storage, hours, labels)
 
 
-def _durations(args: argparse.Namespace, scenarios: Scenarios) -> NDArray[np.float64]:
+def _durations(scenarios: Scenarios) -> NDArray[np.float64]:
     def warn(message: str) -> None:
         warnings.warn(message, InputWarning, stacklevel=2)
 
     if np.ptp(scenarios.weights):
         warn("A schedule ignores the weights: each period counts by its length.")
-    times = horizon_of(scenarios.labels)
-    is_timed = bool(times.readings) or times.stated is not None
-    if not args.hours and is_timed:
-        return scenarios.hours()
-    if not args.hours:
+    if scenarios.durations is None:
         warn("The periods have no time stamps, so each is taken as 1 hour. --hours sets that.")
-    elif is_timed and not np.allclose(own := scenarios.hours(), args.hours):
-        lengths = listing(dict.fromkeys(f"{length:.4g}" for length in own), 3)
-        warn(f"The time stamps make periods of {lengths} h, but --hours {args.hours:g} holds.")
-    return np.full(len(scenarios.labels), args.hours or 1.0)
+        return np.ones(len(scenarios.labels))
+    return scenarios.hours()
 
 
 def _failure(args: argparse.Namespace, horizon: Horizon, status: Status) -> CommandError:

@@ -16,6 +16,7 @@ from ldfjax.cli.tables.ac_check import AcReport
 from ldfjax.errors import InputError
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.io.stock import recipe_for
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.parallel import join_cluster, leave_cluster
 from ldfjax.pricing.ac_check import check_dispatch
@@ -135,7 +136,7 @@ def _summarise(
     mean = {f"mean_{name}": x for name, x in zip(means, sums / (weight or np.nan), strict=True)}
     statuses = {status.name.lower(): int(counts[status]) for status in Status}
     size = sum(part_path(store.directory, chunk).stat().st_size for chunk in store.finished)
-    gives_dispatch = args.model == "linear" and _DISPATCH & set(store.manifest.outputs)
+    gives_dispatch = not has_losses(args.model) and _DISPATCH & set(store.manifest.outputs)
     is_checked = gives_dispatch and counts[Status.OK] and not args.no_ac_check
     in_ac = _check_in_ac(store, args, labels) if is_checked else None
 

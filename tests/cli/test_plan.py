@@ -82,7 +82,11 @@ def test_scenarios_that_shed_or_fail_are_named_by_their_labels(capsys):
     ldfjax.save(town(2.0, p_max=[99, 0], q_max=0.0), "town.json", overwrite=True)
     rows = [f"[b]{n},{demand},{1.05 if n == 0 else 0.9}" for n, demand in enumerate(DEMANDS)]
     Path("days.csv").write_text("\n".join(["time,p_demand:3,v_min:2", *rows]))
-    assert main([*ON_TOWN, "--upgrade-cost", "80", "--shed-load", "500"]) == 0
+    command = [*ON_TOWN, "--upgrade-cost", "80", "--shed-load", "500"]
+    assert main(command) == 3
+    message = capsys.readouterr().err
+    assert "1 of 8 scenarios: [b]0" in message and "--drop-failed" in message
+    assert main([*command, "--drop-failed"]) == 0
     printed = capsys.readouterr().out
     assert "even shedding cannot solve them: [b]0." in printed
     assert "Still shedding in: [b]7." in printed

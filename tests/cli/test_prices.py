@@ -85,12 +85,12 @@ def test_scenarios_that_solve_are_kept_when_another_does_not(prices, day, tmp_pa
 
 
 def test_shedding_load_prices_an_overload(prices):
-    # Nothing real flows until 0.05 MVAr is shed. Shedding a little more frees room for export:
-    # P / Q = 30 / 1000 on the circle of 0.25 MVA, so Q = 0.2499.
+    # Each MW shed at bus 5 costs 1000 - 20 and takes 2 MVAr off the line. Nothing real flows until
+    # 0.05 MVAr is gone, and a little more frees room for export: the reactive price is 980 / 2.
     status, out, _ = prices(CASES / "infeasible_line.m", "--shed-load", 1000)
     assert status == 0
-    assert "Load is shed: 0.000 MW and 0.050 MVAr" in out
-    assert "5, 6 1000.00" in out
+    assert "Load is shed: 0.025 MW and 0.050 MVAr" in out
+    assert "5, 6 490.00" in out
 
 
 def test_labels_are_shown_as_text(prices, tmp_path):

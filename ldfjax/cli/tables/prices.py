@@ -10,6 +10,7 @@ from ldfjax.cli.console import counted, number
 from ldfjax.cli.tables import caveats
 from ldfjax.cli.tables.ac_check import AcReport
 from ldfjax.errors import branch_title
+from ldfjax.layer.options import has_losses
 from ldfjax.pricing.overview import PriceOverview
 
 _ADDS = ["Real\nper MWh", "Reactive\nper MVArh"]
@@ -21,7 +22,7 @@ class PriceTables:
     def __init__(self, overview: PriceOverview, labels: Sequence[str], most: int | None) -> None:
         self.overview, self.labels, self.most = overview, labels, most
         self.feeder, self.mean, self.totals = overview.feeder, overview.mean, overview.totals
-        self.is_batch, self.is_ac = bool(self.feeder.batch_shape), overview.model == "ac"
+        self.is_batch, self.is_ac = bool(self.feeder.batch_shape), has_losses(overview.model)
         self.decimals = console.decimals(self.mean.solution.price_p)
 
     def show(self, bus: int | None) -> None:

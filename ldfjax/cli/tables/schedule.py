@@ -12,6 +12,7 @@ from ldfjax.cli import console
 from ldfjax.cli.console import counted, number
 from ldfjax.cli.tables import caveats
 from ldfjax.layer import Schedule
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder, Storage
 from ldfjax.pricing import savings
 
@@ -61,7 +62,7 @@ class ScheduleTables:
             f"{' in all' * (len(duty.power) > 1)}."
         )
         console.say(self._saving(), style="bold")
-        if plan.model == "ac":
+        if has_losses(plan.model):
             console.say(f"The lines lose {self._amounts(hours @ plan.losses)[0]} MWh.")
             caveats.optimality(plan.is_global and (self.without or plan).is_global)
         elif not plan.is_global:
