@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ldfjax.errors import InputError, InputWarning
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank
 from ldfjax.surrogate import symptoms
@@ -209,7 +210,7 @@ def _measure(
         sizes = symptoms.inconsistencies(model, feeder, prediction)
     if doubt is None:
         linear = jnp.maximum(sizes["bound"], sizes["gap"] / _GAP_PER_TOLERANCE)
-        doubt = jnp.maximum(sizes["jump"], linear if model.model == "linear" else 0)
+        doubt = jnp.maximum(sizes["jump"], 0 if has_losses(model.model) else linear)
     measured = sizes | {
         "outside": symptoms.outside(model, feeder),
         "overloaded": symptoms.overloaded(with_shedding(model, feeder)),

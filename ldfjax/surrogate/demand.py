@@ -11,10 +11,10 @@ from ldfjax.errors import InputError
 from ldfjax.files.old_feeders import OFFER_OF
 from ldfjax.io.comparing import with_nominal_demand
 from ldfjax.layer import Model
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank
-
-_SHARES = "const_z_p", "const_z_q", "const_i_p", "const_i_q"
+from ldfjax.network.fields import VOLTAGE_SHARES
 
 
 def require_learnable(scenarios: Feeder, model: Model) -> None:
@@ -24,8 +24,8 @@ def require_learnable(scenarios: Feeder, model: Model) -> None:
             "A surrogate cannot learn a feeder that has offers to shed load. Train on the feeder "
             "without them, and give their price as shed_price= (or --shed-load)."
         )
-    used = [name for name in _SHARES if np.any(getattr(scenarios, name))]
-    if model == "ac" and used:
+    used = [name for name in VOLTAGE_SHARES if np.any(getattr(scenarios, name))]
+    if has_losses(model) and used:
         raise InputError(
             f"A surrogate of the AC model cannot learn demand that follows the voltage, and this "
             f"feeder's {used[0]} is not zero. Use the solver, or the linear model."

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.physics import nominal_demand
 from ldfjax.network.sampling import Recipe
@@ -167,7 +168,7 @@ def _unproven(
     model: Surrogate, labels: list[Examples], binds: list[dict[str, Any]], theorem1: Numbers
 ) -> dict[str, Any]:
     """Where a hypothesis fails, with ratings or without. That prices are unique is not tested."""
-    path = np.full(len(theorem1), model.model != "linear")
+    path = np.full(len(theorem1), has_losses(model.model))
     for each in labels:
         feeder, p_gen = each.scenarios, each.target.p_gen
         apparent = np.hypot(p_gen, feeder.q_per_p * p_gen + each.slopes["reactive_cost"])

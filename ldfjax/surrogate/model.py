@@ -16,6 +16,7 @@ from ldfjax.errors import InputError
 from ldfjax.files.old_feeders import SHUNT_OF
 from ldfjax.io.comparing import fields_of, other_label
 from ldfjax.layer import Model
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank
 from ldfjax.network.batches import fill_failed
@@ -60,7 +61,7 @@ class Task:
     @property
     def free(self) -> tuple[str, ...]:
         """The fields that may differ. To the linear model, a shunt is part of that demand."""
-        is_sum = self.model == "linear" and self.reads_nominal_demand
+        is_sum = not has_losses(self.model) and self.reads_nominal_demand
         return tuple(dict.fromkeys([*self.inputs, *(SHUNT_OF.values() if is_sum else ())]))
 
 

@@ -5,6 +5,7 @@ from jaxtyping import Array, Bool, Float
 
 from ldfjax import pricing
 from ldfjax.files.old_feeders import SHUNT_OF
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import pair, sum_by
 from ldfjax.network.physics import (
@@ -46,7 +47,7 @@ def inconsistencies(
 
 
 def _gap(model: Surrogate, feeder: Feeder, prediction: Prediction) -> Float[Array, "*batch"]:
-    if model.model != "linear":
+    if has_losses(model.model):
         return jnp.full_like(prediction.cost, jnp.nan)
     multipliers = pricing.Multipliers.from_prices(
         feeder, prediction.price_p, prediction.price_q, prediction.voltage_price

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ldfjax import parallel
 from ldfjax.errors import InputError
 from ldfjax.layer import Model
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.sampling import Recipe
 from ldfjax.surrogate.checks import calibrate
@@ -258,7 +259,7 @@ class _Loop:
 
 def _passes(feeder: Feeder, model: Model) -> int:
     """How often an example is used: the dearer its label, the more often."""
-    work = len(feeder.bus_ids) * (3 if model == "ac" else 1)
+    work = len(feeder.bus_ids) * (3 if has_losses(model) else 1)
     return int(np.clip(round(math.sqrt(work) / 2), 4, 16))
 
 

@@ -62,8 +62,7 @@ class Manifest:
     def __post_init__(self) -> None:
         check_whole("count", self.count, 1, MOST_SCENARIOS)
         check_whole("chunk_size", self.chunk_size, 1, MOST_SCENARIOS)
-        if self.model not in get_args(Model):
-            raise InputError(f'model must be "linear" or "ac", not {self.model!r}.')
+        check_model(self.model)
         if not (
             {*self.inputs, *self.multipliers} <= set(FIELDS) and set(self.outputs) <= set(OUTPUTS)
         ):
@@ -108,6 +107,11 @@ def check_whole(name: str, value: Any, least: int, most: int) -> int:
     if not (isinstance(value, Integral) and least <= int(value) <= most):
         raise InputError(f"{name} must be an integer from {least} to {most:,}, not {value!r}.")
     return int(value)
+
+
+def check_model(model: str) -> None:
+    if model not in get_args(Model):
+        raise InputError(f'model must be "linear" or "ac", not {model!r}.')
 
 
 def check_outputs(names: Sequence[str] | None, constant: Sequence[str]) -> list[str]:

@@ -25,6 +25,7 @@ from ldfjax.sweep.manifest import (
     CONSTRAINED,
     MOST_SCENARIOS,
     Manifest,
+    check_model,
     check_outputs,
     check_whole,
     multiplier_column,
@@ -35,6 +36,7 @@ from ldfjax.sweep.sources import Draw, Drawn, Given, Source, default_draw
 from ldfjax.sweep.store import Store, constant_outputs
 
 _ELEMENTS_PER_CHUNK = 2**19  # buses and generators, times scenarios
+_SCENARIOS_PER_GPU, _MOST_ELEMENTS = 4096, 2**23  # fewer scenarios leave the card idle
 
 
 def run(
@@ -72,7 +74,7 @@ def run(
             other field that varies, each as a column "cost_by_FIELD".
         chunk_size: scenarios per file. It sets the memory used, and changes no result.
         model: "linear" or "ac", as in `solve`.
-        backend: "auto", "cpu" or "xla", as in `solve`.
+        backend: any of `solve` but "cvxpylayers".
         smoothing: as in `solve`.
         devices: this process's devices to split each chunk over. By default, all.
         overwrite: start afresh, deleting any sweep in `directory`, but no other file.
@@ -87,13 +89,14 @@ def run(
             writing there.
     """
     if backend == "cvxpylayers":
-        raise InputError('A sweep is compiled, so its backend must be "auto", "cpu" or "xla".')
+        raise InputError('A sweep is compiled, so its backend cannot be "cvxpylayers".')
+    check_model(model)
     directory = Path(os.path.expanduser(directory))
     source = _source(scenarios, count, seed, draw)
     feeder = source.feeder
+    mesh = data_mesh(jax.local_devices() if devices is None else devices)
     if chunk_size is None:
-        elements = len(feeder.bus_ids) + len(feeder.gen_ids)
-        chunk_size = 2 ** round(np.log2(max(1, _ELEMENTS_PER_CHUNK / elements)))
+        chunk_size = _default_chunk_size(feeder, mesh.devices.flat[0].platform, mesh.size)
     wanted = Manifest(
         count=source.count,
         chunk_size=min(check_whole("chunk_size", chunk_size, 1, MOST_SCENARIOS), source.count),
@@ -107,7 +110,6 @@ def run(
         digest=source.digest(),
         stamp=None,
     )
-    mesh = data_mesh(jax.local_devices() if devices is None else devices)
 
     solve = partial(solve_sharded, mesh=mesh, model=model, backend=backend, smoothing=smoothing)
 
@@ -123,6 +125,14 @@ def run(
         _solve_missing(store, source, solve_chunk, progress or (lambda done, total: None))
         wait_for_all()
         return Store(directory)
+
+
+def _default_chunk_size(feeder: Feeder, platform: str, devices: int) -> int:
+    elements = len(feeder.bus_ids) + len(feeder.gen_ids)
+    size = _ELEMENTS_PER_CHUNK / elements
+    if platform == "gpu":
+        size = max(size, min(_SCENARIOS_PER_GPU * devices, _MOST_ELEMENTS / elements))
+    return 2 ** round(np.log2(max(1, size)))
 
 
 def _differentiate(

@@ -10,6 +10,7 @@ import numpy as np
 
 from ldfjax.errors import InputError
 from ldfjax.io import load as load_feeder
+from ldfjax.layer.options import has_losses
 from ldfjax.layer.solution import Solution
 from ldfjax.network import Feeder
 from ldfjax.sweep import old_parts
@@ -180,7 +181,7 @@ def constant_outputs(feeder: Feeder, inputs: Sequence[str], model: str) -> dict[
     They are zero, but for `is_global`: a linear program's optimum is always proven.
     """
     constant: dict[str, str] = {}
-    if model == "linear":
+    if not has_losses(model):
         constant |= {"losses": "cost", "flow_price_to": "flow_price", "is_global": "ok"}
     if "s_max" not in inputs and np.isinf(np.asarray(feeder.s_max)).all():
         constant |= {"s_price": "p_gen"}

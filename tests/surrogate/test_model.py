@@ -22,6 +22,19 @@ def test_labels_are_the_prices_worked_out_by_hand():
     assert np.isnan(examples.target.price_p[2]).all()
 
 
+def test_labels_shed_a_load_at_its_power_factor_and_never_a_shunt():
+    # Bus 3 can get 1.05 + 0.5 MW, and its reactive power from the generator there. Its shunt takes
+    # 0.25 MW, so 0.5 of its 1.8 MW go. A shunt of 1.6 MW cannot be served at all.
+    scenarios = batch(1.8, q_demand=[0, 0, 0, 0.9]).select(slice(2))
+    examples = surrogate.label(
+        scenarios.replace(shunt_p=np.outer([0.25, 1.6], [0, 0, 0, 1])), shed_price=200.0
+    )
+    assert examples.ok.tolist() == [True, False]
+    assert_allclose(examples.target.cost[0], 30 * 1.5 + 10 * 2.05 + 80 * 0.5 + 200 * 0.5, 1e-5)
+    assert_allclose(examples.target.price_p[0], [30, 30, 10, 200], atol=1e-2)
+    assert_allclose(examples.slopes["shunt_p"][0], [30, 30, 10, 200], atol=1e-2)
+
+
 def test_predictions_are_the_prices_worked_out_by_hand(model):
     prediction = model(batch([0.9, 1.25]))
     assert_allclose(prediction.cost[:2], [64.0, 81.5], rtol=0.01)

@@ -17,6 +17,7 @@ import ldfjax
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError, Status, sweep
+from ldfjax.sweep.running import _default_chunk_size
 from ldfjax.sweep.store import read_inputs
 from tests.files.killing import litter, of_one_run, remains_of_kills, visible
 from tests.files.one_line import LOSSES, one_line, with_shunts
@@ -169,6 +170,12 @@ def test_a_part_from_elsewhere_is_neither_read_nor_resumed(copy, source, message
     for use in (sweep.load(copy).read, lambda: run(copy)):
         with pytest.raises(InputError, match=f"part-00000002.parquet: it {message}"):
             use()
+
+
+def test_a_chunk_fills_each_gpu_unless_it_would_not_fit_in_memory():
+    feeder = ldfjax.load("case141_der")
+    assert [_default_chunk_size(feeder, kind, 4) for kind in ("cpu", "gpu")] == [4096, 16384]
+    assert _default_chunk_size(feeder, "gpu", 64) == 65536
 
 
 def test_every_nth_scenario_is_read_across_the_files(whole):

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.physics import voltage_gain, voltage_law
 from ldfjax.surrogate.examples import PREDICTED, single_precision
@@ -54,7 +55,7 @@ def fit_basis(pilot: Pilot, design: Design, drops: NDArray[Any]) -> Basis:
     demand = np.stack([pilot.inputs["p_demand"], pilot.inputs["q_demand"]], axis=1)
     nothing = np.zeros((len(demand), len(feeder.gen_ids)))
     output = np.stack([slopes.get(name, nothing) for name in ("gen_cost", "reactive_cost")], axis=1)
-    if pilot.model == "ac":
+    if has_losses(pilot.model):
         known = np.concatenate([known, _principal(_loss_factors(feeder, demand, output))])
     prices = np.stack([slopes["p_demand"], slopes["q_demand"]], axis=1)
     directions = np.concatenate([known, _principal(_unexplained(known, prices / pilot.price))])
@@ -77,7 +78,9 @@ def fit_basis(pilot: Pilot, design: Design, drops: NDArray[Any]) -> Basis:
     for name, own in spread.items():
         spread[name] = np.hypot(own, _LEAST_SPREAD * usual.get(name, own.max(initial=0)))
 
-    unseen = pilot.model == "ac" or pilot.shed_price is not None or bool(entries.keys() & _LINES)
+    unseen = (
+        has_losses(pilot.model) or pilot.shed_price is not None or bool(entries.keys() & _LINES)
+    )
     unseen |= bool(feeder.free_voltage) or bool(pilot.field("q_per_p").any())
     gain = voltage_gain(feeder)[list(design.buses)]
     numbers: tuple[Any, ...] = (
