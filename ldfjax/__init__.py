@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from ldfjax.solver.targets import processes as _processes  # noqa: F401  (it must see every fork)
+
 if TYPE_CHECKING:
     from ldfjax import parallel, planning, plots, pricing, surrogate, sweep, torch  # noqa: F401
     from ldfjax.diagnosis import Diagnosis, diagnose

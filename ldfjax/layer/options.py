@@ -12,10 +12,11 @@ from ldfjax.network import Feeder, shedding
 from ldfjax.network.arrays import is_concrete
 from ldfjax.network.fields import VOLTAGE_SHARES
 from ldfjax.solver import models
-from ldfjax.solver.dispatch import Method
 from ldfjax.solver.models import distflow, lindistflow
+from ldfjax.solver.packing import Method
+from ldfjax.solver.targets.processes import refuse_after_fork
 
-Backend = Literal["auto", "cpu", "xla", "cvxpylayers"]
+Backend = Literal["auto", "cpu", "cuda", "xla", "cvxpylayers"]
 Model = Literal["linear", "ac"]
 
 MODELS: dict[str, models.Model] = {"linear": lindistflow, "ac": distflow}
@@ -68,6 +69,7 @@ def check_options(
     smoothing: ArrayLike = 0.0,
     max_iterations: int = 500,
 ) -> Options:
+    refuse_after_fork()
     if not isinstance(feeder, Feeder):
         raise InputError(
             f"{caller} needs a Feeder, not a {type(feeder).__name__}. Use ldfjax.load."
@@ -75,7 +77,9 @@ def check_options(
     if model not in get_args(Model):
         raise InputError(f'model must be "linear" or "ac", not {model!r}.')
     if backend not in get_args(Backend):
-        raise InputError(f'backend must be "auto", "cpu", "xla" or "cvxpylayers", not {backend!r}.')
+        raise InputError(
+            f'backend must be "auto", "cpu", "cuda", "xla" or "cvxpylayers", not {backend!r}.'
+        )
     if backend == "cvxpylayers" and caller != "solve":
         raise InputError(f'{caller} has no "cvxpylayers" back end. Use backend="auto".')
     if not (isinstance(max_iterations, int | np.integer) and max_iterations > 0):
@@ -118,7 +122,7 @@ def _may_be_used(feeder: Feeder, *names: str) -> bool:
 
 def _level_size(feeder: Feeder, backend: str) -> int:
     """The tree's mean level as a power of 2. Only the xla driver needs a program for each."""
-    if backend != "xla" and jax.default_backend() == "cpu":
+    if backend in ("cpu", "cuda") or (backend == "auto" and jax.default_backend() == "cpu"):
         return _ANY_LEVEL_SIZE
     mean = -(-len(feeder.branch_ids) // max(int(feeder.tree.depth.max()), 1))
     return 1 << max(mean - 1, 0).bit_length()

@@ -1,14 +1,13 @@
 """One JAX primitive for every job, which picks its driver when the program is lowered.
 
-`lax.platform_dependent` would trace both drivers for every program. This way only the one that runs
+`lax.platform_dependent` would trace every driver for every program. This way only the one that runs
 is traced, or even imported. The tree is an argument, so trees of one size share a program.
 """
 
 import importlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -18,28 +17,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from ldfjax.solver.models import Model
-from ldfjax.solver.packing import Job, count_scenarios
-from ldfjax.solver.problem import Topology
-
-_DRIVERS = {"cpu": "targets.cpu", "xla": "xla"}
-_TREE = len(Topology._fields)
-
-
-@dataclass(frozen=True)
-class Method:
-    """The static arguments of a job."""
-
-    model: Model
-    backend: str
-    max_iterations: int
-    level_size: int  # the buses that the xla driver visits at once
-    rating_leaves: (
-        int  # the last kept buses: leaves that have a rating and offers, and nothing else
-    )
-
-    def __repr__(self) -> str:
-        return f"{self.model.NAME} on {self.backend}"
+from ldfjax.errors import InputError
+from ldfjax.solver.packing import Job, Method, count_scenarios
 
 
 @contextmanager
@@ -53,72 +32,98 @@ def standard_rules() -> Iterator[None]:
         yield
 
 
-def run(job: Job, method: Method, tree: Topology, tables: Sequence[Array]) -> list[Array]:
-    """Do a job on packed tables. It cannot be differentiated: `implicit` sees to that."""
-    return _primitive.bind(*tree, *tables, job=job, method=method)
+def run(job: Job, method: Method, tree: Any, tables: Sequence[Array]) -> list[Array]:
+    """Do a job on packed tables. It cannot be differentiated: `implicit` sees to that.
+
+    `tree` is what all scenarios share: a `Topology`, or the record that the job's loops read.
+    """
+    return _primitive.bind(*tree, *tables, job=job, method=method, kind=type(tree))
 
 
-def _evaluate(*args: Array, job: Job, method: Method) -> list[Array]:
+def _evaluate(*args: Array, **static: Any) -> list[Array]:
     with jax.enable_x64(True), jax.disable_jit(False):  # a driver exists only once lowered
-        return jax.jit(partial(_primitive.bind, job=job, method=method))(*args)
+        return jax.jit(partial(_primitive.bind, **static))(*args)
 
 
-def _shapes(*args: Any, job: Job, method: Method) -> list[Any]:
+def _shapes(*args: Any, job: Job, method: Method, kind: Any) -> list[Any]:
     # Under `shard_map` a result varies over every mesh axis that an argument varies over.
-    tables = args[_TREE:]
+    tables = args[len(kind._fields) :]
     varying = frozenset().union(*(table.manual_axis_type.varying for table in tables))
-    kind = tables[0].manual_axis_type.update(varying=varying)
+    axes = tables[0].manual_axis_type.update(varying=varying)
     shapes = job.result_shapes(tables)
-    return [tables[0].update(shape=shape, manual_axis_type=kind) for shape in shapes]
+    return [tables[0].update(shape=shape, manual_axis_type=axes) for shape in shapes]
 
 
-def _batch(args: Any, axes: Any, *, job: Job, method: Method) -> tuple[Any, Any]:
+def _batch(args: Any, axes: Any, *, job: Job, method: Method, kind: Any) -> tuple[Any, Any]:
     """Fold a mapped axis into the scenarios, so that `vmap` fills the lanes too."""
-    pairs = list(zip(args, axes, strict=True))
+    pairs, first = list(zip(args, axes, strict=True)), len(kind._fields)
     size = next(arg.shape[axis] for arg, axis in pairs if axis is not None)
     with standard_rules():
         # A tree has a mapped axis only where JAX has copied it, as under a mapped `cond`.
-        tree = [x if axis is None else jnp.take(x, 0, axis) for x, axis in pairs[:_TREE]]
+        tree = [x if axis is None else jnp.take(x, 0, axis) for x, axis in pairs[:first]]
         stacks = [
-            x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs[_TREE:]
+            x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs[first:]
         ]
         batch = size, next((stack.shape[1] for stack in stacks if stack.shape[1] != 1), 1)
         tables = [jax.lax.collapse(jnp.broadcast_to(x, batch + x.shape[2:]), 0, 2) for x in stacks]
-        results = run(job, method, Topology(*tree), tables)
+        results = run(job, method, kind(*tree), tables)
         results = [table.reshape(batch + table.shape[1:]) for table in results]
     return results, [0] * len(results)
 
 
-def _lower(on_cpu: bool, context: Any, *args: Any, job: Job, method: Method) -> Any:
-    backend = _backend(method.backend, on_cpu, len(context.module_context.platforms))
-    bridge = importlib.import_module(f"ldfjax.solver.{_DRIVERS[backend]}.bridge")
-    run_job = bridge.run_on_host if backend == "cpu" and not on_cpu else bridge.run
+def _lower(platform: str, context: Any, *args: Any, job: Job, method: Method, kind: Any) -> Any:
+    module = context.module_context
+    # An exported program can hold neither a callback nor XLA's own call of a kernel.
+    is_portable = module.lowering_parameters.for_export or len(module.platforms) > 1
+    backend = "xla" if is_portable and method.backend == "auto" else method.backend
 
     def call(*args: Array) -> list[Array]:
-        tree, tables = Topology(*args[:_TREE]), args[_TREE:]
+        tree, tables = kind(*args[: len(kind._fields)]), args[len(kind._fields) :]
         if count_scenarios(tables) == 0:
             return [jnp.zeros(shape) for shape in job.result_shapes(tables)]
-        return run_job(job, method, tree, tables)
+        return _route(platform, backend, job, method, tree, tables)(job, method, tree, tables)
 
     with standard_rules():
         return mlir.lower_fun(call, multiple_results=True)(context, *args)
 
 
-def _backend(wanted: str, on_cpu: bool, platforms: int) -> str:
-    if wanted == "auto":  # a program for several platforms cannot call back to the host
-        wanted = "cpu" if on_cpu and platforms == 1 else "xla"
-    if wanted == "cpu" and on_cpu:
-        try:
-            from jax.experimental.buffer_callback import buffer_callback  # noqa: F401
-        except ImportError:
-            warnings.warn(
-                f"JAX {jax.__version__} has no buffer_callback, through which ldfjax calls its "
-                'compiled kernel. Using the slower backend="xla": upgrade ldfjax, or pin JAX.',
-                RuntimeWarning,
-                stacklevel=1,
+def _route(platform: str, backend: str, *call: Any) -> Callable[..., list[Array]]:
+    """The function that does a job on this platform: "cpu", "cuda" or "other"."""
+    if backend == "auto" and platform == "cuda":
+        backend = "cuda" if _part("targets.choice").is_for_gpu(*call) else "cpu"
+    elif backend == "auto":
+        backend = "cpu" if platform == "cpu" else "xla"
+    match backend, platform:
+        case "cuda", "cuda":
+            return _part("targets.cuda.bridge").run
+        case "cuda", _:
+            raise InputError(
+                'backend="cuda" needs a program that runs on an NVIDIA GPU, and this one does not. '
+                'Install "jax[cuda13]" and keep the arrays on the GPU, or use backend="auto".'
             )
-            return "xla"
-    return wanted
+        case "cpu", "cpu" if _has_buffer_callback():
+            return _part("targets.cpu.bridge").run
+        case "cpu", _:
+            return _part("targets.cpu.bridge").run_on_host
+    return _part("xla.bridge").run
+
+
+def _part(name: str) -> Any:
+    return importlib.import_module(f"{__package__}.{name}")
+
+
+def _has_buffer_callback() -> bool:
+    try:
+        from jax.experimental.buffer_callback import buffer_callback  # noqa: F401
+    except ImportError:
+        warnings.warn(
+            f"JAX {jax.__version__} has no buffer_callback, through which ldfjax calls its "
+            "compiled kernel. It takes a slower way, with copies: upgrade ldfjax, or pin JAX.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        return False
+    return True
 
 
 _primitive = Primitive("ldfjax_tree_solver")
@@ -126,5 +131,6 @@ _primitive.multiple_results = True
 _primitive.def_impl(_evaluate)
 _primitive.def_abstract_eval(_shapes)
 batching.primitive_batchers[_primitive] = _batch
-mlir.register_lowering(_primitive, partial(_lower, True), platform="cpu")
-mlir.register_lowering(_primitive, partial(_lower, False))
+mlir.register_lowering(_primitive, partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_primitive, partial(_lower, "cuda"), platform="cuda")
+mlir.register_lowering(_primitive, partial(_lower, "other"))

@@ -5,6 +5,7 @@ annotations name the record in each.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from enum import Enum
 from functools import cache
 from typing import Annotated, Any, NamedTuple, get_args, get_origin
@@ -91,6 +92,20 @@ class Job(Enum):
             rows[-1] = 1
         pairs = zip(records, rows, strict=True)
         return [(count_scenarios(tables), numbers_in(record), count) for record, count in pairs]
+
+
+@dataclass(frozen=True)
+class Method:
+    """The static arguments of a job."""
+
+    model: Model
+    backend: str
+    max_iterations: int
+    level_size: int  # the buses that the xla driver visits at once
+    rating_leaves: int  # the last kept buses: leaves with a rating and offers, and nothing else
+
+    def __repr__(self) -> str:
+        return f"{self.model.NAME} on {self.backend}"
 
 
 def count_scenarios(tables: Sequence[Any]) -> int:

@@ -45,8 +45,10 @@ def presolve(model: Model, forest: Forest, work: Work, zero: Real) -> Real:
 def aggregate_bounds(forest: Forest, work: Work, point: Table[BusPoint]) -> None:
     """Sum over the bounds on each `v` that has more than its own."""
     total, offset = work.buses.aggregate, work.whole.offset
-    for i in forest.aggregated:
-        total[i] = aggregate.term(point[i].voltage.slack, offset[i])
+    for i in range(len(forest.parent), len(forest.representative)):
+        into = forest.representative[i]
+        if forest.whole_parent[i] == into:  # start from its own
+            total[into] = aggregate.term(point[into].voltage.slack, offset[into])
     for i in range(len(forest.parent), len(forest.representative)):
         into = forest.representative[i]
         total[into] = aggregate.add(

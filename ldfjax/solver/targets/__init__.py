@@ -1,1 +1,4 @@
-"""Where the kernel runs. A target gives it its numbers, its tables and its launch."""
+"""What turns the loops of `kernel` into machine code, and calls it from an XLA program.
+
+A target gives the loops their numbers and tables, and launches them. The files here serve both.
+"""

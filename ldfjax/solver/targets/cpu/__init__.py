@@ -1,1 +1,1 @@
-"""The host: several scenarios in each vector register, and a thread for each core."""
+"""The target for CPUs: scenarios in vector lanes, and across threads."""

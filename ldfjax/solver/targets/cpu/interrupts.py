@@ -1,45 +1,66 @@
-"""Noticing Ctrl-C from inside a long batch.
+"""Noticing Ctrl-C from inside a long solve.
 
-Python handles signals on the main thread, which waits inside XLA until the batch is done. So for
-that time the signal goes to a few lines of machine code, which raise a flag for every thread.
+Python handles signals on the main thread, which waits inside XLA until the solve is done. So for
+that time the signal goes to two instructions of machine code, which raise a flag for the kernels.
 """
 
 import _thread
 import ctypes
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import numba
+from llvmlite import binding as llvm
 
-_WATCHING = threading.Lock()
+FLAG = "ldfjax_interrupted"  # the kernels link to it by this name
 _PRESSED = ctypes.c_bool()
+llvm.add_symbol(FLAG, ctypes.addressof(_PRESSED))
+_HANDLER = f"""
+@{FLAG} = external global i8
+define void @raise_flag(i32 %signal) {{
+  store volatile i8 1, i8* @{FLAG}
+  ret void
+}}
+"""
+_WATCHING = threading.Lock()
+_presses = 0  # counted before the flag falls, so that a kernel which it cut short is never believed
 _set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
     ("PyOS_setsig", ctypes.pythonapi)
 )
 
 
+def check(presses: int | None = None) -> int:
+    """Raise `KeyboardInterrupt` if the flag is up, or has been since `presses` was returned."""
+    before = _presses if presses is None else presses
+    if _PRESSED.value or _presses != before:
+        raise KeyboardInterrupt
+    return before
+
+
 @contextmanager
-def watch(wanted: bool) -> Iterator[Callable[[], bool]]:
-    """Yield a function that tells whether Ctrl-C has been pressed, and pass the signal on after.
+def watch() -> Iterator[None]:
+    """Let Ctrl-C raise the flag, and pass the signal on afterwards.
 
     A program with its own handler decides for itself what Ctrl-C means, so it is not watched.
     """
-    wanted = wanted and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not (wanted and _WATCHING.acquire(blocking=False)):
-        yield lambda: _PRESSED.value
+    global _presses
+    is_default = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not (is_default and _WATCHING.acquire(blocking=False)):
+        yield
         return
     try:
-        previous = _set_handler(signal.SIGINT, _handler().address)
+        previous = _set_handler(signal.SIGINT, _handler().get_function_address("raise_flag"))
         try:
-            yield lambda: _PRESSED.value
+            yield
         finally:
             _set_handler(signal.SIGINT, previous)
     finally:
-        pressed, _PRESSED.value = _PRESSED.value, False
+        pressed = _PRESSED.value
+        _presses += pressed
+        _PRESSED.value = False
         _WATCHING.release()
         if pressed:
             _thread.interrupt_main()
@@ -47,10 +68,8 @@ def watch(wanted: bool) -> Iterator[Callable[[], bool]]:
 
 @cache
 def _handler() -> Any:
-    flag, fill = ctypes.addressof(_PRESSED), ctypes.memset
-
-    @numba.cfunc("void(intc)")
-    def raise_flag(_: int) -> None:
-        fill(flag, 1, 1)
-
-    return raise_flag
+    """Numba's `cfunc` would take half a second, to import all that Numba can compile."""
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(jit=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_HANDLER), machine)
+    engine.finalize_object()
+    return engine

@@ -1,0 +1,59 @@
+"""The kernel's index arrays, made by the program that calls it, since its tree is data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ldfjax.solver.ipm.termination import central_path, degree
+from ldfjax.solver.kernel.forest import Forest
+from ldfjax.solver.packing import Job, Method, unpack
+from ldfjax.solver.problem import FAR, Bus, Topology
+from ldfjax.solver.sums import gather, subtree_sum
+from ldfjax.solver.targets.words import Prefix
+
+
+def forest_for(job: Job, method: Method, topology: Topology, tables: Sequence[Array]) -> Any:
+    """A `Forest` of traced arrays. Presolve removes buses only on the way to an optimum."""
+    if not isinstance(topology, Topology):  # the job's own loops read it as it is
+        return topology
+    parent, representative, offer_bus = topology.parent, topology.representative, topology.offer_bus
+    kept, whole = topology.kept if job is Job.OPTIMISE else len(parent), len(parent)
+    if job is Job.OPTIMISE and method.rating_leaves:
+        idle = _idle_leaves(method, topology, tables[0])
+        kept, whole = kept - idle, whole - idle
+        representative = jnp.where(representative < kept, representative, parent)
+        offer_bus = jnp.where(offer_bus < kept, offer_bus, gather(parent, offer_bus))
+    weights = topology.voltage_weight, topology.offer_weight.sum()
+    degrees = degree(kept, *weights), degree(whole, *weights)
+    fields: dict[str, Any] = topology._asdict() | dict(
+        roots=len(topology.free_root),
+        parent=Prefix(parent, kept),
+        whole_parent=parent,
+        representative=representative,
+        offer_bus=offer_bus,
+        path=central_path(*degrees, *topology.battery_bus.shape, jnp.log),
+        periods=topology.battery_bus.shape[1],
+        battery_bus=topology.battery_bus[:, 0],
+        spine=_spine(topology),
+        block=1,
+    )
+    return Forest._make(fields[name] for name in Forest._fields)
+
+
+def _idle_leaves(method: Method, topology: Topology, buses: Array) -> Array:
+    """A traced limit has its leaf in case it is finite. Most never are, and can be removed too."""
+    count, limit = method.rating_leaves, unpack(Bus, buses, method.model).limit
+    of_leaves = jax.lax.dynamic_slice_in_dim(limit, topology.kept - count, count, axis=1)
+    return jnp.where(of_leaves.min() >= FAR, count, 0)
+
+
+def _spine(topology: Topology) -> Any:
+    batteries, periods = topology.battery_bus.shape
+    if not batteries:
+        return topology.parent[:0]
+    parent, hosts = topology.parent[::periods] // periods, topology.battery_bus[:, 0] // periods
+    is_on_spine = subtree_sum(parent, jnp.zeros(len(parent)).at[hosts].set(1.0)) > 0
+    return Prefix(periods * jnp.argsort(~is_on_spine, dtype="int32"), is_on_spine.sum())
