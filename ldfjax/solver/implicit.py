@@ -216,7 +216,7 @@ def _tangent(
 
     def solve(is_transposed: float, _: Any, rhs: Array) -> Array:
         mode = point._replace(is_transposed=is_transposed)
-        tables = [*map(pack, (*problem[:3], mode, *at)), *_split(rhs, at)]
+        tables = [*map(pack, (*problem[:3], mode, *_without_noise(at, point))), *_split(rhs, at)]
         results = run(Job.DIFFERENTIATE, method, topology, tables)
         return _flatten([jnp.where(ok[..., None], table, 0.0) for table in results])
 
@@ -224,6 +224,19 @@ def _tangent(
     solves = partial(solve, 0.0), partial(solve, 1.0)
     vector = jax.lax.custom_linear_solve(hessian_times, -push, *solves, symmetric=True)
     return _unknowns(_split(vector, at))
+
+
+def _without_noise(at: Unknowns, point: PathPoint) -> Unknowns:
+    """The optimum, with zero for a flow that only the limits' loosening keeps from being zero.
+
+    A flow that is held at exactly its rating can still turn along it, by the root of the loosening.
+    The price's jump would then look like a slope that is steep but real, which no filter removes.
+    """
+    p, q, nu = at.buses.branch
+    size = jnp.hypot(p, q)
+    noise = point.is_exact * 3e-8 * size * (size + 0.3)
+    p, q = (jnp.where(part * part < jnp.minimum(noise, 1e-6 * size * size), 0.0, part) for part in (p, q))
+    return at._replace(buses=at.buses._replace(branch=Triple(p, q, nu)))
 
 
 def _follow_active_bounds(problem: Problem, change: Problem, at: Unknowns) -> Problem:
