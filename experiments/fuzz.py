@@ -46,7 +46,8 @@ def read_profile(path: Path) -> None:
         ldfjax.read_scenarios(path, VILLAGE).hours()
     except ldfjax.InputError as error:
         if advice := re.search(r"--column '([^']*=[^']*)'", str(error)):
-            options = {"columns": [advice[1]], "only_named_columns": True}
+            named = advice[1].replace("FIELD", "gen_cost:1")
+            options = {"columns": [named], "only_named_columns": True}
     choice = zlib.crc32(path.read_bytes())
     sources = [path, DATA / "profiles" / "hour_ending.csv"][: 1 + choice % 2]
     zone = "Europe/Berlin" if choice & 2 else None
@@ -71,7 +72,7 @@ def read_elements(path: Path) -> None:
 
 
 TARGETS = {
-    "profiles": Target(".csv", ["profiles/**/*.csv"], read_profile),
+    "profiles": Target(".csv", ["profiles/**/*.csv", "inputs/*.csv"], read_profile),
     "tables": Target(".csv", ["tables/*.csv", "published/*.csv"], read_elements),
     "matlab": Target(".m", ["**/*.m"], ldfjax.load),
     "mat": Target(".mat", ["**/*.mat"], ldfjax.load),

@@ -18,7 +18,7 @@ import scipy.io
 
 import ldfjax
 from ldfjax.cli import console, options, outputs
-from ldfjax.files import publish_file
+from ldfjax.files import publish_file, refuse_to_overwrite
 
 
 def chain_case(buses: int) -> dict[str, Any]:
@@ -89,9 +89,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--buses", nargs="+", type=options.positive_integer, default=sizes)
     parser.add_argument("--repeats", type=options.positive_integer, default=2)
     parser.add_argument("--no-memory", action="store_true", help="skip tracing, which is slow")
-    outputs.add_out(parser, "where reading.json goes", default="results/reading")
+    outputs.add_out(parser, "where reading.json goes (default: results/reading)")
+    parser.set_defaults(out=Path("results/reading"))
     args = parser.parse_args(argv)
-    [path] = outputs.output_paths(args, "reading.json")
+    path = args.out / "reading.json"
+    if not args.overwrite:
+        refuse_to_overwrite(path)
 
     results: list[dict[str, Any]] = []
     for buses in args.buses:

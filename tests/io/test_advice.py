@@ -100,6 +100,10 @@ ZONES = ["08:00,North", "08:00,South", "09:00,North", "09:00,South"]
             [([31, 32, 33], [0.25] * 3), ([31, 32, 33], [0.25, 1.25, 0.25])],
         ),
         (priced("time (CET)", *day(SPRING, "01:00", "02:00", "03:00")), [([31, 32, 33], [1] * 3)]),
+        (
+            priced("date,hour (CET)", *(f"{SPRING},{hour}" for hour in range(1, 25))),
+            [([*range(31, 55)], [1] * 24)],
+        ),
         (PROFILES / "spring_clock_change.csv", [([60, 55], [1, 1])] * 2),
         ("time,gen_cost:1\n08:00,31\n09:00,n/e\n10:00,33\n", [([31, 33], [1, 1])]),
         (

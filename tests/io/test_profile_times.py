@@ -121,6 +121,11 @@ def test_every_convention_keeps_its_periods_through_a_clock_change(tmp_path, zon
         ("date,HE (CPT)", ["2026-03-08,1", "2026-03-08,2", "2026-03-08,4"], [1, 1, 1]),
         ("date,HE (CPT)", ["2026-03-08,1", "2026-03-08,3", "2026-03-08,4"], [1, 1, 1]),
         ("time", ["00:00 - 24:00"], [24]),
+        ("from,to", ["2026-06-01 00:00,2026-06-01 01:00"], [1]),
+        ("date", ["2025-01-01", "2026-01-01"], [8760, 8760]),
+        ("time", ["2026. 06. 01. 8:00", "2026. 06. 01. 9:00"], [1, 1]),
+        ("Exchange time", ["1st June 2026", "2nd June 2026"], [24, 24]),
+        ("time", [f"2026-04-12 0{hour}:00" for hour in (0, 2, 5, 7)], [2, 3, 2, 2]),
         ("time", ["08:00 - 08:15"], [0.25]),
     ],
 )
@@ -165,6 +170,24 @@ def test_missing_time_gets_a_warning(tmp_path):
     scenarios = read(tmp_path, priced("time", *(f"{hour}:00" for hour in range(12) if hour != 5)))
     with pytest.warns(InputWarning, match="Time is missing after '4:00'"):
         assert scenarios.hours().tolist() == [1] * 11
+
+
+def test_sample_days_do_not_last_until_the_next(tmp_path):
+    stamps = [f"2026-{month}-15 {hour}:00" for month in ("01", "07") for hour in ("00", "12")]
+    with pytest.warns(InputWarning, match="Time is missing after '2026-01-15 12:00'"):
+        assert read(tmp_path, priced("time", *stamps)).hours().tolist() == [12] * 4
+
+
+def test_the_hours_of_several_months_all_stay(tmp_path):
+    scenarios = read(tmp_path, priced("month,hour", "1,0", "1,12", "2,0", "2,12"))
+    assert scenarios.labels == ("1 0", "1 12", "2 0", "2 12")
+
+
+def test_an_empty_row_for_the_numbered_hour_that_is_skipped_is_left_out(tmp_path):
+    text = priced("date,hour", *(f"2026-03-29,{hour}" for hour in range(1, 25)))
+    with pytest.warns(InputWarning, match="line 4 '2026-03-29 3': the clocks skip"):
+        scenarios = read(tmp_path, text.replace(",33", ","), timezone="CET")
+    assert scenarios.hours().tolist() == [1] * 23
 
 
 def test_durations_survive_copies(tmp_path):

@@ -105,8 +105,8 @@ def test_energy_is_spread_over_each_row_s_own_period(tmp_path):
     ("text", "message"),
     [
         ("p_demand:5 [kWh]\n1\n", "needs the length of its period.*--hours"),
-        ("Load [TWh]\n1\n", "cannot be in 'twh'"),
-        ("Load [J](Hourly)\n1\n", "cannot be in 'j'"),
+        ("Load [TWh]\n1\n", "cannot be in 'TWh'"),
+        ("Load [J](Hourly)\n1\n", "cannot be in '[Jj]'"),
         ("Load [A]\n1\n", "cannot be in 'A'"),
         ("Load (1000 kWh)\n1\n", "a multiple of a unit"),
         ("Load (W/m2)\n1\n", "cannot be in 'W/m2'"),

@@ -37,10 +37,9 @@ def read_batteries(
     tables = list(filter(_is_of_batteries, contents.tables))
     if not tables:
         refuse_others(contents, vocabulary, "bus", "energy", what="A table of batteries")
-    others = [records.table for records in contents.tables if records not in tables]
-    notes += [
-        f"{t.name}: Left out a table of another kind." for t in (*others, *contents.other_tables())
-    ]
+    others = [records.table.name for records in contents.tables if records not in tables]
+    others += [sheet.name for sheet in contents.other_tables()]
+    notes += [f"{name}: Left out a table of another kind." for name in others]
     found, unmodelled = [], Unmodelled()
     for records in tables:
         records.leave_out_totals("bus")

@@ -42,7 +42,8 @@ def keyword(heading: str) -> str:
     >>> keyword(" P demand:5 [kW]")
     'p_demand'
     """
-    return "_".join(split_unit(heading.partition(":")[0])[0].lower().replace("-", " ").split())
+    name, _ = split_unit(split_unit(heading)[0].partition(":")[0])
+    return "_".join(name.lower().replace("-", " ").split())
 
 
 def resembles(heading: str) -> str | None:

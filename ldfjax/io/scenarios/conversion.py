@@ -34,6 +34,7 @@ class Conversion(NamedTuple):
 
     scale: Numbers | float
     is_energy: Mask | bool  # what is still to be divided by the period's hours
+    name: str  # of an energy's unit
 
 
 class Converter:
@@ -100,8 +101,8 @@ class Converter:
             rf"(?<!\w){re.escape(heading)}(?:\"?:| in)( .{{1,60}})", self.table.comments
         )
         names = units_in(heading) or (units_in(f"in{note[1]}")[:1] if note and heading else [])
-        for text in re.findall(r"[\[(](\S+/\S+)[\])]", heading):  # such as bani/kWh
-            if units_in(text):
+        for text in re.findall(r"(?<=\[)[^\[\]]+(?=\])|(?<=\()\S+/\S*[wW]\S*(?=\))", heading):
+            if not is_currency(text) and (not names or units_in(text)):  # refuses [hp], (bani/kWh)
                 self._unit(quantity, text)
         if len(names) > 1:
             raise self.ask(quantity, f"The heading speaks of {listing(map(spelled, names))}.")
@@ -130,8 +131,8 @@ class Converter:
             unit = self._unit(quantity, cells[code], int(np.argmax(filled & (codes == code))))
             if stated and unit != stated:
                 raise self.ask(quantity, f"The heading and the unit {cells[code]!r} disagree.")
-            scales[code], energies[code] = _conversion(unit, own)
-        return Conversion(scales[codes], energies[codes])
+            scales[code], energies[code] = _conversion(unit, own)[:2]
+        return Conversion(scales[codes], energies[codes], _conversion(unit, own).name)
 
     def _in_title(self, quantity: Quantity, own: str) -> Unit | None:
         """The unit in the text around the table, if that leaves no doubt."""
@@ -142,7 +143,7 @@ class Converter:
             line, field = self.notes[name][:80], keyword(quantity.meaning)
             if _MULTIPLE.search(line):
                 raise self.ask(quantity, f"The text {line!r} speaks of a multiple of a unit.")
-            if _conversion(unit, own) != (1, False):
+            if _conversion(unit, own)[:2] != (1, False):
                 other = self.from_title.setdefault(name, field)
                 if own in ("pu", "") or (other != field and not _FOR_ALL.search(line)):
                     raise self.ask(quantity, f"The text {line!r} may not be about this column.")
@@ -159,7 +160,8 @@ class Converter:
 
 
 def _conversion(unit: Unit, own: str) -> Conversion:
-    return Conversion(unit.scale, unit.kind == f"{own}h")
+    name = next((name for name, known in UNITS.items() if known == unit), "")
+    return Conversion(unit.scale, unit.kind == f"{own}h", spelled(name))
 
 
 def _has_power(texts: list[str]) -> bool:

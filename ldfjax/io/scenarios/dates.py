@@ -44,12 +44,16 @@ MONTHS = {  # by any start of three letters or more
     for name in names.split()
     for length in range(3, len(name) + 1)
 }
-_FORMATS = ("%Y %m %d", "%Y%m%d", "%d.%m.%Y", "%d.%m.%y", "%d %b %Y", "%d %b %y", "%b %d %Y")
-_ORDERS = (("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y"))
+_FORMATS = {  # by the readings that they hold for: day first is 0, and month first 1
+    (0, 1): ("%Y %m %d", "%Y%m%d", "%d.%m.%Y", "%d.%m.%y", "%d %b %Y", "%d %b %y", "%b %d %Y"),
+    (0,): ("%d %m %Y", "%d %m %y"),
+    (1,): ("%m %d %Y", "%m %d %y"),
+}
 _YEAR, _NAME = r"(?:\d{4}|\d\d(?![\d:]))", rf"(?:{'|'.join(MONTHS)})(?![^\W\d])\.?"
 _MOMENT = re.compile(
     r"(?:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)[.,]* )?"
-    rf"(?P<date>\d{{4}}[-/.年]\d\d?[-/.月]\d\d?日?|\d{{8}}|\d\d?\. ?\d\d?\.(?: ?{_YEAR})?"
+    rf"(?P<date>\d{{4}}(?:[-/年]|\. ?)\d\d?(?:[-/月]|\. ?)\d\d?[日.]?|\d{{8}}"
+    rf"|\d\d?\. ?\d\d?\.(?: ?{_YEAR})?"
     rf"|\d\d?[-/]\d\d?(?:[-/]{_YEAR}|(?= +\d\d?:))|\d\d?[-./ ]*{_NAME}(?:[-/, ]*{_YEAR})?"
     rf"|{_NAME} \d\d?(?:,? \d{{4}})?)?(?:[ ,t:_]*(?:at |- )?(?P<time>\d.*))?"
 )
@@ -90,7 +94,8 @@ def read_spans(cells: Sequence[str], *, numbers: bool = False) -> tuple[Moments,
     >>> [float(m.clock[0]) / 3600 for m in read_spans(["1 Jun 2026 11:30 PM - 24:00"])]
     [23.5, 24.0]
     """
-    spans = [_span(" ".join(cell[:100].lower().lstrip("'").split()), numbers) for cell in cells]
+    texts = (" ".join(cell[:100].lower().lstrip("'").split()) for cell in cells)
+    spans = [_span(re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text), numbers) for text in texts]
     found = []
     for parts in zip(*spans, strict=True):
         dates, clock, offset = zip(*parts, strict=True)
@@ -113,11 +118,12 @@ def midnights(dates: Sequence[str]) -> Numbers:
         import pandas as pd
 
         texts = [_tidy_date(date) for date in spellings]
-        for orders, forms in ((slice(None), _FORMATS), *enumerate(_ORDERS)):
+        for orders, forms in _FORMATS.items():
             for form in forms:
                 parsed = pd.to_datetime(texts, format=form, errors="coerce")
-                days[orders] = np.fmax(days[orders], seconds(parsed.where(parsed.year < 2200)))
-    return np.where(days < -70 * 365 * DAY, nan, days)[:, codes]
+                found = seconds(parsed.where((parsed.year > 1900) & (parsed.year < 2200)))
+                days[orders, :] = np.fmax(days[orders, :], found)
+    return days[:, codes]
 
 
 def seconds(times: object) -> Numbers:

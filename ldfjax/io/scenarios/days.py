@@ -59,7 +59,8 @@ def _times_of_day(names: list[str], options: Options) -> tuple[str, dict[int, st
     # Bare numbers could as well be buses, so they count only if the user asks for "value".
     numbers = {at: name for at, name in enumerate(names) if re.fullmatch(r"\d+([.,]\d+)?", name)}
     if numbers and options.names("value") and "value" not in map(str.lower, names):
-        return "period" if all(map(str.isdecimal, numbers.values())) else "hour", numbers
+        is_of_periods = len(numbers) > 25 and all(map(str.isdecimal, numbers.values()))
+        return "period" if is_of_periods else "hour", numbers
     start, _ = read_spans(names)
     clocks = np.flatnonzero(np.isnan(start.days).all(axis=0) & ~np.isnan(start.clock)).tolist()
     last = {at: "24:00" for at in clocks[-1:] if start.clock[at] == 0}

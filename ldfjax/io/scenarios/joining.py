@@ -2,22 +2,17 @@
 
 from collections.abc import Sequence
 from datetime import UTC, timedelta, timezone, tzinfo
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ldfjax.errors import InputError, listing
+from ldfjax.io.scenarios.clocks import GIVE_ZONE, offsets_at, standard_offset
 from ldfjax.io.scenarios.dates import DAY
 from ldfjax.io.scenarios.series import Series, targets
 from ldfjax.io.scenarios.stamps import Stamps, within_year
-from ldfjax.io.scenarios.timeline import (
-    GIVE_ZONE,
-    Timeline,
-    agreed,
-    offsets_at,
-    standard_offset,
-    that_work,
-)
+from ldfjax.io.scenarios.timeline import Misfit, Timeline, agreed, that_work
 from ldfjax.io.tabular.table import Indices, Numbers, check_shape, flag, warn
 
 
@@ -40,11 +35,11 @@ class _Match(NamedTuple):
 
 def join(tables: Sequence[Series], *, align: bool) -> Series:
     groups = _groups(tables)
-    if not any(series.stamps for series in tables):
+    if not any(series.periods.stamps for series in tables):
         matches = [_match_labels(groups)]
     else:
         _check_stamps(tables)
-        orders = range(max(len(series.lines) for series in tables))
+        orders = range(max(len(series.periods.lines) for series in tables))
         match = _align if align else _line_up
         matches = that_work(orders, lambda order: match([_profile(g, order) for g in groups]))
         agreed([np.concatenate(match.scenarios) for match in matches])
@@ -60,10 +55,9 @@ def join(tables: Sequence[Series], *, align: bool) -> Series:
             columns.append((column, np.concatenate([m[column[:3]] for m in by_target])[chosen]))
     weights = _shared(groups, scenarios, "weights")
     lines = [match.line for match in matches if match.line]
-    hours = None if lines else _shared(groups, scenarios, "hours")
-    first = tables[0]
-    table = first.table.take(np.zeros(len(labels), int))
-    return Series(table, labels, weights, columns, first.stamps, lines, first.refusal, hours)
+    hours = None if lines else _shared(groups, scenarios, "periods.hours")
+    periods = tables[0].periods._replace(lines=lines, hours=hours)
+    return Series(tables[0].table, labels, weights, columns, periods)
 
 
 def _groups(tables: Sequence[Series]) -> list[list[Series]]:
@@ -79,11 +73,11 @@ def _groups(tables: Sequence[Series]) -> list[list[Series]]:
     return list(groups.values())
 
 
-def _shared(groups: Sequence[Sequence[Series]], rows: list[Indices], name: str) -> Numbers | None:
+def _shared(groups: Sequence[Sequence[Series]], rows: list[Indices], path: str) -> Numbers | None:
     """The weights or the hours, which any of the profiles may give."""
-    found = []
+    found, name = [], path.rpartition(".")[2]
     for members, chosen in zip(groups, rows, strict=True):
-        if given := [x for member in members if (x := getattr(member, name)) is not None]:
+        if given := [x for member in members if (x := attrgetter(path)(member)) is not None]:
             if len(given) < len(members):
                 raise InputError(f"Of {_names(members)}, only some have {name}.")
             found.append(np.concatenate(given)[chosen])
@@ -112,19 +106,19 @@ def _match_labels(groups: Sequence[Sequence[Series]]) -> _Match:
 
 def _check_stamps(tables: Sequence[Series]) -> None:
     """Refuse stamps that could stand for other instants than they seem to."""
-    zoned, bare = [], []
+    zoned, bare = list[str](), list[str]()
     for series in tables:
-        if not (stamps := series.stamps):
+        if not (stamps := series.periods.stamps):
             raise series.table.error(
                 "The rows have no time stamps to join the files on. If a column holds them, name "
                 "it with --column 'HEADING=time'."
             )
-        if not series.lines:
-            raise series.table.error(series.refusal)
+        if not series.periods.lines:
+            raise series.table.error(series.periods.refusal)
         if not stamps.cycle:
             (zoned if _zone(stamps) else bare).append(series.table.name)
         is_open = not (stamps.ends or stamps.is_named or stamps.counted) and np.isnan(stamps.end[0])
-        clock, step = stamps.clock, series.lines[0].length[0]
+        clock, step = stamps.clock, series.periods.lines[0].length[0]
         if is_open and len(tables) > 1 and clock[0] == step and clock[-1] == 0:
             starts, ends = (flag("--column", stamps.heading, role) for role in ("time", "time_end"))
             raise series.table.error(
@@ -145,7 +139,7 @@ def _zone(stamps: Stamps) -> tzinfo | None:
 
 def _profile(members: Sequence[Series], order: int) -> _Profile:
     labels = [label for series in members for label in series.labels]
-    lines = [series.timelines()[-order] for series in members]
+    lines = [series.periods.timelines()[-order] for series in members]
     start, length = map(np.concatenate, zip(*lines, strict=True))
     rows = np.argsort(start, kind="stable")
     start, length, labels = start[rows], length[rows], [labels[row] for row in rows.tolist()]
@@ -153,11 +147,12 @@ def _profile(members: Sequence[Series], order: int) -> _Profile:
     for row in np.flatnonzero((steps <= 0) | (steps < length[:-1]))[:1]:
         advice = " They set the same thing, so they must cover different times." * (len(lines) > 1)
         periods = f"{labels[row][:60]!r} and {labels[row + 1][:60]!r}"
-        raise InputError(f"{_names(members)}: The periods {periods} overlap.{advice}")
+        raise Misfit(f"{_names(members)}: The periods {periods} overlap.{advice}")
     if len(steps):  # a file of one row has no step of its own
         length = np.where(np.isnan(length), np.append(steps, steps[-1]), length)
-    assert members[0].stamps
-    return _Profile(_names(members), labels, Timeline(start, length), rows, members[0].stamps)
+    stamps = members[0].periods.stamps
+    assert stamps is not None
+    return _Profile(_names(members), labels, Timeline(start, length), rows, stamps)
 
 
 def _line_up(profiles: Sequence[_Profile]) -> _Match:
@@ -165,7 +160,7 @@ def _line_up(profiles: Sequence[_Profile]) -> _Match:
     for other in profiles[1:]:
         is_alike = other.stamps.cycle == first.stamps.cycle
         if not (is_alike and np.array_equal(first.line.start, other.line.start)):
-            raise InputError(
+            raise Misfit(
                 f"The time stamps do not line up. {_describe(first)} {_describe(other)} With "
                 "--align (in Python, align=True), ldfjax keeps the time that all files cover, and "
                 "holds the values of longer periods over shorter ones."
@@ -197,7 +192,7 @@ def _align(profiles: Sequence[_Profile]) -> _Match:
             notes.append(f"{profile.name} is read as a typical {profile.stamps.cycle}.")
         places.append(place)
     if not keep.any():
-        raise InputError(f"The files share no time. {' '.join(map(_describe, profiles))}")
+        raise Misfit(f"The files share no time. {' '.join(map(_describe, profiles))}")
     for profile, place in zip(profiles, places, strict=True):
         unused = len(profile.labels) - len(np.unique(place[keep]))
         if unused and profile.stamps.cycle == cycle:

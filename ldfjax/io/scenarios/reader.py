@@ -18,7 +18,7 @@ from ldfjax.io.scenarios.options import Options, Pairs, by_column, pairs, refuse
 from ldfjax.io.scenarios.roles import is_heading
 from ldfjax.io.scenarios.rows import select
 from ldfjax.io.scenarios.series import Series, read_series
-from ldfjax.io.scenarios.timeline import GIVE_HOURS, agreed, durations, that_work
+from ldfjax.io.scenarios.timeline import GIVE_HOURS
 from ldfjax.io.tabular import Table, TableSource, read_tables
 from ldfjax.io.tabular.table import Numbers, warn
 from ldfjax.network import Feeder
@@ -168,7 +168,7 @@ def _tables(sources: Sequence[TableSource], sheet: str | None, options: Options)
 
 def _scenarios(tables: Sequence[Series], feeder: Feeder, options: Options) -> Scenarios:
     name = listing((series.table.name for series in tables), 4)
-    is_alone = len(tables) == 1 and not (options.align and tables[0].stamps)
+    is_alone = len(tables) == 1 and not (options.align and tables[0].periods.stamps)
     series = tables[0] if is_alone else join(tables, align=options.align)
     weights = np.ones(len(series.labels)) if series.weights is None else series.weights
     if not weights.any():
@@ -184,25 +184,10 @@ def _scenarios(tables: Sequence[Series], feeder: Feeder, options: Options) -> Sc
 
 
 def _durations(name: str, series: Series) -> Durations | None:
-    given = series.hours
-    if not series.stamps:
-        return None if given is None else Durations(given)
+    if series.periods.stamps is None and series.periods.hours is None:
+        return None
     try:
-        if not series.lines:
-            raise InputError(series.refusal)
-        found = that_work(series.lines, lambda line: durations(line, series.labels))
-        hours, note = agreed([hours for hours, _ in found]), min((n for _, n in found), key=len)
+        hours, note = series.periods.horizon(series.labels)
     except InputError as error:
-        if given is None:
-            return Durations(None, f"{name}: {error}")
-        is_in_order = any((np.diff(line.start) > 0).all() for line in series.lines)
-        return Durations(
-            given, f"{name}: {error} The rows are taken as they stand." * (not is_in_order)
-        )
-    if given is not None and not np.allclose(hours, given):
-        lengths = listing(dict.fromkeys(f"{length:.4g}" for length in hours), 3)
-        hours, note = (
-            given,
-            f"The time stamps make periods of {lengths} h, but the hours given hold.",
-        )
+        return Durations(None, f"{name}: {error}")
     return Durations(hours, note and f"{name}: {note}")

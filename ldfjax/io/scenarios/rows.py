@@ -1,22 +1,22 @@
 """Which rows of a table are scenarios, and what those are called."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ldfjax.errors import InputError, listing
+from ldfjax.io.scenarios.clocks import instants, is_skipped, is_twice
 from ldfjax.io.scenarios.columns import keyword
-from ldfjax.io.scenarios.dates import DAY, HOUR
+from ldfjax.io.scenarios.dates import DAY
 from ldfjax.io.scenarios.options import Options, by_column
 from ldfjax.io.scenarios.roles import Roles
 from ldfjax.io.scenarios.stamps import Stamps
-from ldfjax.io.scenarios.timeline import GIVE_ZONE, is_repeat, may_change, passes
 from ldfjax.io.tabular import Table
 from ldfjax.io.tabular.layout import TOTAL_WORDS, is_value
-from ldfjax.io.tabular.table import Indices, Mask, Numbers, distinct, flag
+from ldfjax.io.tabular.table import Indices, Mask, Numbers, distinct, flag, is_repeat
 
-MISSING = ["", "-", "--", "–", "n/a", "n/e", "na", "#n/a", "nan", "null", "none"]
+_MISSING = ["", "-", "--", "–", "n/a", "n/e", "na", "#n/a", "nan", "null", "none"]
 _MEANS = ("average", "avg", "mittelwert", "durchschnitt", "moyenne", "promedio", "gemiddelde")
 
 
@@ -30,7 +30,7 @@ class Rows:
     numbers: dict[int, Numbers]  # by column
 
     def label_columns(self) -> list[int]:
-        # An end is left out where a start stands beside it.
+        """An end is left out where a start stands beside it."""
         starts = {time.kind for time in self.roles.times if not time.ends}
         columns = [t.index for t in self.roles.times if not (t.ends and starts & {"stamp", t.kind})]
         # A column with no heading is pandas' number of the row, unless nothing else names the rows.
@@ -48,10 +48,8 @@ class Rows:
             raise self.table.error("No row holds numbers.")
         if rows.any():
             warn_of_dropping(self.table.take(rows), self.labels(np.flatnonzero(rows)), why)
-            self.table, self.readings = (
-                self.table.take(~rows),
-                [r.take(~rows) for r in self.readings],
-            )
+            self.table = self.table.take(~rows)
+            self.readings = [stamps.take(~rows) for stamps in self.readings]
             self.numbers = {index: column[~rows] for index, column in self.numbers.items()}
 
 
@@ -86,29 +84,26 @@ def read_rows(table: Table, roles: Roles, readings: list[Stamps]) -> Rows:
     rows.numbers = dict(zip(indices, columns, strict=True))
     for index, numbers in rows.numbers.items():
         lacking = np.flatnonzero(np.isnan(numbers))
-        is_missing = np.isin(np.strings.lower(table.columns[index][lacking]), MISSING)
+        is_missing = np.isin(np.strings.lower(table.columns[index][lacking]), _MISSING)
         for row in lacking[~is_missing | (len(lacking) == len(table))][:1].tolist():
             error = table.fault(row, index, indices)
-            advice = " Or give the decimal mark: --decimal . or --decimal ," * (
-                " could be " in str(error)
-            )
-            raise InputError(f"{error}{advice}")
-    for stamps in rows.readings[: 1 if len(rows.readings) == 1 else 0]:
-        first, last = passes(stamps)
-        # Stamps that repeat the autumn's hour follow the clocks, so the spring's is a filler.
-        is_filler = np.isnan(columns).all(axis=0) | (is_repeat(_keys(rows)) & (first < last)).any()
-        rows.leave_out(
-            np.isnan(first) & is_filler & (stamps.counted != "period"), "the clocks skip this hour"
-        )
+            advice = " Or give the decimal mark: --decimal . or --decimal ,"
+            raise InputError(f"{error}{advice}") if " could be " in str(error) else error
+    is_filler = np.isnan(columns).all(axis=0) & _in_any(rows, is_skipped)
+    if (twice := _in_any(rows, is_twice)).any() and len(rows.readings) == 1:
+        keys = combinations(table, [*rows.label_columns(), *roles.elements.values()])
+        if (
+            twice & is_repeat(keys)
+        ).any():  # the stamps follow the clocks, so these are fillers too
+            is_filler |= np.isnan(instants(rows.readings[0]))
+    rows.leave_out(is_filler, "the clocks skip this hour")
     return rows
 
 
 def group(rows: Rows) -> tuple[list[str], Indices]:
     """The scenarios' labels, as they are written, and the scenario of each row."""
     table, roles, columns = rows.table, rows.roles, rows.label_columns()
-    twice = np.any(
-        [np.zeros(len(table), bool), *(np.less(*passes(r)) for r in rows.readings)], axis=0
-    )
+    twice = _in_any(rows, is_twice)
     scenarios = np.arange(len(table))
     if roles.elements:
         columns = _without_row_ids(table, columns, list(roles.elements.values()))
@@ -118,13 +113,13 @@ def group(rows: Rows) -> tuple[list[str], Indices]:
     labels = rows.labels(first_rows, columns)
     again = is_repeat(distinct(labels)[1]) & np.array(labels, bool) & ~twice[first_rows]
     if again.any():
-        if advice := advice_on_repeats(rows):
+        if advice := advice_on_repeats(rows, or_keep=True):
             raise table.error(f"Several rows have the same time.{advice}")
         table.warn("Some rows share a label. Each is a scenario of its own.")
     return [label or str(at + 1) for at, label in enumerate(labels)], scenarios
 
 
-def advice_on_repeats(rows: Rows) -> str:
+def advice_on_repeats(rows: Rows, *, or_keep: bool = False) -> str:
     """What to do if a column tells apart the rows of one time, as for several zones or meters."""
     table, roles = rows.table, rows.roles
     times = combinations(table, [column.index for column in roles.times])
@@ -133,26 +128,19 @@ def advice_on_repeats(rows: Rows) -> str:
         return ""
     row = int(np.argmax(again))
     first = int(np.argmax(times == times[row]))
-    differing = [
-        i for i, c in enumerate(table.columns) if i not in rows.numbers and c[first] != c[row]
-    ]
+    others = [index for index in range(len(table.columns)) if index not in rows.numbers]
+    differing = [at for at in others if table.columns[at][first] != table.columns[at][row]]
+    if not differing:
+        return ""
     # Text is likelier to name the zone than a number, which may be a price or an hour.
-    for index in sorted(differing, key=lambda i: is_value(table.columns[i][row]))[:1]:
-        name, cell = table.name_of(index), table.columns[index][first][:60]
-        advice = f" If {name!r} counts the hours, pass {flag('--column', name, 'hour')}."
-        return (
-            f"{advice * cell.isdecimal()} To keep one series of {name!r}, pass "
-            f"{flag('--where', name, cell)}. To keep all as scenarios, pass "
-            f"{flag('--column', name, 'label')}."
-        )
-    return ""
-
-
-def clock_advice(stamps: Sequence[Stamps], rows: Indices) -> str:
-    """What to do about rows that a change of the clocks might explain."""
-    if any(may_change(s)[rows].all() and np.ptp(s.clock[rows]) < HOUR for s in stamps):
-        return f" If the clocks changed at that time, {GIVE_ZONE}."
-    return ""
+    index = min(differing, key=lambda at: is_value(table.columns[at][row]))
+    name, cell = table.name_of(index), table.columns[index][first][:60]
+    ways = [
+        f" If {name!r} counts the hours, pass {flag('--column', name, 'hour')}."
+    ] * cell.isdigit()
+    ways += [f" To keep one series of {name!r}, pass {flag('--where', name, cell)}."]
+    ways += [f" To keep all as scenarios, pass {flag('--column', name, 'label')}."] * or_keep
+    return "".join(ways)
 
 
 def combinations(table: Table, columns: Sequence[int]) -> Indices:
@@ -178,7 +166,7 @@ def _summaries(rows: Rows) -> Mask:
         # A bare date is midnight, as spreadsheets write it, but not after that day's later hours.
         is_bare = (stamps.clock == 0) & (np.strings.find(table.columns[times[0]], ":") < 0)
         is_late = np.append(False, (np.diff(stamps.day) == 0) & (np.diff(stamps.wall) < -DAY / 8))
-        return np.isnan(stamps.wall) | (is_bare & is_late & (len(times) == 1))
+        return np.isnan(stamps.wall) | (is_bare & is_late & (rows.roles.times[0].kind == "stamp"))
     cells, codes = distinct(rows.labels(np.arange(len(table))))
     words = [cell.lower().rstrip(":.") for cell in cells]
     if words[codes[-1]] in _MEANS:
@@ -191,8 +179,8 @@ def _summaries(rows: Rows) -> Mask:
     return np.array([word in ("", *TOTAL_WORDS) for word in words])[codes]
 
 
-def _keys(rows: Rows) -> Indices:
-    return combinations(rows.table, [*rows.label_columns(), *rows.roles.elements.values()])
+def _in_any(rows: Rows, test: Callable[[Stamps], Mask]) -> Mask:
+    return np.any([np.zeros(len(rows.table), bool), *map(test, rows.readings)], axis=0)
 
 
 def _without_row_ids(table: Table, columns: list[int], elements: list[int]) -> list[int]:

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ldfjax.errors import InputError, listing
 from ldfjax.io.scenarios.checks import unlikely_size
+from ldfjax.io.scenarios.clocks import clock_advice
 from ldfjax.io.scenarios.columns import (
     QUANTITIES,
     Column,
@@ -20,21 +22,19 @@ from ldfjax.io.scenarios.columns import (
 )
 from ldfjax.io.scenarios.conversion import PEAK, Conversion, Converter
 from ldfjax.io.scenarios.dates import HOUR
+from ldfjax.io.scenarios.energies import only_rises, register_power
 from ldfjax.io.scenarios.options import Options
 from ldfjax.io.scenarios.roles import ELEMENTS, Quantity, sort_columns
 from ldfjax.io.scenarios.rows import (
     Rows,
     advice_on_repeats,
-    clock_advice,
     group,
     read_rows,
     warn_of_dropping,
 )
-from ldfjax.io.scenarios.stamps import Stamps
-from ldfjax.io.scenarios.timeline import GIVE_HOURS, Timeline, agreed, that_work, timeline
+from ldfjax.io.scenarios.timeline import Periods
 from ldfjax.io.tabular import Table
 from ldfjax.io.tabular.table import Indices, Mask, Numbers, distinct
-from ldfjax.io.tabular.units import spelled, units_in
 from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS
 from ldfjax.network.labels import NOUNS
@@ -50,32 +50,26 @@ class Series:
     labels: list[str]
     weights: Numbers | None
     columns: list[tuple[Column, Numbers]]
-    stamps: Stamps | None  # their first reading
-    lines: list[Timeline]  # one for each reading of the dates that works
-    refusal: str  # why none does
-    hours: Numbers | None  # from a column of durations, or from the user
+    periods: Periods
 
-    def timelines(self) -> list[Timeline]:
-        if not self.lines:
-            raise InputError(self.refusal)
-        hours = self.hours
-        return [
-            line if hours is None else line._replace(length=hours * HOUR) for line in self.lines
-        ]
+    def is_complete(self) -> Mask:
+        weights = [] if self.weights is None else [self.weights]
+        return ~np.logical_or.reduce(np.isnan([*(values for _, values in self.columns), *weights]))
 
     def keep(self, kept: Mask) -> None:
-        self.table, self.lines = self.table.take(kept), [line.take(kept) for line in self.lines]
-        self.labels = [self.labels[at] for at in np.flatnonzero(kept).tolist()]
+        self.table, self.periods = self.table.take(kept), self.periods.take(kept)
+        self.labels = list(compress(self.labels, kept))
         self.columns = [(column, values[kept]) for column, values in self.columns]
-        self.weights, self.hours = (x if x is None else x[kept] for x in (self.weights, self.hours))
+        self.weights = None if self.weights is None else self.weights[kept]
 
 
 class _Energy(NamedTuple):
     """A column of a series that is still to become a power."""
 
     quantity: Quantity
-    unit: str  # as the user or the heading gives it
-    rows: Mask  # the scenarios that are given as energies
+    unit: str  # in the brackets of its meaning
+    stated: str  # as the file gives it, wherever that is
+    scenarios: Mask  # that are given as energies
 
 
 def read_series(table: Table, feeder: Feeder, options: Options) -> Series:
@@ -83,22 +77,16 @@ def read_series(table: Table, feeder: Feeder, options: Options) -> Series:
     rows = read_rows(table, *sort_columns(table, options))
     labels, scenarios = group(rows)
     first_rows = np.unique(scenarios, return_index=True)[1]
-    readings, lines = [reading.take(first_rows) for reading in rows.readings], []
-    try:
-        if not readings:
-            raise InputError(f"The rows have no time stamps. {GIVE_HOURS}")
-        lines = that_work(readings, lambda r: timeline(r, labels, advice_on_repeats(rows)))
-        refusal = ""
-    except InputError as error:
-        refusal = str(error)
+    periods = Periods.of(
+        [r.take(first_rows) for r in rows.readings], labels, advice_on_repeats(rows)
+    )
     hours = _stated_hours(rows, first_rows)
-    lacks_lengths = hours is None and (not lines or np.isnan(lines[0].length).any())
-    if options.hours and (lacks_lengths or not options.is_joined):
+    has_lengths = hours is not None or any(line.length[0] > 0 for line in periods.lines)
+    if options.hours and not (has_lengths and options.is_joined):
         hours = np.full(len(labels), float(options.hours))
     bare = replace(rows.table, columns=[], stored=[]).take(first_rows)
-    series = Series(bare, labels, None, [], next(iter(readings), None), lines, refusal, hours)
-    gatherer = _Gatherer(rows, series, scenarios, feeder, options)
-    gatherer.gather()
+    series = Series(bare, labels, None, [], periods._replace(hours=hours))
+    _Gatherer(rows, series, scenarios, feeder, options).gather()
     return series
 
 
@@ -121,11 +109,9 @@ class _Gatherer:
 
     def gather(self) -> None:
         for index in self.rows.roles.weights:
-            given = self.rows.numbers[index]
+            given, rule = self.rows.numbers[index], "A weight must be finite and not negative."
             for row in np.flatnonzero((given < 0) | np.isinf(given)).tolist():
-                raise self.table.error(
-                    "A weight must be finite and not negative.", row=row, column=index
-                )
+                raise self.table.error(rule, row=row, column=index)
             filled = np.flatnonzero(~np.isnan(given))
             self.series.weights = self._ordered(index, filled, given[filled], None)
         for quantity in self.rows.roles.quantities:
@@ -134,10 +120,10 @@ class _Gatherer:
         self.series.keep(kept)
         for at, energy in self.energies.items():
             column, values = self.series.columns[at]
-            self.series.columns[at] = column, self._power(energy, values, energy.rows[kept])
+            self.series.columns[at] = column, self._power(energy, values, energy.scenarios[kept])
         if any(_REGISTER.search(energy.unit) for energy in self.energies.values()):
             # The reading that closes the last period, or opens the first, is no period itself.
-            self.series.keep(~np.isnan([values for _, values in self.series.columns]).any(axis=0))
+            self.series.keep(self.series.is_complete())
 
     def _add(self, quantity: Quantity) -> None:
         table, index, numbers = self.table, quantity.column, self.rows.numbers[quantity.column]
@@ -146,11 +132,9 @@ class _Gatherer:
         except InputError as error:
             raise table.error(error, column=index) from None
         of_peak = unit == PEAK and own_unit(quantity.meaning) == "factor"
-        given = unit and _REGISTER.sub("", unit)
-        conversion = (
-            None if of_peak else self.converter.convert(quantity, given, ~np.isnan(numbers))
-        )
-        scale, is_energy = conversion or Conversion(1.0, False)
+        given, filled = unit and _REGISTER.sub("", unit), ~np.isnan(numbers)
+        conversion = None if of_peak else self.converter.convert(quantity, given, filled)
+        scale, is_energy, stated = conversion or Conversion(1.0, False, "")
         numbers, is_energy = numbers * scale, np.broadcast_to(is_energy, numbers.shape)
         if given != unit and not is_energy.any():
             raise table.error("A register counts energy, as in [kWh register].", column=index)
@@ -172,10 +156,10 @@ class _Gatherer:
             elif not conversion and (cause := unlikely_size(self.feeder, column, values)):
                 raise self.converter.ask(quantity, f"{cause}, and it has no unit.")
             if is_energy[rows].any():
-                scenarios = np.isin(
-                    np.arange(len(self.series.labels)), self.scenarios[rows[is_energy[rows]]]
-                )
-                self.energies[len(self.series.columns)] = _Energy(quantity, unit or "", scenarios)
+                scenarios = np.zeros(len(self.series.labels), bool)
+                scenarios[self.scenarios[rows]] = is_energy[rows]
+                energy = _Energy(quantity, unit or "", stated, scenarios)
+                self.energies[len(self.series.columns)] = energy
             self.series.columns.append((column, self._ordered(index, rows, values, label)))
 
     def _rows_by_label(self, quantity: Quantity, numbers: Numbers) -> Iterator[tuple[Any, Indices]]:
@@ -219,62 +203,53 @@ class _Gatherer:
     def _complete_scenarios(self) -> Mask:
         """The scenarios that have all their numbers, if the user lets the others go."""
         series, options = self.series, self.options
-        columns = [v for _, v in series.columns] + [series.weights] * (series.weights is not None)
-        kept = ~np.isnan(columns).any(axis=0)
+        kept = series.is_complete()
         if kept.all():
             return kept
-        steps = np.unique(np.diff(np.sort(series.lines[0].start[kept]))) if series.lines else []
-        own = np.median(series.lines[0].length) if series.lines else np.nan
-        if len(steps) == 1 and kept.sum() > 2 and steps[0] > own:  # hourly prices in quarter-hours
-            if options.hours == steps[0] / HOUR:
-                series.lines = [x._replace(length=x.length * 0 + steps[0]) for x in series.lines]
-                return kept
-            if not (options.hours and options.align):
-                raise InputError(
-                    f"{self.first_gap} Only one row in {steps[0] / own:g} has numbers. If each "
-                    f"holds until the next, pass --hours {steps[0] / HOUR:g}. To leave out the "
-                    f"time between them, pass --align --hours {own / HOUR:g}."
-                )
-        if not (options.align and series.stamps and kept.any()):
-            rows = np.flatnonzero(~kept[self.scenarios])
-            advice = " --align leaves such rows out." * bool(series.stamps and kept.any())
-            raise InputError(f"{self.first_gap}{advice}{clock_advice(self.rows.readings, rows)}")
-        labels = [series.labels[at] for at in np.flatnonzero(~kept).tolist()]
+        if self._fills_every_nth(kept):
+            return kept
+        can_align = series.periods.stamps is not None and kept.any()
+        if not (options.align and can_align):
+            advice = " --align leaves such rows out." if can_align else ""
+            advice += clock_advice(self.rows.readings, np.flatnonzero(~kept[self.scenarios]))
+            raise InputError(f"{self.first_gap}{advice}")
+        labels = list(compress(series.labels, ~kept))
         warn_of_dropping(series.table.take(~kept), labels, "numbers are missing")
         return kept
 
+    def _fills_every_nth(self, kept: Mask) -> bool:
+        """Whether numbers hold for longer than their rows, as hourly prices in quarter-hours."""
+        periods, hours = self.series.periods, self.options.hours
+        if not periods.lines or kept.sum() < 3:
+            return False
+        steps, own = np.diff(np.sort(periods.lines[0].start[kept])), periods.lines[0].length[0]
+        if np.ptp(steps) or not steps[0] > own or (hours == own / HOUR and self.options.align):
+            return False
+        if hours != steps[0] / HOUR:
+            raise InputError(
+                f"{self.first_gap} Only one row in {steps[0] / own:g} has numbers. If each holds "
+                f"until the next, pass --hours {steps[0] / HOUR:g}. To leave out the time between "
+                f"them, pass --align --hours {own / HOUR:g}."
+            )
+        lines = [line._replace(length=np.full(len(kept), steps[0])) for line in periods.lines]
+        self.series.periods = periods._replace(lines=lines)
+        return True
+
     def _power(self, energy: _Energy, values: Numbers, is_energy: Mask) -> Numbers:
-        """The mean power, from energies per period or from a meter's running total."""
-        series, index = self.series, energy.quantity.column
+        periods, index = self.series.periods, energy.quantity.column
         try:
-            lengths = [x.length for x in series.timelines()] if series.hours is None else []
-            hours = agreed(lengths) / HOUR if lengths else series.hours
-            if hours is None or np.isnan(hours).any():
-                raise InputError(f"One time stamp gives no duration. {GIVE_HOURS}")
+            hours = periods.lengths()
         except InputError as error:
             message = f"An energy needs the length of its period. {error}"
             raise self.table.error(message, column=index) from None
-        order = np.argsort(series.lines[0].start) if series.lines else np.arange(len(values))
-        rises = np.diff(values[order])
         if _REGISTER.search(energy.unit):
-            if not len(rises) or (rises < 0).any():
-                message = "A register needs two readings or more, and never falls."
-                raise self.table.error(message, column=index)
-            ends = bool(series.stamps and series.stamps.ends)
-            times = [np.diff((x.start + ends * x.length)[order]) / HOUR for x in series.lines]
-            power = np.full(len(values), np.nan)
-            power[order[1:] if ends else order[:-1]] = rises / (
-                agreed(times) if times else hours[1:]
-            )
-            return power
-        only_rises = len(rises) > 1 and (rises >= 0).all() and rises.any()
-        is_large = only_rises and (10 * rises.max() < values[order[0]] or (rises > 0).sum() > 20)
-        if is_large and "period" not in energy.unit:
-            names = units_in(f"({energy.unit}) {self.table.headings[index]} {self.table.comments}")
-            unit = spelled(next((name for name in names if name.endswith("h")), "kwh"))
-            cause = (
-                "It only ever rises, so it could be a meter's register or the energy per period."
-            )
+            if (np.diff(values[periods.order(len(values))]) < 0).any() or len(values) < 2:
+                rule = "A register needs two readings or more, and never falls."
+                raise self.table.error(rule, column=index)
+            return register_power(values, periods)
+        if "period" not in energy.unit and only_rises(values, periods):
+            unit = energy.stated
+            cause = "It only ever rises, so it could be a meter's register or energy per period."
             raise self.converter.ask(
                 energy.quantity, cause, f"{unit} register", f"{unit} per period"
             )

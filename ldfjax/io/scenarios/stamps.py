@@ -33,7 +33,8 @@ class Stamps:
     cycle: str  # "day" if there are no dates, "year" if they have no year
     zone: tzinfo | None
     heading: str  # of the column that gives the time of day, for advice
-    is_named: bool  # whether the user has said what that column is
+    role: str  # of that column
+    is_named: bool  # whether the user has said so
 
     @property
     def wall(self) -> Numbers:
@@ -84,7 +85,7 @@ def _groups(columns: Sequence[TimeColumn]) -> Iterator[list[TimeColumn]]:
         return [list(group) for group in islice(product(*filter(None, slots)), 20)]
 
     unpaired = of("stamp", ends=True)
-    for start in of("stamp", ends=False):
+    for start in of("stamp", "date", ends=False):  # a start at midnight looks like a date
         ends = [
             end
             for end in of("stamp", "clock", "date", ends=True)
@@ -92,8 +93,9 @@ def _groups(columns: Sequence[TimeColumn]) -> Iterator[list[TimeColumn]]:
             and (end.zone == start.zone or None in (end.zone, start.zone))
         ]
         ends.sort(key=lambda end: (not end.is_named, end.zone != start.zone, end.kind == "date"))
-        unpaired = [end for end in unpaired if end not in ends[:1]]
-        yield [start, *ends[:1]]
+        if start.kind == "stamp" or (start.side and ends and ends[0].kind == "stamp"):
+            unpaired = [end for end in unpaired if end not in ends[:1]]
+            yield [start, *ends[:1]]
     yield from ([end] for end in unpaired)
     days = one_of_each(of("date", ends=False), of("date", ends=True)) * bool(of("date"))
     days += one_of_each(of("year"), of("month"), of("day")) * bool(of("day"))
@@ -103,10 +105,12 @@ def _groups(columns: Sequence[TimeColumn]) -> Iterator[list[TimeColumn]]:
 
 
 def _completeness(group: list[TimeColumn], readings: list[Stamps]) -> tuple[bool, ...]:
+    """Of columns that agree, those that say the most are read."""
     if not readings:
         return ()
     stamps = readings[0]
     has_clock, is_exact = bool((stamps.clock > 0).any()), not np.isnan(stamps.offset).all()
+    has_clock |= not np.isnan(stamps.end).all()
     has_zone = any(column.zone for column in group)
     return not stamps.cycle, has_clock, is_exact or stamps.zone is UTC, has_zone, not stamps.counted
 
@@ -141,7 +145,7 @@ def _readings(table: Table, group: list[TimeColumn], options: Options) -> list[S
         clock, ends = clock + np.nan_to_num(length), not np.isnan(length).all()
     elif is_dated and "clock" not in counts:
         clock = np.nan_to_num(clock)  # spreadsheets leave out 00:00
-    if "stamp" in counts:
+    if "clock" not in counts and "stamp" in counts:
         end_clock = np.where(np.isnan(end_days).all(axis=0), end_clock, np.nan_to_num(end_clock))
     if np.isnan(days + clock if is_dated else clock).all():
         return []
@@ -149,7 +153,8 @@ def _readings(table: Table, group: list[TimeColumn], options: Options) -> list[S
     end_clock = end_clock + np.select([end_clock % 300 == 240, end_clock % 60 == 59], [60, 1])
     # An end that has no date is on the next day, unless only the clocks went back.
     is_next = (end_clock < clock - HOUR) | ((end_clock == 0) & (clock == 0))
-    zone = next((column.zone for column in group if column.zone), options.timezone)
+    zones = [column.zone for column in sorted(group, key=lambda column: not column.is_named)]
+    zone = next(filter(None, zones), options.timezone)
     offset = np.fmax(offset, counts.get("zone", nan))
     main = next((c for c in group if c.kind in ("stamp", "clock", *_COUNTS)), group[0])
 
@@ -160,7 +165,7 @@ def _readings(table: Table, group: list[TimeColumn], options: Options) -> list[S
         typical = _without_years(day)
         cycle = "day" if not is_dated else "year" * bool(np.nanmax(typical) < 366 * DAY)
         arrays = typical, clock, offset, length, end + typical - day, end_offset
-        about = zone, table.name_of(main.index), main.is_named
+        about = zone, table.name_of(main.index), main.role, main.is_named
         readings.append(Stamps(*arrays, ends, counted, cycle, *about))
     return readings
 
@@ -169,7 +174,9 @@ def _sides(group: Sequence[TimeColumn], count: int) -> tuple[Moments, Moments, b
     """The stamps that columns spell, the ends beside them, and whether the stamps are ends."""
     ends = [c for c in group if c.ends and c.kind != "hour" and np.isnan(c.end.clock).all()]
     starts = [column for column in group if column not in ends]
-    has_start = any(c.kind in ("stamp", "clock", ends[0].kind) for c in starts) if ends else True
+    has_start = not ends or any(
+        c.side or c.kind in ("stamp", "clock", ends[0].kind) for c in starts
+    )
     sides = (
         [column.start for column in (starts if has_start else group)],
         [*(c.end for c in starts), *(c.start for c in ends)] if has_start else [],
@@ -208,7 +215,7 @@ def _without_years(day: Numbers) -> Numbers:
     known = np.flatnonzero(~np.isnan(day))
     dates = day[known].astype("datetime64[s]")
     steps, years = np.diff(within_year(dates)), np.diff(dates.astype("datetime64[Y]")).astype(int)
-    if not years.any() or (steps < 0).any() or (steps[years != 0] > DAY).any():
+    if not years.any() or (steps < 0).any() or (steps[years != 0] != DAY).any():
         return day
     typical = day.copy()
     typical[known] = within_year(dates)

@@ -32,7 +32,7 @@ _ENDS = {"end", "ending", "ende", "bis", "to", "until", "til", "till", "tot", "f
 _STARTS = {"start", "starting", "begin", "beginning", "from", "von", "anfang", "beginn", "hb"}
 _FILLERS = {"delivery", "settlement", "trading", "opr", "operating", "market", "local", "of", "the"}
 _FILLERS |= {"in", "number", "no", "h", "s", *_ENDS, *_STARTS, *dates.OFFSETS, *dates.ZONES}
-_OTHER_EVENTS = re.compile(r"publi|creat|updat|issue|chang|modif|revis|run[ _]?[td]", re.IGNORECASE)
+_OTHER_EVENTS = re.compile(r"publi[sc][ha]|creat|updat|issue|(?<!ex)chang|modif|revis|run[ _]?[td]")
 _COUNT = re.compile(r"(?:[a-z]{1,6} ?)?(\d{1,6}(?:[.,]\d+)?) ?[abhx*]?", re.IGNORECASE)
 
 
@@ -63,52 +63,50 @@ class TimeColumn:
 def classify(table: Table, index: int, role: str | None = None) -> TimeColumn | None:
     """What a column says of the time, if anything. `role` is what the user calls it."""
     heading, cells = role or table.headings[index], table.columns[index]
-    if _OTHER_EVENTS.search(heading.partition("[")[0]):  # the time of the record, not of the period
+    name = re.sub(r"[\[(].*", "", heading[:200])
+    if _OTHER_EVENTS.search(name.lower()):  # the time of the record, and not of its period
         return None
-    words, outside = words_of(heading), words_of(re.sub(r"[\[(].*", "", heading[:200]))
-    kinds = [kind for kind in _WORDS if kind in map(_KINDS.get, outside)]
-    is_plain = all(word in _KINDS or word in _FILLERS for word in outside)
-    is_known = is_plain and bool(kinds)
-    own = table.headings[index] if role == "time" else heading
-    side = "start" if _STARTS.intersection(words_of(own)) or "STARTTIME" in own else ""
-    # AEMO's SETTLEMENTDATE is the end of an interval.
-    if not side and (_ENDS.intersection(words) or re.search("ENDTIME|^SETTLEMENTDATE$", heading)):
-        side = "end"
+    words, side = words_of(heading), _side(heading, table.headings[index])
+    kinds = [kind for kind in _WORDS if kind in map(_KINDS.get, words_of(name))]
+    is_known = bool(kinds or side) and all(w in _KINDS or w in _FILLERS for w in words_of(name))
 
     spellings, codes = distinct(cells)
-    filled = [cell for cell in spellings if cell][:: len(spellings) // 25 + 1]
-    if is_known and filled and all(re.fullmatch(r"[012]\d\.[0-5]\d", cell) for cell in filled):
+    if is_known and all(re.fullmatch(r"[012]\d\.[0-5]\d|\D*", cell) for cell in spellings):
         spellings = [cell.replace(".", ":") for cell in spellings]  # as Scandinavians write 08:30
-        filled = [cell.replace(".", ":") for cell in filled]
+    sample = [cell for cell in spellings if cell][:: len(spellings) // 25 + 1]
     # Small whole numbers, and any under "time", are counts rather than a spreadsheet's days.
-    has_numbers = is_known and not any(_count(cell) < 30_000 for cell in filled)
-    has_numbers &= "date" in kinds or not all(c.isdecimal() and len(c) == 5 for c in filled)
-    sample, _ = dates.read_spans([*filled, ""], numbers=has_numbers)
-    is_spelled = ~np.isnan(sample.clock) | ~np.isnan(sample.days).all(axis=0)
-    enough = len(filled) / (4 if is_known else 2)
-    names = {cell.lower() for cell in filled}
+    has_numbers = is_known and not any(_count(cell) < 30_000 for cell in sample)
+    has_numbers &= "date" in kinds or not all(c.isdecimal() and len(c) == 5 for c in sample)
+    first, _ = dates.read_spans([*sample, ""], numbers=has_numbers)
+    enough, names = len(sample) / (4 if is_known else 2), set(map(str.lower, sample))
     start = end = Moments.unknown(len(cells))
     counts = start.clock
-    if is_spelled.sum() > enough:
-        spans = dates.read_spans(spellings, numbers=has_numbers)
-        start, end = (span.take(codes) for span in spans)
+    if (~np.isnan([*first.days, first.clock])).any(axis=0).sum() > enough:
+        start, end = (span.take(codes) for span in dates.read_spans(spellings, numbers=has_numbers))
         has_dates = (~np.isnan(start.days).all(axis=0)).sum() > (start.clock > 0).sum() / 2
         has_times = (start.clock > 0).any() or not np.isnan(end.clock).all()
         kind = "clock" if not has_dates else "stamp" if has_times else "date"
     elif names - {"west", "z"} and names <= dates.OFFSETS.keys():  # those two also name regions
         kind = "zone"
         counts = np.array([dates.OFFSETS.get(c.lower(), nan) * HOUR for c in spellings])[codes]
-    elif is_known and sum(_count(cell) >= 0 for cell in filled) > enough:
-        kind, counts = kinds[0], np.array([_count(cell) for cell in spellings])[codes]
-        if words == ["hours"] and not (np.diff(counts) > 0).all():
-            kind = "duration"
+    elif is_known and kinds and sum(_count(cell) >= 0 for cell in sample) > enough:
+        counts = np.array([_count(cell) for cell in spellings])[codes]
+        kind = "duration" if words == ["hours"] and not (np.diff(counts) > 0).all() else kinds[0]
     else:
         return None
     zone = stated_zone(role or "") or _zone(table, index)
     if re.fullmatch(r"\d{8}:\d{4}", cells[0]):  # PVGIS stamps an hour in UTC by a satellite's image
         start, zone = start._replace(clock=start.clock // HOUR * HOUR), zone or UTC
-    is_known |= bool(side)
     return TimeColumn(index, kind, side, words, is_known, bool(role), zone, start, end, counts)
+
+
+def _side(meaning: str, heading: str) -> str:
+    """AEMO's SETTLEMENTDATE is the end of an interval."""
+    own = heading if meaning == "time" else meaning
+    if _STARTS.intersection(words_of(own)) or "STARTTIME" in own:
+        return "start"
+    is_end = _ENDS.intersection(words_of(meaning)) or re.search("ENDTIME|^SETTLEMENTDATE$", meaning)
+    return "end" if is_end else ""
 
 
 def _count(cell: str) -> float:
@@ -122,12 +120,6 @@ def _zone(table: Table, index: int) -> tzinfo | None:
     heading = table.headings[index]
     subjects = [re.escape(heading)] * bool(heading)
     subjects += ["time ?zone|times?|time ?stamps?|zeitzone"] * ("local" not in heading.lower())
-    notes = (
-        note
-        for subject in subjects
-        for note in re.findall(
-            rf"(?i)(?<!\w)(?:{subject})(?:\"?:| are in| in)? (\S+)", table.comments
-        )
-        if note[0] not in "+-"
-    )
+    patterns = (rf"(?i)(?<!\w)(?:{name})(?:\"?:| are in| in)? ([^-+\s]\S*)" for name in subjects)
+    notes = [note for pattern in patterns for note in re.findall(pattern, table.comments)]
     return next(filter(None, map(stated_zone, (heading, *notes))), None)

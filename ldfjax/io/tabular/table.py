@@ -149,6 +149,13 @@ def distinct(cells: Cells | Sequence[str]) -> tuple[list[str], Indices]:
     return list(places), codes
 
 
+def is_repeat(values: np.ndarray) -> Mask:
+    """Which values have come before."""
+    again = np.ones(len(values), bool)
+    again[np.unique(values, return_index=True)[1]] = False
+    return again
+
+
 def check_shape(rows: int, columns: int) -> None:
     if columns > limits.TABLE_COLUMNS:
         raise InputError(f"There are more than the limit of {limits.TABLE_COLUMNS:,} columns.")
