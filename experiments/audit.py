@@ -10,6 +10,7 @@ import math
 import sys
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,7 +20,8 @@ import pandas as pd
 import ldfjax
 from experiments.audit_instances import FEEDERS, draw_instances
 from ldfjax import Feeder
-from ldfjax.cli import console, options
+from ldfjax.cli import console, options, outputs
+from ldfjax.files import refuse_to_overwrite
 from ldfjax.io.writing import write_csv
 from ldfjax.pricing import CongestionBounds, path_bound
 from ldfjax.pricing.binding import price_scale
@@ -163,9 +165,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--instances", type=options.positive_integer, default=120_000)
     parser.add_argument("--feeders", nargs="+", choices=FEEDERS, default=list(FEEDERS))
     parser.add_argument("--seed", type=int, default=0)
-    options.add_out(parser, "where the rows and the smallest failures go", default="results/audit")
+    outputs.add_out(parser, "where the rows and the smallest failures go")
+    parser.set_defaults(out=Path("results/audit"))
     args = parser.parse_args(argv)
-    (table_path,) = options.output_paths(args, "instances.csv")
+    table_path = args.out / "instances.csv"
+    if not args.overwrite:
+        refuse_to_overwrite(table_path)
+    args.out.mkdir(parents=True, exist_ok=True)
 
     rng, each = np.random.default_rng(args.seed), math.ceil(args.instances / len(args.feeders))
     witnesses: dict[str, Feeder] = {}

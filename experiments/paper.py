@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 import ldfjax
 from ldfjax import Feeder
-from ldfjax.cli import console, options
+from ldfjax.cli import console, options, outputs
+from ldfjax.files import publish_directory
 from ldfjax.plots import plot_feeder, save_figure
 from ldfjax.plots.style import BLUE, GREEN, GREY, ORANGE, styled_figure
 from ldfjax.pricing import CongestionBounds, binding_limits
@@ -125,13 +126,18 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, help="default: the first that fits the recipe")
     parser.add_argument("--steps", type=options.positive_integer, default=25)
-    options.add_out(parser, "where the figures go", default="results/paper")
+    outputs.add_out(parser, "where the figures go")
+    parser.set_defaults(out=Path("results/paper"))
     args = parser.parse_args(argv)
     names = [f"{name}-{part}.png" for name in VARIANTS for part in ("topology", "panels")]
-    paths: dict[str, Path] = dict(zip(names, options.output_paths(args, *names), strict=True))
+    with publish_directory(args.out, names, overwrite=args.overwrite) as folder:
+        draw(args.seed, args.steps, folder)
+    console.say(f"\nThe figures are in {args.out}.")
 
-    shares = np.linspace(1, LOWEST_SHARE, args.steps + 1)
-    feeder = choose_feeder(args.seed, shares)
+
+def draw(seed: int | None, count: int, folder: Path) -> None:
+    shares = np.linspace(1, LOWEST_SHARE, count + 1)
+    feeder = choose_feeder(seed, shares)
     bus = feeder.layout.bus_index[BUS]
     for name, cost in VARIANTS.items():
         steps = tighten(feeder.replace(reactive_cost_quadratic=cost), shares)
@@ -145,8 +151,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             title=f"case141 with {GENERATORS} generators, and two ratings at {LOWEST_SHARE:.0%}",
         )
         for part, figure in [("topology", topology), ("panels", draw_panels(shares, bounds, bus))]:
-            save_figure(figure, paths[f"{name}-{part}.png"], overwrite=args.overwrite)
-    console.say(f"\nThe figures are in {args.out}.")
+            save_figure(figure, folder / f"{name}-{part}.png")
 
 
 if __name__ == "__main__":

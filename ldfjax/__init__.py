@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         solve,
     )
     from ldfjax.network import Feeder, Storage, sample_scenarios
+    from ldfjax.network.curves import volt_var, volt_watt
     from ldfjax.pricing import congestion_bounds, marginal_costs, price_components
 
 __all__ = [
@@ -57,13 +58,16 @@ __all__ = [
     "schedule",
     "solve",
     "to_frames",
+    "volt_var",
+    "volt_watt",
 ]
 
 __version__ = "0.3.0"
 
 # Each part is imported when it is first used, so `ldfjax --help` waits for no JAX, and a solve for
 # no Flax, Matplotlib or Arrow.
-_CORE = ("errors", "network", "layer", "io", "pricing", "diagnosis")  # the homes of `__all__`
+# The homes of `__all__`:
+_CORE = ("errors", "network", "network.curves", "layer", "io", "pricing", "diagnosis")
 _MODULES = ("parallel", "planning", "plots", "pricing", "surrogate", "sweep")
 
 

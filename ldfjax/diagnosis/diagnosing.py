@@ -15,6 +15,7 @@ from ldfjax.diagnosis.search import network_moves, no_answer, run_stage
 from ldfjax.diagnosis.wording import Scenario
 from ldfjax.errors import InputError
 from ldfjax.layer import Model
+from ldfjax.layer.options import MODELS, has_losses
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.arrays import Values, as_floats, is_concrete
 from ldfjax.network.batches import map_chunks, take
@@ -54,7 +55,7 @@ def diagnose(feeder: Feeder, *, model: Model = "linear") -> Diagnosis:
     """
     _check("diagnose", feeder, model)
     suspects: Any = np.ones((), bool)
-    if feeder.batch_shape or model == "ac":
+    if feeder.batch_shape or has_losses(model):
         size = max(1, _SOLVED_AT_ONCE // len(feeder.bus_ids))
         suspects = ~map_chunks(lambda chunk: layer.solve(chunk, model=model).ok, feeder, size)
     moves, shares = list[Move](), dict[Scenario, float]()
@@ -95,7 +96,7 @@ def diagnose_schedule(
     window -= window % (96 if window > 96 else 24)  # whole days, of hours or of quarters
     suspects = np.ones((), bool)
     # Where the problem is not convex the search is local, and could blame a feasible horizon.
-    is_convex = model != "ac" and _is_lossless(storage)
+    is_convex = MODELS[model].IS_CONVEX and _is_lossless(storage)
     if durations.ndim > 1 or len(durations) > window or not is_convex:
         suspects = ~np.asarray(layer.schedule(feeder, storage, hours=hours, model=model).ok)
     moves, shares = list[Move](), dict[Scenario, float]()
@@ -115,7 +116,9 @@ def _horizon(case: Case, window: int) -> Iterator[tuple[int, list[Move], dict[in
     yield 0, moves, {}
     for start in range(0, len(case.hours), window):
         part = case.window(slice(start, start + window), operation.asked["energy"])
-        if not (len(case.hours) > window or (moves and case.model == "ac")) or not _solves(part):
+        if not (len(case.hours) > window or (moves and has_losses(case.model))) or not _solves(
+            part
+        ):
             yield start, *network_moves(part)
 
 
@@ -137,7 +140,7 @@ def _check(name: str, feeder: Feeder, model: str, storage: Any = None, hours: An
         raise InputError(f"{name} takes a Feeder, such as the result of ldfjax.load.")
     if not isinstance(storage, Storage | None):
         raise InputError(f"{name} takes batteries from Storage.build, or None.")
-    if model not in ("linear", "ac"):
+    if model not in MODELS:
         raise InputError(f'model must be "linear" or "ac", not {model!r}.')
     if not is_concrete((feeder, storage, hours)):
         raise InputError(f"{name} needs actual numbers: call it outside jit, grad and vmap.")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ldfjax.diagnosis.case import Case
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder, physics
 from ldfjax.pricing.response import demand_slope
 
@@ -139,11 +140,12 @@ class Elastic:
         return [p, q]
 
     def _add_network(self, near: Estimate) -> None:
-        feeder, storage, is_ac = self.case.feeder, self.case.storage, self.case.model == "ac"
+        feeder, storage, is_ac = self.case.feeder, self.case.storage, has_losses(self.case.model)
         tree, law, lines = feeder.tree, physics.voltage_law(feeder), len(feeder.branch_ids)
         start, end, site = map(self._at_buses, (tree.start, tree.end, tree.gen_bus))
-        self.flow = [self._variable(lines), self._variable(lines)]
-        self.v = v = self._variable(len(feeder.bus_ids))
+        self.flow: list[Any] = [self._variable(lines), self._variable(lines)]
+        self.v: Any = self._variable(len(feeder.bus_ids))
+        v = self.v
         self.behind_tap = _times(law.ratio, start @ v)
         drops = [law.drop_p * self.scale, law.drop_q * self.scale]
         arriving, fall = self.flow, sum(map(_times, drops, self.flow))
@@ -178,7 +180,7 @@ class Elastic:
     def _drawn(self, voltage: Any) -> list[Any]:
         """The demand and shunts: in AC, their tangent by the squared voltage at `voltage`."""
         feeder = self.case.feeder
-        if self.case.model != "ac":
+        if not has_losses(self.case.model):
             return [x.ravel() / self.scale for x in physics.nominal_demand(feeder)]
         voltage = (voltage * np.ones(self.v.size)).reshape(feeder.p_demand.shape)
         tangents = zip(
@@ -190,9 +192,9 @@ class Elastic:
     def _add_ratings(self, arriving: list[Any], start: Any, end: Any, near: Estimate) -> None:
         feeder, limit = self.case.feeder, self._limit("flow_limit")
         excess = self._excess.get("flow_limit", np.zeros(limit.size))
-        if self.case.model != "ac":
+        if not has_losses(self.case.model):
             self._limited["flow_limit"] = [_length(*self.flow)]
-            self._within("flow_limit", *self.flow, limit + excess)
+            self._within("flow_limit", self.flow[0], self.flow[1], limit + excess)
             return
         half = [x / (2 * self.scale) for x in (feeder.charging_p, feeder.charging_q)]
         in_current = np.tile(feeder.is_current_rated, len(self.case.hours))
@@ -213,7 +215,7 @@ class Elastic:
             self._limited["flow_limit"].append(_length(p, q) / divisor)
             self._within("flow_limit", p, q, radius)
 
-    def _variable(self, items: int) -> cp.Variable:
+    def _variable(self, items: int) -> Any:
         return cp.Variable(len(self.case.hours) * items)
 
     def _at_buses(self, buses: Any) -> Any:

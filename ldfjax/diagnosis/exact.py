@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ldfjax.diagnosis.case import Case
 from ldfjax.diagnosis.elastic import Elastic, Estimate, Unsolved, Vector
+from ldfjax.layer.options import has_losses
 
 # These two are shares of the power scale.
 _EXACT = 1e-7  # the most power that the lines and loads may make up
@@ -53,7 +54,7 @@ def least_excess(case: Case, stage: str, start: Operation) -> Operation:
     found = _least(case, stage, start, None)
     if case.storage is None:
         return found.operation
-    fallback = found.operation.charging if start.charging is None else start.charging
+    fallback: Any = found.operation.charging if start.charging is None else start.charging
     direction = np.zeros(found.charge.shape)  # 1 where it may only charge, and −1 only discharge
     for _ in range(_MOST_CLOSINGS):
         burns = np.minimum(found.charge, found.discharge) * _round_trip_loss(case) > _WASTED
@@ -75,7 +76,7 @@ def _round_trip_loss(case: Case) -> Vector:
 
 
 def _least(case: Case, stage: str, start: Operation, direction: Any) -> _Found:
-    if case.model == "ac":
+    if has_losses(case.model):
         return _with_exact_losses(case, stage, start, direction)
     elastic = Elastic(case, stage, Estimate())
     _minimise(elastic, 0.0, direction)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from ldfjax.diagnosis.moves import Move, decimals_for
 from ldfjax.errors import listing
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS
 
@@ -93,7 +94,7 @@ def _about_supply(feeder: Feeder, move: Move, model: str) -> tuple[str, str]:
     limit, needed, suggested = _figures(move)
     kind = "real" if unit == "MW" else "reactive"
     gap = f"{move.amount:.{max(0, decimals_for(move.amount))}f} {unit}"
-    need = "demand with losses" if model == "ac" else "demand"
+    need = "demand with losses" if has_losses(model) else "demand"
     cause = (
         f"{kind} {need} exceeds all supply" if is_short else f"forced {kind} supply exceeds {need}"
     )
@@ -111,7 +112,7 @@ def _about_line(feeder: Feeder, move: Move, model: str) -> tuple[str, str]:
     limit, needed, suggested = _figures(move)
     start, end = feeder.branch_from[move.position], feeder.branch_to[move.position]
     ends = "" if move.label == f"{start}-{end}" else f" (from bus {start} to bus {end})"
-    is_current = model == "ac" and feeder.is_current_rated[move.position]
+    is_current = has_losses(model) and feeder.is_current_rated[move.position]
     need = f"the current of {needed} MVA at 1 pu," if is_current else f"{needed} MVA"
     return (
         f"{move.owner}{ends} must carry at least {need} but is rated {limit} MVA.",

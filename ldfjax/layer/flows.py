@@ -1,6 +1,7 @@
 """The power flow: the state of a feeder under a given dispatch."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jaxtyping import Array
 
 from ldfjax.errors import InputError
 from ldfjax.layer import answers, programs, units
+from ldfjax.layer.control import Control, closed_loop
 from ldfjax.layer.dispatches import as_outputs, is_balancing, screen_outputs
 from ldfjax.layer.options import Backend, Model, Options, check_options
 from ldfjax.layer.rows import Rows, is_held, rows_of, take, topology
@@ -15,13 +17,13 @@ from ldfjax.layer.screening import flatten, screen, unflatten, with_status
 from ldfjax.layer.solution import PowerFlow
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import Values, sum_by
-from ldfjax.network.physics import magnitude, rated_flows
+from ldfjax.network.physics import magnitude, rated_flows, voltage_law
 from ldfjax.solver import implicit
 from ldfjax.solver.models import distflow
 from ldfjax.solver.models.distflow.power_flow import Demand
 from ldfjax.solver.problem import FAR, Bus
 from ldfjax.solver.status import Status
-from ldfjax.solver.sums import gather
+from ldfjax.solver.sums import gather, path_sum
 
 _NO_LOSSES = 1e30  # LinDistFlow is DistFlow with the current taken at an endless voltage
 
@@ -31,6 +33,7 @@ def power_flow(
     p_gen: Values,
     q_gen: Values,
     *,
+    control: Control | None = None,
     model: Model = "ac",
     backend: Backend = "auto",
 ) -> PowerFlow:
@@ -43,12 +46,18 @@ def power_flow(
     Args:
         feeder: one scenario, or a batch.
         p_gen, q_gen: `[*batch, generator]`, the outputs in MW and MVAr.
+        control: a function from one scenario's voltages, `[bus]`, to the generators' MW and MVAr
+            as `(p, q)`. The result is then the equilibrium of the closed loop, searched from
+            `p_gen` and `q_gen`, and derivatives reach whatever the function closes over. It may
+            return None for `p` or `q` to keep that as given. Each call compiles anew, so repeat
+            it under `jit`.
         model: "ac" for the exact equations, or "linear" for LinDistFlow.
         backend: as in `solve`.
 
     Returns:
         The state, with the batch axes of all three arguments. Where the lines cannot carry the
-        power, the status is `Status.COLLAPSED`.
+        power, the status is `Status.COLLAPSED`, and where a control finds no equilibrium it is
+        `Status.NOT_CONVERGED`.
 
     Examples:
         >>> import ldfjax
@@ -63,8 +72,14 @@ def power_flow(
                 f"Substation {bus} has no generator to balance its feeder. Add one at that bus."
             )
     outputs = as_outputs(feeder, "p_gen", p_gen), as_outputs(feeder, "q_gen", q_gen)
+    if control is None:
+        return _open_loop(feeder, *outputs, options=options)
+    return closed_loop(partial(_open_loop, options=options), feeder, *outputs, control)
+
+
+def _open_loop(feeder: Feeder, p_gen: Array, q_gen: Array, options: Options) -> PowerFlow:
     given = feeder.numbers(), rows_of(feeder, None), is_balancing(feeder)
-    return programs.call(_power_flow, options, *given, *outputs)
+    return programs.call(_power_flow, options, *given, p_gen, q_gen)
 
 
 def _power_flow(
@@ -102,7 +117,10 @@ def _power_flow(
     fields = answers.from_state(rows, buses, state, unit, options.equations)
     fields["p_gen"] = p_gen + _balance(rows, balancing, demand.p, state.p)
     fields["q_gen"] = q_gen + _balance(rows, balancing, demand.q, state.q)
-    fields |= _violations(feeder, rows, fields, options)
+    ends = _end_voltages(rows, fields["voltage"])
+    fields["angle"] = _angles(feeder, rows, fields, ends[0])
+    fields["current"], fields["current_to"], rated = _carried(feeder, rows, fields, ends, options)
+    fields |= _violations(feeder, rows, fields, rated)
     status = jnp.where(fields["voltage"].min(axis=-1) < 0, int(Status.COLLAPSED), status[..., 0])
     return PowerFlow(**with_status(fields, status, given.valid, given.dtype), model=options.model)
 
@@ -117,22 +135,40 @@ def _balance(rows: Rows, balancing: Array, demand: Array, flow: Array) -> Array:
     return take(demand[..., :roots] + sent, jnp.where(balancing, rows.gen_row, roots))
 
 
+def _end_voltages(rows: Rows, voltage: Array) -> tuple[Array, Array]:
+    """At each branch's `from` end, and at its `to` end."""
+    lower, upper = (
+        gather(voltage, gather(rows.bus, row))
+        for row in (rows.line_row, gather(rows.parent, rows.line_row))
+    )
+    return jnp.where(rows.direction > 0, upper, lower), jnp.where(rows.direction > 0, lower, upper)
+
+
+def _angles(feeder: Feeder, rows: Rows, state: dict[str, Array], at_from: Array) -> Array:
+    """Along a branch, V_from · conj(V_to) is |V_from|² − conj(z) · (P + jQ), behind the tap."""
+    law, p, q = voltage_law(feeder), state["p_flow"], state["q_flow"]
+    along = 2 * law.ratio * at_from**2 - law.drop_p * p - law.drop_q * q
+    lag = jnp.arctan2(law.drop_q * p - law.drop_p * q, along)
+    by_row = path_sum(rows.parent, take(-rows.direction * lag, rows.line))
+    return jnp.degrees(gather(by_row, rows.bus_row))
+
+
+def _carried(
+    feeder: Feeder, rows: Rows, state: dict[str, Array], ends: tuple[Array, Array], options: Options
+) -> tuple[Array, Array, Array]:
+    """The currents at each branch's two ends, and what the rating limits at the fuller one."""
+    flow, losses = (state["p_flow"], state["q_flow"]), (state["p_loss"], state["q_loss"])
+    if not options.equations.HAS_LOSSES:
+        apparent = magnitude(flow[0] ** 2 + flow[1] ** 2)
+        return apparent, apparent, apparent
+    rated = rated_flows(feeder, flow, losses, ends, rows.is_current_rated > 0)
+    return *rated_flows(feeder, flow, losses, ends, True), jnp.maximum(*rated)
+
+
 def _violations(
-    feeder: Feeder, rows: Rows, state: dict[str, Array], options: Options
+    feeder: Feeder, rows: Rows, state: dict[str, Array], flow: Array
 ) -> dict[str, Array]:
-    p, q, v = state["p_flow"], state["q_flow"], state["voltage"]
-    flow = magnitude(p**2 + q**2)
-    if options.equations.HAS_LOSSES:
-        lower, upper = (
-            gather(v, gather(rows.bus, row))
-            for row in (rows.line_row, gather(rows.parent, rows.line_row))
-        )
-        ends = (
-            jnp.where(rows.direction > 0, upper, lower),
-            jnp.where(rows.direction > 0, lower, upper),
-        )
-        losses, is_current_rated = (state["p_loss"], state["q_loss"]), rows.is_current_rated > 0
-        flow = jnp.maximum(*rated_flows(feeder, (p, q), losses, ends, is_current_rated))
+    v = state["voltage"]
     p, q, limit = state["p_gen"], state["q_gen"], feeder.flow_limit
     free = q - feeder.q_per_p * p
     beyond = feeder.p_min - p, p - feeder.p_max, feeder.q_min - free, free - feeder.q_max

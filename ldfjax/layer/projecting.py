@@ -5,11 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from ldfjax.errors import InputError
 from ldfjax.layer import programs, units
 from ldfjax.layer.dispatches import as_outputs, is_balancing, screen_outputs
-from ldfjax.layer.options import Backend, Model, Options, check_options
+from ldfjax.layer.options import Backend, Model, Options, check_options, may_hold
 from ldfjax.layer.rows import Rows, rows_of
 from ldfjax.layer.screening import screen
 from ldfjax.layer.solution import Solution
@@ -25,6 +27,7 @@ def project(
     *,
     p_gen: Values,
     q_gen: Values = None,
+    weights: Values = 1.0,
     model: Model = "ac",
     backend: Backend = "auto",
     smoothing: ArrayLike = 0.0,
@@ -41,13 +44,16 @@ def project(
         p_gen: `[*batch, generator]`, the outputs wished for, in MW.
         q_gen: likewise in MVAr. By default, reactive outputs do whatever brings `p_gen` nearest.
             Where `q_per_p` ties some to real power, the distance counts only the rest.
+        weights: `[*batch, generator]`, what each one's squared distance counts for. They are
+            positive, and one of twice the weight moves half as far for the same effect.
         model: "ac" for the exact equations. What is safe in "linear" may not be so on the grid.
         backend, max_iterations: as in `solve`.
         smoothing: as in `solve`. It keeps the answer inside the limits, and its gradient alive.
 
     Returns:
         The safe dispatch. Its `cost` is what that dispatch costs at the feeder's offers. Its prices
-        are the derivatives of half the squared distance, so they show which limits moved the wish.
+        are the derivatives of half the weighted squared distance, so they show which limits moved
+        the wish.
 
     Examples:
         >>> feeder = Feeder.build(
@@ -61,8 +67,12 @@ def project(
     wish = {"gen_cost": as_outputs(feeder, "p_gen", p_gen)}
     if q_gen is not None:
         wish["reactive_cost"] = as_outputs(feeder, "q_gen", q_gen)
+    weights = as_outputs(feeder, "weights", weights)
+    unwished = is_balancing(feeder) | feeder.is_shedding
+    if not may_hold(weights, lambda given: np.all(unwished | (given > 0) & (given < np.inf))):
+        raise InputError("weights must be positive and finite.")
     given = feeder.numbers(), rows_of(feeder, model), is_balancing(feeder)
-    return programs.call(_project, options, *given, wish, smoothing)
+    return programs.call(_project, options, *given, wish, weights, smoothing)
 
 
 def _project(
@@ -70,6 +80,7 @@ def _project(
     rows: Rows,
     balancing: Array,
     wish: dict[str, Array],
+    weights: Array,
     smoothing: Array,
     options: Options,
 ) -> Solution:
@@ -77,11 +88,14 @@ def _project(
     feeder, free = given.feeder, jnp.zeros(len(balancing))
     unwished = balancing | (rows.is_shedding > 0)
     costs: dict[str, Any] = {"reactive_cost": free, "reactive_cost_quadratic": free}
-    for name, outputs in wish.items():  # ½ (x − wish)², less its constant
-        given, outputs = screen_outputs(given, unwished, outputs)
-        if name == "reactive_cost":
-            outputs = outputs + feeder.q_per_p * costs["gen_cost"]
-        costs |= {name: -outputs, f"{name}_quadratic": jnp.where(unwished, 0.0, 0.5)}
+    given, weights = screen_outputs(given, unwished, jnp.where(weights > 0, weights, jnp.nan))
+    wished = {}
+    for name, outputs in wish.items():
+        given, wished[name] = screen_outputs(given, unwished, outputs)
+    if "reactive_cost" in wished:
+        wished["reactive_cost"] -= feeder.q_per_p * wished["gen_cost"]
+    for name, outputs in wished.items():  # ½ weight (x − wish)², less its constant
+        costs |= {name: -weights * outputs, f"{name}_quadratic": weights / 2}
     nearest = dataclasses.replace(feeder, **costs)
     if options.has_shedding:
         nearest = _with_last_resort(nearest, feeder, rows)

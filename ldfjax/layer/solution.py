@@ -115,7 +115,12 @@ class PowerFlow:
 
     Attributes:
         voltage: each bus's voltage magnitude, in pu.
+        angle: its angle from the substation's, in degrees. A feeder holds no phase shifts, so
+            those of transformers, such as 150° for Dyn5, are left out.
         p_flow, q_flow: each branch's flow at its `from` end, in MW and MVAr.
+        current, current_to: the current at its `from` and at its `to` end, with line charging, in
+            MVA at 1 pu like a rated current. For kA, divide by √3 times that end's nominal kV. The
+            linear model takes the voltage as 1.
         loading: the larger of its two ends' MVA, or current, as a share of its rating. It is zero
             without one.
         p_loss, q_loss: what it loses, in MW and MVAr.
@@ -124,14 +129,18 @@ class PowerFlow:
         voltage_violation: how far the voltage is below `v_min` or above `v_max`, in pu.
         flow_violation: how far the flow is above `flow_limit`, in MVA.
         gen_violation: the most by which a generator breaks any of its limits, in MW, MVAr or MVA.
-        status: a code of `ldfjax.Status`: `OK`, `COLLAPSED` or `INVALID`.
+        status: a code of `ldfjax.Status`: `OK`, `COLLAPSED` or `INVALID`, and with a control
+            also `NOT_CONVERGED`.
         ok: whether the status is `Status.OK`.
         model: "linear" or "ac".
     """
 
     voltage: Float[Array, "*batch bus"]
+    angle: Float[Array, "*batch bus"]
     p_flow: Float[Array, "*batch branch"]
     q_flow: Float[Array, "*batch branch"]
+    current: Float[Array, "*batch branch"]
+    current_to: Float[Array, "*batch branch"]
     loading: Float[Array, "*batch branch"]
     p_loss: Float[Array, "*batch branch"]
     q_loss: Float[Array, "*batch branch"]

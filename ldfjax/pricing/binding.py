@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ldfjax.layer import Solution
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder, physics
 from ldfjax.network.arrays import any_rank, pair
 from ldfjax.network.programs import compiled
@@ -78,7 +79,7 @@ def dispatch_scale(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"]
 def apparent_flow(feeder: Feeder, solution: Solution) -> Float[Array, "*batch branch"]:
     """What the rating limits at each branch's fuller end."""
     p, q = solution.p_flow, solution.q_flow
-    if solution.model == "linear":
+    if not has_losses(solution.model):
         return jnp.hypot(p, q)
     return jnp.maximum(*physics.terminal_flows(feeder, p, q, solution.voltage))
 

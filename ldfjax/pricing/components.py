@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ldfjax.errors import InputError
 from ldfjax.layer import Solution
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder, physics
 from ldfjax.network.arrays import pair
 from ldfjax.network.batches import fill_failed
@@ -169,7 +170,7 @@ def _priced_response(feeder: Feeder, solution: Any) -> tuple[Callable[[Array], S
         )
     safe = fill_failed(solution.ok, solution, 0)
     safe = dataclasses.replace(safe, voltage=fill_failed(solution.ok, solution.voltage, 1))
-    if safe.model == "ac":
+    if has_losses(safe.model):
         feeder = with_loads_as_shunts(feeder, safe.voltage)
     state = state_of(feeder, safe.model, safe.p_flow, safe.q_flow, safe.voltage)
     prices = pair(safe.price_p, safe.price_q)
@@ -203,7 +204,7 @@ def _price_without_flow(
     """
     tree = feeder.tree
     rents = (worth.rated * state.rated).sum(axis=-2)
-    rents = jnp.where(feeder.is_current_rated & (model == "ac"), rents / 2, rents)
+    rents = jnp.where(feeder.is_current_rated & has_losses(model), rents / 2, rents)
     gains = (prices * net_demand(feeder, state)).sum(axis=-2) - tree.to_buses(rents)
     gains = tree.subtree_sum(gains - worth.squared_voltage * state.squared_voltage)
     value = (gains * physics.voltage_gain(feeder) / state.squared_voltage)[..., tree.downstream]

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ldfjax.errors import InputError
 from ldfjax.layer import Model, Solution
+from ldfjax.layer.options import MODELS, has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import pair
 from ldfjax.network.batches import fill_failed
@@ -82,7 +83,7 @@ def congestion_bounds(
     Raises:
         InputError: for the AC model without `unproven`.
     """
-    if model == "ac" and not unproven:
+    if model in MODELS and has_losses(model) and not unproven:
         raise InputError(
             "Theorem 1 and the path bound are proven for the linear model only. To evaluate them "
             "on AC prices with no guarantee, pass unproven=True."
@@ -128,7 +129,7 @@ def _compare(feeder: Feeder, solutions: Solution, unique: Array) -> CongestionBo
     }
     path_applies = unique[1].all(axis=-1) & ~binding_inverters(both, solutions).any(axis=(0, -1))
     path_applies &= (held[..., 0, :] | (offered.q_per_p == 0)).all(axis=-1)
-    path_applies &= solutions.model == "linear"
+    path_applies &= not has_losses(solutions.model)
     return CongestionBounds(
         **fill_failed(ok, numbers, jnp.nan),
         path_applies=path_applies,

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ldfjax import layer
 from ldfjax.layer import Backend, Model, Solution
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder, physics
 from ldfjax.network.batches import fill_failed
 from ldfjax.network.programs import compiled
@@ -90,7 +91,7 @@ def _dispatch_cost(feeder: Feeder, solution: Solution) -> Array:
 def _in_the_papers_terms(
     feeder: Feeder, gradient: dict[str, Array], solution: Solution
 ) -> MarginalCosts:
-    drawn = fill_failed(solution.ok, solution.voltage, 1) ** 2 if solution.model == "ac" else 1
+    drawn = fill_failed(solution.ok, solution.voltage, 1) ** 2 if has_losses(solution.model) else 1
     real = _substation_cost(feeder) - gradient["shunt_p"] / drawn
     reactive, loads = -gradient["shunt_q"] / drawn, load_buses(feeder)
     c_load = jnp.concatenate([real[..., loads], reactive[..., loads]], axis=-1)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ldfjax import layer
 from ldfjax.layer import Backend, Model, Solution
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.pricing.ac_check import AcCheck, check_flow, flow_in_ac
 from ldfjax.pricing.binding import Binding, binding_limits
@@ -174,7 +175,7 @@ def _compile_quickly(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
 def _solve(feeder: Feeder, model: Model, backend: Backend) -> Any:
     solutions = layer.solve(with_nudges(feeder), model=model, backend=backend)
     own = jax.tree.map(lambda field: field[0], solutions)
-    return solutions, flow_in_ac(feeder, own, backend) if model == "linear" else None
+    return solutions, None if has_losses(model) else flow_in_ac(feeder, own, backend)
 
 
 @jax.jit

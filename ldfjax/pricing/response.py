@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ldfjax import layer
 from ldfjax.layer import Solution
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder, physics
 from ldfjax.network.arrays import any_rank, pair, sum_by
 
@@ -43,7 +44,7 @@ def with_loads_as_shunts(feeder: Feeder, voltage: Array) -> Feeder:
 def state_of(feeder: Feeder, model: str, p_flow: Array, q_flow: Array, voltage: Array) -> State:
     """In the AC model, `feeder` comes from `with_loads_as_shunts`."""
     flow, squared = pair(p_flow, q_flow), voltage**2
-    if model == "linear":
+    if not has_losses(model):
         apparent = physics.magnitude(p_flow**2 + q_flow**2)
         loss, rated = jnp.zeros_like(pair(voltage, voltage)), pair(apparent, apparent)
     else:
@@ -86,4 +87,4 @@ def response(feeder: Feeder, solution: Solution, at: State) -> Callable[[Array],
         p, q = (jnp.where(flow.ok[..., None], x, 0) for x in (flow.p_flow, flow.q_flow))
         return state_of(feeder, "ac", p, q, jnp.where(flow.ok[..., None], flow.voltage, 1))
 
-    return linear if solution.model == "linear" else exact
+    return exact if has_losses(solution.model) else linear

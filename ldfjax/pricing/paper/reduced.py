@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ldfjax import layer
 from ldfjax.errors import InputError
 from ldfjax.layer import Solution, Status
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.physics import nominal_demand, signed_square
 from ldfjax.pricing.bounds import load_buses
@@ -113,7 +114,7 @@ class ReducedProblem:
         feeder, tree = self.feeder, self.feeder.tree
         if np.shape(solution.price_p) != (len(feeder.bus_ids),):
             raise InputError("The dual variables need the solution of this one scenario.")
-        if solution.model != "linear":
+        if has_losses(solution.model):
             raise InputError('The reduced problem is the linear model. Solve with model="linear".')
         if not solution.ok:
             raise InputError(f"This scenario has no prices. {Status(int(solution.status)).advice}")
