@@ -7,11 +7,8 @@ import numpy as np
 
 from ldfjax import layer
 from ldfjax.diagnosis.case import Case
-from ldfjax.diagnosis.elastic import Unsolved
-from ldfjax.diagnosis.exact import Operation
 from ldfjax.diagnosis.moves import Move
 from ldfjax.diagnosis.report import Diagnosis
-from ldfjax.diagnosis.search import network_moves, no_answer, run_stage
 from ldfjax.diagnosis.wording import Scenario
 from ldfjax.errors import InputError
 from ldfjax.layer import Model
@@ -53,6 +50,8 @@ def diagnose(feeder: Feeder, *, model: Model = "linear") -> Diagnosis:
         >>> diagnose(diagnose(feeder).apply()).feasible
         True
     """
+    from ldfjax.diagnosis.search import network_moves  # CVXPY takes a second to import
+
     _check("diagnose", feeder, model)
     suspects: Any = np.ones((), bool)
     if feeder.batch_shape or has_losses(model):
@@ -109,13 +108,12 @@ def diagnose_schedule(
 
 def _horizon(case: Case, window: int) -> Iterator[tuple[int, list[Move], dict[int, float]]]:
     """The moves of the batteries, then of each window, with the period that they count from."""
-    try:
-        moves, operation = run_stage(case, "batteries", Operation({}))
-    except Unsolved as failure:
-        raise no_answer(failure) from None
+    from ldfjax.diagnosis.search import battery_moves, network_moves
+
+    moves, stored = battery_moves(case)
     yield 0, moves, {}
     for start in range(0, len(case.hours), window):
-        part = case.window(slice(start, start + window), operation.asked["energy"])
+        part = case.window(slice(start, start + window), stored)
         if not (len(case.hours) > window or (moves and has_losses(case.model))) or not _solves(
             part
         ):

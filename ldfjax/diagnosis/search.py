@@ -35,7 +35,7 @@ def network_moves(case: Case) -> tuple[list[Move], dict[int, float]]:
         except Unsolved as failure:
             found = bearable_shares(case)
             if not found or found.keys() & shares.keys():
-                raise no_answer(failure) from None
+                raise _no_answer(failure) from None
         share = np.ones(len(case.hours))
         for period, (bus, share[period]) in found.items():
             limit, label = float(case.feeder.v_min[period, bus]), case.feeder.bus_ids[bus]
@@ -45,7 +45,16 @@ def network_moves(case: Case) -> tuple[list[Move], dict[int, float]]:
             case.limit(name)[:] = value
 
 
-def run_stage(case: Case, stage: str, start: Operation) -> tuple[list[Move], Operation]:
+def battery_moves(case: Case) -> tuple[list[Move], Any]:
+    """Move the batteries' own limits in `case`. Energies that then meet them return as well."""
+    try:
+        moves, operation = _run_stage(case, "batteries", Operation({}))
+    except Unsolved as failure:
+        raise _no_answer(failure) from None
+    return moves, operation.asked["energy"]
+
+
+def _run_stage(case: Case, stage: str, start: Operation) -> tuple[list[Move], Operation]:
     """Move the limits of one stage in `case`, and return the moves with the operation found."""
     first = {field: case.limit(field).copy() for field in STAGES[stage]}
     moves, operation = {}, start
@@ -68,7 +77,7 @@ def run_stage(case: Case, stage: str, start: Operation) -> tuple[list[Move], Ope
     return list(moves.values()), operation
 
 
-def no_answer(failure: Unsolved) -> InputError:
+def _no_answer(failure: Unsolved) -> InputError:
     return InputError(
         f"The search for the limits at fault ended in {failure}. That points to numbers of wildly "
         "different sizes: check the units of demand, r and x."
@@ -84,7 +93,7 @@ def _stages(case: Case) -> Iterator[Move]:
     operation = Operation({})
     for stage in ("supply", "ratings", "voltages"):
         if stage != "ratings" or np.isfinite(case.feeder.flow_limit).any():
-            moves, operation = run_stage(case, stage, operation)
+            moves, operation = _run_stage(case, stage, operation)
             yield from moves
 
 

@@ -13,7 +13,7 @@ The control runs in the precision of the caller's program, and so does this file
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,15 +24,14 @@ from jaxtyping import Array, ArrayLike
 from ldfjax.errors import InputError
 from ldfjax.layer.dispatches import is_balancing
 from ldfjax.layer.krylov import gmres
-from ldfjax.layer.solution import PowerFlow
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import pair
-from ldfjax.network.batches import batched_fields, fill_failed
+from ldfjax.network.batches import fill_failed
 from ldfjax.network.fields import core_shape
 from ldfjax.solver.status import Status
 
 Control = Callable[[Array], tuple[ArrayLike | None, ArrayLike | None]]
-OpenLoop = Callable[[Feeder, Array, Array], PowerFlow]
+OpenLoop = Callable[[Any, Array, Array], Any]  # to a state with `voltage`, `status` and `ok`
 
 _TOLERANCE = 1e-11  # of a Newton step in pu of voltage, unless rounding is coarser
 _MOST_STEPS = 100  # and two more for each generator, since a step may cross only one kink
@@ -41,36 +40,55 @@ _BISECTIONS = 30
 _RUNNING = -1
 
 
+class Plant(NamedTuple):
+    """All that a loop needs to know of a kind of network.
+
+    Attributes:
+        balancing: per generator, whether the power flow ignores its outputs.
+        gen_voltage: per generator, the position of its own voltage.
+        impedance: from one scenario to a typical resistance and reactance. Only their ratio counts.
+        core_shapes: by field, its shape in one scenario.
+    """
+
+    balancing: Any
+    gen_voltage: Any
+    impedance: Callable[[Any], tuple[Any, Any]]
+    core_shapes: Mapping[str, tuple[int, ...]]
+
+
+def plant_of(feeder: Feeder) -> Plant:
+    shapes = {name: core_shape(feeder.layout, name) for name in feeder.numbers()}
+    return Plant(
+        is_balancing(feeder),
+        feeder.tree.gen_bus,
+        lambda one: (abs(one.r).sum(), abs(one.x).sum()),
+        shapes,
+    )
+
+
 def closed_loop(
-    flow: OpenLoop, feeder: Feeder, p_gen: Array, q_gen: Array, control: Control
-) -> PowerFlow:
+    flow: OpenLoop, feeder: Any, p_gen: Array, q_gen: Array, control: Control, plant: Plant
+) -> Any:
     """The result of `flow` at each scenario's equilibrium, searched from the given outputs."""
-    start = pair(p_gen, q_gen).astype(jnp.result_type(p_gen, q_gen, *feeder.numbers().values()))
+    if not callable(control):
+        raise InputError(
+            "control must be a function from one scenario's voltages to the generators' outputs, "
+            "such as lambda voltage: (p, q)."
+        )
+    numbers, cores = feeder.numbers(), plant.core_shapes
+    start = pair(p_gen, q_gen).astype(jnp.result_type(p_gen, q_gen, *numbers.values()))
     batch = jnp.broadcast_shapes(feeder.batch_shape, start.shape[:-2])
 
     def flat(array: Any, core: tuple[int, ...]) -> Array:
         return jnp.broadcast_to(array, batch + core).reshape(math.prod(batch), *core)
 
     def settle(own: dict[str, Any], start: Array) -> tuple[Array, Array]:
-        one = dataclasses.replace(feeder, **own)
-        impedance = jnp.stack([abs(one.r).sum(), abs(one.x).sum()])[:, None]
+        return _Loop(flow, dataclasses.replace(feeder, **own), start, control, plant).equilibrium()
 
-        def leverage(rise: Array) -> Array:
-            return impedance * rise[None, one.tree.gen_bus]
-
-        return Loop(partial(flow, one), control, start, is_balancing(one), leverage).equilibrium()
-
-    own = {
-        name: flat(getattr(feeder, name), core_shape(feeder.layout, name))
-        for name in batched_fields(feeder)
-    }
+    own = {name: flat(x, cores[name]) for name, x in numbers.items() if x.ndim > len(cores[name])}
     outputs, status = jax.vmap(settle)(own, flat(start, start.shape[-2:]))
     outputs, status = outputs.reshape(batch + start.shape[-2:]), status.reshape(batch)
-    return concluded(flow(feeder, outputs[..., 0, :], outputs[..., 1, :]), status)
-
-
-def concluded(state: Any, status: Array) -> Any:
-    """The state under the outputs that `Loop.equilibrium` found, failed wherever that did."""
+    state = flow(feeder, outputs[..., 0, :], outputs[..., 1, :])
     status = jnp.where(status == int(Status.OK), state.status, status)
     ok = status == int(Status.OK)
     return dataclasses.replace(fill_failed(ok, state, jnp.nan), status=status, ok=ok)
@@ -88,30 +106,17 @@ class _Search(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Loop:
-    """One scenario of any network, and its control.
+class _Loop:
+    """One scenario and its control."""
 
-    Attributes:
-        flow: from real and reactive outputs to a state with `voltage`, `status` and `ok`.
-        start: `[2, generator]`, the outputs at which the search starts.
-        balancing: the generators whose outputs `flow` ignores.
-        leverage: from a change in the voltages to `[2, generator]`: the change at each generator,
-            times a typical resistance for its MW and a typical reactance for its MVAr.
-    """
-
-    flow: Callable[[Array, Array], Any]
-    control: Control
+    flow: OpenLoop
+    feeder: Any
     start: Array
-    balancing: Any
-    leverage: Callable[[Array], Array]
+    control: Control
+    plant: Plant
 
     def equilibrium(self) -> tuple[Array, Array]:
         """The outputs, and a status. A scenario that fails has outputs of zero."""
-        if not callable(self.control):
-            raise InputError(
-                "control must be a function from one scenario's voltages to the generators' "
-                "outputs, such as lambda voltage: (p, q)."
-            )
 
         def disagreement(outputs: Array) -> Array:
             return outputs - self.wish(self.voltage(outputs)[0])
@@ -124,12 +129,12 @@ class Loop:
 
     def voltage(self, outputs: Array) -> tuple[Array, Array]:
         """V and its status. The control is never shown NaN."""
-        state = self.flow(outputs[0], outputs[1])
+        state = self.flow(self.feeder, outputs[0], outputs[1])
         return jnp.where(state.ok, state.voltage, 1).astype(outputs.dtype), state.status
 
     def wish(self, voltage: Array) -> Array:
         """C, with zero for the generators that balance."""
-        answer, count = self.control(voltage), len(self.balancing)
+        answer, count = self.control(voltage), len(self.plant.balancing)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise InputError(
                 "control must return a pair (p, q): the MW and MVAr of the generators."
@@ -143,11 +148,11 @@ class Loop:
                     f"of the {count} generators, those at substations included. It sees one "
                     "scenario: to give each its own data, call power_flow under jax.vmap."
                 )
-            rows.append(jnp.where(self.balancing, 0, row))
+            rows.append(jnp.where(self.plant.balancing, 0, row))
         return jnp.stack(rows)
 
     def search(self, outputs: Array) -> tuple[Array, Array]:
-        outputs = jnp.where(self.balancing[None], 0, outputs)
+        outputs = jnp.where(self.plant.balancing[None], 0, outputs)
         flat = jnp.ones_like(jax.eval_shape(self.voltage, outputs)[0])
         first = _Search(outputs, flat, (0 * outputs, flat), 0, 0, jnp.int32(_RUNNING))
         found = jax.lax.while_loop(lambda at: at.status == _RUNNING, self.step, first)
@@ -181,14 +186,16 @@ class Loop:
             Status.OK: converged,
             Status.COLLAPSED: collapses >= _MOST_COLLAPSES,
             Status.NOT_CONVERGED: ~jnp.isfinite(outputs).all()
-            | (steps >= _MOST_STEPS + 2 * len(self.balancing)),
+            | (steps >= _MOST_STEPS + 2 * len(self.plant.balancing)),
         }
         status = jnp.select(list(verdicts.values()), list(map(int, verdicts)), _RUNNING)
         return _Search(outputs, voltage, last, steps, collapses, status.astype(at.status.dtype))
 
     def step_length(self, at: _Search, wished: Array, slope: Array, rise: Array) -> Array:
         """The share of a step at which the control's bend off its tangent ends the descent."""
-        weights = self.leverage(rise)
+        # A MW moves the voltage by a resistance, and a MVAr by a reactance.
+        impedance = jnp.array(self.plant.impedance(self.feeder))
+        weights = jnp.outer(impedance, rise[self.plant.gen_voltage])
         # The slope at the start. Its second form stands in while the control is already met.
         gain = jnp.maximum(abs(jnp.vdot(weights, wished - at.outputs)), abs(weights * slope).sum())
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ldfjax.errors import InputError
 from ldfjax.layer import answers, programs, units
-from ldfjax.layer.control import Control, closed_loop
+from ldfjax.layer.control import Control, closed_loop, plant_of
 from ldfjax.layer.dispatches import as_outputs, is_balancing, screen_outputs
 from ldfjax.layer.options import Backend, Model, Options, check_options
 from ldfjax.layer.rows import Rows, is_held, rows_of, take, topology
@@ -74,7 +74,8 @@ def power_flow(
     outputs = as_outputs(feeder, "p_gen", p_gen), as_outputs(feeder, "q_gen", q_gen)
     if control is None:
         return _open_loop(feeder, *outputs, options=options)
-    return closed_loop(partial(_open_loop, options=options), feeder, *outputs, control)
+    flow = partial(_open_loop, options=options)
+    return closed_loop(flow, feeder, *outputs, control, plant_of(feeder))
 
 
 def _open_loop(feeder: Feeder, p_gen: Array, q_gen: Array, options: Options) -> PowerFlow:

@@ -35,7 +35,7 @@ def nearest(p_wish, q_wish):
 
 
 def test_against_cvxpy(feeder):
-    safe = ldfjax.project(feeder, p_gen=P, q_gen=Q)
+    safe = ldfjax.project(feeder, p_gen=P, q_gen=Q, model="linear")
     p, q = zip(*map(nearest, P, Q), strict=True)
     np.testing.assert_allclose(safe.p_gen[:, 1:], p, atol=1e-4)
     np.testing.assert_allclose(safe.q_gen[:, 1:], q, atol=1e-4)
@@ -43,7 +43,7 @@ def test_against_cvxpy(feeder):
 
 
 def test_reactive_power_is_free_to_help_unless_it_is_wished_for(feeder):
-    safe = ldfjax.project(feeder, p_gen=P)
+    safe = ldfjax.project(feeder, p_gen=P, model="linear")
     np.testing.assert_allclose(safe.p_gen[:, 1:], [nearest(p, None)[0] for p in P], atol=1e-4)
 
 
