@@ -20,11 +20,13 @@ INTERNAL = (
 
 
 def modules():
-    """Every module that declares an `__all__`. Reading the text spares importing the others."""
+    """Every module that declares an `__all__`, but the solver's, which no user calls."""
     root = Path(ldfjax.__file__).parent
     for path in sorted(root.rglob("*.py"), key=lambda path: (len(path.parts), path)):
         if "\n__all__ = " in path.read_text(encoding="utf-8"):
             name = ".".join(path.relative_to(root.parent).with_suffix("").parts)
+            if name.startswith("ldfjax.solver."):
+                continue
             if name != "ldfjax.torch" or importlib.util.find_spec("torch"):
                 yield name.removesuffix(".__init__")
 

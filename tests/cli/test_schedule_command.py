@@ -61,7 +61,7 @@ def test_a_battery_that_moves_no_price_earns_the_whole_saving(schedule):
         (["00:00", "00:30", "01:00", "01:30"], [], 0.5, None),
         (list("abcd"), ["--hours", 0.25], 0.25, None),
         (list("abcd"), [], 1.0, "taken as 1 hour"),
-        (HOURS, ["--hours", 0.5], 0.5, "periods of 1 h, but --hours 0.5 holds"),
+        (HOURS, ["--hours", 0.5], 0.5, "periods of 1 h, but the hours given hold"),
     ],
 )
 def test_durations_come_from_the_option_or_the_stamps(schedule, time, options, hours, warning):

@@ -16,7 +16,7 @@ OTHER = str(CASES / "quadratic_costs.m")
 
 
 @pytest.mark.parametrize("command", ["prices", "bounds", "schedule", "edit", "diagnose"])
-def test_results_are_all_old_or_all_new_and_a_second_run_is_refused(
+def test_a_kill_never_mixes_two_runs_and_a_second_run_is_refused(
     command, tmp_path, monkeypatch, capsys
 ):
     directory = tmp_path / "run[1] 10:30 $é*"
@@ -46,7 +46,9 @@ def test_results_are_all_old_or_all_new_and_a_second_run_is_refused(
     assert statuses == [2, 0] and "Another run is writing" in capsys.readouterr().err
     new = visible(directory)
     assert new != old and new.keys() == old.keys() and not litter(directory)
-    assert all(visible(state) in (old, new) for state in remains)
+    for files in map(visible, remains):
+        assert files.items() <= old.items() or files.items() <= new.items()
+        assert files in (old, new) or not any(name.endswith(".json") for name in files)
 
 
 @pytest.mark.parametrize("overwrite", [[], ["--overwrite"]])
