@@ -101,7 +101,7 @@ def test_unicode_encodings_and_line_ends_change_nothing(tmp_path, encoding, line
 
 @pytest.mark.parametrize("encoding", ["cp1251", "gbk", "cp932", "cp949"])
 def test_a_code_page_in_a_comment_changes_nothing(tmp_path, encoding):
-    data = CLEAN.replace("Six buses", "Сеть 表").encode(encoding, "ignore") + b"\x1a"
+    data = CLEAN.replace("Six buses", "Сеть 表。").encode(encoding, "ignore") + b"\x1a"
     assert_same_feeder(load(write(tmp_path, data)), load(CASES / "clean.m"))
 
 
