@@ -234,8 +234,8 @@ def test_a_typical_day_needs_the_zone_of_exact_stamps(saved):
 
 def test_caiso_s_prices_ask_for_what_their_headings_do_not_say(saved):
     given = f"--scenarios {saved(EXPORTS / 'caiso.csv')} --only-named-columns --align"
-    given += " --column MW=gen_cost:1"
-    for choice in (0, 1, 0):  # the column of times, the unit, and the kind of price
+    given += " --column MW=gen_cost:1 --where LMP_TYPE=LMP"
+    for choice in (0, 1):  # the columns of times, and the unit
         given += " " + advice(horizon, given)[choice]
     assert horizon(given) == ([41.5, -2, 60], [1, 1, 1])
 

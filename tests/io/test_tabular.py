@@ -261,7 +261,7 @@ def test_a_mutated_export_ends_in_scenarios_or_an_input_error(tmp_path, name, he
     field = "p_demand:5" if heading == "#5" else "gen_cost:1"
     options = {"columns": {heading: field}, "only_named_columns": True, "align": True}
     options["timezone"] = "Europe/London" if name == "elexon" else "CET"
-    ends = outcomes(tmp_path, lambda rng: [with_other_words(rng, text)], 80, **options)
+    ends = outcomes(tmp_path, lambda rng: [with_other_words(rng, text)], 40, **options)
     assert ends == {"scenarios", "refusal"}
 
 

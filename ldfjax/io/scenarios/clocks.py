@@ -26,9 +26,11 @@ def localize(
 
     found = []
     for before, is_summer in {(0, True), (0, False), (ends, True), (ends, False)}:
-        shown = pd.DatetimeIndex((wall - before).astype("datetime64[s]"))
-        local = shown.tz_localize(zone, ambiguous=np.full(len(wall), is_summer), nonexistent="NaT")
-        found.append(seconds(local.tz_convert(None)) + before)
+        # pandas is slow with each time, and clocks change only on the half hour.
+        halves, codes = np.unique((wall - before) // 1800 * 1800, return_inverse=True)
+        shown = pd.DatetimeIndex(halves.astype("datetime64[s]"))
+        local = shown.tz_localize(zone, ambiguous=np.full(len(shown), is_summer), nonexistent="NaT")
+        found.append(wall + (seconds(local.tz_convert(None)) - halves)[codes])
     times = np.where(np.isnan(offset), found, wall - offset)
     return np.fmin.reduce(times), np.fmax.reduce(times)
 

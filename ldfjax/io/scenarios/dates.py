@@ -114,15 +114,14 @@ def midnights(dates: Sequence[str]) -> Numbers:
     """`Moments.days` for dates such as "2026-06-01", "1. Juni 2026" or "6/1/26"."""
     spellings, codes = distinct(dates)
     days = np.full((2, len(spellings)), nan)
-    if any(spellings):
-        import pandas as pd
+    texts, is_date = [_tidy_date(date) for date in spellings if date], np.array(spellings, bool)
+    for orders, form in ((orders, form) for orders, forms in _FORMATS.items() for form in forms):
+        if np.isnan(unread := days[np.ix_(orders, is_date)]).any():
+            import pandas as pd
 
-        texts = [_tidy_date(date) for date in spellings]
-        for orders, forms in _FORMATS.items():
-            for form in forms:
-                parsed = pd.to_datetime(texts, format=form, errors="coerce")
-                found = seconds(parsed.where((parsed.year > 1900) & (parsed.year < 2200)))
-                days[orders, :] = np.fmax(days[orders, :], found)
+            parsed = pd.to_datetime(texts, format=form, errors="coerce")
+            found = seconds(parsed.where((parsed.year > 1900) & (parsed.year < 2200)))
+            days[np.ix_(orders, is_date)] = np.fmax(unread, found)
     return days[:, codes]
 
 

@@ -89,13 +89,12 @@ def read_rows(table: Table, roles: Roles, readings: list[Stamps]) -> Rows:
             error = table.fault(row, index, indices)
             advice = " Or give the decimal mark: --decimal . or --decimal ,"
             raise InputError(f"{error}{advice}") if " could be " in str(error) else error
-    is_filler = np.isnan(columns).all(axis=0) & _in_any(rows, is_skipped)
-    if (twice := _in_any(rows, is_twice)).any() and len(rows.readings) == 1:
+    is_filler = np.isnan(columns).all(axis=0)
+    is_filler &= is_filler.any() and _in_any(rows, is_skipped)
+    if len(rows.readings) == 1 and (is_lost := np.isnan(instants(rows.readings[0]))).any():
+        # Stamps that repeat the autumn's hour follow the clocks, so the spring's is a filler.
         keys = combinations(table, [*rows.label_columns(), *roles.elements.values()])
-        if (
-            twice & is_repeat(keys)
-        ).any():  # the stamps follow the clocks, so these are fillers too
-            is_filler |= np.isnan(instants(rows.readings[0]))
+        is_filler |= is_lost & (is_repeat(keys) & _in_any(rows, is_twice)).any()
     rows.leave_out(is_filler, "the clocks skip this hour")
     return rows
 
