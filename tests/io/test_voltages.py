@@ -200,3 +200,12 @@ def test_a_net_that_went_through_to_mpc_keeps_its_voltages(tmp_path):
 
 def test_a_hot_line_has_the_voltage_that_runpp_gives():
     assert ac_voltages(load(PUBLISHED / "hot_line.json"))[1] == pytest.approx(0.941, abs=5e-4)
+
+
+def test_the_capacitors_of_case18_do_not_shrink_with_its_demand():
+    case = dict(read_case((_case_folder() / "case18.m").read_bytes()))
+    feeder = load(case)
+    light = feeder.replace(p_demand=0.3 * feeder.p_demand, q_demand=0.3 * feeder.q_demand)
+    case["bus"][:, 2:4] *= 0.3
+    assert ac_voltages(light) == pytest.approx(matpower_voltages(case), abs=TOLERANCE)
+    assert max(ac_voltages(light).values()) == pytest.approx(1.140, abs=5e-4)
