@@ -8,6 +8,7 @@ those is, whatever `jax_enable_x64` says, and otherwise float32.
 import dataclasses
 import functools
 import itertools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from ldfjax.errors import InputError
 from ldfjax.layer import Backend, Model, PowerFlow, Schedule, Solution
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.storage import STORAGE_FIELDS
+from ldfjax.solver.targets.processes import refuse_after_fork
 
 try:
     import torch
@@ -33,6 +35,9 @@ except ModuleNotFoundError as error:
     ) from error
 
 __all__ = ["power_flow", "project", "schedule", "solve"]
+
+# At its first use JAX would reserve three quarters of a GPU, and leave PyTorch too little.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def solve(
@@ -57,9 +62,7 @@ def solve(
         A `Solution` of tensors.
     """
     options = dict(model=model, backend=backend, smoothing=smoothing, max_iterations=max_iterations)
-    return _call(
-        layer.solve, feeder, tensors, constraints=constraints, start=_as_arrays(start), **options
-    )
+    return _call(layer.solve, feeder, tensors, constraints=constraints, start=start, **options)
 
 
 def schedule(
@@ -86,7 +89,7 @@ def schedule(
         A `Schedule` of tensors.
     """
     options = dict(model=model, backend=backend, smoothing=smoothing, max_iterations=max_iterations)
-    given = dict(storage=storage, hours=hours, start=_as_arrays(start))
+    given = dict(storage=storage, hours=hours, start=start)
     return _call(layer.schedule, feeder, tensors, **given, **options)
 
 
@@ -140,22 +143,21 @@ def project(
     return _call(layer.project, feeder, tensors, p_gen=p_gen, q_gen=q_gen, **options)
 
 
-@torch.compiler.disable
-def _as_arrays(result: Any) -> Any:
-    """A start is not differentiated, so its tensors need no autograd."""
-    return jax.tree.map(lambda x: x.numpy(force=True) if torch.is_tensor(x) else x, result)
-
-
 @torch.compiler.disable  # `torch.compile` runs it as it is, between two graphs
 def _call(function: Callable[..., Any], feeder: Feeder, fields: Any, **keywords: Any) -> Any:
     """`function(feeder.replace(**fields), **keywords)`, with tensors in place of arrays."""
     if not isinstance(feeder, Feeder):
         raise InputError(f"Pass a Feeder, not a {type(feeder).__name__}. Use ldfjax.load.")
+    refuse_after_fork()
     values = fields | keywords
     tensors = {name: values.pop(name) for name in list(values) if torch.is_tensor(values[name])}
     dtype = functools.reduce(torch.promote_types, (t.dtype for t in tensors.values()), torch.float)
     device = next((t.device for t in tensors.values() if not t.is_cpu), torch.device("cpu"))
-    shared = device if device.type == "cuda" and jax.default_backend() == "gpu" else "cpu"
+    shared = _shared_device(device, values["backend"])
+    if "start" in values:  # it is not differentiated, so its tensors need no autograd
+        values["start"] = jax.tree.map(
+            lambda x: _as_array(x.to(shared)) if torch.is_tensor(x) else x, values["start"]
+        )
     structure: Any = None
 
     def flat(feeder: Feeder, values: dict[str, Any], *arrays: Array) -> list[Array]:
@@ -172,6 +174,22 @@ def _call(function: Callable[..., Any], feeder: Feeder, fields: Any, **keywords:
     results = _apply(Partial(flat, feeder, values), inputs)
     leaves = [t.to(device, dtype if tensors and t.is_floating_point() else None) for t in results]
     return jax.tree.unflatten(structure, leaves)
+
+
+def _shared_device(given: torch.device, backend: Backend) -> torch.device:
+    """Where JAX takes the tensors over, and so where it runs."""
+    if jax.default_backend() == "gpu":
+        if given.type == "cuda":
+            return given
+        if backend == "cuda" and torch.cuda.is_available():
+            return torch.device("cuda")
+    return torch.device("cpu")
+
+
+def _as_array(tensor: Tensor) -> Array:
+    """The same memory. On a GPU, DLPack makes JAX's stream wait for PyTorch's."""
+    with jax.enable_x64(True):
+        return jnp.from_dlpack(tensor.detach().resolve_neg().contiguous())
 
 
 @dataclasses.dataclass(eq=False)
@@ -194,7 +212,7 @@ class _Function(torch.autograd.Function):
     @staticmethod
     def forward(step: _Step, *tensors: Tensor) -> tuple[Tensor, ...]:
         with jax.enable_x64(True):
-            arrays = [jnp.from_dlpack(t.detach().resolve_neg().contiguous()) for t in tensors]
+            arrays = list(map(_as_array, tensors))
             if step.moving:
                 _, step.pullback, results = _linearise(step.function, step.moving, arrays)
             else:

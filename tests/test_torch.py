@@ -186,3 +186,19 @@ def test_a_second_step_compiles_nothing(variable, compilations):
 def test_a_misspelt_field_is_named(torch):
     with pytest.raises(ldfjax.InputError, match="Did you mean p_demand"):
         ldfjax.torch.solve(chain(), p_demnd=torch.zeros(4))
+
+
+@pytest.mark.parametrize(
+    ("jax_has", "given", "backend", "expected"),
+    [
+        ("gpu", "cuda:1", "auto", "cuda:1"),
+        ("gpu", "cpu", "auto", "cpu"),
+        ("gpu", "cpu", "cuda", "cuda"),
+        ("cpu", "cuda:0", "auto", "cpu"),
+        ("cpu", "mps", "auto", "cpu"),
+    ],
+)
+def test_tensors_stay_on_a_gpu_that_jax_has(jax_has, given, backend, expected, torch, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: jax_has)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert ldfjax.torch._shared_device(torch.device(given), backend) == torch.device(expected)
