@@ -1,4 +1,4 @@
-"""What a CPU can prove about accelerators: the programs lower for them."""
+"""Programs lower for accelerators and for export, and reach the host's kernel from a GPU."""
 
 import re
 from functools import partial
@@ -68,6 +68,15 @@ def test_a_training_step_that_solves_for_its_labels_lowers_with_no_host_callback
         assert "stablehlo.dot_general" in module
         assert "xf64>" in module
         assert calls_out(module) == set()
+
+
+def test_an_export_for_the_cpu_holds_no_callback_either(scenarios):
+    assert calls_out(exported(solve, "cpu", scenarios)) == set()
+
+
+def test_the_cuda_kernel_is_refused_in_a_program_for_the_cpu(scenarios):
+    with pytest.raises(ldfjax.InputError, match="NVIDIA GPU"):
+        solve(scenarios, "cuda")
 
 
 def test_the_same_check_sees_the_callback_of_a_program_for_the_cpu(scenarios):

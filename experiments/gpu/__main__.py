@@ -64,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     timer.start()
     try:
         _say("Compiling the kernels")
-        kernels.compile_all()
+        kernels.compile_all(ALL_RECIPES)
         _say('Testing them as "auto" does')
         with ThreadPoolExecutor(cores()) as pool:
             verdicts = pool.map(choice.is_trusted, ALL_RECIPES)

@@ -7,21 +7,22 @@ from ldfjax.solver.targets.cpu import kernels as cpu
 from ldfjax.solver.targets.cpu.threads import LANES, cores
 from ldfjax.solver.targets.cuda import kernels as cuda
 from ldfjax.solver.targets.cuda.bridge import WARP
-from ldfjax.solver.targets.recipes import ALL_RECIPES
+from ldfjax.solver.targets.recipes import ALL_RECIPES, Recipe
 
 
-def compile_all() -> None:
-    tasks = range(len(ALL_RECIPES))
+def compile_all(recipes: list[Recipe]) -> None:
+    tasks = [(target, str(recipe)) for target in ("cpu", "cuda") for recipe in recipes]
     with ProcessPoolExecutor(
-        min(cores(), 2 * len(tasks)), multiprocessing.get_context("spawn")
+        min(cores(), len(tasks)), multiprocessing.get_context("spawn")
     ) as pool:
-        for done in [pool.submit(work, task) for work in (_for_cpu, _for_gpu) for task in tasks]:
+        for done in [pool.submit(_compile, *task) for task in tasks]:
             done.result()
 
 
-def _for_cpu(task: int) -> None:
-    cpu.kernel(ALL_RECIPES[task], LANES)
-
-
-def _for_gpu(task: int) -> None:
-    cuda.ptx(ALL_RECIPES[task], WARP)
+def _compile(target: str, name: str) -> None:
+    """A recipe holds modules, and so reaches another process only by its name."""
+    (recipe,) = (recipe for recipe in ALL_RECIPES if str(recipe) == name)
+    if target == "cpu":
+        cpu.kernel(recipe, LANES)
+    else:
+        cuda.ptx(recipe, WARP)

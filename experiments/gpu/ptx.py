@@ -105,7 +105,7 @@ def _decode(line: str, slot: Callable[[str], int], labels: dict[str, int]) -> tu
             operands, written = [value, base], "b64"
         case "setp", test:
             operation, extra = FCOMPARE if read == "f64" else COMPARE, _TESTS[test]
-        case ("cvt",) if read != "f64" and (written, read) != ("f64", "u64"):
+        case ("cvt",) if read != "f64":
             operation = TO_FLOAT if written == "f64" else MOV
         case "cvt", "rzi" if kinds == ["s64", "f64"]:
             operation = TO_INTEGER
@@ -225,7 +225,7 @@ def _run_thread(
                 _narrowed(words[second], unread, is_signed),
             )
             if operation == TO_FLOAT:
-                floats[to] = a
+                floats[to] = np.float64(a) if is_signed else np.float64(np.uint64(a))
             elif operation == TO_INTEGER:
                 words[to] = np.int64(floats[first])
             else:

@@ -40,7 +40,7 @@ def is_trusted(recipe: Recipe) -> bool:
             "ldfjax's CUDA kernel failed its test on this machine, so the host's CPU solves "
             "instead. %s: %s",
             type(error).__name__,
-            str(error).strip()[-500:],
+            str(error).strip()[:1000],
         )
         return False
     return True

@@ -59,6 +59,7 @@ def compile_ptx(recipe: Recipe, abreast: int) -> str:
         if value.name != name and not value.is_declaration and not value.name.startswith("llvm."):
             value.linkage = "internal"
 
+    llvm.set_option("", "-memdep-block-scan-limit=2000")  # look back over a whole bus for a number
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
     passes = llvm.create_pass_builder(machine, tuning)
