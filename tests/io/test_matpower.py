@@ -187,6 +187,7 @@ def test_a_case_that_cannot_be_right_is_refused_with_the_cause(edited, statement
         ("function out = f\nmpc.bus = 1;", "returns out, but never sets it"),
         ("mpc.bus = [1 3];", "lacks baseMVA, gen and branch"),
         ("a.bus = 1; b = a;", "several cases: a and b"),
+        ("mpc.bus = 1;".encode("utf-16-le"), "no byte-order mark"),
         (bytes(range(256)), "not a MATPOWER case"),
         (b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM", "version 7.3.*-v7"),
         ("# Created by Octave 9.2.0\n# name: mpc", "Octave's own"),

@@ -32,6 +32,8 @@ def read_case(data: bytes, *, costs: bool = True) -> Mapping[str, Any]:
     text = as_text(data)
     if not sets_bus_table(data):
         raise InputError(_NOT_A_CASE)
+    if "\0" in text[:4]:
+        raise InputError("The file is UTF-16 or UTF-32 with no byte-order mark. Save it as UTF-8.")
     return _find_case(evaluate_file(text, CONSTANTS, unused=None if costs else "gencost"))
 
 
