@@ -19,6 +19,7 @@ from jaxtyping import Array
 
 from ldfjax.errors import InputError
 from ldfjax.solver.packing import Job, Method, count_scenarios
+from ldfjax.solver.problem import Topology
 
 
 @contextmanager
@@ -55,7 +56,10 @@ def _shapes(*args: Any, job: Job, method: Method, kind: Any) -> list[Any]:
 
 
 def _batch(args: Any, axes: Any, *, job: Job, method: Method, kind: Any) -> tuple[Any, Any]:
-    """Fold a mapped axis into the scenarios, so that `vmap` fills the lanes too."""
+    """Fold a mapped axis into the scenarios, so that `vmap` fills the lanes too.
+
+    A table that all scenarios share stays single.
+    """
     pairs, first = list(zip(args, axes, strict=True)), len(kind._fields)
     size = next(arg.shape[axis] for arg, axis in pairs if axis is not None)
     with standard_rules():
@@ -65,7 +69,12 @@ def _batch(args: Any, axes: Any, *, job: Job, method: Method, kind: Any) -> tupl
             x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs[first:]
         ]
         batch = size, next((stack.shape[1] for stack in stacks if stack.shape[1] != 1), 1)
-        tables = [jax.lax.collapse(jnp.broadcast_to(x, batch + x.shape[2:]), 0, 2) for x in stacks]
+        if all(axis is None for _, axis in pairs[first:]):  # one table must tell the batch's size
+            stacks[0] = jnp.broadcast_to(stacks[0], batch + stacks[0].shape[2:])
+        stacks = [
+            x if x.shape[:2] == (1, 1) else jnp.broadcast_to(x, batch + x.shape[2:]) for x in stacks
+        ]
+        tables = [jax.lax.collapse(stack, 0, 2) for stack in stacks]
         results = run(job, method, kind(*tree), tables)
         results = [table.reshape(batch + table.shape[1:]) for table in results]
     return results, [0] * len(results)
@@ -87,12 +96,15 @@ def _lower(platform: str, context: Any, *args: Any, job: Job, method: Method, ki
         return mlir.lower_fun(call, multiple_results=True)(context, *args)
 
 
-def _route(platform: str, backend: str, *call: Any) -> Callable[..., list[Array]]:
+def _route(
+    platform: str, backend: str, job: Job, method: Method, tree: Any, tables: Sequence[Array]
+) -> Callable[..., list[Array]]:
     """The function that does a job on this platform: "cpu", "cuda" or "other"."""
+    has_xla = isinstance(tree, Topology)  # other jobs exist only as kernels
     if backend == "auto" and platform == "cuda":
-        backend = "cuda" if _part("targets.choice").is_for_gpu(*call) else "cpu"
+        backend = "cuda" if _part("targets.choice").is_for_gpu(job, method, tree, tables) else "cpu"
     elif backend == "auto":
-        backend = "cpu" if platform == "cpu" else "xla"
+        backend = "xla" if has_xla and platform != "cpu" else "cpu"
     match backend, platform:
         case "cuda", "cuda":
             return _part("targets.cuda.bridge").run
@@ -105,6 +117,11 @@ def _route(platform: str, backend: str, *call: Any) -> Callable[..., list[Array]
             return _part("targets.cpu.bridge").run
         case "cpu", _:
             return _part("targets.cpu.bridge").run_on_host
+    if not has_xla:
+        raise InputError(
+            f'The {method.model.NAME} model has no "xla" back end, which jax.export needs too. '
+            'Use backend="auto", outside an export.'
+        )
     return _part("xla.bridge").run
 
 
