@@ -89,6 +89,10 @@ ZONES = ["08:00,North", "08:00,South", "09:00,North", "09:00,South"]
             priced("time", "01/02/2026", "01/03/2026"),
             [([31, 32], [672, 672]), ([31, 32], [24, 24])],
         ),
+        (
+            priced("timestamp,end", *LATE).replace(":10,", ":12,"),
+            [([31, 32], [1, 1]), ([31, 32], [3, 3])],
+        ),
         (priced("time", "09:00", "08:00"), [([32, 31], [1, 1])]),
         (priced("time", *day(AUTUMN, "01:00", "02:00", "02:00")), [([31, 32, 33], [1, 1, 1])]),
         (
@@ -160,6 +164,44 @@ def test_each_way_out_gives_its_own_demand(saved, file, answers):
     given = f"--scenarios {saved(file)} --hours 0.5"
     found = [kilowatts(scenarios(given, way)) for way in advice(scenarios, given)]
     assert found == [approx(answer) for answer in answers]
+
+
+def test_a_voltage_of_an_unlikely_size_needs_its_unit(saved):
+    given = "--scenarios " + saved("v_max:6\n104\n")
+    limits = [scenarios(given, way).feeder.v_max[0, 5] for way in advice(scenarios, given)]
+    assert limits == approx([1.04, 104])
+
+
+@pytest.mark.parametrize(
+    ("text", "advised", "old", "new", "kw"),
+    [
+        ("time;p_demand:5 [kW]\n8:00;1.250\n", "Write 1.2500 or 1250", "1.250", "1.2500", 1.25),
+        ("time;p_demand:5 [kW]\n8:00;1.250\n", "Write 1.2500 or 1250", "1.250", "1250", 1250),
+        ("p_demnd:5\n0.1\n", "Did you mean p_demand?", "p_demnd", "p_demand", 100),
+        ("p_demand\n0.1\n", "Name a bus, as in p_demand:6", "p_demand", "p_demand:5", 100),
+        ("p_demand:5,rating:4-5\n0.1,0\n", "Write inf for no limit", ",0\n", ",inf\n", 100),
+        ("p_demand:5 [kW register]\n1\n3\n", "as in [kWh register]", "kW ", "kWh ", 2),
+        ("name,p_demand:5\na,0.1\nAverage,0.1\n", "delete the row", "Average,0.1\n", "", 100),
+    ],
+)
+def test_the_change_that_is_advised_mends_the_file(saved, text, advised, old, new, kw):
+    with pytest.raises(InputError, match=re.escape(advised)):
+        scenarios("--scenarios", saved(text), "--hours 1")
+    mended = scenarios("--scenarios", saved(text.replace(old, new)), "--hours 1")
+    assert kilowatts(mended) == approx([kw])
+
+
+def test_rows_in_another_unit_can_be_left_out(saved):
+    given = "--scenarios " + saved("p_demand:5,unit\n3,kW\n7,therms\n")
+    way = advice(scenarios, given)[0].replace("HEADING=VALUE", "unit=kW")
+    assert kilowatts(scenarios(given, way)) == approx([3])
+
+
+def test_a_file_with_no_times_to_join_on_has_them_named(saved):
+    other = priced("Updated", "2026-06-01 10:00", "2026-06-01 08:00")
+    given = f"--scenarios {saved(LOAD, other)}"
+    [way] = advice(scenarios, given)
+    assert prices(scenarios(given, way.replace("HEADING", "Updated"))) == [32, 31]
 
 
 def test_a_rating_of_an_unlikely_size_needs_its_unit(saved):
@@ -255,6 +297,11 @@ def test_a_typical_year_runs_from_january_to_december(saved, more):
     assert found.hours().tolist() == [24] * 365
 
 
+def test_sample_days_of_a_typical_year_keep_their_order(saved):
+    given = "--scenarios " + saved(priced("date", "2019-01-01", "2012-02-01", "2015-03-01"))
+    assert horizon(given, "--align") == ([31, 32, 33], [744, 672, 672])
+
+
 @pytest.mark.parametrize("more", ["", "--align"])
 def test_hourly_prices_in_rows_of_quarter_hours_ask_how_long_they_hold(saved, more):
     given = f"--scenarios {saved(INPUTS / 'hourly_on_quarter_grid.csv')} --column Preis=gen_cost:1"
@@ -326,7 +373,6 @@ HEADER = "from,to,r_ohm,x_ohm,p_kw"
         (INPUTS / "lines_in_pu.csv", "", "10", [0.605, 2.42], [0, 300, 150]),
         (f"{HEADER}\n1,2,2,1,50", "", "11", [2], [0, 50]),
         (f"{HEADER}\n1,2,2,1,50\n3,2,3,1,0", "--base-kv 11", "1", [2, 3], [0, 50, 0]),
-        ("from,to,R,x_ohm,p_kw\n1,2,2000,1,50", "--base-kv 11", "mohm", [2], [0, 50]),
         ("from,nach,r_ohm,x_ohm,p_kw\n1,2,2,1,50", "--base-kv 11", "", [2], [0, 50]),
         (f"Loads per phase\n{HEADER}\n1,2,2,1,50", "--base-kv 11", "", [2], [0, 50]),
         (f"{HEADER},v_set\n1,2,2,1,50,1.02", "--base-kv 11", "", [2], [0, 50]),
@@ -334,9 +380,7 @@ HEADER = "from,to,r_ohm,x_ohm,p_kw"
 )
 def test_the_way_out_gives_the_feeder(saved, file, more, value, ohms, kw):
     [way] = advice(feeder, saved(file), more)
-    found = feeder(
-        saved(file), more, way.replace("UNIT", value) if "UNIT" in way else f"{way} {value}"
-    )
+    found = feeder(saved(file), more, way, value)
     assert found.r * 11**2 / found.base_mva == approx(ohms)
     assert found.p_demand * 1000 == approx(kw)
 
@@ -349,6 +393,27 @@ def test_a_column_that_would_change_the_flows_is_named_or_left_out_on_purpose(sa
     assert (without.r[1] * 11**2, without.shunt_q[1]) == approx((1, 0))
     named = feeder(given, switch.replace("MEANING", "status"), bank.replace("MEANING", "capacitor"))
     assert (named.r[1] * 11**2, named.shunt_q[1]) == approx((2, -0.03))
+
+
+def test_a_table_of_buses_with_other_headings_has_them_named(saved):
+    lines, buses = shlex.split(saved(INPUTS / "chain_lines.csv", "bus,Last (kW)\n2,400\n"))
+    given = f"{shlex.quote(lines)} --bus-table {shlex.quote(buses)} --base-kv 11"
+    [way] = advice(feeder, given)
+    assert feeder(given, way.replace("HEADING=MEANING", "Last (kW)=p")).p_demand.sum() == approx(
+        0.4
+    )
+
+
+def test_a_tie_line_is_opened_by_a_column_for_the_status(saved):
+    text = "from,to,r_ohm,x_ohm,status\n1,2,1,1,1\n2,3,1,1,1\n3,1,1,1,1\n"
+    with pytest.raises(InputError, match=r"line 4.*give it a 0 in a column named status"):
+        feeder(saved(text), "--base-kv 11")
+    assert feeder(saved(text[:-2] + "0"), "--base-kv 11").branch_ids == ("1-2", "2-3")
+
+
+def test_an_impedance_with_no_unit_has_an_option_for_each(saved):
+    given = saved("from,to,R,x_ohm,length_m\n1,2,2,1,500") + " --base-kv 10 --base-mva 1"
+    assert [feeder(given, way).r[0] for way in advice(feeder, given)] == approx([0.02, 2, 0.01])
 
 
 def test_of_two_columns_with_one_meaning_either_can_be_left_out(saved):
@@ -365,11 +430,11 @@ def test_pypsa_s_batteries_keep_their_losses_and_a_window_of_charge_is_kept(save
 @pytest.mark.parametrize(
     ("file", "value", "field", "answers"),
     [
-        (INPUTS / "battery_initial_mwh.csv", "MWh", "initial", [0.4]),
+        (INPUTS / "battery_initial_mwh.csv", "", "initial", [0.0004, 0.4, 0.008, 0.8]),
         ("bus,power,energy,soc\n3,1,2,40", "", "initial", [0.8]),
         ("bus,power,energy,eficiency\n3,1,2,0.9", "efficiency", "efficiency", [0.9, 1]),
     ],
 )
 def test_each_way_out_gives_its_own_battery(saved, file, value, field, answers):
-    ways = [re.sub("UNIT|MEANING", value, way) for way in advice(battery, saved(file))]
+    ways = [way.replace("MEANING", value) for way in advice(battery, saved(file))]
     assert [getattr(battery(saved(file), way), field)[0] for way in ways] == approx(answers)

@@ -231,7 +231,7 @@ def test_a_tap_is_modelled_and_a_rating_in_mva_limits_the_power(read):
     [
         (
             "from,to,R,x_ohm,p_kw,q_kvar" + ROWS,
-            r"'R': It has no unit.*--feeder-column 'R=r \[UNIT\]'",
+            r"'R': It has no unit.*--feeder-column 'R=r \[ohm\]'",
         ),
         ("from,to,r_ohm,x_ohm,P,q_kvar" + ROWS, "'P': It has no unit"),
         ("from,to,r_ohm,x_ohm,P (hp),q_kvar" + ROWS, "unit cannot be hp"),

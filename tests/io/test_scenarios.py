@@ -84,6 +84,11 @@ def test_shunts_stay_as_they_are_when_demand_is_scaled_or_replaced(read):
     assert (feeder.q_demand[0, 4], feeder.shunt_q[4]) == pytest.approx((0.1, -0.3))
 
 
+def test_a_column_for_all_generators_leaves_the_price_of_shedding_alone(read):
+    feeder = read("gen_cost\n40\n", FEEDER.with_load_shedding(9000)).feeder
+    assert feeder.gen_cost[0].tolist() == np.where(feeder.is_shedding, 9000, 40).tolist()
+
+
 def test_a_labelled_column_wins_over_one_for_all(read):
     feeder = read("v_min:mill (old),v_min,v_slack\n0.97,0.9,1.01\n").feeder
     np.testing.assert_array_equal(feeder.v_min, [[0.9, 0.9, 0.97, 0.9, 0.9, 0.9]])

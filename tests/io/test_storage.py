@@ -66,6 +66,10 @@ def test_a_table_reads_alike_in_every_format(tmp_path):
         ),
         ("bus,power,energy,Owner,lat\n7,0.5,2,Town,52.1", {}),
         ("bus,power,energy,max SoC\n7,0.5,2.5,0.8", {"initial": 1.25}),
+        (
+            "bus,power,energy,efficiency_store\n7,0.5,2,0.9",
+            {"efficiency": 0.9, "discharge_efficiency": 1},
+        ),
         ("bus,power,energy,wear_cost [€/kWh]\n7,0.5,2,0.02", {"wear_cost": 20}),
         (
             "bus,power,energy,self_discharge [%/day]\n7,0.5,2,10",
@@ -188,7 +192,7 @@ def test_texts_join_a_table_and_may_name_their_bus():
         ("bus=2,power=1,power=2,energy=1", "both mean power"),
         (
             "bus=2,power=300kW,energy=0.9",
-            "energy: It has no unit. Put one of kWh, MWh and Wh after",
+            "energy: It has no unit. Put one of kWh and MWh after",
         ),
         ("bus=2,power=much,energy=1", "power: 'much' is not a number"),
         ("bus=2,power=-1,energy=1", "power = -1 MW"),

@@ -153,7 +153,12 @@ def _losses(records: Records) -> dict[str, Numbers]:
         name: records.quantity(name)[0]
         for name in ("efficiency", "discharge_efficiency", "wear_cost")
     }
-    if "efficiency" not in records and "discharge_efficiency" not in records:
+    if "efficiency" not in records and "charge_efficiency" in records:
+        losses["efficiency"] = records.quantity("charge_efficiency")[0]
+        if "discharge_efficiency" not in records:
+            losses["discharge_efficiency"] = np.ones(len(records))
+            records.notes.append(f"{records.table.name}: Only charging has an efficiency.")
+    elif "efficiency" not in records and "discharge_efficiency" not in records:
         both_ways = records.quantity("round_trip")[0]
         losses["efficiency"] = np.sign(both_ways) * np.sqrt(np.abs(both_ways))
     share, period = records.quantity("self_discharge")

@@ -77,7 +77,8 @@ def draft_tables(
         draft.unmodelled.add("phases", what)
     for sheet in contents.other_tables():
         if (name := ignore_name(sheet.title)) not in map(ignore_name, ignore):
-            draft.unmodelled.add(name, f"a table with no column for the bus, in {sheet.name}")
+            way = vocabulary.advice("HEADING", "bus")
+            draft.unmodelled.add(name, f"the table in {sheet.name}, unless {way} names its buses")
     spare = ["remark", "name", "type", "length", "gen_cost"]
     spare += ["s_demand", "power_factor"] * ("q_demand" in given or "power_factor" in given)
     for records in tables:

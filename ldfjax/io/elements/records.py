@@ -11,7 +11,7 @@ from ldfjax.errors import InputError, listing
 from ldfjax.io.elements.headings import Vocabulary
 from ldfjax.io.tabular import Table
 from ldfjax.io.tabular.layout import TOTAL_WORDS, is_value
-from ldfjax.io.tabular.table import Numbers
+from ldfjax.io.tabular.table import Numbers, flag
 from ldfjax.io.tabular.units import UNITS, Unit, is_unit, spelled, split_unit, squashed, units_in
 from ldfjax.io.unmodelled import Unmodelled
 from ldfjax.network.layout import Label
@@ -21,6 +21,29 @@ _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0{1,2})?", re.ASCII)
 _STATES = dict.fromkeys(("", "1", "true", "yes", "y", "on", "closed", "close", "in service"), True)
 _STATES |= dict.fromkeys(("0", "false", "no", "n", "off", "open", "tie", "out of service"), False)
 _STATES |= {"wahr": True, "falsch": False, "vrai": True, "faux": False}  # as Excel saves them
+_USUAL_UNITS = [
+    "ohm",
+    "ohm/km",
+    "us",
+    "us/km",
+    "kw",
+    "mw",
+    "kvar",
+    "mvar",
+    "kva",
+    "mva",
+    "a",
+    "kwh",
+    "mwh",
+    "%",
+    "pu",
+    "kv",
+    "v",
+    "km",
+    "m",
+    "h",
+]
+_USUAL_UNITS += ["/mwh", "/kwh", "%/h", "%/day"]
 
 
 def as_label(cell: str) -> Label:
@@ -180,11 +203,12 @@ class Records:
             return UNITS[found.pop()]
         stated = listing(map(spelled, sorted(found)))
         cause = f"Its unit cannot be {stated}" if found else "It has no unit"
-        choices = listing(map(spelled, units), most=6)
-        if not self.vocabulary.flag:  # typed on the command line, where there are no headings
-            raise self.error(f"{cause}. Put one of {choices} after the number.", meaning=meaning)
-        option = self.vocabulary.advice(self.heading(meaning), f"{meaning} [UNIT]")
-        raise self.error(f"{cause}. Give one of {choices}, as in {option}.", meaning=meaning)
+        choices = [spelled(name) for name in units if name in _USUAL_UNITS]
+        if not (option := self.vocabulary.flag):  # typed on the command line, with no headings
+            raise self.error(f"{cause}. Put one of {listing(choices)} after it.", meaning=meaning)
+        ways = " or ".join(flag(option, self.heading(meaning), f"{meaning} [{x}]") for x in choices)
+        message = f"{cause}. Say which it is in, with {ways} (in Python, columns=)."
+        raise self.error(message, meaning=meaning)
 
     def _take(self, at: int, meaning: str, unit: str | None = None) -> None:
         if meaning not in self:

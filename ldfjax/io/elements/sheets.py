@@ -60,6 +60,9 @@ def refuse_others(
                 "what each column is, and in which unit."
             )
         records.require(*meanings, what=what)
+        if len(records):
+            way = vocabulary.advice("HEADING", "MEANING")
+            raise records.error(f"{what} needs more headings that are known. Name them with {way}.")
     raise InputError(f"{what} needs a header, and rows below it.")
 
 

@@ -75,6 +75,7 @@ FEEDER = {
     "gen_cost": Term("(?:marginal)?cost|price|offer", ("per MWh",), "/mwh"),
 }
 
+_ETA = "(?:efficiency|eff|eta|η)"
 BATTERY = {
     "name": Term("id|ids|label|battery(?:name|id)?|storage(?:name|id)?"),
     "bus": Term(f"(?:storage|battery)?{_NODE}{_NO}"),
@@ -95,13 +96,10 @@ BATTERY = {
     "charge_power": Term(f"{_MAX}?charg(?:e|ing)(?:power|rating|rate|limit)?", ("MW",)),
     "discharge_power": Term(f"{_MAX}?discharg(?:e|ing)(?:power|rating|rate|limit)?", ("MW",)),
     "s_max": Term("inverter(?:rating|limit)?", ("MVA",)),
-    "efficiency": Term(
-        "(?:charg(?:e|ing)|oneway)?(?:efficiency|eff|eta|η)(?:store|charge)?", _SHARE, "pu"
-    ),
+    "efficiency": Term(f"(?:oneway)?{_ETA}", _SHARE, "pu"),
+    "charge_efficiency": Term(f"charg(?:e|ing){_ETA}|{_ETA}(?:store|charge)", _SHARE, "pu"),
     "discharge_efficiency": Term(
-        "discharg(?:e|ing)(?:efficiency|eff)|(?:efficiency|eff|eta)dis(?:patch|charge)",
-        _SHARE,
-        "pu",
+        f"discharg(?:e|ing){_ETA}|{_ETA}dis(?:patch|charge)", _SHARE, "pu"
     ),
     "round_trip": Term("roundtrip(?:efficiency|eff)|rte", _SHARE, "pu"),
     "wear_cost": Term("wear|(?:degradation|cycle|cycling|marginal)cost", ("per MWh",), "/mwh"),

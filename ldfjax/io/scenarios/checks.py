@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ldfjax.errors import InputError
-from ldfjax.io.scenarios.columns import Column
+from ldfjax.io.scenarios.columns import Column, addressed
 from ldfjax.io.tabular.table import Numbers
 from ldfjax.io.tabular.units import POWERS
 from ldfjax.network import Feeder
@@ -53,17 +53,22 @@ def check_scenarios(
 
 def unlikely_size(feeder: Feeder, column: Column, numbers: Numbers) -> str | None:
     """Why numbers that have no unit seem to be in kW, per cent or per kWh, if they do."""
-    field, largest = column.fields[-1], np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
+    field, sizes = column.fields[-1], np.abs(np.nan_to_num(numbers, posinf=0, neginf=0))
+    largest = sizes.max()
     if column.scales:
         return f"It reaches {largest:g}, as a factor" if largest >= _UNLIKELY_FACTOR else None
+    if field in ("v_min", "v_max", "v_slack"):
+        return f"It reaches {largest:g}, as a voltage" if largest >= _UNLIKELY_FACTOR else None
     own, unit = np.abs(np.atleast_1d(getattr(feeder, field))), FIELDS[field].unit
     own = np.where(np.isfinite(own), own, 0)
-    usual = (0 if column.position is None else own[column.position]) or own.max(initial=0)
+    usual = 0 if column.position is None else own[column.position]
+    usual = usual or own.max(initial=0, where=addressed(feeder, field))
     if unit in POWERS:
         usual = usual or np.abs(np.asarray(feeder.p_demand)).sum()
         if largest >= _UNLIKELY_RATIO * usual > 0:
             return f"It reaches {largest:g}, where the feeder has about {usual:.3g} {unit}"
-    # A feeder whose file has no costs offers at 1, which says nothing of the prices' size.
-    elif field == "gen_cost" and 0 < largest < (1 if usual == 1 else usual / _UNLIKELY_RATIO):
-        return f"It reaches only {largest:g}, where the feeder has {usual:g} {unit}"
+    # Prices have spikes. A feeder whose file has no costs offers at 1, which sets no scale.
+    most, least = np.quantile(sizes, 0.95), 1 if usual == 1 else usual / _UNLIKELY_RATIO
+    if field == "gen_cost" and 0 < most < least:
+        return f"It hardly exceeds {most:.2g}, where the feeder has {usual:g} {unit}"
     return None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ldfjax.errors import InputError
-from ldfjax.io.tabular.table import Numbers
+from ldfjax.io.tabular.table import Mask, Numbers
 from ldfjax.io.tabular.units import POWERS, UNITS, Unit, is_currency, is_unit, split_unit, squashed
 from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS, core_shape
@@ -136,14 +136,21 @@ def changed_fields(feeder: Feeder, columns: Sequence[tuple[Column, Numbers]]) ->
                 own = np.asarray(getattr(feeder, name), np.float64)
                 changed[name] = np.broadcast_to(own, numbers.shape + core).copy()
             target, values = changed[name], numbers * column.factor
-            if core and column.position is None:
+            is_for_all = bool(core) and column.position is None
+            if is_for_all:
                 values = values[..., None]
             elif core:
                 target = target[..., column.position]
             if column.scales:  # none of an unlimited amount is none
                 values = np.where(values == 0, 0.0, target) * np.where(target == 0, 0.0, values)
-            target[...] = values
+            np.copyto(target, values, where=addressed(feeder, name) if is_for_all else True)
     return changed
+
+
+def addressed(feeder: Feeder, field: str) -> Mask:
+    """The entries that a heading with no label means: an offer to shed load is no generator."""
+    is_all = np.ones(core_shape(feeder.layout, field), bool)
+    return ~feeder.is_shedding if FIELDS[field].per == "generator" else is_all
 
 
 def refuse_zero_rating(column: Column, numbers: Numbers) -> None:

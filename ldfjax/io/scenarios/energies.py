@@ -11,7 +11,7 @@ def only_rises(energies: Numbers, periods: Periods) -> bool:
     """Whether energies look like a register's readings: large beside their steps, or many."""
     ordered = energies[periods.order(len(energies))]
     rises = np.diff(ordered)
-    if len(rises) < 2 or (rises < 0).any() or not rises.any():
+    if len(rises) < 2 or (rises < 0).mean() > 0.01 or not rises.any():  # a meter may be exchanged
         return False
     return bool(10 * rises.max() < ordered[0] or (rises > 0).sum() > 20)
 

@@ -220,18 +220,19 @@ class _Gatherer:
     def _fills_every_nth(self, kept: Mask) -> bool:
         """Whether numbers hold for longer than their rows, as hourly prices in quarter-hours."""
         periods, hours = self.series.periods, self.options.hours
-        if not periods.lines or kept.sum() < 3:
+        if not periods.lines or min(kept.sum(), (~kept).sum()) < 2:
             return False
-        steps, own = np.diff(np.sort(periods.lines[0].start[kept])), periods.lines[0].length[0]
-        if np.ptp(steps) or not steps[0] > own or (hours == own / HOUR and self.options.align):
+        step = np.diff(np.sort(periods.lines[0].start[kept])).min()
+        own = np.median(periods.lines[0].length)
+        if not step >= 2 * own or (hours == own / HOUR and self.options.align):
             return False
-        if hours != steps[0] / HOUR:
+        if hours != step / HOUR:
             raise InputError(
-                f"{self.first_gap} Only one row in {steps[0] / own:g} has numbers. If each holds "
-                f"until the next, pass --hours {steps[0] / HOUR:g}. To leave out the time between "
+                f"{self.first_gap} Only one row in {step / own:g} has numbers. If each holds "
+                f"until the next, pass --hours {step / HOUR:g}. To leave out the time between "
                 f"them, pass --align --hours {own / HOUR:g}."
             )
-        lines = [line._replace(length=np.full(len(kept), steps[0])) for line in periods.lines]
+        lines = [line._replace(length=np.full(len(kept), step)) for line in periods.lines]
         self.series.periods = periods._replace(lines=lines)
         return True
 

@@ -86,12 +86,7 @@ def _groups(columns: Sequence[TimeColumn]) -> Iterator[list[TimeColumn]]:
 
     unpaired = of("stamp", ends=True)
     for start in of("stamp", "date", ends=False):  # a start at midnight looks like a date
-        ends = [
-            end
-            for end in of("stamp", "clock", "date", ends=True)
-            if (start.side or (start.is_known and start.is_named == end.is_named))
-            and (end.zone == start.zone or None in (end.zone, start.zone))
-        ]
+        ends = [end for end in of("stamp", "clock", "date", ends=True) if _is_pair(start, end)]
         ends.sort(key=lambda end: (not end.is_named, end.zone != start.zone, end.kind == "date"))
         if start.kind == "stamp" or (start.side and ends and ends[0].kind == "stamp"):
             unpaired = [end for end in unpaired if end not in ends[:1]]
@@ -102,6 +97,15 @@ def _groups(columns: Sequence[TimeColumn]) -> Iterator[list[TimeColumn]]:
     times = one_of_each(of("clock", ends=False), of("clock", ends=True)) * bool(of("clock"))
     times += one_of_each(*map(of, _COUNTS)) * bool(of(*_COUNTS))
     yield from (day + time for day, time in product(days or [[]], times or [[]]))
+
+
+def _is_pair(start: TimeColumn, end: TimeColumn) -> bool:
+    """Whether a column is the start that goes with an end, and not a rival to it."""
+    if start.zone and end.zone and start.zone != end.zone:
+        return False
+    is_round = not np.nan_to_num((end.start.clock - start.start.clock) % 300).any()
+    is_plain = start.is_known and is_round and not (start.is_named or end.is_named)
+    return bool(start.side) or is_plain or (start.is_named and end.is_named)
 
 
 def _completeness(group: list[TimeColumn], readings: list[Stamps]) -> tuple[bool, ...]:
@@ -215,7 +219,9 @@ def _without_years(day: Numbers) -> Numbers:
     known = np.flatnonzero(~np.isnan(day))
     dates = day[known].astype("datetime64[s]")
     steps, years = np.diff(within_year(dates)), np.diff(dates.astype("datetime64[Y]")).astype(int)
-    if not years.any() or (steps < 0).any() or (steps[years != 0] != DAY).any():
+    is_new_month = np.diff(dates.astype("datetime64[M]").astype(int)) % 12 != 0
+    runs_on = (steps >= 0).all() and is_new_month[years != 0].all()
+    if not (runs_on and ((years < 0).any() or (steps[years > 0] == DAY).any())):
         return day
     typical = day.copy()
     typical[known] = within_year(dates)
