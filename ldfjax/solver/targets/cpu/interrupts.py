@@ -19,9 +19,8 @@ FLAG = "ldfjax_interrupted"  # the kernels link to it by this name
 _PRESSED = ctypes.c_bool()
 llvm.add_symbol(FLAG, ctypes.addressof(_PRESSED))
 _HANDLER = f"""
-@{FLAG} = external global i8
 define void @raise_flag(i32 %signal) {{
-  store volatile i8 1, i8* @{FLAG}
+  store volatile i8 1, i8* inttoptr (i64 {ctypes.addressof(_PRESSED)} to i8*)
   ret void
 }}
 """
@@ -69,6 +68,8 @@ def watch() -> Iterator[None]:
 @cache
 def _handler() -> Any:
     """Numba's `cfunc` would take half a second, to import all that Numba can compile."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(jit=True)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_HANDLER), machine)
     engine.finalize_object()
