@@ -181,6 +181,7 @@ def test_a_voltage_of_an_unlikely_size_needs_its_unit(saved):
         ("p_demand\n0.1\n", "Name a bus, as in p_demand:6", "p_demand", "p_demand:5", 100),
         ("p_demand:5,rating:4-5\n0.1,0\n", "Write inf for no limit", ",0\n", ",inf\n", 100),
         ("p_demand:5 [kW register]\n1\n3\n", "as in [kWh register]", "kW ", "kWh ", 2),
+        ("time,bus,p_demand\n8:00,6,1\n,5,0.1\n", "Fill that in", "\n,5", "\n8:00,5", 100),
         ("name,p_demand:5\na,0.1\nAverage,0.1\n", "delete the row", "Average,0.1\n", "", 100),
     ],
 )
@@ -229,7 +230,7 @@ def test_a_long_table_asks_for_the_zone_of_its_repeated_hour(saved):
 
 
 def test_a_number_above_a_column_could_be_its_heading(saved):
-    given = "--scenarios " + saved("time,5\n08:00,31\n09:00,32\n")
+    given = "--scenarios " + saved("when,5\n08:00,31\n09:00,32\n")
     [way] = advice(horizon, given, "--column '#2=gen_cost:1'")
     assert horizon(given, way) == ([31, 32], [1, 1])
 

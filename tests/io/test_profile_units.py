@@ -119,6 +119,8 @@ def test_energy_is_spread_over_each_row_s_own_period(tmp_path):
         ("Load,unit\n1,kW\n1,\n", "line 3.*cannot be in ''"),
         ("p_demand:5,q_demand:5,unit\n1,1,kW\n", "q_demand cannot be in 'kW'"),
         ("Prices in kEUR/MWh\ngen_cost:1\n8\n", "a multiple of a unit"),
+        ("Prices in EUR/GJ\ngen_cost:1\n8\n", "speaks of another unit"),
+        ("Load [hp]\n1\n", "cannot be in 'hp'"),
         ("In kWh per day\np_demand:5\n8\n", "speaks of another unit"),
         ("Current (A)\np_demand:5\n8\n", "speaks of another unit"),
         ("p_demand:5 [MW]\nkW\n8\n", "given both as .MW. and as kW"),
@@ -182,6 +184,7 @@ def test_a_long_table_s_summary_is_left_out(tmp_path):
         "low,50\nmiddle,100\nhigh,150",
         "min,50\nmean,100\nmax,150",
         "a,10\nb,20\nc,30",
+        "base,10\n1,20\n2,30",
         "1,100\n2,110\n3,210",
         "0,100\n0.5,110\n1,120",
         "Jan,100\nFeb,110\nMar,210",
@@ -190,6 +193,11 @@ def test_a_long_table_s_summary_is_left_out(tmp_path):
 )
 def test_rows_that_add_up_by_chance_are_scenarios(tmp_path, rows):
     assert len(read(tmp_path, f"time,p_demand:5 [kW]\n{rows}\n").labels) == 3
+
+
+def test_a_row_with_no_stamp_above_others_is_no_summary(tmp_path):
+    with pytest.raises(InputError, match="line 3: This row does not say"):
+        read(tmp_path, "time,p_demand:5 [kW]\n08:00,100\n,110\n09:00,120\n")
 
 
 def test_a_misspelt_time_is_no_summary(tmp_path):

@@ -21,29 +21,9 @@ _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0{1,2})?", re.ASCII)
 _STATES = dict.fromkeys(("", "1", "true", "yes", "y", "on", "closed", "close", "in service"), True)
 _STATES |= dict.fromkeys(("0", "false", "no", "n", "off", "open", "tie", "out of service"), False)
 _STATES |= {"wahr": True, "falsch": False, "vrai": True, "faux": False}  # as Excel saves them
-_USUAL_UNITS = [
-    "ohm",
-    "ohm/km",
-    "us",
-    "us/km",
-    "kw",
-    "mw",
-    "kvar",
-    "mvar",
-    "kva",
-    "mva",
-    "a",
-    "kwh",
-    "mwh",
-    "%",
-    "pu",
-    "kv",
-    "v",
-    "km",
-    "m",
-    "h",
-]
-_USUAL_UNITS += ["/mwh", "/kwh", "%/h", "%/day"]
+# The units that a refusal has an option for.
+_USUAL_UNITS = ["ohm", "ohm/km", "us", "us/km", "kw", "mw", "kvar", "mvar", "kva", "mva", "a", "kv"]
+_USUAL_UNITS += ["v", "kwh", "mwh", "%", "pu", "km", "m", "h", "/mwh", "/kwh", "%/h", "%/day"]
 
 
 def as_label(cell: str) -> Label:

@@ -26,6 +26,11 @@ _MULTIPLE = re.compile(
     rf"[x×*'] ?10*00|\b1[,. ]?000\b|thousand|million|tausend|\btsd\b|\b[km]{CURRENCY}/",
     re.IGNORECASE,
 )
+_PRICE = rf"(?<![a-z]){CURRENCY} ?/ ?\w+"
+# What stands in square brackets is meant as a unit, and so is (bani/kWh), (EUR/GJ) or (p).
+_MEANT_AS_UNIT = re.compile(
+    rf"(?<=\[)[^\[\]]+(?=\])|(?<=\()(?:\S+/\S*w\S*|{_PRICE}|(?-i:[pc]))(?=\))", re.I
+)
 _FOR_ALL = re.compile(r"\b(?:all|alle|values|werte|units?|einheit|powers?)\b", re.IGNORECASE)
 
 
@@ -42,11 +47,10 @@ class Converter:
 
     def __init__(self, table: Table, roles: Roles) -> None:
         self.table, self.roles = table, roles
-        lines = table.comments.splitlines()
+        self.lines = table.comments.splitlines()
         for index in roles.texts[:100]:  # such as "Active import (kW)" beside each reading
-            lines += [c for c in distinct(table.columns[index][:1000])[0][:20] if " " in c]
-        self.lines = lines
-        self.notes = {name: line for line in lines[::-1] for name in units_in(line)}
+            self.lines += [c for c in distinct(table.columns[index][:1000])[0][:20] if " " in c]
+        self.notes = {name: line for line in self.lines[::-1] for name in units_in(line)}
         self.unit_cells = {index: distinct(table.columns[index]) for index in roles.units}
         self.has_factors = any(own_unit(q.meaning) == "factor" for q in roles.quantities)
         self.from_title: dict[str, str] = {}  # the quantity that took each unit of the title
@@ -97,12 +101,11 @@ class Converter:
         heading = self.table.headings[quantity.column][:200]
         if _MULTIPLE.search(heading):
             raise self.ask(quantity, "The heading speaks of a multiple of a unit.")
-        note = re.search(
-            rf"(?<!\w){re.escape(heading)}(?:\"?:| in)( .{{1,60}})", self.table.comments
-        )
-        names = units_in(heading) or (units_in(f"in{note[1]}")[:1] if note and heading else [])
-        for text in re.findall(r"(?<=\[)[^\[\]]+(?=\])|(?<=\()\S+/\S*[wW]\S*(?=\))", heading):
-            if not is_currency(text) and (not names or units_in(text)):  # refuses [hp], (bani/kWh)
+        about = rf"(?<!\w){re.escape(heading)}(?:\"?:| in)( .{{1,60}})"
+        note = re.search(about, self.table.comments) if heading else None
+        names = units_in(heading) or (units_in(f"in{note[1]}")[:1] if note else [])
+        for text in _MEANT_AS_UNIT.findall(heading):
+            if not is_currency(text) and (not names or units_in(text)):
                 self._unit(quantity, text)
         if len(names) > 1:
             raise self.ask(quantity, f"The heading speaks of {listing(map(spelled, names))}.")
@@ -149,14 +152,19 @@ class Converter:
                     raise self.ask(quantity, f"The text {line!r} may not be about this column.")
                 self.table.warn(f"{field} is read in {spelled(name)}, as the text {line!r} says.")
             return unit
-        is_alone = own == "factor" and quantity.is_named and len(self.roles.quantities) == 1
-        for line in self.lines:  # kW may be meant for kVAr too, and % for a power
-            is_share = "%" in units_in(line) and not self.has_factors
-            if (own in POWERS and (is_share or _has_power([re.sub(r"\d(?= ?k)", " ", line)]))) or (
-                is_alone and _has_power([line])
-            ):
+        for line in self.lines:
+            if self._casts_doubt(line, quantity, own):
                 raise self.ask(quantity, f"The text {line[:80]!r} speaks of another unit.")
         return None
+
+    def _casts_doubt(self, line: str, quantity: Quantity, own: str) -> bool:
+        """Whether a unit that does not fit a column may still be meant for it, as kW for kVAr."""
+        if own in POWERS:
+            is_share = "%" in units_in(line) and not self.has_factors
+            return is_share or _has_power([re.sub(r"\d(?= ?k)", " ", line)])  # also "a 5 kW plant"
+        if own == "factor":
+            return quantity.is_named and len(self.roles.quantities) == 1 and _has_power([line])
+        return own == "per MWh" and re.search(_PRICE, line, re.IGNORECASE) is not None
 
 
 def _conversion(unit: Unit, own: str) -> Conversion:

@@ -121,7 +121,9 @@ def _account_for_the_rest(
             f"No column changes the feeder. The header needs headings {_EXAMPLES}, or say what a "
             "heading means with --column 'HEADING=FIELD'."
         )
-    for quantity in roles.quantities:
+    # A DataFrame's headings, which take up no line, are no data.
+    is_header = table.lines[0] == 1 or not _NAMES.isdisjoint(map(keyword, table.headings))
+    for quantity in [] if is_header else roles.quantities:
         heading = table.headings[quantity.column]
         if _NUMBER.fullmatch(heading) and not options.names(heading):
             raise table.error(

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
 from ldfjax.errors import InputError, listing
 from ldfjax.io.scenarios.clocks import instants, is_skipped, is_twice
 from ldfjax.io.scenarios.columns import keyword
-from ldfjax.io.scenarios.dates import DAY
+from ldfjax.io.scenarios.dates import HOUR
 from ldfjax.io.scenarios.options import Options, by_column
 from ldfjax.io.scenarios.roles import Roles
 from ldfjax.io.scenarios.stamps import Stamps
@@ -156,26 +157,43 @@ def _summaries(rows: Rows) -> Mask:
     table, columns = rows.table, rows.label_columns()
     if not columns:
         return np.zeros(len(table), bool)
-    if rows.readings:
-        stamps, times = rows.readings[0], [time.index for time in rows.roles.times]
-        odd = np.flatnonzero(np.isnan(stamps.wall))
-        for row, label in zip(odd.tolist(), rows.labels(odd, times), strict=True):
-            if label[:1].isdigit() and not any(word in label.lower() for word in TOTAL_WORDS):
-                raise table.error(f"{label[:60]!r} is no time in a known spelling.", row=row)
-        # A bare date is midnight, as spreadsheets write it, but not after that day's later hours.
-        is_bare = (stamps.clock == 0) & (np.strings.find(table.columns[times[0]], ":") < 0)
-        is_late = np.append(False, (np.diff(stamps.day) == 0) & (np.diff(stamps.wall) < -DAY / 8))
-        return np.isnan(stamps.wall) | (is_bare & is_late & (rows.roles.times[0].kind == "stamp"))
+    found = _unstamped(rows) if rows.readings else _unnamed(rows)
+    # Above other rows, or beside a bus, a blank is likelier to be a merged cell or an oversight.
+    is_blank = np.all([table.columns[index] == "" for index in columns], axis=0)
+    is_data = np.logical_or.accumulate(~found[::-1])[::-1] | (is_blank.mean() > 0.5)
+    for index in rows.roles.elements.values():
+        is_data |= table.columns[index] != ""
+    for row in np.flatnonzero(is_blank & is_data)[:1].tolist():
+        message = "This row does not say which scenario it is. Fill that in, or delete the row."
+        raise table.error(message, row=row)
+    return found
+
+
+def _unstamped(rows: Rows) -> Mask:
+    table, stamps, times = rows.table, rows.readings[0], rows.roles.times
+    odd = np.flatnonzero(np.isnan(stamps.wall))
+    for row, label in zip(odd.tolist(), rows.labels(odd, [t.index for t in times]), strict=True):
+        if label[:1].isdigit() and not any(word in label.lower() for word in TOTAL_WORDS):
+            raise table.error(f"{label[:60]!r} is no time in a known spelling.", row=row)
+    # A bare date is midnight, as spreadsheets write it, but not after that day's later hours.
+    is_bare = (stamps.clock == 0) & (np.strings.find(table.columns[times[0].index], ":") < 0)
+    is_late = np.append(False, (np.diff(stamps.day) == 0) & (np.diff(stamps.wall) < -3 * HOUR))
+    return np.isnan(stamps.wall) | (is_bare & is_late & (times[0].kind == "stamp"))
+
+
+def _unnamed(rows: Rows) -> Mask:
+    table = rows.table
     cells, codes = distinct(rows.labels(np.arange(len(table))))
     words = [cell.lower().rstrip(":.") for cell in cells]
     if words[codes[-1]] in _MEANS:
-        option = flag("--column", table.name_of(columns[0]), "label")
+        option = flag("--column", table.name_of(rows.label_columns()[0]), "label")
         message = f"{cells[codes[-1]]!r} could be a summary or a scenario. If it is a summary, "
         raise table.error(f"{message}delete the row. If not, pass {option}.", row=len(table) - 1)
-    is_number = np.array([word.isdecimal() for word in words])[codes]
-    if is_number.sum() > max(len(table) / 2, 2):
-        return ~is_number & np.array([not is_value(word) for word in words])[codes]
-    return np.array([word in ("", *TOTAL_WORDS) for word in words])[codes]
+    numbers = list(takewhile(str.isdecimal, words))
+    rest = words[len(numbers) :]
+    is_counted = len(numbers) > max(len(rest), 2) and numbers[0] in ("0", "1")
+    odd = {"", *TOTAL_WORDS, *(rest if is_counted and not any(map(is_value, rest)) else ())}
+    return np.array([word in odd for word in words])[codes]
 
 
 def _in_any(rows: Rows, test: Callable[[Stamps], Mask]) -> Mask:
