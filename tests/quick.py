@@ -100,9 +100,9 @@ def test_a_line_grows_until_its_price_is_its_cost():
     assert_allclose(plan.added_capacity, [0, 0, 0, 0.1375, 0], atol=5e-3)
 
 
-def test_a_surrogate_learns_and_is_saved():
+def test_a_surrogate_trains_and_is_saved():
     trained = ldfjax.surrogate.train(six_buses(), steps=60, directory="out")
-    assert trained.history[-1].validation_error < trained.history[0].validation_error
+    assert trained.history[-1].steps == 60 and trained.history[-1].validation_error < 0.01
     loaded = ldfjax.surrogate.load("out")
     assert_allclose(loaded(six_buses()).price_p, trained.model(six_buses()).price_p)
 

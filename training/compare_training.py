@@ -16,12 +16,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax import nnx
 from jaxtyping import Array
 
 import ldfjax
 from ldfjax import Feeder, surrogate
 from ldfjax.surrogate import Examples, Prediction
+
+# isort: split
+from flax import nnx  # after ldfjax.surrogate, which lets it import on the newest JAX
 
 METHODS = "cost only", "direct", "sensitivity", "surrogate"
 BATCH, WIDTH, OPTIMISER = 64, 128, optax.scale_by_adam(b2=0.99)

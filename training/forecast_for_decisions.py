@@ -17,12 +17,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax import nnx
 from jaxtyping import Array
 
 import ldfjax
+import ldfjax.surrogate
 from ldfjax.network import Feeder
 from training.profiles import read_loads
+
+# isort: split
+from flax import nnx  # after ldfjax.surrogate, which lets it import on the newest JAX
 
 PROFILES = ["lv_rural1", "lv_rural2", "lv_rural3", "lv_semiurb4", "lv_semiurb5", "lv_urban6"]
 SHED_PRICE = 1000.0

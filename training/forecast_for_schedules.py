@@ -15,13 +15,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax import nnx
 from jaxtyping import Array, Float
 
 import ldfjax
+import ldfjax.surrogate
 from ldfjax import Feeder, Storage
 from training.forecast_for_decisions import train
 from training.profiles import read_load_and_sun, under
+
+# isort: split
+from flax import nnx  # after ldfjax.surrogate, which lets it import on the newest JAX
 
 NAME, SHED_PRICE = "case69_solar", 1000.0
 

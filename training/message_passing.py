@@ -15,12 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax import nnx
 from jaxtyping import Array
 
 import ldfjax
 from ldfjax import Feeder, surrogate
 from ldfjax.surrogate import Network
+
+# isort: split
+from flax import nnx  # after ldfjax.surrogate, which lets it import on the newest JAX
 
 PRICE, BATCH = 60.0, 32  # a usual price per MWh, and the scenarios in a step
 FEATURES = 13  # of a bus
