@@ -85,7 +85,7 @@ def clock_advice(readings: Sequence[Stamps], rows: Indices) -> str:
 
 
 def standard_offset(zone: tzinfo | None, time: float) -> float:
-    return float(offsets_at(zone, time + np.arange(12) * 30 * DAY).min())
+    return float(offsets_at(zone, np.arange(time, time + 365 * DAY, 30 * DAY, dtype=float)).min())
 
 
 def offsets_at(zone: tzinfo | None, times: Numbers) -> Numbers:

@@ -116,12 +116,13 @@ def midnights(dates: Sequence[str]) -> Numbers:
     days = np.full((2, len(spellings)), nan)
     texts, is_date = [_tidy_date(date) for date in spellings if date], np.array(spellings, bool)
     for orders, form in ((orders, form) for orders, forms in _FORMATS.items() for form in forms):
-        if np.isnan(unread := days[np.ix_(orders, is_date)]).any():
+        where = np.ix_(np.array(orders), is_date)
+        if np.isnan(days[where]).any():
             import pandas as pd
 
             parsed = pd.to_datetime(texts, format=form, errors="coerce")
             found = seconds(parsed.where((parsed.year > 1900) & (parsed.year < 2200)))
-            days[np.ix_(orders, is_date)] = np.fmax(unread, found)
+            days[where] = np.fmax(days[where], found)
     return days[:, codes]
 
 

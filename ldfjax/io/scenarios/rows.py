@@ -90,7 +90,7 @@ def read_rows(table: Table, roles: Roles, readings: list[Stamps]) -> Rows:
             error = table.fault(row, index, indices)
             advice = " Or give the decimal mark: --decimal . or --decimal ,"
             raise InputError(f"{error}{advice}") if " could be " in str(error) else error
-    is_filler = np.isnan(columns).all(axis=0)
+    is_filler = np.logical_and.reduce(np.isnan(columns))
     is_filler &= is_filler.any() and _in_any(rows, is_skipped)
     if len(rows.readings) == 1 and (is_lost := np.isnan(instants(rows.readings[0]))).any():
         # Stamps that repeat the autumn's hour follow the clocks, so the spring's is a filler.
