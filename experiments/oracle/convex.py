@@ -148,6 +148,8 @@ class Program:
         self.q_balance = q_supply == given["q_demand"]
         v_min, v_max, self.held = horizon.voltage_bounds()
         self.voltage_box = Box(self.v, v_min * abs(v_min), v_max**2)
+        if feeder.has_soft_limits:
+            cost += self._soften(v_min, v_max)
         self.inverters = Disc(
             self.p_gen, self.q_gen, inverter, n["s_max"].ravel()[inverter] / power
         )
@@ -191,6 +193,31 @@ class Program:
         if (curvature := weight * n[f"{name}_quadratic"] * self.power_unit).any():
             cost += cp.quad_form(output, _diagonal(curvature), assume_PSD=True)
         return cost
+
+    def _soften(self, v_min: NDArray[Any], v_max: NDArray[Any]) -> Any:
+        """Replace the limits by their penalties, which must all be finite. They get no prices."""
+        n, weight = self.horizon.numbers, self.horizon.hours / self.price_unit
+        low, high = (
+            np.where(self.held, limit**2, none)
+            for limit, none in ((v_min, -np.inf), (v_max, np.inf))
+        )
+        self.voltage_box, self.ratings = (
+            Box(self.v, low, high),
+            [Disc(None, None, 0 * self.rated > 0, None)],
+        )
+        per_pu = (weight * n["voltage_penalty"] / self.power_unit).ravel()
+        v_min, v_max, limit = (
+            v_min.ravel(),
+            v_max.ravel(),
+            n["flow_limit"].ravel() / self.power_unit,
+        )
+        squared = cp.square(self.p_flow) + cp.square(self.q_flow)
+        return (
+            (per_pu / (2 * v_min)) @ cp.pos(v_min**2 - self.v)
+            + (per_pu / (2 * v_max)) @ cp.pos(self.v - v_max**2)
+            + (weight * n["flow_penalty"]).ravel()
+            @ cp.pos(cp.multiply(0.5 / limit, squared) - limit / 2)
+        )
 
     def _add_batteries(self) -> list[Any]:
         b, power = self.horizon.batteries, self.power_unit

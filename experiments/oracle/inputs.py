@@ -126,6 +126,14 @@ class Horizon:
         """Add the verdict, and blank the numbers of a failure."""
         if status != Status.OK:
             values = {name: np.full(np.shape(value), np.nan) for name, value in values.items()}
+        n, voltage = self.numbers, values["voltage"]
+        outside = np.maximum(np.maximum(n["v_min"] - voltage, voltage - n["v_max"]), 0.0)
+        values = {
+            "flow_violation": np.maximum(
+                np.hypot(values["p_flow"], values["q_flow"]) - n["flow_limit"], 0.0
+            )
+        } | values
+        values["voltage_violation"] = np.where(self.voltage_bounds()[2], 0 * voltage, outside)
         return values | {"status": int(status), "ok": status == Status.OK, "iterations": iterations}
 
 

@@ -84,6 +84,7 @@ class Program:
         self, layout: Any, periods: int, battery_bus: Any, rated: Any, inverters: Any, options: Any
     ) -> None:
         self.rated, self.inverters = list(rated), list(inverters)
+        self.is_soft = bool(layout.soft_limits)  # then every limit must be, and be finite
         position = {label: index for index, label in enumerate(layout.bus_ids)}
         start, end, site, plug = (
             _incidence([position[label] for label in labels], len(position))
@@ -100,12 +101,16 @@ class Program:
             ("i_real i_imag", branches),
             ("p_gen q_gen", generators),
             ("charge discharge stored", batteries),
+            ("under over", buses * self.is_soft),  # each in the square that its limit is on
+            ("overload", branches * self.is_soft),
         )
         self.data = symbols(
             ("p_demand q_demand shunt_p shunt_q current_p current_q", buses),
             ("r x tap charging_p charging_q", branches),
             ("gen_cost gen_cost_quadratic reactive_cost reactive_cost_quadratic", generators),
             ("q_per_p", generators),
+            ("under_cost over_cost", buses * self.is_soft),
+            ("overload_cost", branches * self.is_soft),
             ("kept inflow gain drain wear_cost", batteries),
         )
         u, d = SimpleNamespace(**self.unknowns), SimpleNamespace(**self.data)
@@ -125,6 +130,8 @@ class Program:
         half_p, half_q, behind_tap = d.charging_p / 2, d.charging_q / 2, near / d.tap**2
         at_from = (p_from + half_p * behind_tap) ** 2 + (q_from + half_q * behind_tap) ** 2
         at_to = (p_to - half_p * far) ** 2 + (q_to - half_q * far) ** 2
+        if self.is_soft:
+            at_from, at_to = at_from - u.overload, at_to - u.overload
         for k in np.flatnonzero(layout.is_current_rated).tolist():
             at_from[k, :], at_to[k, :] = at_from[k, :] / near[k, :], at_to[k, :] / far[k, :]
         before = u.stored @ ca.DM(sp.csc_matrix(sp.eye_array(periods, k=1)))
@@ -144,6 +151,11 @@ class Program:
             "reactive": u.q_gen * (d.reactive_cost + d.reactive_cost_quadratic * u.q_gen),
             "wear": d.wear_cost * u.discharge,
         }
+        if self.is_soft:
+            self.constraints["band"] = u.voltage**2 + u.under - u.over
+            costs |= {
+                k: self.data[f"{k}_cost"] * self.unknowns[k] for k in ("under", "over", "overload")
+            }
         x, p, g = (ca.veccat(*b.values()) for b in (self.unknowns, self.data, self.constraints))
         self.problem = {
             "x": x,
@@ -222,13 +234,31 @@ class Program:
             lower["stored"], upper["stored"] = b["least"] / power, b["most"] / power
             upper |= {name: b[f"{name}_max"] / power for name in ("charge", "discharge")}
         squares = {name: limit**2 for name, limit in self._limits(horizon, power).items()}
+        floors: dict[str, Any] = dict.fromkeys(squares, -np.inf)
+        if self.is_soft:
+            held = horizon.voltage_bounds()[2]
+            floors["band"], squares["band"] = (
+                np.where(held, none, x**2) for x, none in ((v_min, -np.inf), (v_max, np.inf))
+            )
+            lower |= {
+                "voltage": np.where(held, v_min, 0.0),
+                "under": 0.0,
+                "over": 0.0,
+                "overload": 0.0,
+            }
+            upper["voltage"], per_pu = (
+                np.where(held, v_max, np.inf),
+                weight * n["voltage_penalty"] / (2 * power),
+            )
+            data |= {"under_cost": per_pu / v_min, "over_cost": per_pu / v_max}
+            data["overload_cost"] = weight * n["flow_penalty"] * power / (2 * n["flow_limit"])
         first = {"voltage": 1.0} if start is None else _phasors(horizon, start)
         return {
             "x0": _join(self.unknowns, first),
             "p": _join(self.data, data),
             "lbx": _join(self.unknowns, lower, -np.inf),
             "ubx": _join(self.unknowns, upper, np.inf),
-            "lbg": _join(self.constraints, dict.fromkeys(squares, -np.inf)),
+            "lbg": _join(self.constraints, floors),
             "ubg": _join(self.constraints, squares),
         }
 

@@ -6,29 +6,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ldfjax.layer import elastic
 from ldfjax.layer.options import Options
 from ldfjax.layer.rows import Rows, is_held
 from ldfjax.layer.units import Scales, output_units, rating_voltage
 from ldfjax.network import Feeder
+from ldfjax.solver.constraints.rating import slope_of
 from ldfjax.solver.models import Model
-from ldfjax.solver.problem import Bus, Unknowns
+from ldfjax.solver.problem import Bus, Problem, Unknowns
 from ldfjax.solver.sums import gather
 from ldfjax.solver.triples import Triple
 
 
 def from_unknowns(
-    feeder: Feeder, rows: Rows, buses: Bus, at: Unknowns, unit: Scales, options: Options
+    feeder: Feeder, rows: Rows, problem: Problem, at: Unknowns, unit: Scales, options: Options
 ) -> dict[str, Array]:
     """The float fields of `Solution`, other than the cost."""
+    buses = jax.tree.map(lambda array: array[..., : len(rows.parent)], problem.buses)
+    stretch, at = elastic.stretch(at, rows), elastic.without_gauges(at, rows)
     (u, w, voltage_dual, rating_price), power, price = at.buses, unit.power, unit.price
     p_gen, q_gen = jnp.split(at.offers.output * output_units(feeder, unit, options), 2, axis=-1)
     p_gen, q_gen = clip(p_gen, feeder.p_min, feeder.p_max), clip(q_gen, feeder.q_min, feeder.q_max)
     state = from_state(rows, buses, Triple(w.p, w.q, u.v), unit, options.equations)
     per_squared = jnp.where(is_held(rows), 0.0, (voltage_dual.low - voltage_dual.high) / unit.gain)
     magnitude = jnp.abs(state["voltage"])  # a floor of zero, once loosened, lets it be negative
-    if options.has_current_ratings:
-        growth = 1 + options.equations.rating_slope(buses.parameters) * gather(u.v, rows.parent)
-        rating_price = rating_price * growth * rating_voltage(rows, unit)
+    if options.has_current_ratings or len(rows.elastic):
+        growth = 1 + slope_of(options.equations, buses) * gather(u.v, rows.parent)
+        growth += stretch / buses.limit
+        rating_price = rating_price * growth * rating_voltage(rows, unit, options)
 
     def at_rows(limit: Array, index: Array, exists: Any = True) -> Array:
         return jnp.where(jnp.isinf(limit) | ~jnp.asarray(exists), 0.0, gather(rating_price, index))
@@ -48,6 +53,7 @@ def from_unknowns(
         "flow_price_to": flow_price_to * price,
         "s_price": at_rows(feeder.s_max, rows.gen_row) * price,
         "voltage_price": gather(per_squared, rows.bus_row) * (2 * power * price) * magnitude,
+        **elastic.violations(feeder, rows, buses, at.buses, state["voltage"], unit, options),
     }
 
 

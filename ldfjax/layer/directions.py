@@ -24,7 +24,7 @@ from jaxtyping import Array
 from ldfjax.layer import price_takers
 from ldfjax.layer.price_takers import Market
 from ldfjax.solver.dispatch import Method
-from ldfjax.solver.implicit import find_optimum, is_convex, with_derivatives
+from ldfjax.solver.implicit import find_optimum, is_global, with_derivatives
 from ldfjax.solver.lagrangian import objective
 from ldfjax.solver.packing import numbers_in, pack, unpack
 from ldfjax.solver.problem import Outcome, Problem, Topology, Unknowns, WarmStart
@@ -125,7 +125,7 @@ def _round(
     tables = [pack(part) for part in (*at, outcome)]
     found = _Answer(tables, direction, jnp.where(is_real, cost, jnp.inf))
     best = _where(is_first | is_better, found, best)
-    bound = jnp.where(is_convex(method, problem, at), cost + gap, -jnp.inf)
+    bound = jnp.where(is_global(method, tree, problem, at), cost + gap, -jnp.inf)
 
     closing = _closing(market, use, burns, ok & ~is_real & ~is_lenient)
     closing = _where(rounds < _PATIENT_ROUNDS, closing, jnp.where(closing, closing, use.net))

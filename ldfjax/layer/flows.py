@@ -25,8 +25,6 @@ from ldfjax.solver.problem import FAR, Bus
 from ldfjax.solver.status import Status
 from ldfjax.solver.sums import gather, path_sum
 
-_NO_LOSSES = 1e30  # LinDistFlow is DistFlow with the current taken at an endless voltage
-
 
 def power_flow(
     feeder: Feeder,
@@ -105,7 +103,7 @@ def _power_flow(
     exact = (
         circuit
         if options.equations.HAS_LOSSES
-        else circuit._replace(v_root=jnp.full(count, _NO_LOSSES))
+        else circuit._replace(v_root=jnp.full(count, distflow.NO_LOSSES))
     )
     zero, far = jnp.zeros(count), jnp.full(count, FAR)
     buses = Bus(zero, zero, far, -far, far, distflow.parameters(exact))

@@ -27,6 +27,9 @@ def forest(tree: Topology, battery_row: Array, periods: int) -> Topology:
         voltage_weight=tree.voltage_weight,
         battery_bus=copies(battery_row),
         extra_starts=tree.extra_starts,
+        is_gauge=jnp.repeat(tree.is_gauge, periods),
+        elastic=jnp.maximum(copies(tree.elastic).ravel(), -1),
+        other_end=copies(tree.other_end).ravel(),
     )
 
 

@@ -32,6 +32,7 @@ class Options(NamedTuple):
     level_size: int
     exact: bool  # whether smoothing is known to be zero
     one_substation: bool  # so that `v_slack` has no axis of its own
+    soft_limits: tuple[str, ...]
     # Each of these is false only if the feeder is known to have none, which makes a smaller program
     has_taps: bool
     has_shedding: bool
@@ -45,7 +46,8 @@ class Options(NamedTuple):
         return MODELS[self.model]
 
     def method(self, inverters: int = 0, periods: int = 1) -> Method:
-        sizes = self.level_size * periods, inverters * periods
+        leaves = 0 if self.soft_limits else inverters  # which gauges would follow
+        sizes = self.level_size * periods, leaves * periods
         return Method(self.equations, self.backend, self.max_iterations, *sizes)
 
 
@@ -97,6 +99,7 @@ def check_options(
         _level_size(feeder, backend),
         exact=not may_hold(smoothing, lambda value: value > 0),
         has_taps=may_hold(feeder.tap, lambda tap: np.any(tap != 1)),
+        soft_limits=feeder.layout.soft_limits,
         has_shedding=sheds,
         has_tied_offers=sheds or _may_be_used(feeder, "q_per_p"),
         has_voltage_dependent_demand=follows_voltage,

@@ -18,6 +18,7 @@ from jaxtyping import Array
 from ldfjax.layer.options import MODELS, Model
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import is_concrete, to_device
+from ldfjax.network.fields import PENALTIES
 from ldfjax.network.layout import Layout
 from ldfjax.network.tree import Indices, Tree
 from ldfjax.solver.problem import Topology
@@ -46,6 +47,9 @@ class Rows(NamedTuple):
     gen_row: Any
     gen_bus: Any
     is_shedding: Any
+    # The rows whose voltage limits are soft, and those whose ratings are
+    gauged: Any
+    elastic: Any
     # For each substation, each inverter, and the feeder
     is_free: Any
     inverter_row: Any
@@ -61,8 +65,14 @@ def rows_of(feeder: Feeder, model: Model | None, batteries: Sequence[int] = ()) 
     if model is None:
         return _rows(feeder.layout, b"", b"", None)
     lines = _may_be_finite(feeder.flow_limit) if MODELS[model].HAS_LOSSES else b""
-    supplied = tuple(batteries) if MODELS[model].HAS_PRESOLVE else None
-    return _rows(feeder.layout, lines, _may_be_finite(feeder.s_max), supplied)
+    soft = [
+        _may_be_finite(getattr(feeder, name)) if kind in feeder.layout.soft_limits else b""
+        for kind, name in PENALTIES.items()
+    ]
+    if soft[1]:
+        soft[1] = bytes(map(min, soft[1], _may_be_finite(feeder.flow_limit)))
+    supplied = tuple(batteries) if MODELS[model].HAS_PRESOLVE and not any(soft) else None
+    return _rows(feeder.layout, lines, _may_be_finite(feeder.s_max), supplied, *soft)
 
 
 def _may_be_finite(limit: Array) -> bytes:
@@ -72,11 +82,19 @@ def _may_be_finite(limit: Array) -> bytes:
 
 
 @lru_cache(maxsize=16)
-def _rows(layout: Layout, rated: bytes, limited: bytes, batteries: tuple[int, ...] | None) -> Rows:
+def _rows(
+    layout: Layout,
+    rated: bytes,
+    limited: bytes,
+    batteries: tuple[int, ...] | None,
+    soft_buses: bytes = b"",
+    soft_lines: bytes = b"",
+) -> Rows:
     """With `batteries` of `None`, presolve removes nothing."""
     tree = layout.tree
     buses, lines, generators = len(tree.order), len(tree.downstream), len(tree.gen_bus)
-    split, inverters = (np.flatnonzero(np.frombuffer(mask, bool)) for mask in (rated, limited))
+    masks = rated, limited, soft_buses, soft_lines
+    split, inverters, gauged, stretched = (np.flatnonzero(np.frombuffer(x, bool)) for x in masks)
     far, hosts = tree.downstream[split], tree.gen_bus[inverters]
     first_rows = buses + np.arange(len(split))
 
@@ -114,6 +132,8 @@ def _rows(layout: Layout, rated: bytes, limited: bytes, batteries: tuple[int, ..
         gen_row=rank[gen_row],
         gen_bus=tree.gen_bus,
         is_shedding=layout.is_shedding,
+        gauged=np.sort(rank[gauged[~layout.has_fixed_voltage[gauged]]]),
+        elastic=np.union1d(rank[line_row[stretched]], rank[tree.downstream[stretched]]),
         is_free=~layout.has_fixed_voltage[tree.roots],
         inverter_row=rank[buses + len(split) :],
         depth=tree.depth.max(),
@@ -151,11 +171,11 @@ def is_held(rows: Rows) -> Array:
 
 def topology(rows: Rows, extra_starts: int = _EXTRA_STARTS) -> Topology:
     """Each generator makes a real offer and, after all of those, a reactive one."""
-    is_real = np.arange(2 * len(rows.gen_row)) < len(rows.gen_row)
+    is_real, none = np.arange(2 * len(rows.gen_row)) < len(rows.gen_row), jnp.zeros(0, "int32")
     # On a deep tree thousands of nearly parallel limits bend the central path, and every generator
     # then crosses its range in an iteration of its own. Weights straighten it.
     tilt = jnp.sqrt(jnp.maximum(1.0, jnp.asarray(rows.depth, float) / _SHALLOW))
-    return Topology(
+    hard = Topology(
         parent=rows.parent,
         kept=rows.kept,
         representative=rows.representative,
@@ -165,4 +185,30 @@ def topology(rows: Rows, extra_starts: int = _EXTRA_STARTS) -> Topology:
         voltage_weight=tilt**-2,
         battery_bus=jnp.zeros((0, 1), "int32"),
         extra_starts=jnp.asarray(extra_starts, float),
+        is_gauge=none,
+        elastic=none,
+        other_end=none,
+    )
+    return _softened(hard, rows) if len(rows.gauged) or len(rows.elastic) else hard
+
+
+def _softened(hard: Topology, rows: Rows) -> Topology:
+    """Append the gauges, and the offers of `elastic`."""
+    count, stretched = len(rows.parent), len(rows.elastic)
+    every = jnp.arange(count + len(rows.gauged), dtype="int32")
+    offer_bus = jnp.concatenate([hard.offer_bus, every[count:], every[count:], rows.elastic])
+    own = jnp.arange(len(offer_bus) - stretched, len(offer_bus), dtype="int32")
+    near, far = rows.line_row, rows.downstream_row
+    has_two_ends = stretched and count > len(rows.bus_row) + len(rows.inverter_row)
+    return hard._replace(
+        parent=jnp.append(rows.parent, rows.gauged),
+        kept=rows.kept + len(rows.gauged),
+        representative=every,
+        offer_bus=offer_bus,
+        offer_weight=jnp.pad(
+            hard.offer_weight, (0, len(offer_bus) - len(hard.offer_bus)), constant_values=1
+        ),
+        is_gauge=(every >= count).astype("int32") if len(rows.gauged) else hard.is_gauge,
+        elastic=jnp.full_like(every, -1).at[rows.elastic].set(own) if stretched else hard.elastic,
+        other_end=every.at[near].set(far).at[far].set(near) if has_two_ends else hard.other_end,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError
-from ldfjax.layer import answers, batteries, directions, programs, starts, units
+from ldfjax.layer import answers, batteries, directions, elastic, programs, starts, units
 from ldfjax.layer.forests import by_period, forest, to_forest
 from ldfjax.layer.options import (
     Backend,
@@ -181,8 +181,9 @@ def _schedule(
     valid = (valid & usable & (low.stored <= high.stored).all(axis=-1)).all(axis=-1)
 
     grid = units.to_problem(feeder, rows, horizon.unit, smoothing * horizon.gap, rounding, options)
-    problem = _to_problem(horizon, rows, grid, rounding_of(stored_numbers.values()))
-    warm = _to_warm_start(horizon, rows, start, options) if start else None
+    grid = elastic.soften(grid, horizon.feeder, rows, horizon.unit, options)
+    problem = _to_problem(horizon, rows, grid, rounding_of(stored_numbers.values()), options)
+    warm = _to_warm_start(horizon, rows, grid, start, options) if start else None
     tree = forest(topology(rows), rows.bus_row[battery_bus], batch[-1])
     method = options.method(len(rows.inverter_row), batch[-1])
     problem, at, outcome, is_global = directions.minimise(method, tree, problem, warm)
@@ -220,7 +221,9 @@ def _scaled(
     return _Horizon(feeder, storage, hours, hour, unit, gap, _TIE_BREAK * price, is_exact, share)
 
 
-def _to_problem(horizon: _Horizon, rows: Rows, grid: Problem, rounding: float) -> Problem:
+def _to_problem(
+    horizon: _Horizon, rows: Rows, grid: Problem, rounding: float, options: Options
+) -> Problem:
     _, storage, hours, hour, unit = horizon[:5]
     worn = dataclasses.replace(storage, wear_cost=storage.wear_cost + horizon.tie_break)
     span = grid.offers.span[..., :1]
@@ -228,13 +231,19 @@ def _to_problem(horizon: _Horizon, rows: Rows, grid: Problem, rounding: float) -
     offers, weight = jax.tree.map(units.join, grid.offers, extra), hours / hour
     offers = offers._replace(cost=offers.cost * weight, curvature=offers.curvature * weight)
     parts = grid.buses, offers, batteries.to_balances(storage, hours, unit.power, hour)
-    share = units.barrier_degree(rows) / units.barrier_degree(rows, extra.cost.shape[-1])
+    share = units.barrier_degree(rows, options) / units.barrier_degree(
+        rows, options, extra.cost.shape[-1]
+    )
     barrier = flatten(share * grid.barrier[..., 0, :], hours.shape[:-2])
     return Problem._make([*to_forest(parts, hours.shape[:-1]), barrier])
 
 
-def _to_warm_start(horizon: _Horizon, rows: Rows, start: Any, options: Options) -> WarmStart:
-    warm = starts.to_warm_start(start, horizon.feeder, rows, _per_hour(horizon), options)
+def _to_warm_start(
+    horizon: _Horizon, rows: Rows, grid: Problem, start: Any, options: Options
+) -> WarmStart:
+    warm = starts.to_warm_start(
+        start, horizon.feeder, rows, grid.buses, _per_hour(horizon), options
+    )
     warm = batteries.join_start(warm, start, horizon.unit, horizon.hour)
     warm = starts.usable(to_forest(warm, horizon.hours.shape[:-1]))
     return warm._replace(is_given=warm.is_given.min(axis=-1, keepdims=True))
@@ -246,10 +255,11 @@ def _from_unknowns(
     feeder, storage, hours, hour, unit = horizon[:5]
     generated, stored = jnp.split(at.offers.output, [grid.offers.cost.shape[-1]], axis=-1)
     at = at._replace(offers=at.offers._replace(output=generated))
-    fields = answers.from_unknowns(feeder, rows, grid.buses, at, _per_hour(horizon), options)
+    fields = answers.from_unknowns(feeder, rows, grid, at, _per_hour(horizon), options)
     fields |= batteries.from_outputs(storage, stored, unit.power, hour, horizon.is_exact)
     wear = jnp.sum(storage.wear_cost * fields["discharge"], axis=-1)
     hourly = dispatch_cost(feeder, fields["p_gen"], fields["q_gen"]) + feeder.fixed_cost + wear
+    hourly += elastic.penalty(grid, at, rows, unit)
     cost = jnp.sum(hours[..., 0] * hourly, axis=-1)
     return fields | {"cost": cost, "energy_price": at.energy_price * unit.price}
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ldfjax.layer.options import Options
 from ldfjax.layer.rows import Rows, is_held
 from ldfjax.network import Feeder, shedding
-from ldfjax.network.fields import FIELDS
+from ldfjax.network.fields import FIELDS, PENALTIES
 from ldfjax.network.validation import LIMIT_PAIRS, crossed, faults
 from ldfjax.solver.status import Status
 
@@ -37,6 +37,9 @@ def screen(numbers: dict[str, Array], rows: Rows, options: Options) -> Screened:
     for name, value in numbers.items():
         clean[name], wrong = mend(value, lambda x: faults(name, x), FIELDS[name].default or 0.0)  # noqa: B023
         valid &= ~(wrong if FIELDS[name].per == "feeder" else wrong.any(axis=-1))
+    for kind, name in PENALTIES.items():
+        if kind not in options.soft_limits:  # a traced penalty has missed `with_soft_limits`
+            valid &= jnp.isinf(clean[name]).all(axis=-1)
     is_fixed = is_held(rows)[rows.bus_row]
     for lower, upper in LIMIT_PAIRS.items():
         valid &= ~crossed(is_fixed, lower, clean[lower], clean[upper]).any(axis=-1)

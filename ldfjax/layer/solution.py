@@ -16,7 +16,7 @@ class Solution:
     A scenario that failed has `ok` false, NaN in every float field, and zero derivatives.
 
     Attributes:
-        cost: the total cost per hour.
+        cost: the total cost per hour, with the penalties of soft limits.
         p_gen, q_gen: each generator's output, in MW and MVAr.
         p_flow, q_flow: each branch's flow at its `from` end, in MW and MVAr, positive from
             `branch_from` to `branch_to`.
@@ -36,6 +36,7 @@ class Solution:
         s_price: −∂cost/∂s_max, per MVAh.
         flow_price_to: the part of `flow_price` that arises at the `to` end. It is zero in the
             linear model, where the two ends are alike.
+        voltage_violation, flow_violation: how far each soft limit is broken, in pu and MVA.
         model: "linear" or "ac".
     """
 
@@ -56,6 +57,8 @@ class Solution:
     is_global: Bool[Array, "*batch"]
     s_price: Float[Array, "*batch generator"]
     flow_price_to: Float[Array, "*batch branch"]
+    voltage_violation: Float[Array, "*batch bus"]
+    flow_violation: Float[Array, "*batch branch"]
     model: Model = field(default="linear", metadata={"static": True})
 
 
@@ -67,8 +70,9 @@ class Schedule:
     A horizon that failed has `ok` false, NaN in every float field, and zero derivatives.
 
     Attributes:
-        cost: the total cost of the horizon, wear included.
+        cost: the total cost of the horizon, wear and penalties included.
         p_gen, q_gen, p_flow, q_flow, voltage, losses: as in `Solution`, for each period.
+        voltage_violation, flow_violation: likewise.
         price_p, price_q, flow_price, flow_price_to, s_price, voltage_price: likewise. They are per
             hour, so the derivative of `cost` is a price times the period's hours.
         charge, discharge: each battery's power at the grid, in MW. Neither is negative.
@@ -97,6 +101,8 @@ class Schedule:
     is_global: Bool[Array, "*batch"]
     s_price: Float[Array, "*batch period generator"]
     flow_price_to: Float[Array, "*batch period branch"]
+    voltage_violation: Float[Array, "*batch period bus"]
+    flow_violation: Float[Array, "*batch period branch"]
     charge: Float[Array, "*batch period battery"]
     discharge: Float[Array, "*batch period battery"]
     stored: Float[Array, "*batch period battery"]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError
-from ldfjax.layer import answers, programs, starts, units
+from ldfjax.layer import answers, elastic, programs, starts, units
 from ldfjax.layer.options import Backend, HasFeeder, Model, Options, check_options, feeder_of
 from ldfjax.layer.rows import Rows, rows_of, topology
 from ldfjax.layer.screening import Screened, flatten, screen, unflatten, with_status
@@ -16,7 +16,7 @@ from ldfjax.layer.starts import Start
 from ldfjax.network import Feeder
 from ldfjax.network.physics import dispatch_cost
 from ldfjax.solver.dispatch import Method
-from ldfjax.solver.implicit import is_convex, optimal_value, optimum
+from ldfjax.solver.implicit import is_global, optimal_value, optimum
 from ldfjax.solver.lagrangian import objective
 from ldfjax.solver.problem import Outcome, Problem, Topology, Unknowns, WarmStart
 
@@ -39,8 +39,8 @@ def solve(
     Args:
         feeder: one scenario, a batch, or what `read_scenarios` returns.
         model: "linear" for LinDistFlow, which has no losses, or "ac" for the exact equations.
-        backend: "cpu" for the compiled kernel, "xla" for pure JAX, or "auto" for the one that suits
-            the platform being compiled for. "cvxpylayers" is the slow reference.
+        backend: "cpu" or "cuda" for the compiled kernel, "xla" for pure JAX, or "auto" for the one
+            that suits the platform and the batch. "cvxpylayers" is the slow reference.
         smoothing: stop on the central path where the duality gap is this share of the cost scale:
             about total demand times the root mean square of the offers' costs. There every output
             is smooth, whereas exact prices are flat or jump.
@@ -92,16 +92,20 @@ def solve_screened(
     problem = units.to_problem(
         feeder, rows, unit, smoothing * power * price, given.rounding, options
     )
+    problem = elastic.soften(problem, feeder, rows, unit, options)
     method = options.method(len(rows.inverter_row))
-    warm = starts.to_warm_start(start, feeder, rows, unit, options) if start else None
+    warm = (
+        starts.to_warm_start(start, feeder, rows, problem.buses, unit, options) if start else None
+    )
     flat = flatten(problem, batch), flatten(warm, batch)
     # A distance has negative costs too, but they are no negative prices.
     tree = topology(rows) if priced is None else topology(rows, extra_starts=0)
     found = minimise(method, tree, *flat, options.exact)
     at, outcome, value, convex = unflatten(found, batch)
 
-    fields = answers.from_unknowns(feeder, rows, problem.buses, at, unit, options)
+    fields = answers.from_unknowns(feeder, rows, problem, at, unit, options)
     cost = dispatch_cost(priced or feeder, fields["p_gen"], fields["q_gen"]) + feeder.fixed_cost
+    cost += elastic.penalty(problem, at, rows, unit)
     if priced is None:
         value = value * (unit.power * unit.price)[..., 0] + feeder.fixed_cost
         cost = answers.with_slope_of(value, cost)
@@ -122,7 +126,7 @@ def minimise(
         value = optimal_value(method, tree, problem, at)
     else:
         value = objective(problem.offers, at.offers.output)
-    return at, outcome, value, is_convex(method, problem, at)
+    return at, outcome, value, is_global(method, tree, problem, at)
 
 
 def _solve_with_reference(feeder: Feeder, constraints: Any, options: Options) -> Solution:
@@ -134,6 +138,8 @@ def _solve_with_reference(feeder: Feeder, constraints: Any, options: Options) ->
         raise InputError(
             'The "cvxpylayers" back end has only the linear model. Use backend="auto".'
         )
+    if feeder.has_soft_limits:
+        raise InputError('The "cvxpylayers" back end has no soft limits. Use backend="auto".')
     fields = dict(solve_with_cvxpylayers(feeder, constraints=constraints))
     none = jnp.where(fields["ok"], 0, fields["cost"])  # NaN where the scenario failed
     return Solution(
@@ -141,4 +147,6 @@ def _solve_with_reference(feeder: Feeder, constraints: Any, options: Options) ->
         losses=none,
         is_global=fields["ok"],
         flow_price_to=jnp.broadcast_to(none[..., None], fields["flow_price"].shape),
+        voltage_violation=jnp.broadcast_to(none[..., None], fields["voltage"].shape),
+        flow_violation=jnp.broadcast_to(none[..., None], fields["flow_price"].shape),
     )

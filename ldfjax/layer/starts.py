@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ldfjax.errors import InputError
+from ldfjax.layer import elastic
 from ldfjax.layer.options import Options
 from ldfjax.layer.rows import Rows, is_held, take
 from ldfjax.layer.units import Scales, join, output_units, to_circuit
 from ldfjax.network import Feeder
-from ldfjax.solver.problem import BusUnknowns, Circuit, Sides, WarmStart
+from ldfjax.solver.problem import Bus, BusUnknowns, Circuit, Sides, WarmStart
 from ldfjax.solver.sums import gather
 from ldfjax.solver.triples import Triple
 
@@ -65,7 +66,7 @@ def check(
 
 
 def to_warm_start(
-    start: Any, feeder: Feeder, rows: Rows, unit: Scales, options: Options
+    start: Any, feeder: Feeder, rows: Rows, buses: Bus, unit: Scales, options: Options
 ) -> WarmStart:
     """The warm start for a feeder without batteries."""
     given = {name: value.astype(float) for name, value in start.items()}
@@ -92,7 +93,8 @@ def to_warm_start(
     sides = Sides(jnp.maximum(push, 0.0), jnp.maximum(-push, 0.0))
     v = jnp.where(is_held(rows), 0.0, squared - unit.v_root)  # no step would ever correct those
     at = BusUnknowns(Triple(p, q, v), flow, sides, flow_price)
-    return usable(WarmStart(at, output, jnp.zeros(0), jnp.ones(1)))
+    warm = WarmStart(at, output, jnp.zeros(0), jnp.ones(1))
+    return usable(elastic.soften_start(warm, buses, rows, options))
 
 
 def usable(warm: WarmStart) -> WarmStart:

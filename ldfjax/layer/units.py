@@ -64,7 +64,7 @@ def to_problem(
 ) -> Problem:
     """`gap` is where smoothing stops, in currency per hour."""
     gap = gap / (unit.power * unit.price)
-    barrier = gap / barrier_degree(rows)
+    barrier = gap / barrier_degree(rows, options)
     offers = _to_offers(feeder, rows, unit, rounding, options)
     buses = _limited(to_buses(feeder, rows, unit, options), feeder, rows, unit, gap, options)
     none = StorageBalance(*[jnp.zeros(0)] * len(StorageBalance._fields))
@@ -102,10 +102,12 @@ def _to_offers(
     )
 
 
-def barrier_degree(rows: Rows, battery_offers: int = 0) -> Array:
+def barrier_degree(rows: Rows, options: Options, battery_offers: int = 0) -> Array:
     """Only buses count, so that the path is the same whether limits are traced or not."""
-    tree = topology(rows)
-    offers = tree.offer_weight.sum() + battery_offers * tree.offer_weight.max()
+    tree, elastic = topology(rows), {"voltage": 2 * len(rows.bus_row), "flow": len(rows.line_row)}
+    weights = tree.offer_weight[: 2 * len(rows.gen_row)]
+    offers = weights.sum() + battery_offers * weights.max()
+    offers += sum(elastic[kind] for kind in options.soft_limits)
     return degree(len(rows.bus_row), tree.voltage_weight, offers)
 
 
@@ -129,12 +131,9 @@ def to_circuit(
         return (p, q), Circuit(drop_p, drop_q, *[zero] * (len(Circuit._fields) - 2))
 
     p, q = (_loads(feeder, part, rows, unit, series_gain, options) for part in "pq")
-    slope = zero
-    if options.has_current_ratings:
-        is_rated = take(
-            jnp.isfinite(feeder.flow_limit), jnp.minimum(rows.rating, len(rows.line_row))
-        )
-        slope = jnp.where(_is_current_rated(rows) & is_rated, 1 / v_root, 0.0)
+    slope = (
+        jnp.where(_is_current_rated(rows), 1 / v_root, 0.0) if options.has_current_ratings else zero
+    )
     circuit = Circuit(
         drop_p,
         drop_q,
@@ -184,8 +183,10 @@ def _loads(
     return _Loads(constant + shunt * unit.v_root, shunt, current, charging)
 
 
-def rating_voltage(rows: Rows, unit: Scales) -> Array:
+def rating_voltage(rows: Rows, unit: Scales, options: Options) -> Array:
     """What each row's rating is multiplied by at `v = 0`: its terminal's voltage, or else 1."""
+    if not options.has_current_ratings:
+        return jnp.ones(len(rows.parent))
     voltage = jnp.sqrt(gather(unit.gain, rows.parent) * unit.v_root)
     return jnp.where(_is_current_rated(rows), voltage, 1.0)
 
@@ -219,7 +220,7 @@ def _limited(
 
     v_min = jnp.maximum(feeder.v_min, 0.0) if options.equations.HAS_LOSSES else feeder.v_min
     ratings = take(join(feeder.flow_limit, feeder.s_max), rows.rating, jnp.inf)
-    voltage = rating_voltage(rows, unit) if options.has_current_ratings else 1.0
+    voltage = rating_voltage(rows, unit, options)
     return buses._replace(
         limit=loosened(rows, ratings, voltage / unit.power),
         v_low=voltage_bound(v_min, -1.0),

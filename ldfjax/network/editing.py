@@ -19,7 +19,7 @@ from ldfjax.network.arrays import (
     is_concrete,
     namespace,
 )
-from ldfjax.network.fields import FIELDS, core_shape
+from ldfjax.network.fields import FIELDS, PENALTIES, core_shape
 from ldfjax.network.labels import labels_of, locate
 from ldfjax.network.layout import Labels, Layout, as_labels
 
@@ -72,6 +72,22 @@ def kept(layout: Layout, numbers: Numbers, changes: Mapping[str, Any]) -> dict[s
         if resized and is_concrete(old[name]) and np.all(np.asarray(old[name]) == default):
             del old[name]
     return old
+
+
+def with_soft_limits(layout: Layout, numbers: Numbers, *, traced: bool = False) -> Layout:
+    """The layout, with each kind of limit soft that has a finite penalty, or one that is `traced`.
+
+    A hard limit must be known for one before the solve, since it then costs nothing.
+    """
+    soft = {
+        kind
+        for kind, name in PENALTIES.items()
+        if name in numbers
+        and (np.any(np.asarray(numbers[name]) != np.inf) if is_concrete(numbers[name]) else traced)
+    }
+    if soft.issubset(layout.soft_limits):
+        return layout
+    return dataclasses.replace(layout, soft_limits=tuple(sorted(soft.union(layout.soft_limits))))
 
 
 def with_entries(layout: Layout, name: str, old: Array, entries: Mapping[Any, Values]) -> Values:

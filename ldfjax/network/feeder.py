@@ -34,8 +34,8 @@ class Feeder:
 
     Attributes:
         p_demand, q_demand, shunt_p, shunt_q, v_min, v_max: `[*batch, bus]`. `build` describes each.
-        const_z_p, const_z_q, const_i_p, const_i_q: `[*batch, bus]`.
-        r, x, flow_limit, tap, charging_p, charging_q: `[*batch, branch]`.
+        const_z_p, const_z_q, const_i_p, const_i_q, voltage_penalty: `[*batch, bus]`.
+        r, x, flow_limit, flow_penalty, tap, charging_p, charging_q: `[*batch, branch]`.
         gen_cost, gen_cost_quadratic, reactive_cost, reactive_cost_quadratic: `[*batch, generator]`.
         p_min, p_max, q_min, q_max, s_max, q_per_p: `[*batch, generator]`.
         v_slack: `[*batch]`, or `[*batch, substation]` with several substations.
@@ -86,6 +86,8 @@ class Feeder:
     charging_p: Float[Array, "*#batch branch"]
     charging_q: Float[Array, "*#batch branch"]
     q_per_p: Float[Array, "*#batch generator"]
+    voltage_penalty: Float[Array, "*#batch bus"]
+    flow_penalty: Float[Array, "*#batch branch"]
 
     @classmethod
     def build(
@@ -123,6 +125,8 @@ class Feeder:
         s_max: Values = inf,
         q_per_p: Values = 0.0,
         v_slack: Values = 1.0,
+        voltage_penalty: Values = inf,
+        flow_penalty: Values = inf,
         fixed_cost: Values = 0.0,
         base_mva: Values = 1.0,
         branch_ids: Labels = None,
@@ -133,6 +137,7 @@ class Feeder:
         gen_kinds: Labels = None,
         rating_kinds: Labels = None,
         free_voltage: Labels = (),
+        soft_limits: Labels = (),
     ) -> "Feeder":
         """Make a feeder from labels and numbers, and check everything.
 
@@ -175,6 +180,8 @@ class Feeder:
             q_per_p: `[*batch, generator]`, the MVAr that come with each MW. The reactive limits and
                 costs apply to the rest, so with limits of zero the power factor is constant.
             v_slack: `[*batch]`, or `[*batch, substation]` with several: their voltage in pu.
+            voltage_penalty, flow_penalty: `[*batch, bus]` and `[*batch, branch]`, the prices of
+                `with_soft_limits`. A limit with an infinite one is hard.
             fixed_cost: `[*batch]`, a cost per hour that no dispatch changes.
             base_mva: `[*batch]`, the base of `r` and `x`.
             branch_ids: `[branch]`, labels. By default "FROM-TO".
@@ -187,6 +194,7 @@ class Feeder:
                 such a branch may carry `flow_limit` times the voltage, at each end.
             free_voltage: the substations whose voltage is chosen within their `v_min` and `v_max`,
                 instead of held at `v_slack`. True stands for all.
+            soft_limits: "voltage" and "flow", if their penalties may become finite under `jit`.
 
         Returns:
             The feeder.
@@ -196,7 +204,8 @@ class Feeder:
         """
         given = {name: value for name, value in locals().items() if name != "cls"}
         layout = Layout.build(**{name: given[name] for name in _LABELS})
-        return cls(layout=layout, **editing.as_fields(layout, given)).validate()
+        numbers = editing.as_fields(layout, given)
+        return cls(layout=editing.with_soft_limits(layout, numbers), **numbers).validate()
 
     def replace(self, **fields: Any) -> "Feeder":
         """Return a copy with some fields changed. It works on tracers, and broadcasts scalars.
@@ -216,7 +225,9 @@ class Feeder:
             name: editing.as_field(self.layout, name, value, jnp.result_type(getattr(self, name)))
             for name, value in fields.items()
         }
-        feeder = dataclasses.replace(self, **changed)
+        feeder = dataclasses.replace(
+            self, layout=editing.with_soft_limits(self.layout, changed), **changed
+        )
         _ = feeder.batch_shape  # raises if the batch axes clash
         return feeder
 
@@ -304,6 +315,29 @@ class Feeder:
         """
         added = shedding.add(self.layout, self.numbers(), price, buses)
         return dataclasses.replace(self, **added)
+
+    def with_soft_limits(self, *, voltage: Values = None, flow: Values = None) -> "Feeder":
+        """Return a copy whose voltage limits or ratings may be broken, at a price.
+
+        A scenario that would be infeasible then has an answer, and a gradient that leads back to
+        feasibility. A penalty is linear in the violation to first order, so one above the limit's
+        own price changes nothing.
+
+        Args:
+            voltage: per pu and hour: a number, `[*batch, bus]`, or `{label: price}`.
+            flow: per MVA and hour, likewise for the branches. A rating of zero stays hard.
+
+        Returns:
+            The new feeder.
+        """
+        prices = {"voltage_penalty": voltage, "flow_penalty": flow}
+        if not (prices := {name: x for name, x in prices.items() if x is not None}):
+            raise InputError("with_soft_limits needs a price: voltage=, flow= or both.")
+        feeder = self.edit(**prices)
+        layout = editing.with_soft_limits(
+            feeder.layout, {name: getattr(feeder, name) for name in prices}, traced=True
+        )
+        return dataclasses.replace(feeder, layout=layout)
 
     def with_free_voltage(
         self, substations: Labels = True, *, v_min: Values = None, v_max: Values = None
@@ -436,6 +470,10 @@ class Feeder:
     def is_current_rated(self) -> NDArray[np.bool_]:
         """Per branch, whether its rating limits the current."""
         return self.layout.is_current_rated.copy()
+
+    @property
+    def has_soft_limits(self) -> bool:
+        return bool(self.layout.soft_limits)
 
     @property
     def free_voltage(self) -> tuple[Label, ...]:

@@ -42,7 +42,10 @@ FIELDS = {
     "charging_p": Field("branch", "MW", 0.0),
     "charging_q": Field("branch", "MVAr", 0.0),
     "q_per_p": Field("generator", "MVAr per MW", 0.0),
+    "voltage_penalty": Field("bus", "per pu and h", inf),
+    "flow_penalty": Field("branch", "per MVAh", inf),
 }
+PENALTIES = {"voltage": "voltage_penalty", "flow": "flow_penalty"}  # by the kind of soft limit
 VOLTAGE_SHARES = "const_z_p", "const_z_q", "const_i_p", "const_i_q"
 
 

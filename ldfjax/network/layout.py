@@ -14,6 +14,7 @@ from ldfjax.network.tree import Tree
 Label = int | str
 Labels = Any  # a label, or any sequence or array of them
 GEN_KINDS = ("generator", "shedding")
+SOFT_KINDS = ("voltage", "flow")
 RATING_KINDS = ("power", "current")
 
 
@@ -34,6 +35,7 @@ class Layout:
     gen_kinds: tuple[str, ...]
     free_voltage: tuple[Label, ...]
     rating_kinds: tuple[str, ...]
+    soft_limits: tuple[str, ...]  # the kinds whose penalties may be finite
 
     @classmethod
     def build(
@@ -52,6 +54,7 @@ class Layout:
         gen_kinds: Any = None,
         free_voltage: Any = (),
         rating_kinds: Any = None,
+        soft_limits: Any = (),
     ) -> "Layout":
         """Normalise the labels, and check that they describe one tree per substation."""
         starts, ends = as_labels("branch_from", branch_from), as_labels("branch_to", branch_to)
@@ -74,6 +77,7 @@ class Layout:
             gen_kinds=_kinds("gen_kinds", gen_kinds, GEN_KINDS, len(gen_bus)),
             free_voltage=_among_substations(free_voltage, slack),
             rating_kinds=_kinds("rating_kinds", rating_kinds, RATING_KINDS, len(starts)),
+            soft_limits=tuple(sorted(set(_kinds("soft_limits", soft_limits, SOFT_KINDS, 1)))),
         )
         _check_labels(layout)
         _check_supply(layout)

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, branch_title
 from ldfjax.network.arrays import ranked
-from ldfjax.network.fields import FIELDS, core_shape
+from ldfjax.network.fields import FIELDS, PENALTIES, core_shape
 from ldfjax.network.layout import Layout
 
 LIMIT_PAIRS = {"v_min": "v_max", "p_min": "p_max", "q_min": "q_max"}
-_UPPER_LIMITS = ("v_max", "p_max", "q_max", "flow_limit", "s_max")
-_POSITIVE = ("tap", "v_slack", "base_mva")
+_UPPER_LIMITS = ("v_max", "p_max", "q_max", "flow_limit", "s_max", *PENALTIES.values())
+_POSITIVE = ("tap", "v_slack", "base_mva", *PENALTIES.values())
 _NOT_NEGATIVE = ("flow_limit", "s_max", "v_max", "gen_cost_quadratic", "reactive_cost_quadratic")
 
 

@@ -15,14 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ldfjax.solver.dispatch import Method, run, standard_rules
+from ldfjax.solver import line_ends
+from ldfjax.solver.dispatch import run, standard_rules
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.ipm.sensitivity import PathPoint
 from ldfjax.solver.kkt.blocks import INDEFINITE
 from ldfjax.solver.lagrangian import lagrangian, objective
 from ldfjax.solver.models.distflow import power_flow as flow
 from ldfjax.solver.models.distflow.power_flow import Demand
-from ldfjax.solver.packing import Job, pack, unpack
+from ldfjax.solver.packing import Job, Method, pack, unpack
 from ldfjax.solver.problem import (
     FAR,
     Bus,
@@ -58,17 +59,15 @@ def find_optimum(
 
     The unknowns of a scenario that fails are all 1, which keeps its derivatives finite.
     """
-    given = [pack(part) for part in (*problem, *(start or ()))]
-    *tables, summary = run(Job.OPTIMISE, method, topology, given)
-    outcome = unpack(Outcome, summary)
-    if method.model.HAS_LOSSES:
-        u, w, _, _ = unpack(BusUnknowns, tables[0])
-        none = jnp.zeros((1, len(topology.parent)))
-        state = problem.buses, Demand(none, none), Triple(w.p, w.q, u.v)
-        _, kind = _run_power_flow(method, topology, *state, 0)  # is it the high-voltage solution?
-        outcome = outcome._replace(status=jnp.where(outcome.status == _OK, kind, outcome.status))
+
+    def solve(problem: Problem) -> tuple[Unknowns, Outcome]:
+        given = [pack(part) for part in (*problem, *(start or ()))]
+        *tables, summary = run(Job.OPTIMISE, method, topology, given)
+        return _unknowns(tables), unpack(Outcome, summary)
+
+    at, outcome = line_ends.charged_once(method.model, topology, problem, solve)
     ok = outcome.status == _OK
-    unknowns = _unknowns([jnp.where(ok[..., None], table, 1.0) for table in tables])
+    unknowns = jax.tree.map(lambda array: jnp.where(ok, array, 1.0), at)
     return unknowns, outcome._replace(barrier=jnp.where(ok, outcome.barrier, 1.0))
 
 
@@ -98,8 +97,17 @@ def _with_derivatives_jvp(method: Method, primals: Any, tangents: Any) -> tuple[
     return (at, outcome), (moved, Outcome(still, still, change.barrier))
 
 
+def is_global(
+    method: Method, topology: Topology, problem: Problem, at: Unknowns
+) -> Bool[Array, " scenario"]:
+    """Whether an optimum is proven to be the best."""
+    return is_convex(method, problem, at) & line_ends.is_settled(
+        method.model, topology, problem, at
+    )
+
+
 def is_convex(method: Method, problem: Problem, at: Unknowns) -> Bool[Array, " scenario"]:
-    """Whether the Lagrangian is convex at these multipliers, which proves an optimum global."""
+    """Whether the Lagrangian is convex at these multipliers."""
     if method.model.IS_CONVEX:
         return jnp.ones(problem.barrier.shape[:1], bool)
     concavity = method.model.concavity(problem.buses.parameters, at.buses.node, at.buses.branch)
@@ -135,7 +143,9 @@ def power_flow(
     An array of `buses` that all scenarios share may have a single one.
     """
     flat = nothing(jnp.zeros((1, len(topology.parent))))
-    at, status = _run_power_flow(method, topology, buses, demand, flat, flow.MAX_ITERATIONS)
+    method = dataclasses.replace(method, max_iterations=flow.MAX_ITERATIONS)
+    found, status = run(Job.POWER_FLOW, method, topology, (pack(buses), pack(demand), pack(flat)))
+    at, status = unpack(Triple, found), status[:, 0]
     return jax.tree.map(lambda array: jnp.where(status == _OK, array, 0.0), at), status
 
 
@@ -187,15 +197,6 @@ def _power_flow_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, A
     return (found, status), (Triple(w.p, w.q, u.v), 0 * one)
 
 
-def _run_power_flow(
-    method: Method, topology: Topology, buses: Bus, demand: Demand, start: Triple, iterations: int
-) -> tuple[Triple, Array]:
-    method = dataclasses.replace(method, max_iterations=iterations)
-    tables = pack(buses), pack(demand), pack(start)
-    found, status = run(Job.POWER_FLOW, method, topology, tables)
-    return unpack(Triple, found), status[:, 0]
-
-
 def _tangent(
     method: Method,
     topology: Topology,
@@ -233,9 +234,12 @@ def _without_noise(at: Unknowns, point: PathPoint) -> Unknowns:
     The price's jump would then look like a slope that is steep but real, which no filter removes.
     """
     p, q, nu = at.buses.branch
-    size = jnp.hypot(p, q)
-    noise = point.is_exact * 3e-8 * size * (size + 0.3)
-    p, q = (jnp.where(part * part < jnp.minimum(noise, 1e-6 * size * size), 0.0, part) for part in (p, q))
+    square, slack = p * p + q * q, point.barrier / at.buses.rating_dual
+    size = jnp.sqrt(square)
+    noise = settings.TANGENT * size * (size + 0.3)  # a small rating is loosened by more of its size
+    noise += jnp.where(slack < settings.MOST_TANGENT * size, 4 * slack * size, 0.0)
+    noise = point.is_exact * jnp.minimum(noise, settings.MOST_TANGENT * square)
+    p, q = (jnp.where(part * part < noise, 0.0, part) for part in (p, q))
     return at._replace(buses=at.buses._replace(branch=Triple(p, q, nu)))
 
 

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ldfjax.solver import storage
+from ldfjax.solver import soft, storage
+from ldfjax.solver.constraints.rating import slope_of
 from ldfjax.solver.models import Model
 from ldfjax.solver.problem import Offer, Problem, Sides, Topology, Unknowns
 from ldfjax.solver.sums import gather
@@ -29,13 +30,12 @@ def lagrangian(
         logs = jnp.log(dual.low) + jnp.log(dual.high)
         return dual.low * (low - value) + dual.high * (value - high) + weight * barrier * logs
 
-    price, above = (
-        earned(offer.direction, gather(u, topology.offer_bus)),
-        gather(u, topology.parent),
-    )
+    above = soft.passed(topology, gather(u, topology.parent), axis=-1)
+    price = earned(offer.direction, gather(u, topology.offer_bus))
+    price = soft.for_offers(topology, price, rating_dual, axis=-1)
     weight = topology.offer_weight * offer.share
     per_offer = box(output, offer.low, offer.high, bound_dual, weight) - price * output
-    allowed = bus.limit * (1.0 + model.rating_slope(bus.parameters) * above.v)
+    allowed = bus.limit * (1.0 + slope_of(model, bus) * above.v)
     per_bus = (
         u.p * bus.demand_p
         + u.q * bus.demand_q

@@ -11,6 +11,13 @@ limit follow the parent's voltage. The demand of a period and a typical cost are
 the squared voltage less the substation's. Each bus owns the branch that feeds it. A root is its own
 parent, with `f = 0`, and `v = 0` unless its voltage is free.
 
+A soft limit is a hard one with an *elastic* offer, whose output loosens it at a cost:
+
+- A rating's elastic offer supplies no power. It adds `2·limit·x` to the squared limit.
+- A voltage's limits move to a *gauge*, a leaf whose `v` is its parent's plus the reactive output of
+  its own offers. Its branch carries the voltage alone: no power passes to the parent, and no price
+  comes from it.
+
 A horizon is one forest that holds a copy of the feeder for each period.
 """
 
@@ -40,6 +47,10 @@ class Topology(NamedTuple):
     voltage_weight: Any  # one for all voltage bounds
     battery_bus: Any  # [battery, period]. The last offers are its charge, discharge and energy.
     extra_starts: Any  # how many more to try where negative costs make many local minima
+    # These are empty where no such limit is soft.
+    is_gauge: Any  # [bus]
+    elastic: Any  # [bus], the offer that loosens its rating, or −1
+    other_end: Any  # [bus], the one with the same line's other rating, or itself
 
 
 class Circuit(NamedTuple):

@@ -15,6 +15,7 @@ class Status(IntEnum):
         INVALID: a number is NaN or impossible.
         NOT_CONVERGED: neither an answer nor a proof was found.
         COLLAPSED: the AC equations have no high-voltage solution for this dispatch.
+        LOCALLY_INFEASIBLE: no dispatch near the one found meets every limit. It is no proof.
     """
 
     OK = 0
@@ -23,6 +24,7 @@ class Status(IntEnum):
     INVALID = 3
     NOT_CONVERGED = 4
     COLLAPSED = 5
+    LOCALLY_INFEASIBLE = 6
 
     @property
     def advice(self) -> str:
@@ -40,8 +42,11 @@ _ADVICE = {
     Status.INVALID: "A number is NaN or impossible. Feeder.validate names it.",
     Status.NOT_CONVERGED: (
         "The solver stopped with neither an answer nor a proof that none exists. The scenario may "
-        "lie on the very edge of feasibility: loosen its limits a little, or raise max_iterations. "
-        "In the AC model it may also be infeasible: ldfjax.diagnose looks for limits at fault."
+        "lie on the very edge of feasibility: loosen its limits a little, or raise max_iterations."
+    ),
+    Status.LOCALLY_INFEASIBLE: (
+        "The solver found no dispatch that meets every limit, and none lies near the closest that "
+        "it found. ldfjax.diagnose names the limits at fault."
     ),
     Status.COLLAPSED: (
         "The voltage collapses: the lines cannot carry this much power. Lower the demand or the "

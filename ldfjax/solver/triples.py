@@ -39,6 +39,11 @@ def dot(a: Triple, b: Triple) -> Real:
     return a.p * b.p + a.q * b.q + a.v * b.v
 
 
+def voltage_only(a: Triple) -> Triple:
+    """What passes between a gauge and its parent."""
+    return Triple(zeros_like(a.v), zeros_like(a.v), a.v)
+
+
 def supplied(direction: Direction, output: Real) -> Triple:
     return Triple(direction.p * output, direction.q * output, zeros_like(output))
 

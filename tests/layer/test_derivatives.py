@@ -112,7 +112,9 @@ def test_gradients_through_the_dispatch_equal_the_duals_and_ignore_failed_scenar
 @pytest.mark.slow
 @pytest.mark.parametrize(("buses", "shape", "count"), [(1_600, "chain", 5), (6_100, "tree", 3)])
 def test_gradients_equal_the_duals_on_large_feeders(buses, shape, count, monkeypatch):
-    monkeypatch.setattr("ldfjax.solver.targets.cpu.threads.cores", lambda: 2)  # so that lanes are used
+    monkeypatch.setattr(
+        "ldfjax.solver.targets.cpu.threads.cores", lambda: 2
+    )  # so that lanes are used
     feeder = random_feeder(0, buses, shape=shape)
 
     def cost(p_demand):

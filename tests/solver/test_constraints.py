@@ -12,7 +12,7 @@ from ldfjax.solver.triples import Triple
 
 @pytest.mark.parametrize(("low", "high"), [(-1e13, 1e13), (0.0, 1e-9), (3.0, 1e13), (-8.0, -2.0)])
 def test_a_box_starts_inside_and_on_the_central_path(low, high):
-    value, start = box.start(low, high, 0.1)
+    value, start = box.start(low, high, 0.1, 1.0)
     assert low < value < high
     assert_allclose(start.slack, [value - low, high - value])
     assert_allclose(box.complementarity(start), 0.1)
@@ -43,7 +43,7 @@ def advanced(flow, change, price=1.0):
     disc = rating.Disc((1 - flow @ flow) / 2, price)
     scaling, newton = newton_step(flow, disc, change)
     by = rating.step(scaling, rating.affine_rhs(scaling, 0.1), newton)
-    moved, disc = rating.advance(1.0, 0.0, disc, Triple(*(flow + change), 0.0), by, 1.0, 0.0)
+    moved, disc = rating.advance(1.0, False, disc, Triple(*(flow + change), 0.0), by, 1.0, 0.0)
     return np.array(moved[:2]), *disc
 
 
@@ -89,7 +89,7 @@ def test_a_short_step_is_straight_to_the_fourth_order():
 
 def test_a_slack_under_the_rounding_of_its_flow_keeps_its_digits():
     disc, by = rating.Disc(1e-20, 1.0), rating.DiscStep(-0.5, 0.0, 0.0)
-    _, moved = rating.advance(1.0, 0.0, disc, Triple(0.6, 0.8, 0.0), by, 1.0, 1.0)
+    _, moved = rating.advance(1.0, False, disc, Triple(0.6, 0.8, 0.0), by, 1.0, 1.0)
     assert_allclose(moved, [5e-21, 1.0], rtol=1e-12)
 
 

@@ -46,7 +46,7 @@ def residuals(**changes):
     return Residuals(*(kind(*map(given.get, kind._fields)) for kind in (Sums, Peaks)))
 
 
-def check(before=START, farkas=(0.0, 0.0), affine=True, inertia=None, **changes):
+def check(before=START, farkas=(0.0, 0.0), affine=True, inertia=None, stable=True, **changes):
     """With an `inertia`, the last step used the true Hessian."""
     (attempt, progress, outcome, _), found = before, residuals(**changes)
     last = NO_STEP._replace(inertia=inertia or 0, min_curvature=INDEFINITE * (inertia is not None))
@@ -54,7 +54,7 @@ def check(before=START, farkas=(0.0, 0.0), affine=True, inertia=None, **changes)
     progress, verdict = termination.check_termination(
         progress, last, found, Farkas(*farkas), 0.0, PATH, is_last, affine
     )
-    decided = restarts.decide(attempt, outcome, progress, verdict, found, is_last, 2.0, affine)
+    decided = restarts.decide(attempt, outcome, progress, verdict, stable, found, is_last, 2.0, affine)
     onward = termination.no_progress(0.0) if decided.attempt.is_new else progress
     return State(decided.attempt, onward, decided.outcome, decided.keeps_point)
 
@@ -76,6 +76,7 @@ def check(before=START, farkas=(0.0, 0.0), affine=True, inertia=None, **changes)
         ({"concavity": 1.0}, RUNNING),
         ({"concavity": 1.0, "inertia": 0}, Status.OK),
         ({"inertia": 1}, Status.OK),
+        ({"stable": False}, Status.COLLAPSED),
     ],
     ids=str,
 )
@@ -107,11 +108,15 @@ def test_the_last_iteration_gives_an_answer_only_if_it_has_one():
     assert check(last, primal=1e-3).status == Status.NOT_CONVERGED
 
 
-def test_a_solve_with_losses_that_diverges_starts_again_once():
+def test_a_solve_with_losses_that_diverges_starts_again_once_and_then_seeks_a_feasible_point():
     first = check(affine=False, primal=1.0, price=1e13)
     assert (first.status, first.attempt.is_new, first.attempt.is_cautious) == (RUNNING, 1, 1)
     assert not check(first, affine=False, primal=1.0).attempt.is_new
-    assert check(first, affine=False, primal=1.0, price=1e13).status == Status.NOT_CONVERGED
+    last = check(first, affine=False, primal=1.0, price=1e13)
+    assert (last.status, last.attempt.is_new, last.attempt.is_restoration) == (RUNNING, 1, 1)
+    assert check(last, affine=False, primal=1.0, price=1e13).status == Status.NOT_CONVERGED
+    assert check(last, affine=False, cost=1e-10).status == Status.NOT_CONVERGED
+    assert check(last, affine=False, cost=0.5).status == Status.LOCALLY_INFEASIBLE
     assert not check(primal=1.0, price=1e13).attempt.is_new
 
 

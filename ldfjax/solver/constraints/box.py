@@ -22,9 +22,12 @@ class BoxStep(NamedTuple):
     dual: Sides
 
 
-def start(low: Real, high: Real, barrier: Real) -> tuple[Real, Box]:
-    """A value well inside the bounds and near zero, on the central path at `barrier`."""
-    margin = minimum(0.5 * (high - low), 1.0)
+def start(low: Real, high: Real, barrier: Real, most: Real) -> tuple[Real, Box]:
+    """A value well inside the bounds and near zero, on the central path at `barrier`.
+
+    It keeps at `most` that distance from a bound.
+    """
+    margin = minimum(0.5 * (high - low), most)
     value = minimum(maximum(low + margin, 0.0), high - margin)
     slack = Sides(maximum(value - low, margin), maximum(high - value, margin))
     return value, Box(slack, Sides(barrier / slack.low, barrier / slack.high))

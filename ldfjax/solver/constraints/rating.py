@@ -6,19 +6,23 @@ digits left once the rating binds. The multiplier `k` raises the two prices alon
 parameter. In the duality gap a rating counts twice.
 
 A rating in current has a squared limit that grows with the parent's `v`, by `slope` times itself.
+A soft rating's grows with the output of its `elastic` offer.
 
 A straight step along the circle leaves it, so `advance` bends the step back inside.
 """
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real, maximum, minimum, sqrt, where, zeros_like
+from ldfjax.solver.arithmetic import Flag, Real, maximum, minimum, sqrt, where, zeros_like
 from ldfjax.solver.constraints.box import PARTED
 from ldfjax.solver.kkt.blocks import RatingBlock, Step
+from ldfjax.solver.models import Model
+from ldfjax.solver.problem import FAR, Bus
 from ldfjax.solver.triples import Triple
 
 _TINY = 1e-100
 _LEAST_SHARE = 1e-8  # of a squared limit, where an early iterate has no voltage left
+_NEAR = 0.1  # of limit²: with a slack under this, a flow is near its rating
 _LEAST_KEPT = 0.3  # of the slack, however far a step bends
 _MOST_GAINED = 0.25  # of limit²: a step that turns a flow around does not leave it at zero
 
@@ -58,8 +62,15 @@ def scale(disc: Disc) -> DiscScaling:
     return DiscScaling(both * disc.dual, both * disc.slack)
 
 
-def squared_limit(limit: Real, slope: Real, v_above: Real) -> Real:
-    return limit * limit * maximum(1.0 + slope * v_above, _LEAST_SHARE)
+def slope_of(model: Model, bus: Bus) -> Real:
+    """A rating that does not exist does not follow the voltage either."""
+    return where(bus.limit < FAR, model.rating_slope(bus.parameters), 0.0)
+
+
+def squared_limit(limit: Real, slope: Real, v_above: Real, elastic: Real) -> Real:
+    return limit * (
+        limit * maximum(1.0 + slope * v_above, _LEAST_SHARE) + 2.0 * maximum(elastic, 0.0)
+    )
 
 
 def voltage_normal(limit: Real, slope: Real) -> Real:
@@ -108,7 +119,7 @@ def inverse_max_step(by: DiscStep) -> tuple[Real, Real]:
 
 
 def advance(
-    whole: Real, slope: Real, disc: Disc, flow: Triple, by: DiscStep, primal: Real, dual: Real
+    whole: Real, moves: Flag, disc: Disc, flow: Triple, by: DiscStep, primal: Real, dual: Real
 ) -> tuple[Triple, Disc]:
     """Step the slack and the multiplier, and pull in the `flow` that a straight step has reached.
 
@@ -118,10 +129,11 @@ def advance(
     slack, excess = _bent(whole, disc.slack, primal * by.slack, primal * primal * by.bend)
     square = flow.p * flow.p + flow.q * flow.q
     size = maximum(square - excess, 0.0)
-    # The voltage may have taken a shorter step than the flow. The slack then makes up for it.
+    # A limit that `moves` may have taken a shorter step than the flow, which has to follow it only
+    # if it is near.
+    size = where(moves, maximum(size, minimum(square, 0.5 * whole)), size)
     left = 0.5 * (whole - size)
-    has_lagged = (slope > 0.0) & (abs(left - slack) > 0.5 * PARTED * whole)
-    slack = where(has_lagged, maximum(left, _LEAST_KEPT * slack), slack)
+    slack = where(moves, where(left > _NEAR * whole, left, minimum(slack, _NEAR * whole)), slack)
     size, slack = realigned(whole, size, slack)
     size, square = size + _TINY, square + _TINY
     both = 1.0 / sqrt(size * square)

@@ -34,14 +34,16 @@ def add(first: Farkas, second: Farkas) -> Farkas:
     return Farkas(first.value + second.value, first.unbounded + second.unbounded)
 
 
-def of_bus(model: Model, bus: Bus, point: BusPoint, above: Triple, residual: BusResidual) -> Farkas:
+def of_bus(
+    model: Model, bus: Bus, point: BusPoint, above: Triple, residual: BusResidual, limit_moves: Flag
+) -> Farkas:
     u, w, k = point.node, point.branch, point.rating.dual
     rise = model.equations(bus.parameters, u, w, above).rise
     p, q = (u.p - above.p) - rise.p, (u.q - above.q) - rise.q
     value, unbounded = _least(sqrt(p * p + q * q), -bus.limit, bus.limit)
-    # A rating in current is in the residual of the parent's voltage, so it must count at `k`.
+    # What moves a limit is paid at `k` in its own term, so the rating must count at `k` too.
     priced = -0.5 * ((p * p + q * q) / k + k * bus.limit * bus.limit)
-    flow = Farkas(where(model.rating_slope(bus.parameters) > 0.0, priced, value), unbounded)
+    flow = Farkas(where(limit_moves, priced, value), unbounded)
     voltage = _least(residual.node.v, bus.v_low, bus.v_high)
     demand = Farkas(u.p * bus.demand_p + u.q * bus.demand_q, zeros_like(p))
     own = model.farkas(bus.parameters, Sides(bus.v_low, bus.v_high), u, w, above)

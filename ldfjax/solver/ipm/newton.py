@@ -5,13 +5,13 @@ A driver applies these to every bus and offer, and joins them with a KKT solver.
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real, maximum, minimum, zeros_like
+from ldfjax.solver.arithmetic import Flag, Real, maximum, minimum, where, zeros_like
 from ldfjax.solver.constraints import aggregate, box, rating
 from ldfjax.solver.constraints.aggregate import Aggregate, AggregateScaling
 from ldfjax.solver.constraints.box import Box
 from ldfjax.solver.constraints.rating import Disc, DiscRhs, DiscScaling
 from ldfjax.solver.ipm import settings
-from ldfjax.solver.kkt.blocks import Step
+from ldfjax.solver.kkt.blocks import RatingBlock, Step, along_normal
 from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Sides, Terms
 from ldfjax.solver.triples import Triple, minus
 
@@ -75,13 +75,17 @@ class Centring(NamedTuple):
 
 
 def bus_residual(
-    bus: Bus, point: BusPoint, terms: Terms, above: Triple, onward: Triple
+    bus: Bus, point: BusPoint, terms: Terms, above: Triple, onward: Triple, response: Real
 ) -> BusResidual:
-    """`onward` is what the bus sends to its children, less its own generation."""
+    """`onward` is what the bus sends to its children, less its own generation.
+
+    In restoration a bus also gets `response` times its prices from nowhere.
+    """
     # Neighbours are subtracted first, which is exact where they are nearly equal.
     unmet, fall = minus(onward, terms.received), minus(above, point.node)
+    p, q = bus.demand_p - response * point.node.p, bus.demand_q - response * point.node.q
     return BusResidual(
-        Triple(unmet.p + bus.demand_p, unmet.q + bus.demand_q, unmet.v),
+        Triple(unmet.p + p, unmet.q + q, unmet.v),
         Triple(
             fall.p + point.rating.dual * point.branch.p + terms.rise.p,
             fall.q + point.rating.dual * point.branch.q + terms.rise.q,
@@ -178,9 +182,22 @@ def condense_for_parent(point: BusPoint, normal_v: Real, rhs: BusRhs) -> Real:
     return normal_v * point.rating.dual * (1.0 - rhs.rating.product)
 
 
+def elastic_premium(bus: Bus, point: BusPoint, rhs: BusRhs) -> Real:
+    """What a soft rating adds to that of its elastic offer, whose price is its multiplier."""
+    return bus.limit * point.rating.dual * (rhs.rating.product - 1.0)
+
+
 def condense_offer(point: OfferPoint, scaling: OfferScaling, rhs: Sides) -> Real:
     """The output steps by its response times the sum of this and the step of its price."""
     return scaling.margin + box.net_dual(point.bounds, rhs)
+
+
+def elastic_step(
+    bus: Bus, block: RatingBlock, step: Step, v_above: Real, response: Real, by_price: Real
+) -> Real:
+    """Past its rating, an elastic offer's step `by_price` is noise. It follows the flow instead."""
+    by_flow = (along_normal(block, step.branch, v_above) - block.epsilon * step.rating) / bus.limit
+    return where(bus.limit * bus.limit * response > block.epsilon, by_flow, by_price)
 
 
 def bus_inverse_max_step(scaling: BusScaling, rhs: BusRhs, step: Step) -> Lengths:
@@ -224,18 +241,20 @@ def advance_node(
 
 def advance_branch(
     squared_limit: Real,
-    slope: Real,
+    limit_moves: Flag,
     point: BusPoint,
     scaling: BusScaling,
     rhs: BusRhs,
     step: Step,
     size: StepSize,
 ) -> BusPoint:
-    """Step the flows and `ν`. The limit is that at the parent's new voltage."""
+    """Step the flows and `ν`. The limit is that after the step."""
     w, dw, by = point.branch, step.branch, rating.step(scaling.rating, rhs.rating, step)
     primal, dual = own_lengths(size, rating.inverse_max_step(by))
     straight = Triple(w.p + primal * dw.p, w.q + primal * dw.q, w.v + size.length.dual * dw.v)
-    branch, disc = rating.advance(squared_limit, slope, point.rating, straight, by, primal, dual)
+    branch, disc = rating.advance(
+        squared_limit, limit_moves, point.rating, straight, by, primal, dual
+    )
     return BusPoint(point.node, branch, point.voltage, disc)
 
 
@@ -248,8 +267,13 @@ def advance_offer(
     return OfferPoint(box.realigned(offer.low, offer.high, output, moved), moved)
 
 
+def rating_dual(bus: Bus, point: BusPoint) -> Real:
+    """Per unit of flow, where the point's is per unit of half its square."""
+    return point.rating.dual * bus.limit
+
+
 def bus_unknowns(bus: Bus, point: BusPoint) -> BusUnknowns:
-    return BusUnknowns(point.node, point.branch, point.voltage.dual, point.rating.dual * bus.limit)
+    return BusUnknowns(point.node, point.branch, point.voltage.dual, rating_dual(bus, point))
 
 
 def offer_unknowns(point: OfferPoint) -> OfferUnknowns:

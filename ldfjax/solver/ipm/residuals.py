@@ -65,6 +65,7 @@ def of_bus(
     others: Aggregate,
     weight: Real,
     concavity: Real,
+    response: Real,
 ) -> Residuals:
     (node, branch), (u, w, bounds, disc), at = residual, point, scaling.rating
     low, high = aggregate.complementarity(bounds, others)
@@ -72,8 +73,9 @@ def of_bus(
     voltage_error = abs(node.v + (bounds.dual.low - bounds.dual.high))
     # A maximum may drop a NaN, but a sum cannot: this one carries any to the verdict.
     poison = 0.0 * (node.p + node.q + node.v + branch.p + branch.q + branch.v)
+    unmet = response * (u.p * u.p + u.q * u.q)  # twice the cost of restoration
     return Residuals(
-        Sums(low + high + 2.0 * flow, poison, 0.0),
+        Sums(low + high + 2.0 * flow, poison + unmet, 0.5 * unmet),
         Peaks(
             maximum(maximum(abs(node.p), abs(node.q)), abs(branch.v)),
             maximum(maximum(abs(branch.p), abs(branch.q)), voltage_error),

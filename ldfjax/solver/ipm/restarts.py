@@ -1,11 +1,13 @@
 """A solve is a series of attempts, most often one. These rules are our own.
 
-the attempt                          is followed by
-warm, and finds no centred minimum   a cold one
-diverges, or takes too long          a cautious one, once, if the model is not affine
-finds a profitable ray               one without costs: the ray is a proof if that is feasible
-ends at a saddle point               one with perturbed costs, which leads away from it
-finds one of many local minima       a few such, of which the cheapest is the answer
+- A warm attempt that finds no centred minimum is followed by a cold one.
+- If the model is not affine, one that diverges or takes too long is followed by a cautious one.
+- If that fails too, *restoration* minimises the demand left unmet, as in IPOPT (Wächter and
+  Biegler, 2006). If its minimum leaves some, the problem is locally infeasible.
+- One that finds a profitable ray is followed by one without costs. If that finds a feasible point,
+  the problem is unbounded.
+- One that ends at a saddle point is followed by a *search*, whose costs are perturbed at first.
+- So is one that ends at a local minimum under negative costs, and the cheapest is the answer.
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +21,7 @@ from ldfjax.solver.status import RUNNING, Status
 
 _OK, _INFEASIBLE = float(Status.OK), float(Status.INFEASIBLE)
 _UNBOUNDED, _NOT_CONVERGED = float(Status.UNBOUNDED), float(Status.NOT_CONVERGED)
+_COLLAPSED, _LOCALLY_INFEASIBLE = float(Status.COLLAPSED), float(Status.LOCALLY_INFEASIBLE)
 _NONE = 1e300  # the cost of the best minimum, before there is one
 
 
@@ -29,6 +32,7 @@ class Attempt(NamedTuple):
     is_warm: Real
     is_cautious: Real
     ignores_cost: Real
+    is_restoration: Real
     perturbation: Real  # which one its costs get: 0 for none, and then 1, 2...
     first_iteration: Real  # where the limit on iterations counts from
     best_cost: Real  # of the minima found so far
@@ -47,7 +51,7 @@ class Perturbation(NamedTuple):
 
 def first_attempt(is_warm: Real) -> Attempt:
     zero = zeros_like(is_warm)
-    return Attempt(zero + 1.0, is_warm, zero, zero, zero, zero, zero + _NONE)
+    return Attempt(zero + 1.0, is_warm, zero, zero, zero, zero, zero, zero + _NONE)
 
 
 def no_outcome(zero: Real) -> Outcome:
@@ -58,6 +62,15 @@ def no_outcome(zero: Real) -> Outcome:
 def first_barrier(attempt: Attempt, least_barrier: Real, path: Path) -> Real:
     usual = where(attempt.is_warm > 0.0, path.warm_barrier, path.first_barrier)
     return maximum(least_barrier, usual)
+
+
+def smoothing(attempt: Attempt, least_barrier: Real) -> Real:
+    """Restoration must tell a little from nothing, and so has none."""
+    return where(attempt.is_restoration > 0.0, 0.0, least_barrier)
+
+
+def restoration_response(attempt: Attempt, is_affine: bool) -> Real:
+    return attempt.is_restoration * (0.0 if is_affine else settings.RESTORATION_RESPONSE)
 
 
 def is_last(attempt: Attempt, before: Outcome, least_barrier: Real, max_iterations: int) -> Flag:
@@ -71,59 +84,70 @@ def decide(
     before: Outcome,
     progress: Progress,
     verdict: Verdict,
+    is_stable: Flag,
     residuals: Residuals,
     out_of_time: Flag,
     extra_starts: Real,
     is_affine: bool,
 ) -> Decision:
-    """Go on, start again, or end with a status."""
+    """Go on, start again, or end with a status. A minimum counts only if it `is_stable`."""
     (sums, peaks), zero = residuals, zeros_like(attempt.is_new)
     is_warm, is_cold = attempt.is_warm > 0.0, attempt.is_warm <= 0.0
-    is_search, is_plain = attempt.perturbation > 0.0, attempt.perturbation <= 0.0
-    iterations = before.iterations + 1.0
+    is_search, is_restoration = attempt.perturbation > 0.0, attempt.is_restoration > 0.0
+    has_cost = attempt.ignores_cost <= 0.0
 
     # A warm start may lead to the centred optimum, which a cold one reaches too, and nowhere else.
-    found = verdict.is_minimum & (is_cold | verdict.is_centred) & (attempt.ignores_cost <= 0.0)
+    is_optimum = verdict.is_minimum & has_cost & (is_cold | verdict.is_centred)
+    found = is_optimum & is_stable
     is_best = found & (sums.cost < attempt.best_cost - settings.CHEAPER * sums.turnover)
     best_cost = where(is_best, sums.cost, attempt.best_cost)
+    has_none = best_cost >= _NONE
 
-    may_take_care = is_cold & is_plain & (attempt.is_cautious <= (-1.0 if is_affine else 0.0))
-    patience = where(is_search, settings.PERTURBED_STEPS, zero + _NONE)
-    patience = where(may_take_care, settings.RESTART_AFTER, patience)
-    patience = where(is_warm, settings.WARM_STEPS - 1.0, patience)
-    is_lost = _not(verdict.is_sound, zero) | (progress.steps > patience)
-    is_unbounded = verdict.is_feasible & (attempt.ignores_cost > 0.0)
-    is_proof = verdict.proves_infeasible | verdict.is_ray | is_unbounded
-    is_over = verdict.is_minimum | verdict.is_saddle | is_proof | is_lost | out_of_time
+    is_unbounded = verdict.is_feasible & (attempt.ignores_cost > attempt.is_restoration)
+    is_decided = verdict.is_minimum | verdict.is_saddle | verdict.proves_infeasible | is_unbounded
+    is_lost = _not(verdict.is_sound, zero) | (progress.steps > _patience(attempt, is_affine))
+    is_over = is_decided | verdict.is_ray | is_lost | out_of_time
 
-    has_many = (peaks.concavity > 0.0) & (peaks.subsidy > 0.0)
-    wanted = where(is_search | (found & has_many), zero + extra_starts, zero)
-    wanted = where((best_cost >= _NONE) & (is_search | verdict.is_saddle), settings.ESCAPES, wanted)
-    is_undecided = is_cold & is_plain & _not(verdict.proves_infeasible | found, zero)
-    goes_cold = is_warm & is_over & _not(found, zero)
-    drops_cost = is_undecided & verdict.is_ray
-    takes_care = is_undecided & may_take_care & is_lost & _not(is_proof | out_of_time, zero)
-    searches = is_cold & is_over & (attempt.perturbation < wanted) & (attempt.ignores_cost <= 0.0)
-    is_fresh = goes_cold | drops_cost | searches
-
-    status = where(is_unbounded, _UNBOUNDED, zero + _NOT_CONVERGED)
-    status = where(verdict.proves_infeasible, _INFEASIBLE, status)
-    status = where(best_cost < _NONE, _OK, status)
+    has_many = is_optimum & (peaks.concavity > 0.0) & (peaks.subsidy > 0.0)
+    wanted = where(is_search | has_many, zero + extra_starts, zero)
+    wanted = where(has_none & (is_search | verdict.is_saddle), settings.ESCAPES, wanted)
+    searches = is_over & is_cold & has_cost & (attempt.perturbation < wanted)
+    goes_cold = is_over & is_warm & _not(found, zero)
+    is_open = is_over & is_cold & _not(is_decided | is_search | is_restoration, zero)
+    drops_cost = is_open & verdict.is_ray
+    has_failed = is_open & _not(verdict.is_ray, zero) & (zero < (0.0 if is_affine else 1.0))
+    takes_care = has_failed & (attempt.is_cautious <= 0.0) & _not(out_of_time, zero)
+    restores = has_failed & (attempt.is_cautious > 0.0) & has_cost
+    is_fresh = goes_cold | drops_cost | searches | restores
     ends = is_over & _not(is_fresh | takes_care, zero)
+
+    falls_short = is_restoration & verdict.is_minimum & (sums.cost > settings.SHORTFALL * sums.gap)
+    status = where(is_optimum, _COLLAPSED, zero + _NOT_CONVERGED)
+    status = where(falls_short, _LOCALLY_INFEASIBLE, where(is_unbounded, _UNBOUNDED, status))
+    status = where(has_none, where(verdict.proves_infeasible, _INFEASIBLE, status), _OK)
+    iterations, keeps_point = before.iterations + 1.0, is_best | (ends & has_none)
     following = Attempt(
         where(is_fresh | takes_care, 1.0, zero),
         where(goes_cold, 0.0, attempt.is_warm),
         where(is_fresh, 0.0, where(takes_care, 1.0, attempt.is_cautious)),
-        where(drops_cost, 1.0, attempt.ignores_cost),
+        where(drops_cost | restores, 1.0, attempt.ignores_cost),
+        where(restores, 1.0, attempt.is_restoration),
         where(searches, attempt.perturbation + 1.0, attempt.perturbation),
         where(is_fresh, iterations + 1.0, attempt.first_iteration),
         best_cost,
     )
-    keeps_point = is_best | (ends & (best_cost >= _NONE))
     barrier = where(keeps_point, progress.barrier, before.barrier)
     return Decision(
         following, Outcome(where(ends, status, RUNNING), iterations, barrier), keeps_point
     )
+
+
+def _patience(attempt: Attempt, is_affine: bool) -> Real:
+    """How many steps an attempt may take."""
+    steps = where(attempt.is_cautious > (-1.0 if is_affine else 0.0), _NONE, settings.RESTART_AFTER)
+    steps = where(attempt.perturbation > 0.0, settings.PERTURBED_STEPS, steps)
+    steps = where(attempt.is_restoration > 0.0, settings.RESTORATION_STEPS, steps)
+    return where(attempt.is_warm > 0.0, settings.WARM_STEPS - 1.0, steps)
 
 
 def unless_refuted(outcome: Outcome, margin: Real) -> Outcome:
@@ -133,11 +157,10 @@ def unless_refuted(outcome: Outcome, margin: Real) -> Outcome:
 
 
 def as_attempted(offer: Offer, attempt: Attempt) -> Offer:
-    """After a ray, what is left to find out is whether anything is feasible."""
+    """Without its cost, where what is left to find out is whether anything is feasible."""
     cost = where(attempt.ignores_cost > 0.0, 0.0, offer.cost)
-    return Offer(
-        offer.low, offer.high, cost, offer.curvature, offer.span, offer.share, offer.direction
-    )
+    curvature = where(attempt.is_restoration > 0.0, 0.0, offer.curvature)
+    return Offer(offer.low, offer.high, cost, curvature, offer.span, offer.share, offer.direction)
 
 
 def perturbation(attempt: Attempt, progress: Progress, path: Path) -> Perturbation:

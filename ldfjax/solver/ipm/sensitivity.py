@@ -5,15 +5,15 @@ as a Newton step. A marginal offer responds some 10¹² times to its price, so o
 digits in its output. Iterative refinement recovers them.
 
 Where the optimum jumps, `K` would be singular but for `E`, its terms that vanish with the barrier
-parameter. `K⁻¹ b` then holds the barrier's own slope. `I − K⁻¹ E` is zero in those
-directions and the identity in all others, so it filters the jump out and leaves the rest.
+parameter. `K⁻¹ b` then holds the barrier's own slope. `I − K⁻¹ E` is zero in those directions and
+the identity in all others, so it filters the jump out and leaves the rest.
 """
 
 from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Flag, Real, maximum, where, zeros_like
 from ldfjax.solver.ipm import newton, settings
-from ldfjax.solver.kkt.blocks import RatingBlock, Step, rating_rise
+from ldfjax.solver.kkt.blocks import RatingBlock, Step, along_normal, rating_rise
 from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Sides, Terms
 from ldfjax.solver.triples import Triple, minus, plus
 
@@ -60,11 +60,12 @@ def bus_rhs(
     voltage: Sides,
     rhs: BusUnknowns,
     x: BusUnknowns,
+    elastic: Real,
     terms: Terms,
     above: Triple,
     onward: Triple,
 ) -> Step:
-    """What `x` misses. The last three are as in `newton.bus_residual`, for the x."""
+    """What `x` misses. The last three are as in `newton.bus_residual`, for `x`."""
     u, w, eta = x.node, x.branch, x.rating_dual
     p, q = rating_rise(rating, w, eta)
     unmet, fall = minus(onward, terms.received), minus(above, u)
@@ -77,7 +78,7 @@ def bus_rhs(
             fall.q + (q + rise.q) - branch.q,
             fall.v + rise.v + branch.v,
         ),
-        rhs.rating_dual - _along_normal(rating, w, above.v) + rating.epsilon * eta,
+        rhs.rating_dual - (along_normal(rating, w, above.v) - elastic) + rating.epsilon * eta,
     )
 
 
@@ -122,10 +123,11 @@ def bus_barrier_terms(
     w, zero, epsilon = x.branch, zeros_like(x.rating_dual), rating.epsilon
     binds, loose = epsilon * settings.STEEP < 1.0, epsilon > settings.STEEP
     rigid = rating.curvature > settings.RIGID_CURVATURE
-    along, k = _along_normal(rating, w, v_above), where(rigid, 0.0, rating.curvature)
+    along, k = along_normal(rating, w, v_above), where(rigid, 0.0, rating.curvature)
     slack = where(binds, -epsilon * (x.rating_dual + point.is_transposed * k * along), 0.0)
     eta = where(loose, along / epsilon, (1.0 - point.is_transposed) * k * slack)
-    k = where(rigid, -rating.curvature, where(loose, k, 0.0))
+    is_slight = point.barrier < settings.SLIGHT_DUAL * settings.SLIGHT_DUAL * epsilon
+    k = where(rigid, -rating.curvature, where(loose | is_slight, k, 0.0))
     v, duals = _box_barrier_terms(voltage, x.node.v, x.voltage_dual)
     flow = Triple(k * w.p + rating.normal_p * eta, k * w.q + rating.normal_q * eta, zero)
     return BusUnknowns(Triple(zero, zero, v), flow, duals, slack), rating.normal_v * eta
@@ -134,10 +136,6 @@ def bus_barrier_terms(
 def offer_barrier_terms(block: OfferBlock, x: OfferUnknowns) -> OfferUnknowns:
     output, duals = _box_barrier_terms(block.bounds, x.output, x.bound_dual)
     return OfferUnknowns(output + block.proximal * x.output, duals)
-
-
-def _along_normal(rating: RatingBlock, w: Triple, v_above: Real) -> Real:
-    return rating.normal_p * w.p + rating.normal_q * w.q + rating.normal_v * v_above
 
 
 def _box_barrier_terms(curvature: Sides, value: Real, dual: Sides) -> tuple[Real, Sides]:

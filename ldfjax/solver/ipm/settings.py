@@ -10,6 +10,8 @@ from ldfjax.solver.problem import FAR
 
 FIRST_PRICE = 0.7
 """The price of real power at every bus: a little under the typical cost."""
+DEAR = 20.0
+"""A cost over this is a penalty, which is seldom paid."""
 FIRST_GAP = 30.0
 """The duality gap of each period."""
 WARM_GAP = 1e-4
@@ -108,6 +110,10 @@ CAUTIOUS_CENTRING = 0.3
 """Those aim at no less than this share of the gap."""
 DUAL_REGULARISATION = 0.1
 """They change a price by about the largest price over this, at most."""
+RESTORATION_RESPONSE = 1e-3
+"""If that fails too, each bus gets this much power per unit of price, at half its square's cost."""
+RESTORATION_STEPS, SHORTFALL = 150.0, 100.0
+"""Restoration has as many steps as the first. If it costs the second times its gap, it failed."""
 PERTURBATION, PERTURBED_GAP, PERTURBED_STEPS = 1.0, 1e-5, 60.0
 """A search for another minimum adds the first times a period's gap to the reactive costs, until the
 gap is under the second. It has as many steps as the third."""
@@ -131,6 +137,11 @@ STEEP = 100.0
 multiplier is this many times its slack, and is loose if it is the other way round."""
 FILTER_ROUNDS = 2
 """How often such a right-hand side is filtered, before the answer is filtered once."""
+SLIGHT_DUAL = 1e-4
+"""A rating's multiplier under this is the barrier's doing, even where the rating is just met."""
+TANGENT, MOST_TANGENT = 3e-8, 1e-4
+"""One part of a flow is zero if its square is under the first times that of the whole flow, or a
+few slacks of a rating, but never over the second times it."""
 RIGID_CURVATURE = 1e6
 """A rating with this much curvature holds its flow in every direction."""
 PINNED = 2e-7

@@ -16,27 +16,31 @@ from ldfjax.solver.triples import Triple, nothing
 _TINY = 1e-100
 
 
-def cold_bus(bus: Bus, barrier: Real, voltage_weight: Real) -> BusPoint:
+def cold_bus(bus: Bus, elastic: Real, barrier: Real, voltage_weight: Real) -> BusPoint:
     zero = zeros_like(barrier)
-    v, voltage = box.start(bus.v_low, bus.v_high, voltage_weight * barrier)
+    v, voltage = box.start(bus.v_low, bus.v_high, voltage_weight * barrier, 1.0)
     node = Triple(zero + settings.FIRST_PRICE, zero, v)
-    disc = rating.centred(0.5 * bus.limit * bus.limit, barrier)
+    disc = rating.centred(0.5 * rating.squared_limit(bus.limit, zero, zero, elastic), barrier)
     return BusPoint(node, nothing(zero), voltage, disc)
 
 
 def cold_offer(offer: Offer, barrier: Real) -> OfferPoint:
-    output, bounds = box.start(offer.low, offer.high, offer.share * barrier)
+    """A penalty, such as that of shedding, starts so near its bound that the multiplier pays it."""
+    barrier, cost = offer.share * barrier, abs(offer.cost)
+    is_penalty = (cost > settings.DEAR) | (offer.direction.p <= 0.0)
+    most = where(is_penalty, barrier / maximum(cost, barrier), 1.0)
+    output, bounds = box.start(offer.low, offer.high, barrier, most)
     return OfferPoint(output, bounds)
 
 
 def warm_bus(
-    bus: Bus, slope: Real, given: BusUnknowns, v_above: Real, barrier: Real, voltage_weight: Real
+    bus: Bus, squared_limit: Real, given: BusUnknowns, barrier: Real, voltage_weight: Real
 ) -> BusPoint:
     u, w, bound_dual, rating_dual = given
     push = bound_dual.high - bound_dual.low
     v, voltage = _warm_box(bus.v_low, bus.v_high, u.v, push, voltage_weight * barrier)
 
-    size, limit = sqrt(w.p * w.p + w.q * w.q), sqrt(rating.squared_limit(bus.limit, slope, v_above))
+    size, limit = sqrt(w.p * w.p + w.q * w.q), sqrt(squared_limit)
     distance, push = limit - size, where(size > 0.5 * limit, rating_dual, 0.0)
     slack = _smoothed(distance, push, limit, barrier)
     share = maximum(size - (slack - distance), 0.0) / maximum(size, _TINY)
@@ -49,7 +53,7 @@ def warm_offer(offer: Offer, output: Real, price: Real, barrier: Real) -> OfferP
     """An output with no bound in sight starts cold: were it not unique, it would stay as given."""
     push = (price - offer.cost) - offer.curvature * output
     is_free = minimum(output - offer.low, offer.high - output) > offer.span
-    output = where(is_free, box.start(offer.low, offer.high, barrier)[0], output)
+    output = where(is_free, box.start(offer.low, offer.high, barrier, 1.0)[0], output)
     output, bounds = _warm_box(offer.low, offer.high, output, push, offer.share * barrier)
     return OfferPoint(output, bounds)
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real, maximum, where, zeros_like
+from ldfjax.solver.constraints.rating import slope_of
 from ldfjax.solver.ipm import sensitivity, settings
 from ldfjax.solver.ipm.sensitivity import OfferBlock, PathPoint
 from ldfjax.solver.kernel import sweeps
@@ -131,16 +132,17 @@ def factorise(model: Model, forest: Forest, work: Work, optimum: Vector, point: 
         offers.block[j] = sensitivity.offer_block(system.offers.data[j], at, point, weight)
         sweeps.set_response(forest, system, j, offers.block[j].response)
     for i in range(len(forest.parent) - 1, -1, -1):
-        bus, here, above = buses.data[i], optimum.buses[i], optimum.buses[forest.parent[i]].node
+        bus, here = buses.data[i], optimum.buses[i]
+        above = sweeps.passed(forest, i, optimum.buses[forest.parent[i]].node)
         voltage = sensitivity.curvatures(here.voltage_dual, forest.voltage_weight * point.barrier)
         buses.voltage[i] = voltage
         system.buses.jacobian[i] = model.linearise(
             bus.parameters, here.node, here.branch, above, point.min_curvature
         )
-        slope = model.rating_slope(bus.parameters)
+        slope = slope_of(model, bus)
         system.buses.rating[i] = sensitivity.rating_block(bus, slope, here, point.barrier)
         own = Triple(zero, zero, voltage.low + voltage.high)
-        sweeps.eliminate(model, forest, system, i, own, point.min_curvature)
+        sweeps.eliminate(model, forest, system, i, own, zero + 1.0, point.min_curvature)
 
 
 def solve(
@@ -156,31 +158,38 @@ def solve(
 
 def find_misses(model: Model, forest: Forest, work: Work, rhs: Vector, x: Vector) -> None:
     """Make what `x` leaves of `rhs` the system's right-hand side."""
-    buses, offers, system = work
+    (buses, offers, system), zero = work, zeros_like(x.flat[0])
     sweeps.price_storage(forest, system, x.balances)
     for k in range(count_balances(forest)):
         system.balances.step[k] = (
             sweeps.storage_balance(forest, system, k, x.offers) - rhs.balances[k]
         )
     for j in range(len(forest.offer_bus)):
-        price = sweeps.offer_price(system, j, x.buses[forest.offer_bus[j]].node)
+        at = x.buses[forest.offer_bus[j]]
+        price = (
+            at.rating_dual
+            if sweeps.is_elastic(forest, j)
+            else sweeps.offer_price(system, j, at.node)
+        )
         offer = system.offers.data[j], offers.block[j], rhs.offers[j], x.offers[j]
         sweeps.set_offer_rhs(forest, system, j, sensitivity.offer_rhs(*offer, price))
         sweeps.supply(forest, system, j, x.offers[j].output)
     for i in range(len(forest.parent) - 1, -1, -1):
-        here, above = x.buses[i], x.buses[forest.parent[i]].node
+        here, above = x.buses[i], sweeps.passed(forest, i, x.buses[forest.parent[i]].node)
         jacobian, rating = system.buses.jacobian[i], system.buses.rating[i]
         terms = model.multiply(buses.data[i].parameters, jacobian, here.node, here.branch, above)
         sent = with_rating(terms.sent, rating.normal_v, here.rating_dual)
         onward = sweeps.take_onward(forest, system, i, sent)
+        j = sweeps.elastic_offer(forest, i)
+        elastic = x.offers[j].output if j >= 0 else zero
         missed = sensitivity.bus_rhs(
-            rating, buses.voltage[i], rhs.buses[i], here, terms, above, onward
+            rating, buses.voltage[i], rhs.buses[i], here, elastic, terms, above, onward
         )
-        sweeps.forward(model, forest, system, i, missed, zeros_like(missed.rating))
+        sweeps.forward(model, forest, system, i, missed, zero, zero + 1.0)
 
 
 def improve(model: Model, forest: Forest, work: Work, rhs: Vector, x: Vector) -> None:
-    buses, offers, system = work
+    (buses, offers, system), one = work, zeros_like(x.flat[0]) + 1.0
     for i in range(len(forest.parent)):
         sweeps.back(model, forest, system, i)
         x.buses[i] = sensitivity.improve_bus(
@@ -188,7 +197,7 @@ def improve(model: Model, forest: Forest, work: Work, rhs: Vector, x: Vector) ->
         )
     for j in range(len(forest.offer_bus)):
         x.offers[j] = sensitivity.improve_offer(
-            offers.block[j], rhs.offers[j], x.offers[j], sweeps.offer_step(forest, system, j)
+            offers.block[j], rhs.offers[j], x.offers[j], sweeps.offer_step(forest, system, j, one)
         )
     for k in range(count_balances(forest)):
         x.balances[k] = x.balances[k] + system.balances.step[k]

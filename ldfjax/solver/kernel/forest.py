@@ -27,4 +27,6 @@ class Forest(NamedTuple):
     battery_bus: Indices  # in the first period. A bus's copies for the others follow it.
     spine: Indices  # the buses of the first period that lie between a battery and its root
     extra_starts: float
+    is_gauge: Indices  # 1 or 0. This and the next may be empty.
+    elastic: Indices
     block: int  # how many buses a pass takes through its stages at a time

@@ -4,8 +4,9 @@ A large feeder waits on memory, so an iteration makes few passes over the buses:
 `factorise` and `set_combined_rhs` from the leaves, each `newton_step` from the root, and `advance`.
 """
 
-from ldfjax.solver.arithmetic import Flag, Real, where, zeros_like
+from ldfjax.solver.arithmetic import Flag, Real, minimum, where, zeros_like
 from ldfjax.solver.constraints import rating
+from ldfjax.solver.constraints.rating import slope_of
 from ldfjax.solver.ipm import certificates, newton, residuals, restarts, step_policy, termination
 from ldfjax.solver.ipm.newton import BusRhs, Centring, Lengths, StepSize
 from ldfjax.solver.ipm.residuals import Residuals
@@ -16,13 +17,13 @@ from ldfjax.solver.kernel.forest import Forest
 from ldfjax.solver.kernel.order import blocks, downward, upward
 from ldfjax.solver.kernel.sweeps import KktSolver, count_balances
 from ldfjax.solver.kernel.tables import interrupted, lanes_set, load, select, store
-from ldfjax.solver.kernel.work import Work, numbers, offer_price, place  # noqa: F401
+from ldfjax.solver.kernel.work import Work, above, elastic_output, numbers, offer_price, place  # noqa: F401
 from ldfjax.solver.kkt.blocks import with_rating
 from ldfjax.solver.models import Model
 from ldfjax.solver.packing import OptimiseInputs, OptimiseOutputs
 from ldfjax.solver.problem import Bus, Farkas, Sides
 from ldfjax.solver.status import RUNNING
-from ldfjax.solver.triples import Triple
+from ldfjax.solver.triples import Triple, nothing
 
 
 def run(
@@ -85,13 +86,22 @@ def follow_path(
         farkas = certify(model, forest, work, found, running)
         is_last = restarts.is_last(attempt, outcome[0], least, max_iterations)
         progress, verdict = termination.check_termination(
-            progress, last, found, farkas, least, path, is_last, model.IS_AFFINE
+            progress,
+            last,
+            found,
+            farkas,
+            restarts.smoothing(attempt, least),
+            path,
+            is_last,
+            model.IS_AFFINE,
         )
+        is_stable = check_stability(model, forest, work, running & verdict.is_minimum)
         attempt, decided, keeps_point = restarts.decide(
             attempt,
             outcome[0],
             progress,
             verdict,
+            is_stable,
             found,
             is_last,
             forest.extra_starts,
@@ -125,8 +135,9 @@ def iterate(
     min_curvature = step_policy.convexification(
         found, progress, last.length, is_stationary, model.IS_CONVEX
     )
-    regularisation = step_policy.dual_regularisation(found, attempt)
-    inertia = factorise(model, forest, work, progress.barrier, min_curvature, regularisation)
+    response = restarts.restoration_response(attempt, model.IS_AFFINE)
+    response = response + step_policy.dual_regularisation(found, attempt)
+    inertia = factorise(model, forest, work, progress.barrier, min_curvature, response)
     inertia = inertia + solver.factorise(model, forest, work.system)
     affine = newton_step(model, solver, forest, work)
     centring = step_policy.centring(found, attempt, progress, affine, last.length, forest.path)
@@ -145,6 +156,7 @@ def measure(
     total = residuals.empty(zeros_like(progress.gap))
     regularisation = step_policy.primal_regularisation(progress)
     perturbation = restarts.perturbation(attempt, progress, forest.path)
+    response = restarts.restoration_response(attempt, model.IS_AFFINE)
     presolve.aggregate_bounds(forest, work, buses.point)
     sweeps.price_storage(forest, system, balances.price)
     for k in range(count_balances(forest)):
@@ -164,20 +176,20 @@ def measure(
         for i in upward(forest, block):
             buses.scaling[i] = newton.scale_bus(buses.point[i], buses.aggregate[i])
         for i in upward(forest, block):
-            total = residuals.merge(total, _measure_bus(model, forest, work, i))
+            total = residuals.merge(total, _measure_bus(model, forest, work, i, response))
     return total
 
 
-def _measure_bus(model: Model, forest: Forest, work: Work, i: int) -> Residuals:
+def _measure_bus(model: Model, forest: Forest, work: Work, i: int, response: Real) -> Residuals:
     buses = work.buses
-    bus, point, above = buses.data[i], buses.point[i], buses.point[forest.parent[i]].node
-    terms = model.equations(bus.parameters, point.node, point.branch, above)
+    bus, point, parent = buses.data[i], buses.point[i], above(forest, work, i)
+    terms = model.equations(bus.parameters, point.node, point.branch, parent)
     sent = with_rating(terms.sent, _voltage_normal(model, bus), point.rating.dual)
     onward = sweeps.take_onward(forest, work.system, i, sent)
-    buses.residual[i] = newton.bus_residual(bus, point, terms, above, onward)
+    buses.residual[i] = newton.bus_residual(bus, point, terms, parent, onward, response)
     state = point, buses.scaling[i], buses.residual[i], buses.aggregate[i]
     concavity = model.concavity(bus.parameters, point.node, point.branch)
-    return residuals.of_bus(*state, forest.voltage_weight, concavity)
+    return residuals.of_bus(*state, forest.voltage_weight, concavity, response)
 
 
 def certify(model: Model, forest: Forest, work: Work, found: Residuals, running: Flag) -> Farkas:
@@ -187,8 +199,8 @@ def certify(model: Model, forest: Forest, work: Work, found: Residuals, running:
     if not lanes_set(running & certificates.may_be_infeasible(found)):
         return total
     for i in range(len(forest.parent)):
-        above = buses.point[forest.parent[i]].node
-        here = certificates.of_bus(model, buses.data[i], buses.point[i], above, buses.residual[i])
+        state = buses.data[i], buses.point[i], above(forest, work, i), buses.residual[i]
+        here = certificates.of_bus(model, *state, _limit_moves(model, forest, work, i))
         total = certificates.add(total, here)
     for j in range(len(forest.offer_bus)):
         here = certificates.of_offer(system.offers.data[j], offer_price(forest, work, j))
@@ -197,6 +209,21 @@ def certify(model: Model, forest: Forest, work: Work, found: Residuals, running:
         here = certificates.of_balance(system.balances.data[k], balances.price[k])
         total = certificates.add(total, here)
     return total
+
+
+def check_stability(model: Model, forest: Forest, work: Work, wanted: Flag) -> Flag:
+    """Whether the point is the power flow's high-voltage solution."""
+    buses, margin = work.buses, zeros_like(work.scalars.barrier[0]) + 1.0
+    if model.HAS_LOSSES and lanes_set(wanted):
+        below = work.system.buses.rhs
+        for i in range(len(forest.parent) - 1, forest.roots - 1, -1):
+            at = buses.point[i].node, buses.point[i].branch, above(forest, work, i)
+            own, upward_term = model.stability(buses.data[i].parameters, *at, below[i])
+            sweeps.take_onward(forest, work.system, i, upward_term)
+            margin = minimum(margin, own)
+        for i in range(forest.roots):
+            below[i] = nothing(margin)
+    return margin > 0.0
 
 
 def factorise(
@@ -215,7 +242,7 @@ def factorise(
     for block in blocks(forest):
         for i in upward(forest, block):
             bus, point, scaling = buses.data[i], buses.point[i], buses.scaling[i]
-            at = point.node, point.branch, buses.point[forest.parent[i]].node
+            at = point.node, point.branch, above(forest, work, i)
             system.buses.jacobian[i] = model.linearise(bus.parameters, *at, min_curvature)
             normal_v = _voltage_normal(model, bus)
             system.buses.rating[i] = rating.block(
@@ -225,7 +252,9 @@ def factorise(
             if i < forest.roots:
                 curvature = newton.root_curvature(point, scaling)
             own = Triple(response, response, curvature)
-            inertia = inertia + sweeps.eliminate(model, forest, system, i, own, min_curvature)
+            inertia = inertia + sweeps.eliminate(
+                model, forest, system, i, own, bus.limit, min_curvature
+            )
         for i in upward(forest, block):
             affine = newton.affine_bus_rhs(buses.scaling[i], barrier, forest.voltage_weight)
             _set_bus_rhs(model, forest, work, i, affine)
@@ -257,9 +286,13 @@ def _set_bus_rhs(model: Model, forest: Forest, work: Work, i: int, rhs: BusRhs) 
     """Likewise, once the bus's offers and children have theirs."""
     buses = work.buses
     buses.rhs[i] = rhs
+    j = sweeps.elastic_offer(forest, i)
+    if j >= 0:
+        of_offers = work.system.offers.rhs
+        of_offers[j] = of_offers[j] + newton.elastic_premium(buses.data[i], buses.point[i], rhs)
     condensed = newton.condense_bus(buses.point[i], buses.residual[i], rhs)
     on_v = newton.condense_for_parent(buses.point[i], work.system.buses.rating[i].normal_v, rhs)
-    sweeps.forward(model, forest, work.system, i, condensed, on_v)
+    sweeps.forward(model, forest, work.system, i, condensed, on_v, buses.data[i].limit)
 
 
 def newton_step(model: Model, solver: KktSolver, forest: Forest, work: Work) -> Lengths:
@@ -277,29 +310,37 @@ def newton_step(model: Model, solver: KktSolver, forest: Forest, work: Work) -> 
             bus = buses.scaling[i], buses.rhs[i], system.buses.step[i]
             inverse = newton.larger(inverse, newton.bus_inverse_max_step(*bus))
     for j in range(len(forest.offer_bus)):
-        offers.change[j] = sweeps.offer_step(forest, system, j)
+        offers.change[j] = _offer_step(forest, work, j)
         offer = offers.point[j], offers.scaling[j], offers.rhs[j], offers.change[j]
         inverse = newton.larger(inverse, newton.offer_inverse_max_step(*offer))
     return inverse
 
 
+def _offer_step(forest: Forest, work: Work, j: int) -> Real:
+    system, i = work.system, forest.offer_bus[j]
+    bus, steps = work.buses.data[i], system.buses.step
+    change = sweeps.offer_step(forest, system, j, bus.limit)
+    if not sweeps.is_elastic(forest, j):
+        return change
+    flow = system.buses.rating[i], steps[i], steps[forest.parent[i]].node.v
+    return newton.elastic_step(bus, *flow, system.offers.response[j], change)
+
+
 def advance(model: Model, forest: Forest, work: Work, size: StepSize) -> None:
     buses, offers, balances, system, _, _ = work
+    for j in range(len(forest.offer_bus)):
+        offer = system.offers.data[j], offers.point[j], offers.scaling[j], offers.rhs[j]
+        offers.point[j] = newton.advance_offer(*offer, offers.change[j], size)
     for block in blocks(forest):
         for i in downward(forest, block):
             by = buses.scaling[i], buses.rhs[i], system.buses.step[i], size
             buses.point[i] = newton.advance_node(buses.data[i], buses.point[i], *by)
         for i in downward(forest, block):
-            by = buses.scaling[i], buses.rhs[i], system.buses.step[i], size
-            slope, above = (
-                model.rating_slope(buses.data[i].parameters),
-                buses.point[forest.parent[i]],
-            )
-            limit = rating.squared_limit(buses.data[i].limit, slope, above.node.v)
-            buses.point[i] = newton.advance_branch(limit, slope, buses.point[i], *by)
-    for j in range(len(forest.offer_bus)):
-        offer = system.offers.data[j], offers.point[j], offers.scaling[j], offers.rhs[j]
-        offers.point[j] = newton.advance_offer(*offer, offers.change[j], size)
+            bus, by = buses.data[i], (buses.scaling[i], buses.rhs[i], system.buses.step[i], size)
+            moved = above(forest, work, i).v, elastic_output(forest, work, i)
+            limit = rating.squared_limit(bus.limit, slope_of(model, bus), *moved)
+            moves = _limit_moves(model, forest, work, i)
+            buses.point[i] = newton.advance_branch(limit, moves, buses.point[i], *by)
     for k in range(count_balances(forest)):
         balances.price[k] = balances.price[k] + size.length.dual * system.balances.step[k]
 
@@ -315,5 +356,10 @@ def keep(forest: Forest, work: Work, chosen: Flag) -> None:
         balances.answer[k] = where(chosen, balances.price[k], balances.answer[k])
 
 
+def _limit_moves(model: Model, forest: Forest, work: Work, i: int) -> Flag:
+    slope = slope_of(model, work.buses.data[i])
+    return slope > (-1.0 if sweeps.elastic_offer(forest, i) >= 0 else 0.0)
+
+
 def _voltage_normal(model: Model, bus: Bus) -> Real:
-    return rating.voltage_normal(bus.limit, model.rating_slope(bus.parameters))
+    return rating.voltage_normal(bus.limit, slope_of(model, bus))

@@ -1,7 +1,8 @@
 """The first iterate of an attempt, as loops over buses and offers."""
 
-from ldfjax.solver.arithmetic import Flag, Real, where
-from ldfjax.solver.constraints import aggregate
+from ldfjax.solver.arithmetic import Flag, Real, where, zeros_like
+from ldfjax.solver.constraints import aggregate, rating
+from ldfjax.solver.constraints.rating import slope_of
 from ldfjax.solver.ipm import restarts, settings, starts
 from ldfjax.solver.ipm.newton import BusPoint
 from ldfjax.solver.ipm.restarts import Attempt
@@ -9,7 +10,7 @@ from ldfjax.solver.kernel import presolve, sweeps
 from ldfjax.solver.kernel.forest import Forest
 from ldfjax.solver.kernel.sweeps import count_balances
 from ldfjax.solver.kernel.tables import load, select
-from ldfjax.solver.kernel.work import Work, offer_price
+from ldfjax.solver.kernel.work import Work, elastic_output, offer_price
 from ldfjax.solver.models import Model
 from ldfjax.solver.packing import OptimiseInputs
 from ldfjax.solver.problem import BusUnknowns, Sides
@@ -36,8 +37,12 @@ def warm(
         whole.answer[kept] = BusUnknowns(u, w, total, rating_dual)
     for i in range(len(forest.parent)):
         bus, v_above = buses.data[i], whole.answer[forest.parent[i]].node.v
-        given = bus, model.rating_slope(bus.parameters), whole.answer[i], v_above
-        buses.point[i] = starts.warm_bus(*given, barrier, forest.voltage_weight)
+        j = sweeps.elastic_offer(forest, i)
+        elastic = offers.change[j] if j >= 0 else zeros_like(barrier)
+        limit = rating.squared_limit(bus.limit, slope_of(model, bus), v_above, elastic)
+        buses.point[i] = starts.warm_bus(
+            bus, limit, whole.answer[i], barrier, forest.voltage_weight
+        )
     sweeps.price_storage(forest, system, balances.price)
     for j in range(len(forest.offer_bus)):
         offer = system.offers.data[j], offers.change[j], offer_price(forest, work, j)
@@ -47,19 +52,20 @@ def warm(
 def begin(forest: Forest, work: Work, attempt: Attempt, is_new: Flag, barrier: Real) -> None:
     """Give the new attempts that are not warm a cold start, and finish either kind."""
     (buses, offers, balances, system, _, _), is_cold = work, is_new & (attempt.is_warm <= 0.0)
-    for i in range(len(forest.parent)):
-        bus = starts.cold_bus(buses.data[i], barrier, forest.voltage_weight)
-        buses.point[i] = select(is_cold, bus, buses.point[i])
     for j in range(len(forest.offer_bus)):
         system.offers.data[j] = restarts.as_attempted(system.offers.data[j], attempt)
         offer = starts.cold_offer(system.offers.data[j], forest.offer_weight[j] * barrier)
         offers.point[j] = select(is_cold, offer, offers.point[j])
+    for i in range(len(forest.parent)):
+        elastic = elastic_output(forest, work, i)
+        bus = starts.cold_bus(buses.data[i], elastic, barrier, forest.voltage_weight)
+        buses.point[i] = select(is_cold, bus, buses.point[i])
     for k in range(count_balances(forest)):
         balances.price[k] = where(is_cold, settings.FIRST_PRICE, balances.price[k])
 
     # Both starts take each box to stand alone.
     presolve.aggregate_bounds(forest, work, buses.point)
     for i in range(len(forest.parent)):
-        u, w, alone, rating = buses.point[i]
+        u, w, alone, disc = buses.point[i]
         voltage = select(is_new, aggregate.centred(alone, buses.aggregate[i]), alone)
-        buses.point[i] = BusPoint(u, w, voltage, rating)
+        buses.point[i] = BusPoint(u, w, voltage, disc)

@@ -8,7 +8,7 @@ trees is left to a `KktSolver`, which works between the two sweeps.
 from typing import Any, NamedTuple, Protocol
 
 from ldfjax.solver import storage
-from ldfjax.solver.arithmetic import Real
+from ldfjax.solver.arithmetic import Real, zeros_like
 from ldfjax.solver.kernel.forest import Forest
 from ldfjax.solver.kernel.tables import Table, lay_out
 from ldfjax.solver.kkt import blocks
@@ -18,7 +18,7 @@ from ldfjax.solver.packing import numbers_in
 from ldfjax.solver.placeholders import Jacobian, Transfer
 from ldfjax.solver.problem import Offer, StorageBalance
 from ldfjax.solver.storage import Battery
-from ldfjax.solver.triples import Triple, earned, nothing, plus, supplied
+from ldfjax.solver.triples import Triple, earned, nothing, plus, supplied, voltage_only
 
 
 class BusRows(NamedTuple):
@@ -99,6 +99,24 @@ def battery_offers(forest: Forest, k: int) -> tuple[int, int, int]:
     return stored - 2 * count_balances(forest), stored - count_balances(forest), stored
 
 
+def is_gauge(forest: Forest, i: int) -> bool:
+    return len(forest.is_gauge) > 0 and forest.is_gauge[i] > 0
+
+
+def elastic_offer(forest: Forest, i: int) -> int:
+    """The one that loosens the bus's rating, or −1."""
+    return forest.elastic[i] if len(forest.elastic) > 0 else -1
+
+
+def is_elastic(forest: Forest, j: int) -> bool:
+    return elastic_offer(forest, forest.offer_bus[j]) == j
+
+
+def passed(forest: Forest, i: int, between: Triple) -> Triple:
+    """As much as the bus's branch passes on, to its parent or from it."""
+    return voltage_only(between) if is_gauge(forest, i) else between
+
+
 def price_storage(forest: Forest, system: System, energy_price: Table[Real]) -> None:
     """A battery's last period is followed by another's first, whose retention is zero."""
     data, count, price = system.balances.data, count_balances(forest), system.offers.storage_price
@@ -128,7 +146,7 @@ def take_onward(forest: Forest, system: System, i: int, sent: Triple) -> Triple:
     """What the bus sends to its children, less its supply. `sent` is what its parent sends it."""
     onward, parent = system.buses.rhs, forest.parent[i]
     taken = onward[i]
-    onward[parent] = plus(onward[parent], sent)
+    onward[parent] = plus(onward[parent], passed(forest, i, sent))
     onward[i] = nothing(sent.p)  # last, since a root is its own parent
     return taken
 
@@ -140,11 +158,17 @@ def set_response(forest: Forest, system: System, j: int, response: Real) -> None
 
 
 def eliminate(
-    model: Model, forest: Forest, system: System, i: int, own: Triple, min_curvature: Real
+    model: Model,
+    forest: Forest,
+    system: System,
+    i: int,
+    own: Triple,
+    scale: Real,
+    min_curvature: Real,
 ) -> Real:
     """Factorise a branch whose `jacobian` and `rating` are set, and give its inertia.
 
-    `own` is its bus's diagonal.
+    `own` is its bus's diagonal, and `scale` the price of an elastic offer per unit of `η`.
     """
     buses, parent = system.buses, forest.parent[i]
     below = blocks.add(buses.block[i], blocks.diagonal(own))
@@ -153,8 +177,13 @@ def eliminate(
         root = model.at_root(below, buses.jacobian[i])
         buses.pivot[i] = Pivot(root, min_curvature)
         return blocks.root_inertia(root, forest.free_root[i] > 0)
-    found = model.eliminate(below, buses.jacobian[i], buses.rating[i], min_curvature)
+    rating, j = buses.rating[i], elastic_offer(forest, i)
+    if j >= 0:
+        rating = blocks.loosened(rating, scale * scale * system.offers.response[j])
+    found = model.eliminate(below, buses.jacobian[i], rating, min_curvature)
     buses.transfer[i], buses.pivot[i], upward, inertia = found
+    if is_gauge(forest, i):
+        upward = blocks.voltage_only(upward)
     buses.block[parent] = blocks.add(buses.block[parent], upward)
     return inertia
 
@@ -164,28 +193,35 @@ def set_offer_rhs(forest: Forest, system: System, j: int, rhs: Real) -> None:
     supply(forest, system, j, system.offers.response[j] * rhs)
 
 
-def forward(model: Model, forest: Forest, system: System, i: int, rhs: Step, on_v: Real) -> None:
+def forward(
+    model: Model, forest: Forest, system: System, i: int, rhs: Step, on_v: Real, scale: Real
+) -> None:
     """Carry the bus's own `rhs`, and what it has been sent, to its parent.
 
     `on_v` goes straight into the equation of the parent's voltage.
     """
-    buses, parent = system.buses, forest.parent[i]
-    rhs = Step(plus(rhs.node, buses.rhs[i]), rhs.branch, rhs.rating)
+    buses, parent, j = system.buses, forest.parent[i], elastic_offer(forest, i)
+    loosening = zeros_like(scale)
+    if j >= 0:
+        loosening = scale * system.offers.response[j] * system.offers.rhs[j]
+    rhs = Step(plus(rhs.node, buses.rhs[i]), rhs.branch, rhs.rating + loosening)
     buses.rhs[i] = nothing(rhs.rating)
     if i >= forest.roots:
         rhs, (p, q, v) = substitute_forward(model, buses, i, rhs)
-        buses.rhs[parent] = plus(buses.rhs[parent], Triple(p, q, v + on_v))
+        buses.rhs[parent] = plus(buses.rhs[parent], passed(forest, i, Triple(p, q, v + on_v)))
     buses.step[i] = rhs
 
 
 def back(model: Model, forest: Forest, system: System, i: int) -> None:
     """Find the bus's `step` from its parent's."""
     step = system.buses.step
-    step[i] = substitute_back(model, forest, system.buses, i, step[i], step[forest.parent[i]].node)
+    above = passed(forest, i, step[forest.parent[i]].node)
+    step[i] = substitute_back(model, forest, system.buses, i, step[i], above)
 
 
-def offer_step(forest: Forest, system: System, j: int) -> Real:
-    price = offer_price(system, j, system.buses.step[forest.offer_bus[j]].node)
+def offer_step(forest: Forest, system: System, j: int, scale: Real) -> Real:
+    step = system.buses.step[forest.offer_bus[j]]
+    price = scale * step.rating if is_elastic(forest, j) else offer_price(system, j, step.node)
     return system.offers.response[j] * (system.offers.rhs[j] + price)
 
 

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real
+from ldfjax.solver.arithmetic import Real, zeros_like
 from ldfjax.solver.constraints.aggregate import Aggregate
+from ldfjax.solver.ipm import newton
 from ldfjax.solver.ipm.newton import (
     BusPoint,
     BusResidual,
@@ -90,4 +91,17 @@ def place(model: Model, solver: KktSolver, forest: Forest, memory: int, zero: Re
 
 
 def offer_price(forest: Forest, work: Work, j: int) -> Real:
-    return sweeps.offer_price(work.system, j, work.buses.point[forest.offer_bus[j]].node)
+    i = forest.offer_bus[j]
+    if sweeps.is_elastic(forest, j):
+        return newton.rating_dual(work.buses.data[i], work.buses.point[i])
+    return sweeps.offer_price(work.system, j, work.buses.point[i].node)
+
+
+def above(forest: Forest, work: Work, i: int) -> Triple:
+    """The parent's node unknowns, as the bus sees them."""
+    return sweeps.passed(forest, i, work.buses.point[forest.parent[i]].node)
+
+
+def elastic_output(forest: Forest, work: Work, i: int) -> Real:
+    j = sweeps.elastic_offer(forest, i)
+    return work.offers.point[j].output if j >= 0 else zeros_like(work.scalars.barrier[0])

@@ -90,6 +90,17 @@ def along(direction: Direction, response: Real) -> Block:
     return Block(p * direction.p, p * direction.q, q * direction.q, zero, zero, zero)
 
 
+def voltage_only(y: Block) -> Block:
+    zero = zeros_like(y.vv)
+    return Block(zero, zero, zero, zero, zero, y.vv)
+
+
+def loosened(rating: RatingBlock, compliance: Real) -> RatingBlock:
+    """Eliminate an elastic offer, which loosens the rating by this much per unit of `η`."""
+    curvature, p, q, v, epsilon = rating
+    return RatingBlock(curvature, p, q, v, epsilon + compliance)
+
+
 def add(a: Block, b: Block) -> Block:
     return Block(a.pp + b.pp, a.pq + b.pq, a.qq + b.qq, a.pv + b.pv, a.qv + b.qv, a.vv + b.vv)
 
@@ -191,6 +202,10 @@ def rating_rise(rating: RatingBlock, w: Triple, eta: Real) -> tuple[Real, Real]:
     """The rating's part of the rise in the two prices."""
     k = rating.curvature
     return k * w.p + rating.normal_p * eta, k * w.q + rating.normal_q * eta
+
+
+def along_normal(rating: RatingBlock, w: Triple, v_above: Real) -> Real:
+    return rating.normal_p * w.p + rating.normal_q * w.q + rating.normal_v * v_above
 
 
 def with_rating(sent: Triple, normal_v: Real, multiplier: Real) -> Triple:

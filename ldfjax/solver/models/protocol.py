@@ -60,6 +60,11 @@ class Model(Protocol):
     def farkas(self, parameters: Any, v: Sides, u: Triple, w: Triple, above: Triple, /) -> Farkas:
         """The constant of a plane under the Lagrangian, within the bounds `v`."""
 
+    def stability(
+        self, parameters: Any, u: Triple, w: Triple, above: Triple, below: Triple, /
+    ) -> tuple[Real, Triple]:
+        """A margin that is positive short of voltage collapse, and the parent's term of `below`."""
+
     def flow_and_losses(self, parameters: Any, w: Triple, above: Triple, /) -> tuple[Any, Any]:
         """Two pairs of real and reactive power: what enters the impedance, and what it loses."""
 

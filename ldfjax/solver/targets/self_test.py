@@ -80,6 +80,7 @@ def _topology(periods: int) -> Topology:
         voltage_weight=1.0,
         battery_bus=copies(batteries),
         extra_starts=0.0,
+        **dict.fromkeys(("is_gauge", "elastic", "other_end"), np.zeros(0, np.int32)),
     )
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ldfjax.solver import storage
+from ldfjax.solver import soft, storage
 from ldfjax.solver.kkt.blocks import RatingBlock, Step
 from ldfjax.solver.models import Model
 from ldfjax.solver.placeholders import Jacobian
@@ -24,6 +24,7 @@ class System(NamedTuple):
     response: Array
     balances: StorageBalance
     min_curvature: Array
+    elastic_scale: Any = 1.0  # an elastic offer's price per unit of `η`
     dual_regularisation: Any = 0.0  # the response of every bus, besides its offers'
 
 
@@ -57,14 +58,24 @@ def onto_parents(topology: Topology, total: Array, own: Array) -> Array:
     return add_at(total, topology.parent[roots:], own[roots:])
 
 
+def above(topology: Topology, node: Triple) -> Triple:
+    """Each bus's parent's node unknowns, as the bus sees them."""
+    return soft.passed(topology, rows(node, topology.parent))
+
+
 def onward(topology: Topology, sent: Triple, direction: Direction, output: Array) -> Triple:
     """For each bus, what it sends to its children, less its own supply."""
     taken = onto_buses(topology, supplied(direction, -output))
-    return jax.tree.map(lambda total, own: onto_parents(topology, total, own), taken, sent)
+    return jax.tree.map(
+        lambda total, own: onto_parents(topology, total, own), taken, soft.passed(topology, sent)
+    )
 
 
-def offer_prices(topology: Topology, problem: Problem, node: Triple, energy_price: Array) -> Array:
+def offer_prices(
+    topology: Topology, problem: Problem, node: Triple, rating_dual: Array, energy_price: Array
+) -> Array:
     at_bus = earned(problem.offers.direction, rows(node, topology.offer_bus))
+    at_bus = soft.for_offers(topology, at_bus, rating_dual)
     return at_bus + storage_prices(topology, problem.balances, energy_price)
 
 

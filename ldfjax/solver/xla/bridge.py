@@ -6,8 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ldfjax.solver.dispatch import Method
-from ldfjax.solver.packing import Job, count_scenarios, pack, unpack
+from ldfjax.solver.packing import Job, Method, count_scenarios, pack, unpack
 from ldfjax.solver.problem import Problem, Topology, Unknowns, WarmStart
 from ldfjax.solver.xla import differentiate, horizon, independent, optimise, power_flow, sweeps
 from ldfjax.solver.xla.assembly import KktSolver

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ldfjax.solver import soft
+from ldfjax.solver.constraints.rating import slope_of
 from ldfjax.solver.ipm import sensitivity, settings
 from ldfjax.solver.ipm.sensitivity import PathPoint
 from ldfjax.solver.kkt.blocks import with_rating
@@ -13,7 +15,7 @@ from ldfjax.solver.models import Model
 from ldfjax.solver.problem import Problem, Unknowns
 from ldfjax.solver.xla import assembly
 from ldfjax.solver.xla.assembly import KktSolver, System, Vector
-from ldfjax.solver.xla.sweeps import Sweeps, rows
+from ldfjax.solver.xla.sweeps import Sweeps
 
 
 def run(
@@ -30,11 +32,9 @@ def run(
     voltage = sensitivity.curvatures(at.voltage_dual, topology.voltage_weight * point.barrier)
     block = sensitivity.offer_block(offers, optimum.offers, point, topology.offer_weight[:, None])
     jacobian = model.linearise(
-        buses.parameters, at.node, at.branch, rows(at.node, topology.parent), point.min_curvature
+        buses.parameters, at.node, at.branch, assembly.above(topology, at.node), point.min_curvature
     )
-    rating = sensitivity.rating_block(
-        buses, model.rating_slope(buses.parameters), at, point.barrier
-    )
+    rating = sensitivity.rating_block(buses, slope_of(model, buses), at, point.barrier)
     curvature = voltage.low + voltage.high
     system = System(
         jacobian, rating, curvature, offers.direction, block.response, balances, point.min_curvature
@@ -44,14 +44,23 @@ def run(
     def improve(rhs: Unknowns, x: Unknowns) -> Unknowns:
         (u, w, _, eta), output = x.buses, x.offers.output
         above, prices = (
-            rows(u, topology.parent),
-            assembly.offer_prices(topology, problem, u, x.energy_price),
+            assembly.above(topology, u),
+            assembly.offer_prices(topology, problem, u, eta, x.energy_price),
         )
         terms = model.multiply(buses.parameters, jacobian, u, w, above)
         sent = with_rating(terms.sent, rating.normal_v, eta)
         onward = assembly.onward(topology, sent, offers.direction, output)
         missed = Vector(
-            sensitivity.bus_rhs(rating, voltage, rhs.buses, x.buses, terms, above, onward),
+            sensitivity.bus_rhs(
+                rating,
+                voltage,
+                rhs.buses,
+                x.buses,
+                soft.of_elastic(topology, output),
+                terms,
+                above,
+                onward,
+            ),
             sensitivity.offer_rhs(offers, block, rhs.offers, x.offers, prices),
             assembly.storage_balance(topology, balances, output) - rhs.energy_price,
         )

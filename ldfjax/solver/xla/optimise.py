@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ldfjax.solver import soft
 from ldfjax.solver.constraints import aggregate, rating
+from ldfjax.solver.constraints.rating import slope_of
 from ldfjax.solver.ipm import (
     certificates,
     newton,
@@ -44,10 +46,11 @@ from ldfjax.solver.problem import (
     WarmStart,
 )
 from ldfjax.solver.status import RUNNING
+from ldfjax.solver.triples import Triple, nothing
 from ldfjax.solver.xla import assembly, presolve
 from ldfjax.solver.xla.assembly import KktSolver, System, Vector
 from ldfjax.solver.xla.presolve import Removed
-from ldfjax.solver.xla.sweeps import Sweeps, rows
+from ldfjax.solver.xla.sweeps import Sweeps, rows, upward
 
 
 class Point(NamedTuple):
@@ -106,21 +109,19 @@ def start(
 ) -> Point:
     barrier = restarts.first_barrier(attempt, problem.barrier[0], _path(topology))
     per_offer, weight = topology.offer_weight[:, None] * barrier, topology.voltage_weight
+    offers = starts.cold_offer(problem.offers, per_offer)
+    elastic = soft.of_elastic(topology, offers.output) + jnp.zeros_like(problem.buses.limit)
     point = Point(
-        jax.vmap(starts.cold_bus, (0, None, None))(problem.buses, barrier, weight),
-        starts.cold_offer(problem.offers, per_offer),
+        jax.vmap(starts.cold_bus, (0, 0, None, None))(problem.buses, elastic, barrier, weight),
+        offers,
         jnp.full_like(problem.balances.initial, settings.FIRST_PRICE),
     )
     if given is not None:
         summed = presolve.at_representatives(topology, given.buses.voltage_dual)
-        at, slope = (
-            given.buses._replace(voltage_dual=summed),
-            model.rating_slope(problem.buses.parameters),
-        )
-        buses = starts.warm_bus(
-            problem.buses, slope, at, at.node.v[topology.parent], barrier, weight
-        )
-        prices = assembly.offer_prices(topology, problem, at.node, given.energy_price)
+        at = given.buses._replace(voltage_dual=summed)
+        limit = _squared_limit(model, topology, problem.buses, at.node, given.output)
+        buses = starts.warm_bus(problem.buses, limit, at, barrier, weight)
+        prices = _offer_prices(topology, problem, Point(buses, offers, given.energy_price))
         offers = starts.warm_offer(problem.offers, given.output, prices, per_offer)
         point = _select(attempt.is_warm > 0, Point(buses, offers, given.energy_price), point)
     alone = point.buses.voltage
@@ -147,13 +148,23 @@ def follow_path(
         farkas = certify(model, topology, problem, point, measures)
         is_last = restarts.is_last(attempt, before, least, max_iterations)
         progress, verdict = termination.check_termination(
-            progress, last, found, farkas, least, path, is_last, model.IS_AFFINE
+            progress,
+            last,
+            found,
+            farkas,
+            restarts.smoothing(attempt, least),
+            path,
+            is_last,
+            model.IS_AFFINE,
         )
+        wanted = verdict.is_minimum & (before.status == RUNNING)
+        is_stable = check_stability(model, sweeps, problem.buses, point.buses, wanted)
         attempt, outcome, keeps_point = restarts.decide(
             attempt,
             before,
             progress,
             verdict,
+            is_stable,
             found,
             is_last,
             topology.extra_starts,
@@ -168,14 +179,17 @@ def follow_path(
             found, progress, last.length, verdict.is_stationary, model.IS_CONVEX
         )
         system = linearise(model, topology, problem, point, measures, min_curvature)
+        response = restarts.restoration_response(attempt, model.IS_AFFINE)
         system = system._replace(
-            dual_regularisation=step_policy.dual_regularisation(found, attempt)
+            dual_regularisation=response + step_policy.dual_regularisation(found, attempt)
         )
         factors, inertia = solver.factorise(model, sweeps, system)
 
         def newton_step(rhs: Rhs) -> tuple[Vector, Lengths]:
-            condensed = condense(topology, system, point, measures, rhs)
+            condensed = condense(topology, problem, system, point, measures, rhs)
             step = solver.solve(model, sweeps, system, factors, condensed)
+            if len(topology.elastic):
+                step = step._replace(offers=_offer_steps(topology, problem.buses, system, step))
             return step, inverse_max_step(topology, point, measures, rhs, step)
 
         rhs = affine_rhs(topology, problem, measures, progress.barrier)
@@ -217,13 +231,14 @@ def measure(
     progress: Progress,
 ) -> tuple[Measures, Residuals]:
     """Find the residuals and the scaling of a point."""
-    (buses, offers, energy_price), above = point, rows(point.buses.node, topology.parent)
+    (buses, offers, energy_price), above = point, assembly.above(topology, point.buses.node)
+    response = restarts.restoration_response(attempt, model.IS_AFFINE)
     terms = model.equations(problem.buses.parameters, buses.node, buses.branch, above)
     sent = with_rating(terms.sent, _voltage_normal(model, problem.buses), buses.rating.dual)
     sent = presolve.where_kept(topology, sent)
     onward = assembly.onward(topology, sent, problem.offers.direction, offers.output)
     bounds = presolve.aggregate_bounds(topology, removed, buses.voltage)
-    prices = assembly.offer_prices(topology, problem, buses.node, energy_price)
+    prices = _offer_prices(topology, problem, point)
     if not model.IS_CONVEX:
         perturbation = restarts.perturbation(attempt, progress, _path(topology))
         prices += restarts.premium(perturbation, problem.offers, jnp.arange(len(prices))[:, None])
@@ -233,11 +248,11 @@ def measure(
         newton.scale_offer(
             problem.offers, offers, prices, step_policy.primal_regularisation(progress)
         ),
-        newton.bus_residual(problem.buses, buses, terms, above, onward),
+        newton.bus_residual(problem.buses, buses, terms, above, onward, response),
         balance - problem.balances.initial,
     )
     concavity = model.concavity(problem.buses.parameters, buses.node, buses.branch)
-    state = buses, found.buses, found.residual, bounds, topology.voltage_weight, concavity
+    state = buses, found.buses, found.residual, bounds, topology.voltage_weight, concavity, response
     first, second, third = (
         Residuals(_sum(part.sums), _max(part.peaks))
         for part in (
@@ -255,13 +270,38 @@ def certify(
     model: Model, topology: Topology, problem: Problem, point: Point, measures: Measures
 ) -> Farkas:
     """Try a point's multipliers as a proof of infeasibility."""
-    node, above = point.buses.node, rows(point.buses.node, topology.parent)
-    prices = assembly.offer_prices(topology, problem, node, point.energy_price)
-    buses = certificates.of_bus(model, problem.buses, point.buses, above, measures.residual)
+    above, prices = (
+        assembly.above(topology, point.buses.node),
+        _offer_prices(topology, problem, point),
+    )
+    moves = _limit_moves(model, topology, problem.buses)
+    buses = certificates.of_bus(model, problem.buses, point.buses, above, measures.residual, moves)
     offers = certificates.of_offer(problem.offers, prices)
     balances = certificates.of_balance(problem.balances, point.energy_price)
     total = certificates.add(_sum(presolve.where_kept(topology, buses)), _sum(offers))
     return certificates.add(total, _sum(balances))
+
+
+def check_stability(
+    model: Model, sweeps: Sweeps, buses: Bus, point: BusPoint, wanted: Array
+) -> Array:
+    """Whether the point is the power flow's high-voltage solution, where that is `wanted`."""
+
+    def visit(below: Triple, given: Any) -> Any:
+        parameters, u, w, above = given
+        return model.stability(parameters, u, w, above, below)
+
+    def check() -> Array:
+        given = (
+            buses.parameters,
+            point.node,
+            point.branch,
+            assembly.above(sweeps.topology, point.node),
+        )
+        _, margin = upward(sweeps, visit, nothing(point.node.v), given)
+        return wanted & jnp.all(margin[sweeps.roots :] > 0, axis=0)
+
+    return jax.lax.cond(wanted.any(), check, lambda: wanted) if model.HAS_LOSSES else wanted
 
 
 def linearise(
@@ -275,13 +315,14 @@ def linearise(
     (u, w, _, disc), buses = point.buses, (point.buses, measures.buses)
     roots = slice(len(topology.free_root))
     return System(
-        model.linearise(problem.buses.parameters, u, w, rows(u, topology.parent), min_curvature),
+        model.linearise(problem.buses.parameters, u, w, assembly.above(topology, u), min_curvature),
         rating.block(disc, measures.buses.rating, w, _voltage_normal(model, problem.buses)),
         newton.voltage_curvature(*buses).at[roots].set(newton.root_curvature(*rows(buses, roots))),
         problem.offers.direction,
         measures.offers.response,
         problem.balances,
         min_curvature,
+        problem.buses.limit,
     )
 
 
@@ -311,12 +352,15 @@ def combined_rhs(
 
 
 def condense(
-    topology: Topology, system: System, point: Point, measures: Measures, rhs: Rhs
+    topology: Topology, problem: Problem, system: System, point: Point, measures: Measures, rhs: Rhs
 ) -> Vector:
     buses = newton.condense_bus(point.buses, measures.residual, rhs.buses)
     on_v = newton.condense_for_parent(point.buses, system.rating.normal_v, rhs.buses)
     node = buses.node._replace(v=assembly.onto_parents(topology, buses.node.v, on_v))
     offers = newton.condense_offer(point.offers, measures.offers, rhs.offers)
+    if len(topology.elastic):
+        premium = newton.elastic_premium(problem.buses, point.buses, rhs.buses)
+        offers += soft.for_offers(topology, 0 * offers, premium)
     return Vector(buses._replace(node=node), offers, measures.balance_residual)
 
 
@@ -338,23 +382,44 @@ def advance(
     step: Vector,
     size: StepSize,
 ) -> Point:
-    by, slope = (
-        (measures.buses, rhs.buses, step.buses, size),
-        model.rating_slope(problem.buses.parameters),
-    )
+    by = measures.buses, rhs.buses, step.buses, size
     halfway = newton.advance_node(problem.buses, point.buses, *by)
-    limit = rating.squared_limit(problem.buses.limit, slope, halfway.node.v[topology.parent])
+    offers = newton.advance_offer(
+        problem.offers, point.offers, measures.offers, rhs.offers, step.offers, size
+    )
+    limit = _squared_limit(model, topology, problem.buses, halfway.node, offers.output)
     return Point(
-        newton.advance_branch(limit, slope, halfway, *by),
-        newton.advance_offer(
-            problem.offers, point.offers, measures.offers, rhs.offers, step.offers, size
-        ),
+        newton.advance_branch(limit, _limit_moves(model, topology, problem.buses), halfway, *by),
+        offers,
         point.energy_price + size.length.dual * step.balances,
     )
 
 
+def _offer_steps(topology: Topology, buses: Bus, system: System, step: Vector) -> Array:
+    flow = system.rating, step.buses, step.buses.node.v[topology.parent]
+    own = (soft.of_elastic(topology, x) for x in (system.response, step.offers))
+    return soft.for_offers(topology, step.offers, newton.elastic_step(buses, *flow, *own))
+
+
+def _offer_prices(topology: Topology, problem: Problem, point: Point) -> Array:
+    dual = newton.rating_dual(problem.buses, point.buses)
+    return assembly.offer_prices(topology, problem, point.buses.node, dual, point.energy_price)
+
+
+def _squared_limit(
+    model: Model, topology: Topology, buses: Bus, node: Triple, output: Array
+) -> Array:
+    moved = node.v[topology.parent], soft.of_elastic(topology, output)
+    return rating.squared_limit(buses.limit, slope_of(model, buses), *moved)
+
+
+def _limit_moves(model: Model, topology: Topology, buses: Bus) -> Array:
+    moves = slope_of(model, buses) > 0
+    return moves | (topology.elastic >= 0)[:, None] if len(topology.elastic) else moves
+
+
 def _voltage_normal(model: Model, buses: Bus) -> Array:
-    return rating.voltage_normal(buses.limit, model.rating_slope(buses.parameters))
+    return rating.voltage_normal(buses.limit, slope_of(model, buses))
 
 
 def _path(topology: Topology) -> termination.Path:

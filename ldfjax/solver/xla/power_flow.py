@@ -37,9 +37,8 @@ def run(
         health = Health(imbalance.sum(0), power.sum(0), error.sum(0), least.min(0, initial=1.0))
         status = flow.check_termination(health, len(parent), iterations, max_iterations)
         status = jnp.where(before == RUNNING, status, before)
-        if max_iterations:
-            moved = downward(sweeps, advance, rows(at, slice(roots)), (reduced, at.v[parent]))
-            at = jax.tree.map(lambda new, old: jnp.where(status == RUNNING, new, old), moved, at)
+        moved = downward(sweeps, advance, rows(at, slice(roots)), (reduced, at.v[parent]))
+        at = jax.tree.map(lambda new, old: jnp.where(status == RUNNING, new, old), moved, at)
         return iterations + 1, status, at
 
     first = 0, jnp.full_like(start.v[0], RUNNING), start

@@ -11,6 +11,7 @@ from ldfjax.solver.models.distflow.branch import (  # noqa: F401
     multiply,
     parameters,
     rating_slope,
+    stability,
 )
 from ldfjax.solver.models.distflow.elimination import (  # noqa: F401
     Jacobian,
@@ -26,3 +27,6 @@ IS_CONVEX = False
 IS_AFFINE = False
 HAS_PRESOLVE = False
 HAS_LOSSES = True
+
+NO_LOSSES = 1e30
+"""At this `v_root` the current is nothing, and a branch is one of LinDistFlow."""

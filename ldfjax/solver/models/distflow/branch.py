@@ -12,8 +12,8 @@ The Lagrangian is the lossless one, plus the price of what follows the bus's vol
 an optimum is global, unless a constant current makes the Lagrangian concave in `v`.
 """
 
-from ldfjax.solver.arithmetic import Real, maximum, sqrt, where
-from ldfjax.solver.models.distflow.elimination import Jacobian
+from ldfjax.solver.arithmetic import Real, maximum, minimum, sqrt, where, zeros_like
+from ldfjax.solver.models.distflow.elimination import Jacobian, voltage_response
 from ldfjax.solver.problem import FAR, Circuit, Farkas, Sides, Terms
 from ldfjax.solver.triples import Triple
 
@@ -95,7 +95,7 @@ def concavity(line: Parameters, u: Triple, w: Triple) -> Real:
     impedance = abs(line.drop_p) + abs(line.drop_q)
     current = abs(line.current_p) + abs(line.current_q)
     return maximum(
-        -_loss_price(line, u, w) - _NEGLIGIBLE_PRICE * impedance,
+        -_loss_price(line, u, w) - _NEGLIGIBLE_PRICE * impedance * line.v_root,
         _current_price(line, u) - _NEGLIGIBLE_PRICE * current,
     )
 
@@ -114,8 +114,16 @@ def farkas(line: Parameters, v: Sides, u: Triple, w: Triple, above: Triple) -> F
     farthest = maximum(here - _magnitude(line, v.low), _magnitude(line, v.high) - here)
     gap = where(v.high < FAR, half * farthest * farthest, 0.0)
     of_current = price * (here - half * u.v) - concave * gap
-    unbounded = maximum(-_loss_price(line, u, w), 0.0) * (1.0 + size)
+    unbounded = maximum(-_loss_price(line, u, w), 0.0) * (1.0 / line.v_root + size)
     return Farkas(of_losses + of_current, unbounded + where(v.high < FAR, 0.0, concave))
+
+
+def stability(
+    line: Parameters, u: Triple, w: Triple, above: Triple, below: Triple
+) -> tuple[Real, Triple]:
+    at = linearise(line, u, w, above, zeros_like(u.v))
+    pivot, _, (p, q) = voltage_response(at, below.p, below.q)
+    return minimum(pivot, line.v_root + u.v), Triple(p, q, below.v)
 
 
 def flow_and_losses(

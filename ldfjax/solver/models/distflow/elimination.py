@@ -98,6 +98,21 @@ def back(pivot: Pivot, branch: Jacobian, rating: RatingBlock, kept: Step, above:
     return Step(node, Triple(w.p, w.q, nu - branch.far_p * node.p - branch.far_q * node.q), eta)
 
 
+def voltage_response(
+    branch: Jacobian, below_p: Real, below_q: Real
+) -> tuple[Real, tuple[Real, Real], tuple[Real, Real]]:
+    """The elimination of a power flow, in which only `b` is not zero.
+
+    `below` is the sum of the children's `b`. This gives the pivot, and `b` at the two ends. Every
+    pivot is positive at the high-voltage solution. One reaches zero at voltage collapse.
+    """
+    p, q = below_p + (branch.far_p - branch.shunt_p), below_q + (branch.far_q - branch.shunt_q)
+    pivot = 1.0 - (branch.drop_p * p + branch.drop_q * q)
+    by_v = branch.ratio * (1.0 / pivot)
+    upward = unrotate(branch, p * by_v, q * by_v)
+    return pivot, (p, q), (upward[0] - branch.near_p, upward[1] - branch.near_q)
+
+
 def rotate(branch: Jacobian, p: Real, q: Real) -> tuple[Real, Real]:
     return branch.cos * p - branch.sin * q, branch.sin * p + branch.cos * q
 

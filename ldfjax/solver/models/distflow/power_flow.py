@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real, minimum, where, zeros_like
 from ldfjax.solver.models.distflow.branch import equations, linearise
-from ldfjax.solver.models.distflow.elimination import unrotate
+from ldfjax.solver.models.distflow.elimination import unrotate, voltage_response
 from ldfjax.solver.problem import Bus
 from ldfjax.solver.status import RUNNING, Status
 from ldfjax.solver.triples import Triple
@@ -84,15 +84,12 @@ def eliminate(
 
     # In the terms of `elimination`, N c = y − b·dv.
     y_p, y_q = unmet_p + below.p + branch.far_p * fall, unmet_q + below.q + branch.far_q * fall
-    b_p = below.slope_p + (branch.far_p - branch.shunt_p)
-    b_q = below.slope_q + (branch.far_q - branch.shunt_q)
-    pivot = 1.0 - (branch.drop_p * b_p + branch.drop_q * b_q)
+    pivot, (b_p, b_q), upward = voltage_response(branch, below.slope_p, below.slope_q)
     inverse = 1.0 / pivot
     dv = (fall - branch.drop_p * y_p - branch.drop_q * y_q) * inverse
     by_v = branch.ratio * inverse
     p, q = unrotate(branch, y_p - b_p * dv, y_q - b_q * dv)
-    b_p, b_q = unrotate(branch, b_p * by_v, b_q * by_v)
-    subtree = Subtree(at.p + p, at.q + q, b_p - branch.near_p, b_q - branch.near_q, at.p, at.q)
+    subtree = Subtree(at.p + p, at.q + q, upward[0], upward[1], at.p, at.q)
     health = Health(imbalance, size, abs(fall), minimum(pivot, bus.parameters.v_root + at.v))
     return Reduced(subtree, at.v + dv, by_v), health
 
@@ -113,9 +110,7 @@ def merge(a: Health, b: Health) -> Health:
 
 
 def check_termination(health: Health, buses: int, iterations: Real, max_iterations: int) -> Real:
-    """With no iterations allowed, the point is taken for a solution, and only its kind is asked."""
-    allowed = 0.0 if max_iterations else 1e300
-    balanced = health.imbalance <= _TOLERANCE * health.power + allowed
-    converged = balanced & (health.voltage_error <= _TOLERANCE * buses + allowed)
+    balanced = health.imbalance <= _TOLERANCE * health.power
+    converged = balanced & (health.voltage_error <= _TOLERANCE * buses)
     unsolved = where(iterations < max_iterations, RUNNING, _COLLAPSED)
     return where(converged, where(health.least > 0.0, _OK, _COLLAPSED), unsolved)

@@ -11,6 +11,7 @@ from ldfjax.solver.models.lindistflow.branch import (  # noqa: F401
     multiply,
     parameters,
     rating_slope,
+    stability,
 )
 from ldfjax.solver.models.lindistflow.elimination import (  # noqa: F401
     Jacobian,

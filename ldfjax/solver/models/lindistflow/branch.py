@@ -42,6 +42,12 @@ def farkas(line: Parameters, v: Sides, u: Triple, w: Triple, above: Triple) -> F
     return Farkas(zeros_like(u.p), zeros_like(u.p))
 
 
+def stability(
+    line: Parameters, u: Triple, w: Triple, above: Triple, below: Triple
+) -> tuple[Real, Triple]:
+    return zeros_like(u.v) + 1.0, below
+
+
 def flow_and_losses(
     line: Parameters, w: Triple, above: Triple
 ) -> tuple[tuple[Real, Real], tuple[Real, Real]]:
