@@ -27,6 +27,7 @@ def diagnose(feeder: Feeder, *, model: Model = "linear") -> Diagnosis:
     Three kinds of limit are tried in turn, and each moves only as far as it must whatever the later
     ones do: the substation's, until supply can match demand; the ratings, by the least total; the
     voltage limits, by the least total. A batch is solved first, and its failures are examined.
+    A soft limit is never at fault.
 
     Args:
         feeder: one scenario, or a batch of any length.

@@ -30,6 +30,7 @@ def network_moves(case: Case) -> tuple[list[Move], dict[int, float]]:
     collapses, shares = list[Move](), dict[int, float]()
     while True:
         trial = Case.of(as_offers(case.feeder), case.storage, case.hours, case.model, ())
+        _lift_soft_limits(trial)
         try:
             return collapses + list(_stages(trial)), shares
         except Unsolved as failure:
@@ -82,6 +83,14 @@ def _no_answer(failure: Unsolved) -> InputError:
         f"The search for the limits at fault ended in {failure}. That points to numbers of wildly "
         "different sizes: check the units of demand, r and x."
     )
+
+
+def _lift_soft_limits(case: Case) -> None:
+    """They can be broken, so they are never at fault. A rating of zero stays hard."""
+    feeder: Any = case.feeder
+    feeder.flow_limit[np.isfinite(feeder.flow_penalty) & (feeder.flow_limit > 0)] = np.inf
+    is_soft = np.isfinite(feeder.voltage_penalty)
+    feeder.v_min[is_soft], feeder.v_max[is_soft] = -np.inf, np.inf
 
 
 def _stages(case: Case) -> Iterator[Move]:

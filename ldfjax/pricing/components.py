@@ -21,9 +21,17 @@ from ldfjax.network.arrays import pair
 from ldfjax.network.batches import fill_failed
 from ldfjax.network.layout import Label
 from ldfjax.network.programs import compiled
-from ldfjax.pricing.binding import NEGLIGIBLE, binding_limits
+from ldfjax.pricing.binding import binding_limits
 from ldfjax.pricing.multipliers import price_steps
-from ldfjax.pricing.response import State, net_demand, response, state_of, with_loads_as_shunts
+from ldfjax.pricing.response import (
+    State,
+    is_rated_zero,
+    net_demand,
+    response,
+    state_of,
+    usable_rating,
+    with_loads_as_shunts,
+)
 
 PARTS = ("energy", "congestion", "voltage", "loss")
 
@@ -118,7 +126,7 @@ def price_components(feeder: Feeder, solution: Solution) -> PriceComponents:
 
     parts = PriceComponents(
         energy=energy,
-        congestion=part("flow", "rated"),
+        congestion=part("flow", "carried", "allowed"),
         voltage=part("squared_voltage"),
         loss=part("loss"),
     )
@@ -148,7 +156,7 @@ def _causes(feeder: Feeder, solution: Solution, position: int) -> PriceCauses:
     nothing = jnp.zeros_like(worth.loss)
     real, reactive = (change(nothing.at[..., row, position].set(1)) for row in (0, 1))
     costs = [jax.tree.map(jnp.multiply, worth, each) for each in (real, reactive)]
-    lines = pair(*((cost.flow + cost.rated).sum(axis=-2) for cost in costs))
+    lines = pair(*((cost.flow + cost.carried + cost.allowed).sum(axis=-2) for cost in costs))
     voltages = pair(*(cost.squared_voltage for cost in costs))
     causes = PriceCauses(
         energy=worth.loss[..., position],
@@ -174,18 +182,17 @@ def _priced_response(feeder: Feeder, solution: Any) -> tuple[Callable[[Array], S
         feeder = with_loads_as_shunts(feeder, safe.voltage)
     state = state_of(feeder, safe.model, safe.p_flow, safe.q_flow, safe.voltage)
     prices = pair(safe.price_p, safe.price_q)
-    limit = feeder.flow_limit[..., None, :]
-    closed = limit <= NEGLIGIBLE * physics.power_scale(feeder)[..., None, None]
+    closed = is_rated_zero(feeder)
 
-    # The price of a slack rating fades with its flow, whose direction means nothing at zero.
-    fullness = state.rated / jnp.maximum(
-        state.rated, jnp.where(closed | jnp.isinf(limit), 1, limit)
-    )
-    by_end = pair(safe.flow_price - safe.flow_price_to, safe.flow_price_to)
+    # The multiplier of carried ≤ allowed. A soft rating's price also holds the fall in its penalty.
+    by_end = pair(safe.flow_price - safe.flow_price_to, safe.flow_price_to) * usable_rating(feeder)
+    fullest = jnp.maximum(state.carried, state.allowed)
+    multiplier = jnp.where(closed, 0, by_end / (state.allowed + fullest))
     worth = State(
         loss=prices[..., feeder.tree.root],
         flow=jnp.zeros_like(state.flow),
-        rated=jnp.where(closed, 0, by_end * fullness),
+        carried=multiplier,
+        allowed=-multiplier,
         squared_voltage=-safe.voltage_price / (2 * abs(safe.voltage)),
     )
     across = jnp.where(closed, _price_without_flow(feeder, safe.model, prices, state, worth), 0)
@@ -199,12 +206,12 @@ def _price_without_flow(
     """What a rating of zero is worth: the step in price, less what the fall in voltage costs.
 
     The branch equations are homogeneous, so raising the squared voltage below such a line by a
-    share raises every flow and squared voltage there by that share, and every current by half of
-    it. That gives the value of the voltage.
+    share raises every flow and squared voltage there by that share. That gives the value of the
+    voltage.
     """
-    tree = feeder.tree
-    rents = (worth.rated * state.rated).sum(axis=-2)
-    rents = jnp.where(feeder.is_current_rated & has_losses(model), rents / 2, rents)
+    tree, follows = feeder.tree, feeder.is_current_rated & has_losses(model)
+    rents = 2 * worth.carried * state.carried + jnp.where(follows, worth.allowed * state.allowed, 0)
+    rents = rents.sum(axis=-2)
     gains = (prices * net_demand(feeder, state)).sum(axis=-2) - tree.to_buses(rents)
     gains = tree.subtree_sum(gains - worth.squared_voltage * state.squared_voltage)
     value = (gains * physics.voltage_gain(feeder) / state.squared_voltage)[..., tree.downstream]

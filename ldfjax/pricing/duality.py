@@ -12,7 +12,7 @@ from ldfjax.network.physics import magnitude
 from ldfjax.network.programs import compiled
 from ldfjax.network.shedding import as_offers
 from ldfjax.pricing.binding import NEGLIGIBLE, price_scale
-from ldfjax.pricing.multipliers import Multipliers
+from ldfjax.pricing.multipliers import Multipliers, most_per_squared_voltage
 from ldfjax.pricing.offers import earnings
 
 _BISECTIONS = 50
@@ -23,11 +23,12 @@ def cost_lower_bound(feeder: Feeder, multipliers: Multipliers) -> Float[Array, "
     """A number that the linear model's cost cannot lie below, and equals at its own multipliers.
 
     It is the minimum of the Lagrangian: what demand pays at these prices, less the most profit
-    that generators could make and the rent of every limit. It falls linearly in each rating, at the
-    length of `multipliers.line`, so one set of multipliers bounds the cost at every rating.
+    that generators could make and the rent of every limit. It falls linearly in each hard rating, at
+    the length of `multipliers.line`, so one set of multipliers bounds the cost at every rating.
 
     Power balance caps an unlimited generator. Only if two of them could trade without end can the
-    bound be −inf: when a price exceeds such an offer by over a millionth of the dearest one.
+    bound be −inf: when a price exceeds such an offer by over a millionth of the dearest one. So
+    it can if it pays a free substation to break a soft voltage limit.
 
     Args:
         feeder: one scenario, or a batch.
@@ -51,6 +52,10 @@ def cost_lower_bound(feeder: Feeder, multipliers: Multipliers) -> Float[Array, "
 
 def _line_rent(feeder: Feeder, line: Array) -> Array:
     length = magnitude((line**2).sum(axis=-2))
+    # Beyond its penalty, a price also earns on the overload of a soft rating.
+    is_over = length > feeder.flow_penalty
+    penalty = jnp.where(is_over, feeder.flow_penalty, 1)
+    length = jnp.where(is_over, (length**2 / penalty + penalty) / 2, length)
     return length * jnp.where(jnp.isfinite(feeder.flow_limit), feeder.flow_limit, 0)
 
 
@@ -62,6 +67,9 @@ def _voltage_rent(feeder: Feeder, voltage: Array) -> Array:
     best = jnp.where(pull > 0, high, low)
     noise = NEGLIGIBLE * (price_scale(feeder) * physics.power_scale(feeder))[..., None]
     best = jnp.where(jnp.isinf(best) & (abs(pull) <= noise), jnp.clip(1, low, high), best)
+    most = most_per_squared_voltage(feeder, -pull[..., tree.substation])[..., tree.roots]
+    endless = ~feeder.layout.has_fixed_voltage[tree.roots] & (abs(pull) > most + noise)
+    best = jnp.where(endless, jnp.sign(pull) * jnp.inf, best)  # it pays to break a soft limit
     limit = jnp.where(voltage > 0, feeder.v_min, jnp.where(voltage < 0, feeder.v_max, 0))
     return (pull * best).sum(axis=-1) - (voltage * limit**2).sum(axis=-1)
 

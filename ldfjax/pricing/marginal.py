@@ -35,6 +35,8 @@ def marginal_costs(
 ) -> MarginalCosts:
     """C_load and C_flow, as implicit derivatives of the optimal dispatch. No multiplier is read.
 
+    With soft limits they are derivatives of the cost, so that the penalties count.
+
     Args:
         feeder: one scenario, or a batch.
         model, backend, smoothing: as for `solve`.
@@ -63,6 +65,7 @@ def paper_objective(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"
     """The paper's J: the dispatch's cost, less that of buying demand and shunts at the substation.
 
     With the paper's linear costs this is Σ (c_g − c_s) p_g. It is computed from the dispatch.
+    With soft limits it includes their penalties.
 
     Args:
         feeder: the one that was solved.
@@ -82,7 +85,9 @@ def _substation_cost(feeder: Feeder) -> Float[Array, "*batch bus"]:
 
 @compiled
 def _dispatch_cost(feeder: Feeder, solution: Solution) -> Array:
-    """It is zero for a scenario that failed."""
+    """With the penalties of soft limits. It is zero for a scenario that failed."""
+    if feeder.has_soft_limits:
+        return jnp.where(solution.ok, solution.cost - feeder.fixed_cost, 0)
     p, q = fill_failed(solution.ok, (solution.p_gen, solution.q_gen), 0)
     return physics.dispatch_cost(as_offers(feeder), p, q)
 

@@ -25,7 +25,8 @@ class Multipliers:
         line: what each line adds to the two prices of every bus below it. Its length is the line's
             flow price. A line without a rating adds nothing, whatever stands here.
         voltage: the price of each bus's *squared* voltage: positive at a floor, negative at a
-            ceiling. It is ignored at a substation and where the limit in question is absent.
+            ceiling. It is ignored at a substation and where the limit in question is absent,
+            and counts only up to the penalty of a soft one.
     """
 
     energy: Float[Array, "*#batch 2 substation"]
@@ -35,13 +36,18 @@ class Multipliers:
     @staticmethod
     @compiled
     def from_prices(
-        feeder: Feeder, price_p: ArrayLike, price_q: ArrayLike, voltage_price: ArrayLike = 0.0
+        feeder: Feeder,
+        price_p: ArrayLike,
+        price_q: ArrayLike,
+        voltage_price: ArrayLike = 0.0,
+        voltage: ArrayLike | None = None,
     ) -> "Multipliers":
         """Recover the multipliers from the fields of a linear `Solution`, or from predictions.
 
         Args:
             feeder: the one that the prices are of.
             price_p, price_q, voltage_price: `[*batch, bus]`, in the units of `Solution`.
+            voltage: likewise. By default a priced voltage is at its limit, as a soft one may not be.
 
         Returns:
             The multipliers.
@@ -51,7 +57,8 @@ class Multipliers:
         )
         voltage_price = per("bus", feeder, "voltage_price", voltage_price)
         limit = jnp.where(voltage_price > 0, feeder.v_min, feeder.v_max)
-        voltage = _of_real_limits(feeder, voltage_price / (2 * jnp.where(limit > 0, limit, 1)))
+        at = limit if voltage is None else abs(per("bus", feeder, "voltage", voltage))
+        voltage = _of_real_limits(feeder, voltage_price / (2 * jnp.where(at > 0, at, 1)))
         # What voltage leaves of each step is the line's. This is exact even at a rating of zero,
         # where the flow has no direction to tell how its price divides.
         line = _of_rated_lines(feeder, price_steps(feeder, prices) - voltage_steps(feeder, voltage))
@@ -125,4 +132,16 @@ def _of_rated_lines(feeder: Feeder, line: Array) -> Array:
 
 def _of_real_limits(feeder: Feeder, voltage: Array) -> Array:
     exists = jnp.where(voltage > 0, feeder.v_min > 0, jnp.isfinite(feeder.v_max))
-    return jnp.where(exists & (feeder.tree.parent >= 0), voltage, 0)
+    most = most_per_squared_voltage(feeder, voltage)
+    return jnp.where(exists & (feeder.tree.parent >= 0), jnp.clip(voltage, -most, most), 0)
+
+
+def most_per_squared_voltage(feeder: Feeder, sign: Array) -> Array:
+    """Per bus, the penalty on the squared voltage: at the floor where `sign` is positive."""
+    limit, is_soft = (
+        jnp.where(sign > 0, feeder.v_min, feeder.v_max),
+        feeder.voltage_penalty < jnp.inf,
+    )
+    is_soft &= (limit > 0) & (limit < jnp.inf)
+    most = jnp.where(is_soft, feeder.voltage_penalty, 1) / (2 * jnp.where(is_soft, limit, 1))
+    return jnp.where(is_soft, most, jnp.inf)

@@ -4,13 +4,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ldfjax import layer
 from ldfjax.layer import Solution
 from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder, physics
 from ldfjax.network.arrays import any_rank, pair, sum_by
+from ldfjax.pricing.binding import NEGLIGIBLE
+
+_UNLIMITED = 1e9  # MVA
 
 
 class State(NamedTuple):
@@ -18,7 +21,9 @@ class State(NamedTuple):
 
     loss: Float[Array, "*batch 2 bus"]  # of a bus's shunt, and of the branches that end there
     flow: Float[Array, "*batch 2 branch"]  # in series, at the `from` end
-    rated: Float[Array, "*batch end branch"]  # what the rating limits at `from`, and at `to`
+    # At its `from` and its `to` end, a rating keeps the first of these below the second.
+    carried: Float[Array, "*batch end branch"]  # the squared MVA, over the squared rating
+    allowed: Float[Array, "*batch end branch"]  # the squared voltage for a rated current, or 1
     squared_voltage: Float[Array, "*batch bus"]
 
 
@@ -45,14 +50,27 @@ def state_of(feeder: Feeder, model: str, p_flow: Array, q_flow: Array, voltage: 
     """In the AC model, `feeder` comes from `with_loads_as_shunts`."""
     flow, squared = pair(p_flow, q_flow), voltage**2
     if not has_losses(model):
-        apparent = physics.magnitude(p_flow**2 + q_flow**2)
-        loss, rated = jnp.zeros_like(pair(voltage, voltage)), pair(apparent, apparent)
+        loss, carried = jnp.zeros_like(pair(voltage, voltage)), p_flow**2 + q_flow**2
+        carried = pair(carried, carried)
+        allowed = jnp.ones_like(carried)
     else:
-        series = pair(*physics.branch_losses(feeder, p_flow, q_flow, voltage))
+        tree, series = feeder.tree, pair(*physics.branch_losses(feeder, p_flow, q_flow, voltage))
         shunt = pair(feeder.shunt_p, feeder.shunt_q) * squared[..., None, :]
-        loss = sum_by(feeder.tree.end, len(feeder.bus_ids), series) + shunt
-        rated = pair(*physics.terminal_flows(feeder, p_flow, q_flow, voltage))
-    return State(loss, flow, rated, squared)
+        loss = sum_by(tree.end, len(feeder.bus_ids), series) + shunt
+        ends = pair(squared[..., tree.start], squared[..., tree.end])
+        allowed = jnp.where(feeder.is_current_rated, ends, 1)
+        carried = pair(*physics.terminal_flows(feeder, p_flow, q_flow, voltage)) ** 2 * allowed
+    return State(loss, flow, carried / usable_rating(feeder) ** 2, allowed, squared)
+
+
+def is_rated_zero(feeder: Feeder) -> Bool[Array, "*#batch 1 branch"]:
+    return (feeder.flow_limit <= NEGLIGIBLE * physics.power_scale(feeder)[..., None])[..., None, :]
+
+
+def usable_rating(feeder: Feeder) -> Float[Array, "*#batch 1 branch"]:
+    """`flow_limit`, with 1 where nothing can be divided by it."""
+    limit = feeder.flow_limit[..., None, :]
+    return jnp.where(is_rated_zero(feeder) | (limit > _UNLIMITED), 1, limit)
 
 
 def net_demand(feeder: Feeder, state: State) -> Float[Array, "*batch 2 bus"]:

@@ -125,6 +125,11 @@ def _solve_and_watch(
             # What binds follows its limit, but its straight-line prediction would leave the curve.
             binding.lines | (flow <= later.flow_limit + rounding),
             jnp.where(full, s_price >= 0, jnp.hypot(*output) <= later.s_max + rounding),
+            # A soft limit that is broken stays so.
+            (solution.flow_violation <= rounding) | (flow >= later.flow_limit),
+            (solution.voltage_violation <= NEGLIGIBLE)
+            | (voltage <= later.v_min)
+            | (voltage >= later.v_max),
             exempt | (later.v_min - NEGLIGIBLE <= voltage) & (voltage <= later.v_max + NEGLIGIBLE),
         ]
         return jnp.stack([test.all() for test in tests]).all()

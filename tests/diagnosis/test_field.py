@@ -94,3 +94,11 @@ def test_a_battery_empties_beforehand_to_make_room():
     exports = day(0.0, -1.3, -1.0, p_min=-9, r=0, x=0)
     [move] = diagnose_schedule(exports, battery(energy=0.2, initial=0.1, efficiency=0.9)).moves
     assert (move.scenario, move.needed) == ((1,), pytest.approx(1.3 - 0.2 / 0.9))
+
+
+def test_a_soft_limit_is_never_at_fault():
+    feeder = two_buses(flow_limit=0.5, v_min=0.95, p_max=0.9)
+    soft = feeder.with_soft_limits(voltage=1e4, flow=1e3)
+    assert [move.field for move in diagnose(soft).moves] == ["p_max"]
+    diagnosis = diagnose(feeder.with_soft_limits(flow=1e3))
+    assert [move.field for move in diagnosis.moves] == ["p_max", "v_min"]

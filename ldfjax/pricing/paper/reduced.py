@@ -194,11 +194,13 @@ def reduced_problem(feeder: Feeder) -> ReducedProblem:
 
     Args:
         feeder: one scenario, with linear costs of real power, fixed substations, and no `s_max`,
-            `q_per_p` or shedding.
+            `q_per_p`, shedding or soft limits.
 
     Returns:
         The problem, in memory quadratic in the number of buses.
     """
+    if feeder.has_soft_limits:
+        raise InputError("The paper's reduced problem has no soft limits. Use marginal_costs.")
     if feeder.is_shedding.any() or np.any(np.asarray(feeder.q_per_p)):
         raise InputError(
             "The paper's reduced problem has neither load shedding nor reactive output that is "
