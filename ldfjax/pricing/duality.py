@@ -23,12 +23,12 @@ def cost_lower_bound(feeder: Feeder, multipliers: Multipliers) -> Float[Array, "
     """A number that the linear model's cost cannot lie below, and equals at its own multipliers.
 
     It is the minimum of the Lagrangian: what demand pays at these prices, less the most profit
-    that generators could make and the rent of every limit. It falls linearly in each hard rating, at
-    the length of `multipliers.line`, so one set of multipliers bounds the cost at every rating.
+    that generators could make and the rent of every limit. It falls linearly in each rating, so one
+    set of multipliers bounds the cost at every rating.
 
-    Power balance caps an unlimited generator. Only if two of them could trade without end can the
-    bound be −inf: when a price exceeds such an offer by over a millionth of the dearest one. So
-    it can if it pays a free substation to break a soft voltage limit.
+    Power balance caps an unlimited generator. The bound is −inf only if two of them could trade
+    without end, at a price that exceeds an offer by over a millionth of the dearest one, or if it
+    would pay a free substation to break a soft voltage limit.
 
     Args:
         feeder: one scenario, or a batch.

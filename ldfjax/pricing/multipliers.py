@@ -47,7 +47,7 @@ class Multipliers:
         Args:
             feeder: the one that the prices are of.
             price_p, price_q, voltage_price: `[*batch, bus]`, in the units of `Solution`.
-            voltage: likewise. By default a priced voltage is at its limit, as a soft one may not be.
+            voltage: likewise. Give it if a soft limit is broken.
 
         Returns:
             The multipliers.
