@@ -1,5 +1,6 @@
 """Whether "auto" gives a job to the GPU or to its host."""
 
+import textwrap
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -36,11 +37,11 @@ def is_trusted(recipe: Recipe) -> bool:
         with ThreadPoolExecutor(1) as pool:
             pool.submit(self_test.run, recipe).result()
     except Exception as error:  # a driver, XLA or Numba can each refuse in its own way
+        said = " ".join(line for line in str(error).splitlines() if not line.startswith(" "))
         LOG.warning(
             "ldfjax's CUDA kernel failed its test on this machine, so the host's CPU solves "
-            "instead. %s: %s",
-            type(error).__name__,
-            str(error).strip()[:1000],
+            "instead. %s",
+            textwrap.shorten(f"{type(error).__name__}: {said}", 600),
         )
         return False
     return True
