@@ -70,6 +70,8 @@ def with_first_unit(storage: Storage, power: Array, hour: Array) -> Storage:
     At zero size the energy prices are not unique, and the solver's would overstate that unit.
     """
     sizes = {"power": _FIRST_UNIT * power, "energy": _FIRST_UNIT * power * hour}
+    if storage.s_max is not None:
+        sizes["s_max"] = _FIRST_UNIT * power
     sized: Any = {name: _nudged(getattr(storage, name), unit) for name, unit in sizes.items()}
     return dataclasses.replace(storage, **sized).resolved()
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError
-from ldfjax.layer import answers, batteries, directions, elastic, programs, starts, units
+from ldfjax.layer import answers, batteries, directions, elastic, inverters, programs, starts, units
 from ldfjax.layer.forests import by_period, forest, to_forest
 from ldfjax.layer.options import (
     Backend,
@@ -90,6 +90,9 @@ def schedule(
     batch = _batch_shape(feeder, storage, hours)
     sites = np.zeros(0, np.int32) if storage is None else storage.bus_indices(feeder)
     earlier = starts.check(start, Schedule, feeder, batch, len(sites))
+    if storage is not None and storage.ids and storage.s_max is not None:
+        feeder = inverters.add(feeder, storage)
+        earlier = earlier and earlier | {"q_battery": cast(Schedule, start).q_battery}
     given = feeder.numbers(), rows_of(feeder, model, sites.tolist()), hours, smoothing, earlier
     if storage is None or not storage.ids:
         return programs.call(_schedule_apart, options, *given)
@@ -180,15 +183,22 @@ def _schedule(
     low, high = batteries.limits(horizon.storage)
     valid = (valid & usable & (low.stored <= high.stored).all(axis=-1)).all(axis=-1)
 
+    battery_row, has_inverters = rows.bus_row[battery_bus], horizon.storage.s_max is not None
+    if has_inverters:
+        feeder, battery_row = horizon.feeder, rows.gen_row[-len(battery_bus) :]
+        start = start and inverters.join_start(start)
+
     grid = units.to_problem(feeder, rows, horizon.unit, smoothing * horizon.gap, rounding, options)
-    grid = elastic.soften(grid, horizon.feeder, rows, horizon.unit, options)
+    grid = elastic.soften(grid, feeder, rows, horizon.unit, options)
     problem = _to_problem(horizon, rows, grid, rounding_of(stored_numbers.values()), options)
     warm = _to_warm_start(horizon, rows, grid, start, options) if start else None
-    tree = forest(topology(rows), rows.bus_row[battery_bus], batch[-1])
+    tree = forest(topology(rows), battery_row, batch[-1])
     method = options.method(len(rows.inverter_row), batch[-1])
     problem, at, outcome, is_global = directions.minimise(method, tree, problem, warm)
 
     fields = _from_unknowns(horizon, rows, grid, by_period(at, batch), options)
+    if has_inverters:
+        fields = inverters.remove(fields)
     if options.exact:
         value = optimal_value(method, tree, problem, at)
         slope = _cost_slope(horizon, value.reshape(batch[:-1]), fields["discharge"])
@@ -214,6 +224,8 @@ def _scaled(
     power, price = power.mean(axis=-2, keepdims=True), price.mean(axis=-2, keepdims=True)
     unit = units.scales(feeder, rows, power, price, options)
     storage = batteries.with_first_unit(storage, unit.power, hour)
+    if storage.s_max is not None:
+        feeder = inverters.sized(feeder, storage.s_max, unit.power)
     gap = own_power * price * (mean_hours / hour)
     share = jnp.ones_like(storage.power)
     if not options.exact:

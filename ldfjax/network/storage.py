@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ldfjax.errors import InputError, listing
 from ldfjax.network.arrays import (
     Values,
     align,
+    any_rank,
     as_floats,
     beside,
     concatenate,
@@ -25,6 +26,7 @@ from ldfjax.network.arrays import (
 )
 from ldfjax.network.feeder import Feeder
 from ldfjax.network.layout import Label, Labels, as_labels
+from ldfjax.network.physics import magnitude
 from ldfjax.network.tree import Indices
 
 
@@ -44,11 +46,25 @@ STORAGE_FIELDS = {
     "discharge_efficiency": StorageField(True, "", 1.0),
     "wear_cost": StorageField(True, "per MWh", 0.0),
     "self_discharge": StorageField(True, "per h", 0.0),
+    "s_max": StorageField(True, "MVA", inf),
     "initial": StorageField(False, "MWh", 0.0),
     "final": StorageField(False, "MWh", 0.0),
     "final_max": StorageField(False, "MWh", inf),
 }
-_OPTIONAL = ("discharge_efficiency", "initial", "final")
+_OPTIONAL = ("discharge_efficiency", "s_max", "initial", "final")
+
+
+class Step(NamedTuple):
+    """What batteries do in one period, each `[*batch, battery]`.
+
+    Attributes:
+        p, q: the MW and MVAr that each gives to the grid. `p` is negative while it charges.
+        stored: the MWh that it holds afterwards.
+    """
+
+    p: Array
+    q: Array
+    stored: Array
 
 
 @jax.tree_util.register_dataclass
@@ -71,6 +87,7 @@ class Storage:
         energy, floor: MWh, by period.
         efficiency, discharge_efficiency, self_discharge: shares, by period.
         wear_cost: per MWh, by period.
+        s_max: MVA, by period.
         initial, final, final_max: MWh.
 
     Examples:
@@ -90,6 +107,7 @@ class Storage:
     discharge_efficiency: Float[Array, "*#batch battery"] | None
     wear_cost: Float[Array, "*#batch battery"]
     self_discharge: Float[Array, "*#batch battery"]
+    s_max: Float[Array, "*#batch battery"] | None
 
     initial: Float[Array, "*#horizon battery"] | None
     final: Float[Array, "*#horizon battery"] | None
@@ -112,6 +130,7 @@ class Storage:
         discharge_power: Values = inf,
         discharge_efficiency: Values = None,
         self_discharge: Values = 0.0,
+        s_max: Values = None,
         ids: Labels = None,
     ) -> "Storage":
         """Make batteries, and check their numbers. A scalar stands for all of them.
@@ -132,6 +151,8 @@ class Storage:
             discharge_power: `[*horizon, period, battery]`, a further limit on discharging, in MW.
             discharge_efficiency: `[*horizon, period, battery]`, if it differs from `efficiency`.
             self_discharge: `[*horizon, period, battery]`, the share of the energy lost per hour.
+            s_max: `[*horizon, period, battery]`, the inverter's limit on √(p² + q²), in MVA. With
+                it a battery also gives or takes reactive power. `inf` stands for none.
             ids: `[battery]`, labels. By default 1, 2, 3...
 
         Returns:
@@ -188,11 +209,86 @@ class Storage:
         joined = {}
         for name in STORAGE_FIELDS:
             parts = [getattr(storage.resolved(), name) for storage in (self, other)]
+            if all(part is None for part in parts):
+                continue
+            if name == "s_max":
+                none = [np.full(len(each.ids), inf, each.power.dtype) for each in (self, other)]
+                parts = [x if part is None else part for part, x in zip(parts, none, strict=True)]
             try:
                 joined[name] = concatenate(parts)
             except ValueError:
                 raise InputError(f"The periods of {self} and of {other} do not agree.") from None
         return Storage.build(bus=self.bus + other.bus, ids=[*self.ids, *ids], **joined)
+
+    @any_rank
+    def step(
+        self,
+        stored: Values,
+        p: Values,
+        q: Values = 0.0,
+        *,
+        hours: ArrayLike = 1.0,
+        period: ArrayLike | None = None,
+    ) -> Step:
+        """Carry out as much of a policy's wish as the batteries can, for one period.
+
+        The power and the room in store cut the wish, and a battery under its `floor` charges. Real
+        power comes first, and reactive power gets what it leaves of `s_max`. `final` and
+        `final_max` do not apply. It works under `jit`, `grad` and `scan`.
+
+        Args:
+            stored: `[*batch, battery]`, the MWh before the period.
+            p: `[*batch, battery]`, the MW to give to the grid, or to take if negative.
+            q: `[*batch, battery]`, the MVAr to give.
+            hours: the length of the period.
+            period: its position, for batteries whose fields vary by period.
+
+        Returns:
+            The `p` and `q` that are carried out, and what is `stored` afterwards.
+
+        Raises:
+            InputError: if a field varies by period, and `period` is missing or out of range.
+
+        Examples:
+            >>> battery = Storage.build(bus=2, power=0.5, energy=1.0, efficiency=0.8)
+            >>> p, _, stored = battery.step(0.8, p=-2.0)
+            >>> print(f"{p[0]:.2f} MW, {stored[0]:.2f} MWh")
+            -0.25 MW, 1.00 MWh
+        """
+        now, hours = self._during(period), jnp.asarray(hours)[..., None]
+        stored, p, q = (
+            _as_field(self.ids, name, value, self.power.dtype)
+            for name, value in {"stored": stored, "p": p, "q": q}.items()
+        )
+        kept = stored * (1 - now["self_discharge"]) ** hours
+        gained, spent = hours * now["efficiency"], hours / now["discharge_efficiency"]
+
+        def to_reach(level: Array) -> Array:
+            return (kept - level) / jnp.where(kept > level, spent, gained)
+
+        s_max = now.get("s_max", inf)
+        most = jnp.minimum(now["power"], s_max)
+        p = jnp.clip(p, to_reach(now["energy"]), to_reach(now["floor"]))
+        p = jnp.clip(
+            p, -jnp.minimum(most, now["charge_power"]), jnp.minimum(most, now["discharge_power"])
+        )
+        rating = jnp.where(jnp.isinf(s_max), 0, s_max)
+        room = magnitude(jnp.maximum(rating**2 - p**2, 0))
+        return Step(p, jnp.clip(q, -room, room), kept - p * jnp.where(p > 0, spent, gained))
+
+    def _during(self, period: Any) -> dict[str, Array]:
+        """The fields that hold in one period."""
+        periods = self.batch_shape[-1] if self.batch_shape else 1
+        if periods > 1 and (period is None or (is_concrete(period) and not 0 <= period < periods)):
+            raise InputError(
+                f"These batteries vary over {periods} periods, so period must be from 0 to "
+                f"{periods - 1}, not {period}."
+            )
+        return {
+            name: _in_period(jnp.asarray(x), period if x.ndim > 1 and x.shape[-2] > 1 else 0)
+            for name, x in self.resolved().numbers().items()
+            if STORAGE_FIELDS[name].per_period
+        }
 
     def numbers(self) -> dict[str, Array]:
         """Collect the numeric fields.
@@ -206,7 +302,7 @@ class Storage:
         """Write out the defaults that follow other fields. It works on tracers.
 
         Returns:
-            Batteries with no field that is None.
+            Batteries in which only `s_max` may be None.
         """
         initial = self.initial
         if initial is None:

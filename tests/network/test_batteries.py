@@ -86,3 +86,44 @@ def test_a_battery_that_is_also_a_generator_is_refused():
     feeder = six_buses(gen_ids=["grid", "storage 0", "sun"])
     with pytest.raises(InputError, match="count twice"):
         batteries(ids=["car", "storage 0"]).bus_indices(feeder)
+
+
+def test_a_battery_without_an_inverters_limit_joins_one_that_has_it():
+    assert batteries().join(batteries()).s_max is None
+    assert batteries().join(batteries(s_max=0.4)).s_max.tolist() == [np.inf, np.inf, 0.4, 0.4]
+
+
+@pytest.mark.parametrize(
+    ("changes", "stored", "wish", "expected"),
+    [
+        ({}, 0.5, (0.1, 0.1), (0.1, 0, 0.5 - 2 * 0.1 / 0.8)),
+        ({}, 0.5, (9, 0), (0.5 * 0.8 / 2, 0, 0)),  # it empties
+        ({}, 0.9, (-9, 0), (-0.1 / 0.8 / 2, 0, 1)),  # it fills
+        ({}, 0.0, (-9, 0), (-0.3, 0, 2 * 0.3 * 0.8)),
+        ({"discharge_power": 0}, 0.5, (9, 0), (0, 0, 0.5)),
+        ({"floor": 0.4, "self_discharge": 0.5}, 0.8, (9, 0), (-0.2 / 0.8 / 2, 0, 0.4)),
+        ({"s_max": 0.5}, 0.0, (-9, -9), (-0.3, -0.4, 2 * 0.3 * 0.8)),
+        ({"s_max": 0.1}, 0.0, (-9, 9), (-0.1, 0, 2 * 0.1 * 0.8)),
+    ],
+)
+def test_a_step_carries_out_what_it_can_of_a_wish(changes, stored, wish, expected):
+    found = batteries(efficiency=0.8, **changes).step(stored, *wish, hours=2.0)
+    assert [part[0] for part in found] == pytest.approx(expected)
+
+
+def test_steps_follow_the_periods_under_scan_and_have_finite_derivatives():
+    car = batteries(power=[[0.3], [0.0], [0.1]], s_max=0.3)
+
+    def last(wish):
+        def advance(stored, period):
+            step = car.step(stored, wish, 1.0, period=period)
+            return step.stored, step.q
+
+        stored, q = jax.lax.scan(advance, np.zeros(2), np.arange(3))
+        return stored[0] + 0 * q.sum()
+
+    assert jax.value_and_grad(last)(-0.2) == pytest.approx((0.3, -1))
+    assert jax.value_and_grad(last)(-0.5) == pytest.approx((0.4, 0))
+    for period in None, 3:
+        with pytest.raises(InputError, match="period must be from 0 to 2"):
+            car.step(0.0, 0.0, period=period)
