@@ -20,6 +20,8 @@ from jaxtyping import Array, ArrayLike
 from ldfjax import layer
 from ldfjax.errors import InputError
 from ldfjax.layer import Backend, Model, PowerFlow, Schedule, Solution
+from ldfjax.layer.options import HasFeeder, feeder_of
+from ldfjax.layer.scheduling import hours_of
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.storage import STORAGE_FIELDS
 from ldfjax.solver.targets.processes import refuse_after_fork
@@ -66,10 +68,10 @@ def solve(
 
 
 def schedule(
-    feeder: Feeder,
+    feeder: Feeder | HasFeeder,
     storage: Storage | None = None,
     *,
-    hours: Tensor | ArrayLike = 1.0,
+    hours: Tensor | ArrayLike | None = None,
     model: Model = "linear",
     backend: Backend = "auto",
     smoothing: Tensor | float = 0.0,
@@ -80,17 +82,20 @@ def schedule(
     """Find the cheapest way to run the generators and batteries through a horizon.
 
     Args:
-        feeder: the periods. Its last batch axis is time, once `tensors` are in place.
+        feeder: the periods, or what `read_scenarios` returns. Its last batch axis is time, once
+            `tensors` are in place.
         storage: the batteries.
         hours, model, backend, smoothing, max_iterations, start: as in `ldfjax.schedule`.
-        **tensors: fields of the feeder or of the storage to replace, in their units.
+        **tensors: fields of the feeder or of the storage to replace, in their units. `s_max` is
+            the generators', and `battery_s_max` the batteries'.
 
     Returns:
         A `Schedule` of tensors.
     """
     options = dict(model=model, backend=backend, smoothing=smoothing, max_iterations=max_iterations)
+    hours = hours_of(feeder) if hours is None else hours
     given = dict(storage=storage, hours=hours, start=start)
-    return _call(layer.schedule, feeder, tensors, **given, **options)
+    return _call(layer.schedule, feeder_of(feeder), tensors, **given, **options)
 
 
 def power_flow(
@@ -164,7 +169,8 @@ def _call(function: Callable[..., Any], feeder: Feeder, fields: Any, **keywords:
         nonlocal structure
         values = values | dict(zip(tensors, arrays, strict=True))
         if isinstance(storage := values.get("storage"), Storage):
-            changes = {name: values.pop(name) for name in fields if name in STORAGE_FIELDS}
+            own = {"battery_s_max" if name == "s_max" else name: name for name in STORAGE_FIELDS}
+            changes = {own[name]: values.pop(name) for name in fields if name in own}
             values["storage"] = storage.replace(**changes)
         feeder = feeder.replace(**{name: values.pop(name) for name in fields if name in values})
         leaves, structure = jax.tree.flatten(function(feeder, **values))

@@ -12,9 +12,15 @@ from numpy.typing import NDArray
 from experiments.agreement.conditions import broken, broken_in_schedule, worst
 from experiments.agreement.horizon_instances import Horizons
 from experiments.oracle import schedule_with_cvxpy, solve_with_cvxpy
-from experiments.oracle.inputs import all_scenarios
+from experiments.oracle.inputs import all_horizons, all_scenarios
 from experiments.oracle.polar import schedule_with_ipopt, solve_with_ipopt
-from experiments.reliability.conditions import FEASIBLE, dearest_offers
+from experiments.reliability.conditions import (
+    FEASIBLE,
+    both_ways,
+    closed_directions,
+    dearest_offers,
+)
+from experiments.reliability.constraints import State
 from ldfjax import Feeder, Status
 
 AGREE = 1e-5  # the largest difference in cost and prices, as a share of the dearest offer
@@ -54,8 +60,15 @@ def judge_ac(feeder: Feeder, ours: Any) -> list[Verdict]:
 
 
 def judge_horizons(horizons: Horizons, ours: Any, model: str) -> list[Verdict]:
-    """Judge each horizon of a batch `[horizon, period]` of schedules."""
-    violations = worst(broken_in_schedule(*horizons, ours, model))
+    """Judge each horizon of a batch `[horizon, period]` of schedules.
+
+    The oracles let a battery charge and discharge at once, so they get our closed directions.
+    """
+    state = State(all_horizons(*horizons), ours, model)
+    violations = np.maximum(worst(broken_in_schedule(*horizons, ours, model)), both_ways(state))
+    closed = zip(("charge_power", "discharge_power"), closed_directions(state), strict=True)
+    limits = {name: np.where(at, 0.0, getattr(horizons.storage, name)) for name, at in closed}
+    horizons = horizons._replace(storage=horizons.storage.replace(**limits))
 
     def case(feeder: Feeder, storage: Any, hours: Any) -> Case:
         convex = partial(schedule_with_cvxpy, storage=storage, hours=hours)

@@ -39,7 +39,34 @@ def errors_of(s: State) -> Errors:
     wastes = [hours * waste for waste in hourly] + list(_of_batteries(s, price.real))
     total = sum(waste.sum(ENTRIES) for waste in wastes) + abs(_cost(s) - s.whole("cost"))
     dearest = np.maximum(dearest_offers(s.problems), abs(price).max(ENTRIES))
-    return Errors(worst(violations(s)), total / (energy_moved(s) * dearest))
+    return Errors(
+        np.maximum(worst(violations(s)), both_ways(s)), total / (energy_moved(s) * dearest)
+    )
+
+
+def both_ways(s: State) -> Any:
+    """The most that a battery charges and discharges at once, as a share of the power."""
+    if not s.problems.batteries:
+        return 0.0
+    return (np.minimum(s["charge"], s["discharge"]) / s.power).max(ENTRIES)
+
+
+def closed_directions(s: State) -> tuple[Any, Any]:
+    """The charges and the discharges that an answer leaves unused, though its prices favour them.
+
+    That is right for one direction in a period, in a horizon that has a negative price and makes
+    no claim to be global.
+    """
+    charging, discharging = _slopes_of_trades(s, s["price_p"])
+    slight = _TIE_BREAK * dearest_offers(s.problems)[..., None, None]
+    may_close = ~s.whole("is_global")[..., None, None]
+    may_close &= (s["price_p"] < slight).any(ENTRIES, keepdims=True)
+    no_charge, no_discharge = (
+        may_close & (slope < 0) & (s[name] <= FEASIBLE * s.power)
+        for name, slope in [("charge", charging), ("discharge", discharging)]
+    )
+    no_charge &= ~(no_discharge & (discharging < charging))
+    return no_charge, no_discharge & ~no_charge
 
 
 def energy_moved(s: State) -> Floats:
@@ -131,14 +158,24 @@ def _balance_voltages(s: State, slope: Floats, at_start: Floats) -> tuple[Floats
 def _of_batteries(s: State, price: Floats) -> Iterator[Floats]:
     if not (b := s.problems.batteries):
         return
-    hours, value, local = s.problems.hours, s["energy_price"], price[..., s.problems.places.plug]
-    yield _in_box(hours * local - b["gain"] * value, s["charge"], 0.0, b["charge_max"], s.power)
-    slope = hours * (b["wear_cost"] - local) + b["drain"] * value
-    slope += np.clip(-slope, 0.0, hours * _TIE_BREAK * cost_scales(s.problems)[1][..., None, None])
-    yield _in_box(slope, s["discharge"], 0.0, b["discharge_max"], s.power)
+    trades = zip(
+        ("charge", "discharge"), _slopes_of_trades(s, price), closed_directions(s), strict=True
+    )
+    for name, slope, is_closed in trades:
+        yield _in_box(slope, s[name], 0.0, np.where(is_closed, 0.0, b[f"{name}_max"]), s.power)
+    value = s["energy_price"]
     slope = value.copy()
     slope[..., :-1, :] -= (b["kept"] * value)[..., 1:, :]
     yield _in_box(slope, s["stored"], b["least"], b["most"], energy_moved(s)[..., None, None])
+
+
+def _slopes_of_trades(s: State, price: Floats) -> tuple[Floats, Floats]:
+    """What one more MW of charge, and of discharge, would cost."""
+    b, hours, value = s.problems.batteries, s.problems.hours, s["energy_price"]
+    local = price[..., s.problems.places.plug]
+    slope = hours * (b["wear_cost"] - local) + b["drain"] * value
+    slope += np.clip(-slope, 0.0, hours * _TIE_BREAK * cost_scales(s.problems)[1][..., None, None])
+    return hours * local - b["gain"] * value, slope
 
 
 def _in_box(slope: Any, value: Any, low: Any, high: Any, reach: Any) -> Floats:

@@ -164,6 +164,7 @@ def from_outputs(
     return {
         "charge": 0.0 - (charge + netted),
         "discharge": discharge - netted,
+        "q_battery": jnp.zeros_like(stored),
         "stored": stored,
         "simultaneous": both - netted > _IDLE * usable_power(storage, hour),
     }

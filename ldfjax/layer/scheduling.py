@@ -78,9 +78,7 @@ def schedule(
         >>> print(f"{plan.cost:.2f}", plan.stored[:, 0].round(3))
         70.00 [1.5 1. ]
     """
-    if hours is None:
-        hours = cast(HasFeeder, feeder).hours() if hasattr(feeder, "feeder") else 1.0
-    feeder = feeder_of(feeder)
+    feeder, hours = feeder_of(feeder), hours_of(feeder) if hours is None else hours
     options = check_options("schedule", feeder, model, backend, smoothing, max_iterations)
     if not isinstance(storage, Storage | None):
         raise InputError(f"schedule needs a Storage, not a {type(storage).__name__}.")
@@ -97,6 +95,11 @@ def schedule(
     if storage is None or not storage.ids:
         return programs.call(_schedule_apart, options, *given)
     return programs.call(_schedule, options, *given, storage.numbers(), sites)
+
+
+def hours_of(given: Feeder | HasFeeder) -> Any:
+    """The periods' lengths, where the caller does not state them."""
+    return cast(HasFeeder, given).hours() if hasattr(given, "feeder") else 1.0
 
 
 def _batch_shape(feeder: Feeder, storage: Storage | None, hours: Array) -> tuple[int, ...]:
@@ -138,7 +141,8 @@ def _schedule_apart(
     ok, status, iterations = (fields.pop(name) for name in ("ok", "status", "iterations"))
     fields.pop("model", None)
     none = jnp.zeros((*ok.shape, 0))
-    fields |= dict.fromkeys(("charge", "discharge", "stored", "energy_price"), none) | {
+    fields |= dict.fromkeys(("charge", "discharge", "q_battery", "stored", "energy_price"), none)
+    fields |= {
         "cost": jnp.sum(hours * jnp.where(ok, fields["cost"], 0.0), axis=-1),
         "is_global": fields["is_global"].all(axis=-1),
         "simultaneous": none.astype(bool),

@@ -76,11 +76,13 @@ class Schedule:
         price_p, price_q, flow_price, flow_price_to, s_price, voltage_price: likewise. They are per
             hour, so the derivative of `cost` is a price times the period's hours.
         charge, discharge: each battery's power at the grid, in MW. Neither is negative.
+        q_battery: its reactive output, in MVAr. It is zero without `s_max`.
         stored: its energy at the end of each period, in MWh.
         energy_price: what one more MWh in store at that time would save.
-        simultaneous: whether it charges and discharges at once. That happens only where wasting
-            energy pays, as at a negative price, and with `smoothing`.
-        status, ok, iterations, is_global: as in `Solution`, for each horizon.
+        simultaneous: whether it charges and discharges at once, which only `smoothing` allows.
+        status, ok, iterations: as in `Solution`, for each horizon.
+        is_global: whether no schedule can be cheaper. In either model it is false where keeping a
+            battery to one direction has raised the cost.
         model: "linear" or "ac".
     """
 
@@ -105,6 +107,7 @@ class Schedule:
     flow_violation: Float[Array, "*batch period branch"]
     charge: Float[Array, "*batch period battery"]
     discharge: Float[Array, "*batch period battery"]
+    q_battery: Float[Array, "*batch period battery"]
     stored: Float[Array, "*batch period battery"]
     energy_price: Float[Array, "*batch period battery"]
     simultaneous: Bool[Array, "*batch period battery"]

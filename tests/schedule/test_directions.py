@@ -6,8 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ldfjax
-from experiments.agreement.conditions import broken_in_schedule, worst
+from experiments.oracle import schedule_with_cvxpy
+from experiments.oracle.inputs import all_horizons
 from experiments.planning_directions import KINDS, Days, integer_optimum, random_days, shares_kept
+from experiments.reliability.conditions import errors_of
+from experiments.reliability.constraints import State
 from ldfjax import Feeder, Status, Storage
 
 PAID = np.repeat([-80.0, 60.0], [8, 16])
@@ -36,7 +39,8 @@ def carried_out(feeder, storage, hours=1.0, **options):
     assert plan.ok.all()
     assert not np.minimum(plan.charge, plan.discharge).any()
     assert not plan.simultaneous.any()
-    assert (worst(broken_in_schedule(feeder, storage, hours, plan, plan.model)) < 1e-7).all()
+    errors = errors_of(State(all_horizons(feeder, storage, hours), plan, plan.model))
+    assert (errors.primal < 1e-7).all() and (errors.gap < 1e-8).all()
     return plan
 
 
@@ -52,6 +56,13 @@ def test_a_battery_that_is_paid_to_charge_takes_turns():
     assert_allclose(plan.stored[:8, 0], [0, 1] * 4, atol=1e-7)
     assert_allclose(plan.price_p[:, 1], PAID, atol=1e-5)
     assert not plan.is_global
+
+
+def test_the_judge_refuses_burning_and_a_false_claim_to_be_global():
+    problem, plan = all_horizons(pair(PAID), battery(), 1.0), carried_out(pair(PAID), battery())
+    burning = vars(schedule_with_cvxpy(pair(PAID), battery())) | {"is_global": np.True_}
+    assert errors_of(State(problem, burning, "linear")).primal > 0.1
+    assert errors_of(State(problem, vars(plan) | {"is_global": np.True_}, "linear")).gap > 1e-3
 
 
 def test_a_tiny_battery_on_a_large_feeder_does_the_same():
