@@ -33,10 +33,12 @@ def sized(feeder: Feeder, s_max: Array, power: Array) -> Feeder:
     return dataclasses.replace(feeder, **changed)
 
 
-def join_start(start: dict[str, Array]) -> dict[str, Array]:
+def join_start(start: dict[str, Array], bus: Array) -> dict[str, Array]:
     """Give an earlier schedule these generators. All that a battery trades passes its row."""
-    net = start["discharge"] - start["charge"]
-    added = {"p_gen": net, "q_gen": start["q_battery"], "s_price": 0 * net}
+    p, q = start["discharge"] - start["charge"], start["q_battery"]
+    # Reactive power is free behind the inverter, so its price at the bus is all the rating's.
+    by_q = jnp.hypot(p, q) / jnp.where(q == 0, jnp.inf, q)
+    added = {"p_gen": p, "q_gen": q, "s_price": start["price_q"][..., bus] * by_q}
     return start | {name: join(start[name], x) for name, x in added.items() if name in start}
 
 

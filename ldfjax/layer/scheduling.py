@@ -190,7 +190,7 @@ def _schedule(
     battery_row, has_inverters = rows.bus_row[battery_bus], horizon.storage.s_max is not None
     if has_inverters:
         feeder, battery_row = horizon.feeder, rows.gen_row[-len(battery_bus) :]
-        start = start and inverters.join_start(start)
+        start = start and inverters.join_start(start, battery_bus)
 
     grid = units.to_problem(feeder, rows, horizon.unit, smoothing * horizon.gap, rounding, options)
     grid = elastic.soften(grid, feeder, rows, horizon.unit, options)
