@@ -68,6 +68,7 @@ class _Search(NamedTuple):
     best: _Answer
     bound: Array  # the relaxation's cost and gap, or −∞ where its optimum is not proven global
     iterations: Array
+    must_burn: Array  # whether even a lenient round found no way round it
 
 
 def minimise(method: Method, tree: Topology, problem: Problem, warm: WarmStart | None) -> Closed:
@@ -83,7 +84,10 @@ def minimise(method: Method, tree: Topology, problem: Problem, warm: WarmStart |
     *parts, (status, _, barrier) = map(unpack, _RESULTS, tables)
     # That these directions fail proves nothing of the others.
     is_lost = (status == float(Status.OK)) & jnp.isinf(cost)[:, None]
-    status = jnp.where(is_lost, float(Status.NOT_CONVERGED), status)
+    verdict = jnp.where(
+        search.must_burn, Status.LOCALLY_INFEASIBLE.value, Status.NOT_CONVERGED.value
+    )
+    status = jnp.where(is_lost, verdict[:, None], status)
     problem = _closed(tree, problem, direction)
     found = Unknowns(*parts), Outcome(status, search.iterations, barrier)
     return Closed(problem, *with_derivatives(method, tree, problem, found), cost <= search.bound)
@@ -100,13 +104,13 @@ def _begin(tree: Topology, problem: Problem, warm: WarmStart | None) -> _Search:
     tables = list(map(zeros, map(numbers_in, _RESULTS), rows))
     zero, direction = zeros(), zeros(*tree.battery_bus.shape)
     nothing = _Answer(tables, direction, zero + jnp.inf)
-    return _Search(zero, zero == 0, zero != 0, direction, nothing, zero, zeros(1))
+    return _Search(zero, zero == 0, zero != 0, direction, nothing, zero, zeros(1), zero != 0)
 
 
 def _round(
     method: Method, tree: Topology, relaxed: Problem, warm: WarmStart | None, search: _Search
 ) -> _Search:
-    rounds, is_running, is_lenient, direction, best, bound, iterations = search
+    rounds, is_running, is_lenient, direction, best, bound, iterations, must_burn = search
     problem = _where(
         is_lenient, _penalised(tree, relaxed, direction), _closed(tree, relaxed, direction)
     )
@@ -143,6 +147,7 @@ def _round(
         best=best,
         bound=jnp.where(is_first, bound, search.bound),
         iterations=iterations + _where(is_running, outcome.iterations, 0.0),
+        must_burn=must_burn | (ok & is_lenient & ~goes_on & use.burns.any(axis=(1, 2))),
     )
 
 

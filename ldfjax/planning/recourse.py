@@ -138,7 +138,14 @@ def _slopes(
 
 def _elastic(feeder: Feeder) -> Feeder:
     """A feeder whose cost is the least MW and MVAr that its buses would have to gain or lose."""
-    feeder = feeder.replace(**dict.fromkeys(_COSTS, 0.0))
+    hard_voltage = jnp.isinf(feeder.voltage_penalty)
+    hard_rating = jnp.isinf(feeder.flow_penalty) | (feeder.flow_limit == 0)
+    feeder = feeder.replace(
+        **dict.fromkeys(_COSTS, 0.0),
+        v_min=jnp.where(hard_voltage, feeder.v_min, 0.0),  # a soft limit makes nothing infeasible
+        v_max=jnp.where(hard_voltage, feeder.v_max, np.inf),
+        flow_limit=jnp.where(hard_rating, feeder.flow_limit, np.inf),
+    )
     for sign, low, high in (1.0, 0.0, np.inf), (-1.0, -np.inf, 0.0):
         offer = {"gen_cost": sign, "reactive_cost": sign}
         offer |= {"p_min": low, "q_min": low, "p_max": high, "q_max": high}

@@ -79,6 +79,17 @@ def test_the_dearer_the_tail_the_more_is_built(tail, rating):
     assert plan.cost == approx(costs[-max(1, round(8 * tail)) :].mean() + 22 * (rating - 1))
 
 
+def test_soft_limits_are_priced_and_a_limit_on_generation_is_met():
+    # The grid must be able to give 3.5 MW. An MVA of rating costs more than the overload it avoids.
+    def contract(scenarios, x):
+        return upgrade(scenarios, x[0]).replace(p_max=jnp.array([1.0, 0.0]) * x[1])
+
+    scenarios = town().with_soft_limits(flow=5.0)
+    plan = two_stage(scenarios, contract, upper=[1.0, 9.0], cost=[50.0, 2.0])
+    assert plan.bound_proven and plan.decision == approx([0, 3.5])
+    assert plan.cost == approx(ldfjax.solve(scenarios.replace(p_max=[9, 0])).cost.mean() + 7)
+
+
 def test_a_float32_program_may_sell_what_it_does_not_need():
     with jax.enable_x64(False):
         scenarios = town(flow_limit=[np.inf, 4.0])

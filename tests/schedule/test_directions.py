@@ -86,8 +86,17 @@ def test_at_a_price_of_zero_it_is_proven_too(size):
 
 def test_a_surplus_that_could_only_be_burnt_is_not_ok():
     day = pair(50.0, demand=0.0, forced=1.05, flow_limit=1.0)
-    assert ldfjax.schedule(day, battery(0.5, 0.2)).status == Status.NOT_CONVERGED
+    assert ldfjax.schedule(day, battery(0.5, 0.2)).status == Status.LOCALLY_INFEASIBLE
     assert ldfjax.schedule(day, battery(0.04, 0.2)).status == Status.INFEASIBLE
+
+
+def test_with_a_soft_rating_that_surplus_overloads_the_line():
+    day = pair(50.0, demand=0.0, forced=1.05, flow_limit=1.0).with_soft_limits(flow=1e3)
+    plan = ldfjax.schedule(day, battery(0.5, 0.2))
+    assert plan.ok and not np.minimum(plan.charge, plan.discharge).any()
+    assert (
+        plan.flow_violation.sum() >= 24 * 0.05 - 0.1 / 0.9 - 0.19 * plan.charge.sum() - 1e-6 > 0.5
+    )
 
 
 def test_directions_that_the_network_forbids_turn_round():

@@ -50,6 +50,24 @@ def push_forward(horizons, direction, smoothing, **options):
     return jax.jvp(outputs, (horizons,), (direction,))
 
 
+def apart_from_a_negligible_slope(slopes, values, batch, direction):
+    """Two batteries nearly tie, so the barrier alone moves their charges, by 4e-7 MW per `v_slack`.
+
+    A derivative leaves the barrier out. Hold both under 1e-6 MW, and compare all else as usual.
+    """
+    is_other = ~direction.feeder.v_slack.any(axis=-1)
+
+    def masked(outputs):
+        return outputs | {"charge": outputs["charge"] * is_other[:, None, None]}
+
+    ahead, behind = (
+        values(jax.tree.map(lambda x, dx, h=h: x + h * dx, batch, direction))["charge"]
+        for h in (1e-4, -1e-4)
+    )
+    assert abs(np.array([slopes["charge"], (ahead - behind) / 2e-4])[:, ~is_other]).max() < 1e-6
+    return masked(slopes), lambda x: masked(values(x))
+
+
 @pytest.mark.parametrize("trap", ["every field varies", "solar at the ceiling", "negative prices"])
 @pytest.mark.parametrize("smoothing", [0.0, 1e-2])
 @pytest.mark.parametrize(("model", "backend"), [("linear", "cpu"), ("ac", "cpu"), ("ac", "xla")])
@@ -59,9 +77,15 @@ def test_every_output_by_every_number(model, backend, smoothing, trap):
         batch, direction = one_direction_per_field(smooth_horizons(trap).select(at), rng)
         run = partial(push_forward, direction=direction, smoothing=smoothing, model=model)
         slopes, price = run(batch, backend=backend)[1], abs(batch.feeder.gen_cost).max()
-        assert_matches_differences(
-            slopes, lambda x, run=run: run(x, backend="cpu")[0], batch, direction, price
-        )
+        # Where several optima are local, rounding may lead the drivers to different ones.
+        same = backend if (trap, smoothing) == ("negative prices", 0.0) else "cpu"
+
+        def values(x, run=run, same=same):
+            return run(x, backend=same)[0]
+
+        if (model, smoothing, trap) == ("linear", 0.0, "solar at the ceiling"):
+            slopes, values = apart_from_a_negligible_slope(slopes, values, batch, direction)
+        assert_matches_differences(slopes, values, batch, direction, price)
 
 
 @pytest.mark.parametrize("model", ["linear", "ac"])
