@@ -87,7 +87,7 @@ def test_soft_limits_are_priced_and_a_limit_on_generation_is_met():
     scenarios = town().with_soft_limits(flow=5.0)
     plan = two_stage(scenarios, contract, upper=[1.0, 9.0], cost=[50.0, 2.0])
     assert plan.bound_proven and plan.decision == approx([0, 3.5])
-    assert plan.cost == approx(ldfjax.solve(scenarios.replace(p_max=[9, 0])).cost.mean() + 7)
+    assert plan.cost == approx(float(ldfjax.solve(scenarios.replace(p_max=[9, 0])).cost.mean()) + 7)
 
 
 def test_a_float32_program_may_sell_what_it_does_not_need():

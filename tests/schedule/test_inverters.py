@@ -46,7 +46,7 @@ def with_cvxpy():
         cp.norm(cp.vstack([net[:, 0], q]), axis=0) <= s_max,
     ]
     problem = cp.Problem(cp.Minimize(PRICES @ grid + 200 * cp.sum(plant)), constraints)
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
+    problem.solve(cp.SCS, eps=1e-11)  # Clarabel's duals of a cone have only four digits
     return problem.value, balance.dual_value, q.value, -size.dual_value
 
 

@@ -55,7 +55,7 @@ def apart_from_a_negligible_slope(slopes, values, batch, direction):
 
     A derivative leaves the barrier out. Hold both under 1e-6 MW, and compare all else as usual.
     """
-    is_other = ~direction.feeder.v_slack.any(axis=-1)
+    is_other = ~direction.feeder.v_slack.reshape(len(slopes["cost"]), -1).any(axis=1)
 
     def masked(outputs):
         return outputs | {"charge": outputs["charge"] * is_other[:, None, None]}
