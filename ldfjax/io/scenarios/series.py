@@ -210,7 +210,9 @@ class _Gatherer:
             return kept
         can_align = series.periods.stamps is not None and kept.any()
         if not (options.align and can_align):
-            advice = " --align leaves such rows out." if can_align else ""
+            advice = (
+                " --align leaves out such rows, and the time that they cover." if can_align else ""
+            )
             advice += clock_advice(self.rows.readings, np.flatnonzero(~kept[self.scenarios]))
             raise InputError(f"{self.first_gap}{advice}")
         labels = list(compress(series.labels, ~kept))
