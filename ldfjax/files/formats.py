@@ -150,17 +150,18 @@ def _sweep_3(old: Document) -> Document:
     return old | {"shunts_in_demand": True}
 
 
+def _zeros(like: Any) -> Any:
+    """Nested lists of the same shape, which are null where a scenario failed."""
+    if isinstance(like, list):
+        return [_zeros(each) for each in like]
+    return None if like is None else 0.0
+
+
 def _results_2(old: Document) -> Document:
-    def each(nested: Any, function: Callable[[Any], Any]) -> Any:
-        return [each(x, function) for x in nested] if isinstance(nested, list) else function(nested)
-
-    def zeros(like: Any) -> Any:
-        return each(like, lambda number: None if number is None else 0.0)
-
     new = _linear(with_gen_kinds(old))
     new |= {"free_voltage": [], "is_global": old["ok"]}
-    new |= {"losses": zeros(old["cost"]), "s_price": zeros(old["p_gen"])}
-    new |= {"flow_price_to": zeros(old["flow_price"])}
+    new |= {"losses": _zeros(old["cost"]), "s_price": _zeros(old["p_gen"])}
+    new |= {"flow_price_to": _zeros(old["flow_price"])}
     new["units"] = old["units"] | {
         "losses": "MW",
         "s_price": "per MVAh",
@@ -168,7 +169,7 @@ def _results_2(old: Document) -> Document:
     }
     if "components" in old:
         prices = old["components"].items()
-        new["components"] = {key: parts | {"loss": zeros(parts["energy"])} for key, parts in prices}
+        new["components"] = {key: parts | {"loss": _zeros(parts["energy"])} for key, parts in prices}
     return new
 
 
@@ -177,11 +178,12 @@ def _rated_in_power(old: Document) -> Document:
 
 
 def _schedule_2(old: Document) -> Document:
-    return _not_checked_in_ac(_rated_in_power(old))
+    since = {"q_battery": _zeros(old["charge"]), "units": old["units"] | {"q_battery": "MVAr"}}
+    return _not_checked_in_ac(_rated_in_power(old)) | since
 
 
 FEEDER = Format("ldfjax-feeder", (_feeder_2, _feeder_3))
-STORAGE = Format("ldfjax-storage")
+STORAGE = Format("ldfjax-storage", (dict,))  # version 2 may have s_max
 SWEEP = Format("ldfjax-sweep", (_sweep_2, _sweep_3))
 # Its version also covers the formulas and constants that give the saved weights their meaning.
 SURROGATE = Format("ldfjax surrogate", (_surrogate_2, _surrogate_3))

@@ -29,8 +29,10 @@ UNITS = results.UNITS | {
     "discharge": "MW",
     "stored": "MWh",
     "energy_price": "per MWh",
+    "q_battery": "MVAr",
 }
 _FLOWS = ("charge", "discharge", "stored")
+_OF_A_BATTERY = ("energy_price", "simultaneous", "q_battery")
 
 
 def to_record(
@@ -92,7 +94,7 @@ def _tables(feeder: Feeder, record: dict[str, Any]) -> list[LongTable]:
     periods = {"hours": record["hours"]} | results.with_units(totals, *_FLOWS, units=UNITS)
     periods |= results.with_units(record, "losses") | results.ac_check_columns(record)
     batteries = {"bus": record["battery_bus"]}
-    batteries |= results.with_units(record, *_FLOWS, "energy_price", "simultaneous", units=UNITS)
+    batteries |= results.with_units(record, *_FLOWS, *_OF_A_BATTERY, units=UNITS)
     return [
         LongTable(batch, index, periods),
         LongTable(batch, index | {"battery": record["battery_ids"]}, batteries),

@@ -110,6 +110,11 @@ def test_storage_loads_back_bit_for_bit_and_version_1_still_does(tmp_path):
             np.testing.assert_array_equal(getattr(storage, name), value, strict=True)
 
 
+def test_storage_of_version_2_has_the_limit_of_its_inverter():
+    storage = read_saved_storage(json.loads((DATA / "storage-v2.json").read_bytes()))
+    assert storage.s_max.tolist() == [0.5]
+
+
 def test_each_later_field_changes_the_fingerprint_once_it_is_used():
     feeder = awkward_feeder()
     changes = [

@@ -42,5 +42,7 @@ def test_files_hold_each_period_and_battery_as_version_1_did(tmp_path):
         buses = pd.read_csv(folder / "schedule_buses.csv")
         assert buses.price_p_without_storage_per_mwh.tolist() == pytest.approx([21, 21, 51, 51])
         record = formats.SCHEDULE.read(folder / "schedule.json")
+        assert record.keys() == formats.SCHEDULE.read(tmp_path / "schedule.json").keys()
+        assert record["q_battery"] == [[0], [0]]
         assert record["cost"] == pytest.approx(20 * 3 * 0.5 + 50 * 1.75 * 2 + 2 * 0.5)
         assert (record["battery_ids"], record["saving"]) == (["=van"], 14)
