@@ -70,6 +70,7 @@ def test_a_table_reads_alike_in_every_format(tmp_path):
             "bus,power,energy,efficiency_store\n7,0.5,2,0.9",
             {"efficiency": 0.9, "discharge_efficiency": 1},
         ),
+        ("bus,power,energy,Inverter (kVA)\n7,0.5,2,550", {"s_max": 0.55}),
         ("bus,power,energy,wear_cost [€/kWh]\n7,0.5,2,0.02", {"wear_cost": 20}),
         (
             "bus,power,energy,self_discharge [%/day]\n7,0.5,2,10",

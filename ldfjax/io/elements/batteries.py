@@ -118,9 +118,7 @@ def _quantity(records: Records, name: str) -> tuple[Numbers, str]:
 
 
 def _sizes(records: Records) -> dict[str, Numbers]:
-    sizes = {name: _quantity(records, name)[0] for name in (*_POWERS, "energy")}
-    if "s_max" in STORAGE_FIELDS:
-        sizes["s_max"] = _quantity(records, "s_max")[0]
+    sizes = {name: _quantity(records, name)[0] for name in (*_POWERS, "energy", "s_max")}
     larger = np.maximum(sizes["charge_power"], sizes["discharge_power"])
     sizes["power"] = np.where(np.isnan(sizes["power"]), larger, sizes["power"])
     if "energy" not in records:
