@@ -62,6 +62,15 @@ def number(value: Any, decimals: int = 2) -> str:
     return "-" if math.isnan(value) else f"{float(value):z.{decimals}f}"
 
 
+def brief(value: Any) -> str:
+    """A number to three digits, however small.
+
+    >>> brief(0.00273456), brief(12.0)
+    ('0.00273', '12')
+    """
+    return np.format_float_positional(float(value), precision=3, fractional=False, trim="-")
+
+
 def counted(count: int, noun: str) -> str:
     """A number and its noun.
 

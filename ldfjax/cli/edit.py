@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 import ldfjax
-from ldfjax.cli import console, options, outputs
+from ldfjax.cli import console, options, outputs, soft_limits
 from ldfjax.errors import InputError, listing
 from ldfjax.io.scenarios.columns import changed_fields, parse_column, refuse_zero_rating
 from ldfjax.io.tabular.numbers import NumberFormat
@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         dest="settings",
         help="set any field, as in v_min=0.95, p_max:1=30, s_max:2=0.5 or demand_scale=1.2",
     )
+    soft_limits.add_option(parser)
     parser.add_argument(
         "--fixed-voltage", action="store_true", help="undo --free-voltage in a saved feeder"
     )
@@ -74,6 +75,9 @@ def _edit(args: argparse.Namespace, feeder: Feeder) -> tuple[Feeder, list[str]]:
             except InputError as error:
                 raise InputError(f"In {text!r}: {error}") from None
             done.append(report)
+    if args.soft_limits:
+        feeder = soft_limits.apply(args, feeder)
+        done.append(f"The {listing(args.soft_limits)} limits are soft.")
     if args.fixed_voltage:
         feeder = feeder.with_free_voltage(False)
         done.append("Each substation's voltage is fixed at its v_slack.")

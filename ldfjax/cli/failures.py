@@ -15,6 +15,8 @@ from ldfjax.network import Feeder
 if TYPE_CHECKING:
     from ldfjax.diagnosis import Diagnosis
 
+WITHOUT_DISPATCH = (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE)
+DIAGNOSABLE = (*WITHOUT_DISPATCH, Status.NOT_CONVERGED)  # a limit may be at fault
 _AGAINST_DEMAND = ("p_max", "q_max", "s_max", "flow_limit", "v_min")  # so shedding it helps
 
 
@@ -50,7 +52,7 @@ def unsolved(
     code = Status(codes[first])
     if code == Status.INVALID:
         feeder.validate()
-    if code in (Status.INFEASIBLE, Status.NOT_CONVERGED):
+    if code in DIAGNOSABLE:
         with console.progress("Looking for the limits at fault"):
             diagnosis = ldfjax.diagnose(feeder, model=model)
         if not diagnosis.feasible:
@@ -61,7 +63,7 @@ def unsolved(
 
 def unexplained(code: Status, *lines: str) -> CommandError:
     """The error for a status that no limit is to blame for."""
-    code = Status.NOT_CONVERGED if code == Status.INFEASIBLE else code
+    code = Status.NOT_CONVERGED if code in WITHOUT_DISPATCH else code
     exit_status = BAD_INPUT if code == Status.UNBOUNDED else FAILED
     return CommandError("\n".join([*lines, code.advice]), exit_status)
 

@@ -4,8 +4,9 @@ import argparse
 import sys
 from pathlib import Path
 
-from ldfjax.cli import console, failures, options, outputs
+from ldfjax.cli import console, failures, options, outputs, soft_limits
 from ldfjax.cli.tables.prices import PriceTables
+from ldfjax.cli.tables.violations import Violations
 from ldfjax.io import results
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.layer.options import has_losses
@@ -20,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     options.add_backend(parser)
     options.add_shed_load(parser)
+    soft_limits.add_option(parser)
     parser.add_argument(
         "--bus", help="trace this bus's prices to single limits (default: the most affected)"
     )
@@ -32,10 +34,10 @@ def run(args: argparse.Namespace) -> int:
     # The files come first, so that a closed pipe loses nothing.
     with outputs.publishing(args, FILES) as draft, results.ResultWriter(draft) as writer:
         scenarios = options.load_scenarios(args)
-        feeder, labels = scenarios.feeder, scenarios.labels
+        feeder, labels = soft_limits.apply(args, scenarios.feeder), scenarios.labels
         bus = options.chosen_bus(args, feeder)
         overview = PriceOverview(feeder, scenarios.weights, args.model, args.backend)
-        _solve(overview, scenarios, writer if draft or args.json else None)
+        violations = _solve(overview, scenarios, writer if draft or args.json else None)
         status = overview.totals.status
         if status.all():
             if args.json:
@@ -48,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
         writer.dump(sys.stdout)
     else:
         options.introduce(args, feeder)
-        PriceTables(overview, labels, options.most_rows(args)).show(bus)
+        PriceTables(overview, labels, options.most_rows(args)).show(bus, violations)
     outputs.report_written(args, FILES)
     failures.require_solved(feeder, status, labels, model=args.model)
     return 0
@@ -56,7 +58,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _solve(
     overview: PriceOverview, scenarios: Scenarios, writer: results.ResultWriter | None
-) -> None:
+) -> Violations:
+    violations = Violations("scenario" if scenarios.feeder.batch_shape else None)
     with console.solving(len(scenarios.labels)) as update:
         for rows, feeder, priced in overview.chunks():
             if writer:
@@ -68,7 +71,9 @@ def _solve(
                     unique=priced.unique,
                     ac_check=priced.in_ac and priced.in_ac.numbers(),
                 )
+            violations.add(feeder, priced.solution, scenarios.labels[rows])
             update(rows.stop)
+    return violations
 
 
 def _draw(overview: PriceOverview, name: str, path: Path) -> None:

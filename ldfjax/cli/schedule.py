@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import ldfjax
-from ldfjax.cli import console, failures, options, outputs
+from ldfjax.cli import console, failures, options, outputs, soft_limits
 from ldfjax.cli.main import INFEASIBLE, CommandError
 from ldfjax.cli.tables.ac_check import AcReport
 from ldfjax.cli.tables.schedule import ScheduleTables
@@ -64,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser)
     options.add_backend(parser)
     options.add_shed_load(parser)
+    soft_limits.add_option(parser)
     parser.add_argument("--bus", help="follow this bus's price (default: that of a battery)")
     options.add_all(parser)
     outputs.add_out(parser, "write CSV tables, schedule.json and a picture there")
@@ -136,7 +137,8 @@ def _read_horizon(args: argparse.Namespace) -> Horizon:
             f"The storage's numbers have the batch shape {storage.batch_shape}, but there is one "
             f"horizon of {console.counted(count, 'period')}."
         )
-    return Horizon(options.with_shedding(args, day), storage, hours, labels)
+    day = soft_limits.apply(args, options.with_shedding(args, day))
+    return Horizon(day, storage, hours, labels)
 
 
 def _durations(scenarios: Scenarios) -> NDArray[np.float64]:
@@ -153,7 +155,7 @@ def _durations(scenarios: Scenarios) -> NDArray[np.float64]:
 
 def _failure(args: argparse.Namespace, horizon: Horizon, status: Status) -> CommandError:
     feeder, storage, hours, labels = horizon
-    if status in (Status.INFEASIBLE, Status.NOT_CONVERGED):
+    if status in failures.DIAGNOSABLE:
         from ldfjax.diagnosis import diagnose_schedule
 
         with console.progress("Looking for the limits at fault"):

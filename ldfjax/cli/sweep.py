@@ -2,7 +2,7 @@
 
 import argparse
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 
 import ldfjax
 from ldfjax import sweep
-from ldfjax.cli import console, failures, options, outputs
+from ldfjax.cli import console, failures, options, outputs, soft_limits
 from ldfjax.cli.main import INFEASIBLE, CommandError
 from ldfjax.cli.tables.ac_check import AcReport
+from ldfjax.cli.tables.violations import Violations
 from ldfjax.errors import InputError
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.io.stock import recipe_for
+from ldfjax.layer import Solution
 from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.parallel import join_cluster, leave_cluster
@@ -24,6 +26,7 @@ from ldfjax.solver.status import Status
 from ldfjax.sweep.manifest import FEEDER, MANIFEST, OUTPUTS, part_path
 from ldfjax.sweep.sources import Draw, default_draw
 
+_VIOLATIONS = ["voltage_violation", "flow_violation"]
 _DISPATCH = {"p_gen", "q_gen", "p_flow", "q_flow", "voltage"}
 
 
@@ -40,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", metavar="S", type=int, default=0, help="of the draw (default: 0)")
     options.add_scenarios(parser)
     options.add_shed_load(parser)
+    soft_limits.add_option(parser)
     options.add_model(parser)
     outputs.add_out(parser, "the directory for the Parquet files", required=True)
     parser.add_argument(
@@ -82,6 +86,7 @@ def run(args: argparse.Namespace) -> int:
         join_cluster(*place)
 
     scenarios, draw = _scenarios(args)
+    always = ["cost", *_VIOLATIONS * scenarios.feeder.has_soft_limits]
     with console.progress("Solving", total=1) as update:
         started, first = time.monotonic(), None
 
@@ -97,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
             count=args.count,
             seed=args.seed,
             draw=draw,
-            outputs=args.outputs and [*args.outputs, "cost"],
+            outputs=args.outputs and [*args.outputs, *always],
             multipliers=args.multipliers,
             chunk_size=args.chunk_size,
             model=args.model,
@@ -113,7 +118,8 @@ def run(args: argparse.Namespace) -> int:
 def _scenarios(args: argparse.Namespace) -> tuple[Scenarios, Draw | None]:
     table = options.load_scenarios(args)
     draw = partial(default_draw, recipe=recipe_for(args.feeder)) if args.count else None
-    return table._replace(feeder=_in_stored_precision(table.feeder, args)), draw
+    feeder = _in_stored_precision(soft_limits.apply(args, table.feeder), args)
+    return table._replace(feeder=feeder), draw
 
 
 def _in_stored_precision(feeder: Feeder, args: argparse.Namespace) -> Feeder:
@@ -139,10 +145,12 @@ def _summarise(
     gives_dispatch = not has_losses(args.model) and _DISPATCH & set(store.manifest.outputs)
     is_checked = gives_dispatch and counts[Status.OK] and not args.no_ac_check
     in_ac = _check_in_ac(store, args, labels) if is_checked else None
+    violations = _violations(store, args, labels) if store.feeder.has_soft_limits else None
 
     if args.json:
         summary = {"scenarios": len(store), "resumed": resumed, "statuses": statuses}
         check = {"ac_check": in_ac and in_ac.counts()}
+        summary["break_a_soft_limit"] = violations.count if violations else 0
         console.print_json(summary | mean | check | {"bytes": size, "model": args.model})
     else:
         earlier = f", {resumed:,} of them from an earlier run" if resumed else ""
@@ -159,6 +167,8 @@ def _summarise(
             console.say(f"Mean cost of those that solved: {cost} per hour.")
         if weight and "mean_losses" in mean:
             console.say(f"Mean losses: {mean['mean_losses']:.4g} MW.")
+        if violations:
+            violations.show()
         console.say(f"Parquet files: {len(store.finished):,}, {size / 1e6:,.1f} MB in all.")
         if in_ac:
             in_ac.show()
@@ -166,24 +176,38 @@ def _summarise(
         raise _failure(counts)
 
 
+def _labelled(
+    store: sweep.Store, args: argparse.Namespace, labels: Sequence[str]
+) -> Iterator[tuple[int, Feeder, Solution, Sequence[object]]]:
+    """Each chunk's end, scenarios, solutions and labels. Drawn scenarios go by their numbers."""
+    for chunk, (feeder, solution) in zip(store.finished, store.chunks(), strict=True):
+        span = store.manifest.span(chunk)
+        yield span.stop, feeder, solution, span if args.count else labels[span.start : span.stop]
+
+
+def _violations(store: sweep.Store, args: argparse.Namespace, labels: Sequence[str]) -> Violations:
+    violations = Violations("scenario")
+    for _, feeder, solution, names in _labelled(store, args, labels):
+        violations.add(feeder, solution, names)
+    return violations
+
+
 def _check_in_ac(store: sweep.Store, args: argparse.Namespace, labels: Sequence[str]) -> AcReport:
     needed = {"p_gen", "q_gen", *["voltage"] * bool(store.feeder.free_voltage)}
     report = AcReport("scenario")
     with console.progress("Checking the dispatch in AC", total=len(store)) as update:
-        for chunk, (feeder, solution) in zip(store.finished, store.chunks(), strict=True):
+        for end, feeder, solution, names in _labelled(store, args, labels):
             if not needed <= set(store.manifest.outputs):
                 solution = ldfjax.solve(feeder, backend=args.backend)
-            span = store.manifest.span(chunk)
-            names = span if args.count else labels[span.start : span.stop]
             report.add(feeder, check_dispatch(feeder, solution, args.backend), solution.ok, names)
-            update(span.stop)
+            update(end)
     return report
 
 
 def _failure(counts: NDArray[np.int_]) -> CommandError:
     """The error for a sweep without one solution, after its commonest status."""
     commonest = Status(int(counts.argmax()))
-    if commonest != Status.INFEASIBLE:
+    if commonest not in failures.WITHOUT_DISPATCH:
         return failures.unexplained(commonest, "No scenario has a solution.")
     return CommandError(
         "No scenario has a solution. `ldfjax diagnose FEEDER` names the limits at fault, and "

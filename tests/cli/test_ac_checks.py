@@ -1,8 +1,4 @@
-"""Every command that gives a linear dispatch says what it does in AC.
-
-The feeder is one line with r = 0.05 pu and no reactance, so bus 2 has V (1 - V) = 0.05 P in AC.
-The linear model has V² = 1 - 0.1 P, and keeps the floor of 0.9 pu up to 1.9 MW. AC does up to 1.8.
-"""
+"""Every command that gives a linear dispatch says what it does in AC."""
 
 import json
 from pathlib import Path
@@ -12,33 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-import ldfjax
-from ldfjax.cli.main import main
-
-LINE = ldfjax.Feeder.build(
-    bus_ids=[1, 2], slack_bus=1, gen_bus=[1], gen_cost=50.0, branch_from=[1], branch_to=[2],
-    p_demand=[0.0, 1.0], r=0.05, x=0.0, v_min=0.9, base_mva=1.0,
-)  # fmt: skip
-TIMES = "00:00", "01:00", "02:00"
-
-
-def voltage(demand):
-    return (1 + np.sqrt(1 - 0.2 * np.asarray(demand))) / 2
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, demands, prices=50, **changes):
-        ldfjax.save(LINE.replace(**changes), "line.json", overwrite=True)
-        table = pd.DataFrame({"time": TIMES, "p_demand:2": demands, "gen_cost:1": prices})
-        table.to_csv("day.csv", index=False)
-        name, *options = command.split()
-        assert main([name, "line.json", "--scenarios", "day.csv", *options]) == 0
-        return capsys.readouterr().out
-
-    return run
+from tests.cli.one_line import voltage
 
 
 def test_a_schedule_is_checked_with_its_batteries(run):

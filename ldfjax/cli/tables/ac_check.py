@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ldfjax.cli import console
-from ldfjax.cli.console import counted
+from ldfjax.cli.console import brief, counted
 from ldfjax.errors import branch_title, listing
 from ldfjax.layer import Status
 from ldfjax.network import Feeder
@@ -24,7 +24,7 @@ class _Failures:
     names: list[Any] = field(default_factory=list)
 
     def add(self, failed: Any, labels: Sequence[Any]) -> None:
-        self.count += np.count_nonzero(failed)
+        self.count += int(failed.sum())
         self.names += [labels[at] for at in np.flatnonzero(failed)[: _MOST_NAMED - len(self.names)]]
 
 
@@ -53,8 +53,8 @@ class AcReport:
             return self
         ok = np.broadcast_to(ok, check.status.shape)
         flows = ok & (check.status == Status.OK)
-        self._checked += np.count_nonzero(ok)
-        self._breaking += np.count_nonzero(flows & check.breaks)
+        self._checked += int(ok.sum())
+        self._breaking += int(np.sum(flows & check.breaks))
         self._losses = np.max(check.losses, where=flows, initial=self._losses)
         self._collapsed.add(ok & check.collapsed, labels)
         self._unsolved.add(ok & ~flows & ~check.collapsed, labels)
@@ -121,23 +121,19 @@ class AcReport:
 
 def _voltage(feeder: Feeder, bus: int, value: Any, amount: Any) -> str:
     side = "below its v_min" if value < np.asarray(feeder.v_min)[bus] else "above its v_max"
-    return f"the voltage at bus {feeder.bus_ids[bus]} is {value:.4f} pu, {_brief(amount)} {side}"
+    return f"the voltage at bus {feeder.bus_ids[bus]} is {value:.4f} pu, {brief(amount)} {side}"
 
 
 def _line(feeder: Feeder, branch: int, value: Any, amount: Any) -> str:
     name = branch_title(feeder.branch_ids[branch])
     if feeder.is_current_rated[branch] and value > amount:
-        percent = _brief(100 * amount / (value - amount))
+        percent = brief(100 * amount / (value - amount))
         return f"the current in {name} is {percent}% over its rating"
-    return f"{name} carries {value:.3f} MVA, {_brief(amount)} over its rating"
+    return f"{name} carries {value:.3f} MVA, {brief(amount)} over its rating"
 
 
 def _generator(feeder: Feeder, generator: int, _: Any, amount: Any) -> str:
-    return f"generator {feeder.gen_ids[generator]} must go {_brief(amount)} MVA beyond its limits"
-
-
-def _brief(amount: Any) -> str:
-    return np.format_float_positional(float(amount), precision=3, fractional=False, trim="-")
+    return f"generator {feeder.gen_ids[generator]} must go {brief(amount)} MVA beyond its limits"
 
 
 _FINDINGS = {"voltage": _voltage, "line": _line, "generator": _generator}

@@ -9,6 +9,7 @@ from ldfjax.cli import console
 from ldfjax.cli.console import counted, number
 from ldfjax.cli.tables import caveats
 from ldfjax.cli.tables.ac_check import AcReport
+from ldfjax.cli.tables.violations import Violations
 from ldfjax.errors import branch_title
 from ldfjax.layer.options import has_losses
 from ldfjax.pricing.overview import PriceOverview
@@ -25,8 +26,10 @@ class PriceTables:
         self.is_batch, self.is_ac = bool(self.feeder.batch_shape), has_losses(overview.model)
         self.decimals = console.decimals(self.mean.solution.price_p)
 
-    def show(self, bus: int | None) -> None:
+    def show(self, bus: int | None, violations: Violations) -> None:
         self._summary()
+        if self.feeder.has_soft_limits:
+            violations.show()
         if self.is_batch:
             self._scenarios()
         self._prices()

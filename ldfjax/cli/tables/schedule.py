@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ldfjax.cli import console
 from ldfjax.cli.console import counted, number
 from ldfjax.cli.tables import caveats
+from ldfjax.cli.tables.violations import Violations
 from ldfjax.layer import Schedule
 from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder, Storage
@@ -74,6 +75,8 @@ class ScheduleTables:
         shed = np.abs([plan.p_gen, plan.q_gen]) * self.feeder.is_shedding
         demand = np.abs(np.asarray(self.feeder.p_demand)).sum(axis=-1).max()
         caveats.shedding(self.feeder, hours @ shed / hours.sum(), demand, average=True)
+        if self.feeder.has_soft_limits:
+            Violations("period").add(self.feeder, plan, self.labels).show()
 
     def _saving(self) -> str:
         cost, wear = self._money(self.plan.cost, self._duty.wear.sum())
