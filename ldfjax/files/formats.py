@@ -169,7 +169,9 @@ def _results_2(old: Document) -> Document:
     }
     if "components" in old:
         prices = old["components"].items()
-        new["components"] = {key: parts | {"loss": _zeros(parts["energy"])} for key, parts in prices}
+        new["components"] = {
+            key: parts | {"loss": _zeros(parts["energy"])} for key, parts in prices
+        }
     return new
 
 
