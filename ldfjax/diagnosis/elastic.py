@@ -115,11 +115,12 @@ class Elastic:
         storage: Any = self.case.storage
         count, hours = len(storage.ids), self.case.hours[:, None]
         self.charge, self.discharge, stored = (self._variable(count) for _ in range(3))
+        power = storage.power if storage.s_max is None else np.minimum(storage.power, storage.s_max)
         for flow, most in [
             (self.charge, storage.charge_power),
             (self.discharge, storage.discharge_power),
         ]:
-            self._between(0, flow, np.minimum(most, storage.power) / self.scale)
+            self._between(0, flow, np.minimum(most, power) / self.scale)
         first = np.pad(storage.initial / self.scale, (0, stored.size - count))
         before = first + sparse.eye_array(stored.size, k=-count) @ stored
         self.gained = _times(hours * storage.efficiency, self.charge)
@@ -128,6 +129,15 @@ class Elastic:
         self.rules += [stored == kept + self.gained, stored >= 0]
         self._bound("floor", stored, "energy")
         self._bound("final", stored[-count:], "final_max")
+
+    def _reactive_power_of_batteries(self, s_max: Any) -> Any:
+        """A battery with an infinite `s_max` has none."""
+        radius, q = np.ravel(s_max) / self.scale, cp.Variable(self.charge.size)
+        self.rules.append(q[np.isinf(radius)] == 0)
+        if (rated := radius < _UNLIMITED).any():
+            p = self.discharge - self.charge
+            self.rules.append(_length(p[rated], q[rated]) <= radius[rated])
+        return q
 
     def _add_generators(self) -> list[Any]:
         """Their real and reactive outputs."""
@@ -164,6 +174,8 @@ class Elastic:
         if storage is not None:
             at = self._at_buses(storage.bus_indices(feeder))
             supply[0] += at.T @ (self.discharge - self.charge)
+            if storage.s_max is not None:
+                supply[1] += at.T @ self._reactive_power_of_batteries(storage.s_max)
         for made, taken, sent, drawn in zip(
             supply, arriving, self.flow, self._drawn(near.voltage), strict=True
         ):

@@ -15,6 +15,7 @@ from ldfjax.network.arrays import concatenate, sum_by
 from ldfjax.network.shedding import as_offers
 
 _NOISE = 1e-6  # in pu of voltage, and as a share of all the power generated
+_NO_LIMITS: dict[str, Any] = {"p_min": -np.inf, "p_max": np.inf, "q_min": -np.inf, "q_max": np.inf}
 
 
 class Breach(NamedTuple):
@@ -74,9 +75,9 @@ def flow_in_ac(
         return None
     count, p, q = len(feeder.gen_ids), solution.p_gen, solution.q_gen
     if storage is not None and storage.ids:
-        feeder = feeder.add_generator(storage.bus, cost=0.0, p_min=-np.inf, p_max=np.inf)
+        feeder = feeder.add_generator(storage.bus, cost=0.0, **_NO_LIMITS)
         net = solution.discharge - solution.charge
-        p, q = concatenate([p, net]), concatenate([q, 0 * net])
+        p, q = concatenate([p, net]), concatenate([q, solution.q_battery])
     if feeder.is_shedding.any():
         feeder, p, q = _without_shed_load(feeder, p, q)
     if feeder.free_voltage:

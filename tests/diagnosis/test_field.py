@@ -102,3 +102,10 @@ def test_a_soft_limit_is_never_at_fault():
     assert [move.field for move in diagnose(soft).moves] == ["p_max"]
     diagnosis = diagnose(feeder.with_soft_limits(flow=1e3))
     assert [move.field for move in diagnosis.moves] == ["p_max", "v_min"]
+
+
+@pytest.mark.parametrize(("s_max", "needed"), [(0.5, 1.5), (np.inf, 2.0)])
+def test_a_battery_with_an_inverter_gives_reactive_power(s_max, needed):
+    coils = day(0.0, 0.0, q_demand=[0, 2.0], x=0.01)
+    [first, _] = diagnose_schedule(coils, battery(s_max=s_max)).moves
+    assert (first.field, first.needed) == ("flow_limit", pytest.approx(needed))

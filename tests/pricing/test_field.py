@@ -153,3 +153,11 @@ def test_the_ac_check_serves_only_what_is_not_shed_and_runs_the_batteries():
     voltage = np.roots([1.5 + 1 / 0.09, -1 / 0.09, -0.5]).max()
     assert_allclose(check.losses[0], (1 - voltage) ** 2 / 0.09, rtol=1e-6)
     assert not check.breaks.any()
+
+
+def test_the_ac_check_counts_a_batterys_reactive_power():
+    day = pair(p_demand=np.zeros((2, 2)), q_demand=[0, 0.4], r=0.0, flow_limit=0.2)
+    battery = ldfjax.Storage.build(bus=2, power=0.5, energy=2, s_max=0.5)
+    plan = ldfjax.schedule(day, battery)
+    check = check_dispatch(day, plan, "auto", battery)
+    assert plan.q_battery.min() > 0.19 and check.numbers()["ok"].all()
