@@ -24,7 +24,7 @@ class Answer(NamedTuple):
 
 
 class Case(NamedTuple):
-    call: str  # a function of the layer, or "warm start"
+    call: str  # a function of the layer, "warm start" or "soft limits"
     model: str
     feeder: str
     has_gradient: bool
@@ -62,6 +62,10 @@ class Case(NamedTuple):
             case "schedule":
                 storage = ldfjax.Storage.build(bus=[27, 65], power=0.3, energy=0.9, efficiency=0.95)
                 return ldfjax.schedule(scenarios, storage, smoothing=0.01, **options)
+            case "soft limits":
+                tight = scenarios.replace(v_min=1.0, flow_limit=0.5 * scenarios.flow_limit)
+                soft = tight.with_soft_limits(voltage=1e3, flow=1e2)
+                return ldfjax.solve(soft, smoothing=0.01, **options)
             case "warm start":
                 nearby = scenarios.replace(p_demand=0.99 * scenarios.p_demand)
                 return ldfjax.solve(scenarios, start=ldfjax.solve(nearby, **options), **options)
@@ -76,6 +80,8 @@ TIMED = [
 ]
 CHECKED = [
     Case("warm start", "linear", "case141_der", False),
+    Case("soft limits", "linear", "case69_solar", True),
+    Case("soft limits", "ac", "case69_solar", True),
     Case("power_flow", "ac", "case141_der", True),
     Case("project", "ac", "case69_solar", True),
     Case("schedule", "linear", "case69_solar", True),
