@@ -1,6 +1,5 @@
 """The programs that are run on each route, and how two routes' answers are compared."""
 
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,7 +34,8 @@ class Case(NamedTuple):
         drawn = _draw(self.feeder, int(np.prod(shape)))
         return {name: array.reshape(*shape, -1) for name, array in drawn.items()}
 
-    def program(self, backend: str) -> Callable[[dict[str, Any]], Answer]:
+    def program(self, backend: str) -> Any:
+        """A jitted function from the inputs to an `Answer`."""
         feeder = load(self.feeder)
 
         def run(inputs: dict[str, Any]) -> Answer:

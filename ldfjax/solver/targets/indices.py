@@ -20,7 +20,8 @@ def forest_for(job: Job, method: Method, topology: Topology, tables: Sequence[Ar
     if not isinstance(topology, Topology):  # the job's own loops read it as it is
         return topology
     parent, representative, offer_bus = topology.parent, topology.representative, topology.offer_bus
-    kept, whole = topology.kept if job is Job.OPTIMISE else len(parent), len(parent)
+    whole: Any = len(parent)
+    kept = topology.kept if job is Job.OPTIMISE else whole
     if job is Job.OPTIMISE and method.rating_leaves:
         idle = _idle_leaves(method, topology, tables[0])
         kept, whole = kept - idle, whole - idle
@@ -28,14 +29,15 @@ def forest_for(job: Job, method: Method, topology: Topology, tables: Sequence[Ar
         offer_bus = jnp.where(offer_bus < kept, offer_bus, gather(parent, offer_bus))
     weights = topology.voltage_weight, topology.offer_weight.sum()
     degrees = degree(kept, *weights), degree(whole, *weights)
+    batteries, periods = topology.battery_bus.shape
     fields: dict[str, Any] = topology._asdict() | dict(
         roots=len(topology.free_root),
         parent=Prefix(parent, kept),
         whole_parent=parent,
         representative=representative,
         offer_bus=offer_bus,
-        path=central_path(*degrees, *topology.battery_bus.shape, jnp.log),
-        periods=topology.battery_bus.shape[1],
+        path=central_path(*degrees, batteries, periods, jnp.log),
+        periods=periods,
         battery_bus=topology.battery_bus[:, 0],
         spine=_spine(topology),
         block=1,

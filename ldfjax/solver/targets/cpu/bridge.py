@@ -48,7 +48,7 @@ def run_on_host(
 
     def callback(*halves: Any) -> list[Any]:
         pairs = zip(halves, dtypes, strict=True)
-        inputs = [np.require(x, requirements="CA").view(dtype)[..., 0] for x, dtype in pairs]
+        inputs = [np.require(x, requirements=["C", "A"]).view(dtype)[..., 0] for x, dtype in pairs]
         outputs = [np.empty(shape) for shape in shapes]
         fill(inputs, outputs)
         return [x.view(np.uint32).reshape(*x.shape, 2) for x in outputs]

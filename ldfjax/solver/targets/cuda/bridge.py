@@ -17,11 +17,11 @@ from ldfjax.solver.targets import words
 from ldfjax.solver.targets.cuda import kernels
 from ldfjax.solver.targets.cuda.entry import launch_record
 from ldfjax.solver.targets.indices import forest_for
-from ldfjax.solver.targets.recipes import recipe_for
+from ldfjax.solver.targets.recipes import Recipe, recipe_for
 
 WARP = 32
 _SCRATCH_SHARE = 1 / 4  # of the memory that JAX may use. The rest is for the program's own arrays.
-_THREADS_PER_CORE = 512  # as many as a multiprocessor has registers for, or more
+_THREADS_PER_CORE = 256  # a multiprocessor has registers for no more at once
 
 
 class Card(NamedTuple):
@@ -66,36 +66,44 @@ def run(job: Job, method: Method, topology: Topology, tables: Sequence[Array]) -
     # How much presolve removes is data, so the scratch memory must do for the whole tree.
     scenarios, numbers = count_scenarios(tables), recipe.scratch_numbers(forest)
     threads, abreast = count_threads(scenarios, numbers)
+    shapes = job.result_shapes(tables)
+    absent = len(job.inputs._fields) - len(tables)  # those of a warm start
+    tables = [*tables, *[jnp.zeros((1, 1, 1))] * absent]
 
-    absent = [jnp.zeros((1, 1, 1))] * (
-        len(job.inputs._fields) - len(tables)
-    )  # those of a warm start
-    tables, shapes = [*tables, *absent], job.result_shapes(tables)
-    inputs, outputs = _places([table.shape for table in tables]), _places(shapes)
-    scratch = WARP * -(-sum(map(math.prod, shapes)) // WARP)
-    steps = method.max_iterations
-    launch = launch_record(type(forest))(
-        forest, scenarios, threads, steps, inputs, outputs, scratch, numbers
+    launch = launch_record(recipe.loops.Forest)(
+        forest,
+        scenarios,
+        threads,
+        method.max_iterations,
+        inputs=_places([table.shape for table in tables]),
+        outputs=_places(shapes),
+        scratch=WARP * -(-sum(map(math.prod, shapes)) // WARP),
+        scratch_numbers=numbers,
     )
+    inputs = jnp.concatenate([jnp.moveaxis(table, 0, 2).ravel() for table in tables])
+    filled = _queue(recipe, abreast, launch, inputs)
+    return [
+        jnp.moveaxis(filled[start : start + math.prod(shape)].reshape(*shape[1:], scenarios), 2, 0)
+        for start, shape in zip(launch.outputs[::3].tolist(), shapes, strict=True)
+    ]
 
-    # XLA loads the PTX and queues the kernel itself, so no Python runs with the program.
-    call = ffi_call(
-        "__gpu$xla.gpu.ptx", jax.ShapeDtypeStruct((scratch + threads * numbers,), "float64")
+
+def _queue(recipe: Recipe, abreast: int, launch: Any, inputs: Array) -> Any:
+    """XLA loads the PTX and puts the kernel on its stream, so no Python runs with the program."""
+    size, blocks = (
+        launch.scratch + launch.threads * launch.scratch_numbers,
+        -(-launch.threads // WARP),
     )
-    sizes = dict(grid_x=-(-threads // WARP), grid_y=1, grid_z=1, block_x=WARP, block_y=1, block_z=1)
-    filled = call(
+    grid = dict(grid_x=blocks, grid_y=1, grid_z=1, block_x=WARP, block_y=1, block_z=1)
+    return ffi_call("__gpu$xla.gpu.ptx", jax.ShapeDtypeStruct((size,), "float64"))(
         words.pack(launch),
-        jnp.concatenate([jnp.moveaxis(table, 0, 2).ravel() for table in tables]),
+        inputs,
         name=f"ldfjax_{recipe}",
         kernel_type="ptx",
         kernel_data=kernels.ptx(recipe, abreast),
         shared_mem_bytes=np.int32(0),
-        **{name: np.int32(size) for name, size in sizes.items()},
+        **{name: np.int32(count) for name, count in grid.items()},
     )
-    return [
-        jnp.moveaxis(filled[start : start + math.prod(shape)].reshape(*shape[1:], scenarios), 2, 0)
-        for start, shape in zip(outputs[::3].tolist(), shapes, strict=True)
-    ]
 
 
 def _places(shapes: Sequence[tuple[int, ...]]) -> Any:
