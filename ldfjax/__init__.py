@@ -23,12 +23,13 @@ if TYPE_CHECKING:
         Schedule,
         Solution,
         Status,
+        ThreePhaseFlow,
         power_flow,
         project,
         schedule,
         solve,
     )
-    from ldfjax.network import Feeder, Storage, sample_scenarios
+    from ldfjax.network import Feeder, Storage, ThreePhaseFeeder, sample_scenarios
     from ldfjax.network.curves import volt_var, volt_watt
     from ldfjax.pricing import congestion_bounds, marginal_costs, price_components
 
@@ -43,6 +44,8 @@ __all__ = [
     "Solution",
     "Status",
     "Storage",
+    "ThreePhaseFeeder",
+    "ThreePhaseFlow",
     "congestion_bounds",
     "diagnose",
     "load",

@@ -7,6 +7,7 @@ from ldfjax.layer.projecting import project
 from ldfjax.layer.scheduling import schedule
 from ldfjax.layer.solution import PowerFlow, Schedule, Solution
 from ldfjax.layer.solving import solve
+from ldfjax.layer.three_phase.state import ThreePhaseFlow
 from ldfjax.solver.status import Status
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Schedule",
     "Solution",
     "Status",
+    "ThreePhaseFlow",
     "power_flow",
     "project",
     "schedule",

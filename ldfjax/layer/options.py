@@ -11,6 +11,7 @@ from ldfjax.errors import InputError
 from ldfjax.network import Feeder, shedding
 from ldfjax.network.arrays import is_concrete
 from ldfjax.network.fields import VOLTAGE_SHARES
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 from ldfjax.solver import models
 from ldfjax.solver.models import distflow, lindistflow
 from ldfjax.solver.packing import Method
@@ -72,6 +73,7 @@ def check_options(
     max_iterations: int = 500,
 ) -> Options:
     refuse_after_fork()
+    refuse_three_phases(caller, feeder)
     if not isinstance(feeder, Feeder):
         raise InputError(
             f"{caller} needs a Feeder, not a {type(feeder).__name__}. Use ldfjax.load."

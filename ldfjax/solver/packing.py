@@ -18,6 +18,7 @@ from ldfjax.solver.arithmetic import Real
 from ldfjax.solver.ipm.sensitivity import PathPoint
 from ldfjax.solver.models import Model
 from ldfjax.solver.models.distflow.power_flow import Demand
+from ldfjax.solver.phasors import Block, Phasor
 from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Outcome, StorageBalance
 from ldfjax.solver.triples import Triple
 
@@ -74,12 +75,48 @@ class PowerFlowOutputs(NamedTuple):
     status: Real
 
 
+class PhaseFlowInputs(NamedTuple):
+    """A three-phase power flow. The last four hold records of that model, which all share."""
+
+    source: Phasor  # for each node
+    settings: Real  # for each regulator and switched capacitor
+    matrix: Phasor
+    terms: Phasor
+    legs: Phasor  # their admittance at the rated voltage
+    curves: Any
+    devices: Any
+    regulators: Any
+    switches: Any
+
+
+class PhaseFlowOutputs(NamedTuple):
+    voltage: Phasor
+    settings: Real
+    status: Real
+
+
+class PhaseTangentInputs(NamedTuple):
+    """Its Jacobian, with the slope of each leg's current by its voltage, and a right-hand side."""
+
+    current: Phasor
+    settings: Real
+    matrix: Phasor
+    terms: Phasor
+    slopes: Block
+
+
+class PhaseTangentOutputs(NamedTuple):
+    voltage: Phasor
+
+
 class Job(Enum):
     """What a driver can do."""
 
     OPTIMISE = OptimiseInputs, OptimiseOutputs
     DIFFERENTIATE = DifferentiateInputs, DifferentiateOutputs
     POWER_FLOW = PowerFlowInputs, PowerFlowOutputs
+    PHASE_FLOW = PhaseFlowInputs, PhaseFlowOutputs
+    PHASE_TANGENT = PhaseTangentInputs, PhaseTangentOutputs
 
     def __init__(self, inputs: Any, outputs: Any) -> None:
         self.inputs, self.outputs = inputs, outputs
@@ -88,7 +125,7 @@ class Job(Enum):
         """A result has the rows of the argument in its place, and a status has one."""
         records = self.outputs.__annotations__.values()
         rows = [table.shape[2] for table in tables[: len(records)]]
-        if self is not Job.DIFFERENTIATE:
+        if self not in (Job.DIFFERENTIATE, Job.PHASE_TANGENT):
             rows[-1] = 1
         pairs = zip(records, rows, strict=True)
         return [(count_scenarios(tables), numbers_in(record), count) for record, count in pairs]

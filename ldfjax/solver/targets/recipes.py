@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 from ldfjax.solver.kernel import differentiate, horizon, independent, optimise, power_flow
-from ldfjax.solver.models import distflow, lindistflow
+from ldfjax.solver.kernel.three_phase import phase_flow, phase_tangent
+from ldfjax.solver.models import distflow, lindistflow, three_phase
 from ldfjax.solver.packing import Job, Method
 
 _LOOPS = {Job.OPTIMISE: optimise, Job.DIFFERENTIATE: differentiate, Job.POWER_FLOW: power_flow}
@@ -34,7 +35,15 @@ class Recipe(NamedTuple):
         return self.loops.numbers(*self.parts, forest)
 
 
+PHASE_RECIPES = {
+    job: Recipe(job, loops, (three_phase,))
+    for job, loops in ((Job.PHASE_FLOW, phase_flow), (Job.PHASE_TANGENT, phase_tangent))
+}
+
+
 def recipe_for(job: Job, method: Method, topology: Any) -> Recipe:
+    if job in PHASE_RECIPES:
+        return PHASE_RECIPES[job]
     is_joined = job is not Job.POWER_FLOW and topology.battery_bus.size
     return Recipe(job, _LOOPS[job], (method.model, horizon if is_joined else independent))
 

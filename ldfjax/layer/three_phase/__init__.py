@@ -1,0 +1,1 @@
+"""The power flow of a `ThreePhaseFeeder`: its index arrays, its equations and its results."""

@@ -1,0 +1,143 @@
+"""What a three-phase power flow returns, and how that follows from the voltages."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ldfjax.layer.three_phase import circuit as equations
+from ldfjax.layer.three_phase.circuit import Circuit, take, total
+from ldfjax.layer.three_phase.rows import Rows, grouped
+from ldfjax.network.physics import magnitude
+from ldfjax.solver.phasors import Phasor, conjugate, scaled, squared_size, times
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ThreePhaseFlow:
+    """The state of a `ThreePhaseFeeder` under a given dispatch.
+
+    A scenario that failed has `ok` false, NaN in every float field, and zero derivatives. A broken
+    limit is no failure: it shows in the violations, which are zero where the limit holds.
+
+    Attributes:
+        voltage: each node's voltage to ground, in pu of its bus's base.
+        angle: its angle, in degrees.
+        unbalance: each bus's negative-sequence voltage, as a share of the positive one. It is zero
+            at a bus that lacks one of the nodes 1, 2 and 3.
+        current: the amperes in each wire of each branch's first terminal, in the order in which the
+            script gives the nodes. It is zero for a wire that the branch does not have.
+        p_flow, q_flow: the MW and MVAr that enter each branch at that terminal, over all wires.
+        loading: its largest current as a share of its rating, and zero without one. A line counts
+            at both ends, and a transformer at its first winding.
+        p_loss, q_loss: what it loses, in MW and MVAr.
+        losses: the sum of `p_loss`.
+        other_losses: the MW that the source's own impedance takes, and any reactor or capacitor
+            that is no branch.
+        p_load, q_load: what each load draws at its voltage, in MW and MVAr.
+        p_gen, q_gen: what each generator gives. The source's is taken behind its own impedance.
+            Another's differs from the dispatch only outside the band of voltage in its script.
+        tap: each transformer's tap, once the controls have come to rest.
+        capacitor_state: the share of each capacitor that is then in service.
+        voltage_violation: how far a node's voltage is below `v_min` or above `v_max`, in pu.
+        flow_violation: how far a branch's current is above `flow_limit`, in MVA at 1 pu.
+        gen_violation: the most by which a dispatch breaks any of its limits, in MW, MVAr or MVA.
+        status: a code of `ldfjax.Status`: `OK`, `COLLAPSED`, `INVALID`, or `NOT_CONVERGED` where
+            controls or loads go round in circles.
+        ok: whether the status is `Status.OK`.
+    """
+
+    voltage: Float[Array, "*batch node"]
+    angle: Float[Array, "*batch node"]
+    unbalance: Float[Array, "*batch bus"]
+    current: Float[Array, "*batch branch wire"]
+    p_flow: Float[Array, "*batch branch"]
+    q_flow: Float[Array, "*batch branch"]
+    loading: Float[Array, "*batch branch"]
+    p_loss: Float[Array, "*batch branch"]
+    q_loss: Float[Array, "*batch branch"]
+    losses: Float[Array, "*batch"]
+    other_losses: Float[Array, "*batch"]
+    p_load: Float[Array, "*batch load"]
+    q_load: Float[Array, "*batch load"]
+    p_gen: Float[Array, "*batch generator"]
+    q_gen: Float[Array, "*batch generator"]
+    tap: Float[Array, "*batch transformer"]
+    capacitor_state: Float[Array, "*batch capacitor"]
+    voltage_violation: Float[Array, "*batch node"]
+    flow_violation: Float[Array, "*batch branch"]
+    gen_violation: Float[Array, "*batch generator"]
+    status: Int[Array, "*batch"]
+    ok: Bool[Array, "*batch"]
+
+
+def at_nodes(rows: Rows, voltage: Phasor) -> dict[str, Array]:
+    wiring, square = rows.wiring, squared_size(voltage)
+    angle = jnp.arctan2(voltage.im, jnp.where(square == 0, 1.0, voltage.re))
+
+    bus, number = wiring.nodes.bus, wiring.nodes.number
+    abc = np.full((len(wiring.buses), 3), len(bus))
+    abc[bus[number <= 3], number[number <= 3] - 1] = np.flatnonzero(number <= 3)
+    abc[(abc == len(bus)).any(axis=1)] = len(bus)
+    turns = np.exp(2j * np.pi / 3 * np.outer([1, -1], np.arange(3)))
+    turned = (times(take(voltage, abc), Phasor(turn.real, turn.imag)) for turn in turns)
+    sequences = [squared_size(Phasor(*(part.sum(axis=-1) for part in x))) for x in turned]
+    # Phases that are numbered the other way round swap the two.
+    less, more = jnp.minimum(*sequences), jnp.maximum(*sequences)
+    return {
+        "voltage": magnitude(square) * (1 / wiring.node_kv),
+        "angle": jnp.degrees(angle),
+        "unbalance": magnitude(less / jnp.where(more > 0, more, 1.0)),
+    }
+
+
+def in_elements(rows: Rows, circuit: Circuit, voltage: Phasor) -> dict[str, Any]:
+    """Beside the fields, "carried" is what `flow_limit` bounds, and "supplied" is the source's."""
+    wiring, conductors = rows.wiring, rows.wiring.conductors
+    driving = equations.terminal_voltages(rows, circuit, voltage)
+    current = equations.conductor_currents(rows, circuit, driving)
+    power, size = times(driving, conjugate(current)), magnitude(squared_size(current))
+
+    count = len(wiring.rows_of("branch"))
+    branch = np.where(wiring.elements.is_branch, np.cumsum(wiring.elements.is_branch) - 1, count)
+    branch = branch[conductors.element]
+    first, rated = (
+        np.where(x, branch, count) for x in (conductors.terminal == 0, conductors.is_rated)
+    )
+    flow, loss = total(power, first, count), total(power, branch, count)
+    kv = wiring.buses.kv[wiring.branch_buses]
+    mva_per_ka = np.r_[(kv[:, 0] * wiring.elements.phases[wiring.rows_of("branch")]), 0][rated]
+
+    own = np.flatnonzero(conductors.element == len(wiring.elements) - 1)
+    emf = scaled(Phasor(conductors.emf_re[own], conductors.emf_im[own]), -circuit.v_slack)
+    supplied = times(emf, conjugate(take(current, own)))
+    return {
+        "current": 1e3 * take(size, grouped(first, count)),
+        "p_flow": flow.re,
+        "q_flow": flow.im,
+        "p_loss": loss.re,
+        "q_loss": loss.im,
+        "losses": loss.re.sum(axis=-1),
+        "other_losses": take(power.re, np.flatnonzero(branch == count)).sum(axis=-1),
+        "carried": take(size * mva_per_ka, grouped(rated, count)).max(axis=-1),
+        "supplied": Phasor(*(part.sum(axis=-1, keepdims=True) for part in supplied)),
+    }
+
+
+def in_legs(rows: Rows, circuit: Circuit, voltage: Phasor, supplied: Phasor) -> dict[str, Array]:
+    wiring, across = rows.wiring, equations.leg_voltages(rows, voltage)
+    power = times(across, conjugate(equations.leg_currents(rows, circuit, across)))
+    count, is_source = len(wiring.load_legs), np.arange(len(wiring.gen_ids)) == 0
+    loads = total(
+        Phasor(*(x[:, :count] for x in power)), wiring.load_legs.owner, len(wiring.load_ids)
+    )
+    plants = total(Phasor(*(x[:, count:] for x in power)), wiring.gen_legs.owner, len(is_source))
+    return {
+        "p_load": loads.re,
+        "q_load": loads.im,
+        "p_gen": jnp.where(is_source, supplied.re, -plants.re),
+        "q_gen": jnp.where(is_source, supplied.im, -plants.im),
+    }

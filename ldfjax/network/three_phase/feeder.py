@@ -1,0 +1,310 @@
+"""The three-phase feeder: a frozen pytree of numbers on a static wiring."""
+
+import dataclasses
+from collections.abc import Mapping
+from math import inf
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ldfjax.errors import InputError, listing
+from ldfjax.network.arrays import Values, as_floats, beside, concatenate
+from ldfjax.network.feeder import Feeder
+from ldfjax.network.layout import Labels
+from ldfjax.network.three_phase import editing, fields
+from ldfjax.network.three_phase.fields import FIELDS, GENERATOR_FIELDS
+from ldfjax.network.three_phase.wiring import Wiring
+
+
+class NotBalanced(InputError, AttributeError):
+    """Something asked a three-phase feeder for what only a balanced one has."""
+
+
+def refuse_three_phases(caller: str, given: object) -> None:
+    """Raise if `given` is a three-phase feeder, or the scenarios of one."""
+    if isinstance(getattr(given, "feeder", given), ThreePhaseFeeder):
+        raise NotBalanced(
+            f"{caller} needs a balanced Feeder, and this is a ThreePhaseFeeder. Only power_flow "
+            "(ldfjax flow) takes three phases."
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ThreePhaseFeeder:
+    """An unbalanced feeder, with a voltage on every wire. `ldfjax.load` makes one from OpenDSS.
+
+    As in `Feeder`, the labels are static, and every number is a leaf that can be differentiated and
+    can carry leading batch axes. A *node* is one wire of a bus, such as "675.1".
+
+    Attributes:
+        p_demand, q_demand: `[*batch, load]`, each load's MW and MVAr in all, at its rated voltage.
+        v_min, v_max: `[*batch, node]`, in pu to ground. They do not apply to a neutral.
+        flow_limit: `[*batch, branch]`, the rating in MVA at 1 pu, held as a current on each phase.
+        r, x: `[*batch, line, wire, wire]`, the series impedance in ohms. A line with fewer wires
+            than the most has the first rows and columns. Only the symmetric part counts.
+        tap: `[*batch, transformer]`, the ratio of the regulated winding, or else of the second, to
+            its rated voltage. A regulator's control starts from here.
+        capacitor_state: `[*batch, capacitor]`, the share of the bank that is in service. A switched
+            capacitor's control starts from here.
+        gen_cost, gen_cost_quadratic, reactive_cost, reactive_cost_quadratic: `[*batch, generator]`,
+            as in `Feeder`. The first generator is the source.
+        p_min, p_max, q_min, q_max, s_max, q_per_p: `[*batch, generator]`, likewise, for all of a
+            generator's phases together.
+        v_slack: `[*batch]`, the source's voltage behind its own impedance, in pu.
+        fixed_cost: `[*batch]`, a cost per hour that no dispatch changes.
+
+    Examples:
+        >>> import ldfjax
+        >>> feeder = ldfjax.load("suburb")
+        >>> feeder.replace(v_slack=[1.0, 1.02]).batch_shape
+        (2,)
+    """
+
+    wiring: Wiring = dataclasses.field(metadata={"static": True})
+
+    p_demand: Float[Array, "*#batch load"]
+    q_demand: Float[Array, "*#batch load"]
+    v_min: Float[Array, "*#batch node"]
+    v_max: Float[Array, "*#batch node"]
+    flow_limit: Float[Array, "*#batch branch"]
+    r: Float[Array, "*#batch line wire wire"]
+    x: Float[Array, "*#batch line wire wire"]
+    tap: Float[Array, "*#batch transformer"]
+    capacitor_state: Float[Array, "*#batch capacitor"]
+
+    gen_cost: Float[Array, "*#batch generator"]
+    gen_cost_quadratic: Float[Array, "*#batch generator"]
+    reactive_cost: Float[Array, "*#batch generator"]
+    reactive_cost_quadratic: Float[Array, "*#batch generator"]
+    p_min: Float[Array, "*#batch generator"]
+    p_max: Float[Array, "*#batch generator"]
+    q_min: Float[Array, "*#batch generator"]
+    q_max: Float[Array, "*#batch generator"]
+    s_max: Float[Array, "*#batch generator"]
+    q_per_p: Float[Array, "*#batch generator"]
+
+    v_slack: Float[Array, "*#batch"]
+    fixed_cost: Float[Array, "*#batch"]
+
+    def replace(self, **numbers: Any) -> "ThreePhaseFeeder":
+        """Return a copy with some fields changed. It works on tracers, and broadcasts scalars.
+
+        Shapes are checked but values are not: `power_flow` reports a scenario with an impossible
+        number as `Status.INVALID`, and `validate` names the number.
+
+        Args:
+            **numbers: new values, by the name of their field. A pandas object is matched by label.
+
+        Returns:
+            The new feeder.
+        """
+        if unknown := sorted(numbers.keys() - FIELDS.keys()):
+            raise InputError(
+                f"A ThreePhaseFeeder has no field {listing(unknown)}. "
+                f"It has {listing(FIELDS, most=len(FIELDS))}."
+            )
+        changed: dict[str, Any] = {
+            name: fields.as_field(self.wiring, name, value, jnp.result_type(getattr(self, name)))
+            for name, value in numbers.items()
+        }
+        feeder = dataclasses.replace(self, **changed)
+        _ = feeder.batch_shape  # raises if the batch axes clash
+        return feeder
+
+    def edit(self, **numbers: Any) -> "ThreePhaseFeeder":
+        """Return a checked copy with numbers changed by label, or all at once by a scalar.
+
+        For example `feeder.edit(flow_limit={"line.l2": 3.0}, v_min=0.94)`. A label's case does not
+        matter, and its class may be left out where the name alone is clear.
+
+        Args:
+            **numbers: as for `replace`, or `{label: value}` with one value or one per scenario.
+
+        Returns:
+            The new feeder.
+        """
+        for name, change in numbers.items():
+            if isinstance(change, Mapping) and name in FIELDS:
+                numbers[name] = fields.with_entries(self.wiring, name, getattr(self, name), change)
+        return self.replace(**numbers).validate()
+
+    def validate(self) -> "ThreePhaseFeeder":
+        """Raise `InputError` naming the first number that cannot be right, if there is one.
+
+        Returns:
+            The feeder itself.
+        """
+        _ = self.batch_shape
+        fields.check_values(self.wiring, self.numbers())
+        return self
+
+    def add_generator(
+        self,
+        bus: Labels,
+        *,
+        cost: Values,
+        p_max: Values,
+        p_min: Values = 0.0,
+        q_min: Values = 0.0,
+        q_max: Values = 0.0,
+        label: Labels = None,
+        s_max: Values = inf,
+        cost_quadratic: Values = 0.0,
+        q_per_p: Values = 0.0,
+    ) -> "ThreePhaseFeeder":
+        """Return a copy with a generator of constant power appended at each of some places.
+
+        Args:
+            bus: a place, or several. "675.1" is one phase to ground, and "675.1.2" lies between two
+                nodes. "680" is balanced over that bus's phases, to its neutral or to ground.
+            cost, p_max, p_min, q_min, q_max, s_max, cost_quadratic, q_per_p: as in
+                `Feeder.add_generator`.
+            label: a label for each. By default, the next whole numbers as strings.
+
+        Returns:
+            The new feeder.
+        """
+        offer = dict(p_min=p_min, p_max=p_max, q_min=q_min, q_max=q_max, s_max=s_max)
+        offer |= dict(gen_cost=cost, gen_cost_quadratic=cost_quadratic, q_per_p=q_per_p)
+        wiring = editing.with_generators(self.wiring, bus, label)
+        count, longer = len(wiring.gen_ids) - len(self.gen_ids), dict[str, Any]()
+        for name in GENERATOR_FIELDS:
+            old, value = getattr(self, name), beside(offer.get(name, FIELDS[name].default), bus)
+            longer[name] = concatenate([old, as_floats(name, value, count, "place", old.dtype)])
+        return dataclasses.replace(self, wiring=wiring, **longer).validate()
+
+    def with_fixed_controls(self, elements: Labels = True) -> "ThreePhaseFeeder":
+        """Return a copy whose regulators stay at `tap`, and capacitors at `capacitor_state`.
+
+        Args:
+            elements: the transformers and capacitors to hold. All others follow their controls.
+                True holds all, and False none.
+
+        Returns:
+            The new feeder.
+        """
+        return dataclasses.replace(self, wiring=editing.with_fixed_controls(self.wiring, elements))
+
+    def numbers(self) -> dict[str, Array]:
+        """Collect the numeric fields.
+
+        Returns:
+            Each array, by the name of its field.
+        """
+        return {name: getattr(self, name) for name in FIELDS}
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that all fields broadcast to: `()` for one scenario."""
+        batches = self._batches()
+        try:
+            return np.broadcast_shapes(*set(batches.values()))
+        except ValueError:
+            batched = listing(f"{name} has {shape}" for name, shape in batches.items())
+            raise InputError(f"The batch axes do not broadcast: {batched}.") from None
+
+    def broadcast(self) -> "ThreePhaseFeeder":
+        """Return a copy in which every field has all the batch axes, as `vmap` and `scan` need.
+
+        Returns:
+            The new feeder.
+        """
+        return dataclasses.replace(self, **self._whole(FIELDS))
+
+    def select(self, index: Any) -> "ThreePhaseFeeder":
+        """Index the batch axes. Fields that all scenarios share stay unbatched.
+
+        Args:
+            index: anything that indexes an array of the batch's shape.
+
+        Returns:
+            The chosen scenarios.
+        """
+        if not (whole := self._whole(self._batches())):
+            raise InputError("This feeder is a single scenario, so there is nothing to select.")
+        return dataclasses.replace(self, **{name: array[index] for name, array in whole.items()})
+
+    @property
+    def bus_ids(self) -> tuple[str, ...]:
+        return self.wiring.bus_ids
+
+    @property
+    def node_ids(self) -> tuple[str, ...]:
+        return self.wiring.node_ids
+
+    @property
+    def load_ids(self) -> tuple[str, ...]:
+        return self.wiring.load_ids
+
+    @property
+    def gen_ids(self) -> tuple[str, ...]:
+        return self.wiring.gen_ids
+
+    @property
+    def branch_ids(self) -> tuple[str, ...]:
+        """The lines, the transformers, and the reactors and capacitors in series."""
+        return self.wiring.labels["branch"]
+
+    @property
+    def line_ids(self) -> tuple[str, ...]:
+        return self.wiring.labels["line"]
+
+    @property
+    def transformer_ids(self) -> tuple[str, ...]:
+        return self.wiring.labels["transformer"]
+
+    @property
+    def capacitor_ids(self) -> tuple[str, ...]:
+        return self.wiring.labels["capacitor"]
+
+    @property
+    def load_bus(self) -> tuple[str, ...]:
+        """Each load's bus and nodes, such as "675.1"."""
+        return editing.places_of(self.wiring, self.wiring.load_legs, len(self.load_ids))
+
+    @property
+    def gen_bus(self) -> tuple[str, ...]:
+        """Each generator's bus and nodes."""
+        return editing.places_of(self.wiring, self.wiring.gen_legs, len(self.gen_ids))
+
+    @property
+    def is_neutral(self) -> Any:
+        """Per node, whether it has next to no voltage when there is no load."""
+        return self.wiring.nodes.is_neutral.copy()
+
+    def __repr__(self) -> str:
+        try:
+            batch = self.batch_shape
+        except InputError:  # JAX also builds feeders whose leaves are axes or Jacobians
+            batch = ()
+        return f"ThreePhaseFeeder({self.wiring!r}{f', batch {batch}' if batch else ''})"
+
+    def __getattr__(self, name: str) -> NoReturn:
+        """Whatever takes this for a `Feeder` soon asks for its tree, and so says what is wrong."""
+        is_balanced = name in Feeder.__annotations__ or name in vars(Feeder)
+        if is_balanced and name not in ("wiring", *FIELDS) and not name.startswith("_"):
+            refuse_three_phases(f"What was called reads feeder.{name}, so it", self)
+        raise AttributeError(f"'ThreePhaseFeeder' object has no attribute {name!r}")
+
+    def _batches(self) -> dict[str, tuple[int, ...]]:
+        """The batch axes of each field that has any."""
+        shapes = {name: np.shape(value) for name, value in self.numbers().items()}
+        ranks = {name: len(fields.core_shape(self.wiring, name)) for name in FIELDS}
+        batches = {name: shape[: len(shape) - ranks[name]] for name, shape in shapes.items()}
+        return {name: batch for name, batch in batches.items() if batch}
+
+    def _whole(self, names: Any) -> dict[str, Any]:
+        shapes = {name: self.batch_shape + fields.core_shape(self.wiring, name) for name in names}
+        return {name: jnp.broadcast_to(getattr(self, name), x) for name, x in shapes.items()}
+
+
+def build(wiring: Wiring, numbers: Mapping[str, Values]) -> ThreePhaseFeeder:
+    """Make a feeder, and check everything. A field that is not given takes its default."""
+    wiring.check()
+    given = {name: field.default for name, field in FIELDS.items()} | dict(numbers)
+    arrays: dict[str, Any] = {name: fields.as_field(wiring, name, x) for name, x in given.items()}
+    return ThreePhaseFeeder(wiring=wiring, **arrays).validate()

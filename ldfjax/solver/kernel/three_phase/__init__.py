@@ -1,0 +1,1 @@
+"""The loops of the three-phase model: a sparse factorisation, and the jobs that use it."""
