@@ -51,12 +51,13 @@ def pack(record: Any) -> Array:
 
     One small solve feels each operation, so whatever can go in together does.
     """
-    kinds, values = _leaves(type(record)), jax.tree.leaves(record)
+    listing: Any = type(record)
+    kinds, values = _leaves(listing), jax.tree.leaves(record)
     values = [
         Prefix(value, len(value)) if kind in _ARRAYS and not isinstance(value, Prefix) else value
         for kind, value in zip(kinds, values, strict=True)
     ]
-    starts, parts, start = {}, [], header_length(type(record))
+    starts, parts, start = {}, [], header_length(listing)
     for wanted in _ARRAYS:
         arrays = {
             id(x.array): x.array for kind, x in zip(kinds, values, strict=True) if kind == wanted
@@ -129,9 +130,8 @@ def reader(record: Any, **constants: int) -> Callable[[Any], Any]:
 
 def _numba_type(kind: Any) -> Any:
     if hasattr(kind, "_fields"):
-        return types.BaseTuple.from_types(
-            list(map(_numba_type, kind.__annotations__.values())), kind
-        )
+        fields = [_numba_type(field) for field in kind.__annotations__.values()]
+        return types.BaseTuple.from_types(fields, kind)
     if kind in _ARRAYS:
         return types.Array(_ARRAYS[kind], 1, "C", readonly=True)
     return types.int64 if kind is int else types.float64
