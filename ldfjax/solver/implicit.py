@@ -21,6 +21,7 @@ from ldfjax.solver.ipm import settings
 from ldfjax.solver.ipm.sensitivity import PathPoint
 from ldfjax.solver.kkt.blocks import INDEFINITE
 from ldfjax.solver.lagrangian import lagrangian, objective
+from ldfjax.solver.models import Model
 from ldfjax.solver.models.distflow import power_flow as flow
 from ldfjax.solver.models.distflow.power_flow import Demand
 from ldfjax.solver.packing import Job, Method, pack, unpack
@@ -39,6 +40,7 @@ from ldfjax.solver.problem import (
     WarmStart,
 )
 from ldfjax.solver.status import Status
+from ldfjax.solver.sums import gather
 from ldfjax.solver.triples import Direction, Triple, nothing
 
 _OK = float(Status.OK)
@@ -216,8 +218,11 @@ def _tangent(
         return jax.jvp(partial(gradient, problem), (at,), (_unknowns(_split(vector, at)),))[1]
 
     def solve(is_transposed: float, _: Any, rhs: Array) -> Array:
-        mode = point._replace(is_transposed=is_transposed)
-        tables = [*map(pack, (*problem[:3], mode, *_without_noise(at, point))), *_split(rhs, at)]
+        mode, clean = (
+            point._replace(is_transposed=is_transposed),
+            _without_noise(method.model, topology, problem.buses, at, point),
+        )
+        tables = [*map(pack, (*problem[:3], mode, *clean)), *_split(rhs, at)]
         results = run(Job.DIFFERENTIATE, method, topology, tables)
         return _flatten([jnp.where(ok[..., None], table, 0.0) for table in results])
 
@@ -227,11 +232,14 @@ def _tangent(
     return _unknowns(_split(vector, at))
 
 
-def _without_noise(at: Unknowns, point: PathPoint) -> Unknowns:
+def _without_noise(
+    model: Model, topology: Topology, bus: Bus, at: Unknowns, point: PathPoint
+) -> Unknowns:
     """The optimum, with zero for a flow that only the limits' loosening keeps from being zero.
 
     A flow that is held at exactly its rating can still turn along it, by the root of the loosening.
     The price's jump would then look like a slope that is steep but real, which no filter removes.
+    Likewise a flow can lose as much as the loosening gives.
     """
     p, q, nu = at.buses.branch
     square, slack = p * p + q * q, point.barrier / at.buses.rating_dual
@@ -240,6 +248,15 @@ def _without_noise(at: Unknowns, point: PathPoint) -> Unknowns:
     noise += jnp.where(slack < settings.MOST_TANGENT * size, 4 * slack * size, 0.0)
     noise = point.is_exact * jnp.minimum(noise, settings.MOST_TANGENT * square)
     p, q = (jnp.where(part * part < noise, 0.0, part) for part in (p, q))
+    if model.HAS_LOSSES:
+        above = gather(at.buses.node, topology.parent)
+        flow, lost = model.flow_and_losses(bus.parameters, at.buses.branch, above)
+        is_slight = abs(lost[0]) + abs(lost[1]) < point.is_exact * settings.SLIGHT_LOSSES
+        is_slight &= (square < settings.MOST_TANGENT * bus.limit**2) & (size < 0.01)
+        p, q = (
+            jnp.where(is_slight, x - y, z)
+            for x, y, z in zip(at.buses.branch[:2], flow, (p, q), strict=True)
+        )
     return at._replace(buses=at.buses._replace(branch=Triple(p, q, nu)))
 
 

@@ -11,16 +11,9 @@ from experiments.oracle import solve_with_cvxpy
 from experiments.oracle.polar import solve_with_ipopt
 from ldfjax import Status
 from tests.differences import assert_matches_differences, floats, one_direction_per_field
+from tests.pair import pair
 
 FIELDS = ("p_gen", "voltage", "p_flow", "price_p", "price_q", "flow_price")
-
-
-def pair(**changes):
-    given = dict(
-        bus_ids=[1, 2], slack_bus=1, branch_from=[1], branch_to=[2], r=0.01, x=0.01,
-        p_demand=[0.0, 1.0], gen_bus=[1], gen_cost=50.0, p_min=-np.inf,
-    )  # fmt: skip
-    return ldfjax.Feeder.build(**given | changes)
 
 
 def with_everything(seed):

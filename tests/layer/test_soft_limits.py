@@ -12,6 +12,7 @@ from experiments.oracle import schedule_with_cvxpy, solve_with_cvxpy
 from experiments.oracle.polar import schedule_with_ipopt, solve_with_ipopt
 from ldfjax import InputError, Status
 from tests.differences import assert_matches_differences, floats, one_direction_per_field
+from tests.pair import pair
 
 MODELS = ["linear", "ac"]
 ORACLES = {"linear": solve_with_cvxpy, "ac": solve_with_ipopt}
@@ -31,14 +32,6 @@ def strained(count=12):
 
 def soft(feeder):
     return feeder.with_soft_limits(voltage=2e3, flow=300.0)
-
-
-def pair(**changes):
-    given = dict(
-        bus_ids=[1, 2], slack_bus=1, branch_from=[1], branch_to=[2], r=0.01, x=0.01,
-        p_demand=[0.0, 1.0], gen_bus=[1], gen_cost=50.0,
-    )  # fmt: skip
-    return ldfjax.Feeder.build(**given | changes)
 
 
 @pytest.mark.parametrize("backend", ["cpu", "xla"])

@@ -14,8 +14,10 @@ from typing import NamedTuple
 from ldfjax.solver.arithmetic import Flag, Real, maximum, where, zeros_like
 from ldfjax.solver.ipm import newton, settings
 from ldfjax.solver.kkt.blocks import RatingBlock, Step, along_normal, rating_rise
+from ldfjax.solver.models import Model
+from ldfjax.solver.placeholders import Jacobian
 from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Sides, Terms
-from ldfjax.solver.triples import Triple, minus, plus
+from ldfjax.solver.triples import Triple, minus, nothing, plus
 
 
 class PathPoint(NamedTuple):
@@ -111,14 +113,32 @@ def may_jump(point: PathPoint, largest_rhs: Real, largest_answer: Real) -> Flag:
     return point.is_exact * largest_answer > settings.STEEP * largest_rhs
 
 
+def slight_curvature(model: Model, bus: Bus, at: Jacobian, w: Triple, v_above: Real) -> Triple:
+    """The Hessian of a branch's losses times its flows and its parent's `v`, if they are free.
+
+    A price of zero comes out as small as the barrier parameter, and so does their curvature.
+    """
+    zero = zeros_like(v_above)
+    flow, above = Triple(w.p, w.q, zero), Triple(zero, zero, v_above)
+    sent, _, rise = model.multiply(bus.parameters, at, nothing(zero), flow, above)
+    size = abs(w.p) + abs(w.q) + abs(v_above)
+    share = where(abs(rise.p) + abs(rise.q) < settings.SLIGHT_CURVATURE * size, 1.0, zero)
+    return Triple(share * rise.p, share * rise.q, -share * sent.v)
+
+
 def bus_barrier_terms(
-    rating: RatingBlock, voltage: Sides, point: PathPoint, x: BusUnknowns, v_above: Real
+    rating: RatingBlock,
+    voltage: Sides,
+    point: PathPoint,
+    x: BusUnknowns,
+    v_above: Real,
+    own: Triple,
 ) -> tuple[BusUnknowns, Real]:
     """`E x`: the curvature of the limits that do not bind, and the slack of those that do.
 
     A rating's slack enters as a change of its limit would, which also scales `θ`. So the filter
     moves tied ratings until they stay tied, and `E` is not quite symmetric. The second result
-    is to be added to the parent's `v`.
+    is to be added to the parent's `v`. `own` is the `slight_curvature` of the branch.
     """
     w, zero, epsilon = x.branch, zeros_like(x.rating_dual), rating.epsilon
     binds, loose = epsilon * settings.STEEP < 1.0, epsilon > settings.STEEP
@@ -129,8 +149,9 @@ def bus_barrier_terms(
     is_slight = point.barrier < settings.SLIGHT_DUAL * settings.SLIGHT_DUAL * epsilon
     k = where(rigid, -rating.curvature, where(loose | is_slight, k, 0.0))
     v, duals = _box_barrier_terms(voltage, x.node.v, x.voltage_dual)
-    flow = Triple(k * w.p + rating.normal_p * eta, k * w.q + rating.normal_q * eta, zero)
-    return BusUnknowns(Triple(zero, zero, v), flow, duals, slack), rating.normal_v * eta
+    p, q = k * w.p + rating.normal_p * eta, k * w.q + rating.normal_q * eta
+    flow = Triple(p + own.p, q + own.q, zero)
+    return BusUnknowns(Triple(zero, zero, v), flow, duals, slack), rating.normal_v * eta + own.v
 
 
 def offer_barrier_terms(block: OfferBlock, x: OfferUnknowns) -> OfferUnknowns:

@@ -139,6 +139,8 @@ FILTER_ROUNDS = 2
 """How often such a right-hand side is filtered, before the answer is filtered once."""
 SLIGHT_DUAL = 1e-4
 """A rating's multiplier under this is the barrier's doing, even where the rating is just met."""
+SLIGHT_CURVATURE, SLIGHT_LOSSES = 1e-8, 5e-9
+"""So is a curvature of losses under the first. Losses under the second are the loosening's."""
 TANGENT, MOST_TANGENT = 3e-8, 1e-4
 """One part of a flow is zero if its square is under the first times that of the whole flow, or a
 few slacks of a rating, but never over the second times it."""

@@ -114,7 +114,7 @@ def run(
             copy(forest, answer, x)
             if not lanes_set(jumps > 0.0):
                 break
-            barrier_terms(forest, work, scalars.point[0], x, spare)
+            barrier_terms(model, forest, work, scalars.point[0], x, spare)
             if turn < settings.FILTER_ROUNDS:
                 subtract(forest, rhs, jumps, spare)
             else:
@@ -203,11 +203,17 @@ def improve(model: Model, forest: Forest, work: Work, rhs: Vector, x: Vector) ->
         x.balances[k] = x.balances[k] + system.balances.step[k]
 
 
-def barrier_terms(forest: Forest, work: Work, point: PathPoint, x: Vector, result: Vector) -> None:
+def barrier_terms(
+    model: Model, forest: Forest, work: Work, point: PathPoint, x: Vector, result: Vector
+) -> None:
     buses, offers, system = work
     for i in range(len(forest.parent)):
         parent, at = forest.parent[i], (system.buses.rating[i], buses.voltage[i], point, x.buses[i])
-        result.buses[i], on_v = sensitivity.bus_barrier_terms(*at, x.buses[parent].node.v)
+        v_above, jacobian = x.buses[parent].node.v, system.buses.jacobian[i]
+        own = sensitivity.slight_curvature(
+            model, buses.data[i], jacobian, x.buses[i].branch, v_above
+        )
+        result.buses[i], on_v = sensitivity.bus_barrier_terms(*at, v_above, own)
         (p, q, v), branch, voltage_dual, rating_dual = result.buses[parent]
         result.buses[parent] = BusUnknowns(
             Triple(p, q, v + on_v), branch, voltage_dual, rating_dual

@@ -73,10 +73,11 @@ def run(
 
     def barrier_terms(x: Unknowns) -> Unknowns:
         v_above = x.buses.node.v[topology.parent]
-        buses, on_v = sensitivity.bus_barrier_terms(rating, voltage, point, x.buses, v_above)
-        node = buses.node._replace(v=assembly.onto_parents(topology, buses.node.v, on_v))
+        own = sensitivity.slight_curvature(model, buses, jacobian, x.buses.branch, v_above)
+        terms, on_v = sensitivity.bus_barrier_terms(rating, voltage, point, x.buses, v_above, own)
+        node = terms.node._replace(v=assembly.onto_parents(topology, terms.node.v, on_v))
         offers = sensitivity.offer_barrier_terms(block, x.offers)
-        return Unknowns(buses._replace(node=node), offers, zeros.energy_price)
+        return Unknowns(terms._replace(node=node), offers, zeros.energy_price)
 
     def solve_and_filter(state: Any) -> Any:
         turn, jumps, rhs, answer = state
