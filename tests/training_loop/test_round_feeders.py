@@ -50,7 +50,7 @@ def count_jumps(answer, feeder, seed):
 
 
 @pytest.mark.parametrize("model", ["linear", "ac"])
-@pytest.mark.parametrize(("seed", "tree"), enumerate(TREES))
+@pytest.mark.parametrize(("seed", "tree"), list(enumerate(TREES)))
 def test_solve(seed, tree, model):
     feeder = round_feeders(seed, tree, (200,)).broadcast()
     assert not count_jumps(lambda feeder: ldfjax.solve(feeder, model=model), feeder, seed)
