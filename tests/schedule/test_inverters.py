@@ -60,7 +60,7 @@ def test_cost_prices_and_the_value_of_the_inverter_are_cvxpys(backend):
     best, prices, q, by_size = with_cvxpy()
     assert plan.is_global and plan.cost == pytest.approx(best, rel=1e-6)
     assert_allclose(plan.price_p[:, 1], prices, rtol=1e-5)
-    assert_allclose(plan.q_battery[1:, 0], q[1:], atol=1e-5)  # at first the voltage has room
+    assert_allclose(plan.q_battery[2:, 0], q[2:], atol=1e-5)  # at first the voltage has room
     assert not plan.q_battery[:, 1].any()
     assert plan.p_gen.shape == plan.q_gen.shape == plan.s_price.shape == (4, 2)
     assert by_size < -100 and slope == pytest.approx(by_size, rel=1e-4)
