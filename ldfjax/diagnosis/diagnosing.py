@@ -16,6 +16,7 @@ from ldfjax.layer.options import MODELS, has_losses
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.arrays import Values, as_floats, is_concrete
 from ldfjax.network.batches import map_chunks, take
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 
 _SOLVED_AT_ONCE = 500_000  # buses times scenarios
 _SEARCHED_AT_ONCE = 20_000  # buses times periods
@@ -135,6 +136,7 @@ def _indices(flags: Any) -> list[Scenario]:
 
 
 def _check(name: str, feeder: Feeder, model: str, storage: Any = None, hours: Any = None) -> None:
+    refuse_three_phases(name, feeder)
     if not isinstance(feeder, Feeder):
         raise InputError(f"{name} takes a Feeder, such as the result of ldfjax.load.")
     if not isinstance(storage, Storage | None):

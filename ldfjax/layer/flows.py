@@ -2,20 +2,22 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, overload
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ldfjax.errors import InputError
-from ldfjax.layer import answers, programs, units
+from ldfjax.layer import answers, programs, units, violations
 from ldfjax.layer.control import Control, closed_loop, plant_of
 from ldfjax.layer.dispatches import as_outputs, is_balancing, screen_outputs
 from ldfjax.layer.options import Backend, Model, Options, check_options
 from ldfjax.layer.rows import Rows, is_held, rows_of, take, topology
 from ldfjax.layer.screening import flatten, screen, unflatten, with_status
 from ldfjax.layer.solution import PowerFlow
-from ldfjax.network import Feeder
+from ldfjax.layer.three_phase import flows as three_phase
+from ldfjax.layer.three_phase.state import ThreePhaseFlow
+from ldfjax.network import Feeder, ThreePhaseFeeder
 from ldfjax.network.arrays import Values, sum_by
 from ldfjax.network.physics import magnitude, rated_flows, voltage_law
 from ldfjax.solver import implicit
@@ -26,15 +28,21 @@ from ldfjax.solver.status import Status
 from ldfjax.solver.sums import gather, path_sum
 
 
+@overload
+def power_flow(feeder: Feeder, p_gen: Values, q_gen: Values, **options: Any) -> PowerFlow: ...
+@overload
 def power_flow(
-    feeder: Feeder,
-    p_gen: Values,
-    q_gen: Values,
+    feeder: ThreePhaseFeeder, p_gen: Values = None, q_gen: Values = None, **options: Any
+) -> ThreePhaseFlow: ...
+def power_flow(  # type: ignore[misc]
+    feeder: Feeder | ThreePhaseFeeder,
+    p_gen: Values = None,
+    q_gen: Values = None,
     *,
     control: Control | None = None,
     model: Model = "ac",
     backend: Backend = "auto",
-) -> PowerFlow:
+) -> PowerFlow | ThreePhaseFlow:
     """Find the voltages, flows and losses under a dispatch, and by how much it breaks each limit.
 
     The first generator at each substation balances its tree, whatever is given for it. Every
@@ -42,10 +50,13 @@ def power_flow(
     differentiated by the dispatch and by every number in `feeder`, to any order.
 
     Args:
-        feeder: one scenario, or a batch.
-        p_gen, q_gen: `[*batch, generator]`, the outputs in MW and MVAr.
-        control: a function from one scenario's voltages, `[bus]`, to the generators' MW and MVAr
-            as `(p, q)`. The result is then the equilibrium of the closed loop, searched from
+        feeder: one scenario, or a batch. A `ThreePhaseFeeder` gives a `ThreePhaseFlow`, in which
+            its regulators and switched capacitors have followed their controls.
+        p_gen, q_gen: `[*batch, generator]`, the outputs in MW and MVAr. For a `ThreePhaseFeeder`
+            they may be left out: each generator then gives its `p_max`, with the reactive power
+            that `q_per_p` and its limits call for.
+        control: a function from one scenario's voltages, `[bus]` or `[node]`, to the generators'
+            MW and MVAr as `(p, q)`. The result is then the closed loop's equilibrium, searched from
             `p_gen` and `q_gen`, and derivatives reach whatever the function closes over. It may
             return None for `p` or `q` to keep that as given. Each call compiles anew, so repeat
             it under `jit`.
@@ -63,7 +74,11 @@ def power_flow(
         >>> print(f"{1000 * state.losses:.1f} kW, {state.voltage.min():.4f} pu")
         202.7 kW, 0.9131 pu
     """
+    if isinstance(feeder, ThreePhaseFeeder):
+        return three_phase.power_flow(feeder, p_gen, q_gen, control, model, backend)
     options = check_options("power_flow", feeder, model, backend)
+    if p_gen is None or q_gen is None:
+        raise InputError("power_flow needs p_gen and q_gen for a Feeder, such as 0.0 and 0.0.")
     for bus, first in zip(feeder.layout.slack_buses, feeder.tree.balancing_generators, strict=True):
         if first < 0:
             raise InputError(
@@ -168,23 +183,11 @@ def _violations(
     feeder: Feeder, rows: Rows, state: dict[str, Array], flow: Array
 ) -> dict[str, Array]:
     v = state["voltage"]
-    p, q, limit = state["p_gen"], state["q_gen"], feeder.flow_limit
-    free = q - feeder.q_per_p * p
-    beyond = feeder.p_min - p, p - feeder.p_max, feeder.q_min - free, free - feeder.q_max
-    rated = (limit > 0) & (limit < jnp.inf)
-    unrated = jnp.where((limit == 0) & (flow > 0), jnp.inf, 0.0)
-    voltage = _worst(feeder.v_min - v, v - feeder.v_max)
+    voltage = violations.worst(feeder.v_min - v, v - feeder.v_max)
+    loading, flow_violation = violations.of_branches(feeder, flow)
     return {
-        "loading": jnp.where(rated, flow / jnp.where(rated, limit, 1.0), unrated),
+        "loading": loading,
         "voltage_violation": jnp.where(is_held(rows)[rows.bus_row], 0.0, voltage),
-        "flow_violation": _worst(flow - limit),
-        "gen_violation": _worst(*beyond, magnitude(p**2 + q**2) - feeder.s_max),
+        "flow_violation": flow_violation,
+        "gen_violation": violations.of_generators(feeder, state["p_gen"], state["q_gen"]),
     }
-
-
-def _worst(*excesses: Array) -> Array:
-    """The largest, or zero. A limit that is just met has no slope."""
-    worst: Any = 0.0
-    for excess in excesses:
-        worst = jnp.where(excess > worst, excess, worst)
-    return worst
