@@ -16,6 +16,7 @@ from ldfjax.io.scenarios.reader import Durations
 from ldfjax.io.stock import recipe_for
 from ldfjax.network import Feeder
 from ldfjax.network.labels import locate
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 
 _ABOUT_A_TABLE = ("column", "only_named_columns", "where", "sheet", "timezone", "decimal", "align")
 
@@ -62,7 +63,8 @@ def add_feeder(parser: argparse.ArgumentParser) -> None:
         "feeder",
         metavar="FEEDER",
         help="a built-in name such as case141_der, case69_solar or case33bw, or a file: MATPOWER "
-        "(.m, .mat), pandapower (.json), a table of lines (.csv, .xlsx) or a saved feeder",
+        "(.m, .mat), pandapower (.json), OpenDSS (.dss), a table of lines (.csv, .xlsx) or a saved "
+        "feeder",
     )
     add = parser.add_argument_group("reading the feeder").add_argument
     add(
@@ -185,9 +187,9 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object, not tables")
 
 
-def load_feeder(args: argparse.Namespace, *, storage: bool = True) -> Feeder:
+def load_feeder(args: argparse.Namespace, *, storage: bool = True, balanced: bool = True) -> Feeder:
     """FEEDER, read as the options of `add_feeder` say. `storage` is that of `ldfjax.load`."""
-    return ldfjax.load(
+    feeder = ldfjax.load(
         args.feeder,
         free_voltage=args.free_voltage,
         costs=not args.no_costs,
@@ -199,6 +201,9 @@ def load_feeder(args: argparse.Namespace, *, storage: bool = True) -> Feeder:
         substation=args.substation,
         columns=meanings(args.feeder_column),
     )
+    if balanced:
+        refuse_three_phases("This command", feeder)
+    return feeder
 
 
 def read_scenarios(args: argparse.Namespace, feeder: Feeder) -> Scenarios:

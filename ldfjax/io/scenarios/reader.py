@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ldfjax.errors import InputError, listing
-from ldfjax.io.scenarios import checks
+from ldfjax.io.opendss import script_path
+from ldfjax.io.scenarios import checks, three_phase
 from ldfjax.io.scenarios.columns import changed_fields
 from ldfjax.io.scenarios.dates import named_zone
 from ldfjax.io.scenarios.days import unfold_days
@@ -21,7 +22,7 @@ from ldfjax.io.scenarios.series import Series, read_series
 from ldfjax.io.scenarios.timeline import GIVE_HOURS
 from ldfjax.io.tabular import Table, TableSource, read_tables
 from ldfjax.io.tabular.table import Numbers, warn
-from ldfjax.network import Feeder
+from ldfjax.network import Feeder, ThreePhaseFeeder
 
 
 class Durations(NamedTuple):
@@ -81,7 +82,7 @@ class Scenarios(NamedTuple):
 
 def read_scenarios(
     path: TableSource | Sequence[TableSource],
-    feeder: Feeder,
+    feeder: Feeder | ThreePhaseFeeder,
     *,
     columns: Pairs = None,
     only_named_columns: bool = False,
@@ -105,7 +106,8 @@ def read_scenarios(
 
     Args:
         path: a CSV file, an Excel workbook, a Parquet file, a zip or gzip archive or a pandas
-            DataFrame; or a list of them, which are joined on their time stamps.
+            DataFrame; or a list of them, which are joined on their time stamps. For a
+            `ThreePhaseFeeder` it may be its OpenDSS script, whose load shapes are then read.
         feeder: the feeder that they vary, with one scenario.
         columns: what other headings mean, as in `{"Price [EUR/MWh]": "gen_cost:1"}`. The unit is
             the file's, unless the field is given with one.
@@ -126,7 +128,7 @@ def read_scenarios(
     Raises:
         InputError: naming the file, and the line and column at fault.
     """
-    if not isinstance(feeder, Feeder) or feeder.batch_shape:
+    if not isinstance(feeder, Feeder | ThreePhaseFeeder) or feeder.batch_shape:
         raise InputError("read_scenarios takes a path, and then a Feeder that has one scenario.")
     options = Options(
         pairs(columns, "HEADING=FIELD"),
@@ -138,7 +140,26 @@ def read_scenarios(
         hours,
         align,
     )
-    tables = _tables(list(path) if isinstance(path, list | tuple) else [path], sheet, options)
+    sources = list(path) if isinstance(path, list | tuple) else [path]
+    if script := next(filter(None, map(script_path, sources)), None):
+        says_how = columns or where or sheet or timezone or decimal or hours or align
+        if isinstance(feeder, Feeder) or sources[1:] or says_how:
+            raise InputError(
+                "A script's load shapes go with a ThreePhaseFeeder, and with no table or option."
+            )
+        batch, labels, lengths = three_phase.from_script(script, feeder)
+        return Scenarios.of(batch)._replace(labels=labels, durations=Durations(lengths))
+    if isinstance(feeder, ThreePhaseFeeder):
+        with three_phase.in_its_words():
+            found = _from_tables(sources, three_phase.stand_in(feeder), sheet, options)
+        return found._replace(feeder=three_phase.varied_like(feeder, found.feeder))
+    return _from_tables(sources, feeder, sheet, options)
+
+
+def _from_tables(
+    sources: Sequence[TableSource], feeder: Feeder, sheet: str | None, options: Options
+) -> Scenarios:
+    tables = _tables(sources, sheet, options)
     options = replace(options, is_joined=len(tables) > 1)
     with np.errstate(all="ignore"):  # the feeder refuses NaN and infinity, by name
         series = []
