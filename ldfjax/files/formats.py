@@ -186,11 +186,13 @@ def _schedule_2(old: Document) -> Document:
 
 FEEDER = Format("ldfjax-feeder", (_feeder_2, _feeder_3))
 STORAGE = Format("ldfjax-storage", (dict,))  # version 2 may have s_max
+THREE_PHASE_FEEDER = Format("ldfjax-three-phase-feeder")
 SWEEP = Format("ldfjax-sweep", (_sweep_2, _sweep_3))
 # Its version also covers the formulas and constants that give the saved weights their meaning.
 SURROGATE = Format("ldfjax surrogate", (_surrogate_2, _surrogate_3))
 RESULTS = Format("ldfjax-results", (_results_2, _rated_in_power))
 SCHEDULE = Format("ldfjax-schedule", (_schedule_2,))
+FLOW = Format("ldfjax-flow")
 BOUNDS = Format("ldfjax-bounds")
 DIAGNOSIS = Format("ldfjax-diagnosis", (_linear,))
 PLAN = Format("ldfjax-plan", (_plan_2, _not_checked_in_ac))

@@ -16,11 +16,13 @@ from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, listing
 from ldfjax.files import formats, publish_file
-from ldfjax.io import limits
-from ldfjax.network import Feeder, Storage
+from ldfjax.io import limits, wirings
+from ldfjax.network import Feeder, Storage, ThreePhaseFeeder
 from ldfjax.network.fields import FIELDS
 from ldfjax.network.layout import Layout
 from ldfjax.network.storage import STORAGE_FIELDS
+from ldfjax.network.three_phase import feeder as three_phase
+from ldfjax.network.three_phase.fields import FIELDS as THREE_PHASE_FIELDS
 
 _DTYPES = ("float64", "float32", "float16", "bfloat16")
 _INFINITIES = {"inf": inf, "-inf": -inf}  # JSON has no number for them
@@ -28,7 +30,10 @@ _MOST_AXES = 32
 
 
 def save(
-    feeder: Feeder | Storage, path: str | os.PathLike[str], *, overwrite: bool = False
+    feeder: Feeder | ThreePhaseFeeder | Storage,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
 ) -> None:
     """Write a feeder or storage, batched or not, to a file that reads back exactly.
 
@@ -36,7 +41,7 @@ def save(
     docs/reference/formats.md describes it.
 
     Args:
-        feeder: a `Feeder` or a `Storage`.
+        feeder: a `Feeder`, a `ThreePhaseFeeder` or a `Storage`.
         path: a name that ends in .json.
         overwrite: whether to replace a file that exists.
 
@@ -47,6 +52,9 @@ def save(
     fields: Mapping[str, Any]
     if isinstance(feeder, Feeder):
         kind, fields, labels = formats.FEEDER, FIELDS, feeder.layout.labels()
+    elif isinstance(feeder, ThreePhaseFeeder):
+        kind, fields = formats.THREE_PHASE_FEEDER, THREE_PHASE_FIELDS
+        labels = wirings.as_members(feeder.wiring)
     elif isinstance(feeder, Storage):
         kind, fields, labels = (
             formats.STORAGE,
@@ -86,6 +94,12 @@ def read_saved(document: dict[str, Any]) -> Feeder:
     known = [field.name for field in dataclasses.fields(Layout)]
     labels = _labels(document, known, required=formats.FIRST_LABELS[:5])
     return Feeder.build(**labels, **_numbers(document, FIELDS, required=formats.FIRST_NUMBERS))
+
+
+def read_saved_three_phase(document: dict[str, Any]) -> ThreePhaseFeeder:
+    document = formats.THREE_PHASE_FEEDER.upgrade(document)
+    numbers = _numbers(document, THREE_PHASE_FIELDS, required=list(THREE_PHASE_FIELDS))
+    return three_phase.build(wirings.from_members(document.get("labels")), numbers)
 
 
 def read_saved_storage(document: dict[str, Any]) -> Storage:
