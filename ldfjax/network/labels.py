@@ -27,12 +27,14 @@ def locate(layout: Layout, field: str, label: Label) -> int:
     """The position in a field of the one thing that `label` names.
 
     Each thing also answers to its name, a line to "FROM-TO" either way round, and a generator to
-    "bus LABEL". Where several share a label, "3#2" is the second of those called 3.
+    "bus LABEL". Where several share a label, "3#2" is the second of those called 3. A label
+    in lower case, as all of OpenDSS's are, answers to any case.
     """
     per, text = FIELDS[field].per, _spelling(label)
     if per == "feeder":
         raise InputError(f"{field} belongs to the whole feeder, so it takes no label.")
     directory, noun = _directory(layout, per), NOUNS[per]
+    text = text.lower() if text not in directory and text.lower() in directory else text
     stem, _, ordinal = text.rpartition("#")
     found = directory.get(text)
     if found is None and ordinal.isdecimal() and len(ordinal) < 9 and int(ordinal) > 0:
@@ -47,9 +49,8 @@ def locate(layout: Layout, field: str, label: Label) -> int:
 
 def is_known(layout: Layout, field: str, label: str) -> bool:
     """Whether any entry of a field answers to `label`."""
-    return FIELDS[field].per != "feeder" and _spelling(label) in _directory(
-        layout, FIELDS[field].per
-    )
+    per, text = FIELDS[field].per, _spelling(label)
+    return per != "feeder" and any(x in _directory(layout, per) for x in (text, text.lower()))
 
 
 def _spelling(label: Label) -> str:

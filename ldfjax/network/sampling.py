@@ -62,7 +62,7 @@ def sample_scenarios(
     else:
         ratings = feeder.flow_limit * uniform(other_key, len(feeder.branch_ids), 0.9, 1.1)
         level, others = uniform(level_key, 1, 0.6, 1.15), {"flow_limit": ratings}
-    demand = level * uniform(bus_key, len(feeder.bus_ids), 0.85, 1.15)
+    demand = level * uniform(bus_key, feeder.p_demand.shape[-1], 0.85, 1.15)
     return feeder.replace(
         p_demand=feeder.p_demand * demand, q_demand=feeder.q_demand * demand, **others
     )
