@@ -19,10 +19,10 @@ from jaxtyping import Array, ArrayLike
 
 from ldfjax import layer
 from ldfjax.errors import InputError
-from ldfjax.layer import Backend, Model, PowerFlow, Schedule, Solution
+from ldfjax.layer import Backend, Model, PowerFlow, Schedule, Solution, ThreePhaseFlow
 from ldfjax.layer.options import HasFeeder, feeder_of
 from ldfjax.layer.scheduling import hours_of
-from ldfjax.network import Feeder, Storage
+from ldfjax.network import Feeder, Storage, ThreePhaseFeeder
 from ldfjax.network.storage import STORAGE_FIELDS
 from ldfjax.solver.targets.processes import refuse_after_fork
 
@@ -99,24 +99,25 @@ def schedule(
 
 
 def power_flow(
-    feeder: Feeder,
-    p_gen: Tensor | ArrayLike,
-    q_gen: Tensor | ArrayLike,
+    feeder: Feeder | ThreePhaseFeeder,
+    p_gen: Tensor | ArrayLike | None = None,
+    q_gen: Tensor | ArrayLike | None = None,
     *,
     model: Model = "ac",
     backend: Backend = "auto",
     **tensors: Tensor | ArrayLike,
-) -> PowerFlow:
+) -> PowerFlow | ThreePhaseFlow:
     """Find the voltages, flows and losses of a given dispatch, and the limits that it breaks.
 
     Args:
         feeder: one scenario, or a batch.
-        p_gen, q_gen: each generator's output in MW and MVAr, shaped `[*batch, generator]`.
+        p_gen, q_gen: each generator's output in MW and MVAr, shaped `[*batch, generator]`. A
+            three-phase feeder has defaults.
         model, backend: as in `ldfjax.power_flow`.
         **tensors: fields of the feeder to replace, in its units and with any batch axes.
 
     Returns:
-        A `PowerFlow` of tensors.
+        A `PowerFlow` or a `ThreePhaseFlow` of tensors.
     """
     options = dict(model=model, backend=backend)
     return _call(layer.power_flow, feeder, tensors, p_gen=p_gen, q_gen=q_gen, **options)
@@ -149,9 +150,9 @@ def project(
 
 
 @torch.compiler.disable  # `torch.compile` runs it as it is, between two graphs
-def _call(function: Callable[..., Any], feeder: Feeder, fields: Any, **keywords: Any) -> Any:
+def _call(function: Callable[..., Any], feeder: Any, fields: Any, **keywords: Any) -> Any:
     """`function(feeder.replace(**fields), **keywords)`, with tensors in place of arrays."""
-    if not isinstance(feeder, Feeder):
+    if not isinstance(feeder, Feeder | ThreePhaseFeeder):
         raise InputError(f"Pass a Feeder, not a {type(feeder).__name__}. Use ldfjax.load.")
     refuse_after_fork()
     values = fields | keywords
@@ -165,7 +166,7 @@ def _call(function: Callable[..., Any], feeder: Feeder, fields: Any, **keywords:
         )
     structure: Any = None
 
-    def flat(feeder: Feeder, values: dict[str, Any], *arrays: Array) -> list[Array]:
+    def flat(feeder: Any, values: dict[str, Any], *arrays: Array) -> list[Array]:
         nonlocal structure
         values = values | dict(zip(tensors, arrays, strict=True))
         if isinstance(storage := values.get("storage"), Storage):

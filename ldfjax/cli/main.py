@@ -19,6 +19,7 @@ from ldfjax import __version__
 COMMANDS = {
     "demo": "the whole job on case141_der, with figures",
     "prices": "prices, their parts, and the limits that cause them",
+    "flow": "voltages, overloads and losses, also of a three-phase feeder",
     "schedule": "when batteries should charge and discharge, and what that saves",
     "bounds": "the change that congestion makes to prices, beside both bounds",
     "diagnose": "which limits make a feeder infeasible, and how far they must move",

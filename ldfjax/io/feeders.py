@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,15 @@ from ldfjax.io.elements.feeder import draft_tables
 from ldfjax.io.matpower import draft_case
 from ldfjax.io.offers import OWN_COSTS
 from ldfjax.io.pandapower import Net, draft_net
-from ldfjax.io.saved import read_saved
-from ldfjax.io.sources import Case, Saved, Stock, Tables, open_source, reporting
+from ldfjax.io.saved import read_saved, read_saved_three_phase
+from ldfjax.io.sources import Case, Saved, Stock, Tables, ThreePhases, open_source, reporting
 from ldfjax.io.stock import draft_stock
 from ldfjax.io.tabular import TableSource
 from ldfjax.io.unmodelled import ignored_names
-from ldfjax.network import Feeder
+from ldfjax.network import Feeder, ThreePhaseFeeder
 from ldfjax.network.layout import Labels
 
-Source = str | os.PathLike[str] | Mapping[str, Any] | Feeder | TableSource
+Source = str | os.PathLike[str] | Mapping[str, Any] | Feeder | ThreePhaseFeeder | TableSource
 
 
 def load(
@@ -34,7 +35,7 @@ def load(
     buses: TableSource | None = None,
     substation: Labels = None,
     columns: Mapping[str, str] | None = None,
-) -> Feeder:
+) -> Any:  # which kind of feeder only the file can tell
     """Load a feeder. What would change its flows and is not modelled is refused.
 
     An `InputWarning` tells of a default that fills a gap, or of what changes no answer.
@@ -43,7 +44,8 @@ def load(
         source: a stock name such as "case141_der" or "case33bw"; the path of a MATPOWER .m or .mat
             file, of a pandapower .json file, of a file from `save`, or of tables of lines and
             buses (CSV, a workbook or Parquet); a pandapower net; a dict of MATPOWER tables; a
-            DataFrame of lines; or a `Feeder`, which is returned as it is.
+            DataFrame of lines; or a `Feeder`, which is returned as it is. An OpenDSS script (.dss)
+            and the stock name "suburb" give a `ThreePhaseFeeder`.
         free_voltage: leave each substation's voltage free within its bus's limits, as MATPOWER's
             `runopf` does. By default it is held at its set point.
         costs: False passes over the file's costs, however broken. All that is dispatched then
@@ -60,7 +62,7 @@ def load(
             leaves a column out.
 
     Returns:
-        One scenario, with the buses, lines and generators in service.
+        A `Feeder` or a `ThreePhaseFeeder`, with the buses, lines and generators in service.
 
     Raises:
         InputError: naming the file and the line, bus or branch at fault.
@@ -79,8 +81,8 @@ def load(
     given = [name for name, value in options.items() if value is not None]
     with reporting(source) as notes:
         ignore = ignored_names(ignore)
-        is_feeder = isinstance(source, Feeder)
-        opened = (
+        is_feeder = isinstance(source, Feeder | ThreePhaseFeeder)
+        opened: Any = (
             source if is_feeder else open_source(source, notes, costs=costs, is_table=bool(given))
         )
         if given and not isinstance(opened, Tables):
@@ -88,6 +90,19 @@ def load(
                 f"Only a feeder from tables of lines and buses takes {listing(given)}."
             )
         match opened:
+            case ThreePhases() | ThreePhaseFeeder() if free_voltage or not costs:
+                option = "free_voltage" if free_voltage else "costs=False"
+                raise InputError(f"A ThreePhaseFeeder takes no {option}.")
+            case ThreePhaseFeeder():
+                return opened
+            case ThreePhases(Path() as script):
+                from ldfjax.io.opendss.circuit import (
+                    read_script,
+                )  # SciPy's graphs are slow to import
+
+                return read_script(script, notes, ignore)
+            case ThreePhases(dict() as document):
+                return read_saved_three_phase(document)
             case Saved(is_storage=True):
                 raise InputError(
                     "This file holds batteries. Read it with read_storage (--storage)."

@@ -16,17 +16,18 @@ from ldfjax.io.elements.feeder import TO_JSON
 from ldfjax.io.matlab import is_mat_file
 from ldfjax.io.matpower import read_case
 from ldfjax.io.matpower.files import sets_bus_table
+from ldfjax.io.opendss import SUBURB, script_path
 from ldfjax.io.pandapower import Net, is_net, is_net_document
 from ldfjax.io.stock import stock_names
 from ldfjax.io.tabular.reader import TableSource, is_frame
 from ldfjax.io.text import as_text, parse_json, read_bytes
 
 _TABLES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".zip", ".gz")
-_FORMATS = "A feeder is a .m, .mat or .json file, or tables in CSV or a workbook."
+_FORMATS = "A feeder is a .m, .mat, .json or .dss file, or tables in CSV or a workbook."
 _REFUSED = {
     (".p", ".pkl", ".pickle"): f"A pickle can run code, so ldfjax does not open one. {TO_JSON}",
     (".sqlite", ".db"): f"{_FORMATS} {TO_JSON}",
-    (".dss", ".glm", ".raw", ".py"): _FORMATS,
+    (".glm", ".raw", ".py"): _FORMATS,
 }
 
 
@@ -47,7 +48,11 @@ class Tables(NamedTuple):
     source: TableSource
 
 
-Opened = Stock | Case | Net | Saved | Tables
+class ThreePhases(NamedTuple):
+    source: Path | dict[str, Any]  # an OpenDSS script, or a saved document
+
+
+Opened = Stock | Case | Net | Saved | Tables | ThreePhases
 
 
 @contextmanager
@@ -88,6 +93,8 @@ def open_source(source: Any, notes: list[str], *, costs: bool, is_table: bool) -
         if os.path.isfile(f"{name}.m"):
             notes.append(f"This is the stock feeder. For the file in this folder, say {name}.m.")
         return Stock(name)
+    if (script := script_path(source)) and script.is_file():
+        return ThreePhases(script)
     if not os.path.exists(path):
         raise InputError(f"There is no such file or stock feeder. {_suggestion(name)}")
     suffix = Path(path).suffix.lower()
@@ -113,6 +120,8 @@ def _parse(path: Path, costs: bool) -> Opened | None:
     match parse_json(as_text(data)):
         case {"format": formats.FEEDER.name | formats.STORAGE.name as kind} as document:
             return Saved(document, kind == formats.STORAGE.name)
+        case {"format": formats.THREE_PHASE_FEEDER.name} as document:
+            return ThreePhases(document)
         case dict(document) if is_net_document(document):
             return Net.from_document(document)
     raise InputError(
@@ -121,7 +130,7 @@ def _parse(path: Path, costs: bool) -> Opened | None:
 
 
 def _suggestion(name: str) -> str:
-    suffixes = (".m", ".mat", ".json", ".csv", ".xlsx")
+    suffixes = (".m", ".mat", ".json", ".csv", ".xlsx", ".dss")
     files = [name + suffix for suffix in suffixes if os.path.isfile(name + suffix)]
-    guesses = files or difflib.get_close_matches(name.lower(), stock_names(), n=1)
+    guesses = files or difflib.get_close_matches(name.lower(), [*stock_names(), SUBURB], n=1)
     return f"Did you mean {guesses[0]}?" if guesses else "Try case141_der, case33bw or a path."

@@ -46,9 +46,8 @@ class Nodes:
     def of(self, record: Record) -> np.ndarray:
         """`[terminal, wire]`, the node of each conductor. A dead one counts as the ground."""
         pairs = zip(record["buses"], record["nodes"], strict=True)
-        return np.array(
-            [[self._index.get(f"{bus}.{n}", GROUND) for n in own] for bus, own in pairs]
-        )
+        names = record.get("names") or [[f"{bus}.{node}" for node in own] for bus, own in pairs]
+        return np.array([[self._index.get(name, GROUND) for name in own] for own in names])
 
     def _reached(self, circuit: Record) -> np.ndarray:
         source = self.of(circuit["vsource"][0]).ravel()

@@ -12,7 +12,7 @@ from ldfjax.io import limits
 from ldfjax.io.opendss import engine
 from ldfjax.io.opendss.engine import Record, numbers
 from ldfjax.io.opendss.legs import Legs
-from ldfjax.io.opendss.nodes import Nodes
+from ldfjax.io.opendss.nodes import Nodes, source_kv
 from ldfjax.io.opendss.script import Script
 from ldfjax.io.unmodelled import Unmodelled
 from ldfjax.network.three_phase.feeder import ThreePhaseFeeder
@@ -66,7 +66,7 @@ def read_shapes(path: Path, feeder: ThreePhaseFeeder) -> Study:
         changed |= {x: np.where(is_set, q, getattr(feeder, x)) for x in ("q_min", "q_max")}
     if name := shapes.name_for(source):
         is_kv = circuit["loadshape"][name]["useactual"] == "yes"
-        per_unit = 1 / float(source["basekv"]) if is_kv else float(feeder.v_slack)
+        per_unit = 1 / source_kv(source) if is_kv else 1.0  # it takes the place of the source's pu
         changed["v_slack"] = per_unit * shapes.at_ends("loadshape", name, "mult")
     typed = {name: value.astype(getattr(feeder, name).dtype) for name, value in changed.items()}
     return Study(feeder.replace(**typed).validate(), shapes.ends)

@@ -113,6 +113,10 @@ class Engine:
                 if element.IsOpen(terminal + 1, wire + 1)
             ],
         }
+        if kind == "autotrans":  # its series winding ends at the other terminal's bus
+            names = ["", *map(str.lower, self.circuit.YNodeOrder)]
+            own = element.NodeRef.reshape(len(buses), wires)
+            record["names"] = [[names[node] for node in terminal] for terminal in own]
         if kind in _LINEAR:
             record |= {"y": element.Yprim.tolist(), "amps": element.NormalAmps}
         return record

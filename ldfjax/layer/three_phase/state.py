@@ -99,6 +99,7 @@ def in_elements(rows: Rows, circuit: Circuit, voltage: Phasor) -> dict[str, Any]
     wiring, conductors = rows.wiring, rows.wiring.conductors
     driving = equations.terminal_voltages(rows, circuit, voltage)
     current = equations.conductor_currents(rows, circuit, driving)
+    driving, current = jax.lax.optimization_barrier((driving, current))
     power, size = times(driving, conjugate(current)), magnitude(squared_size(current))
 
     count = len(wiring.rows_of("branch"))

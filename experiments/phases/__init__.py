@@ -1,0 +1,1 @@
+"""Three-phase power flows beside OpenDSS and power-grid-model: agreement and speed."""
