@@ -175,13 +175,15 @@ def _results_2(old: Document) -> Document:
     return new
 
 
-def _rated_in_power(old: Document) -> Document:
-    return old | {"rating_kinds": ["power"] * len(old["branch_ids"])}
+def _with_hard_limits_in_power(old: Document) -> Document:
+    new = old | {"rating_kinds": ["power"] * len(old["branch_ids"]), "soft_limits": []}
+    new |= {"voltage_violation": _zeros(old["voltage"]), "flow_violation": _zeros(old["p_flow"])}
+    return new | {"units": old["units"] | {"voltage_violation": "pu", "flow_violation": "MVA"}}
 
 
 def _schedule_2(old: Document) -> Document:
-    since = {"q_battery": _zeros(old["charge"]), "units": old["units"] | {"q_battery": "MVAr"}}
-    return _not_checked_in_ac(_rated_in_power(old)) | since
+    new = _not_checked_in_ac(_with_hard_limits_in_power(old))
+    return new | {"q_battery": _zeros(old["charge"]), "units": new["units"] | {"q_battery": "MVAr"}}
 
 
 FEEDER = Format("ldfjax-feeder", (_feeder_2, _feeder_3))
@@ -190,7 +192,7 @@ THREE_PHASE_FEEDER = Format("ldfjax-three-phase-feeder")
 SWEEP = Format("ldfjax-sweep", (_sweep_2, _sweep_3))
 # Its version also covers the formulas and constants that give the saved weights their meaning.
 SURROGATE = Format("ldfjax surrogate", (_surrogate_2, _surrogate_3))
-RESULTS = Format("ldfjax-results", (_results_2, _rated_in_power))
+RESULTS = Format("ldfjax-results", (_results_2, _with_hard_limits_in_power))
 SCHEDULE = Format("ldfjax-schedule", (_schedule_2,))
 FLOW = Format("ldfjax-flow")
 BOUNDS = Format("ldfjax-bounds")

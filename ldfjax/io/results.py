@@ -34,13 +34,10 @@ UNITS = {
     "losses": "MW",
     "s_price": "per MVAh",
     "flow_price_to": "per MVAh",
-}
-_AC_CHECK_UNITS = {
-    "losses": "MW",
     "voltage_violation": "pu",
     "flow_violation": "MVA",
-    "gen_violation": "MVA",
 }
+_AC_CHECK_UNITS = UNITS | {"gen_violation": "MVA"}
 _PRICES = ("price_p", "price_q")
 _PARTS = ("energy", "congestion", "voltage", "loss")
 
@@ -166,12 +163,13 @@ def network_tables(
         if price in _PRICES:
             buses |= {_heading(f"{price}_without_storage", UNITS[price]): values}
     buses |= {"shunt_p_mw": feeder.shunt_p, "shunt_q_mvar": feeder.shunt_q}
+    buses |= with_units(own, "voltage_violation")
     lines: dict[str, Any] = {"name": feeder.branch_names, "from_bus": feeder.branch_from}
     lines |= {"to_bus": feeder.branch_to} | with_units(own, "p_flow", "q_flow")
     if own["p_flow"] is not None and own["q_flow"] is not None:
         lines |= {"flow_mva": np.hypot(np.asarray(own["p_flow"]), np.asarray(own["q_flow"]))}
     lines |= {"flow_limit_mva": feeder.flow_limit} | with_units(own, "flow_price", "flow_price_to")
-    lines |= {"rating_kind": feeder.rating_kinds}
+    lines |= {"rating_kind": feeder.rating_kinds} | with_units(own, "flow_violation")
     state = own["p_flow"], own["q_flow"], own["voltage"]
     if own["model"] == "ac" and all(each is not None for each in state):
         lines |= {"terminal_flow_mva": np.maximum(*terminal_flows(feeder, *state))}

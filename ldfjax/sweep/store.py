@@ -185,6 +185,10 @@ def constant_outputs(feeder: Feeder, inputs: Sequence[str], model: str) -> dict[
         constant |= {"losses": "cost", "flow_price_to": "flow_price", "is_global": "ok"}
     if "s_max" not in inputs and np.isinf(np.asarray(feeder.s_max)).all():
         constant |= {"s_price": "p_gen"}
+    if "voltage" not in feeder.layout.soft_limits:
+        constant |= {"voltage_violation": "voltage"}
+    if "flow" not in feeder.layout.soft_limits:
+        constant |= {"flow_violation": "p_flow"}
     return constant
 
 

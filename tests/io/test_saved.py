@@ -65,7 +65,8 @@ def later_feeder():
 def latest_feeder():
     shares = {"const_z_p": 0.5, "const_z_q": 0.25, "const_i_p": 0.125, "const_i_q": -0.5}
     lines = {"rating_kinds": ["power", "current"], "charging_p": 0.01, "charging_q": -0.02}
-    return later_feeder().replace(**shares, **lines, q_per_p=[0.0, 0.75, 0.0])
+    feeder = later_feeder().replace(**shares, **lines, q_per_p=[0.0, 0.75, 0.0])
+    return feeder.with_soft_limits(voltage=1e4, flow=[np.inf, 500.0])
 
 
 def batteries():

@@ -246,6 +246,17 @@ def test_draws_leave_the_shunts_alone_and_each_scenario_sheds_its_own_demand(tmp
     assert_allclose(solution.q_gen[:, 1], (demand - 0.5) / 4, 1e-6)
 
 
+def test_violations_are_stored_only_of_limits_that_are_soft(tmp_path):
+    batch = one_line(p_demand=[[0, 2], [0, 4]], q_min=0.0, q_max=0.0).with_soft_limits(flow=100.0)
+    scenarios, solution = run(tmp_path, batch, count=None, draw=None).read()
+    assert scenarios.layout == batch.layout
+    assert_allclose(solution.flow_violation, [[0], [1]], atol=1e-6)  # the line is rated 3 MVA
+    assert not solution.voltage_violation.any()
+    assert "voltage_violation" not in pd.read_parquet(tmp_path)
+    lines = ldfjax.to_frames(scenarios, solution).lines
+    assert_allclose(lines.flow_violation_mva, [0, 1], atol=1e-6)
+
+
 def test_every_multiplier_can_be_stored(tmp_path):
     # A plant that offers 20 is at its ceiling of 0.5 MW, and one that offers 90 at its floor.
     batch = one_line(p_demand=[[0, 2], [0, 9]]).add_generator([2, 2], cost=[20, 90], p_max=0.5)
