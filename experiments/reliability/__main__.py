@@ -42,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--group", nargs="+", type=int, help="run these groups alone, to replay a fault")
     add("--faults", type=Path, default=Path("build/faults"), help="the folder to save them in")
     add("--by-trap", action="store_true", help="also print a row for each trap")
-    add("--backend", choices=["cpu", "xla"], default="cpu")
+    add("--backend", choices=["cpu", "cuda", "xla"], default="cpu")
     add("--size", type=positive_integer, help="instances in a group")
     add("--buses", type=positive_integer, help="give every tree this many, and at least 3")
     add("--shape", choices=SHAPES, help="give every tree this one")

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from experiments.reliability.traps import at_substation, changed
 from ldfjax import Feeder
-from ldfjax.network.fields import FIELDS
+from ldfjax.network.fields import FIELDS, core_shape
 from ldfjax.network.layout import Layout
 
 SHAPES = ("tree", "laterals", "bush", "chain", "star", "binary")
@@ -60,6 +60,8 @@ def ordinary_feeders(rng: Generator, plan: Plan, size: int) -> Feeder:
         name: np.ascontiguousarray(value[order.get(FIELDS[name].per, ...)].T)
         for name, value in numbers.items()
     }
+    for name in FIELDS.keys() - fields.keys():
+        fields[name] = np.full((len(fields["r"]), *core_shape(layout, name)), FIELDS[name].default)
     return fitted(Feeder(layout=layout, **fields), plan)
 
 

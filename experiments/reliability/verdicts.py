@@ -28,13 +28,15 @@ STRICTLY_FEASIBLE = 1e-10  # what a peer's point must meet, and what its proof m
 _LOOSENING = 2e-9  # of the limits in a smoothed solve: what is less infeasible may be `ok` there
 _LOCAL_MARGIN = 1e-8  # the least that IPOPT can tell from zero
 _SLIGHT_MARGIN = 1e-6  # under this, IPOPT also tries the problem itself
-_NO_VERDICT = Status.NOT_CONVERGED, Status.COLLAPSED
+_NO_VERDICT = Status.NOT_CONVERGED, Status.COLLAPSED, Status.LOCALLY_INFEASIBLE
 
 SOUND = (
     *("ok", "infeasible", "unbounded", "invalid", "proof, peer undecided"),
+    "locally infeasible",
     *("unsolved, infeasible", "unsolved, locally infeasible"),
 )
-LAPSES = ("unsolved, feasible", "unsolved, peer undecided")  # they count against the rate
+# These count against the rate. To be locally infeasible is no claim about the whole problem.
+LAPSES = ("unsolved, feasible", "unsolved, peer undecided", "called locally infeasible")
 LIES = (
     *("breaks a constraint", "not optimal", "called infeasible", "called unbounded"),
     *("wrong about NaN", "changed by smoothing", "changed by a start", "derivative not finite"),
@@ -111,6 +113,8 @@ class Judge:
             if opinion == "infeasible" or has_ray is False:
                 return "called unbounded"
             return "unbounded" if has_ray and opinion == "feasible" else "proof, peer undecided"
+        if status == Status.LOCALLY_INFEASIBLE and opinion != "undecided":
+            return "called locally infeasible" if opinion == "feasible" else "locally infeasible"
         return "unsolved, peer undecided" if opinion == "undecided" else f"unsolved, {opinion}"
 
 

@@ -246,6 +246,9 @@ def _without_noise(
     size = jnp.sqrt(square)
     noise = settings.TANGENT * size * (size + 0.3)  # a small rating is loosened by more of its size
     noise += jnp.where(slack < settings.MOST_TANGENT * size, 4 * slack * size, 0.0)
+    # Where no point is strictly feasible, the multiplier is as large as the angle is small.
+    angle = jnp.where(at.buses.rating_dual > settings.VAST_DUAL, 2 / at.buses.rating_dual, 0.0)
+    noise += angle * angle * square
     noise = point.is_exact * jnp.minimum(noise, settings.MOST_TANGENT * square)
     p, q = (jnp.where(part * part < noise, 0.0, part) for part in (p, q))
     if model.HAS_LOSSES:

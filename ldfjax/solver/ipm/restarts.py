@@ -110,8 +110,9 @@ def decide(
 
     has_many = is_optimum & (peaks.concavity > 0.0) & (peaks.subsidy > 0.0)
     wanted = where(is_search | has_many, zero + extra_starts, zero)
-    wanted = where(has_none & (is_search | verdict.is_saddle), settings.ESCAPES, wanted)
-    searches = is_over & is_cold & has_cost & (attempt.perturbation < wanted)
+    wanted = where(has_cost, where(has_none & is_search, settings.ESCAPES, wanted), 0.0)
+    wanted = where(has_none & verdict.is_saddle, settings.ESCAPES, wanted)
+    searches = is_over & is_cold & (attempt.perturbation < wanted) & _not(is_unbounded, zero)
     goes_cold = is_over & is_warm & _not(found, zero)
     is_open = is_over & is_cold & _not(is_decided | is_search | is_restoration, zero)
     drops_cost = is_open & verdict.is_ray

@@ -144,6 +144,8 @@ SLIGHT_CURVATURE, SLIGHT_LOSSES = 1e-8, 5e-9
 TANGENT, MOST_TANGENT = 3e-8, 1e-4
 """One part of a flow is zero if its square is under the first times that of the whole flow, or a
 few slacks of a rating, but never over the second times it."""
+VAST_DUAL = 300.0
+"""A rating's multiplier over this may be one that only the loosening keeps finite."""
 RIGID_CURVATURE = 1e6
 """A rating with this much curvature holds its flow in every direction."""
 PINNED = 2e-7

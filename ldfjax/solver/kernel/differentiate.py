@@ -10,6 +10,7 @@ from ldfjax.solver.kernel import sweeps
 from ldfjax.solver.kernel.forest import Forest
 from ldfjax.solver.kernel.sweeps import KktSolver, System, count_balances
 from ldfjax.solver.kernel.tables import Table, as_lanes, lanes_set, lay_out, load, store
+from ldfjax.solver.kkt import schur
 from ldfjax.solver.kkt.blocks import with_rating
 from ldfjax.solver.models import Model
 from ldfjax.solver.packing import DifferentiateInputs, DifferentiateOutputs, numbers_in
@@ -104,7 +105,7 @@ def run(
 
         jumps = zero
         for turn in range(settings.FILTER_ROUNDS + 2):
-            solve(model, solver, forest, work, rhs, x)
+            solve(model, solver, forest, work, rhs, x, jumps)
             if turn == 0:
                 sizes = largest(forest, rhs), largest(forest, x)
                 jumps = where(sensitivity.may_jump(scalars.point[0], *sizes), 1.0, 0.0)
@@ -146,24 +147,25 @@ def factorise(model: Model, forest: Forest, work: Work, optimum: Vector, point: 
 
 
 def solve(
-    model: Model, solver: KktSolver, forest: Forest, work: Work, rhs: Vector, x: Vector
+    model: Model, solver: KktSolver, forest: Forest, work: Work, rhs: Vector, x: Vector, jumps: Real
 ) -> None:
     for entry in range(unknowns(forest)):
         x.flat[entry] = zeros_like(rhs.flat[0])
     for _ in range(settings.REFINEMENT_PASSES):
-        find_misses(model, forest, work, rhs, x)
+        find_misses(model, forest, work, rhs, x, jumps)
         solver.solve(model, forest, work.system)
         improve(model, forest, work, rhs, x)
 
 
-def find_misses(model: Model, forest: Forest, work: Work, rhs: Vector, x: Vector) -> None:
+def find_misses(
+    model: Model, forest: Forest, work: Work, rhs: Vector, x: Vector, jumps: Real
+) -> None:
     """Make what `x` leaves of `rhs` the system's right-hand side."""
     (buses, offers, system), zero = work, zeros_like(x.flat[0])
     sweeps.price_storage(forest, system, x.balances)
     for k in range(count_balances(forest)):
-        system.balances.step[k] = (
-            sweeps.storage_balance(forest, system, k, x.offers) - rhs.balances[k]
-        )
+        unmet = sweeps.storage_balance(forest, system, k, x.offers) - rhs.balances[k]
+        system.balances.step[k] = unmet + jumps * _regularisation(forest, system, k, x)
     for j in range(len(forest.offer_bus)):
         at = x.buses[forest.offer_bus[j]]
         price = (
@@ -221,7 +223,12 @@ def barrier_terms(
     for j in range(len(forest.offer_bus)):
         result.offers[j] = sensitivity.offer_barrier_terms(offers.block[j], x.offers[j])
     for k in range(count_balances(forest)):
-        result.balances[k] = zeros_like(x.balances[k])
+        result.balances[k] = _regularisation(forest, system, k, x)
+
+
+def _regularisation(forest: Forest, system: System, k: int, x: Vector) -> Real:
+    response = sweeps.battery_responses(forest, system, k)
+    return -schur.regularisation(system.balances.data[k], response) * x.balances[k]
 
 
 def unknowns(forest: Forest) -> int:

@@ -13,6 +13,7 @@ from ldfjax.solver.kernel.forest import Forest
 from ldfjax.solver.kernel.sweeps import (
     System,
     battery_offers,
+    battery_responses,
     count_balances,
     price_storage,
     substitute_back,
@@ -66,7 +67,9 @@ def place(model: Model, forest: Forest, memory: int, zero: Real) -> Tables:
 
 def factorise(model: Model, forest: Forest, system: System) -> Real:
     for k in range(count_balances(forest)):
-        system.own.pull[k] = schur.pull(system.balances.data[k], _responses(forest, system, k))
+        system.own.pull[k] = schur.pull(
+            system.balances.data[k], battery_responses(forest, system, k)
+        )
     for battery in range(len(forest.battery_bus)):
         _find_column(model, forest, system, battery)
     size, inertia = len(forest.battery_bus), zeros_like(system.own.pull[0])
@@ -120,7 +123,9 @@ def _find_column(model: Model, forest: Forest, system: System, battery: int) -> 
             k, at = other * periods + t, t * size * size
             entry = -own.pull[k] * own.probe.node[forest.battery_bus[other] + t].p
             if other == battery:
-                entry = entry + schur.own(system.balances.data[k], _responses(forest, system, k))
+                entry = entry + schur.own(
+                    system.balances.data[k], battery_responses(forest, system, k)
+                )
             own.factors[at + battery * size + other] = entry
             own.factors[at + other * size + battery] = entry
 
@@ -191,11 +196,6 @@ def _take(probe: Probe, i: int) -> Step:
 def _add_demand(probe: Probe, i: int, demand: Real) -> None:
     p, q, v = probe.rhs[i]
     probe.rhs[i] = Triple(p + demand, q, v)
-
-
-def _responses(forest: Forest, system: System, k: int) -> Battery:
-    (c, d, s), response = battery_offers(forest, k), system.offers.response
-    return Battery(response[c], response[d], response[s])
 
 
 def _drift(system: System, j: int) -> Real:

@@ -52,6 +52,8 @@ def run(
             barrier = restarts.first_barrier(attempt, scalars.barrier[0], forest.path)
             starts.warm(model, forest, work, inputs, first, width, barrier)
         follow_path(model, solver, forest, work, attempt, margin, max_iterations)
+        if interrupted(zero):
+            return
         presolve.postsolve(model, forest, work, scalars.outcome[0].barrier)
         store(whole.answer, len(forest.representative), outputs.buses, first, width, -1)
         store(offers.answer, len(forest.offer_bus), outputs.offers, first, width, -1)
@@ -139,6 +141,8 @@ def iterate(
     response = response + step_policy.dual_regularisation(found, attempt)
     inertia = factorise(model, forest, work, progress.barrier, min_curvature, response)
     inertia = inertia + solver.factorise(model, forest, work.system)
+    if interrupted(inertia):
+        return last
     affine = newton_step(model, solver, forest, work)
     centring = step_policy.centring(found, attempt, progress, affine, last.length, forest.path)
     set_combined_rhs(model, forest, work, centring)

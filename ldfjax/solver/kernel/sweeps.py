@@ -99,6 +99,11 @@ def battery_offers(forest: Forest, k: int) -> tuple[int, int, int]:
     return stored - 2 * count_balances(forest), stored - count_balances(forest), stored
 
 
+def battery_responses(forest: Forest, system: System, k: int) -> Battery:
+    (c, d, s), response = battery_offers(forest, k), system.offers.response
+    return Battery(response[c], response[d], response[s])
+
+
 def is_gauge(forest: Forest, i: int) -> bool:
     return len(forest.is_gauge) > 0 and forest.is_gauge[i] > 0
 

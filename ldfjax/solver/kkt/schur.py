@@ -32,6 +32,11 @@ def own(terms: StorageBalance, response: Battery) -> Real:
     return (response.charge * charge + response.discharge * discharge) * (1.0 + _REGULARISATION)
 
 
+def regularisation(terms: StorageBalance, response: Battery) -> Real:
+    """The part of `own` that is not in the KKT matrix, and is far more than a bound's slack."""
+    return own(terms, response) * _REGULARISATION
+
+
 def carried(first: Real, second: Real, by_first: Real, by_second: Real) -> Real:
     """An entry of the symmetric `D (H + D)⁻¹ H`, from whichever row has the smaller error.
 

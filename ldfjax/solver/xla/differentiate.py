@@ -10,6 +10,7 @@ from ldfjax.solver import soft
 from ldfjax.solver.constraints.rating import slope_of
 from ldfjax.solver.ipm import sensitivity, settings
 from ldfjax.solver.ipm.sensitivity import PathPoint
+from ldfjax.solver.kkt import schur
 from ldfjax.solver.kkt.blocks import with_rating
 from ldfjax.solver.models import Model
 from ldfjax.solver.problem import Problem, Unknowns
@@ -41,7 +42,11 @@ def run(
     )
     factors, _ = solver.factorise(model, sweeps, system)
 
-    def improve(rhs: Unknowns, x: Unknowns) -> Unknowns:
+    regularisation = -schur.regularisation(
+        balances, assembly.of_batteries(topology, block.response)
+    )
+
+    def improve(rhs: Unknowns, x: Unknowns, jumps: Array) -> Unknowns:
         (u, w, _, eta), output = x.buses, x.offers.output
         above, prices = (
             assembly.above(topology, u),
@@ -62,7 +67,9 @@ def run(
                 onward,
             ),
             sensitivity.offer_rhs(offers, block, rhs.offers, x.offers, prices),
-            assembly.storage_balance(topology, balances, output) - rhs.energy_price,
+            assembly.storage_balance(topology, balances, output)
+            - rhs.energy_price
+            + jumps * regularisation * x.energy_price,
         )
         step = solver.solve(model, sweeps, system, factors, missed)
         return Unknowns(
@@ -77,11 +84,13 @@ def run(
         terms, on_v = sensitivity.bus_barrier_terms(rating, voltage, point, x.buses, v_above, own)
         node = terms.node._replace(v=assembly.onto_parents(topology, terms.node.v, on_v))
         offers = sensitivity.offer_barrier_terms(block, x.offers)
-        return Unknowns(terms._replace(node=node), offers, zeros.energy_price)
+        return Unknowns(terms._replace(node=node), offers, regularisation * x.energy_price)
 
     def solve_and_filter(state: Any) -> Any:
         turn, jumps, rhs, answer = state
-        x = jax.lax.fori_loop(0, settings.REFINEMENT_PASSES, lambda _, x: improve(rhs, x), zeros)
+        x = jax.lax.fori_loop(
+            0, settings.REFINEMENT_PASSES, lambda _, x: improve(rhs, x, jumps & (turn > 0)), zeros
+        )
         terms = barrier_terms(x)
         suspect = sensitivity.may_jump(point, _largest(rhs), _largest(x))
         jumps = jnp.where(turn == 0, suspect, jumps)
