@@ -7,7 +7,7 @@ digits in its output. Iterative refinement recovers them.
 Where the optimum jumps, `K` would be singular but for `E`, its terms that vanish with the barrier
 parameter. `K⁻¹ b` then holds the barrier's own slope. `I − K⁻¹ E` is zero in those directions and
 the identity in all others, so it filters the jump out and leaves the rest. What the Schur
-complement of a horizon adds for its rounding would hide a jump, so while filtering it counts in both.
+complement of a horizon adds for its rounding would hide a jump, so the filter counts it in both.
 """
 
 from typing import NamedTuple
