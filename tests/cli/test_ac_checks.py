@@ -55,3 +55,11 @@ def test_a_plan_is_checked_with_its_upgrades(run):
     assert "It breaks a limit in 1 of 3 scenarios" in printed
     assert f"In scenario 02:00, line 1-2 carries {1.5 / voltage(1.5):.3f} MVA" in printed
     assert json.loads(Path("out/plan.json").read_text())["ac_check"]["ok"] == [True, True, False]
+
+
+def test_a_batterys_reactive_power_is_shown_and_checked(run):
+    # The grid sells no reactive power, so the battery covers all 0.5 MVAr, and the line loses less.
+    command = "schedule --battery bus=2,power=0.1,energy=0,s_max=0.85"
+    printed = run(command, 1.0, q_demand=[0, 0.5], q_min=0.0, q_max=0.0)
+    assert "00:00 1.000 0.000 0.000 0.500 0.000" in " ".join(printed.split())
+    assert f"no limit, and its lines lose up to {1e3 / voltage(1) - 1e3:.1f} kW" in printed

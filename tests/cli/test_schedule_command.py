@@ -103,6 +103,13 @@ def test_a_full_battery_wastes_no_energy_at_a_negative_price(schedule, tmp_path)
     assert ("a cheaper one may exist" in out) == (not record["is_global"])
 
 
+def test_a_surplus_that_only_wasting_could_absorb_is_infeasible(schedule):
+    # Line 4-5 can export 0.4 MW, so 0.01 MW is left over in every period, and the battery is full.
+    battery = "bus=6,power=0.2,energy=0.4,initial=0.4,efficiency=0.9"
+    status, _, err = schedule("--battery", battery, **{"p_min:3": 0.86})
+    assert status == 3 and ("line 4-5" in err or "generator 3" in err)
+
+
 def test_a_high_price_of_shedding_leaves_the_saving_alone(capsys):
     assert main(["schedule", "case69_solar", "--shed-load", "1e8"]) == 0
     out = capsys.readouterr().out

@@ -142,13 +142,17 @@ class ScheduleTables:
     def _periods(self, bus: int) -> None:
         plan, plans = self.plan, [each for each in (self.without, self.plan) if each]
         demand = np.broadcast_to(np.asarray(self.feeder.p_demand).sum(axis=-1), self.hours.shape)
-        totals = [each.sum(axis=1) for each in (plan.charge, plan.discharge, plan.stored)]
+        moves = {"Charge\nMW": plan.charge, "Discharge\nMW": plan.discharge}
+        if self.storage.s_max is not None:
+            moves["Reactive\nMVAr"] = plan.q_battery
+        moves["Stored\nMWh"] = plan.stored
+        totals = [each.sum(axis=1) for each in moves.values()]
         prices = [each.price_p[:, bus] for each in plans]
         rows = [
-            [label, *self._amounts(*values[:4]), *self._money(*values[4:])]
+            [label, *self._amounts(*values[: -len(plans)]), *self._money(*values[-len(plans) :])]
             for label, *values in zip(self.labels, demand, *totals, *prices, strict=True)
         ]
-        columns = ["Period", "Demand\nMW", "Charge\nMW", "Discharge\nMW", "Stored\nMWh"]
+        columns = ["Period", "Demand\nMW", *moves]
         columns += ["Price\nwithout", "Price\nwith"] if self.without else ["Price\nper MWh"]
         title = f"Periods, with the price at bus {self.feeder.bus_ids[bus]}"
         console.table(columns, rows, title=title, most=self.most)
