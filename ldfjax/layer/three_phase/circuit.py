@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ldfjax.layer.three_phase.rows import Indices, Rows, grouped, places
+from ldfjax.layer.three_phase.rows import Indices, Rows, places
 from ldfjax.solver import phasors
 from ldfjax.solver.models.three_phase import legs
 from ldfjax.solver.packing import PhaseFlowInputs
@@ -45,14 +45,12 @@ def take(values: Any, index: Indices) -> Any:
 
 def total(values: Any, group: Indices, count: int) -> Any:
     """Add up the last axis by group. A member of no group has `count`."""
-    members = grouped(group, count)
-    if members.size > 8 * (len(group) + count):  # a few large groups would pad all the others
 
-        def add(array: Array) -> Array:
-            return jnp.zeros((*array.shape[:-1], count)).at[..., group].add(array, mode="drop")
+    def add(array: Array) -> Array:
+        rows = jnp.moveaxis(array, -1, 0)  # XLA adds whole rows far faster than columns
+        return jnp.moveaxis(jax.ops.segment_sum(rows, group, count, mode="drop"), 0, -1)
 
-        return jax.tree.map(add, values)
-    return jax.tree.map(lambda array: array.sum(axis=-1), take(values, members))
+    return jax.tree.map(add, values)
 
 
 def join(*parts: Any) -> Any:
@@ -142,9 +140,8 @@ def conductor_currents(rows: Rows, circuit: Circuit, driving: Phasor) -> Phasor:
     terms, count = rows.wiring.terms, len(rows.node)
     products = times(_terms(rows, circuit, rows.scale), take(driving, terms.column))
     drop = minus(*(take(driving, ends[:, None, :]) for ends in rows.line_ends))
-    series = jax.tree.map(
-        lambda x: jax.lax.collapse(x.sum(axis=-1), 1), times(circuit.series, drop)
-    )
+    by_wire = times(circuit.series, drop)
+    series = Phasor(*(jax.lax.collapse(sum(jnp.unstack(x, axis=-1)), 1) for x in by_wire))
     start, end = (places(ends.ravel(), count + 1)[:count] for ends in rows.line_ends)
     through = scaled(take(series, np.minimum(start, end)), np.where(start < end, 1.0, -1.0))
     return plus(total(products, terms.row, count), through)

@@ -125,10 +125,7 @@ def _three_phase_flow(
     circuit = Circuit(series, *settings, flat(feeder.v_slack[..., None]), legs)
     voltage, devices, status = implicit.solve(rows, options.backend, circuit)
 
-    circuit = equations.with_devices(rows, circuit, devices)
-    found = state.at_nodes(rows, voltage) | state.in_elements(rows, circuit, voltage)
-    found |= state.in_legs(rows, circuit, voltage, found.pop("supplied"))
-    found |= {"tap": circuit.taps, "capacitor_state": circuit.states}
+    found = state.measure(rows, equations.with_devices(rows, circuit, devices), voltage)
 
     def whole(array: Array) -> Array:
         return jnp.broadcast_to(array, (count, *array.shape[1:])).reshape(batch + array.shape[1:])

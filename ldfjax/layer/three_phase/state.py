@@ -1,6 +1,8 @@
 """What a three-phase power flow returns, and how that follows from the voltages."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import jax
@@ -12,7 +14,9 @@ from ldfjax.layer.three_phase import circuit as equations
 from ldfjax.layer.three_phase.circuit import Circuit, take, total
 from ldfjax.layer.three_phase.rows import Rows, grouped
 from ldfjax.network.physics import magnitude
-from ldfjax.solver.phasors import Phasor, conjugate, scaled, squared_size, times
+from ldfjax.solver.phasors import Phasor, conjugate, plus, scaled, squared_size, times
+
+_BLOCK_NUMBERS = 20_000  # conductors times scenarios
 
 
 @jax.tree_util.register_dataclass
@@ -74,32 +78,62 @@ class ThreePhaseFlow:
     ok: Bool[Array, "*batch"]
 
 
-def at_nodes(rows: Rows, voltage: Phasor) -> dict[str, Array]:
-    wiring, square = rows.wiring, squared_size(voltage)
-    angle = jnp.arctan2(voltage.im, jnp.where(square == 0, 1.0, voltage.re))
+def measure(rows: Rows, circuit: Circuit, voltage: Phasor) -> dict[str, Array]:
+    """The fields that no limit enters, and "carried", which is what `flow_limit` bounds."""
 
+    def of_block(circuit: Circuit, voltage: Phasor) -> dict[str, Array]:
+        found = _in_elements(rows, circuit, voltage) | {"unbalance": _unbalance(rows, voltage)}
+        return found | _in_legs(rows, circuit, voltage, found.pop("supplied"))
+
+    square = squared_size(voltage)
+    return _in_blocks(of_block, (circuit, voltage), len(square), len(rows.node)) | {
+        "voltage": magnitude(square) * (1 / rows.wiring.node_kv),
+        "angle": jnp.degrees(jnp.arctan2(voltage.im, jnp.where(square == 0, 1.0, voltage.re))),
+        "tap": circuit.taps,
+        "capacitor_state": circuit.states,
+    }
+
+
+def _in_blocks(function: Callable[..., Any], given: Any, count: int, rows: int) -> Any:
+    """Take a few scenarios at a time on a CPU, so that all the arrays between stay in its cache."""
+    size = max(8, _BLOCK_NUMBERS // rows // 8 * 8)
+    if count <= 2 * size or jax.default_backend() != "cpu":
+        return function(*given)
+    leaves, structure = jax.tree.flatten(given)
+
+    def split(array: Array) -> Array:
+        spare = jnp.repeat(array[:1], -count % size, axis=0)
+        return jnp.concatenate([array, spare]).reshape(-(-count // size), size, *array.shape[1:])
+
+    def of_block(own: dict[int, Array]) -> Any:
+        found = function(*structure.unflatten(own.get(*leaf) for leaf in enumerate(leaves)))
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), found)
+
+    blocks = {at: split(leaf) for at, leaf in enumerate(leaves) if len(leaf) == count}
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], jax.lax.map(of_block, blocks))
+
+
+def _unbalance(rows: Rows, voltage: Phasor) -> Array:
+    wiring = rows.wiring
     bus, number = wiring.nodes.bus, wiring.nodes.number
     abc = np.full((len(wiring.buses), 3), len(bus))
     abc[bus[number <= 3], number[number <= 3] - 1] = np.flatnonzero(number <= 3)
     abc[(abc == len(bus)).any(axis=1)] = len(bus)
-    turns = np.exp(2j * np.pi / 3 * np.outer([1, -1], np.arange(3)))
-    turned = (times(take(voltage, abc), Phasor(turn.real, turn.imag)) for turn in turns)
-    sequences = [squared_size(Phasor(*(part.sum(axis=-1) for part in x))) for x in turned]
+    phases, turns = [take(voltage, nodes) for nodes in abc.T], np.exp(2j * np.pi / 3 * np.arange(3))
+    sequences = [
+        squared_size(reduce(plus, map(times, phases, map(Phasor, turns.real, sign * turns.imag))))
+        for sign in (1, -1)
+    ]
     # Phases that are numbered the other way round swap the two.
     less, more = jnp.minimum(*sequences), jnp.maximum(*sequences)
-    return {
-        "voltage": magnitude(square) * (1 / wiring.node_kv),
-        "angle": jnp.degrees(angle),
-        "unbalance": magnitude(less / jnp.where(more > 0, more, 1.0)),
-    }
+    return magnitude(less / jnp.where(more > 0, more, 1.0))
 
 
-def in_elements(rows: Rows, circuit: Circuit, voltage: Phasor) -> dict[str, Any]:
-    """Beside the fields, "carried" is what `flow_limit` bounds, and "supplied" is the source's."""
+def _in_elements(rows: Rows, circuit: Circuit, voltage: Phasor) -> dict[str, Any]:
+    """The source's power is "supplied", beside the fields."""
     wiring, conductors = rows.wiring, rows.wiring.conductors
     driving = equations.terminal_voltages(rows, circuit, voltage)
     current = equations.conductor_currents(rows, circuit, driving)
-    driving, current = jax.lax.optimization_barrier((driving, current))
     power, size = times(driving, conjugate(current)), magnitude(squared_size(current))
 
     count = len(wiring.rows_of("branch"))
@@ -123,12 +157,12 @@ def in_elements(rows: Rows, circuit: Circuit, voltage: Phasor) -> dict[str, Any]
         "q_loss": loss.im,
         "losses": loss.re.sum(axis=-1),
         "other_losses": take(power.re, np.flatnonzero(branch == count)).sum(axis=-1),
-        "carried": take(size * mva_per_ka, grouped(rated, count)).max(axis=-1),
+        "carried": reduce(jnp.maximum, (take(size * mva_per_ka, x) for x in grouped(rated, count).T)),
         "supplied": Phasor(*(part.sum(axis=-1, keepdims=True) for part in supplied)),
     }
 
 
-def in_legs(rows: Rows, circuit: Circuit, voltage: Phasor, supplied: Phasor) -> dict[str, Array]:
+def _in_legs(rows: Rows, circuit: Circuit, voltage: Phasor, supplied: Phasor) -> dict[str, Array]:
     wiring, across = rows.wiring, equations.leg_voltages(rows, voltage)
     power = times(across, conjugate(equations.leg_currents(rows, circuit, across)))
     count, is_source = len(wiring.load_legs), np.arange(len(wiring.gen_ids)) == 0
