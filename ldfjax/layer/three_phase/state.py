@@ -157,7 +157,9 @@ def _in_elements(rows: Rows, circuit: Circuit, voltage: Phasor) -> dict[str, Any
         "q_loss": loss.im,
         "losses": loss.re.sum(axis=-1),
         "other_losses": take(power.re, np.flatnonzero(branch == count)).sum(axis=-1),
-        "carried": reduce(jnp.maximum, (take(size * mva_per_ka, x) for x in grouped(rated, count).T)),
+        "carried": reduce(
+            jnp.maximum, (take(size * mva_per_ka, x) for x in grouped(rated, count).T)
+        ),
         "supplied": Phasor(*(part.sum(axis=-1, keepdims=True) for part in supplied)),
     }
 
