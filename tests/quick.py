@@ -55,6 +55,12 @@ def test_a_stock_feeder_has_its_published_losses():
     assert ldfjax.solve(ldfjax.load("case33bw"), model="ac").losses == pytest.approx(0.2027, 1e-3)
 
 
+def test_an_opendss_script_gives_a_flow_that_balances():
+    flow = ldfjax.power_flow(ldfjax.load(DATA / "inputs/plain.dss"))
+    assert 0 < flow.losses < 0.1
+    assert flow.p_gen[0] == pytest.approx(1.75 + flow.losses + flow.other_losses)
+
+
 def test_prices_are_checked_written_and_drawn(capsys):
     record = run(capsys, "prices --out out")
     assert_allclose(np.ravel(record["price_p"]), PRICES, rtol=1e-6)
