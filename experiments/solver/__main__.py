@@ -4,9 +4,9 @@ import argparse
 from collections.abc import Sequence
 
 import jax
+from experiments.solver.assembly import assembly
 
 from experiments.solver.arithmetic import arithmetic
-from experiments.solver.assembly import assembly
 from experiments.solver.starts import warm_start
 from experiments.solver.steps import steps
 

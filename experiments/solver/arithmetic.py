@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 import numba
+from ldfjax.solver.targets.cpu.lanes import lanes_set, zero_lanes
 
 from experiments.benchmark.measure import best_time, figure, print_table
 from experiments.solver.problems import feasible_scenarios, plan, scaled
 from ldfjax import solve
 from ldfjax.solver.models import lindistflow
-from ldfjax.solver.targets.cpu.lanes import lanes_set, zero_lanes
 from ldfjax.solver.targets.cpu.threads import LANES, cores
 from ldfjax.solver.xla import independent, optimise
 

@@ -1,6 +1,5 @@
 """The solver's own view of a feeder, as the xla driver takes it."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

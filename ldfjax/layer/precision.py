@@ -84,13 +84,11 @@ def _transpose(cotangents: Any, *args: Any, body: ClosedJaxpr) -> list[Any]:
 
 def _batch(args: Any, axes: Any, *, body: ClosedJaxpr) -> tuple[Any, list[int | None]]:
     # Map only the results that a mapped argument reaches, so that index arrays stay constant.
-    reached = {
-        id(var) for var, axis in zip(body.jaxpr.invars, axes, strict=True) if axis is not None
-    }
-    for equation in body.jaxpr.eqns:
+    reached = {id(var) for var, axis in zip(body.invars, axes, strict=True) if axis is not None}
+    for equation in body.eqns:
         if not reached.isdisjoint(map(id, equation.invars)):
             reached.update(map(id, equation.outvars))
-    out_axes = [0 if id(var) in reached else None for var in body.jaxpr.outvars]
+    out_axes = [0 if id(var) in reached else None for var in body.outvars]
     return _call(jax.vmap(jaxpr_as_fun(body), tuple(axes), out_axes), *args), out_axes
 
 

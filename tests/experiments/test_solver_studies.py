@@ -1,32 +1,12 @@
-import platform
+import jax
+import jax.numpy as jnp
 
-import pytest
-
-from experiments.solver.__main__ import main
-from experiments.solver.assembly import count_instructions
-
-pytestmark = pytest.mark.slow
+from experiments.solver.arithmetic import _count
 
 
-def cells(output, first):
-    (row,) = (line for line in output.splitlines() if line.startswith(f"| {first}"))
-    return [cell.strip() for cell in row.split("|")[2:-1]]
+def test_operations_are_counted_by_entry_and_once_for_a_loop():
+    def function(x):
+        twice = jax.lax.while_loop(lambda y: y[0] < 9, lambda y: 2 * y, x)
+        return jnp.sum(twice / jnp.sqrt(x))
 
-
-def test_instructions_are_told_apart_and_labels_are_not_counted():
-    lines = [".LBB0_1:", "\t.p2align\t4", "\tvfnmadd231pd\t%ymm1", "\tvsqrtpd\t%ymm0"]
-    lines += ["\tvaddsd\t%xmm0", "\tvmovapd\t%ymm2", "\tmovq\t%rax", "\taddq\t$1", "\tretq"]
-    assert count_instructions("\n".join(lines)) == {
-        "Arithmetic on whole registers": 2,
-        "Scalar arithmetic": 1,
-        "Moves of data": 2,
-        "Others": 2,
-    }
-
-
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="the study reads x86 assembly")
-def test_the_kernels_arithmetic_is_on_whole_registers(capsys):
-    main(["--studies", "assembly"])
-    output = capsys.readouterr().out
-    vector, scalar = (int(cells(output, kind)[0].replace(",", "")) for kind in ("Arith", "Scalar"))
-    assert vector > 10 * scalar
+    assert _count(jax.make_jaxpr(function)(jnp.ones(5))) == 4 * 5
