@@ -98,6 +98,21 @@ def test_every_trap_of_the_campaign_is_survived(part, size, buses, launches):
     assert len(launches) >= len(part.traps)
 
 
+def test_a_three_phase_flow_with_its_controls_and_its_gradient_match_the_cpus(launches):
+    feeder = ldfjax.load("suburb")
+
+    def total(p_demand, backend):
+        flow = ldfjax.power_flow(feeder.replace(p_demand=p_demand), backend=backend)
+        return flow.voltage.sum(), flow
+
+    demand = np.array([[0.3], [1.0], [1.3]]) * feeder.p_demand
+    found, expected = (jax.grad(total, has_aux=True)(demand, route) for route in ("cuda", "cpu"))
+    jax.tree.map(partial(assert_allclose, rtol=1e-6, atol=1e-8), found, expected)
+    assert expected[1].ok.all()
+    assert np.ptp(expected[1].tap, axis=0).any()
+    assert len(launches) == 2
+
+
 def by_scan(demand):
     return jax.lax.scan(lambda _, row: (None, prices(row)), None, demand)[1]
 

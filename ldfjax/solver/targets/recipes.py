@@ -55,5 +55,6 @@ ALL_RECIPES = [
         for model in (distflow, lindistflow)
         for solver in (horizon, independent)
     ),
+    *PHASE_RECIPES.values(),
     Recipe(Job.POWER_FLOW, power_flow, (distflow, independent)),
 ]

@@ -1,4 +1,4 @@
-"""A small problem, on which a CUDA kernel must match the CPU's before "auto" trusts it."""
+"""Small problems, on which a CUDA kernel must match the CPU's before "auto" trusts it."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,18 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ldfjax.solver import phase_jobs
 from ldfjax.solver.ipm.sensitivity import PathPoint
 from ldfjax.solver.kernel import horizon
+from ldfjax.solver.kernel.three_phase import forest as phase_forest
 from ldfjax.solver.models import Model
+from ldfjax.solver.models.three_phase import ordering
+from ldfjax.solver.models.three_phase.legs import Curve, Shares
 from ldfjax.solver.packing import Job, Method, pack
+from ldfjax.solver.phasors import Phasor, as_block
 from ldfjax.solver.problem import Bus, Circuit, Offer, Outcome, StorageBalance, Topology
 from ldfjax.solver.status import Status
 from ldfjax.solver.targets.cpu import bridge as cpu
 from ldfjax.solver.targets.cuda import bridge as cuda
-from ldfjax.solver.targets.recipes import Recipe
+from ldfjax.solver.targets.recipes import PHASE_RECIPES, Recipe
 from ldfjax.solver.triples import Direction
 
 _SCENARIOS = 300  # some warps and part of another
+_DEMAND = np.linspace(0.05, 0.2, _SCENARIOS)  # so that no thread passes with another's answer
 _BARRIER = 1e-3  # on the central path both the answer and its derivative are well conditioned
 _TOLERANCE = 1e-6
 
@@ -31,35 +37,40 @@ class Mismatch(Exception):
 
 def run(recipe: Recipe) -> None:
     """Raise if the recipe's kernel cannot be launched, or gives another answer than the CPU's."""
-    method = Method(recipe.parts[0], "cuda", max_iterations=100, level_size=1, rating_leaves=0)
-    periods = 2 if horizon in recipe.parts else 1
-    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.disable_jit(False):
-        topology = jax.device_put(_topology(periods), cuda.device())
-        on_host, on_gpu = jax.device_get(
-            jax.jit(partial(_both_answers, recipe.job, method))(topology)
-        )
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.disable_jit(False),
+        jax.default_device(cuda.device()),
+    ):
+        on_host, on_gpu = jax.device_get(jax.jit(partial(_both_answers, recipe))())
     for name, expected, found in zip(recipe.job.outputs._fields, on_host, on_gpu, strict=True):
         if name in ("outcome", "status") and np.any(expected[:, 0] != int(Status.OK)):
             raise Mismatch("The CPU's kernel did not solve the test's problem.")
+        errors = np.abs(found - expected)
         if name == "outcome":  # rounding may cost an iteration
-            expected, found = (
-                np.delete(x, Outcome._fields.index("iterations"), 1) for x in (expected, found)
-            )
-        error = np.abs(found - expected).max(initial=0)
-        if not error <= _TOLERANCE * np.abs(expected).max(initial=1):
+            errors[:, Outcome._fields.index("iterations")] = 0
+        if not (error := errors.max(initial=0)) <= _TOLERANCE * np.abs(expected).max(initial=1):
             raise Mismatch(f"Its {name} differ from the CPU's by {error:.1e}.")
 
 
-def _both_answers(job: Job, method: Method, topology: Topology) -> tuple[Sequence[Array], ...]:
-    tables = _problem(method.model, topology.battery_bus.shape[1])
+def _both_answers(recipe: Recipe) -> tuple[Sequence[Array], ...]:
+    job, method = recipe.job, Method(recipe.parts[0], "cuda", 100, level_size=1, rating_leaves=0)
+    if job in PHASE_RECIPES:
+        tree, tables = _phase_problem(job)
+    else:
+        periods = 2 if horizon in recipe.parts else 1
+        tree, tables = _topology(periods), _problem(method.model, periods)
+    tree = jax.tree.map(jnp.asarray, tree)
     if job is Job.POWER_FLOW:
         rows = tables[0].shape[2]
         tables = [tables[0], jnp.zeros((1, 2, rows)), jnp.zeros((1, 3, rows))]
     elif job is Job.DIFFERENTIATE:
-        *optimum, _ = cpu.run_on_host(Job.OPTIMISE, method, topology, tables)
+        *optimum, _ = cpu.run_on_host(Job.OPTIMISE, method, tree, tables)
         point = PathPoint(*[0.0] * len(PathPoint._fields))._replace(barrier=_BARRIER)
         tables = [*tables[:3], _table(point, 1), *optimum, *map(jnp.ones_like, optimum)]
-    return cpu.run_on_host(job, method, topology, tables), cuda.run(job, method, topology, tables)
+    return cpu.run_on_host(job, method, tree, tables), cuda.run(job, method, tree, tables)
 
 
 def _topology(periods: int) -> Topology:
@@ -85,8 +96,7 @@ def _topology(periods: int) -> Topology:
 
 
 def _problem(model: Model, periods: int) -> list[Array]:
-    """Each scenario has its own demand, so that a thread cannot pass with another's answer."""
-    demand = np.outer(np.linspace(0.05, 0.2, _SCENARIOS), np.linspace(1, 2, 4 * periods))
+    demand = np.outer(_DEMAND, np.linspace(1, 2, 4 * periods))
     drop = np.repeat([0.0, 0.02, 0.02, 0.02], periods)
     circuit = Circuit(*[0.0] * len(Circuit._fields))._replace(drop_p=drop, drop_q=drop, v_root=1.0)
     buses = Bus(demand, demand / 3, 1.0, -0.1, 0.1, model.parameters(circuit))
@@ -101,6 +111,38 @@ def _problem(model: Model, periods: int) -> list[Array]:
     balances = StorageBalance(1.0 * is_later, 0.9, 1.1, 0.05 * ~is_later)
     rows = 4 * periods, count * periods, links, 1
     return list(map(_table, (buses, offers, balances, _BARRIER), rows))
+
+
+def _phase_problem(job: Job) -> tuple[Any, list[Array]]:
+    """Three nodes in a row: a source at the first, and a load of constant power at the last."""
+    nodes, zero, none = np.arange(3), np.zeros(1, int), np.zeros(0, int)
+    first, second, ends = np.r_[nodes, 1, 2], np.r_[nodes, 0, 1], (zero + 2, zero + 3)
+    pattern = ordering.analyse(nodes, first, second, needed=np.array([0, 2]))
+    forest = phase_forest.Forest._make([none] * len(phase_forest.Forest._fields))._replace(
+        **pattern._asdict(),
+        source_node=zero,
+        leg_start=ends[0],
+        leg_end=ends[1],
+        leg_entries=phase_jobs.leg_entries(pattern, *ends),
+        leg_curve=zero,
+        leg_per_kv=np.ones(1),
+        curve_extras=zero,
+        probe_terms=zero,
+        device_probes=zero,
+        regulators=0,
+    )
+    entries = np.zeros(len(pattern.row))
+    entries[pattern.entries(first, second)] = 2, 2, 1, -1, -1
+    given = _table(Phasor(20.0 * (nodes == 0), -20.0 * (nodes == 0)), 3)
+    matrix, empty = _table(Phasor(20 * entries, -20 * entries), len(entries)), _table(0.0, 0)
+    load = Phasor(_DEMAND[:, None], -_DEMAND[:, None] / 3)
+    if job is Job.PHASE_TANGENT:
+        return forest, [given, empty, matrix, empty, _table(as_block(load), 1)]
+    shares = Shares(
+        z=0.0, i=0.0, power=1.0, exponent=0.0, ramp_z=1.0, ramp_i=0.0, above=1.0
+    )
+    curve = Curve(shares, shares, v_low=0.5, v_min=0.6, v_max=1.5, v_cutoff=0.0)
+    return forest, [given, empty, matrix, empty, _table(load, 1), _table(curve, 1), *[empty] * 3]
 
 
 def _table(record: Any, rows: int) -> Array:
