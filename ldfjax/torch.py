@@ -109,6 +109,8 @@ def power_flow(
 ) -> PowerFlow | ThreePhaseFlow:
     """Find the voltages, flows and losses of a given dispatch, and the limits that it breaks.
 
+    It takes no `control`, since that must be a JAX function.
+
     Args:
         feeder: one scenario, or a batch.
         p_gen, q_gen: each generator's output in MW and MVAr, shaped `[*batch, generator]`. A
@@ -119,6 +121,8 @@ def power_flow(
     Returns:
         A `PowerFlow` or a `ThreePhaseFlow` of tensors.
     """
+    if "control" in tensors:
+        raise InputError("A control must be a JAX function, so use ldfjax.power_flow for it.")
     options = dict(model=model, backend=backend)
     return _call(layer.power_flow, feeder, tensors, p_gen=p_gen, q_gen=q_gen, **options)
 
@@ -128,6 +132,7 @@ def project(
     *,
     p_gen: Tensor | ArrayLike,
     q_gen: Tensor | ArrayLike | None = None,
+    weights: Tensor | ArrayLike = 1.0,
     model: Model = "ac",
     backend: Backend = "auto",
     smoothing: Tensor | float = 0.0,
@@ -139,14 +144,15 @@ def project(
     Args:
         feeder: one scenario, or a batch.
         p_gen, q_gen: the wish in MW and MVAr, shaped `[*batch, generator]`.
-        model, backend, smoothing, max_iterations: as in `ldfjax.project`.
+        weights, model, backend, smoothing, max_iterations: as in `ldfjax.project`.
         **tensors: fields of the feeder to replace, in its units and with any batch axes.
 
     Returns:
         A `Solution` of tensors.
     """
     options = dict(model=model, backend=backend, smoothing=smoothing, max_iterations=max_iterations)
-    return _call(layer.project, feeder, tensors, p_gen=p_gen, q_gen=q_gen, **options)
+    wish = dict(p_gen=p_gen, q_gen=q_gen, weights=weights)
+    return _call(layer.project, feeder, tensors, **wish, **options)
 
 
 @torch.compiler.disable  # `torch.compile` runs it as it is, between two graphs

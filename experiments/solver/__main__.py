@@ -4,13 +4,12 @@ import argparse
 from collections.abc import Sequence
 
 import jax
-from experiments.solver.assembly import assembly
 
 from experiments.solver.arithmetic import arithmetic
 from experiments.solver.starts import warm_start
 from experiments.solver.steps import steps
 
-STUDIES = {study.__name__: study for study in (arithmetic, assembly, steps, warm_start)}
+STUDIES = {study.__name__: study for study in (arithmetic, steps, warm_start)}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

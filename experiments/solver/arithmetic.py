@@ -6,18 +6,20 @@ from typing import Any
 
 import jax
 import numba
-from ldfjax.solver.targets.cpu.lanes import lanes_set, zero_lanes
 
 from experiments.benchmark.measure import best_time, figure, print_table
 from experiments.solver.problems import feasible_scenarios, plan, scaled
 from ldfjax import solve
+from ldfjax.solver.kernel.tables import lanes_set
 from ldfjax.solver.models import lindistflow
+from ldfjax.solver.targets.cpu.tables import Lanes
 from ldfjax.solver.targets.cpu.threads import LANES, cores
+from ldfjax.solver.targets.numbers import zero_of
 from ldfjax.solver.xla import independent, optimise
 
 _OPERATIONS = {"add", "sub", "mul", "div", "sqrt", "max", "min"}
 _REDUCTIONS = {"reduce_sum": 0, "reduce_max": 0, "scatter-add": 2}  # and which argument they add up
-_BLANK = (0.0,) * LANES
+_zero = zero_of(Lanes(LANES))
 
 
 def arithmetic(count: int) -> None:
@@ -62,7 +64,7 @@ def _count(program: Any) -> float:
 @numba.njit(nogil=True)
 def _multiply_and_add(steps: int, seed: float) -> int:
     """Twelve independent chains in full registers, enough to hide the latency."""
-    x = zero_lanes(_BLANK) + seed
+    x = _zero() + seed
     a, b, c, d, e, f = x + 1, x + 2, x + 3, x + 4, x + 5, x + 6
     g, h, i, j, k, m = x + 7, x + 8, x + 9, x + 10, x + 11, x + 12
     for _ in range(steps):

@@ -95,7 +95,7 @@ def minimise(method: Method, tree: Topology, problem: Problem, warm: WarmStart |
 
 def _begin(tree: Topology, problem: Problem, warm: WarmStart | None) -> _Search:
     # Under `shard_map` the state must vary over the same devices as the problem does.
-    like = sum(leaf[:, :1].sum(axis=1) for leaf in jax.tree.leaves((problem, warm)))
+    like: Any = sum(leaf[:, :1].sum(axis=1) for leaf in jax.tree.leaves((problem, warm)))
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros_like(like, shape=(len(like), *shape))

@@ -47,8 +47,8 @@ def _with_gauges(buses: Bus, rows: Rows, unit: Scales, options: Options) -> Bus:
     line = Circuit(*[zero] * len(Circuit._fields))._replace(
         drop_q=zero + 1, v_root=zero + NO_LOSSES
     )
-    limits = gather((buses.v_low, buses.v_high), rows.gauged)
-    gauges = Bus(zero, zero, zero + FAR, *limits, options.equations.parameters(line))
+    floor, ceiling = gather((buses.v_low, buses.v_high), rows.gauged)
+    gauges = Bus(zero, zero, zero + FAR, floor, ceiling, options.equations.parameters(line))
     is_gauged = jnp.zeros(len(rows.parent), bool).at[rows.gauged].set(True)
     least = -loosened(rows, unit.v_root) if options.equations.HAS_LOSSES else -FAR
     low, high = jnp.where(is_gauged, least, buses.v_low), jnp.where(is_gauged, FAR, buses.v_high)
@@ -99,7 +99,7 @@ def without_gauges(at: Unknowns, rows: Rows) -> Unknowns:
         buses = buses._replace(voltage_dual=Sides(*duals))
     return at._replace(
         buses=buses,
-        offers=jax.tree.map(lambda x: x[..., :offers], at.offers._replace(bound_dual=None)),
+        offers=jax.tree.map(lambda x: x[..., :offers], at.offers),
     )
 
 

@@ -127,8 +127,8 @@ def to_circuit(
     drop_p, drop_q = (take(x, rows.line) / series_gain * power for x in (law.drop_p, law.drop_q))
     zero = jnp.zeros(len(rows.parent))
     if not options.equations.HAS_LOSSES:
-        p, q = (take(demand, rows.bus) * (1 / power) for demand in physics.nominal_demand(feeder))
-        return (p, q), Circuit(drop_p, drop_q, *[zero] * (len(Circuit._fields) - 2))
+        real, reactive = (take(x, rows.bus) * (1 / power) for x in physics.nominal_demand(feeder))
+        return (real, reactive), Circuit(drop_p, drop_q, *[zero] * (len(Circuit._fields) - 2))
 
     p, q = (_loads(feeder, part, rows, unit, series_gain, options) for part in "pq")
     slope = (

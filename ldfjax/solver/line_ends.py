@@ -80,7 +80,7 @@ def charged_once(
         return _Search(rounds + 1, goes_on, following, tables)
 
     # Under `shard_map` the state must vary over the same devices as the problem does.
-    like = sum(leaf[:, :1].sum(axis=1, keepdims=True) for leaf in jax.tree.leaves(problem))
+    like: Any = sum(leaf[:, :1].sum(axis=1, keepdims=True) for leaf in jax.tree.leaves(problem))
     rows = len(topology.parent), len(topology.offer_bus), topology.battery_bus.size, 1
     shapes = [
         (len(like), numbers_in(kind), count) for kind, count in zip(_RESULTS, rows, strict=True)

@@ -428,7 +428,8 @@ def _path(topology: Topology) -> termination.Path:
         (topology.kept, len(topology.parent)),
     )
     kept, whole = (termination.degree(buses, *weights) for buses in sizes)
-    return termination.central_path(kept, whole, *topology.battery_bus.shape, jnp.log)
+    batteries, periods = topology.battery_bus.shape
+    return termination.central_path(kept, whole, batteries, periods, jnp.log)
 
 
 def _sum(record: Any) -> Any:
