@@ -33,14 +33,16 @@ def solve(batch: ThreePhaseFeeder, judge: OpenDSS, method: str, threads: int) ->
     """The voltages `[scenario, node]` in pu, and the seconds that the batch took."""
     wiring, legs = batch.wiring, batch.wiring.load_legs
     network = _network(batch, judge)
-    update = initialize_array("update", "asym_load", (*batch.batch_shape, len(legs)))
+    shape: Any = *batch.batch_shape, len(legs)
+    update = initialize_array("update", "asym_load", shape)
     update["id"] = network["asym_load"]["id"]
     share = (
         np.eye(3)[wiring.nodes.number[legs.start] - 1] / np.bincount(legs.owner)[legs.owner, None]
     )
     for name, demand in ("p_specified", batch.p_demand), ("q_specified", batch.q_demand):
         update[name] = 1e6 * np.asarray(demand)[:, legs.owner, None] * share
-    model, start = PowerGridModel(network), time.perf_counter()
+    model: Any = PowerGridModel(network)
+    start = time.perf_counter()
     found = model.calculate_power_flow(
         symmetric=False,
         error_tolerance=1e-8,

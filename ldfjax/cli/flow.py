@@ -49,7 +49,9 @@ def run(args: argparse.Namespace) -> int:
     with outputs.publishing(args, FILES) as draft:
         scenarios = _scenarios(args)
         feeder, labels = scenarios.feeder, scenarios.labels
-        dispatch = args.dispatch or ("most" if isinstance(feeder, ThreePhaseFeeder) else "least")
+        dispatch: Any = args.dispatch or (
+            "most" if isinstance(feeder, ThreePhaseFeeder) else "least"
+        )
         overview = FlowOverview(feeder, dispatch, args.backend)
         with console.solving(len(labels)) as update:
             for rows, fields in overview.chunks():
@@ -106,7 +108,7 @@ def _require_solved(overview: FlowOverview, labels: Sequence[str]) -> None:
         return
     code, lines = Status(codes[failed[0]]), []
     if overview.count > 1:
-        names = listing(labels[at] for at in failed)
+        names = listing(labels[at] for at in failed.tolist())
         lines.append(f"No solution in {failed.size} of {codes.size} scenarios: {names}.")
     if code == Status.INVALID:
         overview.feeder.validate()

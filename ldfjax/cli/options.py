@@ -187,7 +187,7 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object, not tables")
 
 
-def load_feeder(args: argparse.Namespace, *, storage: bool = True, balanced: bool = True) -> Feeder:
+def load_feeder(args: argparse.Namespace, *, storage: bool = True, balanced: bool = True) -> Any:
     """FEEDER, read as the options of `add_feeder` say. `storage` is that of `ldfjax.load`."""
     feeder = ldfjax.load(
         args.feeder,

@@ -74,6 +74,7 @@ def power_flow(  # type: ignore[misc]
         >>> print(f"{1000 * state.losses:.1f} kW, {state.voltage.min():.4f} pu")
         202.7 kW, 0.9131 pu
     """
+    feeder = getattr(feeder, "feeder", feeder)  # of the result of `read_scenarios`
     if isinstance(feeder, ThreePhaseFeeder):
         return three_phase.power_flow(feeder, p_gen, q_gen, control, model, backend)
     options = check_options("power_flow", feeder, model, backend)

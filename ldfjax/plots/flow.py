@@ -111,7 +111,9 @@ def plot_map(overview: FlowOverview, name: str) -> Figure:
         ax.add_collection(
             LineCollection(lines, array=farthest[ends[:, 1]], linewidths=widths, **look)
         )
-        dots = ax.scatter(*places.T, c=farthest, s=5 * scale**3, linewidths=0, zorder=3, **look)
+        dots = ax.scatter(
+            places[:, 0], places[:, 1], c=farthest, s=5 * scale**3, linewidths=0, zorder=3, **look
+        )
         handles = _equipment(ax, outline, places)
         if is_over.any():
             handles.append(Line2D([], [], color=RED, linewidth=4, label="Overloaded"))

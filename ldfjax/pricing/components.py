@@ -21,6 +21,7 @@ from ldfjax.network.arrays import pair
 from ldfjax.network.batches import fill_failed
 from ldfjax.network.layout import Label
 from ldfjax.network.programs import compiled
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 from ldfjax.pricing.binding import binding_limits
 from ldfjax.pricing.multipliers import price_steps
 from ldfjax.pricing.response import (
@@ -113,6 +114,7 @@ def price_components(feeder: Feeder, solution: Solution) -> PriceComponents:
     Returns:
         The parts, per MWh and per MVArh. They are NaN for a scenario that failed.
     """
+    refuse_three_phases("price_components", feeder)
     change, worth = _priced_response(feeder, solution)
     energy = worth.loss
     nothing = jnp.zeros_like(energy)

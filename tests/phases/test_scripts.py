@@ -20,7 +20,7 @@ SECRET = "hunter2"
 
 def commands(folder, *lines):
     script = Script(written(folder, *lines, base=None), [])
-    return [command for _, command in script.commands]
+    return [command.text for command in script.commands]
 
 
 def test_the_vocabulary_is_the_engines():
@@ -103,7 +103,7 @@ def test_a_script_writes_nothing_and_starts_nothing(tmp_path, monkeypatch):
     before = sorted(tmp_path.rglob("*"))
     assert ldfjax.load("master.dss").gen_ids == ("source", "g", "h")
     assert sorted(tmp_path.rglob("*")) == before and os.getcwd() == str(tmp_path)
-    passed = " ".join(command for _, command in Script(script, []).commands)
+    passed = " ".join(command.text for command in Script(script, []).commands)
     assert not any(word in passed for word in ("debug", "save", "file", str(tmp_path)))
 
 
@@ -112,7 +112,7 @@ def test_a_script_writes_nothing_and_starts_nothing(tmp_path, monkeypatch):
 )
 def test_no_library_is_named_to_opendss(tmp_path, words):
     script = Script(written(tmp_path, "New Generator.g", f"~ {words}"), [])
-    assert not any("evil" in command for _, command in script.commands)
+    assert not any("evil" in command.text for command in script.commands)
     if "shaft" not in words:  # that one acts only in dynamics
         with pytest.raises(InputError, match=r"library.*generator.g.*ignore=\['usermodel'\]"):
             script.unmodelled().refuse(())
@@ -156,6 +156,26 @@ def test_no_message_echoes_another_kind_of_file(tmp_path, line, content):
     assert SECRET not in str(error.value)
 
 
+def test_nor_does_opendss_when_such_a_file_looks_like_properties(tmp_path):
+    (tmp_path / "private").write_text(f"model={SECRET}")
+    with pytest.raises(InputError, match="Line 1 of private") as error:
+        ldfjax.load(written(tmp_path, "New Load.x", "Redirect private"))
+    assert SECRET not in str(error.value)
+
+
+def test_variables_in_arrays_and_empty_cells_in_files(tmp_path):
+    (tmp_path / "gaps.csv").write_text("1,,3\n\n4, 5 ,6,\n")
+    lines = (
+        "var @low=0.4",
+        "New XfmrCode.t kvs=[11 @low]",
+        "New Loadshape.s mult=(file=gaps.csv col=3)",
+    )
+    assert commands(tmp_path, *lines) == [
+        'new "xfmrcode.t" kvs="11 0.4"',
+        'new "loadshape.s" npts=2 mult=[3.0 6.0]',
+    ]
+
+
 def test_endless_reading_is_refused(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="go round in a circle"):
         commands(tmp_path, "Redirect master.dss")
@@ -187,6 +207,7 @@ def test_a_parser_that_hangs_or_crashes(tmp_path, monkeypatch, worker, message):
     [
         ("New Line.x linecode=none", r"Line 18: OpenDSS refuses this: .*none"),
         ("New Line.x colour=red", "Line 18: A line has no property 'colour'"),
+        ("Set basefrequency=50", "The source runs at 60 Hz and the circuit at 50"),
         ("Redirect lost.dss", "Line 18: There is no file 'lost.dss'"),
         ("Vsource.source.z2=[1 5]", "different impedances to the positive and the negative"),
     ],

@@ -124,6 +124,7 @@ def test_bad_options(options, message):
         ldfjax.diagnose,
         lambda x: ldfjax.project(x, p_gen=0.0),
         ldfjax.congestion_bounds,
+        lambda x: ldfjax.price_components(x, None),
         lambda x: ldfjax.plots.plot_feeder(x),
     ],
 )

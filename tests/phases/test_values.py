@@ -103,10 +103,13 @@ def test_held_controls_stay_and_the_others_act(mixed):
         feeder.with_fixed_controls("sub")
 
 
-def test_a_scenario_does_not_depend_on_its_neighbours(mixed):
-    feeder, states = mixed
-    shuffled = ldfjax.power_flow(at_levels(feeder, LEVELS[::-1]))
-    assert_array_equal(shuffled.voltage[::-1], states.voltage)
+def test_a_scenario_does_not_depend_on_its_neighbours(mixed, monkeypatch):
+    monkeypatch.setattr("ldfjax.layer.three_phase.state._BLOCK_NUMBERS", 1)  # blocks of eight
+    (feeder, states), order = mixed, np.arange(19)[::-1] % len(LEVELS)
+    shuffled = ldfjax.power_flow(ldfjax.Scenarios.of(at_levels(feeder, LEVELS[order])))
+    assert_array_equal(shuffled.voltage, states.voltage[order])
+    for name, value in vars(shuffled).items():
+        assert_allclose(value, getattr(states, name)[order], atol=1e-9, err_msg=name)
 
 
 def test_a_balanced_feeder_is_the_ac_model(tmp_path):

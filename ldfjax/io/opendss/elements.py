@@ -35,6 +35,11 @@ class Elements:
         source, *others = circuit["vsource"]
         for other in others:
             unmodelled.add("vsource", "further voltage sources", f"vsource.{other['name']}")
+        if float(source["frequency"]) != circuit["frequency"]:
+            raise InputError(
+                f"The source runs at {source['frequency']} Hz and the circuit at "
+                f"{circuit['frequency']:g}. Set DefaultBaseFrequency before New Circuit."
+            )
         self._add("vsource", source)
 
     def impedances(self) -> np.ndarray:
@@ -81,8 +86,8 @@ class Elements:
             is_term = (abs(part) > noise * (kind != "line")) & (nodes.ravel() != GROUND)
             rows, columns = np.nonzero(is_term)
             values, powers = part[rows, columns], np.broadcast_to(power, y.shape)[rows, columns]
-            columns = first + rows, first + columns, values.real, values.imag, powers
-            self.rows["terms"] += zip(*(column.tolist() for column in columns), strict=True)
+            terms = first + rows, first + columns, values.real, values.imag, powers
+            self.rows["terms"] += zip(*(column.tolist() for column in terms), strict=True)
 
     def _line(self, record: Record, y: np.ndarray) -> list[tuple[np.ndarray, Any]]:
         """The closed wires' series impedance is the feeder's. The charging is the rest."""
@@ -130,11 +135,6 @@ def _km(record: Record) -> float:
 
 def _emf(record: Record) -> np.ndarray:
     """In kV, at 1 pu."""
-    if float(record["frequency"]) != float(record["basefreq"]):
-        raise InputError(
-            f"The source runs at {record['frequency']} Hz and the circuit at {record['basefreq']}. "
-            "Set DefaultBaseFrequency before New Circuit."
-        )
     turn = _SEQUENCES[record["sequence"]] * 360 / record["phases"]
     degrees = float(record["angle"]) + turn * np.arange(record["phases"])
     return source_kv(record) * np.exp(1j * np.radians(degrees))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ldfjax.errors import InputError
-from ldfjax.io.opendss.script import Script
+from ldfjax.io.opendss.script import NOT_OPENDSS, Script
 from ldfjax.io.printable import printable
 
 Record = dict[str, Any]
@@ -20,7 +20,7 @@ _WORKER = Path(__file__).with_name("worker.py")
 
 def ask(script: Script, **request: Any) -> Record:
     """The reply of `worker.answer`."""
-    commands = [command for _, command in script.commands]
+    commands = [command.text for command in script.commands]
     if not any(command.startswith('new "circuit.') for command in commands):
         raise InputError('The script has no "New Circuit". Load the master file that names it.')
     text = json.dumps({"commands": commands, **request})
@@ -45,9 +45,11 @@ def ask(script: Script, **request: Any) -> Record:
         raise InputError(f"OpenDSS crashed on this script, with the exit code {done.returncode}.")
     reply = json.loads(done.stdout)
     if isinstance(reply.get("error"), str):
-        where = "" if reply["at"] is None else f"{script.commands[reply['at']][0]}: "
-        reason = printable(" ".join(reply["error"].split())[:300])
-        raise InputError(f"{where}OpenDSS refuses this: {reason}")
+        reason = "OpenDSS refuses this: " + printable(" ".join(reply["error"].split())[:300])
+        if reply["at"] is not None:
+            _, where, may_be_quoted = script.commands[reply["at"]]
+            reason = f"{where}: {reason if may_be_quoted else NOT_OPENDSS}"
+        raise InputError(reason)
     return reply
 
 

@@ -12,7 +12,7 @@ from ldfjax.io import limits
 from ldfjax.io.text import as_text, read_bytes
 
 MOST_FILES = 100_000
-_CELL = re.compile(r"\"[^\"]*\"|'[^']*'|[^\s,]+")
+_CELL = re.compile(r"""\s*("[^"]*"|'[^']*'|[^\s,]+|(?=,))\s*,?""")  # which may be empty
 
 
 class Folder:
@@ -65,8 +65,10 @@ class Folder:
 
     def rows(self, path: Path) -> list[list[str]]:
         lines = (re.split(r"!|//", line, maxsplit=1)[0] for line in self.text(path).split("\n"))
-        rows = ([cell.strip("\"'") for cell in _CELL.findall(line)] for line in lines)
-        return [row for row in rows if row]
+        rows = (
+            [cell.strip("\"'") for cell in _CELL.findall(line)] for line in map(str.strip, lines)
+        )
+        return [row for row in rows if any(row)]
 
     def columns(self, name: str, chosen: range, has_header: bool = False) -> NDArray[np.float64]:
         """`[row, column]`, the numbers in some columns of a text file."""

@@ -3,13 +3,14 @@
 OpenDSS can write files, start programs and load libraries, and no setting stops all of that. So it
 never sees the script. Each line is taken apart here, and what builds the circuit is written anew.
 
-A file that a script redirects to may be anything. Until a line has shown itself to be OpenDSS's, by
-a known command and class, no message repeats a word of it.
+A file that a script redirects to may be anything. Until it has shown itself to be a script, by
+naming an object of a known class or by a redirect, no message repeats a word of it.
 """
 
 import re
 from collections import defaultdict
 from pathlib import Path
+from typing import NamedTuple
 
 from ldfjax.errors import InputError
 from ldfjax.io import limits
@@ -20,7 +21,7 @@ from ldfjax.io.unmodelled import Unmodelled
 
 SOLVE = "solve"
 _CLASSES = {*vocabulary.PROPERTIES, *vocabulary.PASSED_OVER, *vocabulary.UNMODELLED, "circuit"}
-_NOT_OPENDSS = "This is not a command that OpenDSS knows."
+NOT_OPENDSS = "This is not a command that OpenDSS knows."
 _MODES = {"da": "daily", "y": "yearly", "du": "duty"}
 
 
@@ -28,24 +29,30 @@ class _Located(InputError):
     """It names its file and line already."""
 
 
+class Command(NamedTuple):
+    text: str
+    where: str  # its file and line
+    may_be_quoted: bool
+
+
 class Script:
     """A script with all that it redirects to.
 
     Attributes:
-        commands: for OpenDSS, each with the file and line that it came from.
+        commands: for OpenDSS.
         coordinates: by bus.
         paths: every file that was read.
         mode: "daily", "yearly" or "duty", if the script runs such a study.
     """
 
     def __init__(self, path: Path, notes: list[str]) -> None:
-        self.commands: list[tuple[str, str]] = []
+        self.commands: list[Command] = []
         self.coordinates: dict[str, tuple[float, float]] = {}
         self.mode: str | None = None
         self._notes, self._folder = notes, Folder(path.parent)
         self.paths = self._folder.paths
         self._open: list[Path] = []
-        self._where = ""
+        self._where, self._is_script = "", False
         self._variables: dict[str, Parameter] = {}
         self._active = "", ""
         self._shapes: dict[tuple[str, str], properties.Shape] = defaultdict(properties.Shape)
@@ -68,6 +75,7 @@ class Script:
             raise InputError(f"The redirects to {path.name} go round in a circle, or too deep.")
         text = self._folder.text(path)
         self._open.append(path.resolve())
+        self._is_script = False
         for number, line in lines_of(text):
             self._where = where = f"Line {number}" + f" of {path.name}" * (len(self._open) > 1)
             try:
@@ -76,19 +84,27 @@ class Script:
             except _Located:
                 raise
             except InputError as error:
-                raise _Located(f"{where}: {error}") from None
+                raise _Located(f"{where}: {error if self._is_script else NOT_OPENDSS}") from None
         self._open.pop()
+        self._is_script = True  # the file that redirected here
 
     def _expanded(self, parameter: Parameter) -> Parameter:
-        """A variable stands for a whole value, or for the part before its first dot."""
-        match = re.fullmatch(r"(@[^.^]+)\^?(.*)", parameter.text)
-        value = match and self._variables.get(match[1].lower())
-        if not (match and value):
+        """A variable stands for a whole value, for a number in an array, or for a name's start."""
+        if "@" not in parameter.text:
             return parameter
-        self._folder.spend(len(value.text))
-        if not match[2]:
-            return value._replace(name=parameter.name)
-        return Parameter(parameter.name, _plain(value.text + match[2]), '"')
+        if whole := self._variables.get(parameter.text.lower()):
+            self._folder.spend(len(whole.text))
+            return whole._replace(name=parameter.name)
+
+        def value_of(match: re.Match[str]) -> str:
+            value = self._variables.get(match[1].lower())
+            self._folder.spend(len(value.text) if value else 0)
+            return value.text if value else match[0]
+
+        text = re.sub(r"(@[^\s.,^|]+)\^?", value_of, parameter.text)
+        if '"' in text:
+            raise InputError("A value with a variable cannot hold a quotation mark.")
+        return Parameter(parameter.name, text, '"')
 
     def _run(self, first: Parameter, *rest: Parameter) -> None:
         given = list(rest)
@@ -98,13 +114,13 @@ class Script:
             if "." not in owner and not vocabulary.spell_out(
                 name, vocabulary.PROPERTIES.get(kind, [])
             ):
-                raise InputError(_NOT_OPENDSS)
+                raise InputError(NOT_OPENDSS)
             return self._define("edit", kind, label, [first._replace(name=name), *given])
         command = vocabulary.spell_out(first.text, vocabulary.COMMANDS)
         target = given[0].text if given else ""
         match command:
             case None:
-                raise InputError(_NOT_OPENDSS)
+                raise InputError(NOT_OPENDSS)
             case "new" | "edit" | "batchedit":
                 self._define(command, *self._object(target, command != "batchedit"), given[1:])
             case "more" | "m" | "~":
@@ -114,6 +130,7 @@ class Script:
             case "enable" | "disable" | "open" | "close":
                 self._switch(command, *self._object(target), given[1:])
             case "redirect" | "compile":
+                self._is_script |= first.text.lower() == command
                 before, path = self._folder.directory, self._folder.require(target)
                 self._folder.directory = path.parent
                 self._read(path)
@@ -143,11 +160,12 @@ class Script:
         kind, name = (kind.lower(), name) if dot else (self._active[0], text)
         if kind not in _CLASSES or not name:
             raise InputError("This names no object of a class that OpenDSS knows.")
+        self._is_script |= bool(dot)
         return kind, _plain(name.lower() if is_name else name)
 
     def _define(self, command: str, kind: str, name: str, given: list[Parameter]) -> None:
         if not kind:
-            raise InputError(_NOT_OPENDSS)
+            raise InputError(NOT_OPENDSS)
         label = f'"{kind}.{name}"'
         if kind == "circuit":  # its properties are its source's
             kind, name = "vsource", "source"
@@ -157,7 +175,7 @@ class Script:
             self._leave_out(command, kind, name, given)
         if kind not in vocabulary.PROPERTIES:
             return
-        words = []
+        words: list[str] = []
         shape = self._shapes[kind, name] if kind in vocabulary.SHAPES else properties.Shape()
         for parameter in properties.named(kind, given):
             if parameter.name in vocabulary.LIBRARIES:
@@ -229,8 +247,8 @@ class Script:
             self._notes.append(f"{self._where} names a file of coordinates that is not there.")
 
     def _pass(self, *words: str) -> None:
-        if words != (SOLVE,) or not self.commands or self.commands[-1][1] != SOLVE:
-            self.commands.append((self._where, " ".join(words)))
+        if words != (SOLVE,) or not self.commands or self.commands[-1].text != SOLVE:
+            self.commands.append(Command(" ".join(words), self._where, self._is_script))
 
 
 def _plain(text: str) -> str:

@@ -17,7 +17,7 @@ from ldfjax.io.opendss.script import Script
 from ldfjax.io.unmodelled import Unmodelled
 from ldfjax.network.three_phase.feeder import ThreePhaseFeeder
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]
 _MODES = "daily", "yearly", "duty"
 
 

@@ -208,7 +208,12 @@ PASSED_OPTIONS = _words(
     "normvminpu normvmaxpu allocationfactors cfactors %normal longlinecorrection"
 )
 # These are refused unless their value begins so.
-USUAL_OPTIONS = {"year": "0", "loadmodel": "p", "cktmodel": "m", "allowduplicates": ("n", "f")}
+USUAL_OPTIONS: dict[str, str | tuple[str, ...]] = {
+    "year": "0",
+    "loadmodel": "p",
+    "cktmodel": "m",
+    "allowduplicates": ("n", "f"),
+}
 
 
 def spell_out(word: str, known: list[str]) -> str | None:

@@ -16,7 +16,7 @@ _SOLVE = "solve"
 _LINEAR = "line", "transformer", "autotrans", "reactor", "capacitor", "fault", "vsource"
 _PLANT = "conn kv model vminpu vmaxpu balanced daily yearly duty"
 _PROPERTIES = {
-    "vsource": "basekv pu angle sequence frequency basefreq daily yearly duty",
+    "vsource": "basekv pu angle sequence frequency daily yearly duty",
     "line": "length units",
     "transformer": "leadlag",
     "capacitor": "conn kvar",
@@ -87,6 +87,7 @@ class Engine:
             record["follows_pf"] = given.rfind('"PF"') > given.rfind('"kvar"')
         for option in ("loadmult", "genmult", "controlmode", "normvminpu", "normvmaxpu"):
             found[option] = self.run(f"get {option}")
+        found["frequency"] = solution.Frequency
         found["nodes"] = list(circuit.AllNodeNames)
         found["bus_kv"] = {bus.Name: bus.kVBase for bus in circuit.Buses}
         self.run("calcvoltagebases")  # which leaves the voltages at no load
@@ -161,7 +162,10 @@ def answer(request: dict[str, Any]) -> dict[str, Any]:
     engine, at = Engine(), None
     try:
         for at, command in enumerate(request["commands"]):  # noqa: B007
-            _ = engine.settle() if command == _SOLVE else engine.run(command)
+            if command == _SOLVE:
+                engine.settle()
+            else:
+                engine.run(command)
         at = None
         if "weather" in request:
             return {name: engine.solar(name, x) for name, x in request["weather"].items()}
