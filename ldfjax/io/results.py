@@ -10,6 +10,7 @@ from ldfjax.errors import InputError
 from ldfjax.files import formats, publish_directory
 from ldfjax.io.chunks import ChunkWriter, LongTable
 from ldfjax.io.writing import write_json
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.physics import terminal_flows
 
@@ -171,7 +172,7 @@ def network_tables(
     lines |= {"flow_limit_mva": feeder.flow_limit} | with_units(own, "flow_price", "flow_price_to")
     lines |= {"rating_kind": feeder.rating_kinds} | with_units(own, "flow_violation")
     state = own["p_flow"], own["q_flow"], own["voltage"]
-    if own["model"] == "ac" and all(each is not None for each in state):
+    if has_losses(own["model"]) and all(each is not None for each in state):
         lines |= {"terminal_flow_mva": np.maximum(*terminal_flows(feeder, *state))}
     generators = {"name": feeder.gen_names, "bus": feeder.gen_bus}
     generators |= with_units(own, "p_gen", "q_gen", "s_price")

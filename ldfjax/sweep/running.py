@@ -18,6 +18,7 @@ from ldfjax.io.scenarios import Scenarios
 from ldfjax.layer import Backend, Model, Solution
 from ldfjax.network import Feeder
 from ldfjax.network.batches import fill_failed, padded
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 from ldfjax.parallel import agree, data_mesh, solve_sharded, wait_for_all
 from ldfjax.sweep import old_parts
 from ldfjax.sweep.manifest import (
@@ -198,6 +199,7 @@ def _source(
 ) -> Source:
     table = scenarios if isinstance(scenarios, Scenarios) else None
     feeder = table.feeder if table else scenarios
+    refuse_three_phases("sweep.run", feeder)
     if not isinstance(feeder, Feeder):
         raise InputError(f"A sweep needs a Feeder, not a {type(feeder).__name__}. Use ldfjax.load.")
     if feeder.batch_shape:
