@@ -56,7 +56,14 @@ class Perceptron(nnx.Module):
         buses = len(scenarios.bus_ids)
         p, q, rating = jnp.split(self.slope + slopes, [buses, 2 * buses], axis=1)
         unlearned = jnp.full((len(cost), len(scenarios.gen_ids)), jnp.nan)
-        return Prediction(cost, p, q, flow_price=-rating, voltage_price=0 * p, p_gen=unlearned)
+        return Prediction(
+            cost=cost,
+            price_p=p,
+            price_q=q,
+            flow_price=-rating,
+            voltage_price=0 * p,
+            p_gen=unlearned,
+        )
 
 
 def inputs_of(scenarios: Feeder) -> Array:

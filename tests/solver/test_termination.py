@@ -54,7 +54,9 @@ def check(before=START, farkas=(0.0, 0.0), affine=True, inertia=None, stable=Tru
     progress, verdict = termination.check_termination(
         progress, last, found, Farkas(*farkas), 0.0, PATH, is_last, affine
     )
-    decided = restarts.decide(attempt, outcome, progress, verdict, stable, found, is_last, 2.0, affine)
+    decided = restarts.decide(
+        attempt, outcome, progress, verdict, stable, found, is_last, 2.0, affine
+    )
     onward = termination.no_progress(0.0) if decided.attempt.is_new else progress
     return State(decided.attempt, onward, decided.outcome, decided.keeps_point)
 

@@ -33,8 +33,7 @@ def add_voltage_dependence(grid: Grid, *, pooling: bool) -> None:
             what = "the dependence of controllable loads on voltage"
             grid.draft.unmodelled.add("voltage_dependence", what, row)
     for bus, rows in loads.items():
-        following = sum(_shares(row) * _pair(set_point(grid, row)) for row in rows)
-        _set_shares(grid, bus, _ratio(following, grid.draft.buses[bus].demand))
+        _set_shares(grid, bus, _ratio(_following(grid, rows), grid.draft.buses[bus].demand))
     if pooling:
         for buses, others in _nodes(grid, {grid.bus(row) for row in dependent}):
             _pool(grid, buses, {bus: loads[bus] for bus in buses if bus in loads}, others)
@@ -66,7 +65,7 @@ def _pool(grid: Grid, buses: list[Label], loads: dict[Label, list[Row]], others:
     elif following[:, _pair(demand) == 0].any():
         what = "runpp's pooling of generators with voltage-dependent loads of no MW or no MVAr"
         grid.draft.unmodelled.add("pooling", what, *rows)
-    elif not _agree(following, sum(_shares(row) * _pair(set_point(grid, row)) for row in rows)):
+    elif not _agree(following, _following(grid, rows)):
         for bus in buses:
             _set_shares(grid, bus, _ratio(following, demand))
         grid.remark(
@@ -93,6 +92,11 @@ def _percents(row: Row) -> Shares:
 
 def _shares(row: Row) -> Shares:
     return np.zeros((2, 2)) if row.flag("controllable") else _percents(row) / 100
+
+
+def _following(grid: Grid, loads: list[Row]) -> Shares:
+    """The power that follows the voltage, where each load keeps its own shares."""
+    return np.sum([_shares(row) * _pair(set_point(grid, row)) for row in loads], axis=0)
 
 
 def _set_shares(grid: Grid, bus: Label, shares: Shares) -> None:

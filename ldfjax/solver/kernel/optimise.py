@@ -239,9 +239,9 @@ def factorise(
     """
     (buses, offers, _, system, _, _), inertia = work, zeros_like(barrier)
     for j in range(len(forest.offer_bus)):
-        offer, scaling = system.offers.data[j], offers.scaling[j]
-        sweeps.set_response(forest, system, j, scaling.response)
-        rhs = newton.affine_offer_rhs(offer, scaling, barrier, forest.offer_weight[j])
+        offer, weight = system.offers.data[j], forest.offer_weight[j]
+        sweeps.set_response(forest, system, j, offers.scaling[j].response)
+        rhs = newton.affine_offer_rhs(offer, offers.scaling[j], barrier, weight)
         _set_offer_rhs(forest, work, j, rhs)
     for block in blocks(forest):
         for i in upward(forest, block):

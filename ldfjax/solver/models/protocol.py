@@ -3,6 +3,7 @@
 `u` is a bus's node unknowns, `w` its branch's, and `above` its parent's node unknowns.
 """
 
+from collections.abc import Hashable
 from typing import Any, Protocol
 
 from ldfjax.solver.arithmetic import Real
@@ -11,7 +12,7 @@ from ldfjax.solver.problem import Circuit, Farkas, Sides, Terms
 from ldfjax.solver.triples import Triple
 
 
-class Model(Protocol):
+class Model(Hashable, Protocol):
     NAME: str
 
     IS_CONVEX: bool

@@ -138,9 +138,7 @@ def _phase_problem(job: Job) -> tuple[Any, list[Array]]:
     load = Phasor(_DEMAND[:, None], -_DEMAND[:, None] / 3)
     if job is Job.PHASE_TANGENT:
         return forest, [given, empty, matrix, empty, _table(as_block(load), 1)]
-    shares = Shares(
-        z=0.0, i=0.0, power=1.0, exponent=0.0, ramp_z=1.0, ramp_i=0.0, above=1.0
-    )
+    shares = Shares(z=0.0, i=0.0, power=1.0, exponent=0.0, ramp_z=1.0, ramp_i=0.0, above=1.0)
     curve = Curve(shares, shares, v_low=0.5, v_min=0.6, v_max=1.5, v_cutoff=0.0)
     return forest, [given, empty, matrix, empty, _table(load, 1), _table(curve, 1), *[empty] * 3]
 
