@@ -54,10 +54,12 @@ nav:
       - guides/scenarios.md
       - guides/layer.md
       - guides/ac.md
+      - guides/three-phases.md
       - guides/batteries.md
       - guides/prices.md
       - guides/infeasibility.md
       - guides/learning.md
+      - guides/control.md
       - guides/surrogate.md
       - guides/planning.md
       - guides/constraints.md
@@ -71,6 +73,8 @@ nav:
   - API:
       - api/data.md
       - api/layer.md
+      - api/control.md
+      - api/three-phases.md
       - api/files.md
       - api/pricing.md
       - api/diagnosis.md
