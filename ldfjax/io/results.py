@@ -13,6 +13,7 @@ from ldfjax.io.writing import write_json
 from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.physics import terminal_flows
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -82,6 +83,7 @@ def to_frames(
     Raises:
         InputError: if the solution or the labels do not fit the feeder.
     """
+    refuse_three_phases("to_frames", feeder)
     tables = _tables(feeder, *_members(feeder, solution, components, labels, unique))
     return Frames(*(table.frame() for table in tables))
 
@@ -113,6 +115,7 @@ def save_results(
         InputError: if one of the files exists and may not be overwritten, if another run is
             writing there, or if the solution or the labels do not fit the feeder.
     """
+    refuse_three_phases("save_results", feeder)
     shared, own = _members(feeder, solution, components, labels, unique)
     with publish_directory(directory, FILES, overwrite=overwrite) as draft:
         for table, name in zip(_tables(feeder, shared, own), FILES, strict=False):
