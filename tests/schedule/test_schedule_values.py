@@ -51,6 +51,12 @@ def test_reference_values(batteries, cost, evening):  # from CVXPY with Clarabel
     assert not plan.simultaneous.any()
 
 
+def test_dear_shedding_leaves_the_saving_as_it_is():
+    day, storage = solar_day()
+    plan = ldfjax.schedule(day.with_load_shedding(1e8), storage)
+    assert plan.is_global and plan.cost == pytest.approx(1052.319, abs=5e-3)
+
+
 @pytest.mark.parametrize("model", ["linear", "ac"])
 @pytest.mark.parametrize("trap", TRAPS)
 def test_every_trap_agrees_with_the_oracle(trap, model):
