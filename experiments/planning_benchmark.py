@@ -17,6 +17,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import jax
+import numpy as np
 
 import ldfjax
 from experiments.benchmark.measure import describe_machine, figure, print_table
@@ -43,7 +44,7 @@ def plan_once(method: str, feeder: str, count: int, tail: float = 1.0) -> dict[s
             return scenarios.replace(flow_limit=scenarios.flow_limit + added)
 
         started = time.perf_counter()
-        cost = [UPGRADE_COST] * len(scenarios.branch_ids)
+        cost = np.full(len(scenarios.branch_ids), UPGRADE_COST)
         found = two_stage(scenarios.with_load_shedding(SHED_PRICE), upgrade, cost=cost, tail=tail)
         result = {"objective": found.cost, "gap": found.gap}
     else:

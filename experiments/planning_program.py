@@ -175,7 +175,7 @@ def _optimum(
     investment = np.broadcast_to(cost, capacity.shape) @ capacity
     if budget is not None:
         constraints.append(investment <= budget)
-    problem = cp.Problem(cp.Minimize(running + investment), constraints)
+    problem: Any = cp.Problem(cp.Minimize(running + investment), constraints)
     problem.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
     if problem.status != cp.OPTIMAL:
         raise RuntimeError(f"Clarabel ended with the status {problem.status}.")

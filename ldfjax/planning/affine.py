@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Literal
 
 
 class Dependence(IntEnum):
@@ -34,7 +34,7 @@ def dependence(function: Callable[[Any], Any], argument: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(result), _trace(program, [Dependence.AFFINE]))
 
 
-def _trace(program: Jaxpr, arguments: Sequence[Dependence]) -> list[Dependence]:
+def _trace(program: Any, arguments: Sequence[Dependence]) -> list[Dependence]:
     known = dict(zip(program.invars, arguments, strict=True))
 
     def read(variables: Sequence[Any]) -> list[Dependence]:

@@ -199,8 +199,8 @@ def _worst_overloads(scenarios: Feeder) -> Vector:
     for chunk in chunks(scenarios, 256):
         some, count = on_host(chunk.scenarios, float), chunk.scenarios.batch_shape[0]
         tied = [some.q_per_p * np.where(some.q_per_p, p, 0) for p in (some.p_min, some.p_max)]
-        least = np.minimum(some.q_min, 0) + np.minimum(np.minimum(*tied), 0)
-        most = np.maximum(some.q_max, 0) + np.maximum(np.maximum(*tied), 0)
+        least = np.minimum(some.q_min, 0) + np.minimum(np.minimum(tied[0], tied[1]), 0)
+        most = np.maximum(some.q_max, 0) + np.maximum(np.maximum(tied[0], tied[1]), 0)
         p = most_flow(some.p_demand, some.shunt_p, some.p_min, some.p_max)
         q = most_flow(some.q_demand, some.shunt_q, least, most)
         with np.errstate(invalid="ignore"):  # no limit on the flow, and none on the line

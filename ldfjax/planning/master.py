@@ -13,7 +13,7 @@ variable, and a cut takes only the scenarios above it.
 import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -227,7 +227,7 @@ def _count(array: Vector) -> NDArray[np.int32]:
     return np.arange(len(array), dtype=np.int32)
 
 
-def sparse_slopes(slopes: Vector) -> sparse.csr_array:
+def sparse_slopes(slopes: Any) -> sparse.csr_array:
     """`[scenario, item]`, without what the solver's barrier leaves of limits that do not bind."""
     largest = abs(slopes).max(axis=1, keepdims=True)
     return sparse.csr_array(np.where(abs(slopes) > 1e-10 * largest, slopes, 0).astype(float))
