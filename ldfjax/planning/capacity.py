@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from ldfjax.errors import InputError, branch_title
 from ldfjax.layer import Model
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.batches import chunks, on_host
 from ldfjax.network.layout import Label
@@ -75,7 +76,7 @@ def upgrade_lines(
     unlimited = study.run(region.upper)
     region = scaled_to_overloads(region, study, unlimited)
     batches = minibatches(study.weights, steps, batch_size, seed)
-    useful = _worst_overloads(study.scenarios) if model == "linear" else np.inf
+    useful = np.inf if has_losses(model) else _worst_overloads(study.scenarios)
     return best_plan(study, before, region, batches, tolerance, unlimited=unlimited, useful=useful)
 
 

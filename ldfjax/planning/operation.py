@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, listing
 from ldfjax.layer import Model, Solution, Status, solve
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.batches import padded, probabilities, take
 from ldfjax.network.physics import terminal_flows
@@ -202,7 +203,7 @@ def outcomes(
     result = solution
 
     flow = jnp.hypot(solution.p_flow, solution.q_flow)
-    if investment.model == "ac":
+    if has_losses(investment.model):
         ends = terminal_flows(present, solution.p_flow, solution.q_flow, solution.voltage)
         flow = jnp.maximum(*ends)
     flow, solution = jax.tree.map(jnp.nan_to_num, (flow, solution))

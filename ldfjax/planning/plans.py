@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ldfjax.errors import InputWarning, listing
 from ldfjax.layer import Model
+from ldfjax.layer.options import MODELS
 from ldfjax.planning.benders import check_tolerance, decompose, unfinished
 from ldfjax.planning.descent import Minibatches, Region, descend
 from ldfjax.planning.master import Risk
@@ -135,7 +136,7 @@ class _Problem:
 
     def __post_init__(self) -> None:
         # A battery's cost is convex in its size for as long as no solve closes a direction.
-        self.is_convex = self.study.investment.model == "linear" and self.before.is_global
+        self.is_convex = MODELS[self.study.investment.model].IS_CONVEX and self.before.is_global
 
     @property
     def risk(self) -> Risk:

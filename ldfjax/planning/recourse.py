@@ -19,6 +19,7 @@ from scipy import sparse
 
 from ldfjax.errors import InputError
 from ldfjax.layer import Model, Solution, Status, solve
+from ldfjax.layer.options import MODELS
 from ldfjax.network import Feeder, editing
 from ldfjax.network.batches import batched_fields, on_host, padded, take
 from ldfjax.network.fields import core_shape
@@ -68,7 +69,7 @@ class Recourse:
 
     def why_not_convex(self) -> str:
         """What stands in the way of a proof that costs are convex in the decision, if anything."""
-        if self._model != "linear":
+        if not MODELS[self._model].IS_CONVEX:
             return "the AC model is not convex"
         for name, kind in self._moved.items():
             if name not in _CONVEX:

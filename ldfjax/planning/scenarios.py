@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
 from ldfjax.layer import Model
+from ldfjax.layer.options import check_options
 from ldfjax.network import Feeder, batches, editing
 from ldfjax.network.layout import Label
 from ldfjax.network.physics import forced_output, nominal_demand
@@ -103,7 +104,8 @@ class Shedding:
         given = batches.on_host(scenarios)
         can_shed = ever(given.p_demand, given.q_demand)
         can_shed[given.tree.gen_bus[given.is_shedding]] = False
-        if model == "ac":  # which cannot shed a demand that follows the voltage
+        if check_options("solve", scenarios, model, "auto").equations.HAS_LOSSES:
+            # Such a model cannot shed a demand that follows the voltage.
             can_shed &= ~ever(given.const_z_p, given.const_z_q, given.const_i_p, given.const_i_q)
         must_run = ever(*forced_output(given)) & ~given.is_shedding
         buses = tuple(given.bus_ids[index] for index in np.flatnonzero(can_shed))
