@@ -14,7 +14,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -39,10 +39,17 @@ def scenarios(feeder: Any, count: int) -> Any:
     return feeder.replace(p_demand=level * feeder.p_demand, q_demand=level * feeder.q_demand)
 
 
-def agreement(feeder: Any, judge: OpenDSS) -> tuple[float, float, int]:
-    """The error as published, the worst at other demands, and at how many of those OpenDSS's
-    controls would move on. An error is NaN where either program has no answer.
-    """
+class Agreement(NamedTuple):
+    """Errors are in pu, and NaN where only one program has no answer."""
+
+    published: float  # at the script's own demand
+    varied: float  # the worst in the other scenarios
+    restless: int  # in how many of those OpenDSS's controls would move on
+    others: list[float]  # how far off OpenDSS lands by itself, where it accepts our solution too
+    unsolved: int  # by both programs, as where a load jumps across its solution
+
+
+def agreement(feeder: Any, judge: OpenDSS) -> Agreement:
     batch = scenarios(feeder, 1 + _REPLAYED)
     first = np.arange(1 + _REPLAYED)[:, None] == 0
     own = {
@@ -51,11 +58,18 @@ def agreement(feeder: Any, judge: OpenDSS) -> tuple[float, float, int]:
     batch = batch.replace(**own)
     states = jax.device_get(ldfjax.power_flow(batch))
     published, errors, restless = abs(phasors(states)[0] - judge.voltages()).max(), [], 0
+    others, unsolved = [], 0
     for at in range(1, 1 + _REPLAYED):
         state = jax.tree.map(lambda array, at=at: array[at], states)
+        if not state.ok and not judge.can_solve(batch.select(at)):
+            unsolved += 1
+            continue
         errors.append(judge.replay(batch.select(at), state) if state.ok else np.nan)
+        if errors[-1] > TOLERANCE:
+            others.append(errors.pop())
+            errors.append(judge.replay(batch.select(at), state, from_ours=True))
         restless += judge.would_act()
-    return published, np.max(errors), restless
+    return Agreement(published, np.max(errors or np.nan), restless, others, unsolved)
 
 
 def best_of(call: Callable[[], Any], repeats: int = 5) -> float:
@@ -110,13 +124,20 @@ def report(script: Path, name: str, is_timed: bool) -> bool:
         print(f"{name}: refused. {error}")
         return False
     seconds = time.perf_counter() - start
-    published, varied, restless = agreement(feeder, OpenDSS(script, feeder))
+    published, varied, restless, others, unsolved = agreement(feeder, OpenDSS(script, feeder))
     print(
         f"{name}: {len(feeder.node_ids):,} nodes, loaded in {seconds:.1f} s. Error "
         f"{published:.0e} pu as published, and {varied:.0e} in {_REPLAYED} scenarios, of which "
         f"OpenDSS's controls would change {restless}.",
         flush=True,
     )
+    if others:
+        print(
+            f"  In {len(others)} of those OpenDSS had to start from our voltages. By itself it "
+            f"stops up to {max(others):.0e} pu away."
+        )
+    if unsolved:
+        print(f"  Neither program solves {unsolved} of them.")
     if is_timed and len(feeder.node_ids) >= _TIMED_NODES:
         report_speed(script, feeder)
     return bool(published <= TOLERANCE and varied <= TOLERANCE)

@@ -85,12 +85,36 @@ class OpenDSS:
         self.circuit.Solution.SampleControlDevices()
         return self.circuit.CtrlQueue.QueueSize > 0
 
-    def replay(self, scenario: ThreePhaseFeeder, state: Any) -> float:
-        """How far a state's voltages are from OpenDSS's, at the same demand and taps, in pu."""
+    def can_solve(self, scenario: ThreePhaseFeeder) -> bool:
+        self.set_demand(np.asarray(scenario.p_demand), np.asarray(scenario.q_demand))
+        self.set_controls(scenario.tap, scenario.capacitor_state, "static")
+        self.run("init")
+        self.solve()
+        return self.is_solved
+
+    def replay(self, scenario: ThreePhaseFeeder, state: Any, from_ours: bool = False) -> float:
+        """How far a state's voltages are from OpenDSS's, at the same demand and taps, in pu.
+
+        Where a load's curve jumps there can be several solutions. Started `from_ours`, OpenDSS
+        stays only if that is one of them.
+        """
         self.set_demand(np.asarray(scenario.p_demand), np.asarray(scenario.q_demand))
         self.set_controls(state.tap, state.capacitor_state)
-        self.run("init")  # where a load's curve jumps, the last solution could lead to another
+        self.run("init")
         self.solve()
+        if from_ours:
+            volts = dict(
+                zip(
+                    self.feeder.node_ids,
+                    1e3 * phasors(state) * self.feeder.wiring.node_kv,
+                    strict=True,
+                )
+            )
+            own = self.engine.YMatrix.GetVPointer()  # the ground's, and then pairs of floats
+            for at, node in enumerate(self.circuit.YNodeOrder, 1):
+                value = volts.get(node.lower(), 0j)
+                own[2 * at], own[2 * at + 1] = value.real, value.imag
+            self.solve()
         return float(abs(phasors(state) - self.voltages()).max()) if self.is_solved else np.nan
 
 

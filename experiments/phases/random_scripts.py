@@ -91,6 +91,9 @@ class _Writer:
         self.add(
             f"Capacitor.{bus}", f"bus1={bus} kv=12.47 kvar=300 numsteps={steps} conn={connection}"
         )
+        if steps > 1 and connection == "delta":  # which is not modelled with a control
+            self.lines.append("~ states=[1 0]")
+            return
         ratio = 60 if connection == "wye" else 104
         rule = self.pick(
             "",

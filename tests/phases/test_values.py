@@ -1,5 +1,7 @@
 """Three-phase power flows against OpenDSS, the balanced model and closed forms."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -103,6 +105,12 @@ def test_held_controls_stay_and_the_others_act(mixed):
         feeder.with_fixed_controls("sub")
 
 
+def test_the_judge_leaves_voltages_that_are_no_solution(mixed):
+    feeder, state = mixed[0], one(mixed[1], 0)
+    wrong = dataclasses.replace(state, voltage=state.voltage * 1.001)
+    assert OpenDSS(MIXED, feeder).replay(feeder, wrong, from_ours=True) > 1e-3
+
+
 def test_a_scenario_does_not_depend_on_its_neighbours(mixed, monkeypatch):
     monkeypatch.setattr("ldfjax.layer.three_phase.state._BLOCK_NUMBERS", 1)  # blocks of eight
     (feeder, states), order = mixed, np.arange(19)[::-1] % len(LEVELS)
@@ -175,6 +183,7 @@ AWKWARD = (
     "New Load.low bus1=low kv=4.16 kw=200",
     "New Capacitor.pf bus1=end kv=12.47 kvar=300 states=[0]",
     "New CapControl.pf capacitor=pf element=line.l1 type=pf onsetting=0.97 offsetting=-0.97",
+    "New Capacitor.steps bus1=mid kv=12.47 kvar=300 numsteps=3 conn=delta states=[1 1 0]",
     "Set voltagebases=[12.47 4.16] loadmult=0.9",
     "Calcvoltagebases",
 )
@@ -215,7 +224,7 @@ def test_controls_that_opendss_cannot_settle_come_to_rest(tmp_path):
 def test_random_scripts(tmp_path, seed):
     script = written(tmp_path, random_script(seed), base=None)
     feeder = ldfjax.load(script)
-    published, varied, restless = experiment.agreement(feeder, OpenDSS(script, feeder))
+    published, varied, restless, *_ = experiment.agreement(feeder, OpenDSS(script, feeder))
     assert published < 1e-6 and varied < 1e-6 and not restless
 
 

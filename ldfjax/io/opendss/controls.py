@@ -108,7 +108,7 @@ class Controls:
             f"of the type {measure}": measure not in MEASURES,
             "that watch neither a line nor a transformer in service": watched is None,
             "with a bus of their own for the voltage": control["vbus"],
-            "of unequal steps": len(set(steps)) > 1,
+            "of unequal steps, or of several in delta": not bank["is_even"],
         }
         for oddity in (oddity for oddity, is_so in oddities.items() if is_so):
             self._refuse(label, oddity)

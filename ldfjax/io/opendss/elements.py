@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ldfjax.errors import InputError
-from ldfjax.io.opendss.engine import Record, numbers
+from ldfjax.io.opendss.engine import Record
 from ldfjax.io.opendss.nodes import LINEAR, Nodes, admittance, source_kv
 from ldfjax.io.unmodelled import Unmodelled
 from ldfjax.network.three_phase.wiring import GROUND
@@ -119,8 +119,7 @@ class Elements:
         return [((y - grounding) / tap**power, power), (grounding, 0)]
 
     def _capacitor(self, record: Record, y: np.ndarray) -> list[tuple[np.ndarray, Any]]:
-        steps = np.array(numbers(record["kvar"]))
-        self.numbers["capacitor_state"].append(np.average(record["states"], weights=steps))
+        self.numbers["capacitor_state"].append(record["share"])
         return [(y, 1)]
 
 

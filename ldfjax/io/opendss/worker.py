@@ -75,7 +75,7 @@ class Engine:
             for kind in dict.fromkeys([*_LINEAR, *_PROPERTIES])
         }
         for record in found["capacitor"]:
-            record["states"] = states[record["name"]]
+            record |= states[record["name"]]
         for record in found["transformer"]:
             record["windings"] = list(self._windings(record))
         for record in found["pvsystem"]:
@@ -122,15 +122,24 @@ class Engine:
             record |= {"y": element.Yprim.tolist(), "amps": element.NormalAmps}
         return record
 
-    def _close_capacitor(self, name: str) -> list[int]:
-        """Put every step in service, to learn its admittance, and tell which were."""
-        self.circuit.Capacitors.Name = name
-        states = self.circuit.Capacitors.States.tolist()
-        is_open = all(self.element.IsOpen(1, wire + 1) for wire in range(self.element.NumPhases))
-        if is_open:
+    def _close_capacitor(self, name: str) -> dict[str, Any]:
+        """Put every step in service, to learn its admittance, and tell what share of it was.
+
+        Uneven steps do not add up in proportion, and in OpenDSS nor do a delta's. Such a bank
+        counts as the steps that are on.
+        """
+        own, values = self.circuit.Capacitors, self.element.Properties
+        own.Name = name
+        states = own.States.tolist()
+        sizes = (set(values(key).Val.strip("[] ").split()) for key in ("kvar", "r", "xl"))
+        is_even = len(states) == 1 or (not own.IsDelta and all(len(x) == 1 for x in sizes))
+        if all(self.element.IsOpen(1, wire + 1) for wire in range(self.element.NumPhases)):
             self.element.Close(1, 0)
-        self.run(f'edit "capacitor.{name}" states=[{" 1" * len(states)}]')
-        return [0 if is_open else state for state in states]
+            states = [0] * len(states)
+        if is_even or not any(states):
+            self.run(f'edit "capacitor.{name}" states=[{" 1" * len(states)}]')
+        share = sum(states) / len(states) if is_even else float(any(states))
+        return {"share": share, "is_even": is_even}
 
     def _windings(self, record: dict[str, Any]) -> Iterator[dict[str, Any]]:
         own = self.circuit.Transformers
