@@ -11,6 +11,7 @@ from ldfjax.cli.tables.bounds import BoundTables
 from ldfjax.errors import InputError, listing
 from ldfjax.io import bounds as files
 from ldfjax.io.scenarios import Scenarios
+from ldfjax.layer.options import has_losses
 from ldfjax.pricing.bounds_overview import BoundsOverview
 
 FILES = (*files.FILES, "bounds.png")
@@ -27,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.model != "linear":
+    if has_losses(args.model):
         raise InputError(
             "Theorem 1 and the path bound are proven for the linear model only, so leave out "
             "--model ac. `ldfjax prices --model ac` shows what congestion adds to AC prices."

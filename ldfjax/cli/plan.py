@@ -99,7 +99,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         console.print_json(record)
         return 0
-    model = ", in the AC model" if args.model == "ac" else ""
+    model = ", in the AC model" if has_losses(args.model) else ""
     console.say(
         f"{console.counted(len(scenarios.labels), 'scenario')} {source}{model}", style="bold"
     )

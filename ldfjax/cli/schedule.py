@@ -194,7 +194,7 @@ def _draw(
     from ldfjax.plots import plot_schedule, save_figure
 
     feeder, storage, hours, labels = horizon
-    title = Path(args.feeder).name + " in AC" * (args.model == "ac")
+    title = Path(args.feeder).name + " in AC" * has_losses(args.model)
     if without is not None:
         title += f": the batteries save {console.number(without.cost - plan.cost)}"
     how: dict[str, Any] = {"hours": hours, "labels": labels, "without": without, "title": title}
