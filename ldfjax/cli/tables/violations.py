@@ -32,7 +32,7 @@ class Violations:
         self.count += int(np.sum(voltage.any(axis=1) | flow.any(axis=1)))
         for kind, amounts in [("voltage", voltage), ("flow", flow)]:
             if (most := float(amounts.max(initial=0))) > self._worst[kind][0]:
-                row, at = np.unravel_index(amounts.argmax(), amounts.shape)
+                row, at = divmod(int(amounts.argmax()), amounts.shape[1])
                 by = console.brief(most)
                 finding = (
                     f"the voltage at bus {feeder.bus_ids[at]} is {by} pu beyond its limit"
