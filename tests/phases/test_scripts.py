@@ -208,6 +208,7 @@ def test_a_parser_that_hangs_or_crashes(tmp_path, monkeypatch, worker, message):
         ("New Line.x linecode=none", r"Line 18: OpenDSS refuses this: .*none"),
         ("New Line.x colour=red", "Line 18: A line has no property 'colour'"),
         ("Set basefrequency=50", "The source runs at 60 Hz and the circuit at 50"),
+        ("Load.ma.model=8", "load.ma is of model 8, but has no ZIPV"),
         ("Redirect lost.dss", "Line 18: There is no file 'lost.dss'"),
         ("Vsource.source.z2=[1 5]", "different impedances to the positive and the negative"),
     ],

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from math import inf, isclose, sqrt
 from typing import Any
 
+from ldfjax.errors import InputError
 from ldfjax.io.opendss.engine import Record, numbers
 from ldfjax.io.opendss.nodes import PLANTS, Nodes
 from ldfjax.io.unmodelled import Unmodelled
@@ -55,6 +56,8 @@ class Legs:
         (nodes,), phases = self._nodes.of(record).tolist(), record["phases"]
         is_delta = record["conn"] != "wye"
         kv = float(record["kv"]) / (sqrt(3) if phases in (2, 3) and not is_delta else 1)
+        if not kv > 0:
+            raise InputError(f"The load or generator {record['name']} has kV = {record['kv']}.")
         row = self.curves.setdefault(curve, len(self.curves))
         for phase in range(phases):
             end = nodes[(phase + 1) % len(nodes)] if is_delta else nodes[-1]
@@ -75,6 +78,8 @@ class Legs:
                 shares = _CURRENT * 2
             case "8":
                 *zip_shares, cutoff = numbers(record["zipv"])
+                if not any(zip_shares):
+                    raise InputError(f"load.{record['name']} is of model 8, but has no ZIPV.")
                 shares = *zip_shares[:3], 0, *zip_shares[3:], 0
             case model:
                 what = f"loads of model {model}, which would be taken as constant power"
