@@ -9,7 +9,8 @@ exclude_docs: |
 theme:
   name: material
   font: false # the site fetches nothing
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  # With the table of contents at the left, a line of 100 characters fits.
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
 
 validation:
   omitted_files: warn
@@ -46,7 +47,7 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
+  - Overview: index.md
   - tutorial.md
   - Guides:
       - guides/your-data.md
