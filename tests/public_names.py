@@ -14,6 +14,7 @@ import ldfjax
 INTERNAL = (
     "ldfjax.Feeder.layout",
     "ldfjax.Feeder.tree.rounds",
+    "ldfjax.ThreePhaseFeeder.wiring",
     "ldfjax.io.matpower.draft_case.()",
     "ldfjax.io.pandapower.draft_net.()",
 )

@@ -42,7 +42,7 @@ def gaps(value):
         yield "`Examples:` above its doctest"
     if inspect.isclass(value):
         if dataclasses.is_dataclass(value) or issubclass(value, tuple):
-            wanted = set(inspect.get_annotations(value)) - {"layout"}
+            wanted = set(inspect.get_annotations(value)) - {"layout", "wiring"}
         else:
             wanted = set(value.__members__) if issubclass(value, enum.Enum) else set()
         if missing := {name for name in wanted if name[0] != "_"} - entries(
