@@ -250,6 +250,8 @@ def _without_noise(
     angle = jnp.where(at.buses.rating_dual > settings.VAST_DUAL, 2 / at.buses.rating_dual, 0.0)
     noise += angle * angle * square
     noise = point.is_exact * jnp.minimum(noise, settings.MOST_TANGENT * square)
+    if not model.HAS_LOSSES:  # only a rating then feels the angle, and a loose one cannot jump
+        noise = jnp.where(slack > settings.STEEP * at.buses.rating_dual, 0.0, noise)
     p, q = (jnp.where(part * part < noise, 0.0, part) for part in (p, q))
     if model.HAS_LOSSES:
         above = gather(at.buses.node, topology.parent)

@@ -13,6 +13,7 @@ import ldfjax
 from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from ldfjax.solver.targets.cpu import threads
+from tests.differences import floats, one_direction_per_field
 
 EVERYTHING = dict.fromkeys(["shuffle", "reverse", "taps", "quadratic", "reactive_costs"], True)
 SMALL = EVERYTHING | {"buses": 16, "substations": 2}
@@ -20,26 +21,10 @@ SMALL = EVERYTHING | {"buses": 16, "substations": 2}
 DEEP = EVERYTHING | {"buses": 200, "shape": "chain", "taps": False}
 
 
-def floats(solution):
-    return {name: field for name, field in vars(solution).items() if field.dtype.kind == "f"}
-
-
 @partial(jax.jit, static_argnums=(2, 3))
 def push_forward(feeder, direction, backend, smoothing):
     solve = partial(ldfjax.solve, backend=backend, smoothing=smoothing)
     return jax.jvp(lambda feeder: floats(solve(feeder)), (feeder,), (direction,))
-
-
-def one_direction_per_field(feeder, rng):
-    """A batch of the same feeder, and for scenario k a random relative change of field k alone."""
-    leaves, layout = jax.tree.flatten(feeder)
-    picks = np.eye(len(leaves))
-    batch = [np.stack([leaf] * len(leaves)) for leaf in leaves]
-    changes = [
-        np.multiply.outer(pick, np.where(np.isinf(leaf), 0, leaf) * rng.uniform(-1, 1, leaf.shape))
-        for pick, leaf in zip(picks, leaves, strict=True)
-    ]
-    return layout.unflatten(batch), layout.unflatten(changes)
 
 
 @pytest.mark.parametrize(

@@ -148,7 +148,7 @@ def test_random_trees_match_cvxpy_and_the_drivers_match_each_other():
     for name in ("cost", "price_p", "price_q", "flow_price", "p_gen", "p_flow", "voltage"):
         unit = 100 if "price" in name or name == "cost" else 1  # the dearest offer
         assert_allclose(getattr(cpu, name), getattr(expected, name), 0, 1e-5 * unit, err_msg=name)
-    for name in vars(cpu).keys() - {"iterations"}:
+    for name in vars(cpu).keys() - {"iterations", "model"}:
         assert_allclose(getattr(xla, name), getattr(cpu, name), 1e-6, 1e-6, err_msg=name)
 
 
