@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import ldfjax
 from experiments.agreement.ac_instances import ac_instances
 from experiments.oracle.polar import solve_with_ipopt
-from ldfjax.network.fields import FIELDS
+from ldfjax.network.fields import FIELDS, PENALTIES, VOLTAGE_SHARES
 from tests.differences import (
     assert_matches_differences,
     floats,
@@ -20,6 +20,8 @@ from tests.differences import (
 )
 
 FAMILIES = ("inverters", "tight voltage", "all at once", "negative price")
+# The families have none of these. See test_real_networks.py and layer/test_soft_limits.py.
+TESTED_APART = {*VOLTAGE_SHARES, *PENALTIES.values(), "charging_p", "charging_q", "q_per_p"}
 
 
 def smooth_feeders(family):
@@ -58,7 +60,7 @@ def test_every_output_by_every_field(model, backend, smoothing):
         assert_matches_differences(slopes, lambda x, run=run: run(x)[0], batch, direction, price)
         felt |= abs(np.asarray(side_by_side(slopes))).max(axis=1) > 1e-4
     unfelt = {name for name, seen in zip(FIELDS, felt, strict=True) if not seen}
-    assert unfelt <= ({"shunt_p", "shunt_q"} if model == "linear" else set())
+    assert unfelt == TESTED_APART
 
 
 @pytest.mark.parametrize("family", ["inverters", "all at once", "negative price"])

@@ -128,7 +128,7 @@ def test_only_a_proof_is_called_infeasible():
     feeder = feeder.replace(q_min=[-np.inf, 0], q_max=[np.inf, 0])
     assert solve_with_cvxpy(feeder, relaxed=True).ok
     assert not solve_with_ipopt(feeder).ok
-    assert solve_ac(feeder).status == Status.NOT_CONVERGED
+    assert solve_ac(feeder).status == Status.LOCALLY_INFEASIBLE
 
 
 def test_a_rating_holds_at_the_end_that_sends():
