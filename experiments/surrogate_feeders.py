@@ -8,6 +8,7 @@ import numpy as np
 
 import ldfjax
 from ldfjax import Feeder
+from ldfjax.network.sampling import Recipe
 
 
 def with_solar(name: str, *, plants: int, diesels: int, band: tuple[float, float]) -> Feeder:
@@ -43,6 +44,10 @@ def with_solar(name: str, *, plants: int, diesels: int, band: tuple[float, float
         .add_generator(buses[sunny], cost=0.0, p_max=sizes, q_min=-0.2 * sizes, q_max=0.2 * sizes)
         .add_generator(buses[weakest], cost=np.linspace(120, 160, diesels), p_max=p.sum() / diesels)
     )
+
+
+def recipe_of(name: str) -> Recipe:
+    return "solar" if name.endswith("_solar") else "demand"
 
 
 FEEDERS: dict[str, Callable[[], Feeder]] = {

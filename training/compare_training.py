@@ -1,16 +1,20 @@
-"""Compare cost-only, direct and sensitivity-informed training, at equal data and time.
+"""Compare training on costs alone, on prices, and on sensitivities, at equal data and time.
 
-All three train the same plain perceptron, so only the use of the labels differs. The last column is
-ldfjax's own surrogate, on the same scenarios for the same time.
+All three train the same plain perceptron, so only the use of the labels differs:
+
+- "costs" fits the optimal cost, and reads the prices off its gradient;
+- "prices" fits the cost and, as further outputs, the prices;
+- "sensitivities" fits the cost and its gradient to the solver's, as the paper proposes.
 
     python training/compare_training.py
 """
 
 import argparse
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,133 +23,149 @@ import optax
 from jaxtyping import Array
 
 import ldfjax
-from ldfjax import Feeder, surrogate
-from ldfjax.surrogate import Examples, Prediction
+from ldfjax import surrogate
+from ldfjax.plots import save_figure
+from ldfjax.plots.style import BLUE, GREY, ORANGE, styled_figure
+from ldfjax.surrogate.examples import price_errors
 
-# isort: split
-from flax import nnx  # after ldfjax.surrogate, which lets it import on the newest JAX
+METHODS = "costs", "prices", "sensitivities"
+BATCH, WIDTH, LEG = 64, 128, 16  # a leg is the steps between two looks at the clock
+RATE, SLOPE_WEIGHT, OPTIMISER = 0.005, 30.0, optax.scale_by_adam(b2=0.99)
 
-METHODS = "cost only", "direct", "sensitivity", "surrogate"
-BATCH, WIDTH, OPTIMISER = 64, 128, optax.scale_by_adam(b2=0.99)
-
-
-class Perceptron(nnx.Module):
-    """Maps demand and ratings to the cost, and to prices as its gradient or as further outputs."""
-
-    def __init__(self, examples: Examples, *, direct: bool, seed: int) -> None:
-        inputs, rngs = inputs_of(examples.scenarios), nnx.Rngs(seed)
-        # One scale for all inputs, so that every price is as easy to move as any other.
-        self.mean, self.power = inputs.mean(0), jnp.linalg.norm(inputs.std(0)) / 4
-        self.cost, self.price = examples.target.cost.mean(), abs(examples.target.price_p).mean()
-        self.slope, self.direct = slopes_of(examples.target).mean(0) * direct, direct
-        layers = [nnx.Linear(n, WIDTH, rngs=rngs) for n in (inputs.shape[1], WIDTH, WIDTH)]
-        last = nnx.Linear(WIDTH, 1 + direct * inputs.shape[1], rngs=rngs)
-        self.net = nnx.Sequential(*(part for layer in layers for part in (layer, nnx.silu)), last)
-
-    def __call__(self, scenarios: Feeder) -> Prediction:
-        def outputs(inputs: Array) -> tuple[Array, Array]:
-            raw = self.price * self.net((inputs - self.mean) / self.power)
-            return self.cost + self.power * raw[0], raw[1:]
-
-        if self.direct:
-            cost, slopes = jax.vmap(outputs)(inputs_of(scenarios))
-        else:
-            (cost, _), slopes = jax.vmap(jax.value_and_grad(outputs, has_aux=True))(
-                inputs_of(scenarios)
-            )
-        buses = len(scenarios.bus_ids)
-        p, q, rating = jnp.split(self.slope + slopes, [buses, 2 * buses], axis=1)
-        unlearned = jnp.full((len(cost), len(scenarios.gen_ids)), jnp.nan)
-        return Prediction(
-            cost=cost,
-            price_p=p,
-            price_q=q,
-            flow_price=-rating,
-            voltage_price=0 * p,
-            p_gen=unlearned,
-        )
+Layers = list[tuple[Array, Array]]
+Errors = dict[tuple[int, str], list[float]]
 
 
-def inputs_of(scenarios: Feeder) -> Array:
-    return jnp.hstack([scenarios.p_demand, scenarios.q_demand, scenarios.flow_limit])
+class Table(NamedTuple):
+    """Solved scenarios: demand and ratings, the cost, and its derivatives by them."""
+
+    inputs: Any
+    cost: Any
+    slopes: Any
+
+    @classmethod
+    def solve(cls, scenarios: ldfjax.Feeder) -> "Table":
+        examples = jax.device_get(surrogate.label(scenarios))
+        given, found = examples.scenarios, examples.target
+        inputs = np.hstack([given.p_demand, given.q_demand, given.flow_limit])
+        slopes = np.hstack([found.price_p, found.price_q, -found.flow_price])
+        return cls(*(x[examples.ok].astype("f") for x in (inputs, found.cost, slopes)))
 
 
-def slopes_of(prices: Prediction) -> Array:
-    return jnp.hstack([prices.price_p, prices.price_q, -prices.flow_price])
+def first_weights(inputs: int, outputs: int, random: np.random.Generator) -> Any:
+    shapes = (inputs, WIDTH), (WIDTH, WIDTH), (WIDTH, WIDTH), (WIDTH, outputs)
+    return [(random.normal(0, n**-0.5, (n, m)).astype("f"), np.zeros(m, "f")) for n, m in shapes]
 
 
-@partial(jax.jit, static_argnames="on_prices")
-def perceptron_step(state: Any, examples: Examples, rate: Array, *, on_prices: bool) -> Any:
-    model, moments = state
-    graph, weights, *rest = nnx.split(model, nnx.Param, ...)
+@partial(jax.jit, static_argnums=0)
+def predict(method: str, layers: Layers, inputs: Array) -> tuple[Array, Array]:
+    """The cost and the slopes, in the scaled units of `train`."""
 
-    def loss(weights: nnx.State) -> Array:
-        ours, exact = nnx.merge(graph, weights, *rest)(examples.scenarios), examples.target
-        total = abs(ours.cost - exact.cost).mean() / model.power
-        if on_prices:
-            total += 30 * abs(slopes_of(ours) - slopes_of(exact)).mean()
-        return total / model.price
+    def outputs(x: Array) -> Array:
+        for kernel, bias in layers[:-1]:
+            x = jax.nn.silu(x @ kernel + bias)
+        return x @ layers[-1][0] + layers[-1][1]
 
-    value, gradient = jax.value_and_grad(loss)(weights)
-    direction, moments = OPTIMISER.update(gradient, moments)
-    weights = optax.apply_updates(weights, optax.tree.scale(-rate / 2, direction))
-    return (nnx.merge(graph, weights, *rest), moments), value
+    if method == "prices":
+        return outputs(inputs)[:, 0], outputs(inputs)[:, 1:]
+    return jax.vmap(jax.value_and_grad(lambda x: outputs(x)[0]))(inputs)
 
 
-def fit(step: Callable, state: Any, examples: Examples, seconds: float, seed: int) -> Any:
-    """Descend for `seconds` of processor time after compiling, and return the model."""
-    random, examples = np.random.default_rng(seed), jax.device_get(examples)
-    start, done = None, 0.0
+@partial(jax.jit, static_argnums=0)
+def descend(method: str, state: Any, table: Table, batches: Array, rate: Array) -> Any:
+    def loss(layers: Layers, rows: Array) -> Array:
+        cost, slopes = predict(method, layers, table.inputs[rows])
+        total = abs(cost - table.cost[rows]).mean()
+        if method != "costs":
+            total += SLOPE_WEIGHT * abs(slopes - table.slopes[rows]).mean()
+        return total
+
+    def step(state: Any, rows: Array) -> tuple[Any, None]:
+        layers, moments = state
+        direction, moments = OPTIMISER.update(jax.grad(loss)(layers, rows), moments)
+        return (optax.apply_updates(layers, optax.tree.scale(-rate, direction)), moments), None
+
+    return jax.lax.scan(step, state, batches)[0]
+
+
+def train(method: str, pool: Table, size: int, test: Array, seconds: float, seed: int) -> Any:
+    """Descend on the first `size` scenarios for `seconds` of processor time, and predict slopes."""
+    random, seen = np.random.default_rng(seed), Table(*(column[:size] for column in pool))
+    # One scale for all inputs, so that every price is as easy to move as any other.
+    centre, power = seen.inputs.mean(axis=0), np.linalg.norm(seen.inputs.std(axis=0)) / 4
+    price = abs(seen.slopes).max(axis=1).mean() / 2
+    usual = seen.slopes.mean(axis=0) * (method == "prices")
+    scaled = (pool.inputs - centre) / power, (pool.cost - seen.cost.mean()) / (price * power)
+    table = jax.device_put(Table(*scaled, (pool.slopes - usual) / price))
+
+    layers = first_weights(len(centre), 1 + len(centre) * (method == "prices"), random)
+    state, start, done = (layers, OPTIMISER.init(layers)), None, 0.0
     while done < 1:
-        batch = examples.select(random.integers(len(examples.ok), size=BATCH))
-        rate = np.float32(0.01 * min(1, done / 0.02) * (1 - done))
-        state, _ = jax.block_until_ready(step(state, batch, rate))
-        start = start or time.process_time()
+        rate = np.float32(RATE * min(1, done / 0.02) * (1 - done))
+        batches = random.integers(size, size=(LEG, BATCH), dtype="i")
+        state = jax.block_until_ready(descend(method, state, table, batches, rate))
+        start = start or time.process_time()  # after compiling
         done = (time.process_time() - start) / seconds
-    return state[0]
+    return usual + price * np.asarray(predict(method, state[0], (test - centre) / power)[1])
 
 
-def train(method: str, feeder: Feeder, examples: Examples, seconds: float, seed: int) -> Any:
-    if method == "surrogate":
-        state = surrogate.TrainState.create(surrogate.Surrogate.create(feeder, examples, seed=seed))
-        return fit(surrogate.train_step, state, examples, seconds, seed)
-    model = Perceptron(examples, direct=method == "direct", seed=seed)
-    step = partial(perceptron_step, on_prices=method != "cost only")
-    return fit(step, (model, OPTIMISER.init(nnx.state(model, nnx.Param))), examples, seconds, seed)
+def draw(errors: Errors, sizes: Sequence[int], feeder: str, path: Path) -> None:
+    with styled_figure(5.6, 3.7) as figure:
+        ax = figure.subplots()
+        for method, colour in zip(METHODS, (GREY, ORANGE, BLUE), strict=True):
+            found = 100 * np.array([errors[size, method] for size in sizes])
+            ax.plot(sizes, found.mean(axis=1), "o-", color=colour, label=f"Trained on {method}")
+            ax.fill_between(sizes, found.min(axis=1), found.max(axis=1), color=colour, alpha=0.2)
+        ax.set(xscale="log", ylim=(0, None), title=f"A plain perceptron on {feeder}, at equal time")
+        ax.set(xlabel="Solved scenarios", ylabel="Mean error of the real price")
+        ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        ax.yaxis.set_major_formatter("{x:g}%")
+        ax.grid(axis="y")
+        ax.legend()
+    save_figure(figure, path)
 
 
-def main(argv: Sequence[str] | None = None) -> dict[tuple[int, str], list[float]]:
+def main(argv: Sequence[str] | None = None) -> Errors:
     """Return the price error of each seed, by number of scenarios and method."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("feeder", nargs="?", default="case141_der", help="with every line rated")
-    parser.add_argument("--sizes", type=int, nargs="+", default=[64, 256, 4096])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[30, 100, 300, 1000, 3000, 10000])
     parser.add_argument("--seconds", type=float, default=3.0, help="of processor time, for each")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--test", type=int, default=4096, help="scenarios")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--figure", type=Path, help="a new file for a picture of the table")
     args = parser.parse_args(argv)
+    if args.figure and args.figure.exists():
+        parser.error(f"{args.figure} exists already.")
 
-    feeder = ldfjax.load(args.feeder)
-    test = surrogate.label(surrogate.unseen_scenarios(feeder, args.test))
-    pools = [
-        jax.device_get(surrogate.label(ldfjax.sample_scenarios(feeder, max(args.sizes), seed=seed)))
-        for seed in range(args.seeds)
-    ]
-    errors: dict[tuple[int, str], list[float]] = {}
+    feeder, most = ldfjax.load(args.feeder), max(args.sizes)
+    test = Table.solve(surrogate.unseen_scenarios(feeder, args.test))
+    pools = []
+    for seed in range(args.seeds):  # some are infeasible, so more are drawn
+        pool = Table.solve(ldfjax.sample_scenarios(feeder, most + most // 4, seed=seed))
+        if len(pool.cost) < most:
+            parser.error(f"Over a fifth of the scenarios of {args.feeder} have no solution.")
+        pools.append(Table(*(column[:most] for column in pool)))
+
+    def error(slopes: Any) -> float:
+        ours, exact = (x[:, : len(feeder.bus_ids)] for x in (slopes, test.slopes))
+        wrong, usual = (price_errors(x, exact, feeder.p_demand).mean() for x in (ours, 0))
+        return float(wrong / usual)
+
+    errors: Errors = {}
     print("Error of the real price in %: mean (least to most) over the seeds")
-    print(f"{'Scenarios':>9}", *(f"{method:>23}" for method in args.methods))
+    print(f"{'Scenarios':>9}", *(f"{method:>23}" for method in METHODS))
     for size in args.sizes:
-        for method in args.methods:
-            for seed, pool in enumerate(pools):
-                examples = pool.select(np.flatnonzero(pool.ok[:size]))
-                model = train(method, feeder, examples, args.seconds, seed)
-                prediction = jax.jit(type(model).__call__)(model, test.scenarios)
-                errors.setdefault((size, method), []).append(
-                    surrogate.price_error(prediction, test)
-                )
-        cells = (100 * np.array(errors[size, method]) for method in args.methods)
+        for method in METHODS:
+            errors[size, method] = [
+                error(train(method, pool, size, test.inputs, args.seconds, seed))
+                for seed, pool in enumerate(pools)
+            ]
+        cells = (100 * np.array(errors[size, method]) for method in METHODS)
         texts = (f"{cell.mean():.2f} ({cell.min():.2f} to {cell.max():.2f})" for cell in cells)
         print(f"{size:9}", *(f"{text:>23}" for text in texts), flush=True)
+    if args.figure:
+        draw(errors, args.sizes, args.feeder, args.figure)
     return errors
 
 

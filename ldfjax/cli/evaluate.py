@@ -11,6 +11,7 @@ from ldfjax.cli.main import INFEASIBLE, CommandError
 from ldfjax.errors import InputError
 from ldfjax.files import locked
 from ldfjax.io.writing import write_json
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.surrogate.calibration import TOLERANCE
 from ldfjax.surrogate.evaluation import TEST_SCENARIOS
@@ -26,7 +27,6 @@ _OUTPUTS = {
     "voltage_price": "Voltage prices",
     "p_gen": "Dispatch",
     "price_p_uncongested": "Real price with no ratings",
-    "price_p_projected": "Real price, held to the path bound",
 }
 _BASELINES = {
     "price_p": "This model",
@@ -48,8 +48,8 @@ _HYPOTHESES = {
 _BOUNDS = {"theorem1": "Theorem 1", "path": "Path bound"}
 _CHECKS = {
     "outside": "outside the training range",
-    "overloaded": "a limit out of reach",
-    "error": "may be off by more than that",
+    "overloaded": "no feasible dispatch was found",
+    "error": "too far from the optimality conditions",
 }
 
 
@@ -161,7 +161,9 @@ def show_breaches(report: surrogate.Report) -> None:
         left=(0, 1, 2),
     )
     console.say("The rows of exact changes are the solver's own.", style="dim")
-    if report.model != "linear":
+    if not math.isnan(ratio := report.theorem1_ratio):
+        console.say(f"The predicted bound of Theorem 1 is a median {ratio:.2f} times the solver's.")
+    if has_losses(report.model):
         console.say("Neither bound is proven in the AC model, so a breach need not be an error.")
         return
     for name, share in report.unproven.items():

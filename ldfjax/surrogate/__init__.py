@@ -1,7 +1,6 @@
 """A network that predicts cost, prices and dispatch, trained on the gradients of `solve`."""
 
 from ldfjax.surrogate import _flax  # noqa: F401 (before anything imports Flax)
-from ldfjax.surrogate.bounds import predict_within_bound
 from ldfjax.surrogate.checks import CheckedPrediction, Doubts, calibrate, check, predict_checked
 from ldfjax.surrogate.evaluation import evaluate, unseen_scenarios
 from ldfjax.surrogate.examples import Examples, Prediction, label, price_error
@@ -33,7 +32,6 @@ __all__ = [
     "load_run",
     "loss",
     "predict_checked",
-    "predict_within_bound",
     "price_error",
     "save",
     "train",

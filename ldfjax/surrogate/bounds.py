@@ -1,10 +1,8 @@
 """Predicted changes of price under congestion, against Theorem 1 and the path bound."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ldfjax import pricing
@@ -30,11 +28,6 @@ class Pair(NamedTuple):
         return congested - free
 
 
-def predict_pair(model: Surrogate, feeder: Feeder) -> Pair:
-    unrated = feeder.replace(flow_limit=jnp.full_like(feeder.flow_limit, jnp.inf))
-    return Pair(model(feeder), model(unrated))
-
-
 def with_shedding(model: Surrogate, feeder: Feeder) -> Feeder:
     """The problem whose solutions the model learned, with any shedding as plain offers."""
     price = model.shed_price
@@ -58,34 +51,3 @@ def theorem1_bound(model: Surrogate, feeder: Feeder, prices: Pair) -> Float[Arra
     flow_price = prices.congested.flow_price
     binding = flow_price > NOISE * scope_of(model).price
     return pricing.theorem1_bound(feeder, flow_price, binding=binding)
-
-
-def predict_within_bound(model: Surrogate, feeder: Feeder) -> Prediction:
-    """Predict, then move both prices to the nearest that the predicted path bound allows.
-
-    The result is no longer the gradient of its cost. It works under `jit`, `vmap` and `grad`.
-
-    Args:
-        model: a trained surrogate.
-        feeder: scenarios of its feeder.
-
-    Returns:
-        The prediction, with `price_p` and `price_q` moved.
-    """
-    model.require_same(feeder)
-    return _project(model, feeder)
-
-
-@jax.jit
-def _project(model: Surrogate, feeder: Feeder) -> Prediction:
-    prices = predict_pair(model, feeder)
-    return project(prices, path_bound(model, feeder, prices))
-
-
-def project(prices: Pair, bound: Float[Array, "*batch 2 bus"]) -> Prediction:
-    excess = prices.change - jnp.clip(prices.change, -bound, bound)
-    return dataclasses.replace(
-        prices.congested,
-        price_p=prices.congested.price_p - excess[..., 0, :],
-        price_q=prices.congested.price_q - excess[..., 1, :],
-    )

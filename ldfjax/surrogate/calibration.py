@@ -1,4 +1,4 @@
-"""From the scores and true errors of validation scenarios to the error that a score stands for."""
+"""From the residuals and true errors of validation scenarios to the error that each stands for."""
 
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ TOLERANCE = 0.01
 PROMISES = ((0.01, 1), (0.001, 2))
 
 _RISK = 1e-3  # that validation scenarios as good as those seen come from a broken promise
+_MOST = 2.0  # tolerances: no higher residual is kept, since other scenarios may be less forgiving
 _STEPS = 1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9
 _TOLERANCES = np.array([step * 10.0**power for power in range(-4, 1) for step in _STEPS])
 
@@ -53,7 +54,7 @@ def fit_calibration(scores: NDArray[Any], errors: NDArray[Any]) -> Calibration:
     ranked, wrong = scores[order], np.nan_to_num(errors[order], nan=np.inf)
     ends_a_tie = np.append(ranked[1:] > ranked[:-1], True)[: len(ranked)]
     thresholds = [
-        ranked[ends_a_tie & _keeps_promises(wrong, tolerance)].max(initial=-np.inf)
+        _threshold(ranked, ends_a_tie & _keeps_promises(wrong, tolerance), _MOST * tolerance)
         for tolerance in _TOLERANCES
     ]
     feasible = scores[~np.isnan(errors)]
@@ -65,6 +66,11 @@ def fit_calibration(scores: NDArray[Any], errors: NDArray[Any]) -> Calibration:
         np.int32(len(feasible)),
     )
     return Calibration(*single_precision(columns))
+
+
+def _threshold(ranked: NDArray[Any], is_sound: NDArray[np.bool_], most: float) -> float:
+    """The highest score, up to `most`, at which the promises hold."""
+    return float(ranked[is_sound & (ranked <= most)].max(initial=-np.inf))
 
 
 def _keeps_promises(errors: NDArray[Any], tolerance: float) -> NDArray[np.bool_]:

@@ -1,20 +1,16 @@
 """Telling when a prediction should not be trusted, and solving those scenarios instead."""
 
-import warnings
+import dataclasses
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ldfjax.errors import InputError, InputWarning
-from ldfjax.layer.options import has_losses
+from ldfjax.errors import InputError
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank
-from ldfjax.surrogate import symptoms
 from ldfjax.surrogate.bounds import with_shedding
 from ldfjax.surrogate.calibration import TOLERANCE, Calibration, accepts, fit_calibration
 from ldfjax.surrogate.data import in_chunks, label_rows, rows_of, take
@@ -27,8 +23,8 @@ from ldfjax.surrogate.model import (
     task_of,
     with_calibration,
 )
+from ldfjax.surrogate.optimality import Verdict, judge
 
-_GAP_PER_TOLERANCE = 0.1  # near the optimum the dual function is flat, so its gap is held tighter
 _FEWEST_SOLVED, _MOST_SOLVED = 16, 256  # at once
 
 
@@ -39,20 +35,17 @@ class Doubts:
 
     Attributes:
         outside: an input lies outside the training range.
-        overloaded: a rating or a voltage limit is out of every dispatch's reach.
-        bound: how far the predicted change under congestion exceeds the path bound.
-        gap: how far the cost is from the dual bound of the predicted prices, per MW of demand. It
-            is NaN in the AC model.
-        jump: how far the prices move, on average, when demand moves by 0.2%.
-        error: the least tolerance at which the checks keep the prediction. It is infinite until
-            they are calibrated. For a network with no doubt of its own, it rests on the last three.
+        overloaded: no dispatch was found that keeps every limit in a power flow.
+        residual: how far the prices are from the scenario's optimality conditions at that dispatch.
+            It is the larger of the highest margin that a generator leaves unused, and the mean
+            part of the prices that no binding limit or loss explains.
+        error: the least tolerance at which the checks keep a prediction with that residual. Until
+            they are calibrated, it is the residual itself.
     """
 
     outside: Bool[Array, "*batch"]
     overloaded: Bool[Array, "*batch"]
-    bound: Float[Array, "*batch"]
-    gap: Float[Array, "*batch"]
-    jump: Float[Array, "*batch"]
+    residual: Float[Array, "*batch"]
     error: Float[Array, "*batch"]
 
     def flags(self, tolerance: float = TOLERANCE) -> dict[str, Bool[Array, "*batch"]]:
@@ -84,11 +77,12 @@ class Doubts:
 class CheckedPrediction(Prediction):
     """A prediction in which the solver has replaced every doubtful scenario.
 
+    Wherever it is `ok`, its dispatch keeps every limit.
+
     Attributes:
         solved: whether the scenario was handed to the solver.
         ok: false where the solver found no solution. The values are NaN there.
-        doubts: why each scenario was, or was not, handed over. Those that decide nothing
-            are not measured, and are NaN.
+        doubts: why each scenario was, or was not, handed over.
     """
 
     solved: Bool[Array, "*batch"]
@@ -109,7 +103,7 @@ def predict_checked(
         feeder: scenarios of its feeder.
         tolerance: the error of the real price that you can accept, as a share of the mean training
             price. On scenarios like those of calibration, 99% of the predictions that are kept are
-            within it, and 99.9% within twice that. Without calibration, all are solved.
+            within it, and 99.9% within twice that.
 
     Returns:
         The cost, prices and dispatch, and which scenarios were solved.
@@ -117,14 +111,7 @@ def predict_checked(
     if not tolerance >= 0:
         raise InputError(f"tolerance must be zero or more, not {tolerance}.")
     model.require_same(feeder)
-    if calibration_of(model) is None:
-        warnings.warn(
-            "This surrogate's checks are not calibrated, so every scenario is solved. "
-            "surrogate.calibrate(model, examples) gives a model that keeps its sound predictions.",
-            InputWarning,
-            stacklevel=2,
-        )
-    prediction, doubts = examine(model, feeder, thorough=False)
+    prediction, doubts = examine(model, feeder)
     solved = np.asarray(jax.device_get(doubts).flagged(tolerance))
     ok, values = np.ones(solved.shape, bool), jax.tree.map(np.array, prediction)
     if solved.any():
@@ -135,7 +122,8 @@ def predict_checked(
         exact = label_rows(model.feeder, rows, model.model, model.shed_price, chunk=chunk)
         ok[solved] = exact.ok
         for name, value in vars(values).items():
-            value[solved] = getattr(exact.target, name)
+            if name != "outside":
+                value[solved] = getattr(exact.target, name)
     fields = jax.device_put(vars(values) | {"solved": solved, "ok": ok})
     return CheckedPrediction(**fields, doubts=doubts)
 
@@ -148,10 +136,11 @@ def check(model: Surrogate, feeder: Feeder) -> tuple[Prediction, Doubts]:
         feeder: scenarios of its feeder.
 
     Returns:
-        The prediction and the doubts about it.
+        The prediction and the doubts about it. Unless those say `overloaded`, its dispatch has been
+        moved to one that keeps every limit.
     """
     model.require_same(feeder)
-    return examine(model, feeder, thorough=True)
+    return examine(model, feeder)
 
 
 def calibrate(model: Surrogate, examples: Examples) -> Surrogate:
@@ -174,50 +163,42 @@ def calibrate(model: Surrogate, examples: Examples) -> Surrogate:
         )
     model, scope = with_calibration(model, None), jax.device_get(scope_of(model))
 
-    def judge(scenarios: Feeder) -> tuple[Any, Any]:
-        prediction, doubt = predict(model, scenarios)
-        measured, score = jax.device_get(_measure(model, scenarios, prediction, doubt, False))
-        anyway = measured["outside"] | measured["overloaded"]
-        return prediction.price_p, np.where(anyway, np.inf, score)
+    def measure(scenarios: Feeder) -> tuple[Any, Any]:
+        prediction, doubts = jax.device_get(examine(model, scenarios))
+        anyway = doubts.outside | doubts.overloaded
+        return prediction.price_p, np.where(anyway, np.inf, doubts.residual)
 
     rows = rows_of(examples.scenarios, model.feeder, model.inputs, model=model.model)
     if not len(rows["p_demand"]):
         raise InputError("There are no examples to calibrate on.")
-    prices, scores = in_chunks(judge, model.feeder, rows)
+    prices, scores = in_chunks(measure, model.feeder, rows)
     exact = np.reshape(examples.target.price_p, prices.shape)
     errors = price_errors(prices, exact, scope.loaded()) / scope.price
     return with_calibration(model, fit_calibration(scores, errors))
 
 
-def examine(model: Surrogate, feeder: Feeder, *, thorough: bool) -> tuple[Prediction, Doubts]:
-    """Unless it is `thorough`, it measures only the doubts that decide."""
+def examine(model: Surrogate, feeder: Feeder) -> tuple[Prediction, Doubts]:
     # Compiled apart and without the calibration, these are the programs that training has made.
     calibration, bare = calibration_of(model), with_calibration(model, None)
-    prediction, doubt = predict(bare, feeder)
-    measured, score = _measure(bare, feeder, prediction, doubt, thorough)
-    error = jnp.full_like(score, jnp.inf) if calibration is None else _error(calibration, score)
-    return prediction, Doubts(**measured, error=error)
+    prediction = predict(bare, feeder)
+    p_gen, q_gen, overloaded, residual = _judge(bare, feeder, prediction)
+    error = residual if calibration is None else _error(calibration, residual)
+    outside: Any = prediction.outside
+    doubts = Doubts(outside=outside, overloaded=overloaded, residual=residual, error=error)
+    return dataclasses.replace(prediction, p_gen=p_gen, q_gen=q_gen), doubts
 
 
-@partial(jax.jit, static_argnums=4)
+@jax.jit
 @any_rank
-def _measure(
-    model: Surrogate, feeder: Feeder, prediction: Prediction, doubt: Array | None, thorough: bool
-) -> tuple[dict[str, Array], Array]:
-    """The doubts, and a score that rises with the likely error."""
-    sizes = dict.fromkeys(("bound", "gap", "jump"), jnp.full_like(prediction.cost, jnp.nan))
-    if thorough or doubt is None:
-        sizes = symptoms.inconsistencies(model, feeder, prediction)
-    if doubt is None:
-        linear = jnp.maximum(sizes["bound"], sizes["gap"] / _GAP_PER_TOLERANCE)
-        doubt = jnp.maximum(sizes["jump"], 0 if has_losses(model.model) else linear)
-    measured = sizes | {
-        "outside": symptoms.outside(model, feeder),
-        "overloaded": symptoms.overloaded(with_shedding(model, feeder)),
-    }
-    sound = jnp.isfinite(prediction.cost) & jnp.isfinite(prediction.price_p).all(axis=-1)
-    measured = {name: jnp.broadcast_to(x, feeder.batch_shape) for name, x in measured.items()}
-    return measured, jnp.where(sound, doubt, jnp.inf)
+def _judge(model: Surrogate, feeder: Feeder, prediction: Prediction) -> Verdict:
+    dtype = prediction.cost.dtype
+    problem, usual = (
+        jax.tree.map(lambda x: x.astype(dtype), with_shedding(model, each))
+        for each in (feeder, model.feeder)
+    )
+    given = jax.lax.stop_gradient((problem, prediction, scope_of(model), usual))
+    with jax.default_matmul_precision("highest"):
+        return judge(*given, model.model)
 
 
 _error = jax.jit(any_rank(Calibration.error))

@@ -15,6 +15,7 @@ from ldfjax.errors import InputError
 from ldfjax.io.comparing import fields_of, is_same_problem, other_label
 from ldfjax.io.saved import significant_fields
 from ldfjax.layer import Model
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder, batches, sample_scenarios
 from ldfjax.network.fields import core_shape
 from ldfjax.network.sampling import VARIED_BY, Recipe
@@ -102,7 +103,7 @@ class Data:
             return False
         if self.test is None:
             shuntless = as_written.replace(shunt_p=0.0, shunt_q=0.0)
-            return fingerprint == self._hash(shuntless if self.model == "linear" else as_written)
+            return fingerprint == self._hash(as_written if has_losses(self.model) else shuntless)
         same_size = len(test.get("p_demand", ())) == len(self.test["p_demand"])
         theirs, ours = with_rows(old, test), with_rows(self.feeder, self.test)
         return same_size and is_same_problem(theirs, ours, self.model)

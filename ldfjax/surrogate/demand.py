@@ -24,6 +24,11 @@ def require_learnable(scenarios: Feeder, model: Model) -> None:
             "A surrogate cannot learn a feeder that has offers to shed load. Train on the feeder "
             "without them, and give their price as shed_price= (or --shed-load)."
         )
+    if scenarios.has_soft_limits:
+        raise InputError(
+            "A surrogate cannot learn soft limits. Train on the feeder with hard ones, and give "
+            "shed_price= (or --shed-load) to learn overloads too. Or use the solver."
+        )
     used = [name for name in VOLTAGE_SHARES if np.any(getattr(scenarios, name))]
     if has_losses(model) and used:
         raise InputError(

@@ -25,7 +25,7 @@ TEST_SCENARIOS = 4096
 _TOLERANCES = (np.inf, 0.1, 0.03, 0.01, 0.003, 0.001)
 _SUMMED = "flow_price", "voltage_price", "p_gen"
 _ROWS = (
-    *("cost", "price_p", "price_q", *_SUMMED, "price_p_uncongested", "price_p_projected"),
+    *("cost", "price_p", "price_q", *_SUMMED, "price_p_uncongested"),
     *("price_p_untrained", "price_p_substation", "price_p_constant"),
 )
 _COMPARISONS = [
@@ -128,13 +128,13 @@ def _measure(
     unrated = data.with_rows(scenarios, {"flow_limit": np.full_like(scenarios.flow_limit, np.inf)})
     solver = partial(label, model=model.model, shed_price=model.shed_price, mesh=None)
     labels: list[Examples] = jax.device_get([solver(scenarios), solver(unrated)])
-    prediction, doubts = examine(model, scenarios, thorough=False)
+    _, doubts = examine(model, scenarios)
     pairs = {
         "exact": bounds.Pair(*(each.target for each in labels)),
-        "predicted": jax.device_get(bounds.Pair(prediction, bare(unrated))),
+        "predicted": jax.device_get(bounds.Pair(bare(scenarios), bare(unrated))),
     }
     limits = {source: _bounds(bare, scenarios, pair) for source, pair in pairs.items()}
-    projected, excess, points = _compare(pairs, limits)
+    excess, points = _compare(pairs, limits)
     (ours, ours_free), (exact, free) = pairs["predicted"], pairs["exact"]
 
     def sizes(of: Any) -> dict[str, Any]:
@@ -143,7 +143,6 @@ def _measure(
 
     guesses = {
         "price_p": ours.price_p,
-        "price_p_projected": projected,
         "price_p_untrained": np.nan * ours.price_p if first is None else first(scenarios).price_p,
         "price_p_substation": exact.price_p[:, scenarios.tree.root],
     }
@@ -171,7 +170,7 @@ def _unproven(
     path = np.full(len(theorem1), has_losses(model.model))
     for each in labels:
         feeder, p_gen = each.scenarios, each.target.p_gen
-        apparent = np.hypot(p_gen, feeder.q_per_p * p_gen + each.slopes["reactive_cost"])
+        apparent = np.hypot(p_gen, each.target.q_gen)
         path |= ~each.ok | (apparent > (1 - 1e-4) * feeder.s_max).any(axis=1)
         # Reactive power that is tied to real power may respond to prices. So does shed load.
         path |= ((feeder.q_per_p != 0) & (feeder.p_min < feeder.p_max)).any(axis=-1)
@@ -198,7 +197,7 @@ def _compare(pairs: dict[str, bounds.Pair], limits: dict[str, dict[str, Any]]) -
     sizes = {name: size.reshape(len(size), -1) for name, size in sizes.items()}
     largest = sizes["change"].argmax(axis=1, keepdims=True)
     points = {name: jnp.take_along_axis(size, largest, 1)[:, 0] for name, size in sizes.items()}
-    return bounds.project(pairs["predicted"], limits["predicted"]["path"]).price_p, excess, points
+    return excess, points | {"theorem1_exact": limits["exact"]["theorem1"][:, 0, 0]}
 
 
 def _relative_errors(found: _Found, loaded: NDArray[np.bool_], price: float) -> dict[str, Any]:
@@ -220,7 +219,7 @@ def _meaningless(found: _Found, price: float, generators: int) -> list[str]:
         "voltage_price": (found.binds["floor"] | found.binds["ceiling"]).any(),
         "p_gen": generators > 1 and not np.isnan(found.errors["p_gen"]).all(),
         "price_p_untrained": not np.isnan(found.errors["price_p_untrained"]).all(),
-        **dict.fromkeys(("flow_price", "price_p_uncongested", "price_p_projected"), congests),
+        **dict.fromkeys(("flow_price", "price_p_uncongested"), congests),
     }
     return [name for name in _ROWS if not matters.get(name, True)]
 

@@ -16,6 +16,7 @@ from ldfjax import parallel
 from ldfjax.errors import InputError
 from ldfjax.layer import Model, Solution, solve
 from ldfjax.network import Feeder
+from ldfjax.network.arrays import any_rank
 from ldfjax.network.batches import batched_fields, fill_failed
 
 ALWAYS_INPUTS = ("p_demand", "q_demand", "flow_limit")
@@ -39,8 +40,10 @@ class Prediction:
         price_p, price_q: `[*batch, bus]`, per MWh and per MVArh.
         flow_price: `[*batch, branch]`, the value of one more MVA of rating. It is never negative.
         voltage_price: `[*batch, bus]`, the cost of raising a bus's voltage limits, per pu.
-        p_gen: `[*batch, generator]`, the dispatch in MW, which is the derivative by `gen_cost`. It
-            is NaN from a model that never learned it, such as one of ldfjax 0.1.0.
+        p_gen, q_gen: `[*batch, generator]`, the dispatch in MW and MVAr. `p_gen` is the derivative
+            by `gen_cost`. A model of ldfjax 0.1.0 never learned them, and gives NaN.
+        outside: `[*batch]`, whether an input lies outside the range that the model was trained
+            on, so that the rest may be far off. It is None in the solver's labels.
     """
 
     cost: Float[Array, "*batch"]
@@ -49,9 +52,12 @@ class Prediction:
     flow_price: Float[Array, "*batch branch"]
     voltage_price: Float[Array, "*batch bus"]
     p_gen: Float[Array, "*batch generator"]
+    q_gen: Float[Array, "*batch generator"]
+    outside: Bool[Array, "*batch"] | None = None
 
 
-def to_prediction(cost: Array, slopes: dict[str, Array]) -> Prediction:
+@any_rank
+def to_prediction(feeder: Feeder, cost: Array, slopes: dict[str, Array]) -> Prediction:
     return Prediction(
         cost=cost,
         price_p=slopes["p_demand"],
@@ -59,6 +65,7 @@ def to_prediction(cost: Array, slopes: dict[str, Array]) -> Prediction:
         flow_price=jnp.maximum(-slopes["flow_limit"], 0),
         voltage_price=slopes["v_min"] + slopes["v_max"],
         p_gen=slopes["gen_cost"],
+        q_gen=slopes["reactive_cost"] + feeder.q_per_p.astype(cost.dtype) * slopes["gen_cost"],
     )
 
 
@@ -151,7 +158,7 @@ def label(
     slopes = fill_failed(solution.ok, slopes, jnp.nan)
     examples = Examples(
         scenarios=scenarios,
-        target=to_prediction(solution.cost, slopes),
+        target=to_prediction(scenarios, solution.cost, slopes),
         ok=solution.ok,
         shed_price=shed_price,
         slopes={name: slope for name, slope in slopes.items() if name not in PREDICTED},

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from ldfjax.errors import InputError
 from ldfjax.files.old_feeders import SHUNT_OF
@@ -18,7 +18,7 @@ from ldfjax.io.comparing import fields_of, other_label
 from ldfjax.layer import Model
 from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
-from ldfjax.network.arrays import any_rank
+from ldfjax.network.arrays import any_rank, pair
 from ldfjax.network.batches import fill_failed
 from ldfjax.network.fields import core_shape
 from ldfjax.network.sampling import Recipe
@@ -30,13 +30,13 @@ from ldfjax.surrogate.examples import (
     single_precision,
     to_prediction,
 )
-from ldfjax.surrogate.networks.merit import MeritNetwork
-from ldfjax.surrogate.networks.primal_dual import PrimalDual
+from ldfjax.surrogate.network.primal_dual import PrimalDual
+from ldfjax.surrogate.old_networks import Version1, Version2
 from ldfjax.surrogate.protocol import Constant, Estimate, Network, consult
 from ldfjax.surrogate.scope import Pilot, Scope, survey
 
 HIDDEN = (64, 64, 64, 64)
-BUILT_IN: dict[type, str] = {PrimalDual: "primal-dual", MeritNetwork: "merit order"}
+BUILT_IN: dict[type, str] = {PrimalDual: "staged", Version2: "primal-dual", Version1: "merit order"}
 
 
 @dataclass(frozen=True)
@@ -109,8 +109,8 @@ class Surrogate(nnx.Module):
             A model that is neither trained nor calibrated.
 
         Raises:
-            InputError: if the feeder has offers to shed load or, in AC, demand that follows the
-                voltage.
+            InputError: if the feeder has soft limits, offers to shed load or, in AC, demand that
+                follows the voltage.
         """
         pilot = Pilot.of(feeder, examples, inputs)
         if network is None:
@@ -150,14 +150,15 @@ class Surrogate(nnx.Module):
             feeder: the model's own but for its `inputs`, with any batch axes.
 
         Returns:
-            The cost, the prices and the dispatch.
+            The cost, the prices and the dispatch, unchecked. `outside` marks the scenarios beyond
+            the training range.
 
         Raises:
             InputError: if the feeder differs in more. Traced numbers cannot be refused, so there
                 the difference gives NaN.
         """
         self.require_same(feeder)
-        return predict(self, feeder)[0]
+        return predict(self, feeder)
 
     def handed_over(self, tolerance: float = TOLERANCE) -> float:
         """The share of the feasible validation scenarios that `predict_checked` would solve.
@@ -166,10 +167,10 @@ class Surrogate(nnx.Module):
             tolerance: the error that you can accept, as a share of the mean price.
 
         Returns:
-            That share, which is 1 until the checks are calibrated.
+            That share, or NaN until the checks are calibrated.
         """
         calibration = calibration_of(self)
-        return 1.0 if calibration is None else calibration.handed_over(tolerance)
+        return math.nan if calibration is None else calibration.handed_over(tolerance)
 
     def require_same(self, feeder: Feeder) -> None:
         """Raise `InputError` unless a feeder is the model's but for its inputs.
@@ -232,12 +233,14 @@ def untrained(model: Surrogate) -> Surrogate | None:
 
 
 @any_rank
-def estimate(model: Surrogate, feeder: Feeder) -> Estimate:
+def estimate(model: Surrogate, feeder: Feeder, *, training: bool = False) -> Estimate:
     """The network's answer for every scenario, with the slopes that it learns."""
     batch, scope, task = feeder.batch_shape, scope_of(model), task_of(model)
     varied = {shunt: scope.varied[name] for name, shunt in SHUNT_OF.items()} | scope.varied
     dtype = jnp.result_type(*(getattr(feeder, name) for name in model.inputs), "f")
     known = jax.tree.map(lambda leaf: leaf.astype(dtype), model.feeder)
+    network: Any = model.network
+    network = network.in_training if training and isinstance(network, PrimalDual) else network
 
     def rows(name: str) -> Array:
         core = core_shape(feeder.layout, name)
@@ -248,8 +251,8 @@ def estimate(model: Surrogate, feeder: Feeder) -> Estimate:
     def one(values: dict[str, Any]) -> Estimate:
         scenario = dataclasses.replace(known, **values)
         if not task.reads_nominal_demand:
-            return consult(model.network, scenario, list(scope.weights))
-        found = consult(model.network, as_read(scenario, known, task.inputs), list(scope.weights))
+            return consult(network, scenario, list(scope.weights))
+        found = consult(network, as_read(scenario, known, task.inputs), list(scope.weights))
         by_shunts = {  # the network's own slope holds the sum with the demand fixed
             shunt: found.slopes.get(shunt, 0) + found.slopes[name]
             for name, shunt in SHUNT_OF.items()
@@ -290,8 +293,27 @@ def _follow_slopes(
 
 
 @jax.jit
-def predict(model: Surrogate, feeder: Feeder) -> tuple[Prediction, Array | None]:
-    """The prediction, and the network's own doubt about it."""
+def predict(model: Surrogate, feeder: Feeder) -> Prediction:
     found = _with_learned_slopes(model, feeder)
     unknown = jnp.full((*feeder.batch_shape, len(feeder.gen_ids)), jnp.nan, found.cost.dtype)
-    return to_prediction(found.cost, {"gen_cost": unknown} | found.slopes), found.doubt
+    slopes = {"gen_cost": unknown, "reactive_cost": unknown} | found.slopes
+    outside = _outside(model, feeder) | jnp.isnan(found.cost)
+    return dataclasses.replace(to_prediction(feeder, found.cost, slopes), outside=outside)
+
+
+@any_rank
+def _outside(model: Surrogate, feeder: Feeder) -> Bool[Array, "*batch"]:
+    known, feeder = scope_of(model), as_read(feeder, model.feeder, model.inputs)
+    values = {name: getattr(feeder, name) for name in model.inputs}
+    values["below"] = pair(feeder.p_demand, feeder.q_demand) @ known.below.T
+    inside = jnp.ones((), bool)
+    for name, value in values.items():
+        within = (known.low[name] <= value) & (value <= known.high[name])
+        if name == "flow_limit":  # training also covers the feeder with no ratings at all
+            within |= (value == jnp.inf).all(axis=-1, keepdims=True)
+        inside &= within.all(axis=tuple(range(-known.low[name].ndim, 0)))
+    if model.shed_price is not None:  # a shunt cannot be shed, so it is no demand like any other
+        for name in [name for name in SHUNT_OF.values() if name not in model.inputs]:
+            same = jnp.isclose(getattr(feeder, name), getattr(model.feeder, name), 1e-5, 0)
+            inside &= same.all(axis=-1)
+    return ~inside

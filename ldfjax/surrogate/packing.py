@@ -26,17 +26,15 @@ from ldfjax.surrogate.model import (
     task_of,
     with_calibration,
 )
-from ldfjax.surrogate.networks.bands import Bands
-from ldfjax.surrogate.networks.basis import Basis
-from ldfjax.surrogate.networks.design import Design
-from ldfjax.surrogate.networks.hinges import Wiring
-from ldfjax.surrogate.networks.merit import MeritNetwork
-from ldfjax.surrogate.networks.primal_dual import PrimalDual
+from ldfjax.surrogate.network.basis import Basis, Design
+from ldfjax.surrogate.network.primal_dual import PrimalDual
+from ldfjax.surrogate.old_networks import Bands, Version1, Version2, Wiring
 from ldfjax.surrogate.protocol import Network
 from ldfjax.surrogate.scope import Scope, price_weights
 from ldfjax.surrogate.zones import Zones
 
 _RECORD = "scenarios", "infeasible", "seed"
+_CHECKS = "residuals"  # up to 0.2 they were "checks", and thresholds of another measure
 _BANDS = "calibration"  # their name since version 1
 
 
@@ -102,7 +100,7 @@ def pack(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     groups = {
         "feeder": model.feeder.numbers(),
         "scope": scope_of(model),
-        "checks": calibration_of(model),
+        _CHECKS: calibration_of(model),
         "weights": _state(model.network),
         "history": np.array(run.history, float).reshape(-1, len(Progress._fields)),
     }
@@ -112,7 +110,8 @@ def pack(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
         content |= {"lines": design.zones.lines, "buses": design.buses, "hidden": design.hidden}
         if isinstance(network, PrimalDual):
             groups["basis"], network = network.basis.get_value(), network.merit
-        groups[_BANDS] = network and network.bands.get_value()
+        if isinstance(network, Version1):
+            groups[_BANDS] = network.bands.get_value()
     return content, {_name(path): _plain(leaf) for path, leaf in jax.tree.leaves_with_path(groups)}
 
 
@@ -133,16 +132,18 @@ def unpack(content: Mapping[str, Any], arrays: Arrays, network: Network | None) 
             "holds. In Python, pass one built like it: surrogate.load(directory, network=...)."
         )
 
+    if "scope.lines" not in arrays:  # up to version 2, only a built-in network knew them
+        sizes = {"lines": len(feeder.branch_ids), "buses": len(feeder.bus_ids)}
+        watched = {f"scope.{n}": np.array(content.get(n, range(k)), "i") for n, k in sizes.items()}
+        arrays |= jax.device_put(watched)
     is_old = "scope.price" not in arrays
     scope = (
         _scope_of_version_1(network, arrays, feeder) if is_old else _read(Scope, arrays, "scope")
     )
     model = Surrogate(feeder, task, scope, require_module(network))
     model.network = _restored(network, group(arrays, "weights"))
-    # Up to version 2, real and reactive power were shed apart, so its labels were not today's.
-    sheds = task.shed_price is not None or feeder.is_shedding.any()
-    if "checks.threshold" in arrays and not (sheds and content["shunts_in_demand"]):
-        model = with_calibration(model, _read(Calibration, arrays, "checks"))
+    if group(arrays, _CHECKS):
+        model = with_calibration(model, _read(Calibration, arrays, _CHECKS))
     run = Run(model=model, history=history, **{name: content[name] for name in _RECORD})
     return with_test(run, test or None)
 
@@ -177,13 +178,16 @@ def group(arrays: Arrays, prefix: str) -> dict[str, Any]:
 
 def _built_in(content: Mapping[str, Any], arrays: Arrays, feeder: Feeder) -> Any:
     zones = Zones(feeder.layout, content["lines"])
-    design, merit = Design(zones, content["buses"], content["inputs"], content["hidden"]), None
+    design = Design(zones, *(content[n] for n in ("buses", "inputs", "hidden", "shed_price")))
+    if content["network"] == BUILT_IN[PrimalDual]:
+        return PrimalDual(design, _read(Basis, arrays, "basis"))
+    merit = None
     if group(arrays, _BANDS):
         bands = _read(Bands, arrays, _BANDS)
-        merit = MeritNetwork(design, bands._replace(wiring=Wiring(**bands.wiring)))
-    if content["network"] == BUILT_IN[MeritNetwork]:
+        merit = Version1(design, bands._replace(wiring=Wiring(**bands.wiring)))
+    if content["network"] == BUILT_IN[Version1]:
         return merit
-    return PrimalDual(design, _read(Basis, arrays, "basis"), merit)
+    return Version2(design, _read(Basis, arrays, "basis"), merit)
 
 
 def _scope_of_version_1(network: Any, arrays: Arrays, feeder: Feeder) -> Scope:
@@ -194,7 +198,7 @@ def _scope_of_version_1(network: Any, arrays: Arrays, feeder: Feeder) -> Scope:
     weights = price_weights(jax.device_get(feeder), float(bands.price))
     power, below = np.max(np.asarray(bands.spread["below"])), network.design.zones.below.astype("f")
     numbers: tuple[Any, ...] = bands.price, power, bands.ample, below, low, high, varied, weights
-    return Scope(*single_precision(numbers))
+    return Scope(*single_precision(numbers), arrays["scope.lines"], arrays["scope.buses"])
 
 
 def _state(network: Any) -> nnx.State:

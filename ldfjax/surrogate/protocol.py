@@ -29,13 +29,10 @@ class Estimate:
         slopes: its derivatives by fields of the feeder, each with that field's shape. Those by
             "p_demand" and "gen_cost" are the real price and the dispatch. Any that are left out
             come from differentiating `cost`.
-        doubt: the logarithm of the error that the network expects of its real prices, as a share
-            of the mean price. If it is given, it is trained, and the checks rest on it.
     """
 
     cost: Float[Array, "*batch"]
     slopes: dict[str, Array] = dataclasses.field(default_factory=dict)
-    doubt: Float[Array, "*batch"] | None = None
 
 
 class Network(Protocol):
@@ -75,10 +72,7 @@ def _checked(estimate: Any, feeder: Feeder) -> Estimate:
         )
     if unknown := [repr(name) for name in estimate.slopes if name not in FIELDS]:
         raise InputError(f"The network gave a slope by {listing(unknown)}, which a feeder lacks.")
-    parts: list[tuple[str, Any, tuple]] = [
-        ("cost", estimate.cost, ()),
-        ("doubt", estimate.doubt, ()),
-    ]
+    parts: list[tuple[str, Any, tuple]] = [("cost", estimate.cost, ())]
     parts += [
         (f"slope by {n}", x, core_shape(feeder.layout, n)) for n, x in estimate.slopes.items()
     ]

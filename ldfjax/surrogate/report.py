@@ -71,10 +71,10 @@ class Report:
     Attributes:
         model: "linear" or "ac".
         scenarios, infeasible: how many were tried, and how many of them have no solution.
-        errors: by output. "price_p_uncongested" is predicted with no ratings, and
-            "price_p_projected" by `predict_within_bound`. The baselines are "price_p_untrained",
-            from a built-in network before training, "price_p_substation", which copies the exact
-            price there to every bus, and "price_p_constant", each bus's mean over the scenarios.
+        errors: by output. "price_p_uncongested" is predicted with no ratings. The baselines are
+            "price_p_untrained", from a built-in network before training, "price_p_substation",
+            which copies the exact price there to every bus, and "price_p_constant", each bus's
+            mean over the scenarios.
         omitted: those of `errors` that mean nothing on this feeder. No table shows them.
         by_binding: for "nothing", "line", "floor" and "ceiling", where they occur. A scenario may
             have several.
@@ -84,7 +84,8 @@ class Report:
         handover: at that tolerance and at some others.
         promises: at the same tolerances.
         points: per scenario, the largest predicted "change" of a price, and the "path" bound at
-            that bus and "theorem1" from the predicted flow prices.
+            that bus and "theorem1" from the predicted flow prices. "theorem1_exact" is from the
+            solver's.
     """
 
     model: Model
@@ -99,6 +100,12 @@ class Report:
     handover: list[Handover]
     promises: list[Promise]
     points: dict[str, Numbers]
+
+    @property
+    def theorem1_ratio(self) -> float:
+        """The median of the predicted bound over the solver's, where that is not zero, or NaN."""
+        ours, exact = self.points["theorem1"], self.points["theorem1_exact"]
+        return Errors.of(ours[exact > 0] / exact[exact > 0]).median
 
 
 def to_record(report: Report) -> dict[str, Any]:

@@ -5,23 +5,26 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError, listing
 from ldfjax.io.comparing import with_nominal_demand
 from ldfjax.layer import Model
 from ldfjax.network import Feeder
+from ldfjax.network.arrays import any_rank
 from ldfjax.network.fields import FIELDS
+from ldfjax.pricing.multipliers import voltage_steps
 from ldfjax.surrogate.data import Rows, rows_of, take, with_rows
 from ldfjax.surrogate.demand import require_learnable
 from ldfjax.surrogate.examples import Examples, NothingFeasible, single_precision, slopes_of
 from ldfjax.surrogate.zones import Zones
 
-_NOISE = 1e-4  # of the mean price: a multiplier below it is the solver's rounding
+NOISE = 1e-4  # of the mean price: a multiplier below it is the solver's rounding
+_MOST_BUSES = 32  # whose voltages are watched
 _MARGIN = 0.1  # of a quantity's range among the examples, allowed on either side
 # In the loss, where each of the two prices has 1.
-_DISPATCH_WEIGHT, _VOLTAGE_WEIGHT, _OTHER_WEIGHT = 0.2, 0.02, 0.1
+_DISPATCH_WEIGHT, _VOLTAGE_WEIGHT, _OTHER_WEIGHT = 0.2, 0.1, 0.1
 
 
 class Pilot(NamedTuple):
@@ -62,6 +65,13 @@ class Pilot(NamedTuple):
         """A field of the feeder, with a row per example or else a single row."""
         return self.inputs[name] if name in self.inputs else getattr(self.feeder, name)[None]
 
+    def buses(self) -> NDArray[np.int32]:
+        """The positions of the buses whose voltage limits had a price, the dearest first."""
+        voltage_price = self.slopes["v_min"] + self.slopes["v_max"]
+        rank = importance(voltage_price * sag(self.feeder), self.price)
+        count = min(_MOST_BUSES, np.count_nonzero(rank))
+        return np.argsort(-rank, kind="stable")[:count].astype("i")
+
     def ample(self) -> float:
         """More MW than any flow, which stands in for an infinite limit."""
 
@@ -85,6 +95,8 @@ class Scope(NamedTuple):
     high: dict[str, Array]
     varied: dict[str, Array]  # whether each entry of an input did
     weights: dict[str, Array]  # in the loss, of the error in each slope that is learned
+    lines: Int[Array, " line"]  # the positions of the limits that had a price, which are watched
+    buses: Int[Array, " watched"]
 
     def loaded(self) -> Float[Array, " bus"]:
         """1 at the buses where errors count: those with demand, or all if none has any."""
@@ -111,7 +123,7 @@ def survey(pilot: Pilot) -> Scope:
             weights[name] = _OTHER_WEIGHT / max(_size(pilot.slopes[name]), floor)
     varied = {name: varies(values) for name, values in pilot.inputs.items()}
     numbers: tuple[Any, ...] = pilot.price, power, pilot.ample(), below, low, high, varied, weights
-    return Scope(*single_precision(numbers))
+    return Scope(*single_precision((*numbers, np.array(pilot.zones.lines, "i"), pilot.buses())))
 
 
 def price_weights(feeder: Feeder, price: float) -> dict[str, Any]:
@@ -124,13 +136,21 @@ def price_weights(feeder: Feeder, price: float) -> dict[str, Any]:
 
 def sag(feeder: Feeder) -> Any:
     """Per bus, a measure of the voltage lost per MVA, which turns its price into one per MVA."""
-    tree, impedance = feeder.tree, np.hypot(feeder.r, feeder.x) / np.asarray(feeder.base_mva)
+    tree, impedance = feeder.tree, (feeder.r**2 + feeder.x**2) ** 0.5 / feeder.base_mva[..., None]
     return tree.path_sum(tree.to_buses(impedance))
+
+
+@jax.jit
+@any_rank
+def voltage_drops(feeder: Feeder, buses: Int[Array, " watched"]) -> Float[Array, "watched 2 bus"]:
+    """The fall in each of those squared voltages per MW and MVAr of demand at every bus."""
+    chosen = (buses[:, None] == np.arange(len(feeder.bus_ids))).astype(feeder.r.dtype)
+    return feeder.tree.path_sum(feeder.tree.to_buses(voltage_steps(feeder, chosen)))
 
 
 def importance(multipliers: NDArray[Any], price: float) -> NDArray[Any]:
     """The mean size of each column, which is zero if it holds only rounding errors."""
-    return np.where(abs(multipliers) > _NOISE * price, abs(multipliers), 0).mean(axis=0)
+    return np.where(abs(multipliers) > NOISE * price, abs(multipliers), 0).mean(axis=0)
 
 
 def moments(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -18,12 +18,12 @@ from ldfjax.network.arrays import any_rank
 from ldfjax.network.batches import batched_fields, fill_failed
 from ldfjax.surrogate.examples import Examples, slopes_of
 from ldfjax.surrogate.model import Surrogate, estimate, scope_of, with_calibration
+from ldfjax.surrogate.network.primal_dual import PrimalDual
+from ldfjax.surrogate.scope import NOISE
 
 _NEGLIGIBLE = 1e-4
 _DECAY = 0.02
 _LONGEST_GRADIENT = 0.1
-_DOUBT_WEIGHT = 0.1
-_DOUBTED_ERRORS = np.array([0.0025, 0.005, 0.01, 0.02, 0.04], "f")
 
 
 def _matrices(weights: nnx.State) -> nnx.State:
@@ -74,9 +74,13 @@ def loss(model: Surrogate, examples: Examples) -> Float[Array, ""]:
         solved = ok.reshape(ok.shape + (1,) * (value.ndim - ok.ndim))
         return jnp.where(solved, value, getattr(model.feeder, name))
 
-    found = estimate(
-        model, scenarios.replace(**{n: harmless(n) for n in batched_fields(scenarios)})
-    )
+    fields = {name: harmless(name) for name in batched_fields(scenarios)}
+    if type(model.network) is PrimalDual:  # it answers without ratings where none has a price
+        rents = examples.target.flow_price.max(axis=-1, initial=0)
+        unrated = (rents < NOISE * scope.price) & (np.arange(ok.size) % 2 == 1).reshape(ok.shape)
+        ratings = fields.get("flow_limit", scenarios.flow_limit)
+        fields["flow_limit"] = jnp.where(unrated[..., None], jnp.inf, ratings)
+    found = estimate(model, scenarios.replace(**fields), training=True)
     labels = examples.target.cost, slopes_of(examples.target) | examples.slopes
     cost, slopes = fill_failed(ok, labels, 0)
     errors = {n: abs(found.slopes[n] - slopes[n]) for n in scope.weights if n in slopes}
@@ -84,23 +88,12 @@ def loss(model: Surrogate, examples: Examples) -> Float[Array, ""]:
     total = abs(found.cost - cost) / (scope.price * scope.power)
     for name, error in errors.items():
         total += _rounded((scope.weights[name] * error).reshape(*ok.shape, -1).sum(axis=-1))
-    if found.doubt is not None:
-        loaded = scope.loaded()
-        error = errors["p_demand"] @ loaded / (loaded.sum() * scope.price)
-        total += _DOUBT_WEIGHT * _surprise(found.doubt, error)
     return jnp.where(ok, total, 0).sum() / jnp.maximum(ok.sum(), 1).astype(total.dtype)
 
 
 def _rounded(error: Array) -> Array:
     """An example that is all but right pulls no further, and leaves the steps to the others."""
     return jnp.sqrt(error**2 + _NEGLIGIBLE**2) - _NEGLIGIBLE
-
-
-def _surprise(doubt: Float[Array, "*batch"], error: Float[Array, "*batch"]) -> Array:
-    """The cross-entropy of whether the error exceeds each of some sizes, by a log-logistic law."""
-    odds = 2 * (doubt[..., None] - np.log(_DOUBTED_ERRORS))
-    exceeds = (error[..., None] > _DOUBTED_ERRORS).astype(odds.dtype)
-    return optax.sigmoid_binary_cross_entropy(odds, exceeds).mean(axis=-1)
 
 
 class TrainState(NamedTuple):

@@ -85,8 +85,8 @@ def train(
 
     Raises:
         InputError: if no scenario has a solution, if `directory` holds a model or a run with other
-            arguments, or if another run is writing there. Also if the feeder has offers to shed
-            load (give `shed_price`) or, in AC, demand that follows the voltage.
+            arguments, or if another run is writing there. Also if the feeder has soft limits,
+            offers to shed load (give `shed_price`) or, in AC, demand that follows the voltage.
     """
     started = time.monotonic()
     _check(feeder, scenarios, minutes, steps, seed, shed_price, hidden, batch_size)
@@ -118,7 +118,7 @@ def train(
         "batch_size": batch_size,
         # A setting that is None matches checkpoints from before it existed.
         "recipe": None if recipe == "demand" else recipe,
-        "model": None if model == "linear" else model,
+        "model": model if has_losses(model) else None,
         "network": None if network is None else name_of(require_module(network)),
     }
     checkpoints = Checkpoints(directory, settings, overwrite=overwrite)
@@ -230,7 +230,7 @@ class _Loop:
         number = steps // self._steps_per_page
         newest = self._data.page(number)
         random = np.random.default_rng([self._data.seed, steps // _LEG])
-        # Many passes over one page in a row would learn it by heart, and doubt none of it.
+        # Many passes over one page in a row would learn it by heart.
         page = self._data.page(number - int(random.integers(min(number + 1, RECENT_PAGES))))
         batches = random.choice(len(page.probability), (_LEG, self._batch_size), p=page.probability)
         for index in batches[steps % _LEG :][: int(min(_LEG, self._budget.steps_left(steps)))]:

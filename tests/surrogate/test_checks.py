@@ -6,10 +6,9 @@ import pytest
 from flax import nnx
 from numpy.testing import assert_allclose
 
+import ldfjax
 from ldfjax import InputError, surrogate
-from ldfjax.surrogate import bounds, symptoms
 from ldfjax.surrogate.calibration import fit_calibration
-from ldfjax.surrogate.networks import hinges
 from tests.surrogate.cases import FEEDER, batch
 
 
@@ -18,25 +17,24 @@ def flags_of(model, scenarios, count):
     return [{name for name, flag in flags.items() if flag[index]} for index in range(count)]
 
 
-def exaggerate(network):
-    """Make every step between two prices e times as high."""
-    log_weight = network.merit_order.log_weight
-    log_weight.set_value(log_weight[...] + 1 / hinges._SLOW)
-
-
 @pytest.fixture(scope="module")
 def wrong(model):
+    """Its stage adds to the price of every full line."""
     copy = nnx.clone(model)
-    exaggerate(copy.network.merit)
+    outputs, directions = copy.network.sizes[:2]
+    bias = np.array(copy.network.stages.write_bias[...])
+    bias[:, outputs + 1 : outputs + 3] += 5
+    bias[:, outputs + directions :] = 5
+    copy.network.stages.write_bias.set_value(jax.device_put(bias))
     return copy
 
 
-def test_each_check_flags_its_own_kind_of_trouble(model):
-    tiny, too_much = flags_of(model, batch([0.1, 1.57]), 2)
-    assert "outside" in tiny
-    assert "overloaded" in too_much
-    jump = surrogate.check(model, batch([1.25, 1.05]))[1].jump
-    assert jump[0] < 0.01 < jump[1]
+def test_each_check_flags_its_own_kind_of_trouble(model, wrong):
+    scenarios = batch([1.25, 0.1, 1.5501])
+    sound, tiny, too_much = flags_of(model, scenarios, 3)
+    assert not sound and "outside" in tiny and "overloaded" in too_much
+    assert model(scenarios).outside[:2].tolist() == [False, True]
+    assert flags_of(wrong, scenarios, 1) == [{"error"}]
 
 
 def test_no_ratings_at_all_are_inside_the_training_range_but_a_new_rating_is_not(model):
@@ -46,34 +44,24 @@ def test_no_ratings_at_all_are_inside_the_training_range_but_a_new_rating_is_not
     assert "outside" in newly_rated
 
 
-def test_only_wrong_prices_are_far_from_their_dual_bound(model, wrong):
-    assert np.isinf(FEEDER.q_max).all()  # which could trade without end on the least error
-    good, bad = (surrogate.check(x, batch(np.linspace(1.15, 1.35, 16)))[1] for x in (model, wrong))
-    assert good.gap.max() < 0.01 < bad.gap.min()
-
-
-def test_a_model_that_is_not_calibrated_keeps_no_prediction(model):
+def test_a_model_that_is_not_calibrated_is_judged_by_its_residual(model):
     further = surrogate.TrainState.create(model).model
-    assert further.handed_over() == 1
-    assert flags_of(further, batch(1.25), 1) == [{"error"}]
+    _, doubts = surrogate.check(further, batch(1.25))
+    assert np.isnan(further.handed_over())
+    assert doubts.error[0] == doubts.residual[0] < 0.01
 
 
-def test_calibrated_checks_doubt_the_prices_at_a_jump(model):
-    assert flags_of(model, batch([1.25, 1.05]), 2) == [set(), {"error"}]
-
-
-def test_a_voltage_floor_out_of_reach_is_an_overload():
-    # At least 0.7 MW crosses the last line, so the squared voltage there is at most 0.86.
-    feeder = FEEDER.replace(r=[0, 0, 0.1], x=0.0, v_min=[[0.92], [0.93]] * np.ones(4))
-    assert jax.jit(symptoms.overloaded)(feeder).tolist() == [False, True]
-
-
-def test_a_shunt_and_tied_reactive_power_count_towards_an_overload():
-    # Line 2-3 must bring 0.7 MW, which leaves room for 0.78 MVAr. The shunt draws 0.9, and the
-    # generator beside it can give up to 0.5 times its q_per_p.
-    feeder = FEEDER.replace(shunt_q=[0, 0, 0, 0.9], q_min=[-9, -9, 0], q_max=[9, 9, 0])
-    feeder = feeder.replace(q_per_p=np.outer([0, 0.2, 0.3], [0, 0, 1]))
-    assert jax.jit(symptoms.overloaded)(feeder).tolist() == [True, True, False]
+def test_what_is_kept_under_shift_is_right_and_has_a_feasible_dispatch(model):
+    random = np.random.default_rng(0)
+    ratings = FEEDER.flow_limit * random.uniform(0.7, 1.5, (256, 3))
+    demand = FEEDER.p_demand * random.uniform(0.3, 1.5, (256, 4))
+    scenarios = batch(0, p_demand=demand, flow_limit=ratings)
+    (found, doubts), exact = jax.device_get((surrogate.check(model, scenarios), surrogate.label(scenarios)))
+    kept = ~doubts.overloaded & (doubts.error <= 0.01)  # whatever the training range
+    assert kept.sum() > 50 and not exact.ok.all() and doubts.overloaded[~exact.ok].all()
+    assert_allclose(found.price_p[kept], exact.target.price_p[kept], atol=1.0)
+    state = ldfjax.power_flow(scenarios, found.p_gen, found.q_gen, model="linear")
+    assert not np.any((state.flow_violation + state.gen_violation)[kept])
 
 
 def test_a_checked_prediction_gives_the_solvers_answer_where_it_doubts(wrong, model, unseen):
@@ -93,30 +81,28 @@ def test_a_checked_prediction_gives_the_solvers_answer_where_it_doubts(wrong, mo
 
 def test_calibration_keeps_as_much_as_the_binomial_law_allows():
     # The chance of at most 3 failures in n is under 0.001 at a rate of 0.001 once n is over 13,058.
-    scores, errors = np.arange(16000.0), np.zeros(16000)
+    scores, errors = 1e-6 * np.arange(16000.0), np.zeros(16000)
     errors[[10, 20, 30]], errors[14000:] = 0.03, 0.5
     errors[15999], scores[15000] = np.nan, np.inf
     calibration = fit_calibration(scores, errors)
     assert calibration.handed_over(0.01) == pytest.approx(1999 / 15999)
     assert calibration.handed_over(0.6) == pytest.approx(1 / 15999)
     assert calibration.handed_over(0) == 1
-    found = calibration.error(np.array([5, 14500, 16500, np.nan], "f"))
+    found = calibration.error(np.array([0.000005, 0.0145, 0.0165, np.nan], "f"))
     assert_allclose(found, [1e-4, 0.5, np.inf, np.inf], rtol=1e-6)
 
     few = fit_calibration(scores[:13000], errors[:13000])
     assert few.handed_over(0.01) == pytest.approx(1 - 10 / 13000)
 
 
+def test_calibration_keeps_no_residual_over_twice_the_tolerance_even_if_all_were_right():
+    calibration = fit_calibration(np.arange(100) / 1000 + 0.0005, np.zeros(100))
+    assert calibration.handed_over(0.01) == pytest.approx(0.8)
+
+
 def test_calibration_refuses_examples_of_another_problem(model, unseen):
     with pytest.raises(InputError, match="shed_price=None"):
         surrogate.calibrate(model, dataclasses.replace(unseen, shed_price=200.0))
-
-
-def test_the_projection_moves_only_the_prices_that_break_the_bound(unseen):
-    free = jax.tree.map(lambda label: np.zeros_like(label[0]), jax.device_get(unseen.target))
-    congested = dataclasses.replace(free, price_p=np.array([1.0, -2.0, 9.0, -9.0]))
-    moved = jax.jit(bounds.project)(bounds.Pair(congested, free), np.full((2, 4), 5.0))
-    assert moved.price_p.tolist() == [1, -2, 5, -5]
 
 
 def test_the_report_has_the_errors_computed_directly(model, unseen):

@@ -1,6 +1,5 @@
 import inspect
 import json
-import re
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 import pytest
 
 import ldfjax
-from experiments import surrogate_study
+from experiments import surrogate_parts, surrogate_study
 from experiments.surrogate_feeders import FEEDERS
 from ldfjax import surrogate
 from ldfjax.cli.main import main
@@ -61,6 +60,8 @@ def test_train_then_evaluate_twice_overwrites_nothing(tmp_path, capsys):
         )
         assert stored.keys() == json.loads(out).keys()
         stored["flagged"] = {name: stored["flagged"][name] for name in ("outside", "overloaded")}
+        stored["errors"].pop("price_p_projected")
+        stored["omitted"] = []
         assert members(json.dumps(stored)) <= members(first)
     assert (tmp_path / "run/evaluation.png").stat().st_size > 10_000
     assert command("evaluate run --count 256 --demand-scale 9", capsys)[0] == 3
@@ -150,7 +151,7 @@ def test_the_script_with_its_own_loop_saves_a_good_model():
 @pytest.mark.slow
 def test_the_comparison_trains_by_every_method():
     ldfjax.save(FEEDER.replace(flow_limit=[9.0, 1.0, 1.05]), "rated.json")
-    options = ["--sizes", "256", "--seconds", "0.2", "--seeds", "1", "--test", "256"]
+    options = ["--sizes", "256", "--seconds", "0.2", "--figure", "curves.png", "--seeds", "1", "--test", "256"]
     errors = compare_training.main(["rated.json", *options])
     assert list(errors) == [(256, method) for method in compare_training.METHODS]
     assert np.isfinite(list(errors.values())).all()
@@ -162,10 +163,12 @@ def test_the_study_runs(monkeypatch, capsys):
     monkeypatch.setitem(FEEDERS, "chain", lambda: FEEDER)
     options = ["--feeders", "chain", "--steps", "20", "--count", "2048", "--test", "256"]
     surrogate_study.main(["accuracy", *options])
-    for study in ("speed", "start"):
+    for study in ("shift", "speed"):
         surrogate_study.main([study, *options, "--batches", "256"])
     out = capsys.readouterr().out
     assert "Checked predictions" in out
-    assert "checked at 0.01" in out
-    solved = re.findall(r"256 +(?:cold|prediction) +(\d+)", out)
-    assert len(solved) == 2 and solved[0] == solved[1] != "0"
+    assert "Moved to the far end" in out
+    assert "microseconds per scenario" in out
+    parts = ["--parts", "nothing", "merit order"]
+    errors = surrogate_parts.main(["chain", "--steps", "2", "--count", "1024", *parts])
+    assert errors["nothing"][0] < errors["merit order"][0] / 2

@@ -8,7 +8,6 @@ from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError, surrogate
 from ldfjax.surrogate import zones
-from ldfjax.surrogate.networks.hinges import hinge
 from tests.surrogate.cases import FEEDER, WEAK, batch
 
 
@@ -49,6 +48,14 @@ def test_infinite_ratings_give_the_uncongested_prices(model):
     prediction = model(batch(0, p_demand=demand, flow_limit=np.full(3, np.inf)))
     assert_allclose(prediction.price_p[:2], [[30] * 4, [10] * 4], atol=0.5)
     assert (np.asarray(prediction.flow_price) == 0).all()
+
+
+def test_a_limit_with_room_has_no_price_at_all_and_then_changes_no_other_price(model):
+    assert model(batch(0.9)).flow_price[0, 2] == 0
+    demand = np.resize([0, 0.5, 0, 0.9], (256, 4))  # both lines have room
+    rated, unrated = (model(batch(0, p_demand=demand, flow_limit=x)) for x in (FEEDER.flow_limit, [np.inf] * 3))
+    assert not rated.flow_price.any()
+    assert (rated.price_p == unrated.price_p).all() and (rated.price_q == unrated.price_q).all()
 
 
 def test_a_shunt_is_demand_to_the_linear_model_and_has_its_price(model):
@@ -118,6 +125,7 @@ def test_batch_axes_broadcast_and_a_traced_stranger_gets_nan(model):
         (lambda: random_feeder(0, 5), "another feeder .* bus_ids differ"),
         (lambda: FEEDER.replace(gen_bus=[0, 1, 3]), "another feeder .* gen_bus differ"),
         (lambda: FEEDER.replace(r=0.002), "feeder's r is not the one"),
+        (lambda: FEEDER.with_soft_limits(flow=100.0), "their soft_limits differ"),
         (lambda: np.ones(4), "takes a Feeder"),
     ],
 )
@@ -126,10 +134,7 @@ def test_another_feeder_is_refused(model, other, message):
         model(other())
 
 
-def test_the_untrained_merit_order_matches_cvxpy_on_a_shuffled_forest(monkeypatch):
-    monkeypatch.setattr(
-        "ldfjax.surrogate.networks.merit._FIRST_ANGLE", 0.0
-    )  # it derates the lines by 1%
+def test_the_untrained_merit_order_matches_cvxpy_on_a_shuffled_forest():
     feeder = random_feeder(3, 16, substations=2, generator_share=0.5, shuffle=True, reverse=True)
     feeder = feeder.replace(q_demand=0.0, q_min=0.0, q_max=0.0, v_min=0.0, v_max=np.inf)
     random = np.random.default_rng(0)
@@ -137,7 +142,7 @@ def test_the_untrained_merit_order_matches_cvxpy_on_a_shuffled_forest(monkeypatc
         p_demand=random.uniform(0.7, 1, (24, 16)) * np.asarray(feeder.p_demand)
     )
     exact = solve_with_cvxpy(scenarios)
-    names = "cost", "price_p", "price_q", "flow_price", "voltage_price", "p_gen"
+    names = "cost", "price_p", "price_q", "flow_price", "voltage_price", "p_gen", "q_gen"
     target = surrogate.Prediction(**{name: getattr(exact, name) for name in names})
     examples = surrogate.Examples(scenarios=scenarios, target=target, ok=exact.ok)
     model = surrogate.Surrogate.create(feeder, examples)
@@ -154,11 +159,3 @@ def test_a_long_congested_chain_is_cut_at_its_dearest_lines():
     cut = zones.Zones.cut(layout, np.arange(99.0))
     assert sorted(cut.lines) == list(range(99 - zones.MOST_GENERATIONS, 99))
     assert cut.parent.tolist() == list(range(-1, zones.MOST_GENERATIONS))
-
-
-def test_the_slopes_of_a_hinge_match_finite_differences():
-    x, step = np.array([-1.0, -0.1, 0.2, 1.0]), 1e-6
-    slopes = jax.jit(jax.vmap(jax.grad(hinge, (0, 1)), (0, None)))(x, 0.5)
-    value = jax.jit(hinge)
-    assert_allclose(slopes[0], (value(x + step, 0.5) - value(x, 0.5)) / step, atol=1e-5)
-    assert_allclose(slopes[1], (value(x, 0.5 + step) - value(x, 0.5)) / step, atol=1e-5)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ldfjax import InputError, InputWarning, surrogate
+from ldfjax import InputError, surrogate
 from ldfjax.files import formats
 from ldfjax.surrogate.data import Data
 from tests.surrogate.cases import FEEDER, SHUNTS, batch
@@ -28,7 +28,7 @@ def test_a_stored_model_still_gives_the_prices_worked_out_by_hand(version):
     prediction = model(batch(1.25))
     assert_allclose(prediction.price_p[0], [30, 30, 10, 80], atol=0.5)
     assert_allclose(prediction.cost[0], 81.5, rtol=0.003)
-    assert (model.handed_over() < 1) == (version > 1)
+    assert np.isnan(model.handed_over())  # its thresholds were of another measure
 
 
 def test_version_1_takes_a_feeder_whose_shunts_are_now_apart_but_no_new_limit():
@@ -42,15 +42,14 @@ def test_version_1_takes_a_feeder_whose_shunts_are_now_apart_but_no_new_limit():
         model(scenarios.with_free_voltage())
 
 
-def test_version_2_predicts_as_it_did_beside_shunts_but_its_checks_trust_no_old_shedding():
+def test_version_2_predicts_as_it_did_beside_shunts_and_is_checked_by_todays_shedding():
     model = surrogate.load(DATA / "surrogate-v2-shunts")
     assert_allclose(model.feeder.p_demand, FEEDER.p_demand, 1e-6)
     assert not model.feeder.q_demand.any()
     scenarios = batch([0.8, 1.1, 1.5]).replace(**SHUNTS)
     assert_as_predicted(model(scenarios), "surrogate-v2-shunts")
-    with pytest.warns(InputWarning, match="not calibrated, so every scenario is solved"):
-        checked = surrogate.predict_checked(model, scenarios)
-    assert checked.solved.all() and not checked.doubts.outside[:2].any()
+    checked = surrogate.predict_checked(model, scenarios, tolerance=1e-4)
+    assert checked.ok.all() and not checked.doubts.outside[:2].any()
     assert_allclose(checked.price_p[:3, 3], [10, 80, 200], 1e-4)
     assert_allclose(checked.cost[2], 30 * 1.5 + 10 * 2.05 + 80 * 0.5 + 200 * 0.075, 1e-4)
 

@@ -180,6 +180,7 @@ def test_a_feeder_that_cannot_be_served_is_refused_with_a_way_out(run):
         ({"network": nnx.Linear}, "network must be an instance"),
         ({"scenarios": batch(1.0).with_load_shedding(200.0)}, "give their price as shed_price="),
         ({"scenarios": batch(1.0, const_z_q=[1.0] * 4), "model": "ac"}, "const_z_q is not zero"),
+        ({"scenarios": batch(1.0).with_soft_limits(flow=100.0)}, "cannot learn soft limits"),
         ({"seed": -1}, "seed must be"),
         ({"shed_price": -5}, "shed_price must be a positive"),
         ({"weights": [1.0]}, "weights needs your own scenarios"),

@@ -5,6 +5,7 @@ limit, and each generator's margin. Prices jump where one of those changes sign,
 gated units. Nothing iterates to convergence, and an untrained stage changes nothing.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -14,23 +15,17 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from ldfjax.network import Feeder
-from ldfjax.network.arrays import pair
-from ldfjax.surrogate.networks.bands import fit_bands
-from ldfjax.surrogate.networks.basis import Basis, fit_basis
-from ldfjax.surrogate.networks.design import Design, draw_up
-from ldfjax.surrogate.networks.merit import NUDGES, MeritNetwork, voltage_slopes
-from ldfjax.surrogate.networks.perceptron import Dense, parameter
-from ldfjax.surrogate.networks.reduced import Point, Reduced
+from ldfjax.surrogate.network.basis import Basis, Design, draw_up, fit_basis
+from ldfjax.surrogate.network.merit_order import MeritOrder
+from ldfjax.surrogate.network.reduced import Point, Reduced, voltage_slopes
+from ldfjax.surrogate.network.weights import Dense, parameter
 from ldfjax.surrogate.protocol import Constant, Estimate
-from ldfjax.surrogate.scope import Pilot, importance
+from ldfjax.surrogate.scope import Pilot
 
-_OFFERS = "gen_cost", "gen_cost_quadratic"
 _FARTHEST = 4.0  # spreads from its mean, where an input stops mattering
 _STEP = 0.2  # of a stage's outputs
 _FINE = 0.1  # the scale of what needs only small corrections
 _SHARPNESS, _SLACKNESS = 8.0, 8.0  # of the gate on a limit's multiplier
-_DEGENERACY = 8.0  # its weight among the evidence for doubt, of which it is the best
-_FIRST_DOUBT = -4.0  # an error of 2%
 
 
 class Corrections(NamedTuple):
@@ -60,18 +55,12 @@ class Stages(nnx.Module):
 
 
 class PrimalDual(nnx.Module):
-    """Predicts the dispatch and the few multipliers that all prices are made of.
+    """Predicts the dispatch and the few multipliers that all prices are made of."""
 
-    The first guess is the substation's price at every bus or, where a line or a substation reaches
-    its limit under fixed offers, the prices of a merit-order network.
-    """
-
-    def __init__(
-        self, design: Design, basis: Basis, merit: MeritNetwork | None, *, seed: int = 0
-    ) -> None:
-        self.design, self.basis, self.merit = design, Constant(basis), nnx.data(merit)
-        random, width = np.random.default_rng([seed, 1]), max(design.hidden, default=1)
-        count = 1 if merit else len(design.hidden)  # the merit order leaves little to do
+    def __init__(self, design: Design, basis: Basis, *, seed: int = 0) -> None:
+        self.design, self.basis = design, Constant(basis)
+        random = np.random.default_rng([seed, 1])
+        count, width = len(design.hidden), max(design.hidden, default=1)
         directions, outputs = len(basis.directions), basis.least.size
         lines, buses = len(design.zones.lines), len(design.buses)
         inputs = directions + sum(entries.size for entries in basis.entries.values())
@@ -82,32 +71,42 @@ class PrimalDual(nnx.Module):
         self.stages = Stages((count, width, residuals, sum(self.sizes)), random)
         self.loss_factors = parameter(np.zeros((directions, directions)))
         self.head = Dense(width, 1 + sum(x.size for x in basis.regressed.values()), 0.0, random)
-        evidence = width + lines + buses + outputs + len(NUDGES) * bool(merit)
-        self.critic = Dense(evidence, width, 1.0, random)
-        self.verdict = parameter(np.zeros(width + 1))
+        self.merit = MeritOrder(len(design.zones.heads), width, random)
 
     @classmethod
     def create(cls, pilot: Pilot, hidden: tuple[int, ...], seed: int) -> "PrimalDual":
         design, drops = draw_up(pilot, hidden)
-        merit = None
-        if _has_a_merit_order(pilot):
-            merit = MeritNetwork(design, fit_bands(pilot, design, drops), seed=seed)
-        return cls(design, fit_basis(pilot, design, drops), merit, seed=seed)
+        return cls(design, fit_basis(pilot, design, drops), seed=seed)
 
     def untrained(self) -> "PrimalDual":
         """Its first prices are the same for every seed, since no stage writes anything yet."""
-        return PrimalDual(
-            self.design, self.basis.get_value(), self.merit and self.merit.untrained()
-        )
+        return PrimalDual(self.design, self.basis.get_value())
 
     def __call__(self, feeder: Feeder) -> Estimate:
+        """Where no rating has a price, the answer is the very one for no ratings at all."""
+
+        def with_ratings(flow_limit: Array) -> Estimate:
+            return self._estimate(dataclasses.replace(feeder, flow_limit=flow_limit), sparse=True)
+
+        if not self.design.zones.lines:
+            return with_ratings(feeder.flow_limit)
+        both = jax.vmap(with_ratings)(jnp.stack([feeder.flow_limit, feeder.flow_limit + jnp.inf]))
+        congests = both.slopes["flow_limit"][0].any()
+        return jax.tree.map(lambda x: jnp.where(congests, x[0], x[1]), both)
+
+    def in_training(self, feeder: Feeder) -> Estimate:
+        """One pass with no exact zeros, from which a multiplier could never learn to rise."""
+        return self._estimate(feeder, sparse=False)
+
+    def first_guess(self, problem: Reduced, state: Array) -> tuple[Point, Array | None]:
+        """The point, and a cost where an earlier release's guess brings its own."""
+        return problem.respond_to(self.merit(problem, state)), None
+
+    def _estimate(self, feeder: Feeder, *, sparse: bool) -> Estimate:
         basis = self.basis.get_value()
         problem = Reduced(self.design, basis, feeder)
-        if self.merit is None:
-            cost, start, at_stake = None, problem.start_at_the_substations(), jnp.zeros(0, "f")
-        else:
-            cost, slopes, by_drop, at_stake = self.merit.differentiate(feeder)
-            start = problem.start_at(pair(slopes["p_demand"], slopes["q_demand"]), by_drop)
+        state = self.encoder(self._inputs(problem))
+        start, cost = self.first_guess(problem, state)
 
         def stage(carry: tuple, weights: tuple[Array, ...]) -> tuple[tuple, None]:
             (state, total, point), (read, read_bias, mix, write, write_bias) = carry, weights
@@ -117,9 +116,9 @@ class PrimalDual(nnx.Module):
             total += _STEP * (state @ write + write_bias)
             return (state, total, self._corrected(problem, start, total)), None
 
-        state = self.encoder(self._inputs(problem))
         first = state, jnp.zeros(sum(self.sizes), state.dtype), start
         (state, _, point), _ = jax.lax.scan(stage, first, self.stages.weights())
+        point = problem.without_noise(point) if sparse else point
 
         extra = _STEP * self.head(state)
         # The point has labels of its own, to which the cost would add only noise.
@@ -128,7 +127,6 @@ class PrimalDual(nnx.Module):
         return Estimate(
             cost=cost + _FINE * basis.price * basis.spread["net"].max() * extra[0],
             slopes=self._with_regressed(slopes, extra[1:]),
-            doubt=self._doubt(state, _DEGENERACY * problem.degeneracy(point), at_stake),
         )
 
     def _inputs(self, problem: Reduced) -> Float[Array, " inputs"]:
@@ -162,18 +160,3 @@ class PrimalDual(nnx.Module):
             mine, outputs = jnp.split(outputs, [size.size])
             slopes[name] = slopes.get(name, 0) + size * mine.reshape(size.shape)
         return slopes
-
-    def _doubt(self, *evidence: Array) -> Float[Array, ""]:
-        """Learning to doubt must not bend what is doubted."""
-        reasons = nnx.silu(self.critic(jax.lax.stop_gradient(jnp.concatenate(evidence))))
-        return _FIRST_DOUBT + reasons @ self.verdict[...][1:] + self.verdict[...][0]
-
-
-def _has_a_merit_order(pilot: Pilot) -> bool:
-    """Whether the offers are fixed, and the substations' are not all that sets the prices."""
-    if any(name in pilot.inputs for name in _OFFERS):
-        return False
-    tree = pilot.feeder.tree
-    offers = pilot.feeder.gen_cost[tree.balancing_generators]
-    margins = pilot.slopes["p_demand"][:, tree.roots] - offers
-    return bool(pilot.zones.lines or importance(margins, pilot.price).any())

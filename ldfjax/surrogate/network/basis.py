@@ -6,6 +6,7 @@ of the solver's prices, is spanned by a few principal components. The prices are
 cost, so the cost depends on demand only through its components along the same directions.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,8 @@ from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.physics import voltage_gain, voltage_law
 from ldfjax.surrogate.examples import PREDICTED, single_precision
-from ldfjax.surrogate.networks.design import Design
-from ldfjax.surrogate.scope import Pilot, moments, varies
+from ldfjax.surrogate.scope import Pilot, moments, varies, voltage_drops
+from ldfjax.surrogate.zones import Zones
 
 _MOST_COMPONENTS, _ROWS = 16, 2048  # of each kind, and the examples that they are taken from
 _NOISE = 1e-4  # of the mean price: a component below it is left out
@@ -26,6 +27,25 @@ _LEAST_SPREAD = 0.1  # of the largest of its kind, or noise would be magnified w
 LIMITS = ("p_min", "p_max", "q_min", "q_max")
 _LINES = {"r", "x", "tap", "base_mva"}
 _DERIVED = (*PREDICTED, "reactive_cost", "gen_cost_quadratic", "reactive_cost_quadratic")
+
+
+@dataclass(frozen=True)
+class Design:
+    """The static half of a built-in network.
+
+    Attributes:
+        zones: the feeder, cut at the lines whose ratings had a price.
+        buses: the positions of the buses whose voltage limits had a price.
+        inputs: the fields that may differ from the feeder's.
+        hidden: the width of each stage.
+        shed_price: the price at which the labels let demand go unserved.
+    """
+
+    zones: Zones
+    buses: tuple[int, ...]
+    inputs: tuple[str, ...]
+    hidden: tuple[int, ...]
+    shed_price: float | None
 
 
 class Basis(NamedTuple):
@@ -44,6 +64,14 @@ class Basis(NamedTuple):
     mean: dict[str, Array]  # of those, and of "demand", "net" and "output"
     spread: dict[str, Array]
     regressed: dict[str, Array]  # the usual size of each slope that has no formula here
+
+
+def draw_up(pilot: Pilot, hidden: tuple[int, ...]) -> tuple[Design, NDArray[Any]]:
+    """The design, and the fall in squared voltage at each of its buses per MW and MVAr."""
+    buses, nothing = pilot.buses(), np.zeros((0, 2, len(pilot.feeder.bus_ids)))
+    drops = voltage_drops(pilot.feeder, buses) if len(buses) else nothing
+    design = Design(pilot.zones, tuple(buses.tolist()), tuple(pilot.inputs), hidden, pilot.shed_price)
+    return design, np.asarray(drops, "f")
 
 
 def fit_basis(pilot: Pilot, design: Design, drops: NDArray[Any]) -> Basis:

@@ -11,13 +11,12 @@ from jaxtyping import Array, Float
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import pair
 from ldfjax.network.physics import signed_square, slack_voltage
-from ldfjax.surrogate.networks.basis import Basis, at_generators, balances
-from ldfjax.surrogate.networks.design import Design
+from ldfjax.surrogate.network.basis import Basis, Design, at_generators, balances
 
 _INDIFFERENCE = 0.02  # of the mean price: over this range of margins a generator first turns on
 _ROUNDNESS = 0.02  # of an output's spread: the corner at each of its limits
 _MAGNIFICATION = 10.0  # of a residual near zero, where its sign decides what binds
-_NEAR = 0.05  # spreads or mean prices
+_LEAST_PRICE = 3e-3  # of the mean price
 _FAR = 2.0  # spreads or mean prices, beyond which its size does not matter: a limit may be absent
 _TINY = 1e-6  # of a vector's usual size, so that its length has a derivative at zero
 
@@ -37,8 +36,8 @@ class Reduced:
         self.design, self.basis, self.feeder = design, basis, feeder
         tree, zones, buses = feeder.tree, design.zones, np.array(design.buses, "i")
         self._roots, self._zones = len(tree.roots), len(zones.heads)
-        self._voltages = slice(2 * self._zones, 2 * self._zones + len(buses))
-        self.is_component = np.arange(len(basis.directions)) >= self._voltages.stop
+        self.voltages = slice(2 * self._zones, 2 * self._zones + len(buses))
+        self.is_component = np.arange(len(basis.directions)) >= self.voltages.stop
         self._at_generators = at_generators(basis.directions, feeder)
         self._balances = balances(feeder).astype("f")
         self._is_local = ~balances(feeder).any(axis=0)
@@ -48,10 +47,10 @@ class Reduced:
         self._curvature = pair(feeder.gen_cost_quadratic, feeder.reactive_cost_quadratic)
         self._limits = pair(feeder.p_min, feeder.q_min), pair(feeder.p_max, feeder.q_max)
         radius = jnp.minimum(feeder.s_max, basis.ample)
-        self._low, self._high = (jnp.clip(limit, -radius, radius) for limit in self._limits)
+        self.low, self.high = (jnp.clip(limit, -radius, radius) for limit in self._limits)
 
         rating = feeder.flow_limit[np.array(zones.lines, "i")]
-        self._rating = jnp.minimum(rating, basis.ample)
+        self.rating = jnp.minimum(rating, basis.ample)
         rated = jnp.isfinite(rating).astype("f")
         self.exists = self.per_direction(jnp.pad(rated, (0, len(buses)), constant_values=1), 1.0)
         self._no_load = basis.gain * slack_voltage(feeder)[tree.substation[buses]] ** 2
@@ -59,25 +58,16 @@ class Reduced:
             signed_square(jnp.clip(limit[buses], -2, 2)) for limit in (feeder.v_min, feeder.v_max)
         )
 
-    def start_at_the_substations(self) -> Point:
-        """Every bus has its substation's price, as if no limit could bind."""
-        energy = jnp.pad(self._offer @ self._balances.T, ((0, 0), (0, self._zones - self._roots)))
-        return self._respond_to(jnp.ravel(energy))
+    def at_the_substations(self) -> Float[Array, "2 zone"]:
+        """The multipliers that give every bus its substation's offer, as if no limit could bind."""
+        return jnp.pad(self._offer @ self._balances.T, ((0, 0), (0, self._zones - self._roots)))
 
-    def start_at(self, prices: Float[Array, "2 bus"], by_drop: Float[Array, " watched"]) -> Point:
-        """From prices that only the watched limits have caused."""
-        zones, voltage = self.design.zones, by_drop * self.basis.reach
-        directions = self.basis.directions[self._voltages][..., zones.heads]
-        zonal = prices[:, zones.heads] - jnp.tensordot(voltage, directions, 1)
-        steps = zonal - jnp.where(zones.parent >= 0, zonal[:, zones.parent], 0)
-        return self._respond_to(jnp.concatenate([jnp.ravel(steps), voltage]))
-
-    def _respond_to(self, leading: Array) -> Point:
+    def respond_to(self, leading: Array) -> Point:
         """Each generator does what pays best at these prices, within the outputs that were seen."""
-        basis = self.basis
+        basis, leading = self.basis, jnp.ravel(leading)
         multipliers = jnp.pad(leading, (0, len(basis.directions) - len(leading)))
-        low = jnp.clip(basis.least, self._low, self._high)
-        high = jnp.clip(basis.most, self._low, self._high)
+        low = jnp.clip(basis.least, self.low, self.high)
+        high = jnp.clip(basis.most, self.low, self.high)
         ramp = 2 * self._curvature * (high - low) + _INDIFFERENCE * basis.price
         share = jnp.clip(0.5 + self._margins(multipliers, (low + high) / 2) / ramp, 0, 1)
         output = (low + share * (high - low)) * self._is_local
@@ -86,8 +76,8 @@ class Reduced:
     def within_limits(self, wish: Float[Array, "2 generator"]) -> Float[Array, "2 generator"]:
         """`clip` with round corners, so that an output at the wrong limit can still learn."""
         corner = _ROUNDNESS * self.basis.spread["output"]
-        above, below = (jnp.hypot(wish - limit, corner) for limit in (self._low, self._high))
-        return (self._low + self._high + above - below) / 2 * self._is_local
+        above, below = (jnp.hypot(wish - limit, corner) for limit in (self.low, self.high))
+        return (self.low + self.high + above - below) / 2 * self._is_local
 
     def net_demand(self, output: Float[Array, "2 generator"]) -> Float[Array, " direction"]:
         return self.demand - jnp.tensordot(self._at_generators, output)
@@ -116,28 +106,23 @@ class Reduced:
         floor, ceiling, flow = self._excesses(point)
         return jnp.clip(-jnp.concatenate([flow, jnp.maximum(floor, ceiling)]), 0, _FAR)
 
-    def degeneracy(self, point: Point) -> Float[Array, " limit"]:
-        """Near 1 for a limit that has neither room nor a price, which is where prices jump."""
-        basis, dispatch = self.basis, self._dispatch(point)
-        floor, ceiling, flow = self._excesses(point)
-        room = jnp.minimum(dispatch - self._low, self._high - dispatch) / basis.spread["output"]
-        rooms = [jnp.maximum(floor, ceiling), flow, jnp.ravel(room)]
-        margins = jnp.ravel(self._margins(point.multipliers, dispatch))
-        prices = [point.multipliers[self._voltages], self._flow_price(point), margins]
-        distance = abs(jnp.concatenate(rooms)) + abs(jnp.concatenate(prices)) / basis.price
-        return _NEAR / (_NEAR + distance)
+    def without_noise(self, point: Point) -> Point:
+        """The point, with exactly no price on each limit that has next to none."""
+        prices = jnp.concatenate([self.flow_price(point), abs(point.multipliers[self.voltages])])
+        binds = (prices > _LEAST_PRICE * self.basis.price).astype(prices.dtype)
+        return point._replace(multipliers=point.multipliers * self.per_direction(binds, 1.0))
 
     def lagrangian(self, point: Point) -> Float[Array, ""]:
         """The cost, whose error is of the second order in those of the point."""
         dispatch, by_drop = self._dispatch(point), self.by_drop(point)
-        zonal, net = self._by_zone(point.multipliers), self._by_zone(point.net)
+        zonal, net = self.by_zone(point.multipliers), self.by_zone(point.net)
         limit = jnp.where(by_drop > 0, self._floor, self._ceiling)
         return (
             self.feeder.fixed_cost
             + ((self._offer + self._curvature * dispatch) * dispatch).sum()
             + (zonal * net).sum()
             - (zonal[:, : self._roots] * (dispatch @ self._balances.T)).sum()
-            - self._flow_price(point) @ self._rating
+            - self.flow_price(point) @ self.rating
             + by_drop @ (limit - self._squared_voltage(point))
         )
 
@@ -156,18 +141,18 @@ class Reduced:
         }
         slopes = {name: both[i] for names, both in pairs.items() for i, name in enumerate(names)}
         rents = jnp.zeros(len(self.feeder.branch_ids), prices.dtype)
-        rents = rents.at[np.array(self.design.zones.lines, "i")].set(self._flow_price(point))
+        rents = rents.at[np.array(self.design.zones.lines, "i")].set(self.flow_price(point))
         return slopes | {"flow_limit": -rents, "fixed_cost": jnp.ones((), prices.dtype)}
 
     def by_drop(self, point: Point) -> Float[Array, " watched"]:
         """The price of each watched squared voltage."""
-        return point.multipliers[self._voltages] / self.basis.reach
+        return point.multipliers[self.voltages] / self.basis.reach
 
     def _excesses(self, point: Point) -> tuple[Array, Array, Array]:
         """Below each watched floor, above each ceiling and above each rating, in spreads."""
         spread, voltage = self.basis.spread["net"], self._squared_voltage(point)
-        swing = spread[self._voltages] * self.basis.reach
-        overload = self._length(point.net, self.basis.ample) - self._rating
+        swing = spread[self.voltages] * self.basis.reach
+        overload = self._length(point.net, self.basis.ample) - self.rating
         return (
             (self._floor - voltage) / swing,
             (voltage - self._ceiling) / swing,
@@ -175,7 +160,7 @@ class Reduced:
         )
 
     def _dispatch(self, point: Point) -> Float[Array, "2 generator"]:
-        imports = self._by_zone(point.net)[:, : self._roots] @ self._balances
+        imports = self.by_zone(point.net)[:, : self._roots] @ self._balances
         return jnp.clip(point.output + imports, *self._limits)
 
     def _margins(self, multipliers: Array, output: Array) -> Float[Array, "2 generator"]:
@@ -183,15 +168,29 @@ class Reduced:
         return prices - self._offer - 2 * self._curvature * output
 
     def _squared_voltage(self, point: Point) -> Float[Array, " watched"]:
-        return self._no_load - point.net[self._voltages] * self.basis.reach
+        return self._no_load - point.net[self.voltages] * self.basis.reach
 
-    def _flow_price(self, point: Point) -> Float[Array, " line"]:
+    def flow_price(self, point: Point) -> Float[Array, " line"]:
         return self._length(point.multipliers, self.basis.price)
 
-    def _by_zone(self, values: Float[Array, " direction"]) -> Float[Array, "2 zone"]:
+    def by_zone(self, values: Float[Array, " direction"]) -> Float[Array, "2 zone"]:
         return values[: 2 * self._zones].reshape(2, -1)
 
     def _length(self, values: Float[Array, " direction"], usual: Array) -> Float[Array, " line"]:
         """Of the real and reactive parts together, at each watched line."""
-        squared = (self._by_zone(values)[:, self._roots :] ** 2).sum(axis=0)
+        squared = (self.by_zone(values)[:, self._roots :] ** 2).sum(axis=0)
         return squared * jax.lax.rsqrt(squared + (_TINY * usual) ** 2)
+
+
+def voltage_slopes(
+    design: Design, feeder: Feeder, by_drop: Float[Array, " watched"]
+) -> dict[str, Array]:
+    """The slopes by both voltage limits, from the prices of the watched squared voltages."""
+    buses, slopes = np.array(design.buses, "i"), {}
+    for name, binds in [("v_min", by_drop > 0), ("v_max", by_drop < 0)]:
+        limit = getattr(feeder, name)[buses]
+        slope = 2 * jnp.where(binds & jnp.isfinite(limit), limit, 0) * by_drop
+        slopes[name] = jnp.zeros(len(feeder.bus_ids), slope.dtype).at[buses].set(slope)
+    return slopes
+
+

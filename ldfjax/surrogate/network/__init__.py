@@ -1,0 +1,1 @@
+"""The built-in network. docs/design/surrogate.md explains it."""

@@ -1,1 +1,0 @@
-"""The built-in networks. Nothing outside this package knows how they work."""
