@@ -103,7 +103,9 @@ def main(argv: Sequence[str] | None = None) -> dict[str, tuple[float, float]]:
             rate = np.float32(RATE * min(1, done / 0.02) * (1 - done))
             state = step(state, held, pool.select(random.choice(solved, BATCH)), rate)
         found = in_chunks(state.model, feeder, unseen)
-        wrong, cost = (abs(x)[test.ok].mean() for x in (found.cost - test.target.cost, test.target.cost))
+        wrong, cost = (
+            abs(x)[test.ok].mean() for x in (found.cost - test.target.cost, test.target.cost)
+        )
         errors[part] = surrogate.price_error(found, test), float(wrong / cost)
         print(f"{part:20} {errors[part][0]:10.3%} {errors[part][1]:8.3%}", flush=True)
     return errors

@@ -45,7 +45,9 @@ def accuracy(name: str, args: argparse.Namespace) -> None:
         f"{name}, {args.model}: {last.steps} steps on {run.scenarios} scenarios in "
         f"{last.seconds:.0f} s, with {time.process_time() - began:.0f} s of processor time"
     )
-    report = surrogate.evaluate(run.model, surrogate.unseen_scenarios(feeder, args.test, recipe=recipe))
+    report = surrogate.evaluate(
+        run.model, surrogate.unseen_scenarios(feeder, args.test, recipe=recipe)
+    )
     show_errors(report)
     show_breaches(report)
     show_checks(report, TOLERANCE)
@@ -96,7 +98,7 @@ def shifted(model: surrogate.Surrogate, count: int) -> dict[str, data.Rows]:
 
 
 def speed(name: str, args: argparse.Namespace) -> None:
-    """Microseconds of processor time per scenario after compilation, the best of several runs, in float32."""
+    """Processor time per scenario after compilation, the best of several runs, in float32."""
     model, rows = surrogate.load(_directory(name, args)), []
     recipe = task_of(model).recipe
     contenders: list[Callable[[Feeder], Any]] = [
@@ -117,7 +119,11 @@ def _directory(name: str, args: argparse.Namespace) -> Path:
 
 
 def _seconds(call: Callable[[], Any]) -> float:
-    return min(timeit.repeat(lambda: jax.block_until_ready(call()), timer=time.process_time, number=1, repeat=4))
+    return min(
+        timeit.repeat(
+            lambda: jax.block_until_ready(call()), timer=time.process_time, number=1, repeat=4
+        )
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> None:

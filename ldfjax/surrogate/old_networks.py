@@ -199,7 +199,10 @@ class _Hinges(nnx.Module):
         def layer(below: tuple[Array, Array], units: tuple[Array, ...]) -> tuple[tuple, None]:
             (asked, cost), (own, capacity, softness, weight, link) = below, units
             request = own + asked
-            short, spare = _hinge(request - capacity, softness), _hinge(-request - capacity, softness)
+            short, spare = (
+                _hinge(request - capacity, softness),
+                _hinge(-request - capacity, softness),
+            )
             carried = (request - short + spare) @ link
             return (carried, cost + weight * short), None
 
@@ -229,5 +232,3 @@ class _Perceptron(nnx.Module):
             x, roundness = layer(x), 1e-4 + jnp.exp(log_roundness[...])
             x = (x + jnp.sqrt(x**2 + roundness**2) - roundness) / 2
         return self.head(x)
-
-

@@ -23,7 +23,7 @@ from ldfjax.surrogate.repair import Conditions, repair
 from ldfjax.surrogate.scope import Scope
 
 _WEAK = 0.01  # of the strongest effect on a voltage: a generator with less cannot fix its price
-_SIDES = np.float32([[1], [1]])
+_DIRECT = 2.0  # the weight of an unexplained price, which is an error at every bus and not at one
 
 
 class Verdict(NamedTuple):
@@ -59,7 +59,7 @@ def judge(
     # The prices must be the Lagrangian's slopes by demand, and no generator may gain by moving.
     loaded, implied = scope.loaded(), pair(slopes["p_demand"], slopes["q_demand"])
     unexplained = (abs(implied - conditions.prices) @ loaded).max(axis=-1) / loaded.sum()
-    residual = jnp.maximum(unexplained / scope.price, _largest_gain(conditions, state, implied))
+    residual = jnp.maximum(_DIRECT * unexplained / scope.price, _largest_gain(conditions, state, implied))
     if problem.free_voltage:
         by_voltage = slack_voltage(dataclasses.replace(problem, v_slack=slopes["v_slack"]))
         residual = jnp.maximum(residual, _gain_by_voltage(conditions, state, by_voltage))
@@ -74,7 +74,10 @@ def _priced(conditions: Conditions, state: PowerFlow) -> Float[Array, "*batch"]:
     imports = pair(state.p_gen, state.q_gen)[..., tree.balancing_generators]
 
     # Only a generator that could move either way fixes a price. Without one, it is about to jump.
-    decisions, (low, high) = conditions.decisions(fixed.p_gen, fixed.q_gen), conditions.limits(fixed.p_gen)
+    decisions, (low, high) = (
+        conditions.decisions(fixed.p_gen, fixed.q_gen),
+        conditions.limits(fixed.p_gen),
+    )
     is_free = jnp.minimum(decisions - low, high - decisions) > conditions.near
     free, hold = is_free.astype(decisions.dtype), abs(conditions.by_voltage)
 
@@ -95,12 +98,14 @@ def _priced(conditions: Conditions, state: PowerFlow) -> Float[Array, "*batch"]:
     )
 
 
-def _largest_gain(conditions: Conditions, state: PowerFlow, prices: Array) -> Float[Array, "*batch"]:
+def _largest_gain(
+    conditions: Conditions, state: PowerFlow, prices: Array
+) -> Float[Array, "*batch"]:
     """The highest margin of a generator that has room to follow it."""
     decisions = conditions.decisions(state.p_gen, state.q_gen)
     margins, (low, high) = conditions.margins(decisions, prices), conditions.limits(state.p_gen)
     room = jnp.where(margins > 0, high - decisions, decisions - low)
-    return jnp.where(room < conditions.near, 0, abs(margins) * _SIDES).max(axis=(-2, -1))
+    return jnp.where(room < conditions.near, 0, abs(margins)).max(axis=(-2, -1))
 
 
 def _gain_by_voltage(conditions: Conditions, state: PowerFlow, slope: Array) -> Array:

@@ -60,7 +60,9 @@ class Conditions:
         self.by_import = -below[:, tree.roots]
 
         self.rating = feeder.flow_limit[..., self.lines]
-        self.flow_price = jnp.where(self.rating < jnp.inf, prediction.flow_price[..., self.lines], 0)
+        self.flow_price = jnp.where(
+            self.rating < jnp.inf, prediction.flow_price[..., self.lines], 0
+        )
         self.floor, self.ceiling = (x[..., self.buses] for x in squared_voltage_limits(feeder))
         self.voltage_price = prediction.voltage_price[..., self.buses]
 
@@ -95,8 +97,12 @@ class Conditions:
         """The least and the most of each decision. Real output takes an inverter's room first."""
         feeder, spare = self.feeder, self._spare(real)
         tied = feeder.q_per_p * real
-        low = pair(jnp.maximum(feeder.p_min, -feeder.s_max), jnp.maximum(feeder.q_min, -spare - tied))
-        high = pair(jnp.minimum(feeder.p_max, feeder.s_max), jnp.minimum(feeder.q_max, spare - tied))
+        low = pair(
+            jnp.maximum(feeder.p_min, -feeder.s_max), jnp.maximum(feeder.q_min, -spare - tied)
+        )
+        high = pair(
+            jnp.minimum(feeder.p_max, feeder.s_max), jnp.minimum(feeder.q_max, spare - tied)
+        )
         return low, high
 
     def margins(self, decisions: Decisions, prices: Float[Array, "*batch 2 bus"]) -> Decisions:
@@ -162,7 +168,9 @@ class _Rows(NamedTuple):
 class _Linearised:
     """The rows near one power flow, their limits, and the side to which a price pulls each."""
 
-    def __init__(self, conditions: Conditions, state: PowerFlow, origin: Decisions, mobility: Decisions) -> None:
+    def __init__(
+        self, conditions: Conditions, state: PowerFlow, origin: Decisions, mobility: Decisions
+    ) -> None:
         self.conditions, self.origin, self.mobility = conditions, origin, mobility
         self._steers = mobility[..., 1, :] > _STEERS
         tree, near = conditions.feeder.tree, conditions.near
@@ -170,7 +178,10 @@ class _Linearised:
         self._beyond_series = rated - length(self._flow)
         self._across = conditions.heading[..., ::-1, :] * np.float32([[-1], [1]])
         self._voltage = state.voltage[..., conditions.buses] ** 2
-        decided, balancing = conditions.decisions(state.p_gen, state.q_gen), tree.balancing_generators
+        decided, balancing = (
+            conditions.decisions(state.p_gen, state.q_gen),
+            tree.balancing_generators,
+        )
         self._imports = decided[..., balancing]
 
         # Half the room that still counts as binding is left free, so that rounding breaks nothing.
@@ -182,7 +193,10 @@ class _Linearised:
         high = _Rows(conditions.rating - near / 2, endless, ceiling, most - near / 2)
         self.allowed = low, high
 
-        priced, margins = _PRICED * conditions.price, conditions.margins(decided, conditions.prices)[..., balancing]
+        priced, margins = (
+            _PRICED * conditions.price,
+            conditions.margins(decided, conditions.prices)[..., balancing],
+        )
         is_full = conditions.flow_price > priced
         sideways = jnp.where(is_full, 0, endless)
         voltage = conditions.voltage_prices(state) * conditions.sag[conditions.buses]
@@ -237,7 +251,10 @@ def _descend(rows: _Linearised, steps: int, pulled: Array) -> Decisions:
     def step(done: Array, carry: tuple[Decisions, ...]) -> tuple[Decisions, ...]:
         decisions, direction, last = carry
         ranges = jax.tree.map(partial(jnp.where, done < pulled), rows.wanted, rows.allowed)
-        sideways = (jnp.where(done < _FIRST_STEPS, x.sideways, y.sideways) for x, y in zip(rows.wanted, rows.allowed, strict=True))
+        sideways = (
+            jnp.where(done < _FIRST_STEPS, x.sideways, y.sideways)
+            for x, y in zip(rows.wanted, rows.allowed, strict=True)
+        )
         ranges = [x._replace(sideways=y) for x, y in zip(ranges, sideways, strict=True)]
         values, slope = jax.linearize(rows, decisions)
         pulls = jax.tree.map(

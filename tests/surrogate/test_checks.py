@@ -56,7 +56,9 @@ def test_what_is_kept_under_shift_is_right_and_has_a_feasible_dispatch(model):
     ratings = FEEDER.flow_limit * random.uniform(0.7, 1.5, (256, 3))
     demand = FEEDER.p_demand * random.uniform(0.3, 1.5, (256, 4))
     scenarios = batch(0, p_demand=demand, flow_limit=ratings)
-    (found, doubts), exact = jax.device_get((surrogate.check(model, scenarios), surrogate.label(scenarios)))
+    (found, doubts), exact = jax.device_get(
+        (surrogate.check(model, scenarios), surrogate.label(scenarios))
+    )
     kept = ~doubts.overloaded & (doubts.error <= 0.01)  # whatever the training range
     assert kept.sum() > 50 and not exact.ok.all() and doubts.overloaded[~exact.ok].all()
     assert_allclose(found.price_p[kept], exact.target.price_p[kept], atol=1.0)

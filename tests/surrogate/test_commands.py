@@ -151,7 +151,18 @@ def test_the_script_with_its_own_loop_saves_a_good_model():
 @pytest.mark.slow
 def test_the_comparison_trains_by_every_method():
     ldfjax.save(FEEDER.replace(flow_limit=[9.0, 1.0, 1.05]), "rated.json")
-    options = ["--sizes", "256", "--seconds", "0.2", "--figure", "curves.png", "--seeds", "1", "--test", "256"]
+    options = [
+        "--sizes",
+        "256",
+        "--seconds",
+        "0.2",
+        "--figure",
+        "curves.png",
+        "--seeds",
+        "1",
+        "--test",
+        "256",
+    ]
     errors = compare_training.main(["rated.json", *options])
     assert list(errors) == [(256, method) for method in compare_training.METHODS]
     assert np.isfinite(list(errors.values())).all()

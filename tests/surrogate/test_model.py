@@ -53,7 +53,9 @@ def test_infinite_ratings_give_the_uncongested_prices(model):
 def test_a_limit_with_room_has_no_price_at_all_and_then_changes_no_other_price(model):
     assert model(batch(0.9)).flow_price[0, 2] == 0
     demand = np.resize([0, 0.5, 0, 0.9], (256, 4))  # both lines have room
-    rated, unrated = (model(batch(0, p_demand=demand, flow_limit=x)) for x in (FEEDER.flow_limit, [np.inf] * 3))
+    rated, unrated = (
+        model(batch(0, p_demand=demand, flow_limit=x)) for x in (FEEDER.flow_limit, [np.inf] * 3)
+    )
     assert not rated.flow_price.any()
     assert (rated.price_p == unrated.price_p).all() and (rated.price_q == unrated.price_q).all()
 

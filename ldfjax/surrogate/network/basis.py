@@ -70,7 +70,9 @@ def draw_up(pilot: Pilot, hidden: tuple[int, ...]) -> tuple[Design, NDArray[Any]
     """The design, and the fall in squared voltage at each of its buses per MW and MVAr."""
     buses, nothing = pilot.buses(), np.zeros((0, 2, len(pilot.feeder.bus_ids)))
     drops = voltage_drops(pilot.feeder, buses) if len(buses) else nothing
-    design = Design(pilot.zones, tuple(buses.tolist()), tuple(pilot.inputs), hidden, pilot.shed_price)
+    design = Design(
+        pilot.zones, tuple(buses.tolist()), tuple(pilot.inputs), hidden, pilot.shed_price
+    )
     return design, np.asarray(drops, "f")
 
 

@@ -92,5 +92,3 @@ def least_reactive_flow(feeder: Feeder, below: Any, demand: Array, ample: Array)
     below = below[:, feeder.tree.gen_bus].astype("f")
     most, least = (below @ jnp.clip(q, -ample, ample) for q in (feeder.q_max, feeder.q_min))
     return nnx.relu(demand - most) + nnx.relu(least - demand)
-
-

@@ -192,5 +192,3 @@ def voltage_slopes(
         slope = 2 * jnp.where(binds & jnp.isfinite(limit), limit, 0) * by_drop
         slopes[name] = jnp.zeros(len(feeder.bus_ids), slope.dtype).at[buses].set(slope)
     return slopes
-
-

@@ -19,5 +19,3 @@ class Dense(nnx.Module):
 
 def parameter(values: np.ndarray) -> nnx.Param:
     return nnx.Param(jax.device_put(values.astype("f")))
-
-
