@@ -25,8 +25,9 @@ from ldfjax.surrogate.scope import Scope, sag, voltage_drops
 
 Decisions = Float[Array, "*batch 2 generator"]  # real output, and reactive beyond `q_per_p`
 
-_EXACT, _CURVED = (1, 20), (3, 9)  # power flows and steps after each, by whether one is enough
-_FIRST_STEPS, _LAST_STEPS = 8, 3  # only the former turn flows, and the latter only keep limits
+_EXACT, _CURVED = (1, 16), (3, 7)  # power flows and steps after each, by whether one is enough
+_TURNING = 0.4  # of the steps, in which reactive output turns a full line's flow to its heading
+_LAST_STEPS = 3  # these only keep the limits
 _REACHED = 3e-5  # of the spread of the total demand: a limit with less room than this binds
 _LONGEST = 0.02  # of that spread: the most that a generator moves in one step
 _STEERS = 0.01  # the least mobility of reactive output that counts as free
@@ -34,7 +35,7 @@ _STEERS = 0.01  # the least mobility of reactive output that counts as free
 _PRICED = 0.02  # a limit with a lower price need not be reached
 _ALIKE = 5e-3  # nor one whose neighbour would give the same prices to within this
 _MARGINAL = 3e-3  # a generator with a lower margin moves freely
-_DECIDED = 0.05  # one with a higher margin goes all the way to its limit
+_DECIDED = 0.15  # one with a higher margin goes all the way to its limit
 
 
 class Conditions:
@@ -146,6 +147,7 @@ def repair(conditions: Conditions, start: Decisions, model: Model) -> Decisions:
     feeder = conditions.feeder
     other_lines = max(feeder.r.ndim, feeder.x.ndim, feeder.tap.ndim, feeder.base_mva.ndim + 1) > 1
     rounds, steps = _CURVED if has_losses(model) or other_lines else _EXACT
+    steps += len(conditions.lines) // 2
 
     def improve(done: Array, decisions: Decisions) -> Decisions:
         state = power_flow(feeder, *conditions.outputs(decisions), model=model)
@@ -252,7 +254,7 @@ def _descend(rows: _Linearised, steps: int, pulled: Array) -> Decisions:
         decisions, direction, last = carry
         ranges = jax.tree.map(partial(jnp.where, done < pulled), rows.wanted, rows.allowed)
         sideways = (
-            jnp.where(done < _FIRST_STEPS, x.sideways, y.sideways)
+            jnp.where(done < _TURNING * steps, x.sideways, y.sideways)
             for x, y in zip(rows.wanted, rows.allowed, strict=True)
         )
         ranges = [x._replace(sideways=y) for x, y in zip(ranges, sideways, strict=True)]
