@@ -59,7 +59,9 @@ def judge(
     # The prices must be the Lagrangian's slopes by demand, and no generator may gain by moving.
     loaded, implied = scope.loaded(), pair(slopes["p_demand"], slopes["q_demand"])
     unexplained = (abs(implied - conditions.prices) @ loaded).max(axis=-1) / loaded.sum()
-    residual = jnp.maximum(_DIRECT * unexplained / scope.price, _largest_gain(conditions, state, implied))
+    residual = jnp.maximum(
+        _DIRECT * unexplained / scope.price, _largest_gain(conditions, state, implied)
+    )
     if problem.free_voltage:
         by_voltage = slack_voltage(dataclasses.replace(problem, v_slack=slopes["v_slack"]))
         residual = jnp.maximum(residual, _gain_by_voltage(conditions, state, by_voltage))
@@ -69,33 +71,53 @@ def judge(
 
 
 def _priced(conditions: Conditions, state: PowerFlow) -> Float[Array, "*batch"]:
-    """The Lagrangian's terms that follow the demand. A limit with room has lost its price."""
+    """The Lagrangian's terms that follow the demand. A limit with room has lost its price.
+
+    So has one whose price no generator sets, for then it is about to jump.
+    """
     tree, fixed = conditions.feeder.tree, jax.lax.stop_gradient(state)
     imports = pair(state.p_gen, state.q_gen)[..., tree.balancing_generators]
 
-    # Only a generator that could move either way fixes a price. Without one, it is about to jump.
-    decisions, (low, high) = (
-        conditions.decisions(fixed.p_gen, fixed.q_gen),
-        conditions.limits(fixed.p_gen),
-    )
-    is_free = jnp.minimum(decisions - low, high - decisions) > conditions.near
-    free, hold = is_free.astype(decisions.dtype), abs(conditions.by_voltage)
-
     _, rated = conditions.flows(state)
-    binds = conditions.rating - rated < conditions.near
-    binds &= free[..., 0, :] @ abs(conditions.by_flow) > 0
-    lines = jnp.where(binds, conditions.flow_price, 0)
+    is_full, is_free = _full_lines_and_free_generators(conditions, fixed)
+    is_set = _has_a_price_setter(conditions, is_full, is_free, conditions.by_flow)
+    lines = jnp.where(is_full & is_set, conditions.flow_price, 0)
+    is_set = _has_a_price_setter(conditions, is_full, is_free, conditions.by_import)
+    energy = jnp.where(is_set[..., None, :], conditions.prices[..., tree.roots], 0)
 
+    free, hold = is_free.astype(rated.dtype), abs(conditions.by_voltage)
     voltage, voltages = state.voltage[..., conditions.buses], conditions.voltage_prices(fixed)
     limit = jnp.where(voltages > 0, conditions.floor, conditions.ceiling)
     binds = abs(voltage**2 - limit) < conditions.near_voltage
     binds &= jnp.tensordot(free, hold > _WEAK * hold.max(axis=(0, 1))) > 0
     voltages = jnp.where(binds, voltages, 0)
     return (
-        (conditions.prices[..., tree.roots] * imports).sum(axis=(-2, -1))
+        (energy * imports).sum(axis=(-2, -1))
         + (lines * rated).sum(axis=-1)
         - (voltages * voltage).sum(axis=-1)
     )
+
+
+def _full_lines_and_free_generators(
+    conditions: Conditions, state: PowerFlow
+) -> tuple[Array, Array]:
+    """A free decision has more room on both sides than the repair left on all the full lines."""
+    room = conditions.rating - conditions.flows(state)[1]
+    is_full = (room < conditions.near) & (conditions.flow_price > 0)
+    left = conditions.near * (1 + is_full.sum(axis=-1).astype(room.dtype) / 2)[..., None, None]
+    decisions = conditions.decisions(state.p_gen, state.q_gen)
+    low, high = conditions.limits(state.p_gen)
+    return is_full, jnp.minimum(decisions - low, high - decisions) > left
+
+
+def _has_a_price_setter(
+    conditions: Conditions, is_full: Array, is_free: Array, effects: Float[Array, "generator limit"]
+) -> Bool[Array, "*batch limit"]:
+    """Whether one is free, of the generators that the fewest full lines part from each limit."""
+    behind = is_full.astype(conditions.rating.dtype) @ abs(conditions.by_flow).T
+    behind = jnp.where(effects != 0, behind[..., None], jnp.inf)
+    nearest = behind.min(axis=-2, keepdims=True)
+    return (is_free[..., 0, :, None] & (behind == nearest) & (effects != 0)).any(axis=-2)
 
 
 def _largest_gain(
