@@ -61,7 +61,9 @@ def parts(network: Any) -> dict[str, list[tuple[Any, Any, float]]]:
 def masks(model: surrogate.Surrogate, part: str) -> Any:
     """The model's weights, with NaN for each that may learn."""
     graph, weights, *rest = nnx.split(model, nnx.Param, ...)
-    blank = nnx.merge(graph, jax.tree.map(lambda x: np.full(x.shape, np.nan, "f"), weights), *rest)
+    blank: Any = nnx.merge(
+        graph, jax.tree.map(lambda x: np.full(x.shape, np.nan, "f"), weights), *rest
+    )
     always = blank.network.merit.share, ..., 1
     for weight, index, value in [always, *parts(blank.network)[part]]:
         weight.get_value()[index] = value

@@ -7,7 +7,7 @@ network that predicted, or the scenarios that it saw, but for two scales and whi
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ def judge(
     start = conditions.decisions(*jnp.unstack(guess, axis=-2))
     dispatch = conditions.outputs(repair(conditions, start, model))
 
-    def lagrangian(fields: dict[str, Array]) -> tuple[Array, PowerFlow]:
+    def lagrangian(fields: dict[str, Any]) -> tuple[Array, PowerFlow]:
         state = power_flow(dataclasses.replace(problem, **fields), *dispatch, model=model)
         return jnp.where(state.ok, _priced(conditions, state), 0).sum(), state
 

@@ -198,7 +198,8 @@ def _scope_of_version_1(network: Any, arrays: Arrays, feeder: Feeder) -> Scope:
     weights = price_weights(jax.device_get(feeder), float(bands.price))
     power, below = np.max(np.asarray(bands.spread["below"])), network.design.zones.below.astype("f")
     numbers: tuple[Any, ...] = bands.price, power, bands.ample, below, low, high, varied, weights
-    return Scope(*single_precision(numbers), arrays["scope.lines"], arrays["scope.buses"])
+    numbers += arrays["scope.lines"], arrays["scope.buses"]
+    return Scope(*single_precision(numbers))
 
 
 def _state(network: Any) -> nnx.State:

@@ -143,7 +143,7 @@ def repair(conditions: Conditions, start: Decisions, model: Model) -> Decisions:
     low, high = conditions.limits(start[..., 0, :])
     push *= jnp.minimum((high - low) / conditions.power, jnp.where(abs(margins) < _DECIDED, 1, 1e3))
     is_open = conditions.is_local & (high > low) & (abs(margins) < _DECIDED)
-    mobility = is_open / (1 + (margins / _MARGINAL) ** 2) ** 2
+    mobility: Any = is_open / (1 + (margins / _MARGINAL) ** 2) ** 2
     feeder = conditions.feeder
     other_lines = max(feeder.r.ndim, feeder.x.ndim, feeder.tap.ndim, feeder.base_mva.ndim + 1) > 1
     rounds, steps = _CURVED if has_losses(model) or other_lines else _EXACT
@@ -178,7 +178,7 @@ class _Linearised:
         tree, near = conditions.feeder.tree, conditions.near
         self._flow, rated = conditions.flows(state)
         self._beyond_series = rated - length(self._flow)
-        self._across = conditions.heading[..., ::-1, :] * np.float32([[-1], [1]])
+        self._across = conditions.heading[..., ::-1, :] * np.array([[-1], [1]], "f")
         self._voltage = state.voltage[..., conditions.buses] ** 2
         decided, balancing = (
             conditions.decisions(state.p_gen, state.q_gen),
@@ -202,8 +202,9 @@ class _Linearised:
         is_full = conditions.flow_price > priced
         sideways = jnp.where(is_full, 0, endless)
         voltage = conditions.voltage_prices(state) * conditions.sag[conditions.buses]
-        rises = _Rows(is_full, False, voltage < -priced, margins > _DECIDED / 2)
-        falls = _Rows(False, False, voltage > priced, margins < -_DECIDED / 2)
+        never = jnp.zeros_like(is_full)
+        rises = _Rows(is_full, never, voltage < -priced, margins > _DECIDED / 2)
+        falls = _Rows(never, never, voltage > priced, margins < -_DECIDED / 2)
         self.wanted = (
             jax.tree.map(_pulled, rises, low, high)._replace(sideways=-sideways),
             jax.tree.map(_pulled, falls, high, low)._replace(sideways=sideways),

@@ -123,7 +123,8 @@ def survey(pilot: Pilot) -> Scope:
             weights[name] = _OTHER_WEIGHT / max(_size(pilot.slopes[name]), floor)
     varied = {name: varies(values) for name, values in pilot.inputs.items()}
     numbers: tuple[Any, ...] = pilot.price, power, pilot.ample(), below, low, high, varied, weights
-    return Scope(*single_precision((*numbers, np.array(pilot.zones.lines, "i"), pilot.buses())))
+    numbers += np.array(pilot.zones.lines, "i"), pilot.buses()
+    return Scope(*single_precision(numbers))
 
 
 def price_weights(feeder: Feeder, price: float) -> dict[str, Any]:

@@ -69,13 +69,13 @@ def _rises(
     links = np.zeros((*members.shape, members.shape[1]), "f")  # from each zone to its parent
     links[depth, place, place[zones.parent]] = zones.parent >= 0
 
-    def ask(below: Array, generation: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def ask(below: Array, generation: Any) -> tuple[Array, tuple[Array, Array]]:
         own, link, most, least, softness = generation
         request = own + below
         short, needed = (jnp.clip((request - x) / softness + 0.5, 0, 1) for x in (most, least))
         return link.T @ jnp.clip(request, least, most), (short, needed)
 
-    def answer(above: Array, generation: tuple[Array, ...]) -> tuple[Array, Array]:
+    def answer(above: Array, generation: Any) -> tuple[Array, Array]:
         link, short, needed = generation
         parent = link @ above
         exceeds = short + parent * (needed - short)
