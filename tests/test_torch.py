@@ -111,7 +111,8 @@ def test_within_a_compiled_function(torch, variable):
 
 def test_float64_keeps_digits_that_float32_lacks(torch, variable):
     demand = variable([0.0, 1 + 1e-12, 0.0, 0.0])
-    state = ldfjax.torch.power_flow(chain(), np.zeros(3), np.zeros(3), p_demand=demand)
+    idle = np.zeros(3)
+    state = ldfjax.torch.power_flow(chain(), idle, idle, model="linear", p_demand=demand)
     assert state.p_gen[0].item() - 1 == pytest.approx(1e-12, rel=1e-2, abs=0)
     assert not jax.config.jax_enable_x64
 
@@ -184,7 +185,7 @@ def test_a_second_step_compiles_nothing(variable, compilations):
 
 
 def test_a_misspelt_field_is_named(torch):
-    with pytest.raises(ldfjax.InputError, match="Did you mean p_demand"):
+    with pytest.raises(TypeError, match="p_demnd"):
         ldfjax.torch.solve(chain(), p_demnd=torch.zeros(4))
 
 

@@ -165,7 +165,8 @@ def test_groups_differ_in_their_trees_but_each_can_be_drawn_again():
 def test_the_command_fails_and_saves_the_horizon(status, code, monkeypatch, tmp_path):
     def refuse(group, **_):
         answer = schedule_with_cvxpy(group.feeder, group.storage, hours=group.hours)
-        return SimpleNamespace(**vars(answer) | {"status": np.array([status])})
+        verdict = {"status": np.array([status]), "is_global": np.array([False])}
+        return SimpleNamespace(**vars(answer) | verdict)
 
     monkeypatch.setattr(Group, "solve", refuse)
     arguments = "--part linear-horizons --group 0 --size 1 --buses 3 --smoothed 0 --faults"

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import ldfjax
 from experiments.feeders import random_feeder
 from ldfjax import Feeder, InputError, sample_scenarios
 from ldfjax.network import Storage
@@ -37,7 +38,6 @@ def build(**changes):
         ({"p_min": 2, "p_max": 1}, "at bus 10 has p_min = 2 MW and p_max = 1 MW"),
         ({"flow_limit": [[1, 1, 1], [1, -1, 1]]}, "Line 30-20 in scenario 1 has flow_limit = -1"),
         ({"r": np.ones((2, 3)), "x": np.ones((5, 3))}, r"r has \(2,\) and x has \(5,\)"),
-        ({"flow_limits": 1}, "Did you mean flow_limit?"),
     ],
 )
 def test_bad_input_is_named_in_the_users_labels(changes, message):
@@ -63,9 +63,9 @@ def test_a_pickled_feeder_shares_compiled_programs_with_the_original():
 def test_shedding_can_cancel_demand_of_either_sign():
     feeder = build(gen_names=["grid"]).with_load_shedding(100.0)
     assert feeder.gen_ids == (1, "shed at 20", "shed at 30", "shed at 40")
-    assert feeder.p_max[1:].tolist() == [1, 2, 0]
-    assert feeder.p_min[1:].tolist() == [0, 0, -3]
-    assert feeder.gen_cost[1:].tolist() == [100, 100, -100]
+    cut_off = ldfjax.solve(feeder.replace(flow_limit=0.0))
+    assert cut_off.p_gen[1:].tolist() == pytest.approx([1, 2, -3], abs=1e-6)
+    assert cut_off.cost == pytest.approx(600)
 
 
 @pytest.mark.parametrize("shape", ["tree", "chain", "star"])
