@@ -25,6 +25,14 @@ def pytest_configure(config):
         programs.keep_in(config.cache.mkdir("programs"))
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The xla driver is traced anew for each shape, which takes seconds."""
+    for item in items:
+        if hasattr(item, "callspec") and item.callspec.params.get("backend") == "xla":
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def one_width_of_kernel():
     """Each width is compiled apart, so small problems all take the widest. Subprocesses do not."""

@@ -13,6 +13,8 @@ from experiments.feeders import random_feeder
 from ldfjax import surrogate
 from ldfjax.solver.targets.cpu import bridge
 
+pytestmark = pytest.mark.slow
+
 SHARDING_MARKS = {"Sharding", "LayoutConstraint"}
 
 

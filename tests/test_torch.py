@@ -11,6 +11,8 @@ import pytest
 import ldfjax
 from tests.chain import chain, smooth_chain
 
+pytestmark = pytest.mark.slow
+
 MODELS = ["linear", "ac"]
 DEMAND = [0.0, 1.0, 0.4, 0.1]
 

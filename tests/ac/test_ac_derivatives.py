@@ -64,6 +64,7 @@ def test_every_output_by_every_field(model, backend, smoothing):
 
 
 @pytest.mark.parametrize("family", ["inverters", "all at once", "negative price"])
+@pytest.mark.slow
 def test_reverse_mode_and_second_derivatives(family):
     feeder = smooth_feeders(family)[0]
     assert ldfjax.solve(feeder, model="ac").is_global == (family == "inverters")

@@ -94,6 +94,7 @@ def test_an_answer_called_global_costs_what_the_relaxation_does():
     assert claims[2] == 0
 
 
+@pytest.mark.slow
 def test_both_drivers_agree():
     feeder = jax.tree.map(lambda *leaves: np.concatenate(leaves), *map(family, FAMILIES))
     cpu, xla = (jax.device_get(solve_ac(feeder, backend=name)) for name in ("cpu", "xla"))

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 from tests.cli.one_line import voltage
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_schedule_is_checked_with_its_batteries(run):
     command = "schedule --battery bus=2,power=0.85,energy=0.85,initial=0 --out out"

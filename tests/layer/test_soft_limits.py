@@ -101,6 +101,7 @@ def test_derivatives_by_every_field_match_differences(model, smoothing):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_the_gradient_is_the_prices_and_a_start_saves_iterations(model):
     batch = soft(strained()).broadcast()
     cold = ldfjax.solve(batch, model=model)

@@ -48,6 +48,7 @@ def test_after_a_small_change_it_halves_the_iterations(batch, model):
 
 
 @pytest.mark.parametrize("model", ["linear", "ac"])
+@pytest.mark.slow
 def test_it_halves_those_of_a_schedule(model):
     day, storage = solar_day()
     # With no sun to spill, no losses pay, and the AC optimum is global.
@@ -78,6 +79,7 @@ def test_a_poor_start_changes_no_answer_and_uses_up_no_limit(batch, kind):
     assert_same(ldfjax.solve(batch, start=spoilt(cold, kind), max_iterations=limit), cold)
 
 
+@pytest.mark.slow
 def test_the_xla_driver_takes_the_same_steps_from_good_and_poor_starts(batch):
     cold, after = ldfjax.solve(batch), nudged(batch)
     parts = zip(*map(jax.tree.leaves, (cold, spoilt(cold, "noise"))), strict=True)

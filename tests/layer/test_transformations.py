@@ -73,6 +73,7 @@ def test_a_composition_gives_the_closed_form(name, dtype):
     assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_xla_driver_composes_in_a_float32_program():
     with jax.enable_x64(False):
         hessian = jax.hessian(lambda demand: revenue(demand, backend="xla"))

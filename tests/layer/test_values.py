@@ -164,6 +164,7 @@ def test_the_standard_workload_is_optimal_or_infeasible_as_cvxpy_says():
 
 @pytest.mark.filterwarnings("ignore::ldfjax.errors.InputWarning")
 @pytest.mark.parametrize("name", STOCK)
+@pytest.mark.slow
 def test_stock_cases_match_the_table_and_cvxpy(name):
     feeder = ldfjax.load(name)
     solution = ldfjax.solve(feeder)

@@ -12,6 +12,8 @@ from ldfjax import InputError, pricing
 from ldfjax.pricing.ac_check import check_dispatch
 from tests.pricing.cases import as_found_in_the_field, counterexample
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def field(modern):

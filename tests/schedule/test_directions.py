@@ -116,6 +116,7 @@ def test_directions_that_the_network_forbids_turn_round():
         pytest.param("congested", 96, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_nearly_all_of_the_integer_optimums_saving_is_kept(kind, periods):
     days = random_days(kind, 8, periods)
     plan = carried_out(*days)

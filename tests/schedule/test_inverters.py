@@ -50,7 +50,7 @@ def with_cvxpy():
     return problem.value, balance.dual_value, q.value, -size.dual_value
 
 
-@pytest.mark.parametrize("backend", ["cpu", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["cpu", "xla"])
 def test_cost_prices_and_the_value_of_the_inverter_are_cvxpys(backend):
     def cost(s_max):
         plan = ldfjax.schedule(weak_line(), batteries(s_max), backend=backend)

@@ -18,6 +18,8 @@ from tests.differences import (
     weighted_sum,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def smooth_horizons(trap):
     """Curved costs and unequal limits leave one optimum. No number is at the edge of its range."""

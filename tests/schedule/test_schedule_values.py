@@ -81,6 +81,7 @@ def test_the_other_multipliers_are_cvxpys():
 
 
 @pytest.mark.parametrize("model", ["linear", "ac"])
+@pytest.mark.slow
 def test_both_drivers_agree(model):
     every = jax.tree.map(lambda *leaves: np.concatenate(leaves), *map(horizons, TRAPS))
     cpu, xla = (jax.device_get(schedule(every, model=model, backend=b)) for b in ("cpu", "xla"))

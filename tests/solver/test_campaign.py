@@ -12,6 +12,8 @@ from experiments.reliability.__main__ import main
 from experiments.reliability.instances import PARTS, Group
 from experiments.reliability.verdicts import LIES, Judge
 
+pytestmark = pytest.mark.slow
+
 AWKWARD = Path(__file__).parents[1] / "data" / "awkward"
 
 
@@ -33,7 +35,6 @@ def verdict(group, backend):
     return Judge(group).exact(group.solve(backend=backend)).names.item()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "size", "options"),
     [

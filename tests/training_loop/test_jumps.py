@@ -78,18 +78,21 @@ STEPPED = {"zero demand": 0.02, "a plant just full": 2.0}
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("family", [*sorted(FAMILIES.keys() - STEPPED), "an idle battery"])
+@pytest.mark.slow
 def test_schedule(family, model):
     assert_slopes_are_those_nearby(*through_a_schedule(family, model))
 
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("family", STEPPED)
+@pytest.mark.slow
 def test_schedule_with_a_battery_that_has_losses(family, model):
     assert_slopes_are_those_nearby(*through_a_schedule(family, model, efficiency=0.9))
 
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("family", STEPPED)
+@pytest.mark.slow
 def test_a_slope_on_the_step_of_a_tie_break_is_steeper_but_bounded(family, model):
     """A known limit: it exceeds the slopes nearby, but not price over power."""
     function, at = through_a_schedule(family, model)

@@ -7,6 +7,8 @@ import pytest
 import ldfjax
 from tests.chain import chain
 
+pytestmark = pytest.mark.slow
+
 
 def sitings():
     return [chain().add_generator(bus, cost=5.0, p_max=0.2 + bus / 10) for bus in range(4)]

@@ -7,6 +7,8 @@ import pytest
 import ldfjax
 from tests.training_loop.round_feeders import TREES, round_feeders
 
+pytestmark = pytest.mark.slow
+
 OUTPUTS = {"price_p": 50.0, "price_q": 50.0, "p_gen": 1.0, "q_gen": 1.0}  # with a typical size
 FIELDS = ("p_demand", "q_demand", "flow_limit", "gen_cost")
 
