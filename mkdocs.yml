@@ -98,5 +98,6 @@ nav:
       - design/map.md
       - design/solver.md
       - design/elimination.md
+      - design/surrogate.md
   - CHANGELOG.md
   - CONTRIBUTING.md
