@@ -157,7 +157,7 @@ except KeyboardInterrupt:
 @pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
 def test_ctrl_c_stops_the_iterations_of_one_long_horizon():
     script = """
-import os, signal, ldfjax, numpy as np
+import signal, ldfjax, numpy as np
 from ldfjax.solver.targets.cpu import threads
 from tests.chain import chain
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -166,7 +166,8 @@ storage, real, iterations = ldfjax.Storage.build(bus=[1], power=0.3, energy=1.0)
 
 def pressing(*choice):
     def run(forest, inputs, outputs, *rest):
-        os.kill(os.getpid(), signal.SIGINT)
+        outputs.outcome[...] = 0  # a kernel that is cut short writes nothing
+        signal.raise_signal(signal.SIGINT)
         real(*choice)(forest, inputs, outputs, *rest)
         iterations.append(outputs.outcome[0, 1, 0])
     return run
