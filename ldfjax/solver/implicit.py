@@ -15,13 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ldfjax.solver import line_ends
+from ldfjax.solver import line_ends, noise
 from ldfjax.solver.dispatch import run, standard_rules
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.ipm.sensitivity import PathPoint
 from ldfjax.solver.kkt.blocks import INDEFINITE
 from ldfjax.solver.lagrangian import lagrangian, objective
-from ldfjax.solver.models import Model
 from ldfjax.solver.models.distflow import power_flow as flow
 from ldfjax.solver.models.distflow.power_flow import Demand
 from ldfjax.solver.packing import Job, Method, pack, unpack
@@ -40,7 +39,6 @@ from ldfjax.solver.problem import (
     WarmStart,
 )
 from ldfjax.solver.status import Status
-from ldfjax.solver.sums import gather
 from ldfjax.solver.triples import Direction, Triple, nothing
 
 _OK = float(Status.OK)
@@ -94,7 +92,8 @@ def _with_derivatives_jvp(method: Method, primals: Any, tangents: Any) -> tuple[
         outcome.barrier, jnp.where(smoothed, 0.0, 1.0), min_curvature, 0 * min_curvature
     )
     problem = problem._replace(barrier=outcome.barrier)
-    moved = _tangent(method, topology, problem, at, point, outcome.status == _OK, change)
+    ok = outcome.status == _OK
+    moved = _tangent(method, topology, problem, at, point, ok, change, may_jump=True)
     still = jnp.zeros_like(outcome.barrier)
     return (at, outcome), (moved, Outcome(still, still, change.barrier))
 
@@ -195,7 +194,8 @@ def _power_flow_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, A
     )
     change = jax.tree.map(jnp.zeros_like, problem)._replace(buses=change)
     point = PathPoint(one, 0 * one, 0 * one, 0 * one)
-    u, w, _, _ = _tangent(method, topology, problem, at, point, status == _OK, change).buses
+    moved = _tangent(method, topology, problem, at, point, status == _OK, change, may_jump=False)
+    u, w, _, _ = moved.buses
     return (found, status), (Triple(w.p, w.q, u.v), 0 * one)
 
 
@@ -207,6 +207,8 @@ def _tangent(
     point: PathPoint,
     ok: Array,
     change: Problem,
+    *,
+    may_jump: bool,
 ) -> Unknowns:
     """How a stationary point of the Lagrangian follows a change of the problem."""
 
@@ -218,51 +220,22 @@ def _tangent(
         return jax.jvp(partial(gradient, problem), (at,), (_unknowns(_split(vector, at)),))[1]
 
     def solve(is_transposed: float, _: Any, rhs: Array) -> Array:
-        mode, clean = (
-            point._replace(is_transposed=is_transposed),
-            _without_noise(method.model, topology, problem.buses, at, point),
-        )
-        tables = [*map(pack, (*problem[:3], mode, *clean)), *_split(rhs, at)]
-        results = run(Job.DIFFERENTIATE, method, topology, tables)
-        return _flatten([jnp.where(ok[..., None], table, 0.0) for table in results])
+        def with_flows(branch: Triple) -> Array:
+            mode = point._replace(is_transposed=is_transposed)
+            where = at._replace(buses=at.buses._replace(branch=branch))
+            tables = [*map(pack, (*problem[:3], mode, *where)), *_split(rhs, at)]
+            results = run(Job.DIFFERENTIATE, method, topology, tables)
+            return _flatten([jnp.where(ok[..., None], table, 0.0) for table in results])
+
+        if not may_jump:
+            return with_flows(at.buses.branch)
+        clean = noise.without_noise(method.model, topology, problem.buses, at.buses, point)
+        return noise.gentler(with_flows, rhs, at.buses.branch, clean)
 
     _, push = jax.jvp(lambda problem: gradient(problem, at), (problem,), (change,))
     solves = partial(solve, 0.0), partial(solve, 1.0)
     vector = jax.lax.custom_linear_solve(hessian_times, -push, *solves, symmetric=True)
     return _unknowns(_split(vector, at))
-
-
-def _without_noise(
-    model: Model, topology: Topology, bus: Bus, at: Unknowns, point: PathPoint
-) -> Unknowns:
-    """The optimum, with zero for a flow that only the limits' loosening keeps from being zero.
-
-    A flow that is held at exactly its rating can still turn along it, by the root of the loosening.
-    The price's jump would then look like a slope that is steep but real, which no filter removes.
-    Likewise a flow can lose as much as the loosening gives.
-    """
-    p, q, nu = at.buses.branch
-    square, slack = p * p + q * q, point.barrier / at.buses.rating_dual
-    size = jnp.sqrt(square)
-    noise = settings.TANGENT * size * (size + 0.3)  # a small rating is loosened by more of its size
-    noise += jnp.where(slack < settings.MOST_TANGENT * size, 4 * slack * size, 0.0)
-    # Where no point is strictly feasible, the multiplier is as large as the angle is small.
-    angle = jnp.where(at.buses.rating_dual > settings.VAST_DUAL, 2 / at.buses.rating_dual, 0.0)
-    noise += angle * angle * square
-    noise = point.is_exact * jnp.minimum(noise, settings.MOST_TANGENT * square)
-    if not model.HAS_LOSSES:  # only a rating then feels the angle, and a loose one cannot jump
-        noise = jnp.where(slack > settings.STEEP * at.buses.rating_dual, 0.0, noise)
-    p, q = (jnp.where(part * part < noise, 0.0, part) for part in (p, q))
-    if model.HAS_LOSSES:
-        above = gather(at.buses.node, topology.parent)
-        flow, lost = model.flow_and_losses(bus.parameters, at.buses.branch, above)
-        is_slight = abs(lost[0]) + abs(lost[1]) < point.is_exact * settings.SLIGHT_LOSSES
-        is_slight &= (square < settings.MOST_TANGENT * bus.limit**2) & (size < 0.01)
-        p, q = (
-            jnp.where(is_slight, x - y, z)
-            for x, y, z in zip(at.buses.branch[:2], flow, (p, q), strict=True)
-        )
-    return at._replace(buses=at.buses._replace(branch=Triple(p, q, nu)))
 
 
 def _follow_active_bounds(problem: Problem, change: Problem, at: Unknowns) -> Problem:

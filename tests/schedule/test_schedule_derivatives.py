@@ -70,26 +70,6 @@ def apart_from_a_negligible_slope(slopes, values, batch, direction):
     return masked(slopes), lambda x: masked(values(x))
 
 
-def apart_from_a_slight_angle(slopes, values, batch, direction):
-    """A flow at its rating is all but real, and the filter of jumps takes it as real.
-
-    The reactive slopes by `hours`, the last copy, are held to 1e-4 of the largest real one.
-    """
-    names, largest = ("price_q", "q_flow", "q_gen"), abs(slopes["p_gen"][-1]).max()
-    ahead, behind = (
-        values(jax.tree.map(lambda x, dx, h=h: x + h * dx, batch, direction)) for h in (1e-4, -1e-4)
-    )
-    for name in names:
-        unit = abs(batch.feeder.gen_cost).max() if "price" in name else 1.0
-        error = slopes[name][-1] - (ahead[name] - behind[name])[-1] / 2e-4
-        assert abs(error).max() < 1e-4 * largest * unit
-
-    def masked(outputs):
-        return outputs | {name: outputs[name].at[-1].set(0.0) for name in names}
-
-    return masked(slopes), lambda x: masked(values(x))
-
-
 @pytest.mark.parametrize("trap", ["every field varies", "solar at the ceiling", "negative prices"])
 @pytest.mark.parametrize("smoothing", [0.0, 1e-2])
 @pytest.mark.parametrize(("model", "backend"), [("linear", "cpu"), ("ac", "cpu"), ("ac", "xla")])
@@ -106,8 +86,6 @@ def test_every_output_by_every_number(model, backend, smoothing, trap):
 
         if (model, smoothing, trap) == ("linear", 0.0, "solar at the ceiling"):
             slopes, values = apart_from_a_negligible_slope(slopes, values, batch, direction)
-        if (model, smoothing, trap, at) == ("linear", 0.0, "every field varies", 1):
-            slopes, values = apart_from_a_slight_angle(slopes, values, batch, direction)
         assert_matches_differences(slopes, values, batch, direction, price)
 
 
