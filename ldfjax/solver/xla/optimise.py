@@ -356,6 +356,7 @@ def condense(
 ) -> Vector:
     buses = newton.condense_bus(point.buses, measures.residual, rhs.buses)
     on_v = newton.condense_for_parent(point.buses, system.rating.normal_v, rhs.buses)
+    on_v = presolve.where_kept(topology, on_v)
     node = buses.node._replace(v=assembly.onto_parents(topology, buses.node.v, on_v))
     offers = newton.condense_offer(point.offers, measures.offers, rhs.offers)
     if len(topology.elastic):
