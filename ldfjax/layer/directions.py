@@ -183,8 +183,10 @@ def _closing(market: Market, use: _Use, burns: Array, has_prices: Array) -> Arra
     pays = (earns > _NO_GAIN) & has_prices[:, None, None]
     pays &= (pays & burns).any(axis=-1, keepdims=True)
 
-    def plan(_: Any) -> tuple[Array, Array]:
-        wanted = price_takers.directions(market)
+    def plan(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Were the plan independent of the state, XLA would make it before the loop, and so always.
+        price = jnp.where(state[0].any(axis=-1, keepdims=True), market.price, 0.0)
+        wanted = price_takers.directions(market._replace(price=price))
         direction = jnp.where(pays, jnp.where(wanted == _OPEN, use.net, wanted), by_flow)
         return jnp.zeros_like(pays), direction
 

@@ -220,10 +220,11 @@ def _tangent(
         return jax.jvp(partial(gradient, problem), (at,), (_unknowns(_split(vector, at)),))[1]
 
     def solve(is_transposed: float, _: Any, rhs: Array) -> Array:
+        given = [pack(part) for part in (*problem[:3], point._replace(is_transposed=is_transposed))]
+        rest = [pack(at.offers), pack(at.energy_price), *_split(rhs, at)]
+
         def with_flows(branch: Triple) -> Array:
-            mode = point._replace(is_transposed=is_transposed)
-            where = at._replace(buses=at.buses._replace(branch=branch))
-            tables = [*map(pack, (*problem[:3], mode, *where)), *_split(rhs, at)]
+            tables = [*given, pack(at.buses._replace(branch=branch)), *rest]
             results = run(Job.DIFFERENTIATE, method, topology, tables)
             return _flatten([jnp.where(ok[..., None], table, 0.0) for table in results])
 

@@ -7,6 +7,7 @@ what makes it steep.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,13 @@ _FELT = 1e-7  # the least change of a flow, as a share of it, that can hide a ju
 _GENTLER = 0.1  # of the steepest slope, what may remain for the noise to have been its cause
 
 
+class _Turn(NamedTuple):
+    is_due: Array
+    is_first: Array
+    goal: Array  # for each scenario, the slope under which a second answer replaces the first
+    kept: Array
+
+
 def gentler(solve: Callable[[Triple], Array], rhs: Array, flows: Triple, clean: Triple) -> Array:
     """Solve at `flows`, and again at `clean` if a scenario is steep. Rows are scenarios.
 
@@ -34,17 +42,18 @@ def gentler(solve: Callable[[Triple], Array], rhs: Array, flows: Triple, clean: 
     def steepest(slopes: Array) -> Array:
         return abs(slopes).max(axis=1, keepdims=True)
 
-    def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, is_first, kept = state
+    def turn(state: _Turn) -> _Turn:
+        _, is_first, goal, kept = state
         found = solve(jax.tree.map(lambda x, y: jnp.where(is_first, x, y), flows, clean))
-        kept = jnp.where(is_first, found, kept)
-        is_suspect = is_noisy & (steepest(kept) > settings.STEEP * steepest(rhs))
-        is_better = is_suspect & (steepest(found) < _GENTLER * steepest(kept))
-        again = is_first & is_suspect.any()
-        return again, jnp.zeros_like(is_first), jnp.where(is_better, found, kept)
+        slope = steepest(found)
+        is_suspect = is_first & is_noisy & (slope > steep)
+        kept = jnp.where(is_first | (slope < goal), found, kept)
+        no = jnp.zeros_like(is_first)
+        return _Turn(is_suspect.any(), no, jnp.where(is_suspect, _GENTLER * slope, 0.0), kept)
 
+    steep = settings.STEEP * steepest(rhs)
     yes = jnp.ones_like(rhs, bool, shape=())  # under `shard_map` it varies as `rhs` does
-    return jax.lax.while_loop(lambda state: state[0], turn, (yes, yes, jnp.zeros_like(rhs)))[2]
+    return jax.lax.while_loop(lambda state: state.is_due, turn, _Turn(yes, yes, steep, rhs)).kept
 
 
 def without_noise(
