@@ -91,6 +91,7 @@ nav:
       - measurements/solver.md
       - measurements/bounds.md
       - measurements/planning.md
+      - measurements/three-phases.md
       - measurements/surrogate.md
       - measurements/training.md
       - measurements/files.md
