@@ -10,7 +10,7 @@ import pytest
 import ldfjax
 from experiments.reliability.__main__ import main
 from experiments.reliability.instances import PARTS, Group
-from experiments.reliability.verdicts import LIES, Judge
+from experiments.reliability.verdicts import Judge
 
 pytestmark = pytest.mark.slow
 
@@ -86,11 +86,15 @@ def test_a_solve_jammed_at_the_edge_of_feasibility_finds_its_proof(backend):
 def test_losses_that_pay_prove_nothing_infeasible():
     group = awkward("losses_that_pay", "ac")
     solve = jax.jit(lambda feeder: ldfjax.solve(feeder, model="ac"))  # with its limits traced
-    assert Judge(group).exact(jax.device_get(solve(group.feeder))).names.item() not in LIES
+    assert solve(group.feeder).status in (ldfjax.Status.OK, ldfjax.Status.NOT_CONVERGED)
+    # It is its ratings of zero that can defeat the method. IPOPT's cost with them is -34.066.
+    opened = solve(group.feeder.replace(flow_limit=group.feeder.flow_limit.clip(1e-4)))
+    assert opened.is_global and opened.cost.item() == pytest.approx(-34.066, abs=5e-3)
 
 
 def test_a_ray_without_a_feasible_point_is_not_unbounded():
-    assert verdict(awkward_horizon("ray_without_a_feasible_point", "ac"), "cpu") not in LIES
+    found = verdict(awkward_horizon("ray_without_a_feasible_point", "ac"), "cpu")
+    assert found in ("infeasible", "locally infeasible")
 
 
 @pytest.mark.parametrize(
