@@ -29,7 +29,8 @@ def from_members(members: Any) -> Wiring:
         if not isinstance(members[name], list) or any(type(x) is not str for x in members[name]):
             raise InputError(f"{name} must be a list of strings.")
     parts: dict[str, Any] = {name: tuple(members[name]) for name in LABELS}
-    return Wiring(**parts, **{name: _table(name, members[name]) for name in COLUMNS}).check()
+    parts.update({name: _table(name, members[name]) for name in COLUMNS})
+    return Wiring(**parts).check()
 
 
 def _require(name: str, members: Any, keys: list[str]) -> None:

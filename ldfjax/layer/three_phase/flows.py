@@ -103,7 +103,7 @@ def _three_phase_flow(
         np.arange(len(wiring.gen_ids)) == 0,
     )
     feeder, valid = _screen(wiring, numbers)
-    outputs = []
+    outputs: list[Array] = []
     for output in _dispatch(feeder, p_gen, q_gen):
         output, wrong = mend(
             jnp.where(is_source, 0, output), lambda x: [(~jnp.isfinite(x), "")], 0.0

@@ -82,7 +82,8 @@ def measure(rows: Rows, circuit: Circuit, voltage: Phasor) -> dict[str, Array]:
     """The fields that no limit enters, and "carried", which is what `flow_limit` bounds."""
 
     def of_block(circuit: Circuit, voltage: Phasor) -> dict[str, Array]:
-        found = _in_elements(rows, circuit, voltage) | {"unbalance": _unbalance(rows, voltage)}
+        found: dict[str, Any] = _in_elements(rows, circuit, voltage)
+        found["unbalance"] = _unbalance(rows, voltage)
         return found | _in_legs(rows, circuit, voltage, found.pop("supplied"))
 
     square = squared_size(voltage)
@@ -106,7 +107,8 @@ def _in_blocks(function: Callable[..., Any], given: Any, count: int, rows: int) 
         return jnp.concatenate([array, spare]).reshape(-(-count // size), size, *array.shape[1:])
 
     def of_block(own: dict[int, Array]) -> Any:
-        found = function(*structure.unflatten(own.get(*leaf) for leaf in enumerate(leaves)))
+        block = [own.get(*leaf) for leaf in enumerate(leaves)]
+        found = function(*jax.tree.unflatten(structure, block))
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), found)
 
     blocks = {at: split(leaf) for at, leaf in enumerate(leaves) if len(leaf) == count}

@@ -77,6 +77,6 @@ def places_of(wiring: Wiring, legs: Any, count: int) -> tuple[str, ...]:
         for owner, node in zip(legs.owner.tolist(), side.tolist(), strict=True):
             nodes[owner] |= {node: None} if node != GROUND else {}
     return tuple(
-        ".".join([wiring.bus_ids[rows.bus[0]], *map(str, rows.number)])
+        ".".join([wiring.bus_ids[rows["bus"][0]], *map(str, rows["number"])])
         for rows in (wiring.nodes[list(own) or wiring.source_nodes] for own in nodes)
     )
