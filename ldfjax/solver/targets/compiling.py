@@ -19,11 +19,12 @@ from numba.extending import overload, register_jitable
 from ldfjax.errors import InputError
 from ldfjax.solver import arithmetic
 from ldfjax.solver.kernel import tables
+from ldfjax.solver.targets.pipeline import Inlined
 from ldfjax.solver.targets.recipes import Recipe
 
 # The kernels allocate nothing, so they need no reference counts (`_nrt`).
 OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-INLINED = {"forceinline": True, **OPTIONS}
+INLINED = {"forceinline": True, "pipeline_class": Inlined, **OPTIONS}
 # Not a Python warning, which a program may have turned into an error.
 LOG = logging.getLogger("ldfjax")
 
@@ -55,7 +56,9 @@ def name_of(recipe: Recipe, variant: int, *own: str) -> str:
 
     `own` are the target's modules that make machine code, such as "cpu.tables".
     """
-    names = (f"{__package__}.{name}" for name in ("compiling", "numbers", "words", *own))
+    names = (
+        f"{__package__}.{name}" for name in ("compiling", "pipeline", "numbers", "words", *own)
+    )
     sources = *sources_of(*recipe.modules).values(), *map(_source, names)
     text = repr((numba.__version__, *sources))
     return f"{recipe}_{variant}_{hashlib.sha256(text.encode()).hexdigest()[:16]}"

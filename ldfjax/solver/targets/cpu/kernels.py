@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 from ldfjax.solver.targets import compiling, words
 from ldfjax.solver.targets.cpu.tables import Lanes
 from ldfjax.solver.targets.numbers import tuple_of, zero_of
+from ldfjax.solver.targets.pipeline import without_collection
 from ldfjax.solver.targets.recipes import Recipe
 
 _LOCK = threading.Lock()
@@ -79,5 +80,5 @@ def _kernel(recipe: Recipe, width: int) -> Callable[..., None]:
         compiled._cache = _Cache(entry)
     else:
         compiling.announce("this machine")
-    with compiling.in_turn(name):
+    with compiling.in_turn(name), without_collection():
         return compiled.compile(signature)
