@@ -18,6 +18,7 @@ from ldfjax.solver.arithmetic import Real
 from ldfjax.solver.ipm.sensitivity import PathPoint
 from ldfjax.solver.models import Model
 from ldfjax.solver.models.distflow.power_flow import Demand
+from ldfjax.solver.models.three_phase.opf.answer import Ending, Multiplier
 from ldfjax.solver.phasors import Block, Phasor
 from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Outcome, StorageBalance
 from ldfjax.solver.triples import Triple
@@ -109,6 +110,55 @@ class PhaseTangentOutputs(NamedTuple):
     voltage: Phasor
 
 
+class PhaseOptimiseInputs(NamedTuple):
+    """A warm start, and the tables of a three-phase `Problem`."""
+
+    unknowns: Phasor
+    duals: Real
+    demand: Phasor
+    couplings: Block
+    terms: Block
+    feeds: Block
+    emf: Phasor
+    bands: Any
+    offers: Any
+    bounds: Real
+    penalties: Real
+    scales: Any
+
+
+class PhaseOptimiseOutputs(NamedTuple):
+    unknowns: Phasor
+    multipliers: Multiplier
+    sides: Real
+    ending: Ending
+
+
+class PhaseDifferentiateInputs(NamedTuple):
+    """A right-hand side for the Hessian of its Lagrangian, the point, and the problem."""
+
+    rhs_unknowns: Phasor
+    rhs_duals: Real
+    unknowns: Phasor
+    duals: Real
+    compliance: Real
+    sides: Real
+    ending: Ending
+    demand: Phasor
+    couplings: Block
+    terms: Block
+    feeds: Block
+    emf: Phasor
+    bands: Any
+    offers: Any
+    bounds: Real
+
+
+class PhaseDifferentiateOutputs(NamedTuple):
+    unknowns: Phasor
+    duals: Real
+
+
 class Job(Enum):
     """What a driver can do."""
 
@@ -117,6 +167,8 @@ class Job(Enum):
     POWER_FLOW = PowerFlowInputs, PowerFlowOutputs
     PHASE_FLOW = PhaseFlowInputs, PhaseFlowOutputs
     PHASE_TANGENT = PhaseTangentInputs, PhaseTangentOutputs
+    PHASE_OPTIMISE = PhaseOptimiseInputs, PhaseOptimiseOutputs
+    PHASE_DIFFERENTIATE = PhaseDifferentiateInputs, PhaseDifferentiateOutputs
 
     def __init__(self, inputs: Any, outputs: Any) -> None:
         self.inputs, self.outputs = inputs, outputs
@@ -125,7 +177,7 @@ class Job(Enum):
         """A result has the rows of the argument in its place, and a status has one."""
         records = self.outputs.__annotations__.values()
         rows = [table.shape[2] for table in tables[: len(records)]]
-        if self not in (Job.DIFFERENTIATE, Job.PHASE_TANGENT):
+        if self not in (Job.DIFFERENTIATE, Job.PHASE_TANGENT, Job.PHASE_DIFFERENTIATE):
             rows[-1] = 1
         pairs = zip(records, rows, strict=True)
         return [(count_scenarios(tables), numbers_in(record), count) for record, count in pairs]

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real
+from ldfjax.solver.arithmetic import Real, zeros_like
 
 
 class Phasor(NamedTuple):
@@ -46,12 +46,30 @@ def squared_size(a: Phasor) -> Real:
     return a.re * a.re + a.im * a.im
 
 
+def dot(a: Phasor, b: Phasor) -> Real:
+    return a.re * b.re + a.im * b.im
+
+
 def reciprocal(a: Phasor) -> Phasor:
     return scaled(conjugate(a), 1.0 / squared_size(a))
 
 
 def as_block(a: Phasor) -> Block:
     return Block(a, Phasor(-a.im, a.re))
+
+
+def diagonal(re: Real, im: Real) -> Block:
+    zero = zeros_like(re)
+    return Block(Phasor(re, zero), Phasor(zero, im))
+
+
+def outer(a: Phasor, b: Phasor) -> Block:
+    """`a bᵀ`."""
+    return Block(scaled(a, b.re), scaled(a, b.im))
+
+
+def transpose(a: Block) -> Block:
+    return Block(Phasor(a.by_re.re, a.by_im.re), Phasor(a.by_re.im, a.by_im.im))
 
 
 def block_plus(a: Block, b: Block, sign: float) -> Block:
@@ -62,8 +80,12 @@ def apply(block: Block, a: Phasor) -> Phasor:
     return plus(scaled(block.by_re, a.re), scaled(block.by_im, a.im))
 
 
-def compose(outer: Block, inner: Block) -> Block:
-    return Block(apply(outer, inner.by_re), apply(outer, inner.by_im))
+def apply_transposed(block: Block, a: Phasor) -> Phasor:
+    return Phasor(dot(block.by_re, a), dot(block.by_im, a))
+
+
+def compose(second: Block, first: Block) -> Block:
+    return Block(apply(second, first.by_re), apply(second, first.by_im))
 
 
 def invert(block: Block) -> Block:

@@ -7,7 +7,7 @@ from ldfjax.solver.phasors import Phasor, scaled, squared_size
 
 # What a curve needs beyond constant impedance, current and power, as bits
 HAS_EXPONENTS, HAS_CUTOFF = 1, 2
-_STEEPNESS = 1_000.0  # of a load's fading out at its cutoff, per pu
+STEEPNESS = 1_000.0  # of a load's fading out at its cutoff, per pu
 
 
 class Shares(NamedTuple):
@@ -36,15 +36,15 @@ def admittance(rated: Phasor, curve: Curve, voltage: Phasor, per_kv: Real, extra
     inverse = 1.0 / size
     power_p, power_q = curve.p.power, curve.q.power
     if extras & HAS_EXPONENTS:
-        log = _log(size)
-        power_p = power_p * _exp(curve.p.exponent * log)
-        power_q = power_q * _exp(curve.q.exponent * log)
+        logarithm = log(size)
+        power_p = power_p * exp(curve.p.exponent * logarithm)
+        power_q = power_q * exp(curve.q.exponent * logarithm)
     shares = Phasor(
         _share(curve, curve.p, size, inverse, power_p),
         _share(curve, curve.q, size, inverse, power_q),
     )
     if extras & HAS_CUTOFF:
-        fading = 1.0 / (1.0 + _exp(_STEEPNESS * (curve.v_cutoff - size)))
+        fading = 1.0 / (1.0 + exp(STEEPNESS * (curve.v_cutoff - size)))
         shares = scaled(shares, where(curve.v_cutoff > 0.0, fading, 1.0))
     is_low = size <= curve.v_low
     return Phasor(
@@ -58,7 +58,7 @@ def _share(curve: Curve, shares: Shares, size: Real, inverse: Real, power: Real)
     return where(size <= curve.v_min, below, where(size > curve.v_max, shares.above, inside))
 
 
-def _log(value: Real) -> Real:
+def log(value: Real) -> Real:
     """No target has a logarithm. This one is good to 1e-12 from 0.1 to 10."""
     root = sqrt(sqrt(value))
     ratio = (root - 1.0) / (root + 1.0)
@@ -68,7 +68,7 @@ def _log(value: Real) -> Real:
     return 8.0 * ratio * series
 
 
-def _exp(value: Real) -> Real:
+def exp(value: Real) -> Real:
     """Good to 1e-13 from -40 to 40, and constant beyond."""
     part = minimum(maximum(value, -40.0), 40.0) * (1.0 / 64.0)
     series = 0.0 * part + 1.0

@@ -55,7 +55,7 @@ def analyse(bus: Indices, first: Indices, second: Indices, needed: Indices) -> P
             parent[at] = nearest = max(above[at])
             above[nearest] |= above[at] - {nearest}
         if (room := room - len(above[at]) ** 2 // 2) < 0:
-            raise _too_meshed()
+            raise too_meshed()
 
     sizes = np.array([len(rows) for rows in above])
     start, update_start = (np.r_[0, np.cumsum(x)] for x in (sizes + 1, sizes * (sizes + 1) // 2))
@@ -75,10 +75,10 @@ def _bus_order(count: int, first: Indices, second: Indices, needed: set[int]) ->
         if a != b:
             near[a].add(b)
             near[b].add(a)
-    return [list(_fewest_first(near, *rule)) for rule in ((needed, 2), (set(), count))]
+    return [list(fewest_first(near, *rule)) for rule in ((needed, 2), (set(), count))]
 
 
-def _fewest_first(near: dict[int, set[int]], spared: set[int], most: int) -> Iterator[int]:
+def fewest_first(near: dict[int, set[int]], spared: set[int], most: int) -> Iterator[int]:
     """Take buses out of the graph by the rule of minimum degree, up to a degree of `most`."""
     waiting = [(len(others), -bus) for bus, others in near.items()]
     heapq.heapify(waiting)
@@ -89,7 +89,7 @@ def _fewest_first(near: dict[int, set[int]], spared: set[int], most: int) -> Ite
             continue
         others = near.pop(bus)
         if (room := room - degree * (degree - 1)) < 0:
-            raise _too_meshed()
+            raise too_meshed()
         for other in others:
             near[other].discard(bus)
             near[other] |= others - {other}
@@ -97,5 +97,5 @@ def _fewest_first(near: dict[int, set[int]], spared: set[int], most: int) -> Ite
         yield bus
 
 
-def _too_meshed() -> InputError:
+def too_meshed() -> InputError:
     return InputError("This network has too many loops to solve. Open some of its ties.")

@@ -1,0 +1,1 @@
+"""The three-phase optimal power flow: its formulas, each for one leg, limit or pivot."""

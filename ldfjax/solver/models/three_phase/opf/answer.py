@@ -1,0 +1,21 @@
+"""What the kernel returns beside the unknowns."""
+
+from typing import NamedTuple
+
+from ldfjax.solver.arithmetic import Real
+
+# A limit's state: with room to spare, just met, or broken at its penalty
+LOOSE, BINDING, BROKEN = 0.0, 1.0, 2.0
+
+
+class Multiplier(NamedTuple):
+    dual: Real
+    state: Real
+
+
+class Ending(NamedTuple):
+    status: Real
+    iterations: Real
+    is_smoothed: Real  # 1 if it ended at the barrier parameter that was asked for, and else 0
+    power: Real  # the scales of the answer: what is traded,
+    money: Real  # and for how much
