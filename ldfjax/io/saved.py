@@ -98,7 +98,11 @@ def read_saved(document: dict[str, Any]) -> Feeder:
 
 def read_saved_three_phase(document: dict[str, Any]) -> ThreePhaseFeeder:
     document = formats.THREE_PHASE_FEEDER.upgrade(document)
-    numbers = _numbers(document, THREE_PHASE_FIELDS, required=list(THREE_PHASE_FIELDS))
+    numbers = _numbers(
+        document,
+        THREE_PHASE_FIELDS,
+        required=[name for name in THREE_PHASE_FIELDS if not name.endswith("_penalty")],
+    )
     return three_phase.build(wirings.from_members(document.get("labels")), numbers)
 
 

@@ -7,6 +7,7 @@ from ldfjax.layer.projecting import project
 from ldfjax.layer.scheduling import schedule
 from ldfjax.layer.solution import PowerFlow, Schedule, Solution
 from ldfjax.layer.solving import solve
+from ldfjax.layer.three_phase.opf.solution import ThreePhaseSolution
 from ldfjax.layer.three_phase.state import ThreePhaseFlow
 from ldfjax.solver.status import Status
 
@@ -16,6 +17,7 @@ __all__ = [
     "Solution",
     "Status",
     "ThreePhaseFlow",
+    "ThreePhaseSolution",
     "power_flow",
     "project",
     "schedule",

@@ -8,11 +8,11 @@ from jaxtyping import Array
 
 from ldfjax.errors import InputError
 from ldfjax.layer.screening import Screened, mend
-from ldfjax.network import Feeder
+from ldfjax.network import Feeder, ThreePhaseFeeder
 from ldfjax.network.arrays import Values
 
 
-def as_outputs(feeder: Feeder, name: str, outputs: Values) -> Array:
+def as_outputs(feeder: Feeder | ThreePhaseFeeder, name: str, outputs: Values) -> Array:
     """Convert one number per generator as a field would be: by label, and with scalars spread."""
     try:
         return feeder.replace(p_max=outputs).p_max

@@ -86,10 +86,7 @@ def check_options(
         )
     if backend == "cvxpylayers" and caller != "solve":
         raise InputError(f'{caller} has no "cvxpylayers" back end. Use backend="auto".')
-    if not (isinstance(max_iterations, int | np.integer) and max_iterations > 0):
-        raise InputError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
-    if np.ndim(smoothing) or not may_hold(smoothing, lambda value: 0 <= value < np.inf):
-        raise InputError(f"smoothing must be one finite number, zero or more, not {smoothing}.")
+    check_iteration(smoothing, max_iterations)
     sheds, is_ac = bool(feeder.layout.is_shedding.any()), MODELS[model].HAS_LOSSES
     follows_voltage = is_ac and _may_be_used(feeder, *VOLTAGE_SHARES)
     if sheds and follows_voltage:
@@ -109,6 +106,13 @@ def check_options(
         has_current_ratings=is_ac and bool(feeder.layout.is_current_rated.any()),
         one_substation=not isinstance(feeder.slack_bus, tuple),
     )
+
+
+def check_iteration(smoothing: ArrayLike, max_iterations: int) -> None:
+    if not (isinstance(max_iterations, int | np.integer) and max_iterations > 0):
+        raise InputError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
+    if np.ndim(smoothing) or not may_hold(smoothing, lambda value: 0 <= value < np.inf):
+        raise InputError(f"smoothing must be one finite number, zero or more, not {smoothing}.")
 
 
 def may_hold(value: ArrayLike, test: Callable[[Any], Any]) -> bool:

@@ -1,7 +1,7 @@
 """The safety layer: the nearest dispatch that meets every limit."""
 
 import dataclasses
-from typing import Any
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,20 @@ from ldfjax.layer.rows import Rows, rows_of
 from ldfjax.layer.screening import screen
 from ldfjax.layer.solution import Solution
 from ldfjax.layer.solving import solve_screened
-from ldfjax.network import Feeder
+from ldfjax.layer.three_phase.opf import solving as three_phase
+from ldfjax.layer.three_phase.opf.solution import ThreePhaseSolution
+from ldfjax.network import Feeder, ThreePhaseFeeder
 from ldfjax.network.arrays import Values
 
 _LAST_RESORT = 1e5  # what shedding costs, over a typical slope of the distance
 
 
-def project(
-    feeder: Feeder,
+@overload
+def project(feeder: ThreePhaseFeeder, **options: Any) -> ThreePhaseSolution: ...
+@overload
+def project(feeder: Feeder, **options: Any) -> Solution: ...
+def project(  # type: ignore[misc]
+    feeder: Feeder | ThreePhaseFeeder,
     *,
     p_gen: Values,
     q_gen: Values = None,
@@ -32,7 +38,7 @@ def project(
     backend: Backend = "auto",
     smoothing: ArrayLike = 0.0,
     max_iterations: int = 500,
-) -> Solution:
+) -> Solution | ThreePhaseSolution:
     """Find the dispatch that meets every limit and is nearest to a wish, in least squares.
 
     The first generator at each substation balances its tree, so its wish is left out. So is that
@@ -40,7 +46,7 @@ def project(
     can be differentiated by the wish and by every number in `feeder`.
 
     Args:
-        feeder: one scenario, or a batch.
+        feeder: one scenario, or a batch. A `ThreePhaseFeeder` gives a `ThreePhaseSolution`.
         p_gen: `[*batch, generator]`, the outputs wished for, in MW.
         q_gen: likewise in MVAr. By default, reactive outputs do whatever brings `p_gen` nearest.
             Where `q_per_p` ties some to real power, the distance counts only the rest.
@@ -63,6 +69,12 @@ def project(
         >>> print(project(feeder, p_gen=[0.0, 1.5]).p_gen.round(2))
         [-0.5  0.7]
     """
+    feeder = getattr(feeder, "feeder", feeder)  # of the result of `read_scenarios`
+    if isinstance(feeder, ThreePhaseFeeder):
+        wished = {"p_gen": p_gen} | ({} if q_gen is None else {"q_gen": q_gen})
+        return three_phase.project(
+            feeder, wished, weights, model, backend, smoothing, max_iterations
+        )
     options = check_options("project", feeder, model, backend, smoothing, max_iterations)
     wish = {"gen_cost": as_outputs(feeder, "p_gen", p_gen)}
     if q_gen is not None:

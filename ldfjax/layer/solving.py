@@ -1,7 +1,7 @@
 """The optimal power flow of one period."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, overload
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -13,7 +13,9 @@ from ldfjax.layer.rows import Rows, rows_of, topology
 from ldfjax.layer.screening import Screened, flatten, screen, unflatten, with_status
 from ldfjax.layer.solution import Solution
 from ldfjax.layer.starts import Start
-from ldfjax.network import Feeder
+from ldfjax.layer.three_phase.opf import solving as three_phase
+from ldfjax.layer.three_phase.opf.solution import ThreePhaseSolution
+from ldfjax.network import Feeder, ThreePhaseFeeder
 from ldfjax.network.physics import dispatch_cost
 from ldfjax.solver.dispatch import Method
 from ldfjax.solver.implicit import is_global, optimal_value, optimum
@@ -21,24 +23,30 @@ from ldfjax.solver.lagrangian import objective
 from ldfjax.solver.problem import Outcome, Problem, Topology, Unknowns, WarmStart
 
 
-def solve(
-    feeder: Feeder | HasFeeder,
+@overload
+def solve(feeder: ThreePhaseFeeder, **options: Any) -> ThreePhaseSolution: ...
+@overload
+def solve(feeder: Feeder | HasFeeder, **options: Any) -> Solution: ...
+def solve(  # type: ignore[misc]
+    feeder: Feeder | ThreePhaseFeeder | HasFeeder,
     *,
-    model: Model = "linear",
+    model: Model | None = None,
     backend: Backend = "auto",
     smoothing: ArrayLike = 0.0,
     max_iterations: int = 500,
     constraints: Callable[..., Any] | None = None,
-    start: Solution | None = None,
-) -> Solution:
+    start: Solution | ThreePhaseSolution | None = None,
+) -> Solution | ThreePhaseSolution:
     """Find the cheapest dispatch that meets every limit, and its prices.
 
     Every output can be differentiated by every number in `feeder`, to any order. The solver works
     in float64 whatever the program does, and the outputs have the dtype of the inputs.
 
     Args:
-        feeder: one scenario, a batch, or what `read_scenarios` returns.
-        model: "linear" for LinDistFlow, which has no losses, or "ac" for the exact equations.
+        feeder: one scenario, a batch, or what `read_scenarios` returns. A `ThreePhaseFeeder` gives
+            a `ThreePhaseSolution`, at the taps and capacitor states that it holds.
+        model: "linear" for LinDistFlow, which has no losses, or "ac" for the exact equations. The
+            default is "linear", but three phases have only "ac".
         backend: "cpu" or "cuda" for the compiled kernel, "xla" for pure JAX, or "auto" for the one
             that suits the platform and the batch. "cvxpylayers" is the slow reference.
         smoothing: stop on the central path where the duality gap is this share of the cost scale:
@@ -60,13 +68,16 @@ def solve(
         >>> print(f"{solve(feeder).cost:.3f} {solve(feeder, model='ac').cost:.3f}")
         393.134 397.974
     """
-    feeder = feeder_of(feeder)
+    if constraints is not None and backend != "cvxpylayers":
+        raise InputError('Your own constraints need backend="cvxpylayers".')
+    feeder = getattr(feeder, "feeder", feeder)  # of the result of `read_scenarios`
+    if isinstance(feeder, ThreePhaseFeeder):
+        return three_phase.solve(feeder, model, backend, smoothing, max_iterations, start)
+    feeder, model = feeder_of(feeder), "linear" if model is None else model
     options = check_options("solve", feeder, model, backend, smoothing, max_iterations)
     earlier = starts.check(start, Solution, feeder)
     if backend == "cvxpylayers":
         return _solve_with_reference(feeder, constraints, options)
-    if constraints is not None:
-        raise InputError('Your own constraints need backend="cvxpylayers".')
     given = feeder.numbers(), rows_of(feeder, model), smoothing, earlier
     return programs.call(_solve, options, *given)
 

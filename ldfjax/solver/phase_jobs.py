@@ -1,4 +1,4 @@
-"""The three-phase model's two jobs, on records of arrays `[scenario, row]`."""
+"""The three-phase model's jobs, on records of arrays `[scenario, row]`."""
 
 from typing import Any, NamedTuple
 
@@ -10,6 +10,9 @@ from jaxtyping import Array
 from ldfjax.solver.dispatch import run
 from ldfjax.solver.kernel.three_phase.forest import Forest
 from ldfjax.solver.models import three_phase
+from ldfjax.solver.models.three_phase.opf.answer import Ending, Multiplier
+from ldfjax.solver.models.three_phase.opf.draws import Band
+from ldfjax.solver.models.three_phase.opf.problem import Problem, Scales
 from ldfjax.solver.models.three_phase.ordering import Indices, Pattern
 from ldfjax.solver.models.three_phase.termination import MAX_ITERATIONS
 from ldfjax.solver.packing import Job, Method, PhaseFlowInputs, pack, unpack
@@ -61,7 +64,37 @@ def solve_transposed(backend: str, forest: Forest, jacobian: Jacobian, right: Ph
     return conjugate(solve(backend, forest, mirrored, conjugate(right)))
 
 
-def _run(job: Job, backend: str, forest: Forest, records: Any) -> list[Array]:
+def optimise(
+    backend: str, steps: int, forest: Any, bands: Band, start: Any, problem: Problem, scales: Scales
+) -> tuple[Phasor, Multiplier, Array, Ending]:
+    """The fields of `PhaseOptimiseOutputs`. `start` has the first two of the inputs."""
+    records = *start, *_constants(problem, bands), problem.penalties, scales
+    unknowns, multipliers, sides, ending = _run(Job.PHASE_OPTIMISE, backend, forest, records, steps)
+    return (
+        unpack(Phasor, unknowns),
+        unpack(Multiplier, multipliers),
+        sides[:, 0],
+        unpack(Ending, ending),
+    )
+
+
+def differentiate(
+    backend: str, forest: Any, bands: Band, right: Any, point: Any, problem: Problem
+) -> tuple[Phasor, Array]:
+    """`right` and `point` have the fields of `PhaseDifferentiateInputs` that precede the problem."""
+    records = *right, *point, *_constants(problem, bands)
+    unknowns, duals = _run(Job.PHASE_DIFFERENTIATE, backend, forest, records)
+    return unpack(Phasor, unknowns), duals[:, 0]
+
+
+def _constants(problem: Problem, bands: Band) -> tuple[Any, ...]:
+    demand, couplings, terms, feeds, emf, offers, bounds, _, _ = problem
+    return demand, couplings, terms, feeds, emf, bands, offers, bounds
+
+
+def _run(
+    job: Job, backend: str, forest: Any, records: Any, steps: int = MAX_ITERATIONS
+) -> list[Array]:
     model: Any = three_phase
-    method = Method(model, backend, MAX_ITERATIONS, level_size=0, rating_leaves=0)
+    method = Method(model, backend, steps, level_size=0, rating_leaves=0)
     return run(job, method, jax.tree.map(jnp.asarray, forest), list(map(pack, records)))

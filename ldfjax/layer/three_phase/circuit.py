@@ -53,6 +53,11 @@ def total(values: Any, group: Indices, count: int) -> Any:
     return jax.tree.map(add, values)
 
 
+def summed(values: Phasor) -> Phasor:
+    """Add up a short last axis, in a way that XLA fuses with what comes before."""
+    return Phasor(*(jnp.asarray(sum(jnp.unstack(part, axis=-1))) for part in values))
+
+
 def join(*parts: Any) -> Any:
     """Concatenate arrays, or records of them, of which some may be shared."""
 
@@ -114,7 +119,7 @@ def kernel_inputs(rows: Rows, circuit: Circuit) -> PhaseFlowInputs:
     forest, (fixed, entry) = rows.forest, rows.fixed
     place, sign = rows.series
     flat = jax.tree.map(lambda array: jax.lax.collapse(array, 1), circuit.series)
-    own = _terms(rows, circuit, np.where(rows.is_device_term, 0, rows.scale))
+    own = scaled_terms(rows, circuit, np.where(rows.is_device_term, 0, rows.scale))
     terms = join(own, scaled(take(flat, place), sign))
     matrix = total(take(terms, fixed), entry, len(forest.row))
     is_diagonal = np.isin(np.arange(len(forest.row)), forest.start)
@@ -135,14 +140,18 @@ def terminal_voltages(rows: Rows, circuit: Circuit, voltage: Phasor) -> Phasor:
     return minus(take(voltage, rows.node), emf)
 
 
-def conductor_currents(rows: Rows, circuit: Circuit, driving: Phasor) -> Phasor:
-    """What flows from each conductor's node into its element."""
+def conductor_currents(
+    rows: Rows, circuit: Circuit, driving: Phasor, series: Phasor | None = None
+) -> Phasor:
+    """What flows from each conductor's node into its element.
+
+    `series` has the currents in the lines' wires, if they are known better than from the voltages.
+    """
     terms, count = rows.wiring.terms, len(rows.node)
-    products = times(_terms(rows, circuit, rows.scale), take(driving, terms.column))
-    drop = minus(*(take(driving, ends[:, None, :]) for ends in rows.line_ends))
-    by_wire = times(circuit.series, drop)
-    summed = (jnp.asarray(sum(jnp.unstack(x, axis=-1))) for x in by_wire)
-    series = Phasor(*(jax.lax.collapse(x, 1) for x in summed))
+    products = times(scaled_terms(rows, circuit, rows.scale), take(driving, terms.column))
+    if series is None:
+        drop = minus(*(take(driving, ends[:, None, :]) for ends in rows.line_ends))
+        series = Phasor(*(jax.lax.collapse(x, 1) for x in summed(times(circuit.series, drop))))
     start, end = (places(ends.ravel(), count + 1)[:count] for ends in rows.line_ends)
     through = scaled(take(series, np.minimum(start, end)), np.where(start < end, 1.0, -1.0))
     return plus(total(products, terms.row, count), through)
@@ -167,7 +176,7 @@ def mismatch(rows: Rows, circuit: Circuit, voltage: Phasor) -> Phasor:
     return total(join(linear, drawn, scaled(drawn, -1.0)), nodes, len(rows.wiring.nodes))
 
 
-def _terms(rows: Rows, circuit: Circuit, scale: Indices) -> Phasor:
+def scaled_terms(rows: Rows, circuit: Circuit, scale: Indices) -> Phasor:
     """The wiring's terms, times the scales that are given for them."""
     terms, taps = rows.wiring.terms, circuit.taps.shape[1]
     setting, power = np.divmod(scale - 1, 3)

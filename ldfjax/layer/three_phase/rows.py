@@ -37,6 +37,8 @@ class Rows:
         self.node = np.where(conductors.node == GROUND, nodes, conductors.node)
         self.legs = np.concatenate([wiring.load_legs, wiring.gen_legs]).view(np.recarray)
         self.leg_ends = np.stack([self.legs.start, self.legs.end]) % (nodes + 1)
+        is_branch = wiring.elements.is_branch[conductors.element]
+        self.branch_wires = int(conductors.place[is_branch].max(initial=0)) + 1
         self.curves, extras = rules.curves(wiring)
         self.controls = rules.controls(wiring)
 

@@ -7,6 +7,8 @@ import numpy as np
 from ldfjax.network.three_phase.wiring import Wiring
 from ldfjax.solver.models.three_phase.controls import Device, Regulator, Switch
 from ldfjax.solver.models.three_phase.legs import HAS_CUTOFF, HAS_EXPONENTS, Curve, Shares
+from ldfjax.solver.models.three_phase.opf.draws import Band, Edge
+from ldfjax.solver.phasors import Phasor
 
 
 def curves(wiring: Wiring) -> tuple[Curve, Any]:
@@ -32,6 +34,25 @@ def _shares(own: Any, part: str) -> Shares:
     slope = (at_edge - at_low) / np.where(has_ramp, own.v_min - own.v_low, 1.0)
     above = z + own.outside * (i / top + power / top**2)
     return Shares(z, i, power, exponent, z + slope, at_low - slope * own.v_low, above)
+
+
+def bands(wiring: Wiring) -> Band:
+    """The curves, with what happens at the edges of their bands."""
+    curve, _ = curves(wiring)
+    return Band(curve, _edge(curve, is_low=True), _edge(curve, is_low=False))
+
+
+def _edge(curve: Curve, is_low: bool) -> Edge:
+    v = curve.v_min if is_low else curve.v_max
+    is_there = (v > np.maximum(curve.v_low, 0)) & (v < np.inf)
+    v, kinks, jumps = np.where(is_there, v, 1.0), [], False
+    for own in (curve.p, curve.q):
+        power = own.power * v ** (own.exponent - 2)
+        inside, slope = own.z + own.i / v + power, ((own.exponent - 2) * power - own.i / v) / v
+        outside = own.ramp_z + own.ramp_i / v if is_low else own.above
+        kinks.append(slope + own.ramp_i / v**2 if is_low else -slope)
+        jumps |= is_there & (abs(inside - outside) > 1e-9)
+    return Edge(Phasor(*(kink * is_there * ~jumps for kink in kinks)), 1.0 * jumps)
 
 
 def controls(wiring: Wiring) -> tuple[Device, Regulator, Switch]:

@@ -13,8 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ldfjax.layer.three_phase import circuit as equations
 from ldfjax.layer.three_phase.circuit import Circuit, take, total
 from ldfjax.layer.three_phase.rows import Rows, grouped
+from ldfjax.layer.violations import of_branches, worst
 from ldfjax.network.physics import magnitude
-from ldfjax.solver.phasors import Phasor, conjugate, plus, scaled, squared_size, times
+from ldfjax.network.three_phase.feeder import ThreePhaseFeeder
+from ldfjax.network.three_phase.wiring import GROUND
+from ldfjax.solver.phasors import Phasor, conjugate, minus, plus, scaled, squared_size, times
 
 _BLOCK_NUMBERS = 20_000  # conductors times scenarios
 
@@ -30,6 +33,9 @@ class ThreePhaseFlow:
     Attributes:
         voltage: each node's voltage to ground, in pu of its bus's base.
         angle: its angle, in degrees.
+        service_voltage: the voltage that `v_min` and `v_max` bound. It is `voltage`, except where
+            nothing leads to ground, as on a delta system. There it is taken to the bus's neutral,
+            or without one to its next phase, in pu of the base between phases.
         unbalance: each bus's negative-sequence voltage, as a share of the positive one. It is zero
             at a bus that lacks one of the nodes 1, 2 and 3.
         current: the amperes in each wire of each branch's first terminal, in the order in which the
@@ -46,7 +52,7 @@ class ThreePhaseFlow:
             Another's differs from the dispatch only outside the band of voltage in its script.
         tap: each transformer's tap, once the controls have come to rest.
         capacitor_state: the share of each capacitor that is then in service.
-        voltage_violation: how far a node's voltage is below `v_min` or above `v_max`, in pu.
+        voltage_violation: how far `service_voltage` is below `v_min` or above `v_max`, in pu.
         flow_violation: how far a branch's current is above `flow_limit`, in MVA at 1 pu.
         gen_violation: the most by which a dispatch breaks any of its limits, in MW, MVAr or MVA.
         status: a code of `ldfjax.Status`: `OK`, `COLLAPSED`, `INVALID`, or `NOT_CONVERGED` where
@@ -56,6 +62,7 @@ class ThreePhaseFlow:
 
     voltage: Float[Array, "*batch node"]
     angle: Float[Array, "*batch node"]
+    service_voltage: Float[Array, "*batch node"]
     unbalance: Float[Array, "*batch bus"]
     current: Float[Array, "*batch branch wire"]
     p_flow: Float[Array, "*batch branch"]
@@ -78,21 +85,43 @@ class ThreePhaseFlow:
     ok: Bool[Array, "*batch"]
 
 
-def measure(rows: Rows, circuit: Circuit, voltage: Phasor) -> dict[str, Array]:
-    """The fields that no limit enters, and "carried", which is what `flow_limit` bounds."""
+def measure(
+    rows: Rows, circuit: Circuit, voltage: Phasor, series: Phasor | None = None
+) -> dict[str, Array]:
+    """The fields that no limit enters, and "carried", which is what `flow_limit` bounds.
 
-    def of_block(circuit: Circuit, voltage: Phasor) -> dict[str, Array]:
-        found: dict[str, Any] = _in_elements(rows, circuit, voltage)
+    `series` is as in `circuit.conductor_currents`.
+    """
+
+    def of_block(circuit: Circuit, voltage: Phasor, series: Phasor | None) -> dict[str, Array]:
+        found: dict[str, Any] = _in_elements(rows, circuit, voltage, series)
         found["unbalance"] = _unbalance(rows, voltage)
         return found | _in_legs(rows, circuit, voltage, found.pop("supplied"))
 
-    square = squared_size(voltage)
-    return _in_blocks(of_block, (circuit, voltage), len(square), len(rows.node)) | {
-        "voltage": magnitude(square) * (1 / rows.wiring.node_kv),
+    wiring, square = rows.wiring, squared_size(voltage)
+    service = to_ground = magnitude(square) * (1 / wiring.node_kv)
+    if (wiring.reference != GROUND).any():
+        across = minus(voltage, take(voltage, wiring.reference % (len(wiring.nodes) + 1)))
+        service = magnitude(squared_size(across)) * (1 / wiring.service_kv)
+    return _in_blocks(of_block, (circuit, voltage, series), len(square), len(rows.node)) | {
+        "voltage": to_ground,
+        "service_voltage": service,
         "angle": jnp.degrees(jnp.arctan2(voltage.im, jnp.where(square == 0, 1.0, voltage.re))),
         "tap": circuit.taps,
         "capacitor_state": circuit.states,
     }
+
+
+def against_limits(feeder: ThreePhaseFeeder, found: dict[str, Array]) -> dict[str, Array]:
+    """The loadings and violations, in exchange for "carried"."""
+    voltage, (loading, overload) = (
+        found["service_voltage"],
+        of_branches(feeder, found.pop("carried")),
+    )
+    beyond = jnp.where(
+        feeder.wiring.is_watched, worst(feeder.v_min - voltage, voltage - feeder.v_max), 0.0
+    )
+    return {"loading": loading, "flow_violation": overload, "voltage_violation": beyond}
 
 
 def _in_blocks(function: Callable[..., Any], given: Any, count: int, rows: int) -> Any:
@@ -131,11 +160,13 @@ def _unbalance(rows: Rows, voltage: Phasor) -> Array:
     return magnitude(less / jnp.where(more > 0, more, 1.0))
 
 
-def _in_elements(rows: Rows, circuit: Circuit, voltage: Phasor) -> dict[str, Any]:
+def _in_elements(
+    rows: Rows, circuit: Circuit, voltage: Phasor, series: Phasor | None
+) -> dict[str, Any]:
     """The source's power is "supplied", beside the fields."""
     wiring, conductors = rows.wiring, rows.wiring.conductors
     driving = equations.terminal_voltages(rows, circuit, voltage)
-    current = equations.conductor_currents(rows, circuit, driving)
+    current = equations.conductor_currents(rows, circuit, driving, series)
     power, size = times(driving, conjugate(current)), magnitude(squared_size(current))
 
     count = len(wiring.rows_of("branch"))

@@ -47,6 +47,15 @@ def _legs(wiring: Wiring, nodes_of: dict[str, dict[str, int]], place: str) -> li
     if not phases:
         raise InputError(f"A generator cannot stand at {place!r}, which has no phase.")
     neutrals = [node for node in nodes if node not in phases]
+    if not neutrals and (wiring.reference[phases] != GROUND).any():
+        if len(phases) == 1:
+            raise InputError(
+                f"A generator cannot stand between {place!r} and the ground, since nothing else "
+                f'there leads to it. Put it between two nodes, as in "{bus}.1.2".'
+            )
+        return list(zip(phases, np.roll(phases, -1).tolist(), strict=True))[
+            : 1 if len(phases) == 2 else None
+        ]
     return [(phase, [*neutrals, GROUND][0]) for phase in phases]
 
 

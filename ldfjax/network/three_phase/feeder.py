@@ -27,8 +27,8 @@ def refuse_three_phases(caller: str, given: object) -> None:
     """Raise if `given` is a three-phase feeder, or the scenarios of one."""
     if isinstance(getattr(given, "feeder", given), ThreePhaseFeeder):
         raise NotBalanced(
-            f"{caller} needs a balanced Feeder, and this is a ThreePhaseFeeder. Only power_flow "
-            "(ldfjax flow) takes three phases."
+            f"{caller} needs a balanced Feeder, and this is a ThreePhaseFeeder. Three phases go "
+            "with solve, project, power_flow, price_components, diagnose and sweep."
         )
 
 
@@ -42,7 +42,8 @@ class ThreePhaseFeeder:
 
     Attributes:
         p_demand, q_demand: `[*batch, load]`, each load's MW and MVAr in all, at its rated voltage.
-        v_min, v_max: `[*batch, node]`, in pu to ground. They do not apply to a neutral.
+        v_min, v_max: `[*batch, node]`, in pu: to ground, or on a delta system between phases.
+            They do not apply to a neutral.
         flow_limit: `[*batch, branch]`, the rating in MVA at 1 pu, held as a current on each phase.
         r, x: `[*batch, line, wire, wire]`, the series impedance in ohms. A line with fewer wires
             than the most has the first rows and columns. Only the symmetric part counts.
@@ -54,6 +55,8 @@ class ThreePhaseFeeder:
             as in `Feeder`. The first generator is the source.
         p_min, p_max, q_min, q_max, s_max, q_per_p: `[*batch, generator]`, likewise, for all of a
             generator's phases together.
+        voltage_penalty, flow_penalty: `[*batch, node]` and `[*batch, branch]`, the prices of
+            `with_soft_limits`. A limit with an infinite one is hard.
         v_slack: `[*batch]`, the source's voltage behind its own impedance, in pu.
         fixed_cost: `[*batch]`, a cost per hour that no dispatch changes.
 
@@ -87,13 +90,15 @@ class ThreePhaseFeeder:
     s_max: Float[Array, "*#batch generator"]
     q_per_p: Float[Array, "*#batch generator"]
 
+    voltage_penalty: Float[Array, "*#batch node"]
+    flow_penalty: Float[Array, "*#batch branch"]
     v_slack: Float[Array, "*#batch"]
     fixed_cost: Float[Array, "*#batch"]
 
     def replace(self, **numbers: Any) -> "ThreePhaseFeeder":
         """Return a copy with some fields changed. It works on tracers, and broadcasts scalars.
 
-        Shapes are checked but values are not: `power_flow` reports a scenario with an impossible
+        Shapes are checked but values are not: `solve` reports a scenario with an impossible
         number as `Status.INVALID`, and `validate` names the number.
 
         Args:
@@ -160,7 +165,8 @@ class ThreePhaseFeeder:
 
         Args:
             bus: a place, or several. "675.1" is one phase to ground, and "675.1.2" lies between two
-                nodes. "680" is balanced over that bus's phases, to its neutral or to ground.
+                nodes. "680" is balanced over that bus's phases, to its neutral or to ground,
+                and in delta where nothing leads to ground.
             cost, p_max, p_min, q_min, q_max, s_max, cost_quadratic, q_per_p: as in
                 `Feeder.add_generator`.
             label: a label for each. By default, the next whole numbers as strings.
@@ -176,6 +182,25 @@ class ThreePhaseFeeder:
             old, value = getattr(self, name), beside(offer.get(name, FIELDS[name].default), bus)
             longer[name] = concatenate([old, as_floats(name, value, count, "place", old.dtype)])
         return dataclasses.replace(self, wiring=wiring, **longer).validate()
+
+    def with_soft_limits(
+        self, *, voltage: Values = None, flow: Values = None
+    ) -> "ThreePhaseFeeder":
+        """Return a copy whose voltage limits or ratings may be broken, at a price.
+
+        Args:
+            voltage: per pu and hour: a number, `[*batch, node]`, or `{label: price}`.
+            flow: per MVA and hour, likewise for the branches. Each phase pays for its own excess,
+                averaged over a line's two ends. So a price of over twice `flow_price` changes
+                nothing.
+
+        Returns:
+            The new feeder.
+        """
+        prices = {"voltage_penalty": voltage, "flow_penalty": flow}
+        if not (prices := {name: x for name, x in prices.items() if x is not None}):
+            raise InputError("with_soft_limits needs a price: voltage=, flow= or both.")
+        return self.edit(**prices)
 
     def with_fixed_controls(self, elements: Labels = True) -> "ThreePhaseFeeder":
         """Return a copy whose regulators stay at `tap`, and capacitors at `capacitor_state`.

@@ -39,6 +39,8 @@ FIELDS = {
         name: Field("generator", balanced.FIELDS[name].unit, balanced.FIELDS[name].default or 0.0)
         for name in GENERATOR_FIELDS
     },
+    "voltage_penalty": Field("node", "per pu and h", np.inf),
+    "flow_penalty": Field("branch", "per MVAh", np.inf),
     "v_slack": Field("feeder", "pu", 1.0),
     "fixed_cost": Field("feeder", "per h", 0.0),
 }

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
+from ldfjax.network.three_phase.grounding import is_floating
 
 GROUND = -1
 MOST_WIRES = 32  # in one terminal
@@ -143,6 +144,30 @@ class Wiring:
     def source_nodes(self) -> NDArray[np.intp]:
         nodes = self.conductors.node[self.conductors.element == len(self.elements) - 1]
         return np.unique(nodes[nodes != GROUND])
+
+    @cached_property
+    def reference(self) -> NDArray[np.intp]:
+        """For each node, what its service voltage is taken to: `GROUND`, unless the node floats.
+
+        Then it is the bus's neutral, or else its next phase. A node with neither has itself.
+        """
+        found, is_neutral = np.full(len(self.nodes), GROUND), self.nodes.is_neutral
+        floating = np.flatnonzero(is_floating(self))
+        for bus in np.unique(self.nodes.bus[floating]):
+            own = floating[self.nodes.bus[floating] == bus]
+            phases, neutrals = own[~is_neutral[own]], own[is_neutral[own]]
+            found[phases] = neutrals[0] if len(neutrals) else np.roll(phases, -1)
+        return found
+
+    @cached_property
+    def service_kv(self) -> NDArray[np.float64]:
+        is_between = (self.reference != GROUND) & ~self.nodes.is_neutral[self.reference]
+        return self.node_kv * np.where(is_between, np.sqrt(3), 1.0)
+
+    @cached_property
+    def is_watched(self) -> NDArray[np.bool_]:
+        """For each node, whether `v_min` and `v_max` apply."""
+        return ~self.nodes.is_neutral & (self.reference != np.arange(len(self.nodes)))
 
     def extended(self, **more: Any) -> "Wiring":
         """A copy with more labels, or more rows in some tables."""

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 from ldfjax.solver.kernel import differentiate, horizon, independent, optimise, power_flow
 from ldfjax.solver.kernel.three_phase import phase_flow, phase_tangent
+from ldfjax.solver.kernel.three_phase.opf import differentiate as phase_differentiate
+from ldfjax.solver.kernel.three_phase.opf import optimise as phase_optimise
 from ldfjax.solver.models import distflow, lindistflow, three_phase
 from ldfjax.solver.packing import Job, Method
 
@@ -37,7 +39,12 @@ class Recipe(NamedTuple):
 
 PHASE_RECIPES = {
     job: Recipe(job, loops, (three_phase,))
-    for job, loops in ((Job.PHASE_FLOW, phase_flow), (Job.PHASE_TANGENT, phase_tangent))
+    for job, loops in (
+        (Job.PHASE_FLOW, phase_flow),
+        (Job.PHASE_TANGENT, phase_tangent),
+        (Job.PHASE_OPTIMISE, phase_optimise),
+        (Job.PHASE_DIFFERENTIATE, phase_differentiate),
+    )
 }
 
 

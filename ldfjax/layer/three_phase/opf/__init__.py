@@ -1,0 +1,1 @@
+"""`solve` and `project` for a `ThreePhaseFeeder`: from a wiring to the kernel, and back."""
