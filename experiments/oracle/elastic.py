@@ -82,16 +82,18 @@ class _Program:
             self._put(balance[:, start], -1.0, flow)
         ohm = self.add("equation", [(1.0, v[:, end]), (-ratio, near), (2 * r, p), (2 * x, q)], 0.0)
         self._put(reactive[:, site], n["q_per_p"], p_gen)
-        self._disc([(1.0, p)], [(1.0, q)], rating)
+        in_current = horizon.feeder.is_current_rated & relaxed
+        self._rating([(1.0, p)], [(1.0, q)], rating, in_current, near)
         if relaxed:
-            horizon.refuse_what_is_not_conic()
+            horizon.refuse_what_is_not_conic(has_current_ratings=True)
             current = self._unknown("current", r)  # squared
             self._put(ohm, -(r**2 + x**2), current)
             self._put(real[:, end], -r, current)
             self._put(reactive[:, end], -x, current)
-            self._disc([(1.0, p), (-r, current)], [(1.0, q), (-x, current)], rating)
+            arriving = [(1.0, p), (-r, current)], [(1.0, q), (-x, current)]
+            self._rating(*arriving, rating, in_current, v[:, end])
             plus, minus = ([(1.0, current), (sign * ratio, near)] for sign in (1, -1))
-            self._cone(np.ones(r.shape, bool), 0 * r, plus, minus, [(2.0, p)], [(2.0, q)])
+            self._cone(np.ones(r.shape, bool), [0 * r], plus, minus, [(2.0, p)], [(2.0, q)])
 
         v_min, v_max, held = horizon.voltage_bounds()
         self.add("equation", [(1.0, v[:, held])], -(v_max[:, held] ** 2))
@@ -146,14 +148,20 @@ class _Program:
             self.add("inequality", [(sign, unknown[exists]), (1.0, self.margin)], bound[exists])
 
     def _disc(self, p: list[Term], q: list[Term], limit: Any) -> None:
-        self._cone(limit < self.placeholder, limit, [(1.0, self.margin)], p, q)
+        self._cone(limit < self.placeholder, [limit], [(1.0, self.margin)], p, q)
 
-    def _cone(self, exists: NDArray[np.bool_], constant: Any, *sides: list[Term]) -> None:
-        """The first side, plus the constant, is at least the length of the others."""
+    def _rating(self, p: list[Term], q: list[Term], limit: Any, in_current: Any, v: Any) -> None:
+        """In current it is `|S|² ≤ limit² v`, and `4 v = (v + 1)² − (v − 1)²`."""
+        self._disc(p, q, np.where(in_current, np.inf, limit))
+        half, exists = limit / 2, in_current & (limit < self.placeholder)
+        self._cone(exists, [half, -half], [(half, v), (1.0, self.margin)], [(half, v)], p, q)
+
+    def _cone(self, exists: NDArray[np.bool_], first: list[Any], *sides: list[Term]) -> None:
+        """The first side is at least the length of the others. `first` has the first constants."""
         if not exists.any():
             return
         constants = np.zeros((exists.sum(), len(sides)))
-        constants[:, 0] = constant[exists]
+        constants[:, : len(first)] = np.transpose([constant[exists] for constant in first])
         self.cones += [clarabel.SecondOrderConeT(len(sides))] * len(constants)
         for rows, terms in zip(self._new_rows(constants).T, sides, strict=True):
             for term in terms:

@@ -99,6 +99,25 @@ class Horizon:
         low[..., at] = high[..., at] = self.numbers["v_slack"][..., fixed]
         return low, high, held
 
+    def soft_limits(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """The buses and the branches whose limits may be broken."""
+        n, held = self.numbers, self.voltage_bounds()[2]
+        is_rated = (n["flow_limit"] > 0) & (n["flow_limit"] < np.inf)
+        return np.isfinite(n["voltage_penalty"]) & ~held, np.isfinite(n["flow_penalty"]) & is_rated
+
+    def without_soft_limits(self) -> "Horizon":
+        """It has the same feasible points."""
+        (of_bus, of_branch), n = self.soft_limits(), dict(self.numbers)
+        for name, is_soft, none in [
+            *(("v_min", of_bus, -np.inf), ("v_max", of_bus, np.inf)),
+            *(("flow_limit", of_branch, np.inf), ("voltage_penalty", True, np.inf)),
+            ("flow_penalty", True, np.inf),
+        ]:
+            n[name] = np.where(is_soft, none, n[name])
+        layout = dataclasses.replace(self.feeder.layout, soft_limits=())
+        feeder = dataclasses.replace(self.feeder, layout=layout)
+        return dataclasses.replace(self, feeder=feeder, numbers=n)
+
     def natural_units(self) -> tuple[float, float]:
         """The mean demand where there is any, and the dearest marginal cost at that output."""
         n = self.numbers
@@ -115,10 +134,11 @@ class Horizon:
         width = self.numbers["p_max"] - self.numbers["p_min"]
         return float(np.min(width, where=width > 0, initial=1.0))
 
-    def refuse_what_is_not_conic(self) -> None:
-        """The cone relaxations here have no current ratings, charging or constant currents."""
+    def refuse_what_is_not_conic(self, has_current_ratings: bool = False) -> None:
+        """The cone relaxations here have no charging or constant currents."""
         n, rated = self.numbers, np.isfinite(self.numbers["flow_limit"])
-        special = self.feeder.is_current_rated | (n["charging_p"] != 0) | (n["charging_q"] != 0)
+        special = (n["charging_p"] != 0) | (n["charging_q"] != 0)
+        special |= self.feeder.is_current_rated & (not has_current_ratings)
         if (rated & special).any() or n["current_p"].any() or n["current_q"].any():
             raise NotImplementedError("This feeder's AC model is only in `polar`.")
 

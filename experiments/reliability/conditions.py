@@ -17,6 +17,7 @@ from ldfjax import Feeder, Solution
 FEASIBLE = 1e-7  # the most by which an answer may break a constraint
 OPTIMAL = 1e-6  # its largest gap
 _TIE_BREAK = 2e-6  # of the price scale: the wear that `schedule` adds to every battery
+_LEAST_VOLTAGE = 0.1  # a lower limit than this is fined as if it were here
 _COSTS = {"p": "gen_cost", "q": "reactive_cost"}
 
 
@@ -97,45 +98,85 @@ def _cost(s: State) -> Floats:
     n, b = s.problems.numbers, s.problems.batteries
     hourly = [n["fixed_cost"]] + ([b["wear_cost"] * s["discharge"]] if b else [])
     for k, name in _COSTS.items():
-        hourly.append(s[f"{k}_gen"] * (n[name] + n[f"{name}_quadratic"] * s[f"{k}_gen"]))
+        hourly.append(s.chosen[k] * (n[name] + n[f"{name}_quadratic"] * s.chosen[k]))
+    for excess, fine in zip((*s.v_excess, s.overload), _fines(s), strict=True):
+        hourly.append(excess * np.where(excess > 0, fine, 0.0))
     return np.sum([(s.problems.hours * part).sum(ENTRIES) for part in hourly], axis=0)
+
+
+def _fines(s: State) -> list[Floats]:
+    """The price of each square that a soft limit is broken by: floors, ceilings and ratings."""
+    n, (of_bus, of_branch) = s.problems.numbers, s.problems.soft_limits()
+    limits = (np.clip(n[name], _LEAST_VOLTAGE, 1e30) for name in ("v_min", "v_max"))
+    fines = [np.where(of_bus, n["voltage_penalty"] / (2 * limit), np.inf) for limit in limits]
+    return [*fines, np.where(of_branch, n["flow_penalty"] / (2 * n["flow_limit"]), np.inf)]
 
 
 def _of_generators(s: State, price: Any) -> Iterator[Floats]:
     n = s.problems.numbers
     earned = price[..., s.problems.places.site] - s["s_price"] * _direction(s.output)
     reach = np.minimum(s.power, 2 * n["s_max"])
-    for (k, name), income in zip(_COSTS.items(), (earned.real, earned.imag), strict=True):
-        slope = n[name] + 2 * n[f"{name}_quadratic"] * s[f"{k}_gen"] - income
-        yield _in_box(slope, s[f"{k}_gen"], n[f"{k}_min"], n[f"{k}_max"], reach)
+    incomes = earned.real + n["q_per_p"] * earned.imag, earned.imag
+    for (k, name), income in zip(_COSTS.items(), incomes, strict=True):
+        slope = n[name] + 2 * n[f"{name}_quadratic"] * s.chosen[k] - income
+        yield _in_box(slope, s.chosen[k], n[f"{k}_min"], n[f"{k}_max"], reach)
     yield _of_multiplier(s["s_price"], n["s_max"] - abs(s.output), s.power)
 
 
 def _of_network(s: State, price: Any) -> Iterator[Floats]:
     n, (start, end, *_), z = s.problems.numbers, s.problems.places, s.impedance
     band = s["voltage_price"] / (2 * abs(s["voltage"]))
-    delivered = price[..., end] - s["flow_price_to"] * _direction(s.arriving)
+    at_from, at_to = _per_mva(s)
+    delivered = price[..., end] - at_to * _direction(s.arriving)
 
     # A squared current is worth `dot(delivered, z) − ohm·|z|²`, where `ohm` is the multiplier of
     # its branch's voltage equation. No solver reports that, but stationarity in the voltages does.
     ratio, relief = n["tap"] ** -2, s.current / s.near
     slope = dot(price, s.shunt) - band - s.at_buses(ratio * relief * dot(delivered, z), start)
+    for multiplier, allowed, bus in zip((at_from, at_to), s.allowed, (start, end), strict=True):
+        # A rating in current allows more MVA at a higher voltage.
+        is_rated = s.problems.feeder.is_current_rated & s.is_ac & (allowed > 0) & (allowed < np.inf)
+        growth = np.where(is_rated, n["flow_limit"] ** 2 / (2 * allowed), 0.0)
+        slope -= s.at_buses(multiplier * growth, bus)
     ohm, left = _balance_voltages(s, slope, -ratio * (1 - relief * abs(z) ** 2))
     reach = np.maximum(abs(s.v), 1.0)  # each bus's own: another tree may have no ceiling
-    yield _in_box(band, s.v, *s.v_bounds, reach)
-    yield _in_box(left, s.v, *s.v_bounds, reach)
+    yield _in_box(band, s.v, *s.v_allowed, reach)
+    # Every soft limit's multiplier is in `band`, so what is left has none to lean on.
+    is_soft = s.problems.soft_limits()[0]
+    yield np.where(is_soft, abs(left) * reach, _in_box(left, s.v, *s.v_bounds, reach))
+    yield from _of_penalties(s, band, at_from, at_to, reach)
 
     pull = delivered - price[..., start] - 2 * ohm * z  # the gain from sending more
-    limit = np.minimum(n["flow_limit"], abs(s.sent) + s.power)
+    limit = np.minimum(s.allowed[0], abs(s.sent) + s.power)
     if s.is_ac:
         worth = dot(delivered, z) - ohm * abs(z) ** 2
         pull -= 2 * worth * s.sent / s.near
         # An optimum is proven global by a convex Lagrangian, in which no current is worth having.
         yield s.whole("is_global")[..., None, None] * np.maximum(-worth, 0.0) * limit**2
-    at_from = s["flow_price"] - s["flow_price_to"]
     yield abs(limit * abs(pull) - dot(pull, s.sent))
     yield limit * abs(at_from - abs(pull))
-    yield _of_multiplier(s["flow_price_to"], n["flow_limit"] - abs(s.arriving), s.power)
+    yield _of_multiplier(at_to, s.allowed[1] - abs(s.arriving), s.power)
+
+
+def _per_mva(s: State) -> Iterator[Floats]:
+    """What one more MVA is worth at each end of a branch.
+
+    A rating's price counts it by the MVA of the rating, and a soft one's counts its penalty too.
+    """
+    limit = s.problems.numbers["flow_limit"]
+    prices = s["flow_price"] - s["flow_price_to"], s["flow_price_to"]
+    for price, voltage, allowed in zip(prices, s.rating_voltages, s.allowed, strict=True):
+        stretched = 2 * allowed * limit / (allowed**2 + (limit * voltage) ** 2)
+        yield price * np.where(s.overload > 0, stretched, 1 / np.maximum(voltage, 1e-300))
+
+
+def _of_penalties(s: State, band: Any, at_from: Any, at_to: Any, reach: Any) -> Iterator[Floats]:
+    """A limit is broken only where it is worth its penalty, and is never worth more."""
+    worths = band, -band, at_from / (2 * s.allowed[0]) + at_to / (2 * s.allowed[1])
+    reaches = reach, reach, 2 * s.allowed[0] * s.power
+    excesses = *s.v_excess, s.overload
+    for worth, fine, excess, most in zip(worths, _fines(s), excesses, reaches, strict=True):
+        yield np.where(np.isfinite(fine), _of_multiplier(fine - worth, excess, most), 0.0)
 
 
 def _balance_voltages(s: State, slope: Floats, at_start: Floats) -> tuple[Floats, Floats]:

@@ -25,6 +25,7 @@ class State:
         self.problems, self.is_ac, n = problems, model == "ac", problems.numbers
         self._fields = answer if isinstance(answer, Mapping) else vars(answer)
         self.output = self["p_gen"] + 1j * self["q_gen"]
+        self.chosen = {"p": self["p_gen"], "q": self["q_gen"] - n["q_per_p"] * self["p_gen"]}
         self.sent = self["p_flow"] + 1j * self["q_flow"]
         self.v = signed_square(self["voltage"])
         self.near = self.v[..., problems.places.start] / n["tap"] ** 2  # behind the transformer
@@ -62,6 +63,37 @@ class State:
         low, high, _ = self.problems.voltage_bounds()
         return signed_square(np.maximum(low, 0.0) if self.is_ac else low), signed_square(high)
 
+    @cached_property
+    def v_excess(self) -> tuple[Floats, Floats]:
+        """How far the squared voltage is under a soft floor, and over a soft ceiling."""
+        (low, high), is_soft = self.v_bounds, self.problems.soft_limits()[0]
+        return tuple(np.where(is_soft & (x > 0), x, 0.0) for x in (low - self.v, self.v - high))  # type: ignore[return-value]
+
+    @cached_property
+    def rating_voltages(self) -> list[Any]:
+        """At each end of a branch, the MVA that one MVA of its rating allows."""
+        in_current = self.problems.feeder.is_current_rated & self.is_ac
+        return [abs(self["voltage"][..., end]) ** in_current for end in self.problems.places[:2]]
+
+    @cached_property
+    def overload(self) -> Floats:
+        """The squared MVA over a soft rating's, at the end where that is more."""
+        limit, flows = self.problems.numbers["flow_limit"], (self.sent, self.arriving)
+        ends = zip(flows, self.rating_voltages, strict=True)
+        excess = np.maximum(*(abs(flow) ** 2 - (limit * voltage) ** 2 for flow, voltage in ends))
+        return np.where(self.problems.soft_limits()[1] & (excess > 0), excess, 0.0)
+
+    @cached_property
+    def allowed(self) -> list[Floats]:
+        """The MVA at each end, with the overload that is paid for."""
+        limit = self.problems.numbers["flow_limit"]
+        return [np.hypot(limit * x, np.sqrt(self.overload)) for x in self.rating_voltages]
+
+    @cached_property
+    def v_allowed(self) -> tuple[Floats, Floats]:
+        (low, high), (under, over) = self.v_bounds, self.v_excess
+        return low - under, high + over
+
     def at_buses(self, values: Any, places: NDArray[np.int_]) -> Any:
         """Add up the last axis by bus."""
         count, shape = len(places), self.v.shape
@@ -79,8 +111,8 @@ def violations(s: State) -> dict[str, Floats]:
     # 1e9 MW traded up to placeholder limits makes drops of 1e9 that cancel, and have few digits.
     ohm = abs(far - s.v[..., end]) - _ROUNDING * abs(s.impedance) * abs(s.sent + s.arriving)
     mismatch = [abs((s.sent - s.arriving).real.sum(axis=-1, keepdims=True) - s["losses"])]
-    excess = [abs(flow) - n["flow_limit"] for flow in (s.sent, s.arriving)]
-    excess += [_outside(s[f"{k}_gen"], n[f"{k}_min"], n[f"{k}_max"]) for k in "pq"]
+    excess = [abs(flow) - most for flow, most in zip((s.sent, s.arriving), s.allowed, strict=True)]
+    excess += [_outside(s.chosen[k], n[f"{k}_min"], n[f"{k}_max"]) for k in "pq"]
     excess.append(abs(s.output) - n["s_max"])
     if b:
         supply += s.at_buses(s["discharge"] - s["charge"], plug)
@@ -97,7 +129,7 @@ def violations(s: State) -> dict[str, Floats]:
 
     return {
         "equations": most([abs(supply - demand), *mismatch], ohm),
-        "limits": most(excess, _outside(s.v, *s.v_bounds)),
+        "limits": most(excess, _outside(s.v, *s.v_allowed)),
     }
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from experiments.reliability.traps import at_substation, changed
 from ldfjax import Feeder
 from ldfjax.network.fields import FIELDS, core_shape
-from ldfjax.network.layout import Layout
+from ldfjax.network.layout import RATING_KINDS, Layout
 
 SHAPES = ("tree", "laterals", "bush", "chain", "star", "binary")
 _BASE_MVA = 10.0
@@ -27,6 +27,9 @@ class Plan(NamedTuple):
     unrated: int = 0  # how many lines have no rating in any instance
     taps: bool = True
     shared: bool = False  # whether demand and prices alone have a batch axis
+    in_current: bool = False  # whether every other rating is on the current
+    soft: bool = False  # whether limits may be broken, at a price
+    shedding: int = 0  # how many buses offer to shed their load
     periods: int = 0  # none, unless it is a horizon
     differentiated: bool = False  # whether a smoothed batch has its gradients checked too
     shapes: tuple[str, ...] = ("tree", "laterals", *SHAPES)
@@ -55,6 +58,7 @@ def ordinary_feeders(rng: Generator, plan: Plan, size: int) -> Feeder:
         gen_bus=label[np.append(np.arange(roots), local)[order["generator"]]],
         slack_bus=label[:roots] if roots > 1 else label[0],
         free_voltage=label[:roots][rng.random(roots) < 0.25],
+        rating_kinds=[RATING_KINDS[k % 2 * plan.in_current] for k in range(len(fed))],
     )
     fields: dict[str, Any] = {
         name: np.ascontiguousarray(value[order.get(FIELDS[name].per, ...)].T)

@@ -10,13 +10,21 @@ from numpy.random import Generator
 
 import ldfjax
 from experiments.oracle.inputs import Horizon, all_horizons, all_scenarios
-from experiments.reliability import ac_traps, horizon_traps, lateral_traps, traps
+from experiments.reliability import (
+    ac_traps,
+    features,
+    horizon_traps,
+    lateral_traps,
+    phase_traps,
+    traps,
+)
 from experiments.reliability.grids import Plan, fitted, ordinary_feeders
 from experiments.reliability.horizon_traps import Horizons, over_time
 from ldfjax import Feeder, Storage
 from ldfjax.layer import Model
 
 SMOOTHINGS = (1.0, 1e-2, 1e-5)
+THREE_PHASES = "three-phases"  # the part that `three_phases.py` draws and judges
 _TRAPS = traps.TRAPS | lateral_traps.TRAPS | ac_traps.TRAPS
 # These come a third as often. About half of their instances have no optimum, and so need a peer.
 _RARE = ("edge of feasibility", "unbounded", "zero ratings", "floors out of reach")
@@ -58,6 +66,8 @@ _LINEAR_PLANS = (
     Plan(60, 4, inverters=2, differentiated=True),
     Plan(120, 24, inverters=4),
     Plan(150, 12, inverters=2, shapes=("chain", "laterals")),  # deep enough to weight its bounds
+    Plan(12, 3, inverters=1, shedding=8),
+    Plan(10, 3, inverters=1, soft=True, shedding=2),
 )
 _AC_PLANS = (
     Plan(9, 4, substations=2, inverters=2),
@@ -66,13 +76,17 @@ _AC_PLANS = (
     Plan(25, 6, inverters=3),
     Plan(40, 15, substations=3, inverters=5, unrated=10),
     Plan(100, 10, inverters=3, unrated=50),
+    Plan(12, 3, inverters=1, in_current=True, shedding=8),
+    Plan(10, 3, inverters=1, in_current=True, soft=True),
 )
 _HORIZON_PLANS = (
     Plan(9, 4, substations=2, inverters=2, periods=24),
     Plan(4, 1, inverters=1, periods=48),
     Plan(25, 4, inverters=2, unrated=8, periods=12),
     Plan(50, 10, inverters=2, unrated=20, periods=6),
+    Plan(6, 2, inverters=1, in_current=True, soft=True, shedding=2, periods=8),
 )
+_PHASE_PLANS = Plan(10, 4), Plan(30, 8)  # a script's buses, and the inverters that it gains
 _BOUNDED = tuple(name for name in _TRAPS if name != "unbounded")  # no peer proves a ray in AC
 _OVER_TIME = tuple(horizon_traps.TRAPS)
 PARTS = {
@@ -82,6 +96,7 @@ PARTS = {
         Part("ac", "ac", 100_000, 50, 0.999, _BOUNDED, _AC_PLANS),
         Part("linear-horizons", "linear", 5_000, 10, 0.999, _OVER_TIME, _HORIZON_PLANS),
         Part("ac-horizons", "ac", 5_000, 10, 0.999, _OVER_TIME, _HORIZON_PLANS),
+        Part(THREE_PHASES, "ac", 14_000, 10, 0.995, tuple(phase_traps.TRAPS), _PHASE_PLANS),
     )
 }
 
@@ -129,6 +144,10 @@ def draw(seed: int, part: Part, group: int) -> Group:
     if part.model == "ac":  # losses fall as the voltage rises, so it needs a ceiling
         free = np.isin(feeder.bus_ids, feeder.free_voltage)
         feeder = traps.some(feeder, free & (feeder.v_max > 2), v_max=np.maximum(feeder.v_min, 1.2))
+    if plan.soft or plan.shedding:
+        feeder = features.overloaded(feeder, rng)
+    feeder = features.with_soft_limits(feeder, rng) if plan.soft else feeder
+    feeder = features.with_shedding(feeder, rng, plan.shedding) if plan.shedding else feeder
     if plan.shared:
         fields = {k: value[0] for k, value in feeder.numbers().items() if k not in _VARYING}
         feeder = feeder.replace(**fields)

@@ -7,14 +7,16 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from typing import Any
 
 import jax
 import numpy as np
 
+from experiments.reliability import instances, verdicts
 from experiments.reliability.faults import save_fault
-from experiments.reliability.instances import PARTS, Part, draw
+from experiments.reliability.instances import PARTS, THREE_PHASES, Part
 from experiments.reliability.tally import Tally
-from experiments.reliability.verdicts import LAPSES, LIES, trial
+from experiments.reliability.verdicts import LAPSES, LIES
 
 Tallies = dict[tuple[str, str, str], Tally]  # by part, way of solving and trap
 _SAVED = 3  # faults of one kind in one group, whose instances may be nearly the same
@@ -52,28 +54,35 @@ def run_all(args: argparse.Namespace) -> Iterator[Tallies]:
 def _run(args: argparse.Namespace, part: Part, groups: list[int]) -> Tallies:
     jax.config.update("jax_enable_x64", True)
     tallies: Tallies = defaultdict(Tally)
+    draw, trial = _methods(part)
     changes = "".join(f" --{k} {v}" for k in _CHANGES if (v := getattr(args, k)) is not None)
     for count, number in enumerate(groups, 1):
-        group, plan, trap = (
-            draw(args.seed, part, number),
-            part.plan_of(number),
-            part.trap_of(number),
-        )
-        for way, verdicts in trial(group, args.backend, plan.differentiated).items():
-            tallies[part.name, way, trap] += Tally.of(verdicts)
-            for verdict in sorted(set(verdicts.names) & {*LIES, *LAPSES}):
-                faults = np.flatnonzero(verdicts.names == verdict)
+        group = draw(args.seed, part, number)
+        plan, trap = part.plan_of(number), part.trap_of(number)
+        for way, found in trial(group, args.backend, plan.differentiated).items():
+            tallies[part.name, way, trap] += Tally.of(found)
+            for verdict in sorted(set(found.names) & {*LIES, *LAPSES}):
+                faults = np.flatnonzero(found.names == verdict)
                 where = f"--seed {args.seed} --part {part.name} --group {number}{changes}"
                 _say(f"{verdict}: {len(faults)} in {trap!r}, {way}, {plan.buses} buses ({where})")
                 for at in faults[:_SAVED]:
                     facts = {"verdict": verdict, "trap": trap, "replay": where, "model": part.model}
                     facts |= {"smoothing": group.smoothing if way == "smoothed" else 0.0}
-                    facts |= {k: error[at] for k, error in verdicts.errors._asdict().items()}
+                    facts |= {k: error[at] for k, error in found.errors._asdict().items()}
                     name = f"{part.name}-{args.seed}-{number}-{at}-{way}"
                     save_fault(args.faults, name, group, at, facts)
         if count % _PROGRESS == 0 or count == len(groups):
             _say(f"{part.name}, {plan.buses} buses: {count} of {len(groups)} groups")
     return tallies
+
+
+def _methods(part: Part) -> tuple[Any, Any]:
+    """How to draw a group, and how to solve and judge it."""
+    if part.name != THREE_PHASES:
+        return instances.draw, verdicts.trial
+    from experiments.reliability import three_phases  # it needs CasADi and OpenDSS
+
+    return three_phases.draw, three_phases.trial
 
 
 def _say(line: str) -> None:

@@ -49,12 +49,12 @@ class Tally:
 
 
 def verdict_table(title: str, rows: Mapping[str, Tally]) -> str:
-    names = SOUND + LAPSES
+    names = [name for name in SOUND + LAPSES if any(t.counts[name] for t in rows.values())]
     cells = {
         label: [f"{n:,}" for n in (t.counts.total(), *(t.counts[k] for k in names), t.wrong)]
         for label, t in rows.items()
     }
-    return _table([title, "instances", *names, "wrong"], cells)
+    return table([title, "instances", *names, "wrong"], cells)
 
 
 def quality_table(title: str, rows: Mapping[str, Tally]) -> str:
@@ -69,9 +69,9 @@ def quality_table(title: str, rows: Mapping[str, Tally]) -> str:
         ]
         for label, t in rows.items()
     }
-    return _table([title, *header, "worst violation", "worst gap"], cells)
+    return table([title, *header, "worst violation", "worst gap"], cells)
 
 
-def _table(header: list[str], cells: Mapping[str, Iterable[str]]) -> str:
+def table(header: list[str], cells: Mapping[str, Iterable[str]]) -> str:
     rows = [header, ["---"] + ["--:"] * len(header[1:]), *([k, *v] for k, v in cells.items())]
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)

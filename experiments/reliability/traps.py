@@ -40,11 +40,13 @@ def solved(feeder: Feeder, model: Model, smoothing: float = 0.0) -> Any:
 
 @np.errstate(invalid="ignore")
 def apparent_flow(feeder: Feeder, at: Any) -> Any:
-    """Each branch's MVA, at the end where it is larger."""
+    """Each branch's MVA, or current where that is rated, at the end where it is larger."""
     sent = at.p_flow + 1j * at.q_flow
     impedance = (feeder.r + 1j * feeder.x) / feeder.base_mva[:, None] * (at.model == "ac")
     current = abs(sent * feeder.tap / at.voltage[:, feeder.tree.start])
-    return np.maximum(abs(sent), abs(sent - impedance * current**2))
+    per_volt = feeder.is_current_rated & (at.model == "ac")
+    near, far = (at.voltage[:, end] ** per_volt for end in (feeder.tree.start, feeder.tree.end))
+    return np.maximum(abs(sent) / near, abs(sent - impedance * current**2) / far)
 
 
 def some(feeder: Feeder, where: NDArray[np.bool_], **values: Any) -> Feeder:

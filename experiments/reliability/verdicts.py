@@ -31,15 +31,17 @@ _SLIGHT_MARGIN = 1e-6  # under this, IPOPT also tries the problem itself
 _NO_VERDICT = Status.NOT_CONVERGED, Status.COLLAPSED, Status.LOCALLY_INFEASIBLE
 
 SOUND = (
-    *("ok", "infeasible", "unbounded", "invalid", "proof, peer undecided"),
+    *("ok", "ok, peer undecided", "infeasible", "unbounded", "invalid", "proof, peer undecided"),
     "locally infeasible",
     *("unsolved, infeasible", "unsolved, locally infeasible"),
 )
 # These count against the rate. To be locally infeasible is no claim about the whole problem.
 LAPSES = ("unsolved, feasible", "unsolved, peer undecided", "called locally infeasible")
+LAPSES += ("not a minimum",)
 LIES = (
     *("breaks a constraint", "not optimal", "called infeasible", "called unbounded"),
     *("wrong about NaN", "changed by smoothing", "changed by a start", "derivative not finite"),
+    *("not a power flow", "misreported", "wrong cost", "wrong price", "called global"),
 )
 
 Opinion = Literal["feasible", "infeasible", "locally infeasible", "undecided"]
@@ -58,7 +60,8 @@ class Judge:
 
     def __init__(self, group: Group) -> None:
         self.model, self.problems = group.model, group.problems()
-        self.opinion = cache(lambda at: ask_peer(self.problems, self.model, at))
+        self.hard = self.problems.without_soft_limits()
+        self.opinion = cache(lambda at: ask_peer(self.hard, self.model, at))
         found = [np.isnan(value).any(ENTRIES) for value in self.problems.numbers.values()]
         self.has_nan = np.any(found, axis=0)
 
@@ -109,13 +112,18 @@ class Judge:
             names = {"feasible": "called infeasible", "infeasible": "infeasible"}
             return names.get(opinion, "proof, peer undecided")
         if status == Status.UNBOUNDED:
-            has_ray = is_unbounded(self.problems.select(at)) if self.model == "linear" else None
+            has_ray = self._has_ray(at) if self.model == "linear" else None
             if opinion == "infeasible" or has_ray is False:
                 return "called unbounded"
             return "unbounded" if has_ray and opinion == "feasible" else "proof, peer undecided"
         if status == Status.LOCALLY_INFEASIBLE and opinion != "undecided":
             return "called locally infeasible" if opinion == "feasible" else "locally infeasible"
         return "unsolved, peer undecided" if opinion == "undecided" else f"unsolved, {opinion}"
+
+    def _has_ray(self, at: Any) -> bool | None:
+        """It is in doubt where a ray would have to break a soft limit."""
+        found = {is_unbounded(problems.select(at)) for problems in (self.problems, self.hard)}
+        return found.pop() if len(found) == 1 else None
 
 
 @np.errstate(invalid="ignore", divide="ignore")

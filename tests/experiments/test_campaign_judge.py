@@ -88,6 +88,47 @@ def test_the_optimum_of_another_problem_is_refused(model):
         assert verdict(group._replace(feeder=other), right) == expected, (name, factor)
 
 
+def test_ratings_in_current_and_shedding_are_judged():
+    feeder = Feeder.build(**CONGESTED, rating_kinds="current").with_load_shedding(65, buses=[4, 5])
+    group, right = Group("ac", feeder), vars(solve_with_ipopt(feeder))
+    assert right["p_gen"][0, -1] > 0.01 and right["flow_price"].max() > 1
+    assert verdict(group, right) == "ok"
+    for name in ("flow_price", "price_q"):
+        assert verdict(group, right, **{name: 1.001 * right[name]}) == "not optimal"
+    in_power = Feeder.build(**CONGESTED).with_load_shedding(65, buses=[4, 5])
+    assert verdict(Group("ac", in_power), right) != "ok"
+
+
+def test_a_soft_limit_must_be_worth_its_penalty():
+    """By hand: 1 MW through a rating of 0.8 leaves v = 0.8, under a floor of 0.95²."""
+    hard = two_buses(flow_limit=0.8, v_min=0.95, fixed_cost=[0.0])
+    answer = vars(solve_with_cvxpy(two_buses(fixed_cost=[0.0])))
+
+    def at(voltage, flow):
+        per_v, per_square = voltage / 1.9, flow / 1.6
+        return dict(
+            cost=answer["cost"] + per_v * (0.95**2 - 0.8) + per_square * (1 - 0.8**2),
+            price_p=np.array([[10, 10 + 0.2 * per_v + 2 * per_square]]),
+            voltage_price=np.array([[0, 2 * 0.8**0.5 * per_v]]),
+            flow_price=np.array([[per_square * (1 + 0.8**2) / 0.8]]),
+        )
+
+    group, right = Group("linear", hard.with_soft_limits(voltage=100, flow=20)), at(100, 20)
+    assert verdict(group, answer | right) == "ok"
+    assert verdict(Group("linear", hard), answer | right) == "breaks a constraint"
+    for other in at(99, 20), at(101, 20), at(100, 19), at(100, 21):
+        assert verdict(group, answer | other, cost=right["cost"]) == "not optimal"
+    assert verdict(group, answer, status=np.array([Status.INFEASIBLE])) == "called infeasible"
+
+
+def test_the_peer_knows_a_rating_in_current():
+    """By hand: V² − 2V + rP = 0 at a source of 2 pu, and the current is P / V at both ends."""
+    for factor, expected in [(1 + 1e-6, "feasible"), (1 - 1e-6, "infeasible")]:
+        limit = factor / (1 + 0.6**0.5)
+        feeder = two_buses(flow_limit=limit, v_slack=2.0, r=0.4, v_max=3, rating_kinds="current")
+        assert ask_peer(all_scenarios(feeder), "ac") == expected
+
+
 def test_an_optimum_whose_losses_pay_cannot_be_proven_global():
     feeder = two_buses(gen_cost=-10.0, fixed_cost=[0.0])
     group, right = Group("ac", feeder), vars(solve_with_ipopt(feeder))
