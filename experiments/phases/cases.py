@@ -125,7 +125,7 @@ def _with_limits(feeder: ThreePhaseFeeder, random: np.random.Generator) -> Three
 @jax.jit
 def _unlit(feeder: ThreePhaseFeeder) -> tuple[Any, Any]:
     state = ldfjax.power_flow(feeder, p_gen=np.zeros(len(feeder.gen_ids)))
-    return getattr(state, "service_voltage", state.voltage), state.loading
+    return state.service_voltage, state.loading
 
 
 def _place(feeder: ThreePhaseFeeder, leg: Any, random: np.random.Generator) -> str:

@@ -245,8 +245,10 @@ class Program:
             spread = sp.csr_array((slopes, (owners, np.arange(len(owners)))), (size, len(owners)))
             return network.base * spread @ rows[name][0]
 
-        by_voltage = -2 * abs(network.service @ phasors(found))[phases]
-        # A soft rating is in its own penalty too, which its multiplier leaves out.
+        # A soft limit is in its own penalty too, which its multiplier leaves out.
+        service = abs(network.service @ phasors(found))[phases]
+        limit = service.clip(n.v_min[phases], n.v_max[phases])
+        by_voltage = -limit - service**2 / limit
         branch, u = network.branch[self.rated], _split(self.unknowns, found.result["x"])
         by_rating = (2 + (u["overload"].ravel() if self.is_soft else 0)) / n.flow_limit[branch]
         prices = {

@@ -58,7 +58,8 @@ class Network:
             legs'. The second is zero, but for the rows `source`, where it is the EMF.
         carried: on the state, each rated conductor's current, in pu of its branch's first bus.
         carried_by_voltage: the same, on the nodes' voltages alone.
-        branch, weight: its branch, and its share of a penalty: a half at each end of a line.
+        branch, weight: its branch, and what it counts for in a penalty: as if all the phases
+            carried as much, and a half at each end of a line.
         service: on the voltages, what `v_min` and `v_max` bound.
     """
 
@@ -145,8 +146,8 @@ class Network:
             rows, scale = len(self._ratings) + np.arange(len(rated)), first_kv / kv[rated, None]
             self._blocks["carried"].append((rows, columns, scale * currents[rated]))
             self._blocks["by voltage"].append((rows, nodes, scale * y[rated]))
-            self._ratings += [(self._branches[name], 1 / ends)] * len(rated)
-            self.phases[self._branches[name]] = min(element.NumPhases, 3)
+            self.phases[branch := self._branches[name]] = min(element.NumPhases, 3)
+            self._ratings += [(branch, self.phases[branch] / ends)] * len(rated)
 
     def _legs(self, name: str, owner: int) -> Iterator[Leg]:
         element, (nodes,) = self._activate(name)

@@ -31,13 +31,7 @@ def each_scenario(batch: ThreePhaseFeeder) -> list[SimpleNamespace]:
         name: np.broadcast_to(np.asarray(value, float), shape + core_shape(batch.wiring, name))
         for name, value in batch.numbers().items()
     }
-    hard = dict(
-        voltage_penalty=np.inf + 0 * numbers["v_min"][0],
-        flow_penalty=np.full(len(batch.branch_ids), np.inf),
-    )
-    return [
-        SimpleNamespace(**hard | {k: x[at] for k, x in numbers.items()}) for at in range(*shape)
-    ]
+    return [SimpleNamespace(**{k: x[at] for k, x in numbers.items()}) for at in range(*shape)]
 
 
 def power_of(scenario: Any, answer: Any) -> float:
