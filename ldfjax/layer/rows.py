@@ -50,6 +50,7 @@ class Rows(NamedTuple):
     # The rows whose voltage limits are soft, and those whose ratings are
     gauged: Any
     elastic: Any
+    far_ends: Any  # the second rows of the lines that have two
     # For each substation, each inverter, and the feeder
     is_free: Any
     inverter_row: Any
@@ -134,6 +135,7 @@ def _rows(
         is_shedding=layout.is_shedding,
         gauged=np.sort(rank[gauged[~layout.has_fixed_voltage[gauged]]]),
         elastic=np.union1d(rank[line_row[stretched]], rank[tree.downstream[stretched]]),
+        far_ends=np.sort(rank[far]),
         is_free=~layout.has_fixed_voltage[tree.roots],
         inverter_row=rank[buses + len(split) :],
         depth=tree.depth.max(),
@@ -189,7 +191,9 @@ def topology(rows: Rows, extra_starts: int = _EXTRA_STARTS) -> Topology:
         elastic=none,
         other_end=none,
     )
-    return _softened(hard, rows) if len(rows.gauged) or len(rows.elastic) else hard
+    if len(rows.gauged) or len(rows.elastic):
+        return _softened(hard, rows)
+    return hard._replace(far_ends=rows.far_ends)
 
 
 def _softened(hard: Topology, rows: Rows) -> Topology:

@@ -23,6 +23,8 @@ A horizon is one forest that holds a copy of the feeder for each period.
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ldfjax.solver.arithmetic import Real
 from ldfjax.solver.placeholders import Parameters
 from ldfjax.solver.triples import Direction, Triple
@@ -51,6 +53,8 @@ class Topology(NamedTuple):
     is_gauge: Any  # [bus]
     elastic: Any  # [bus], the offer that loosens its rating, or −1
     other_end: Any  # [bus], the one with the same line's other rating, or itself
+    # The buses, in order, whose branch is only the rating at a line's far end. See `ipm.far_end`.
+    far_ends: Any = np.zeros(0, np.int32)
 
 
 class Circuit(NamedTuple):

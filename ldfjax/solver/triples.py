@@ -11,6 +11,11 @@ class Triple(NamedTuple):
     v: Real
 
 
+class Pair(NamedTuple):
+    p: Real
+    q: Real
+
+
 class Direction(NamedTuple):
     """The real and reactive power in a unit of an offer's output. Stored energy has neither."""
 
@@ -21,6 +26,10 @@ class Direction(NamedTuple):
 def nothing(like: Real) -> Triple:
     zero = zeros_like(like)
     return Triple(zero, zero, zero)
+
+
+def with_third(pair: Pair, v: Real) -> Triple:
+    return Triple(pair.p, pair.q, v)
 
 
 def plus(a: Triple, b: Triple) -> Triple:

@@ -203,8 +203,12 @@ def elastic_step(
 def bus_inverse_max_step(scaling: BusScaling, rhs: BusRhs, step: Step) -> Lengths:
     """One over the longest step that stays inside the bus's constraints."""
     v = box.inverse_max_step(aggregate.step(scaling.voltage, rhs.voltage, step.node.v))
-    flow = rating.inverse_max_step(rating.step(scaling.rating, rhs.rating, step))
-    return Lengths(maximum(v[0], flow[0]), maximum(v[1], flow[1]))
+    return larger(Lengths(v[0], v[1]), flow_inverse_max_step(scaling.rating, rhs.rating, step))
+
+
+def flow_inverse_max_step(scaling: DiscScaling, rhs: DiscRhs, step: Step) -> Lengths:
+    primal, dual = rating.inverse_max_step(rating.step(scaling, rhs, step))
+    return Lengths(primal, dual)
 
 
 def offer_inverse_max_step(
@@ -249,13 +253,25 @@ def advance_branch(
     size: StepSize,
 ) -> BusPoint:
     """Step the flows and `ν`. The limit is that after the step."""
-    w, dw, by = point.branch, step.branch, rating.step(scaling.rating, rhs.rating, step)
+    by = scaling.rating, rhs.rating, step, size
+    branch, disc = advance_flow(squared_limit, limit_moves, point.branch, point.rating, *by)
+    return BusPoint(point.node, branch, point.voltage, disc)
+
+
+def advance_flow(
+    squared_limit: Real,
+    limit_moves: Flag,
+    w: Triple,
+    disc: Disc,
+    scaling: DiscScaling,
+    rhs: DiscRhs,
+    step: Step,
+    size: StepSize,
+) -> tuple[Triple, Disc]:
+    dw, by = step.branch, rating.step(scaling, rhs, step)
     primal, dual = own_lengths(size, rating.inverse_max_step(by))
     straight = Triple(w.p + primal * dw.p, w.q + primal * dw.q, w.v + size.length.dual * dw.v)
-    branch, disc = rating.advance(
-        squared_limit, limit_moves, point.rating, straight, by, primal, dual
-    )
-    return BusPoint(point.node, branch, point.voltage, disc)
+    return rating.advance(squared_limit, limit_moves, disc, straight, by, primal, dual)
 
 
 def advance_offer(

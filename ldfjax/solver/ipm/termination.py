@@ -53,9 +53,9 @@ class Verdict(NamedTuple):
     is_sound: Flag  # its numbers are still of use
 
 
-def degree(buses: int, voltage_weight: Real, offer_weights: Real) -> Real:
+def degree(buses: int, voltage_weight: Real, offer_weights: Real, far_ends: int = 0) -> Real:
     """The gap over the barrier parameter on the central path. A rating counts twice, like a box."""
-    return 2.0 * (buses * (1.0 + voltage_weight) + offer_weights)
+    return 2.0 * (buses * (1.0 + voltage_weight) + offer_weights + far_ends)
 
 
 def central_path(presolved: Real, whole: Real, batteries: int, periods: int, log: Any) -> Path:

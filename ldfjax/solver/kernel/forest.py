@@ -29,4 +29,8 @@ class Forest(NamedTuple):
     extra_starts: float
     is_gauge: Indices  # 1 or 0. This and the next may be empty.
     elastic: Indices
+    # These are empty where no far end is folded into its line.
+    far_end: Indices  # for each bus, its row among the far ends, or −1
+    given_row: Indices  # for each bus, its row in the job's tables
+    near_row: Indices  # for each far end, the row there of the branch with the impedance
     block: int  # how many buses a pass takes through its stages at a time

@@ -12,13 +12,21 @@ from ldfjax.solver.ipm.newton import BusRhs, Centring, Lengths, StepSize
 from ldfjax.solver.ipm.residuals import Residuals
 from ldfjax.solver.ipm.restarts import Attempt
 from ldfjax.solver.ipm.termination import LastStep, Progress
-from ldfjax.solver.kernel import presolve, starts, sweeps
+from ldfjax.solver.kernel import far_ends, presolve, starts, sweeps
 from ldfjax.solver.kernel.forest import Forest
-from ldfjax.solver.kernel.order import blocks, downward, upward
+from ldfjax.solver.kernel.order import blocks, downward, unrelated, upward
 from ldfjax.solver.kernel.sweeps import KktSolver, count_balances
 from ldfjax.solver.kernel.tables import interrupted, lanes_set, load, select, store
-from ldfjax.solver.kernel.work import Work, above, elastic_output, numbers, offer_price, place  # noqa: F401
-from ldfjax.solver.kkt.blocks import with_rating
+from ldfjax.solver.kernel.work import (
+    Work,
+    above,
+    count_given,
+    elastic_output,
+    numbers,  # noqa: F401
+    offer_price,
+    place,
+)
+from ldfjax.solver.kkt.blocks import Step, with_rating
 from ldfjax.solver.models import Model
 from ldfjax.solver.packing import OptimiseInputs, OptimiseOutputs
 from ldfjax.solver.problem import Bus, Farkas, Sides
@@ -39,13 +47,14 @@ def run(
 ) -> None:
     """Solve the scenarios of `inputs` in groups of `width`, with `memory` as scratch."""
     work = place(model, solver, forest, memory, zero)
-    _, offers, balances, system, whole, scalars = work
+    _, offers, balances, system, whole, scalars, _ = work
     for first in range(0, len(outputs.outcome), width):
-        load(whole.data, len(forest.representative), inputs.buses, first, width)
+        load(whole.data, count_given(forest), inputs.buses, first, width)
         load(system.offers.data, len(forest.offer_bus), inputs.offers, first, width)
         load(system.balances.data, count_balances(forest), inputs.balances, first, width)
         load(scalars.barrier, 1, inputs.barrier, first, width)
         load(scalars.is_warm, 1, inputs.is_warm, first, width)
+        far_ends.fold(model, forest, work)
         margin = presolve.presolve(model, forest, work, zero)
         attempt = restarts.first_attempt(scalars.is_warm[0])
         if lanes_set(attempt.is_warm > 0.0):
@@ -55,7 +64,8 @@ def run(
         if interrupted(zero):
             return
         presolve.postsolve(model, forest, work, scalars.outcome[0].barrier)
-        store(whole.answer, len(forest.representative), outputs.buses, first, width, -1)
+        far_ends.unfold(model, forest, work, scalars.outcome[0].barrier)
+        store(whole.answer, count_given(forest), outputs.buses, first, width, -1)
         store(offers.answer, len(forest.offer_bus), outputs.offers, first, width, -1)
         store(balances.answer, count_balances(forest), outputs.energy_price, first, width, -1)
         store(scalars.outcome, 1, outputs.outcome, first, width, -1)
@@ -78,9 +88,8 @@ def follow_path(
         running = outcome[0].status <= RUNNING
         is_new = running & (attempt.is_new > 0.0)
         if lanes_set(is_new):
-            starts.begin(
-                forest, work, attempt, is_new, restarts.first_barrier(attempt, least, path)
-            )
+            barrier = restarts.first_barrier(attempt, least, path)
+            starts.begin(model, forest, work, attempt, is_new, barrier)
             progress = select(is_new, termination.no_progress(zero), progress)
             last = select(is_new, termination.no_step(zero), last)
 
@@ -112,7 +121,7 @@ def follow_path(
         outcome[0] = select(running, restarts.unless_refuted(decided, margin), outcome[0])
         keeps_point = running & (keeps_point | (margin <= 0.0))
         if lanes_set(keeps_point):
-            keep(forest, work, keeps_point)
+            keep(model, forest, work, keeps_point)
         if not lanes_set(outcome[0].status <= RUNNING):
             return
 
@@ -143,10 +152,10 @@ def iterate(
     inertia = inertia + solver.factorise(model, forest, work.system)
     if interrupted(inertia):
         return last
-    affine = newton_step(model, solver, forest, work)
+    affine = newton_step(model, solver, forest, work, progress.barrier, True)
     centring = step_policy.centring(found, attempt, progress, affine, last.length, forest.path)
-    set_combined_rhs(model, forest, work, centring)
-    combined = newton_step(model, solver, forest, work)
+    set_combined_rhs(model, forest, work, progress.barrier, centring)
+    combined = newton_step(model, solver, forest, work, progress.barrier, False)
     size = step_policy.step_size(found, attempt, progress, combined, forest.path, model.IS_AFFINE)
     advance(model, forest, work, size)
     return LastStep(size.length, inertia, min_curvature)
@@ -156,7 +165,7 @@ def measure(
     model: Model, forest: Forest, work: Work, attempt: Attempt, progress: Progress
 ) -> Residuals:
     """Find the residuals and the scaling of the present point."""
-    buses, offers, balances, system, _, _ = work
+    buses, offers, balances, system = work[:4]
     total = residuals.empty(zeros_like(progress.gap))
     regularisation = step_policy.primal_regularisation(progress)
     perturbation = restarts.perturbation(attempt, progress, forest.path)
@@ -181,30 +190,41 @@ def measure(
             buses.scaling[i] = newton.scale_bus(buses.point[i], buses.aggregate[i])
         for i in upward(forest, block):
             total = residuals.merge(total, _measure_bus(model, forest, work, i, response))
+        for i in upward(forest, block):
+            k = far_ends.of(model, forest, i)
+            if k >= 0:
+                total = residuals.merge(total, far_ends.measure(model, work, i, k, response))
     return total
 
 
 def _measure_bus(model: Model, forest: Forest, work: Work, i: int, response: Real) -> Residuals:
-    buses = work.buses
+    buses, k = work.buses, far_ends.of(model, forest, i)
     bus, point, parent = buses.data[i], buses.point[i], above(forest, work, i)
-    terms = model.equations(bus.parameters, point.node, point.branch, parent)
+    node = far_ends.line_node(work, i, k)
+    terms = model.equations(bus.parameters, node, point.branch, parent)
+    if k >= 0:
+        terms = far_ends.equations(model, work, i, k, terms, response)
     sent = with_rating(terms.sent, _voltage_normal(model, bus), point.rating.dual)
     onward = sweeps.take_onward(forest, work.system, i, sent)
     buses.residual[i] = newton.bus_residual(bus, point, terms, parent, onward, response)
     state = point, buses.scaling[i], buses.residual[i], buses.aggregate[i]
-    concavity = model.concavity(bus.parameters, point.node, point.branch)
+    concavity = model.concavity(bus.parameters, node, point.branch)
     return residuals.of_bus(*state, forest.voltage_weight, concavity, response)
 
 
 def certify(model: Model, forest: Forest, work: Work, found: Residuals, running: Flag) -> Farkas:
     """Try the present multipliers as a proof of infeasibility."""
-    (buses, _, balances, system, _, _), zero = work, zeros_like(found.sums.gap)
+    (buses, _, balances, system), zero = work[:4], zeros_like(found.sums.gap)
     total = Farkas(zero, zero)
     if not lanes_set(running & certificates.may_be_infeasible(found)):
         return total
     for i in range(len(forest.parent)):
-        state = buses.data[i], buses.point[i], above(forest, work, i), buses.residual[i]
-        here = certificates.of_bus(model, *state, _limit_moves(model, forest, work, i))
+        k = far_ends.of(model, forest, i)
+        if k >= 0:
+            here = far_ends.certify(model, forest, work, i, k)
+        else:
+            state = buses.data[i], buses.point[i], above(forest, work, i), buses.residual[i]
+            here = certificates.of_bus(model, *state, _limit_moves(model, forest, work, i))
         total = certificates.add(total, here)
     for j in range(len(forest.offer_bus)):
         here = certificates.of_offer(system.offers.data[j], offer_price(forest, work, j))
@@ -221,6 +241,9 @@ def check_stability(model: Model, forest: Forest, work: Work, wanted: Flag) -> F
     if model.HAS_LOSSES and lanes_set(wanted):
         below = work.system.buses.rhs
         for i in range(len(forest.parent) - 1, forest.roots - 1, -1):
+            k = far_ends.of(model, forest, i)
+            if k >= 0:
+                below[i] = far_ends.stability(model, work, i, k, below[i])
             at = buses.point[i].node, buses.point[i].branch, above(forest, work, i)
             own, upward_term = model.stability(buses.data[i].parameters, *at, below[i])
             sweeps.take_onward(forest, work.system, i, upward_term)
@@ -237,45 +260,68 @@ def factorise(
 
     Each bus responds to its prices by `response`, besides its offers.
     """
-    (buses, offers, _, system, _, _), inertia = work, zeros_like(barrier)
+    (buses, offers, _, system), inertia = work[:4], zeros_like(barrier)
     for j in range(len(forest.offer_bus)):
         offer, weight = system.offers.data[j], forest.offer_weight[j]
         sweeps.set_response(forest, system, j, offers.scaling[j].response)
         rhs = newton.affine_offer_rhs(offer, offers.scaling[j], barrier, weight)
         _set_offer_rhs(forest, work, j, rhs)
-    for block in blocks(forest):
-        for i in upward(forest, block):
-            bus, point, scaling = buses.data[i], buses.point[i], buses.scaling[i]
-            at = point.node, point.branch, above(forest, work, i)
+    last = len(forest.parent) - 1
+    while last >= 0:
+        block = unrelated(forest, last)
+        for i in block:
+            bus, point, k = buses.data[i], buses.point[i], far_ends.of(model, forest, i)
+            at = far_ends.line_node(work, i, k), point.branch, above(forest, work, i)
             system.buses.jacobian[i] = model.linearise(bus.parameters, *at, min_curvature)
-            normal_v = _voltage_normal(model, bus)
-            system.buses.rating[i] = rating.block(
-                point.rating, scaling.rating, point.branch, normal_v
-            )
-            curvature = newton.voltage_curvature(point, scaling)
-            if i < forest.roots:
-                curvature = newton.root_curvature(point, scaling)
-            own = Triple(response, response, curvature)
-            inertia = inertia + sweeps.eliminate(
-                model, forest, system, i, own, bus.limit, min_curvature
-            )
-        for i in upward(forest, block):
-            affine = newton.affine_bus_rhs(buses.scaling[i], barrier, forest.voltage_weight)
-            _set_bus_rhs(model, forest, work, i, affine)
+            disc = point.rating, buses.scaling[i].rating, point.branch
+            system.buses.rating[i] = rating.block(*disc, _voltage_normal(model, bus))
+        for i in block:
+            k = far_ends.of(model, forest, i)
+            if k >= 0:
+                own = Triple(response, response, _voltage_curvature(forest, work, i))
+                inertia = inertia + far_ends.eliminate(model, work, i, k, own, min_curvature)
+        for i in block:
+            own = Triple(response, response, zeros_like(response))
+            if far_ends.of(model, forest, i) < 0:
+                own = Triple(response, response, _voltage_curvature(forest, work, i))
+            rest = own, buses.data[i].limit, min_curvature
+            inertia = inertia + sweeps.eliminate(model, forest, system, i, *rest)
+        for i in block:
+            rhs = newton.affine_bus_rhs(buses.scaling[i], barrier, forest.voltage_weight)
+            condensed = newton.condense_bus(buses.point[i], buses.residual[i], rhs)
+            k = far_ends.of(model, forest, i)
+            if k >= 0:
+                at_end = rating.affine_rhs(work.ends.scaling[k], barrier)
+                condensed = far_ends.forward(model, work, i, k, condensed, at_end)
+            _forward(model, forest, work, i, condensed, rhs)
+        last = block.stop
     return inertia
 
 
-def set_combined_rhs(model: Model, forest: Forest, work: Work, centring: Centring) -> None:
+def _voltage_curvature(forest: Forest, work: Work, i: int) -> Real:
+    at = work.buses.point[i], work.buses.scaling[i]
+    return newton.root_curvature(*at) if i < forest.roots else newton.voltage_curvature(*at)
+
+
+def set_combined_rhs(
+    model: Model, forest: Forest, work: Work, barrier: Real, centring: Centring
+) -> None:
     """Centre, and correct for what the affine step showed."""
-    buses, offers, _, system, _, _ = work
+    buses, offers, _, system = work[:4]
     for j in range(len(forest.offer_bus)):
         affine = offers.point[j], offers.scaling[j], offers.rhs[j], offers.change[j]
         offer, weight = system.offers.data[j], forest.offer_weight[j]
         _set_offer_rhs(forest, work, j, newton.combined_offer_rhs(offer, *affine, centring, weight))
     for i in range(len(forest.parent) - 1, -1, -1):
-        at_bus = buses.scaling[i], buses.rhs[i], system.buses.step[i]
-        rhs = newton.combined_bus_rhs(*at_bus, centring, forest.voltage_weight)
-        _set_bus_rhs(model, forest, work, i, rhs)
+        scaling, weight = buses.scaling[i], forest.voltage_weight
+        at_bus = scaling, newton.affine_bus_rhs(scaling, barrier, weight), system.buses.step[i]
+        buses.rhs[i] = rhs = newton.combined_bus_rhs(*at_bus, centring, weight)
+        condensed = newton.condense_bus(buses.point[i], buses.residual[i], rhs)
+        k = far_ends.of(model, forest, i)
+        if k >= 0:
+            at_end = far_ends.set_combined_rhs(work, k, barrier, centring)
+            condensed = far_ends.forward(model, work, i, k, condensed, at_end)
+        _forward(model, forest, work, i, condensed, rhs)
 
 
 def _set_offer_rhs(forest: Forest, work: Work, j: int, rhs: Sides) -> None:
@@ -286,22 +332,23 @@ def _set_offer_rhs(forest: Forest, work: Work, j: int, rhs: Sides) -> None:
     sweeps.set_offer_rhs(forest, work.system, j, condensed)
 
 
-def _set_bus_rhs(model: Model, forest: Forest, work: Work, i: int, rhs: BusRhs) -> None:
-    """Likewise, once the bus's offers and children have theirs."""
-    buses = work.buses
-    buses.rhs[i] = rhs
-    j = sweeps.elastic_offer(forest, i)
+def _forward(
+    model: Model, forest: Forest, work: Work, i: int, condensed: Step, rhs: BusRhs
+) -> None:
+    """Carry a bus's right-hand side to its parent, once its offers and children have theirs."""
+    buses, j = work.buses, sweeps.elastic_offer(forest, i)
     if j >= 0:
         of_offers = work.system.offers.rhs
         of_offers[j] = of_offers[j] + newton.elastic_premium(buses.data[i], buses.point[i], rhs)
-    condensed = newton.condense_bus(buses.point[i], buses.residual[i], rhs)
     on_v = newton.condense_for_parent(buses.point[i], work.system.buses.rating[i].normal_v, rhs)
     sweeps.forward(model, forest, work.system, i, condensed, on_v, buses.data[i].limit)
 
 
-def newton_step(model: Model, solver: KktSolver, forest: Forest, work: Work) -> Lengths:
+def newton_step(
+    model: Model, solver: KktSolver, forest: Forest, work: Work, barrier: Real, is_affine: bool
+) -> Lengths:
     """Solve for the step, and give one over the length at which it meets a bound."""
-    buses, offers, balances, system, _, _ = work
+    buses, offers, balances, system = work[:4]
     for k in range(count_balances(forest)):
         system.balances.step[k] = balances.residual[k]
     solver.solve(model, forest, system)
@@ -310,8 +357,13 @@ def newton_step(model: Model, solver: KktSolver, forest: Forest, work: Work) -> 
     for block in blocks(forest):
         for i in downward(forest, block):
             sweeps.back(model, forest, system, i)
+            k = far_ends.of(model, forest, i)
+            if k >= 0:
+                here = far_ends.back(model, work, i, k, barrier, is_affine)
+                inverse = newton.larger(inverse, here)
         for i in downward(forest, block):
-            bus = buses.scaling[i], buses.rhs[i], system.buses.step[i]
+            affine = newton.affine_bus_rhs(buses.scaling[i], barrier, forest.voltage_weight)
+            bus = buses.scaling[i], affine if is_affine else buses.rhs[i], system.buses.step[i]
             inverse = newton.larger(inverse, newton.bus_inverse_max_step(*bus))
     for j in range(len(forest.offer_bus)):
         offers.change[j] = _offer_step(forest, work, j)
@@ -331,7 +383,7 @@ def _offer_step(forest: Forest, work: Work, j: int) -> Real:
 
 
 def advance(model: Model, forest: Forest, work: Work, size: StepSize) -> None:
-    buses, offers, balances, system, _, _ = work
+    buses, offers, balances, system = work[:4]
     for j in range(len(forest.offer_bus)):
         offer = system.offers.data[j], offers.point[j], offers.scaling[j], offers.rhs[j]
         offers.point[j] = newton.advance_offer(*offer, offers.change[j], size)
@@ -345,15 +397,20 @@ def advance(model: Model, forest: Forest, work: Work, size: StepSize) -> None:
             limit = rating.squared_limit(bus.limit, slope_of(model, bus), *moved)
             moves = _limit_moves(model, forest, work, i)
             buses.point[i] = newton.advance_branch(limit, moves, buses.point[i], *by)
+        for i in downward(forest, block):
+            k = far_ends.of(model, forest, i)
+            if k >= 0:
+                far_ends.advance(model, work, i, k, size)
     for k in range(count_balances(forest)):
         balances.price[k] = balances.price[k] + size.length.dual * system.balances.step[k]
 
 
-def keep(forest: Forest, work: Work, chosen: Flag) -> None:
+def keep(model: Model, forest: Forest, work: Work, chosen: Flag) -> None:
     """Put aside the point of some lanes as their answer."""
-    buses, offers, balances, _, _, _ = work
+    buses, offers, balances = work[:3]
     for i in range(len(forest.parent)):
         buses.best[i] = select(chosen, buses.point[i], buses.best[i])
+    far_ends.keep(model, forest, work, chosen)
     for j in range(len(forest.offer_bus)):
         offers.answer[j] = select(chosen, newton.offer_unknowns(offers.point[j]), offers.answer[j])
     for k in range(count_balances(forest)):

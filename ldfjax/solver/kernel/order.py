@@ -19,6 +19,17 @@ def downward(forest: Forest, block: int) -> range:
     return range(block, block + _size(forest, block))
 
 
+def unrelated(forest: Forest, last: int) -> range:
+    """A block from `last` upwards in which no bus is another's parent."""
+    first, highest = last, forest.parent[last]
+    while forest.block > 1 and last - first + 1 < forest.block and first > 0:
+        highest = max(highest, forest.parent[first - 1])
+        if highest >= first - 1:
+            break
+        first -= 1
+    return range(last, first - 1, -1)
+
+
 def _size(forest: Forest, block: int) -> int:
     """Written so that a compiler which knows blocks to be single buses merges their stages."""
     return 1 if forest.block == 1 else min(forest.block, len(forest.parent) - block)

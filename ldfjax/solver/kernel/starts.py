@@ -6,11 +6,11 @@ from ldfjax.solver.constraints.rating import slope_of
 from ldfjax.solver.ipm import restarts, settings, starts
 from ldfjax.solver.ipm.newton import BusPoint
 from ldfjax.solver.ipm.restarts import Attempt
-from ldfjax.solver.kernel import presolve, sweeps
+from ldfjax.solver.kernel import far_ends, presolve, sweeps
 from ldfjax.solver.kernel.forest import Forest
 from ldfjax.solver.kernel.sweeps import count_balances
 from ldfjax.solver.kernel.tables import load, select
-from ldfjax.solver.kernel.work import Work, elastic_output, offer_price
+from ldfjax.solver.kernel.work import Work, count_given, elastic_output, offer_price
 from ldfjax.solver.models import Model
 from ldfjax.solver.packing import OptimiseInputs
 from ldfjax.solver.problem import BusUnknowns, Sides
@@ -26,8 +26,9 @@ def warm(
     barrier: Real,
 ) -> None:
     """Start every lane from the tables of a `WarmStart`."""
-    buses, offers, balances, system, whole, _ = work
-    load(whole.answer, len(forest.representative), inputs.start_buses, first, width)
+    buses, offers, balances, system, whole = work[:5]
+    load(whole.answer, count_given(forest), inputs.start_buses, first, width)
+    far_ends.fold_start(model, forest, work, barrier)
     load(offers.change, len(forest.offer_bus), inputs.start_output, first, width)
     load(balances.price, count_balances(forest), inputs.start_energy_price, first, width)
     for i in range(len(forest.parent), len(forest.representative)):
@@ -49,9 +50,11 @@ def warm(
         offers.point[j] = starts.warm_offer(*offer, forest.offer_weight[j] * barrier)
 
 
-def begin(forest: Forest, work: Work, attempt: Attempt, is_new: Flag, barrier: Real) -> None:
+def begin(
+    model: Model, forest: Forest, work: Work, attempt: Attempt, is_new: Flag, barrier: Real
+) -> None:
     """Give the new attempts that are not warm a cold start, and finish either kind."""
-    (buses, offers, balances, system, _, _), is_cold = work, is_new & (attempt.is_warm <= 0.0)
+    (buses, offers, balances, system), is_cold = work[:4], is_new & (attempt.is_warm <= 0.0)
     for j in range(len(forest.offer_bus)):
         system.offers.data[j] = restarts.as_attempted(system.offers.data[j], attempt)
         offer = starts.cold_offer(system.offers.data[j], forest.offer_weight[j] * barrier)
@@ -60,6 +63,7 @@ def begin(forest: Forest, work: Work, attempt: Attempt, is_new: Flag, barrier: R
         elastic = elastic_output(forest, work, i)
         bus = starts.cold_bus(buses.data[i], elastic, barrier, forest.voltage_weight)
         buses.point[i] = select(is_cold, bus, buses.point[i])
+    far_ends.begin(model, forest, work, is_cold, barrier)
     for k in range(count_balances(forest)):
         balances.price[k] = where(is_cold, settings.FIRST_PRICE, balances.price[k])
 

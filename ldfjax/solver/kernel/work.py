@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real, zeros_like
 from ldfjax.solver.constraints.aggregate import Aggregate
+from ldfjax.solver.constraints.rating import DiscRhs, DiscScaling
 from ldfjax.solver.ipm import newton
+from ldfjax.solver.ipm.far_end import EndPoint, EndResidual
 from ldfjax.solver.ipm.newton import (
     BusPoint,
     BusResidual,
@@ -17,6 +19,8 @@ from ldfjax.solver.kernel import sweeps
 from ldfjax.solver.kernel.forest import Forest
 from ldfjax.solver.kernel.sweeps import KktSolver, System, count_balances
 from ldfjax.solver.kernel.tables import Table, lay_out
+from ldfjax.solver.kkt.bare_rating import BareStep
+from ldfjax.solver.kkt.blocks import Pivot, Symmetric
 from ldfjax.solver.models import Model
 from ldfjax.solver.packing import numbers_in
 from ldfjax.solver.problem import Bus, BusUnknowns, OfferUnknowns, Outcome, Sides
@@ -38,8 +42,20 @@ class KeptBuses(NamedTuple):
     aggregate: Table[Aggregate]
     scaling: Table[BusScaling]
     residual: Table[BusResidual]
-    rhs: Table[BusRhs]
+    rhs: Table[BusRhs]  # of the combined step. The affine one's costs less to find than to fetch.
     best: Table[BusPoint]
+
+
+class FarEnds(NamedTuple):
+    data: Table[Bus]
+    point: Table[EndPoint]
+    scaling: Table[DiscScaling]
+    residual: Table[EndResidual]
+    rhs: Table[DiscRhs]
+    transfer: Table[Symmetric]
+    pivot: Table[Pivot]
+    step: Table[BareStep]
+    best: Table[EndPoint]
 
 
 class Offers(NamedTuple):
@@ -69,25 +85,37 @@ class Work(NamedTuple):
     system: System
     whole: AllBuses
     scalars: Scalars
+    ends: FarEnds
 
 
 def numbers(model: Model, solver: KktSolver, forest: Forest) -> int:
     """How many numbers of scratch memory `place` needs for each lane."""
-    buses = len(forest.representative), len(forest.parent)
-    rows = *buses, len(forest.offer_bus), count_balances(forest), 1
-    sizes = (numbers_in(kind, model) for kind in (AllBuses, KeptBuses, Offers, Balances, Scalars))
-    own = sum(a * b for a, b in zip(rows, sizes, strict=True))
+    rows = {
+        AllBuses: count_given(forest),
+        KeptBuses: len(forest.parent),
+        FarEnds: len(forest.near_row),
+        Offers: len(forest.offer_bus),
+        Balances: count_balances(forest),
+        Scalars: 1,
+    }
+    own = sum(count * numbers_in(kind, model) for kind, count in rows.items())
     return own + sweeps.numbers(model, solver, forest)
 
 
 def place(model: Model, solver: KktSolver, forest: Forest, memory: int, zero: Real) -> Work:
-    whole, memory = lay_out(AllBuses, model, memory, len(forest.representative), zero)
+    whole, memory = lay_out(AllBuses, model, memory, count_given(forest), zero)
     buses, memory = lay_out(KeptBuses, model, memory, len(forest.parent), zero)
+    ends, memory = lay_out(FarEnds, model, memory, len(forest.near_row), zero)
     offers, memory = lay_out(Offers, model, memory, len(forest.offer_bus), zero)
     balances, memory = lay_out(Balances, model, memory, count_balances(forest), zero)
     scalars, memory = lay_out(Scalars, model, memory, 1, zero)
     system = sweeps.place(model, solver, forest, memory, zero)
-    return Work(buses, offers, balances, system, whole, scalars)
+    return Work(buses, offers, balances, system, whole, scalars, ends)
+
+
+def count_given(forest: Forest) -> int:
+    """The rows of the job's tables of buses."""
+    return len(forest.representative) + len(forest.near_row)
 
 
 def offer_price(forest: Forest, work: Work, j: int) -> Real:

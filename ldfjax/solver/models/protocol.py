@@ -44,10 +44,13 @@ class Model(Hashable, Protocol):
     def equations(self, parameters: Any, u: Triple, w: Triple, above: Triple, /) -> Terms:
         """The gradient of that."""
 
+    def demand(self, parameters: Any, u: Triple, /) -> Triple:
+        """The part of the bus's demand that follows its voltage, and its cost's slope by `v`."""
+
     def linearise(
         self, parameters: Any, u: Triple, w: Triple, above: Triple, min_curvature: Real, /
     ) -> Any:
-        """Its Hessian, as a `Jacobian` of `equations`."""
+        """The Lagrangian's Hessian, as a `Jacobian` of `equations`."""
 
     def multiply(self, parameters: Any, at: Any, u: Triple, w: Triple, above: Triple, /) -> Terms:
         """That Jacobian times a step."""

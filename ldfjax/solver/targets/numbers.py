@@ -59,6 +59,8 @@ def defines(function: Callable[..., Any]) -> Callable[[Callable[..., Any]], None
     def register(define: Callable[..., Any]) -> None:
         @infer_global(function)
         class Typing(AbstractTemplate):
+            metadata = {"target": "cpu"}  # noqa: RUF012  # tried before Numba's many templates
+
             def generic(self, args: Any, _: Any) -> Any:
                 found = define(*map(types.unliteral, args))
                 return found and found[0]

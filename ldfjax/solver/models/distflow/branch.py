@@ -41,9 +41,12 @@ def equations(line: Parameters, u: Triple, w: Triple, above: Triple) -> Terms:
     over_v = 1.0 / _squared_voltage(line, above.v)
     p, q = flow[0] * over_v, flow[1] * over_v
     slope = Triple(2.0 * price * p, 2.0 * price * q, price * (p * p + q * q))
+    return _terms(line, u, w, flow, p * flow[0] + q * flow[1], slope, demand(line, u))
+
+
+def demand(line: Parameters, u: Triple) -> Triple:
     (drawn_p, drawn_q), (by_p, by_q) = drawn(line, u.v), _drawn_slope(line, u.v)
-    demand = Triple(drawn_p, drawn_q, by_p * u.p + by_q * u.q)
-    return _terms(line, u, w, flow, p * flow[0] + q * flow[1], slope, demand)
+    return Triple(drawn_p, drawn_q, by_p * u.p + by_q * u.q)
 
 
 def linearise(
@@ -82,9 +85,9 @@ def multiply(line: Parameters, at: Jacobian, u: Triple, w: Triple, above: Triple
     c_p, c_q = at.curvature * (flow[0] - p * above.v), at.curvature * (flow[1] - q * above.v)
     slope = Triple(2.0 * price * p + c_p, 2.0 * price * q + c_q, price * size + p * c_p + q * c_q)
     by_voltage = at.shunt_p * u.p + at.shunt_q * u.q + at.voltage_curvature * u.v
-    demand = Triple(at.shunt_p * u.v, at.shunt_q * u.v, by_voltage)
+    own = Triple(at.shunt_p * u.v, at.shunt_q * u.v, by_voltage)
     current = 2.0 * (p * flow[0] + q * flow[1]) - size * above.v
-    return _terms(line, u, w, flow, current, slope, demand)
+    return _terms(line, u, w, flow, current, slope, own)
 
 
 def rating_slope(line: Parameters) -> Real:

@@ -3,6 +3,7 @@
 from ldfjax.solver.models.lindistflow.branch import (  # noqa: F401
     Parameters,
     concavity,
+    demand,
     equations,
     farkas,
     flow_and_losses,

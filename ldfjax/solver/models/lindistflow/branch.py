@@ -3,7 +3,7 @@
 from ldfjax.solver.arithmetic import Real, zeros_like
 from ldfjax.solver.models.lindistflow.elimination import Jacobian
 from ldfjax.solver.problem import Circuit, Farkas, Sides, Terms
-from ldfjax.solver.triples import Triple
+from ldfjax.solver.triples import Triple, nothing
 
 Parameters = Jacobian  # the equations are their own linearisation
 
@@ -20,6 +20,10 @@ def lagrangian(line: Parameters, u: Triple, w: Triple, above: Triple) -> Real:
 def equations(line: Parameters, u: Triple, w: Triple, above: Triple) -> Terms:
     rise = Triple(line.drop_p * w.v, line.drop_q * w.v, -line.drop_p * w.p - line.drop_q * w.q)
     return Terms(w, w, rise)
+
+
+def demand(line: Parameters, u: Triple) -> Triple:
+    return nothing(u.v)
 
 
 def linearise(line: Parameters, u: Triple, w: Triple, above: Triple, _: Real) -> Jacobian:
