@@ -16,6 +16,14 @@ def where(condition: Flag, yes: Real, no: Real) -> Real:
     return jnp.where(condition, yes, no)
 
 
+def anywhere(condition: Flag) -> bool:
+    """Whether it may hold in a scenario in hand. What an `if` skips by this must change no number.
+
+    A kernel looks, and so saves the work that few feeders need. A traced program cannot.
+    """
+    return True
+
+
 def maximum(first: Real, second: Real) -> Real:
     return jnp.maximum(first, second)
 

@@ -13,7 +13,7 @@ A straight step along the circle leaves it, so `advance` bends the step back ins
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Flag, Real, maximum, minimum, sqrt, where, zeros_like
+from ldfjax.solver.arithmetic import Flag, Real, anywhere, maximum, minimum, sqrt, where, zeros_like
 from ldfjax.solver.constraints.box import PARTED
 from ldfjax.solver.kkt.blocks import RatingBlock, Step
 from ldfjax.solver.models import Model
@@ -129,11 +129,11 @@ def advance(
     slack, excess = _bent(whole, disc.slack, primal * by.slack, primal * primal * by.bend)
     square = flow.p * flow.p + flow.q * flow.q
     size = maximum(square - excess, 0.0)
-    # A limit that `moves` may have taken a shorter step than the flow, which has to follow it only
-    # if it is near.
-    size = where(moves, maximum(size, minimum(square, 0.5 * whole)), size)
-    left = 0.5 * (whole - size)
-    slack = where(moves, where(left > _NEAR * whole, left, minimum(slack, _NEAR * whole)), slack)
+    if anywhere(moves):
+        # The limit may have taken a shorter step than the flow, which follows only if it is near.
+        size = where(moves, maximum(size, minimum(square, 0.5 * whole)), size)
+        left, near = 0.5 * (whole - size), _NEAR * whole
+        slack = where(moves, where(left > near, left, minimum(slack, near)), slack)
     size, slack = realigned(whole, size, slack)
     size, square = size + _TINY, square + _TINY
     both = 1.0 / sqrt(size * square)
@@ -147,7 +147,9 @@ def realigned(whole: Real, square: Real, slack: Real) -> tuple[Real, Real]:
     The one with more digits wins: the slack near the rating, and the flow far from it.
     """
     meant = maximum(whole - 2.0 * slack, 0.0)
-    square = where(abs(meant - square) > PARTED * whole, meant, square)
+    has_parted = abs(meant - square) > PARTED * whole
+    if anywhere(has_parted):
+        square = where(has_parted, meant, square)
     return square, where(square < 0.5 * whole, 0.5 * (whole - square), slack)
 
 

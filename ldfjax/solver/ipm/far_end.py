@@ -21,6 +21,15 @@ from ldfjax.solver.problem import FAR, Bus, BusUnknowns, Sides, Terms
 from ldfjax.solver.triples import Pair, Triple, with_third
 
 
+class EndLimit(NamedTuple):
+    """All that an iteration needs of a far end's data, unless it `draws`."""
+
+    limit: Real
+    slope: Real
+    normal_v: Real
+    draws: Real  # positive if power is drawn before the rating, or follows the voltage after it
+
+
 class EndPoint(NamedTuple):
     price: Pair  # on the line's side of the rating
     flow: Pair
@@ -40,6 +49,15 @@ def fold(near: Bus, far: Bus) -> tuple[Bus, Bus]:
     )
 
 
+def limit_of(model: Model, end: Bus) -> EndLimit:
+    slope, one = slope_of(model, end), zeros_like(end.limit) + 1.0
+    draws = abs(end.demand_p) + abs(end.demand_q)
+    for v in (one, one + 1.0):  # a shunt and a constant current can cancel at one voltage only
+        p, q, _ = model.demand(end.parameters, Triple(one, one, v))
+        draws = draws + abs(p) + abs(q)
+    return EndLimit(end.limit, slope, rating.voltage_normal(end.limit, slope), draws)
+
+
 def fold_unknowns(near: BusUnknowns, far: BusUnknowns) -> BusUnknowns:
     return BusUnknowns(far.node, near.branch, far.voltage_dual, near.rating_dual)
 
@@ -50,7 +68,7 @@ def unfold_unknowns(
     """The near bus's and the far one's. `barrier` is that of a voltage's bound."""
     (u, w, voltage_dual, near_dual), k = folded, point.rating.dual
     inner, loose = line_node(point, u), barrier * (1.0 / FAR)
-    nu = w.v + model.demand(bus.parameters, inner).v + voltage_normal(model, end) * k
+    nu = w.v + model.demand(bus.parameters, inner).v + limit_of(model, end).normal_v * k
     return (
         BusUnknowns(inner, w, Sides(loose, loose), near_dual),
         BusUnknowns(u, with_third(point.flow, nu), voltage_dual, k * end.limit),
@@ -74,23 +92,18 @@ def line_node(point: EndPoint, node: Triple) -> Triple:
     return with_third(point.price, node.v)
 
 
-def voltage_normal(model: Model, end: Bus) -> Real:
-    return rating.voltage_normal(end.limit, slope_of(model, end))
-
-
 def equations(
-    model: Model, end: Bus, point: EndPoint, node: Triple, line: Terms, response: Real
+    end: EndLimit, point: EndPoint, node: Triple, line: Terms, before: Pair, after: Triple
 ) -> tuple[Terms, EndResidual]:
-    """The terms of the `line` as its bus sees them through the rating, and what lies between."""
+    """The terms of the `line` as its bus sees them through the rating, and what lies between.
+
+    `before` is the demand ahead of the rating, and `after` the model's `demand` behind it.
+    """
     (price, flow, (_, k)), (sent, arrives, rise) = point, line
-    drawn = model.demand(end.parameters, node)
-    nu = arrives.v + (drawn.v + voltage_normal(model, end) * k)
+    nu = arrives.v + (after.v + end.normal_v * k)
     fall = Pair(price.p - node.p, price.q - node.q)
-    unmet = Pair(
-        (flow.p - arrives.p) + (end.demand_p - response * price.p),
-        (flow.q - arrives.q) + (end.demand_q - response * price.q),
-    )
-    received = Triple(flow.p - drawn.p, flow.q - drawn.q, nu)
+    unmet = Pair((flow.p - arrives.p) + before.p, (flow.q - arrives.q) + before.q)
+    received = Triple(flow.p - after.p, flow.q - after.q, nu)
     terms = Terms(sent, received, Triple(rise.p - fall.p, rise.q - fall.q, rise.v))
     return terms, EndResidual(unmet, Pair(fall.p + k * flow.p, fall.q + k * flow.q))
 
@@ -110,9 +123,9 @@ def residuals(
     )
 
 
-def block(model: Model, end: Bus, point: EndPoint, scaling: DiscScaling) -> RatingBlock:
+def block(end: EndLimit, point: EndPoint, scaling: DiscScaling) -> RatingBlock:
     flow = with_third(point.flow, scaling.over_dual)
-    return rating.block(point.rating, scaling, flow, voltage_normal(model, end))
+    return rating.block(point.rating, scaling, flow, end.normal_v)
 
 
 def price_rise(point: EndPoint, residual: EndResidual, rhs: DiscRhs) -> Pair:
@@ -133,8 +146,7 @@ def as_step(step: BareStep) -> Step:
 
 
 def advance(
-    model: Model,
-    end: Bus,
+    end: EndLimit,
     v: Real,
     point: EndPoint,
     scaling: DiscScaling,
@@ -143,7 +155,7 @@ def advance(
     size: StepSize,
 ) -> EndPoint:
     """`v` is the bus's, after the step."""
-    zero, slope, dual = zeros_like(v), slope_of(model, end), size.length.dual
+    zero, slope, dual = zeros_like(v), end.slope, size.length.dual
     limit, flow = rating.squared_limit(end.limit, slope, v, zero), with_third(point.flow, zero)
     by = scaling, rhs, as_step(step), size
     flow, disc = newton.advance_flow(limit, slope > 0.0, flow, point.rating, *by)

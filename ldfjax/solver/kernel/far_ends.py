@@ -4,7 +4,7 @@ Going up, a far end takes what its bus has been sent and leaves its own term in 
 line. Going down, it turns the line's step into the bus's. So the sweeps need not know of it.
 """
 
-from ldfjax.solver.arithmetic import Flag, Real, zeros_like
+from ldfjax.solver.arithmetic import Flag, Real, anywhere, zeros_like
 from ldfjax.solver.constraints import rating
 from ldfjax.solver.constraints.rating import DiscRhs, slope_of
 from ldfjax.solver.ipm import certificates, far_end, newton, starts
@@ -17,7 +17,7 @@ from ldfjax.solver.kkt import bare_rating, blocks
 from ldfjax.solver.kkt.blocks import RatingBlock, Step
 from ldfjax.solver.models import Model
 from ldfjax.solver.problem import Farkas, Terms
-from ldfjax.solver.triples import Triple, nothing, plus
+from ldfjax.solver.triples import Pair, Triple, nothing, plus
 
 
 def of(model: Model, forest: Forest, i: int) -> int:
@@ -38,6 +38,7 @@ def fold(model: Model, forest: Forest, work: Work) -> None:
         if k >= 0:
             row = forest.given_row[i]
             data[row], work.ends.data[k] = far_end.fold(data[forest.near_row[k]], data[row])
+            work.ends.limit[k] = far_end.limit_of(model, work.ends.data[k])
     for i in _folded_buses(model, forest):
         data[i] = data[forest.given_row[i]]
 
@@ -84,7 +85,13 @@ def keep(model: Model, forest: Forest, work: Work, chosen: Flag) -> None:
 
 def equations(model: Model, work: Work, i: int, k: int, line: Terms, response: Real) -> Terms:
     ends, node = work.ends, work.buses.point[i].node
-    terms, residual = far_end.equations(model, ends.data[k], ends.point[k], node, line, response)
+    point, after = ends.point[k], nothing(response)
+    before = Pair(-response * point.price.p, -response * point.price.q)
+    if _draws(work, k):
+        end = ends.data[k]
+        before = Pair(end.demand_p + before.p, end.demand_q + before.q)
+        after = model.demand(end.parameters, node)
+    terms, residual = far_end.equations(ends.limit[k], point, node, line, before, after)
     ends.residual[k] = residual
     return terms
 
@@ -92,7 +99,9 @@ def equations(model: Model, work: Work, i: int, k: int, line: Terms, response: R
 def measure(model: Model, work: Work, i: int, k: int, response: Real) -> Residuals:
     """Once `equations` has found the residual."""
     ends, (u, w, _, _) = work.ends, work.buses.point[i]
-    point, concavity = ends.point[k], model.concavity(ends.data[k].parameters, u, w)
+    point, concavity = ends.point[k], zeros_like(response)
+    if _draws(work, k):
+        concavity = model.concavity(ends.data[k].parameters, u, w)
     ends.scaling[k] = scaling = rating.scale(point.rating)
     return far_end.residuals(point, scaling, ends.residual[k], concavity, response)
 
@@ -118,14 +127,14 @@ def eliminate(model: Model, work: Work, i: int, k: int, own: Triple, min_curvatu
     """As `sweeps.eliminate`."""
     ends, block = work.ends, work.system.buses.block
     y = _with_demand(model, work, i, k, blocks.add(block[i], blocks.diagonal(own)), min_curvature)
-    found = bare_rating.eliminate(y, _rating(model, work, k), min_curvature)
+    found = bare_rating.eliminate(y, _rating(work, k), min_curvature)
     ends.transfer[k], ends.pivot[k], block[i], inertia = found
     return inertia
 
 
-def forward(model: Model, work: Work, i: int, k: int, own: Step, rhs: DiscRhs) -> Step:
+def forward(work: Work, i: int, k: int, own: Step, rhs: DiscRhs) -> Step:
     """Carry the bus's `own` right-hand side through the rating, and give the line's."""
-    ends, sent, at = work.ends, work.system.buses.rhs, _rating(model, work, k)
+    ends, sent, at = work.ends, work.system.buses.rhs, _rating(work, k)
     node, residual = plus(own.node, sent[i]), ends.residual[k]
     rise = far_end.price_rise(ends.point[k], residual, rhs)
     ends.step[k], upward = bare_rating.forward(ends.transfer[k], ends.pivot[k], at, node, rise)
@@ -141,9 +150,9 @@ def set_combined_rhs(work: Work, k: int, barrier: Real, centring: Centring) -> D
     return rhs
 
 
-def back(model: Model, work: Work, i: int, k: int, barrier: Real, is_affine: bool) -> Lengths:
+def back(work: Work, i: int, k: int, barrier: Real, is_affine: bool) -> Lengths:
     """Finish the bus's step, and give one over the length at which it meets the rating."""
-    ends, steps, at = work.ends, work.system.buses.step, _rating(model, work, k)
+    ends, steps, at = work.ends, work.system.buses.step, _rating(work, k)
     inner, branch, eta = steps[i]
     step, node = bare_rating.back(ends.pivot[k], at, ends.step[k], inner)
     steps[i], ends.step[k] = Step(node, branch, eta), step
@@ -151,23 +160,29 @@ def back(model: Model, work: Work, i: int, k: int, barrier: Real, is_affine: boo
     return newton.flow_inverse_max_step(ends.scaling[k], rhs, far_end.as_step(step))
 
 
-def advance(model: Model, work: Work, i: int, k: int, size: StepSize) -> None:
+def advance(work: Work, i: int, k: int, size: StepSize) -> None:
     """Once the bus's voltage has."""
     ends, v = work.ends, work.buses.point[i].node.v
     by = ends.scaling[k], ends.rhs[k], ends.step[k], size
-    ends.point[k] = far_end.advance(model, ends.data[k], v, ends.point[k], *by)
+    ends.point[k] = far_end.advance(ends.limit[k], v, ends.point[k], *by)
 
 
 def _with_demand(
     model: Model, work: Work, i: int, k: int, y: blocks.Block, min_curvature: Real
 ) -> blocks.Block:
     """A bus behind no impedance has the block of one with no branch."""
+    if not _draws(work, k):
+        return y
     u, w, _, _ = work.buses.point[i]
     return model.at_root(y, model.linearise(work.ends.data[k].parameters, u, w, u, min_curvature))
 
 
-def _rating(model: Model, work: Work, k: int) -> RatingBlock:
-    return far_end.block(model, work.ends.data[k], work.ends.point[k], work.ends.scaling[k])
+def _draws(work: Work, k: int) -> bool:
+    return anywhere(work.ends.limit[k].draws > 0.0)
+
+
+def _rating(work: Work, k: int) -> RatingBlock:
+    return far_end.block(work.ends.limit[k], work.ends.point[k], work.ends.scaling[k])
 
 
 def _folded_buses(model: Model, forest: Forest) -> range:

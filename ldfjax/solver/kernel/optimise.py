@@ -4,7 +4,7 @@ A large feeder waits on memory, so an iteration makes few passes over the buses:
 `factorise` and `set_combined_rhs` from the leaves, each `newton_step` from the root, and `advance`.
 """
 
-from ldfjax.solver.arithmetic import Flag, Real, minimum, where, zeros_like
+from ldfjax.solver.arithmetic import Flag, Real, anywhere, minimum, where, zeros_like
 from ldfjax.solver.constraints import rating
 from ldfjax.solver.constraints.rating import slope_of
 from ldfjax.solver.ipm import certificates, newton, residuals, restarts, step_policy, termination
@@ -20,11 +20,14 @@ from ldfjax.solver.kernel.tables import interrupted, lanes_set, load, select, st
 from ldfjax.solver.kernel.work import (
     Work,
     above,
+    bounds_of,
     count_given,
     elastic_output,
     numbers,  # noqa: F401
     offer_price,
     place,
+    scaling_of,
+    set_scaling,
 )
 from ldfjax.solver.kkt.blocks import Step, with_rating
 from ldfjax.solver.models import Model
@@ -170,7 +173,7 @@ def measure(
     regularisation = step_policy.primal_regularisation(progress)
     perturbation = restarts.perturbation(attempt, progress, forest.path)
     response = restarts.restoration_response(attempt, model.IS_AFFINE)
-    presolve.aggregate_bounds(forest, work, buses.point)
+    presolve.aggregate_bounds(model, forest, work, buses.point)
     sweeps.price_storage(forest, system, balances.price)
     for k in range(count_balances(forest)):
         balance = sweeps.storage_balance(forest, system, k, offers.point)
@@ -185,9 +188,14 @@ def measure(
         sweeps.supply(forest, system, j, point.output)
         here = residuals.of_offer(offer, point, offers.scaling[j], forest.offer_weight[j])
         total = residuals.merge(total, here)
+    return residuals.merge(total, _measure_buses(model, forest, work, response))
+
+
+def _measure_buses(model: Model, forest: Forest, work: Work, response: Real) -> Residuals:
+    total = residuals.empty(zeros_like(response))
     for block in blocks(forest):
         for i in upward(forest, block):
-            buses.scaling[i] = newton.scale_bus(buses.point[i], buses.aggregate[i])
+            set_scaling(model, work, i)
         for i in upward(forest, block):
             total = residuals.merge(total, _measure_bus(model, forest, work, i, response))
         for i in upward(forest, block):
@@ -207,7 +215,7 @@ def _measure_bus(model: Model, forest: Forest, work: Work, i: int, response: Rea
     sent = with_rating(terms.sent, _voltage_normal(model, bus), point.rating.dual)
     onward = sweeps.take_onward(forest, work.system, i, sent)
     buses.residual[i] = newton.bus_residual(bus, point, terms, parent, onward, response)
-    state = point, buses.scaling[i], buses.residual[i], buses.aggregate[i]
+    state = point, scaling_of(model, work, i), buses.residual[i], bounds_of(model, work, i)
     concavity = model.concavity(bus.parameters, node, point.branch)
     return residuals.of_bus(*state, forest.voltage_weight, concavity, response)
 
@@ -266,40 +274,42 @@ def factorise(
         sweeps.set_response(forest, system, j, offers.scaling[j].response)
         rhs = newton.affine_offer_rhs(offer, offers.scaling[j], barrier, weight)
         _set_offer_rhs(forest, work, j, rhs)
-    last = len(forest.parent) - 1
+    last, is_indefinite = len(forest.parent) - 1, anywhere(min_curvature < 0.0)
     while last >= 0:
         block = unrelated(forest, last)
         for i in block:
             bus, point, k = buses.data[i], buses.point[i], far_ends.of(model, forest, i)
             at = far_ends.line_node(work, i, k), point.branch, above(forest, work, i)
             system.buses.jacobian[i] = model.linearise(bus.parameters, *at, min_curvature)
-            disc = point.rating, buses.scaling[i].rating, point.branch
+            disc = point.rating, scaling_of(model, work, i).rating, point.branch
             system.buses.rating[i] = rating.block(*disc, _voltage_normal(model, bus))
         for i in block:
             k = far_ends.of(model, forest, i)
             if k >= 0:
-                own = Triple(response, response, _voltage_curvature(forest, work, i))
-                inertia = inertia + far_ends.eliminate(model, work, i, k, own, min_curvature)
+                own = Triple(response, response, _voltage_curvature(model, forest, work, i))
+                here = far_ends.eliminate(model, work, i, k, own, min_curvature)
+                inertia = inertia + here if is_indefinite else inertia
         for i in block:
             own = Triple(response, response, zeros_like(response))
             if far_ends.of(model, forest, i) < 0:
-                own = Triple(response, response, _voltage_curvature(forest, work, i))
+                own = Triple(response, response, _voltage_curvature(model, forest, work, i))
             rest = own, buses.data[i].limit, min_curvature
-            inertia = inertia + sweeps.eliminate(model, forest, system, i, *rest)
+            here = sweeps.eliminate(model, forest, system, i, *rest)
+            inertia = inertia + here if is_indefinite else inertia
         for i in block:
-            rhs = newton.affine_bus_rhs(buses.scaling[i], barrier, forest.voltage_weight)
+            rhs = newton.affine_bus_rhs(scaling_of(model, work, i), barrier, forest.voltage_weight)
             condensed = newton.condense_bus(buses.point[i], buses.residual[i], rhs)
             k = far_ends.of(model, forest, i)
             if k >= 0:
                 at_end = rating.affine_rhs(work.ends.scaling[k], barrier)
-                condensed = far_ends.forward(model, work, i, k, condensed, at_end)
+                condensed = far_ends.forward(work, i, k, condensed, at_end)
             _forward(model, forest, work, i, condensed, rhs)
         last = block.stop
     return inertia
 
 
-def _voltage_curvature(forest: Forest, work: Work, i: int) -> Real:
-    at = work.buses.point[i], work.buses.scaling[i]
+def _voltage_curvature(model: Model, forest: Forest, work: Work, i: int) -> Real:
+    at = work.buses.point[i], scaling_of(model, work, i)
     return newton.root_curvature(*at) if i < forest.roots else newton.voltage_curvature(*at)
 
 
@@ -313,14 +323,14 @@ def set_combined_rhs(
         offer, weight = system.offers.data[j], forest.offer_weight[j]
         _set_offer_rhs(forest, work, j, newton.combined_offer_rhs(offer, *affine, centring, weight))
     for i in range(len(forest.parent) - 1, -1, -1):
-        scaling, weight = buses.scaling[i], forest.voltage_weight
+        scaling, weight = scaling_of(model, work, i), forest.voltage_weight
         at_bus = scaling, newton.affine_bus_rhs(scaling, barrier, weight), system.buses.step[i]
         buses.rhs[i] = rhs = newton.combined_bus_rhs(*at_bus, centring, weight)
         condensed = newton.condense_bus(buses.point[i], buses.residual[i], rhs)
         k = far_ends.of(model, forest, i)
         if k >= 0:
             at_end = far_ends.set_combined_rhs(work, k, barrier, centring)
-            condensed = far_ends.forward(model, work, i, k, condensed, at_end)
+            condensed = far_ends.forward(work, i, k, condensed, at_end)
         _forward(model, forest, work, i, condensed, rhs)
 
 
@@ -359,11 +369,17 @@ def newton_step(
             sweeps.back(model, forest, system, i)
             k = far_ends.of(model, forest, i)
             if k >= 0:
-                here = far_ends.back(model, work, i, k, barrier, is_affine)
+                here = far_ends.back(work, i, k, barrier, is_affine)
                 inverse = newton.larger(inverse, here)
         for i in downward(forest, block):
-            affine = newton.affine_bus_rhs(buses.scaling[i], barrier, forest.voltage_weight)
-            bus = buses.scaling[i], affine if is_affine else buses.rhs[i], system.buses.step[i]
+            affine = newton.affine_bus_rhs(
+                scaling_of(model, work, i), barrier, forest.voltage_weight
+            )
+            bus = (
+                scaling_of(model, work, i),
+                affine if is_affine else buses.rhs[i],
+                system.buses.step[i],
+            )
             inverse = newton.larger(inverse, newton.bus_inverse_max_step(*bus))
     for j in range(len(forest.offer_bus)):
         offers.change[j] = _offer_step(forest, work, j)
@@ -389,10 +405,13 @@ def advance(model: Model, forest: Forest, work: Work, size: StepSize) -> None:
         offers.point[j] = newton.advance_offer(*offer, offers.change[j], size)
     for block in blocks(forest):
         for i in downward(forest, block):
-            by = buses.scaling[i], buses.rhs[i], system.buses.step[i], size
+            by = scaling_of(model, work, i), buses.rhs[i], system.buses.step[i], size
             buses.point[i] = newton.advance_node(buses.data[i], buses.point[i], *by)
         for i in downward(forest, block):
-            bus, by = buses.data[i], (buses.scaling[i], buses.rhs[i], system.buses.step[i], size)
+            bus, by = (
+                buses.data[i],
+                (scaling_of(model, work, i), buses.rhs[i], system.buses.step[i], size),
+            )
             moved = above(forest, work, i).v, elastic_output(forest, work, i)
             limit = rating.squared_limit(bus.limit, slope_of(model, bus), *moved)
             moves = _limit_moves(model, forest, work, i)
@@ -400,7 +419,7 @@ def advance(model: Model, forest: Forest, work: Work, size: StepSize) -> None:
         for i in downward(forest, block):
             k = far_ends.of(model, forest, i)
             if k >= 0:
-                far_ends.advance(model, work, i, k, size)
+                far_ends.advance(work, i, k, size)
     for k in range(count_balances(forest)):
         balances.price[k] = balances.price[k] + size.length.dual * system.balances.step[k]
 

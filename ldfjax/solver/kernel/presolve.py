@@ -42,8 +42,10 @@ def presolve(model: Model, forest: Forest, work: Work, zero: Real) -> Real:
     return margin
 
 
-def aggregate_bounds(forest: Forest, work: Work, point: Table[BusPoint]) -> None:
+def aggregate_bounds(model: Model, forest: Forest, work: Work, point: Table[BusPoint]) -> None:
     """Sum over the bounds on each `v` that has more than its own."""
+    if not model.HAS_PRESOLVE:  # all that it removes are idle leaves, which have no bounds
+        return
     total, offset = work.buses.aggregate, work.whole.offset
     for i in range(len(forest.parent), len(forest.representative)):
         into = forest.representative[i]
@@ -60,7 +62,7 @@ def postsolve(model: Model, forest: Forest, work: Work, barrier: Real) -> None:
     """Make every bus's `answer` from the kept buses' `best` point."""
     (data, fixed, offset, answer), best, parent = work.whole, work.buses.best, forest.whole_parent
     kept, count, zero = len(forest.parent), len(forest.representative), zeros_like(barrier)
-    aggregate_bounds(forest, work, best)
+    aggregate_bounds(model, forest, work, best)
     for i in range(kept):
         u, w, _, rating_dual = newton.bus_unknowns(data[i], best[i])
         dual = aggregate.duals(best[i].voltage, work.buses.aggregate[i], offset[i])

@@ -68,7 +68,7 @@ def begin(
         balances.price[k] = where(is_cold, settings.FIRST_PRICE, balances.price[k])
 
     # Both starts take each box to stand alone.
-    presolve.aggregate_bounds(forest, work, buses.point)
+    presolve.aggregate_bounds(model, forest, work, buses.point)
     for i in range(len(forest.parent)):
         u, w, alone, disc = buses.point[i]
         voltage = select(is_new, aggregate.centred(alone, buses.aggregate[i]), alone)

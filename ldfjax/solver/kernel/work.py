@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real, zeros_like
-from ldfjax.solver.constraints.aggregate import Aggregate
+from ldfjax.solver.constraints.aggregate import Aggregate, AggregateScaling, single
 from ldfjax.solver.constraints.rating import DiscRhs, DiscScaling
 from ldfjax.solver.ipm import newton
-from ldfjax.solver.ipm.far_end import EndPoint, EndResidual
+from ldfjax.solver.ipm.far_end import EndLimit, EndPoint, EndResidual
 from ldfjax.solver.ipm.newton import (
     BusPoint,
     BusResidual,
@@ -36,11 +36,20 @@ class AllBuses(NamedTuple):
     answer: Table[BusUnknowns]  # before the solve, the warm start
 
 
+class OwnScaling(NamedTuple):
+    """A `BusScaling` but for `mean_ratio`, which is 1 in a model without presolve."""
+
+    inverse: Sides
+    over_slack: Sides
+    rating: DiscScaling
+
+
 class KeptBuses(NamedTuple):
     data: Table[Bus]
     point: Table[BusPoint]
     aggregate: Table[Aggregate]
-    scaling: Table[BusScaling]
+    scaling: Table[OwnScaling]
+    mean_ratio: Table[Sides]
     residual: Table[BusResidual]
     rhs: Table[BusRhs]  # of the combined step. The affine one's costs less to find than to fetch.
     best: Table[BusPoint]
@@ -48,6 +57,7 @@ class KeptBuses(NamedTuple):
 
 class FarEnds(NamedTuple):
     data: Table[Bus]
+    limit: Table[EndLimit]
     point: Table[EndPoint]
     scaling: Table[DiscScaling]
     residual: Table[EndResidual]
@@ -116,6 +126,24 @@ def place(model: Model, solver: KktSolver, forest: Forest, memory: int, zero: Re
 def count_given(forest: Forest) -> int:
     """The rows of the job's tables of buses."""
     return len(forest.representative) + len(forest.near_row)
+
+
+def bounds_of(model: Model, work: Work, i: int) -> Aggregate:
+    alone = single(zeros_like(work.scalars.barrier[0]))
+    return work.buses.aggregate[i] if model.HAS_PRESOLVE else alone
+
+
+def set_scaling(model: Model, work: Work, i: int) -> None:
+    voltage, disc = newton.scale_bus(work.buses.point[i], bounds_of(model, work, i))
+    work.buses.scaling[i] = OwnScaling(voltage.inverse, voltage.over_slack, disc)
+    if model.HAS_PRESOLVE:
+        work.buses.mean_ratio[i] = voltage.mean_ratio
+
+
+def scaling_of(model: Model, work: Work, i: int) -> BusScaling:
+    inverse, over_slack, disc = work.buses.scaling[i]
+    mean = work.buses.mean_ratio[i] if model.HAS_PRESOLVE else bounds_of(model, work, i).ratios
+    return BusScaling(AggregateScaling(inverse, over_slack, mean), disc)
 
 
 def offer_price(forest: Forest, work: Work, j: int) -> Real:

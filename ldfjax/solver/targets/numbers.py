@@ -176,6 +176,15 @@ def _lanes_set(flag: Any) -> Any:
     return types.intp(flag), emit
 
 
+@defines(arithmetic.anywhere)
+def _anywhere(flag: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(args[0], ir.IntType(flag.number.width))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(flag), emit
+
+
 def zero_of(kind: Any) -> Callable[[], Any]:
     """A function for compiled code that gives the zero of a Numba type."""
 

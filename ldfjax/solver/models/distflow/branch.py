@@ -12,7 +12,7 @@ The Lagrangian is the lossless one, plus the price of what follows the bus's vol
 an optimum is global, unless a constant current makes the Lagrangian concave in `v`.
 """
 
-from ldfjax.solver.arithmetic import Real, maximum, minimum, sqrt, where, zeros_like
+from ldfjax.solver.arithmetic import Real, anywhere, maximum, minimum, sqrt, where, zeros_like
 from ldfjax.solver.models.distflow.elimination import Jacobian, voltage_response
 from ldfjax.solver.problem import FAR, Circuit, Farkas, Sides, Terms
 from ldfjax.solver.triples import Triple
@@ -60,7 +60,7 @@ def linearise(
     ratio = real * real + imaginary * imaginary
     over_ratio, size = 1.0 / ratio, p * p + q * q
     cos, sin = 1.0 - 2.0 * imaginary * imaginary * over_ratio, 2.0 * real * imaginary * over_ratio
-    (shunt_p, shunt_q), half = _drawn_slope(line, u.v), _magnitude_slope(line, u.v)
+    (shunt_p, shunt_q), half = _drawn_slope(line, u.v), _current_slope(line, u.v)
     return Jacobian(
         p + line.charging_p,
         q + line.charging_q,
@@ -139,7 +139,7 @@ def flow_and_losses(
 
 def drawn(line: Parameters, v: Real) -> tuple[Real, Real]:
     """The part of the bus's demand that follows its voltage."""
-    size = _magnitude(line, v)
+    size = _magnitude(line, v) if _has_current(line) else zeros_like(v)
     return line.shunt_p * v + line.current_p * size, line.shunt_q * v + line.current_q * size
 
 
@@ -175,8 +175,17 @@ def _series_flow(line: Parameters, w: Triple, above: Triple) -> tuple[Real, Real
 
 
 def _drawn_slope(line: Parameters, v: Real) -> tuple[Real, Real]:
-    half = _magnitude_slope(line, v)
+    half = _current_slope(line, v)
     return line.shunt_p + line.current_p * half, line.shunt_q + line.current_q * half
+
+
+def _current_slope(line: Parameters, v: Real) -> Real:
+    """The magnitude's slope, where a constant current makes it matter."""
+    return _magnitude_slope(line, v) if _has_current(line) else zeros_like(v)
+
+
+def _has_current(line: Parameters) -> bool:
+    return anywhere(abs(line.current_p) + abs(line.current_q) > 0.0)
 
 
 def _loss_price(line: Parameters, u: Triple, w: Triple) -> Real:

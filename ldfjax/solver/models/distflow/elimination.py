@@ -88,7 +88,9 @@ def back(pivot: Pivot, branch: Jacobian, rating: RatingBlock, kept: Step, above:
     p, q = above.p + (p + kept.branch.p), above.q + (q + kept.branch.q)
 
     c_p, c_q = rotate(branch, w.p - branch.near_p * above.v, w.q - branch.near_q * above.v)
-    nu = (w.v + rating.normal_v * eta + branch.near_p * p + branch.near_q * q) / branch.ratio
+    nu = (w.v + rating.normal_v * eta + branch.near_p * p + branch.near_q * q) * (
+        1.0 / branch.ratio
+    )
     p, q = rotate(branch, p, q)
     node = Triple(
         p + (branch.curvature * c_p + branch.drop_p * nu),

@@ -18,7 +18,7 @@ from ldfjax.solver.targets.recipes import recipe_for
 
 _ABSENT = np.zeros((1, 1, 1))  # in place of the tables of a warm start
 _SMALL = 1_000  # buses
-_BLOCK = 4
+_BLOCK = 8
 
 
 def run(job: Job, method: Method, topology: Topology, tables: Sequence[Array]) -> list[Array]:
