@@ -52,6 +52,8 @@ from ldfjax.solver.xla.assembly import KktSolver, System, Vector
 from ldfjax.solver.xla.presolve import Removed
 from ldfjax.solver.xla.sweeps import Sweeps, rows, upward
 
+_WEIGHTLESS = 1e-16
+
 
 class Point(NamedTuple):
     buses: BusPoint
@@ -108,11 +110,11 @@ def start(
     attempt: Attempt,
 ) -> Point:
     barrier = restarts.first_barrier(attempt, problem.barrier[0], _path(topology))
-    per_offer, weight = topology.offer_weight[:, None] * barrier, topology.voltage_weight
+    per_offer, weight = topology.offer_weight[:, None] * barrier, _voltage_weights(topology)
     offers = starts.cold_offer(problem.offers, per_offer)
     elastic = soft.of_elastic(topology, offers.output) + jnp.zeros_like(problem.buses.limit)
     point = Point(
-        jax.vmap(starts.cold_bus, (0, 0, None, None))(problem.buses, elastic, barrier, weight),
+        jax.vmap(starts.cold_bus, (0, 0, None, 0))(problem.buses, elastic, barrier, weight),
         offers,
         jnp.full_like(problem.balances.initial, settings.FIRST_PRICE),
     )
@@ -252,7 +254,8 @@ def measure(
         balance - problem.balances.initial,
     )
     concavity = model.concavity(problem.buses.parameters, buses.node, buses.branch)
-    state = buses, found.buses, found.residual, bounds, topology.voltage_weight, concavity, response
+    weight = _voltage_weights(topology)
+    state = buses, found.buses, found.residual, bounds, weight, concavity, response
     first, second, third = (
         Residuals(_sum(part.sums), _max(part.peaks))
         for part in (
@@ -329,7 +332,7 @@ def linearise(
 def affine_rhs(topology: Topology, problem: Problem, measures: Measures, barrier: Array) -> Rhs:
     weight = topology.offer_weight[:, None]
     return Rhs(
-        newton.affine_bus_rhs(measures.buses, barrier, topology.voltage_weight),
+        newton.affine_bus_rhs(measures.buses, barrier, _voltage_weights(topology)),
         newton.affine_offer_rhs(problem.offers, measures.offers, barrier, weight),
     )
 
@@ -346,7 +349,7 @@ def combined_rhs(
     buses = measures.buses, rhs.buses, affine.buses
     offers = problem.offers, point.offers, measures.offers, rhs.offers, affine.offers
     return Rhs(
-        newton.combined_bus_rhs(*buses, centring, topology.voltage_weight),
+        newton.combined_bus_rhs(*buses, centring, _voltage_weights(topology)),
         newton.combined_offer_rhs(*offers, centring, topology.offer_weight[:, None]),
     )
 
@@ -423,12 +426,16 @@ def _voltage_normal(model: Model, buses: Bus) -> Array:
     return rating.voltage_normal(buses.limit, slope_of(model, buses))
 
 
+def _voltage_weights(topology: Topology) -> Array:
+    """A kernel folds away the bus before a far end, and here its infinite bounds weigh nothing."""
+    weights = jnp.full((len(topology.parent), 1), topology.voltage_weight)
+    return weights.at[topology.parent[topology.far_ends]].multiply(_WEIGHTLESS)
+
+
 def _path(topology: Topology) -> termination.Path:
-    weights, sizes = (
-        (topology.voltage_weight, topology.offer_weight.sum()),
-        (topology.kept, len(topology.parent)),
-    )
-    kept, whole = (termination.degree(buses, *weights) for buses in sizes)
+    weights, ends = (topology.voltage_weight, topology.offer_weight.sum()), len(topology.far_ends)
+    kept = termination.degree(topology.kept - ends, *weights, ends)
+    whole = termination.degree(len(topology.parent), *weights)
     batteries, periods = topology.battery_bus.shape
     return termination.central_path(kept, whole, batteries, periods, jnp.log)
 
