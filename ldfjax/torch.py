@@ -19,7 +19,15 @@ from jaxtyping import Array, ArrayLike
 
 from ldfjax import layer
 from ldfjax.errors import InputError
-from ldfjax.layer import Backend, Model, PowerFlow, Schedule, Solution, ThreePhaseFlow
+from ldfjax.layer import (
+    Backend,
+    Model,
+    PowerFlow,
+    Schedule,
+    Solution,
+    ThreePhaseFlow,
+    ThreePhaseSolution,
+)
 from ldfjax.layer.options import HasFeeder, feeder_of
 from ldfjax.layer.scheduling import hours_of
 from ldfjax.network import Feeder, Storage, ThreePhaseFeeder
@@ -43,16 +51,16 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def solve(
-    feeder: Feeder,
+    feeder: Feeder | ThreePhaseFeeder,
     *,
-    model: Model = "linear",
+    model: Model | None = None,
     backend: Backend = "auto",
     smoothing: Tensor | float = 0.0,
     max_iterations: int = 500,
     constraints: Callable[..., Any] | None = None,
-    start: Solution | None = None,
+    start: Solution | ThreePhaseSolution | None = None,
     **tensors: Tensor | ArrayLike,
-) -> Solution:
+) -> Solution | ThreePhaseSolution:
     """Find the cheapest dispatch that meets every limit, and its prices.
 
     Args:
@@ -61,7 +69,7 @@ def solve(
         **tensors: fields of the feeder to replace, in its units and with any batch axes.
 
     Returns:
-        A `Solution` of tensors.
+        A `Solution` or a `ThreePhaseSolution` of tensors.
     """
     options = dict(model=model, backend=backend, smoothing=smoothing, max_iterations=max_iterations)
     return _call(layer.solve, feeder, tensors, constraints=constraints, start=start, **options)
@@ -128,7 +136,7 @@ def power_flow(
 
 
 def project(
-    feeder: Feeder,
+    feeder: Feeder | ThreePhaseFeeder,
     *,
     p_gen: Tensor | ArrayLike,
     q_gen: Tensor | ArrayLike | None = None,
@@ -138,7 +146,7 @@ def project(
     smoothing: Tensor | float = 0.0,
     max_iterations: int = 500,
     **tensors: Tensor | ArrayLike,
-) -> Solution:
+) -> Solution | ThreePhaseSolution:
     """Find the dispatch nearest to a wish that meets every limit.
 
     Args:
@@ -148,7 +156,7 @@ def project(
         **tensors: fields of the feeder to replace, in its units and with any batch axes.
 
     Returns:
-        A `Solution` of tensors.
+        A `Solution` or a `ThreePhaseSolution` of tensors.
     """
     options = dict(model=model, backend=backend, smoothing=smoothing, max_iterations=max_iterations)
     wish = dict(p_gen=p_gen, q_gen=q_gen, weights=weights)

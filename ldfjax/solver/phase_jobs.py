@@ -81,7 +81,7 @@ def optimise(
 def differentiate(
     backend: str, forest: Any, bands: Band, right: Any, point: Any, problem: Problem
 ) -> tuple[Phasor, Array]:
-    """`right` and `point` have the fields of `PhaseDifferentiateInputs` that precede the problem."""
+    """`right` and `point` have the first fields of `PhaseDifferentiateInputs`."""
     records = *right, *point, *_constants(problem, bands)
     unknowns, duals = _run(Job.PHASE_DIFFERENTIATE, backend, forest, records)
     return unpack(Phasor, unknowns), duals[:, 0]

@@ -114,20 +114,3 @@ def test_pytorch():
 def test_bad_options(options, message):
     with pytest.raises(InputError, match=message):
         ldfjax.power_flow(loaded(PLAIN), **options)
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        ldfjax.solve,
-        ldfjax.schedule,
-        ldfjax.diagnose,
-        lambda x: ldfjax.project(x, p_gen=0.0),
-        ldfjax.congestion_bounds,
-        lambda x: ldfjax.price_components(x, None),
-        lambda x: ldfjax.plots.plot_feeder(x),
-    ],
-)
-def test_what_needs_a_balanced_feeder_says_so(call):
-    with pytest.raises(InputError, match="ThreePhaseFeeder"):
-        call(loaded(PLAIN))

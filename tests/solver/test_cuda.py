@@ -21,6 +21,7 @@ from ldfjax.solver.targets import choice, compiling
 from ldfjax.solver.targets.cuda import bridge, kernels
 from ldfjax.solver.targets.recipes import ALL_RECIPES
 from tests.chain import smooth_chain
+from tests.phases.scripts import tangle
 
 pytestmark = [
     pytest.mark.slow,
@@ -110,6 +111,21 @@ def test_a_three_phase_flow_with_its_controls_and_its_gradient_match_the_cpus(la
     jax.tree.map(partial(assert_allclose, rtol=1e-6, atol=1e-8), found, expected)
     assert expected[1].ok.all()
     assert np.ptp(expected[1].tap, axis=0).any()
+    assert len(launches) == 2
+
+
+def test_a_three_phase_optimum_and_its_gradient_match_the_cpus(launches):
+    feeder = tangle()
+
+    def total(p_demand, backend):
+        found = ldfjax.solve(feeder.replace(p_demand=p_demand), backend=backend)
+        return found.q_gen.sum(), (found.ok, found.p_gen, found.price_p, found.flow_price)
+
+    demand = np.array([[0.8], [1.0], [1.1]]) * feeder.p_demand
+    gradient = jax.jit(jax.grad(total, has_aux=True), static_argnums=1)
+    found, expected = (gradient(demand, route) for route in ("cuda", "cpu"))
+    jax.tree.map(partial(assert_allclose, rtol=1e-6, atol=1e-7), found, expected)
+    assert expected[1][0].all()
     assert len(launches) == 2
 
 

@@ -45,14 +45,17 @@ def bands(wiring: Wiring) -> Band:
 def _edge(curve: Curve, is_low: bool) -> Edge:
     v = curve.v_min if is_low else curve.v_max
     is_there = (v > np.maximum(curve.v_low, 0)) & (v < np.inf)
-    v, kinks, jumps = np.where(is_there, v, 1.0), [], False
+    v, kinks, jumps = np.where(is_there, v, 1.0), [], []
     for own in (curve.p, curve.q):
         power = own.power * v ** (own.exponent - 2)
         inside, slope = own.z + own.i / v + power, ((own.exponent - 2) * power - own.i / v) / v
         outside = own.ramp_z + own.ramp_i / v if is_low else own.above
         kinks.append(slope + own.ramp_i / v**2 if is_low else -slope)
-        jumps |= is_there & (abs(inside - outside) > 1e-9)
-    return Edge(Phasor(*(kink * is_there * ~jumps for kink in kinks)), 1.0 * jumps)
+        jumps.append(inside - outside if is_low else outside - inside)
+    is_jump = is_there & (np.hypot(*jumps) > 1e-9)
+    return Edge(
+        Phasor(*np.multiply(jumps, is_jump)), Phasor(*np.multiply(kinks, is_there & ~is_jump))
+    )
 
 
 def controls(wiring: Wiring) -> tuple[Device, Regulator, Switch]:

@@ -67,14 +67,16 @@ def screen(
     numbers: dict[str, Array],
     given: dict[str, Array] | None = None,
     complete: Callable[..., dict[str, Array]] = lambda _, **given: given,
+    batch: tuple[int, ...] = (),
 ) -> Screened:
     """Put harmless numbers in place of impossible ones, and tell which scenarios had none.
 
-    `given` has numbers for each generator, and `complete` may add more from the clean feeder.
+    `given` has numbers for each generator, and `complete` may add more from the clean feeder. The
+    batch has at least the axes `batch`.
     """
     given = given or {}
     clean: dict[str, Any] = {}
-    valid, ranks = jnp.ones((), bool), {name: len(core_shape(wiring, name)) for name in numbers}
+    valid, ranks = jnp.ones(batch, bool), {name: len(core_shape(wiring, name)) for name in numbers}
     for name, value in numbers.items():
         clean[name], wrong = mend(value, partial(fields.faults, name), FIELDS[name].default)
         valid &= ~wrong.any(axis=tuple(range(-ranks[name], 0)))
@@ -94,7 +96,7 @@ def screen(
 def circuit_of(
     rows: Rows, feeder: ThreePhaseFeeder, output: Phasor | None = None
 ) -> tuple[Circuit, Array]:
-    """A screened feeder under a dispatch, or with idle generators, and whether no line is a short."""
+    """A screened feeder under a dispatch, or none, and whether every line has an impedance."""
     series, has_impedance = equations.series_admittance(rows, feeder.r, feeder.x)
     demand, idle = (
         Phasor(*jnp.broadcast_arrays(feeder.p_demand, feeder.q_demand)),

@@ -16,7 +16,7 @@ from ldfjax.layer.three_phase.rows import Rows, grouped
 from ldfjax.layer.violations import of_branches, worst
 from ldfjax.network.physics import magnitude
 from ldfjax.network.three_phase.feeder import ThreePhaseFeeder
-from ldfjax.network.three_phase.wiring import GROUND
+from ldfjax.network.three_phase.wiring import GROUND, Wiring
 from ldfjax.solver.phasors import Phasor, conjugate, minus, plus, scaled, squared_size, times
 
 _BLOCK_NUMBERS = 20_000  # conductors times scenarios
@@ -99,17 +99,19 @@ def measure(
         return found | _in_legs(rows, circuit, voltage, found.pop("supplied"))
 
     wiring, square = rows.wiring, squared_size(voltage)
-    service = to_ground = magnitude(square) * (1 / wiring.node_kv)
-    if (wiring.reference != GROUND).any():
-        across = minus(voltage, take(voltage, wiring.reference % (len(wiring.nodes) + 1)))
-        service = magnitude(squared_size(across)) * (1 / wiring.service_kv)
     return _in_blocks(of_block, (circuit, voltage, series), len(square), len(rows.node)) | {
-        "voltage": to_ground,
-        "service_voltage": service,
+        "voltage": magnitude(square) * (1 / wiring.node_kv),
+        "service_voltage": service_voltage(wiring, voltage),
         "angle": jnp.degrees(jnp.arctan2(voltage.im, jnp.where(square == 0, 1.0, voltage.re))),
         "tap": circuit.taps,
         "capacitor_state": circuit.states,
     }
+
+
+def service_voltage(wiring: Wiring, voltage: Phasor) -> Array:
+    if (wiring.reference != GROUND).any():
+        voltage = minus(voltage, take(voltage, wiring.reference % (len(wiring.nodes) + 1)))
+    return magnitude(squared_size(voltage)) * (1 / wiring.service_kv)
 
 
 def against_limits(feeder: ThreePhaseFeeder, found: dict[str, Array]) -> dict[str, Array]:

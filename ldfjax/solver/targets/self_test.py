@@ -13,12 +13,18 @@ from ldfjax.solver import phase_jobs
 from ldfjax.solver.ipm.sensitivity import PathPoint
 from ldfjax.solver.kernel import horizon
 from ldfjax.solver.kernel.three_phase import forest as phase_forest
+from ldfjax.solver.kernel.three_phase.opf.analysis import analyse
+from ldfjax.solver.kernel.three_phase.opf.forest import ON_VOLTAGE
 from ldfjax.solver.models import Model
 from ldfjax.solver.models.three_phase import ordering
 from ldfjax.solver.models.three_phase.legs import Curve, Shares
+from ldfjax.solver.models.three_phase.opf.answer import Ending
+from ldfjax.solver.models.three_phase.opf.draws import Band, Edge
+from ldfjax.solver.models.three_phase.opf.problem import Offer as PhaseOffer
+from ldfjax.solver.models.three_phase.opf.problem import Scales
 from ldfjax.solver.packing import Job, Method, pack
 from ldfjax.solver.phasors import Phasor, as_block
-from ldfjax.solver.problem import Bus, Circuit, Offer, Outcome, StorageBalance, Topology
+from ldfjax.solver.problem import FAR, Bus, Circuit, Offer, Outcome, StorageBalance, Topology
 from ldfjax.solver.status import Status
 from ldfjax.solver.targets.cpu import bridge as cpu
 from ldfjax.solver.targets.cuda import bridge as cuda
@@ -29,6 +35,8 @@ _SCENARIOS = 300  # some warps and part of another
 _DEMAND = np.linspace(0.05, 0.2, _SCENARIOS)  # so that no thread passes with another's answer
 _BARRIER = 1e-3  # on the central path both the answer and its derivative are well conditioned
 _TOLERANCE = 1e-6
+_SHARES = Shares(z=0.0, i=0.0, power=1.0, exponent=0.0, ramp_z=1.0, ramp_i=0.0, above=1.0)
+_CURVE = Curve(_SHARES, _SHARES, v_low=0.5, v_min=0.6, v_max=1.5, v_cutoff=0.0)
 
 
 class Mismatch(Exception):
@@ -46,18 +54,20 @@ def run(recipe: Recipe) -> None:
     ):
         on_host, on_gpu = jax.device_get(jax.jit(partial(_both_answers, recipe))())
     for name, expected, found in zip(recipe.job.outputs._fields, on_host, on_gpu, strict=True):
-        if name in ("outcome", "status") and np.any(expected[:, 0] != int(Status.OK)):
+        if name in ("outcome", "ending", "status") and np.any(expected[:, 0] != int(Status.OK)):
             raise Mismatch("The CPU's kernel did not solve the test's problem.")
         errors = np.abs(found - expected)
-        if name == "outcome":  # rounding may cost an iteration
-            errors[:, Outcome._fields.index("iterations")] = 0
+        if record := {"outcome": Outcome, "ending": Ending}.get(name):  # rounding may cost a step
+            errors[:, record._fields.index("iterations")] = 0
         if not (error := errors.max(initial=0)) <= _TOLERANCE * np.abs(expected).max(initial=1):
             raise Mismatch(f"Its {name} differ from the CPU's by {error:.1e}.")
 
 
 def _both_answers(recipe: Recipe) -> tuple[Sequence[Array], ...]:
     job, method = recipe.job, Method(recipe.parts[0], "cuda", 100, level_size=1, rating_leaves=0)
-    if job in PHASE_RECIPES:
+    if job in (Job.PHASE_OPTIMISE, Job.PHASE_DIFFERENTIATE):
+        tree, tables = _phase_dispatch()
+    elif job in PHASE_RECIPES:
         tree, tables = _phase_problem(job)
     else:
         periods = 2 if horizon in recipe.parts else 1
@@ -70,6 +80,19 @@ def _both_answers(recipe: Recipe) -> tuple[Sequence[Array], ...]:
         *optimum, _ = cpu.run_on_host(Job.OPTIMISE, method, tree, tables)
         point = PathPoint(*[0.0] * len(PathPoint._fields))._replace(barrier=_BARRIER)
         tables = [*tables[:3], _table(point, 1), *optimum, *map(jnp.ones_like, optimum)]
+    elif job is Job.PHASE_DIFFERENTIATE:
+        at, limits, sides, ending = cpu.run_on_host(Job.PHASE_OPTIMISE, method, tree, tables)
+        duals = limits[:, :1]
+        tables = [
+            jnp.ones_like(at),
+            duals,
+            at,
+            duals,
+            _BARRIER / duals**2,
+            sides,
+            ending,
+            *tables[2:-2],
+        ]
     return cpu.run_on_host(job, method, tree, tables), cuda.run(job, method, tree, tables)
 
 
@@ -138,9 +161,53 @@ def _phase_problem(job: Job) -> tuple[Any, list[Array]]:
     load = Phasor(_DEMAND[:, None], -_DEMAND[:, None] / 3)
     if job is Job.PHASE_TANGENT:
         return forest, [given, empty, matrix, empty, _table(as_block(load), 1)]
-    shares = Shares(z=0.0, i=0.0, power=1.0, exponent=0.0, ramp_z=1.0, ramp_i=0.0, above=1.0)
-    curve = Curve(shares, shares, v_low=0.5, v_min=0.6, v_max=1.5, v_cutoff=0.0)
-    return forest, [given, empty, matrix, empty, _table(load, 1), _table(curve, 1), *[empty] * 3]
+    return forest, [given, empty, matrix, empty, _table(load, 1), _table(_CURVE, 1), *[empty] * 3]
+
+
+def _phase_dispatch() -> tuple[Any, list[Array]]:
+    """One node with a load and a generator, behind the source's impedance and under a ceiling."""
+    output, voltage, voltage_law, current, current_law, sold, balance, ground = 0, *range(2, 9)
+    one, none = np.ones(1, int), np.zeros(0, int)
+    forest = analyse(
+        weight=np.ones(ground),
+        per_power=np.zeros(ground),
+        floor=np.ones(ground),
+        coupling_row=np.array([voltage_law, voltage_law, current_law, balance, balance]),
+        coupling_column=np.array([voltage, current, current, current, sold]),
+        emf_row=one * voltage_law,
+        offer_column=np.array([sold, output]),
+        leg_ends=np.array([voltage, ground, current_law, ground] * 2),
+        leg_curve=np.zeros(2, int),
+        leg_per_kv=np.ones(2),
+        feed_column=one * output,
+        curve_extras=0 * one,
+        jump_leg=none,
+        jump_limit=none,
+        term_start=np.arange(2),
+        term_column=one * voltage,
+        limit_start=np.arange(2),
+        limit_form=np.array([1.0, 0.0, 0.0, 1.0]),
+        limit_weight=np.ones(1),
+        limit_scale=np.ones(1),
+        limit_kind=one * ON_VOLTAGE,
+    )
+    zero, load = Phasor(0.0, 0.0), np.outer(_DEMAND, [1.0, 0.0])
+    couplings = as_block(Phasor(np.array([-1, -0.05, -1, 1, -1]), np.array([0, -0.05, 0, 0, 0])))
+    tables = [
+        (zero, ground),
+        (0.0, 1),
+        (Phasor(load, -load / 3), 2),
+        (couplings, 5),
+        (as_block(Phasor(1.0, 0.0)), 1),
+        (as_block(Phasor(-1.0, 0.0)), 1),
+        (Phasor(1.0, 0.0), 1),
+        (Band(_CURVE, Edge(zero, zero), Edge(zero, zero)), 1),
+        (PhaseOffer(Phasor(np.array([1.0, 0.0]), 0.0), Phasor(1.0, 1.0), zero, zero), 2),
+        (1.01, 1),
+        (FAR, 1),
+        (Scales(power=1.0, price=1.0, barrier=_BARRIER, is_warm=0.0), 1),
+    ]
+    return forest, [_table(*table) for table in tables]
 
 
 def _table(record: Any, rows: int) -> Array:

@@ -95,10 +95,10 @@ def load_prices(system: System, by_rated: Block, dual: Phasor) -> Phasor:
 
 
 def limit_prices(system: System, here: Local, duals: Array) -> dict[str, Array]:
-    wiring, unit = system.rows.wiring, units(system)
-    # What a unit of room is worth. A limit on a size moves by more than its bound once it is broken.
+    wiring = system.rows.wiring
+    # Once a limit on a size is broken, it moves by more than its bound does.
     worth = duals * (1 + here.value * here.curvature)
-    own = {name: take(worth, rows) * unit[name][1] for name, rows in system.limits.items()}
+    own = {name: take(worth, system.limits[name]) * per for name, (_, per) in units(system).items()}
     shape = len(wiring.labels["branch"]), system.rows.branch_wires
     by_wire = total(own["flow_limit"], system.rated_wire, shape[0] * shape[1])
     by_wire = by_wire.reshape(len(by_wire), *shape)

@@ -15,16 +15,17 @@ from jaxtyping import Array
 from ldfjax.layer.three_phase.circuit import join, take, total
 from ldfjax.layer.three_phase.opf.starts import Iterate
 from ldfjax.layer.three_phase.opf.system import System
+from ldfjax.layer.violations import worst
 from ldfjax.solver import phase_jobs
 from ldfjax.solver.dispatch import standard_rules
 from ldfjax.solver.models.three_phase.opf import draws, limits, settings
-from ldfjax.solver.models.three_phase.opf.answer import BINDING, BROKEN, Ending
+from ldfjax.solver.models.three_phase.opf.answer import ABSENT, BINDING, BROKEN, Ending
 from ldfjax.solver.models.three_phase.opf.problem import Problem, Scales
 from ldfjax.solver.phasors import Block, Phasor, apply, dot, minus
 from ldfjax.solver.problem import FAR
 from ldfjax.solver.status import Status
 
-SMOOTHED = 3.0  # one more state of a limit: held by the barrier
+SMOOTHED = BROKEN + 1  # one more state of a limit: held by the barrier
 
 
 class Method(NamedTuple):
@@ -43,6 +44,7 @@ class Regime(NamedTuple):
     """What stays as it is under a small change."""
 
     states: Array  # of the limits
+    compliance: Array
     sides: Array  # of the legs
     ending: Ending
 
@@ -53,18 +55,19 @@ def find_optimum(
     """It has no derivatives yet. A scenario that fails gets harmless numbers."""
     system = method.system
     given = jax.lax.stop_gradient((earlier[:2], problem, scales))
-    unknowns, (duals, states), sides, ending = phase_jobs.optimise(
+    unknowns, (duals, states, compliance), sides, ending = phase_jobs.optimise(
         method.backend, method.max_iterations, system.forest, _bands(system), *given
     )
     ok = ending.status == int(Status.OK)
     if not method.exact:
-        is_held = (ending.is_smoothed > 0) & (abs(problem.bounds) < FAR)
+        is_held = (ending.is_smoothed > 0) & (states != ABSENT)
         states = jnp.where(is_held, SMOOTHED, states)
     ending = ending._replace(
         power=jnp.where(ok, ending.power, 1.0), money=jnp.where(ok, ending.money, 1.0)
     )
     point = jax.tree.map(lambda array: jnp.where(ok, array, 1.0), Point(unknowns, duals))
-    return point, Regime(jnp.where(ok, states, 0.0), jnp.where(ok, sides, draws.RATED), ending)
+    states, sides = jnp.where(ok, states, ABSENT), jnp.where(ok, sides, draws.RATED)
+    return point, Regime(states, jnp.where(states == BINDING, compliance, 0.0), sides, ending)
 
 
 def _bands(system: System) -> draws.Band:
@@ -113,6 +116,7 @@ def lagrangian(method: Method, problem: Problem, at: Point, regime: Regime) -> A
         dot(take(z, forest.emf_row), problem.emf),
         dot(dual, apply(by_rated, rated)),
         duals * local_limits(system, problem, z).value,
+        -0.5 * regime.compliance * (at.duals - jax.lax.stop_gradient(at.duals)) ** 2,
     ]
     if not method.exact:
         barrier, dual, spare = _barrier_terms(system, problem, at, regime)
@@ -131,9 +135,8 @@ def _barrier_terms(
 
 
 def penalties_paid(method: Method, problem: Problem, at: Point, regime: Regime) -> Array:
-    excess = jnp.where(
-        regime.states == BROKEN, local_limits(method.system, problem, at.unknowns).value, 0.0
-    )
+    is_over = (regime.states == BROKEN) | (regime.compliance > 0)
+    excess = jnp.where(is_over, worst(local_limits(method.system, problem, at.unknowns).value), 0.0)
     if not method.exact:
         barrier, _, spare = _barrier_terms(method.system, problem, at, regime)
         excess += barrier / spare
@@ -157,7 +160,7 @@ def solve_hessian(
         slopes = partial(_gradient, method, problem, regime=regime)
         return flatten(jax.jvp(slopes, (at,), (split(vector),))[1])
 
-    compliance = jnp.where(regime.states == BINDING, 0.0, 1e100)
+    compliance = jnp.where(regime.states == BINDING, regime.compliance, 1e100)
     if not method.exact:
         barrier, dual, spare = _barrier_terms(system, problem, at, regime)
         give = barrier * (1 / dual**2 + jnp.where(problem.penalties < FAR, 1 / spare**2, 0.0))

@@ -1,4 +1,4 @@
-"""From a feeder's numbers to the kernel's problem. Arrays are `[scenario, row]`, as in `circuit`."""
+"""From a feeder's numbers to the kernel's problem. Arrays are `[scenario, row]`."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from ldfjax.layer.three_phase.circuit import Circuit, join, take, total
 from ldfjax.layer.three_phase.opf.system import Sparse, System
 from ldfjax.network.three_phase.feeder import ThreePhaseFeeder
 from ldfjax.solver.models.three_phase.opf import settings
+from ldfjax.solver.models.three_phase.opf.draws import edges_of
 from ldfjax.solver.models.three_phase.opf.problem import Offer, Problem
 from ldfjax.solver.phasors import Block, Phasor, as_block, scaled
 from ldfjax.solver.problem import FAR
@@ -85,7 +86,7 @@ def to_problem(
 
     tie = feeder.q_per_p
     ones, zeros = jnp.ones_like(tie), jnp.zeros_like(tie)
-    # From a generator's unknown to itself, to its MW and MVAr, and to the conjugate of the power drawn
+    # From a generator's unknown to itself, to its MW and MVAr, and to the conjugate of its draw
     same, outputs, drawn = (
         Block(Phasor(sign * ones, tied), Phasor(zeros, ones))
         for sign, tied in ((1, zeros), (1, tie), (-1, tie))
@@ -122,7 +123,7 @@ def loosened(
     system: System, feeder: ThreePhaseFeeder, power: Array, rounding: float
 ) -> dict[str, Array]:
     """The feeder's limits, finite, and with room between any two that are the same."""
-    limits = {name: jnp.clip(getattr(feeder, name), -FAR, FAR) for name in system.limits}
+    limits = {name: jnp.clip(getattr(feeder, name), -FAR, FAR) for name in units(system)}
     for low, high, room in (
         ("p_min", "p_max", power),
         ("q_min", "q_max", power),
@@ -131,7 +132,7 @@ def loosened(
         room = jnp.where(is_fixed(limits[low], limits[high], room), _ROOM * room, 0.0)
         limits[low], limits[high] = limits[low] - room, limits[high] + room
     # A load whose curve jumps right at a limit must end on the near side of it.
-    jumps = any(edge.jumps.any() for edge in system.bands[1:])
+    jumps = len(system.jump_legs) > 0
     room = np.where(
         system.wires.bus[:-1] == system.wires.source_bus, _SOURCE_ROOM, -0.25 * _ROOM * jumps
     )
@@ -151,16 +152,26 @@ def units(system: System) -> dict[str, Any]:
     """For each field's limits, their owners, and the kV or kA of one unit of the field."""
     wiring = system.rows.wiring
     phases = wiring.elements.phases[wiring.rows_of("branch")][system.rated_branch]
-    offers, nodes = np.arange(len(wiring.gen_ids)), system.watched
-    found = dict.fromkeys(system.limits, (offers, 1.0))
-    found |= dict.fromkeys(("v_min", "v_max"), (nodes, wiring.service_kv[nodes]))
-    return found | {"flow_limit": (system.rated_branch, 1 / (phases * system.rated_kv))}
+    nodes, offers = system.watched, (np.arange(len(wiring.gen_ids)), 1.0)
+    return {
+        **dict.fromkeys(("v_min", "v_max"), (nodes, wiring.service_kv[nodes])),
+        "flow_limit": (system.rated_branch, 1 / (phases * system.rated_kv)),
+        **dict.fromkeys(("p_min", "p_max", "q_min", "q_max", "s_max"), offers),
+    }
 
 
-def to_bounds(system: System, limits: dict[str, Array]) -> Array:
-    own = ((take(limits[name], owner), unit) for name, (owner, unit) in units(system).items())
-    bounds = (jnp.where(abs(x) < 0.5 * FAR, x * unit, jnp.sign(x) * FAR) for x, unit in own)
-    return take(join(*bounds), system.limit_order)
+def to_bounds(system: System, limits: dict[str, Array], sides: Array | None = None) -> Array:
+    """Until the legs' `sides` are known, their edges are no limits."""
+    bounds, legs = {}, system.jump_legs
+    for name, (owner, unit) in units(system).items():
+        own = take(limits[name], owner)
+        bounds[name] = jnp.where(abs(own) < 0.5 * FAR, own * unit, jnp.sign(own) * FAR)
+    edges: Any = np.full((2, 1, len(legs)), FAR) * [[[-1]], [[1]]]
+    if sides is not None:
+        band = jax.tree.map(lambda array: array[system.forest.leg_curve[legs]], system.bands)
+        edges = edges_of(band, take(sides, legs), system.forest.leg_per_kv[legs])
+    bounds["low_edge"], bounds["high_edge"] = edges
+    return take(join(*(bounds[name] for name in system.limits)), system.limit_order)
 
 
 def _penalties(system: System, feeder: ThreePhaseFeeder) -> Array:
@@ -175,7 +186,7 @@ def _penalties(system: System, feeder: ThreePhaseFeeder) -> Array:
             (feeder.flow_penalty, unit["flow_limit"], ends),
         )
     )
-    hard = jnp.full((1, 5 * len(system.order.offer)), FAR)
+    hard = jnp.full((1, 2 * len(system.jump_legs) + 5 * len(system.order.offer)), FAR)
     return take(join(voltage, voltage, flow, hard), system.limit_order)
 
 

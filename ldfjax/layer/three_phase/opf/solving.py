@@ -18,6 +18,7 @@ from ldfjax.layer.three_phase import screening, state
 from ldfjax.layer.three_phase.circuit import take
 from ldfjax.layer.three_phase.opf import answers, implicit, starts
 from ldfjax.layer.three_phase.opf import problem as problems
+from ldfjax.layer.three_phase.opf.collapse import is_beyond_collapse
 from ldfjax.layer.three_phase.opf.implicit import Method, Point
 from ldfjax.layer.three_phase.opf.solution import ThreePhaseSolution
 from ldfjax.layer.three_phase.opf.system import System, system_of
@@ -32,7 +33,6 @@ from ldfjax.solver.problem import FAR
 from ldfjax.solver.status import Status
 
 _NOISE = 1e-8  # in pu, and as a share of a rating: what a hard limit may be broken by too
-TUNE = [1e-7, 1e-9, 2.0, 0.0, 0.995, 1e-4]
 
 
 class _Static(NamedTuple):
@@ -65,9 +65,7 @@ def solve(
 ) -> ThreePhaseSolution:
     static = _check(feeder, model, backend, smoothing, max_iterations)
     earlier = None if start is None else iterate_of("start", start, feeder)
-    return programs.call(
-        _three_phase_solve, static, feeder.numbers(), smoothing, earlier, np.array(TUNE)
-    )
+    return programs.call(_three_phase_solve, static, feeder.numbers(), smoothing, earlier)
 
 
 def iterate_of(name: str, solution: Any, feeder: ThreePhaseFeeder) -> Array:
@@ -79,20 +77,27 @@ def iterate_of(name: str, solution: Any, feeder: ThreePhaseFeeder) -> Array:
         raise InputError(f"{name} has no iterate, which files do not keep. Solve the feeder again.")
     if size != sum(starts.iterate_sizes(system_of(feeder.wiring))):
         raise InputError(f"{name} is of a feeder with other nodes, lines, loads or generators.")
-    own = feeder.batch_shape
-    if len(batch) > len(own) or any(
-        x not in (1, y) for x, y in zip(batch[::-1], own[::-1], strict=False)
-    ):
-        raise InputError(f"{name} has the batch axes {tuple(batch)}, and the feeder has {own}.")
+    try:
+        np.broadcast_shapes(batch, feeder.batch_shape)
+    except ValueError:
+        own = feeder.batch_shape
+        raise InputError(
+            f"{name} has the batch axes {tuple(batch)}, and the feeder has {own}."
+        ) from None
     return solution.iterate
 
 
 def _three_phase_solve(
-    numbers: dict[str, Array], smoothing: Array, start: Array | None, tune, options: _Static
+    numbers: dict[str, Array], smoothing: Array, start: Array | None, options: _Static
 ) -> ThreePhaseSolution:
     given = screening.screen(options.wiring, numbers)
-    start = None if start is None else given.flat(jax.lax.stop_gradient(start).astype(float))
-    return _solve(given, numbers, smoothing, options, start=start, tune=tune)
+    if start is not None:
+        if np.broadcast_shapes(start.shape[:-1], given.valid.shape) != given.valid.shape:
+            raise InputError(
+                f"start has the batch axes {start.shape[:-1]}, which the problem lacks."
+            )
+        start = given.flat(jax.lax.stop_gradient(start).astype(float))
+    return _solve(given, numbers, smoothing, options, start=start)
 
 
 def project(
@@ -138,7 +143,6 @@ def _solve(
     options: _Static,
     start: Array | None = None,
     priced: ThreePhaseFeeder | None = None,
-    tune=TUNE,
 ) -> ThreePhaseSolution:
     """The cost is that of the `priced` feeder's offers, if they are not the ones minimised."""
     system, feeder = system_of(options.wiring), given.feeder
@@ -160,11 +164,11 @@ def _solve(
     offers = starts.with_starts(system, problem.offers, limits, earlier, power, price)
     barrier = jnp.where((valid & ~is_empty)[:, None], problem.barrier, FAR)
     barrier = jnp.broadcast_to(barrier, (given.count, 1))
-    scales = Scales(power, price, barrier, 1.0 * is_warm, *tune)
+    scales = Scales(power, price, barrier, 1.0 * is_warm)
     found, regime = implicit.find_optimum(method, problem._replace(offers=offers), earlier, scales)
 
     limits = _follow_active_bounds(system, feeder, limits, found, power)
-    problem = problem._replace(bounds=problems.to_bounds(system, limits))
+    problem = problem._replace(bounds=problems.to_bounds(system, limits, regime.sides))
     at = implicit.with_derivatives(method, problem, found, regime)
     fields = _measure(system, feeder, circuit, problem, at, regime)
     cost = dispatch_cost(priced or feeder, fields["p_gen"], fields["q_gen"])
@@ -174,6 +178,8 @@ def _solve(
     fields |= {"cost": cost + feeder.fixed_cost, "is_global": jnp.zeros(1, bool)}
 
     status = jnp.where(is_empty, int(Status.INFEASIBLE), regime.ending.status[:, 0])
+    is_beyond = is_beyond_collapse(feeder, fields, status == int(Status.OK), options.backend)
+    status = jnp.where(is_beyond, int(Status.COLLAPSED), status)
     fields = {name: given.whole(array) for name, array in fields.items()}
     return ThreePhaseSolution(
         **with_status(fields, given.whole(status), given.whole(valid), given.dtype),

@@ -41,7 +41,7 @@ def with_starts(
     power: Array,
     price: Array,
 ) -> Offer:
-    """Both starts lie strictly within the outputs' bounds: the cold one near zero, but not at one."""
+    """Both starts lie strictly within the outputs' bounds, and the cold one near zero."""
     order, cold, warm = system.order, list[Array](), list[Any]()
     span = jnp.minimum(power / len(order.offer), 0.5 * limits["s_max"])
     for part, given in zip("pq", take(earlier.unknowns, order.offer), strict=True):

@@ -21,12 +21,15 @@ _FORMS = {
     "v_min": (*_SIZE, -1),
     "v_max": (*_SIZE, 1),
     "flow_limit": (*_SIZE, 1),
+    "low_edge": (*_SIZE, -1),
+    "high_edge": (*_SIZE, 1),
     "p_min": (*_RE, -1),
     "p_max": (*_RE, 1),
     "q_min": (*_IM, -1),
     "q_max": (*_IM, 1),
     "s_max": (*_SIZE, 1),
 }
+_EDGES = "low_edge", "high_edge"  # of a leg's band, where the kernel may hold it on one side
 
 
 class Sparse(NamedTuple):
@@ -47,13 +50,15 @@ class System:
     Attributes:
         watched: the nodes whose voltage has limits, and `rated` the conductors whose current has.
         links: the nodes within chains. `slots` has the kept wires whose currents each one carries.
-        limits: for each field of the feeder, the rows of its limits.
+        limits: the rows of each field's limits, and of the edges of the `jump_legs`.
     """
 
     def __init__(self, wiring: Wiring) -> None:
         self.rows = rows = rows_of(wiring)
         self.wires = wires = Wires(rows)
         self.bands = rules.bands(wiring)
+        jumps = np.any([edge.jump for edge in self.bands[1:]], axis=(0, 1))
+        self.jump_legs = np.flatnonzero(jumps[rows.legs.curve])
         self.reference = wiring.reference % (wires.ground + 1)
         self.watched = np.flatnonzero(wiring.is_watched)
         self.links = np.flatnonzero(np.r_[wires.sense, 0][wires.feed])
@@ -97,6 +102,8 @@ class System:
             leg_curve=rows.forest.leg_curve,
             leg_per_kv=rows.forest.leg_per_kv,
             feed_column=order.offer[wiring.gen_legs.owner],
+            jump_leg=self.jump_legs,
+            jump_limit=self.limits["low_edge"],
             curve_extras=rows.forest.curve_extras,
             term_start=np.r_[
                 np.searchsorted(self.terms.row, np.arange(count)), len(self.terms.row) + offers
@@ -157,6 +164,7 @@ class System:
         wires, order, terms = self.wires, self.order, self.rows.wiring.terms
         ends = wires.anchor[[self.watched, self.reference[self.watched]]]
         ends, of_node = np.unique(ends, axis=1, return_inverse=True)
+        ends = np.c_[ends, self.rows.leg_ends[:, self.jump_legs]]
         voltages = np.arange(ends.shape[1])
 
         wire, is_meter = self.wire_of[self.rated], np.isin(self.rated, self._meters)
@@ -182,6 +190,7 @@ class System:
         ]
         offers = count + np.arange(len(order.offer))
         gauges = dict.fromkeys(_FORMS, offers) | dict.fromkeys(("v_min", "v_max"), of_node.ravel())
+        gauges |= dict.fromkeys(_EDGES, voltages[len(voltages) - len(self.jump_legs) :])
         gauges |= {"flow_limit": currents[of_conductor], "s_max": offers + len(offers)}
         return _sparse(parts, count, order.size), gauges
 
@@ -196,17 +205,13 @@ class System:
         is_source = np.arange(sizes[-1]) == 0
         kind = np.where(is_source, kinds.ON_FLOW, kinds.ON_OUTPUT)
         kind_of = dict.fromkeys(gauges, kind) | {"s_max": np.minimum(kind, kinds.ON_INVERTER)}
-        kind_of |= {
-            "v_min": kinds.ON_VOLTAGE,
-            "v_max": kinds.ON_VOLTAGE,
-            "flow_limit": kinds.ON_FLOW,
+        kind_of |= dict.fromkeys(("v_min", "v_max", *_EDGES), kinds.ON_VOLTAGE) | {
+            "flow_limit": kinds.ON_FLOW
         }
-        kv = settings.VOLTAGE_SCALE * self.rows.wiring.service_kv[self.watched]
-        scale_of = dict.fromkeys(gauges, 1.0) | {
-            "v_min": kv,
-            "v_max": kv,
-            "flow_limit": 1 / self.rated_kv,
-        }
+        scale_of: dict[str, Any] = dict.fromkeys(gauges, 1.0) | {"flow_limit": 1 / self.rated_kv}
+        kv = self.rows.wiring.service_kv[self.watched], self.rows.legs.kv[self.jump_legs]
+        for names, own in zip((("v_min", "v_max"), _EDGES), kv, strict=True):
+            scale_of |= dict.fromkeys(names, settings.VOLTAGE_SCALE * own)
         kind, scale = (
             np.concatenate(
                 [np.broadcast_to(x, size) for x, size in zip(of.values(), sizes, strict=True)]

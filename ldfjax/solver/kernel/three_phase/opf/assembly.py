@@ -52,14 +52,29 @@ def across(forest: Forest, values: Table[Phasor], leg: int, first: int = 0) -> P
     )
 
 
+def rated_admittance(forest: Forest, work: Work, leg: int) -> Phasor:
+    feed = _feed_of(forest, leg)
+    if feed < 0:
+        return work.legs.demand[leg]
+    return apply(work.feeds[feed], work.vectors.unknowns[forest.feed_column[feed]])
+
+
+def _feed_of(forest: Forest, leg: int) -> int:
+    """It is negative for a load."""
+    return leg - (len(forest.leg_curve) - len(forest.feed_column))
+
+
 def _add_leg(forest: Forest, work: Work, leg: int, width: Real, zero: Real) -> None:
     (unknowns, residual, _), curve = work.vectors, forest.leg_curve[leg]
     voltage, dual = across(forest, unknowns, leg, 0), across(forest, unknowns, leg, 2)
-    feed, per_kv = leg - (len(forest.leg_curve) - len(forest.feed_column)), forest.leg_per_kv[leg]
-    rated, block, column = work.legs.demand[leg], diagonal(zero, zero), count_indices(forest)
+    feed, per_kv = _feed_of(forest, leg), forest.leg_per_kv[leg]
+    rated, block, column = (
+        rated_admittance(forest, work, leg),
+        diagonal(zero, zero),
+        count_indices(forest),
+    )
     if feed >= 0:
         block, column = work.feeds[feed], forest.feed_column[feed]
-        rated = apply(block, unknowns[column])
     size, extras = draws.size_of(voltage) * per_kv, forest.curve_extras[curve]
     shares = draws.response(work.bands[curve], size, work.legs.side[leg], width, extras)
     linear = draws.linearise(rated, shares, voltage, dual, work.legs.tilt[leg].value, per_kv)

@@ -1,10 +1,10 @@
 """One solve with the Hessian `K` of the three-phase Lagrangian, which leaves out any jump.
 
 Where the optimum jumps, as between two offers at one price, `K` is singular. The factors are those
-of `K` with its regularisation, and refinement against `K` itself converges in every other direction.
-In a singular one each refinement adds the same step. So one more measures that step, and as many of
-it as were added are taken back. What no refinement could meet is then taken out of the right-hand
-side, and all is done again, which leaves no rounding error of so large a step.
+of `K` with its regularisation, and refinement against `K` itself converges in every other
+direction. In a singular one each refinement adds the same step. So one more measures that step, and
+as many of it as were added are taken back. What no refinement could meet is then taken out of the
+right-hand side, and all is done again, which leaves no rounding error of so large a step.
 """
 
 from typing import Any, NamedTuple
@@ -110,14 +110,14 @@ def _factorise(forest: Forest, work: Work, system: System, zero: Real) -> None:
             for limit in range(forest.limit_start[gauge], forest.limit_start[gauge + 1]):
                 here = assembly.local_limit(forest, work, limit, value)
                 scale = assembly.limit_scale(forest, limit, power, zero)
-                give = settings.DUAL_REGULARISATION * scale * scale / money
+                give = settings.DERIVATIVE_REGULARISATION * scale * scale / money
                 stiffness = is_stiff / (system.rows.compliance[limit] + give)
                 work.limits.local[limit], work.limits.stiffness[limit] = here, stiffness
                 hessian = limits.hessian(
                     hessian, here, (1 - is_stiff) * system.rows.dual[limit], stiffness
                 )
             assembly.add_curvature(forest, work, gauge, hessian)
-    assembly.regularise(forest, work, settings.PRIMAL_REGULARISATION * money / (power * power))
+    assembly.regularise(forest, work, settings.DERIVATIVE_REGULARISATION * money / (power * power))
     factors.factorise(forest, work.matrix, work.pivots, zero)
 
 
@@ -149,7 +149,9 @@ def _refine(forest: Forest, work: Work, system: System, zero: Real) -> Flag:
             change = assembly.read_gauge(forest, work, step, gauge, zero)
             for limit in range(forest.limit_start[gauge], forest.limit_start[gauge + 1]):
                 over = dot(work.limits.local[limit].gradient, change) - rows.unmet[limit]
-                rows.answer[limit] = rows.answer[limit] + (weight * work.limits.stiffness[limit] * over)
+                rows.answer[limit] = rows.answer[limit] + (
+                    weight * work.limits.stiffness[limit] * over
+                )
 
     jumps = left > settings.JUMP * whole
     for index in range(count_indices(forest)):

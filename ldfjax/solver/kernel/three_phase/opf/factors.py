@@ -25,7 +25,10 @@ def factorise(forest: Forest, matrix: Table[Block], inverses: Table[Pivot], zero
         pivot = pivots.factorise(matrix[top], matrix[top + 1], matrix[top + 2])
         inverses[k], excess = pivot, excess + pivots.excess(pivot)
         for member in range(first, forest.front_start[k + 1]):
-            column, entry = _column(matrix, k, member), 3 * k + 3 + 2 * member
+            column, entry = (
+                pivots.reduce_column(pivot, _column(matrix, k, member)),
+                3 * k + 3 + 2 * member,
+            )
             matrix[entry], matrix[entry + 1] = pivots.divide(pivot, column)
             for other in range(first, member + 1):
                 hit = forest.update[update]
@@ -40,18 +43,22 @@ def solve(
     """Turn a right-hand side into the solution."""
     values[count_indices(forest)] = Phasor(zero, zero)
     for k in range(len(forest.parent)):
-        primal, dual = values[2 * k], values[2 * k + 1]
+        pivot = inverses[k]
+        first, second = pivots.reduce(pivot, values[2 * k], values[2 * k + 1])
         for member in range(forest.front_start[k], forest.front_start[k + 1]):
             index, column = forest.front[member], _column(matrix, k, member)
-            values[index] = pivots.less_transposed(values[index], column, primal, dual)
-        values[2 * k], values[2 * k + 1] = pivots.solve(inverses[k], primal, dual)
+            values[index] = pivots.less_transposed(values[index], column, first, second)
+        values[2 * k], values[2 * k + 1] = (
+            apply(pivot.first.inverse, first),
+            apply(pivot.second.inverse, second),
+        )
     for k in range(len(forest.parent) - 1, -1, -1):
-        primal, dual = values[2 * k], values[2 * k + 1]
+        first, second = values[2 * k], values[2 * k + 1]
         for member in range(forest.front_start[k], forest.front_start[k + 1]):
             later, column = values[forest.front[member]], _column(matrix, k, member)
-            primal = minus(primal, apply(column.primal, later))
-            dual = minus(dual, apply(column.dual, later))
-        values[2 * k], values[2 * k + 1] = primal, dual
+            first = minus(first, apply(column.first, later))
+            second = minus(second, apply(column.second, later))
+        values[2 * k], values[2 * k + 1] = pivots.expand(inverses[k], first, second)
 
 
 def subtract_product(
@@ -66,6 +73,6 @@ def subtract_product(
         for member in range(forest.front_start[k], forest.front_start[k + 1]):
             index, column = forest.front[member], _column(matrix, k, member)
             total[index] = pivots.less_transposed(total[index], column, x, y)
-            primal = minus(primal, apply(column.primal, values[index]))
-            dual = minus(dual, apply(column.dual, values[index]))
+            primal = minus(primal, apply(column.first, values[index]))
+            dual = minus(dual, apply(column.second, values[index]))
         total[2 * k], total[2 * k + 1] = primal, dual

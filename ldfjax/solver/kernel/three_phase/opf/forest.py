@@ -35,6 +35,8 @@ class Forest(NamedTuple):
     leg_per_kv: Floats
     feed_column: Indices  # for the last legs, which are generators'
     curve_extras: Indices
+    jump_leg: Indices  # those whose curve jumps
+    jump_limit: Indices  # for each, a floor on its voltage, which a ceiling follows
     stamp_start: Indices  # for each leg and each of its four blocks, where that is added
     stamp_place: Indices
     stamp_sign: Floats

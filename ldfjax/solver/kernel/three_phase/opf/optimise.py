@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ldfjax.solver.arithmetic import Flag, Real, maximum, minimum, where
 from ldfjax.solver.kernel.tables import Table, interrupted, lanes_set, lay_out, load, select, store
-from ldfjax.solver.kernel.three_phase.opf import assembly, factors
+from ldfjax.solver.kernel.three_phase.opf import assembly, factors, sides
 from ldfjax.solver.kernel.three_phase.opf.forest import (
     ON_INVERTER,
     ON_OUTPUT,
@@ -19,11 +19,12 @@ from ldfjax.solver.kernel.three_phase.opf.work import (
     load_problem,
     refresh,
 )
-from ldfjax.solver.models.three_phase.opf import attempts, draws, limits, settings
+from ldfjax.solver.models.three_phase.opf import attempts, draws, limits, settings, step_policy
 from ldfjax.solver.models.three_phase.opf.answer import Ending, Multiplier
-from ldfjax.solver.models.three_phase.opf.attempts import Barrier, Progress, Reach
+from ldfjax.solver.models.three_phase.opf.attempts import Barrier, Progress
 from ldfjax.solver.models.three_phase.opf.limits import Aim, Point, Step
 from ldfjax.solver.models.three_phase.opf.problem import Scales
+from ldfjax.solver.models.three_phase.opf.step_policy import Reach
 from ldfjax.solver.packing import PhaseOptimiseInputs, PhaseOptimiseOutputs, numbers_in
 from ldfjax.solver.phasors import Phasor, diagonal, plus, scaled
 from ldfjax.solver.problem import FAR
@@ -43,7 +44,10 @@ class Given(NamedTuple):
 
 def numbers(model: Any, forest: Forest) -> int:
     """How many numbers of scratch memory `run` needs for each lane."""
-    return count_numbers(forest) + len(forest.limit_kind) * numbers_in(Slacks) + numbers_in(Given)
+    own = len(forest.limit_kind) * numbers_in(Slacks) + len(forest.jump_leg) * numbers_in(
+        sides.Jumps
+    )
+    return count_numbers(forest) + own + numbers_in(Given)
 
 
 def run(
@@ -60,6 +64,7 @@ def run(
     count, every_lane = len(forest.limit_kind), (1 << width) - 1
     work, memory = lay_out_work(model, forest, memory, zero)
     slacks, memory = lay_out(Slacks, model, memory, count, zero)
+    jumps, memory = lay_out(sides.Jumps, model, memory, len(forest.jump_leg), zero)
     given, memory = lay_out(Given, model, memory, 1, zero)
     for first in range(0, len(outputs.unknowns), width):
         load_problem(forest, work, inputs, first, width)
@@ -69,12 +74,16 @@ def run(
         load(given.scales, 1, inputs.scales, first, width)
 
         scales = given.scales[0]
-        at = _iterate(forest, work, slacks, scales, zero, max_iterations)
+        at = _iterate(forest, work, slacks, jumps, scales, zero, max_iterations)
         for limit in range(count):
-            scale = assembly.limit_scale(forest, limit, at.power, zero)
-            slacks.answer[limit] = limits.multiplier(slacks.point[limit], scale * scale / at.money)
-        is_smoothed = where(at.barrier <= scales.barrier, 1.0, zero)
-        work.ending[0] = Ending(at.status, at.iterations, is_smoothed, at.power, at.money)
+            scale = assembly.limit_scale(forest, limit, at.aims.power, zero)
+            slacks.answer[limit] = limits.multiplier(
+                slacks.point[limit], work.limits.bound[limit], scale * scale / at.aims.money
+            )
+        is_smoothed = where(at.aims.barrier <= scales.barrier, 1.0, zero)
+        work.ending[0] = Ending(
+            at.status, at.pace.iterations, is_smoothed, at.aims.power, at.aims.money
+        )
 
         store(
             work.vectors.unknowns, count_indices(forest), outputs.unknowns, first, width, every_lane
@@ -85,40 +94,54 @@ def run(
 
 
 def _iterate(
-    forest: Forest, work: Work, slacks: Slacks, given: Scales, zero: Real, max_iterations: int
+    forest: Forest,
+    work: Work,
+    slacks: Slacks,
+    jumps: sides.Jumps,
+    given: Scales,
+    zero: Real,
+    max_iterations: int,
 ) -> Progress:
     """Bring every lane to its end. One that has ended keeps its point."""
     at, residual = attempts.beginning(given), work.vectors.residual
     while not interrupted(zero):
         if lanes_set(at.stage < attempts.LINEAR):
             _start_unknowns(forest, work, slacks, at, zero)
+            releases = (at.pace.iterations < 1.0) | attempts.is_restoration(at)
+            sides.start(forest, work, jumps, at.stage < attempts.LINEAR, releases, zero)
             stage = where(at.attempt < attempts.COLD, attempts.FRESH, zero + attempts.LINEAR)
             at = attempts.with_stage(at, attempts.NEW, stage)
         if lanes_set(attempts.is_at(at, attempts.FRESH)):
             _start_limits(forest, work, slacks, at, given, zero)
             at = attempts.with_stage(at, attempts.FRESH, zero + attempts.UNDER_WAY)
 
-        _choose_sides(forest, work, at)
-        assembly.add_network(forest, work, at.width, zero)
+        holds = sides.choose(forest, work, jumps, at, zero)
+        assembly.add_network(forest, work, at.pace.width, zero)
         trade = assembly.add_costs(
             forest, work, where(attempts.is_restoration(at), zero, 1.0), zero
         )
-        sums = _add_limits(forest, work, slacks, at, given, zero)
-        errors = assembly.errors_of(forest, residual, at.power, at.money, zero)
-        at, restarts = attempts.judged(at, given, errors, trade, sums, max_iterations)
-        at = select(restarts, attempts.next_attempt(at, given), at)
+        sums = _add_limits(forest, work, slacks, at, zero)
+        errors = assembly.errors_of(forest, residual, at.aims.power, at.aims.money, zero)
+        aims, counts = (
+            attempts.aims_of(at, given, trade, sums),
+            attempts.is_at(at, attempts.UNDER_WAY),
+        )
+        judged, restarts = attempts.judged(at, given, aims, errors, sums, max_iterations)
+        at = select(counts, judged, at)
+        restarts = counts & attempts.is_running(at) & (restarts | holds)
+        at = select(restarts, attempts.next_attempt(at, given, holds), at)
         if not lanes_set(attempts.is_running(at)):
             break
 
-        assembly.regularise(forest, work, attempts.primal_regularisation(at, given))
-        moves = attempts.may_step(at, factors.factorise(forest, work.matrix, work.pivots, zero))
+        assembly.regularise(forest, work, step_policy.primal_regularisation(at))
+        moves = step_policy.may_step(at, factors.factorise(forest, work.matrix, work.pivots, zero))
         aim, reach = Aim(zero, zero), Reach(zero, zero, zero, zero, zero)
         for is_corrector in range(2):
             if is_corrector:
-                aim = attempts.centring(at, given, sums, reach)
+                aim = step_policy.centring(at, sums, errors, reach)
             reach = _find_step(forest, work, slacks, aim, zero)
-        _take_step(forest, work, slacks, moves, attempts.lengths(at, given, reach))
-        at = attempts.stepped(at, aim, moves)
+        _take_step(forest, work, slacks, moves, step_policy.lengths(at, reach))
+        at = step_policy.stepped(at, aim, moves)
     return at
 
 
@@ -133,8 +156,6 @@ def _start_unknowns(forest: Forest, work: Work, slacks: Slacks, at: Progress, ze
     for i in range(1, len(forest.offer_column)):
         column, offer = forest.offer_column[i], work.offers[i]
         unknowns[column] = select(is_new, select(is_cold, offer.cold, offer.warm), unknowns[column])
-    for leg in range(len(forest.leg_curve)):
-        work.legs.side[leg] = where(is_new, draws.INSIDE, work.legs.side[leg])
     for limit in range(len(forest.limit_kind)):
         slacks.point[limit] = select(is_new, limits.idle(zero), slacks.point[limit])
     _forget_tilts(forest, work, is_new, zero)
@@ -154,37 +175,24 @@ def _start_limits(
         value = assembly.read_gauge(forest, work, work.vectors.unknowns, gauge, zero)
         for limit in range(forest.limit_start[gauge], forest.limit_start[gauge + 1]):
             here, kind = assembly.local_limit(forest, work, limit, value), forest.limit_kind[limit]
-            scale = assembly.limit_scale(forest, limit, at.power, zero)
+            scale = assembly.limit_scale(forest, limit, at.aims.power, zero)
             own, penalty = barrier * forest.limit_weight[limit], slacks.penalty[limit]
             cold = settings.FIRST_SLACK / maximum(1.0 / scale, abs(here.curvature))
-            warm = limits.warm_slack(slacks.warm_dual[limit], scale, at.money, own)
+            warm = limits.warm_slack(slacks.warm_dual[limit], scale, at.aims.money, own)
             least = where(at.attempt < attempts.COLD, minimum(warm, cold), cold)
             if kind == ON_OUTPUT:  # it starts within its bounds, and stays there
                 least = zero
             if (
                 kind < ON_INVERTER
             ):  # restoration softens a hard limit, and has no use for a soft one
-                price = where(penalty < FAR, settings.GAP, zero + 1.0) * at.money / scale
+                price = where(penalty < FAR, settings.GAP, zero + 1.0) * at.aims.money / scale
                 penalty = where(attempts.is_restoration(at), price, penalty)
             point = limits.first_point(here.value, least, penalty, own)
             slacks.point[limit] = select(is_fresh, point, slacks.point[limit])
     _forget_tilts(forest, work, is_fresh, zero)
 
 
-def _choose_sides(forest: Forest, work: Work, at: Progress) -> None:
-    for leg in range(len(forest.leg_curve)):
-        voltage = assembly.across(forest, work.vectors.unknowns, leg, 0)
-        size, band = (
-            draws.size_of(voltage) * forest.leg_per_kv[leg],
-            work.bands[forest.leg_curve[leg]],
-        )
-        side = draws.side_of(band, size, work.legs.side[leg], at.width - settings.KINK)
-        work.legs.side[leg] = where(at.stage < attempts.FRESH, draws.RATED, side)
-
-
-def _add_limits(
-    forest: Forest, work: Work, slacks: Slacks, at: Progress, given: Scales, zero: Real
-) -> Barrier:
+def _add_limits(forest: Forest, work: Work, slacks: Slacks, at: Progress, zero: Real) -> Barrier:
     error, gap, degree, least, most, penalties, force = (
         zero,
         zero,
@@ -194,14 +202,14 @@ def _add_limits(
         zero,
         zero,
     )
-    regularisation = given.b / at.money
+    regularisation = step_policy.dual_regularisation(at)
     for gauge in range(count_gauges(forest)):
         value = assembly.read_gauge(forest, work, work.vectors.unknowns, gauge, zero)
         gradient, hessian = Phasor(zero, zero), diagonal(zero, zero)
         for limit in range(forest.limit_start[gauge], forest.limit_start[gauge + 1]):
             here, point = assembly.local_limit(forest, work, limit, value), slacks.point[limit]
             scale, weight = (
-                assembly.limit_scale(forest, limit, at.power, zero),
+                assembly.limit_scale(forest, limit, at.aims.power, zero),
                 forest.limit_weight[limit],
             )
             # An output's own bounds may lie so close that their multipliers are huge, and cancel.

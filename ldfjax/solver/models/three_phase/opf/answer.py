@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real
 
-# A limit's state: with room to spare, just met, or broken at its penalty
-LOOSE, BINDING, BROKEN = 0.0, 1.0, 2.0
+# A limit's state: infinite, with room to spare, just met or nearly so, or broken at its penalty
+ABSENT, LOOSE, BINDING, BROKEN = 0.0, 1.0, 2.0, 3.0
 
 
 class Multiplier(NamedTuple):
     dual: Real
     state: Real
+    compliance: Real  # how far the limit gives for a unit of its multiplier, if it binds
 
 
 class Ending(NamedTuple):

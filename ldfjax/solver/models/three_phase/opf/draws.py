@@ -1,9 +1,10 @@
 """The current that a leg draws, with its first and second derivatives.
 
-It is `legs.admittance` times the voltage, but for the edges of the leg's band. An optimum often sits
-right on such a kink, where Newton's method would jump from side to side. So the kink is rounded,
-and its curvature comes from a slope that is an unknown of its own, the *tilt* (Chan, Golub and
-Mulet, 1999). Where the curve jumps instead, a leg keeps its side until it is well past the edge.
+It is `legs.admittance` times the voltage, but for the edges of the leg's band. An optimum often
+sits right on such a kink, where Newton's method would jump from side to side. So the kink is
+rounded, and its curvature comes from a slope that is an unknown of its own, the *tilt* (Chan, Golub
+and Mulet, 1999). Where the curve jumps instead, a leg keeps its side until it is well past the
+edge.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from ldfjax.solver.models.three_phase.legs import (
     exp,
     log,
 )
+from ldfjax.solver.models.three_phase.opf import settings
 from ldfjax.solver.phasors import (
     Block,
     Phasor,
@@ -31,6 +33,7 @@ from ldfjax.solver.phasors import (
     squared_size,
     times,
 )
+from ldfjax.solver.problem import FAR
 
 # The sides of a band. At the first, a leg is its rated admittance.
 RATED, BELOW, INSIDE, ABOVE = -2.0, -1.0, 0.0, 1.0
@@ -38,8 +41,8 @@ NO_TILT = 2.0  # which stands for the rounded kink's own slope
 
 
 class Edge(NamedTuple):
-    kink: Phasor  # by how much the slopes of the two shares rise there
-    jumps: Real  # 1 if the shares themselves do, and else 0
+    jump: Phasor  # by how much the two shares rise there
+    kink: Phasor  # and their slopes, if there is no jump
 
 
 class Band(NamedTuple):
@@ -89,10 +92,36 @@ def size_of(voltage: Phasor) -> Real:
 
 def side_of(band: Band, size: Real, before: Real, margin: Real) -> Real:
     curve = band.curve
-    low = curve.v_min + band.low.jumps * where(before < INSIDE, margin, -margin)
-    high = curve.v_max - band.high.jumps * where(before > INSIDE, margin, -margin)
+    low, high = where(before < INSIDE, margin, -margin), where(before > INSIDE, margin, -margin)
+    low = curve.v_min + where(squared_size(band.low.jump) > 0.0, low, 0.0)
+    high = curve.v_max - where(squared_size(band.high.jump) > 0.0, high, 0.0)
     side = where(size <= low, BELOW, where(size > high, ABOVE, zeros_like(size)))
     return where(size <= curve.v_low, RATED, side)
+
+
+def jump(band: Band, before: Real, side: Real) -> Phasor:
+    """By how much the shares change from one side to the next."""
+    is_high, way = before + side > INSIDE, side - before
+    return Phasor(
+        way * where(is_high, band.high.jump.re, band.low.jump.re),
+        way * where(is_high, band.high.jump.im, band.low.jump.im),
+    )
+
+
+def saving(rated: Phasor, change: Phasor, voltage: Phasor, dual: Phasor) -> Real:
+    """What a change of the shares saves."""
+    return -dot(dual, times(Phasor(rated.re * change.re, rated.im * change.im), voltage))
+
+
+def edges_of(band: Band, side: Real, per_kv: Real) -> tuple[Real, Real]:
+    """The floor and the ceiling in kV that hold a leg on its side."""
+    low, high = band.curve.v_min, band.curve.v_max
+    floor = where(side > INSIDE, high, where(side < INSIDE, 0.0, low))
+    ceiling = where(side < INSIDE, low, where(side > INSIDE, FAR, high))
+    return (
+        where(floor > 0.0, (floor + settings.EDGE_ROOM) / per_kv, -FAR),
+        where(ceiling < FAR, (ceiling - settings.EDGE_ROOM) / per_kv, FAR),
+    )
 
 
 def response(band: Band, size: Real, side: Real, width: Real, extras: int) -> Response:

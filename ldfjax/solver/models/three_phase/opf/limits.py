@@ -8,7 +8,8 @@ hard limit has `t = 0`, and the same formulas.
 from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Flag, Real, maximum, minimum, sqrt, where, zeros_like
-from ldfjax.solver.models.three_phase.opf.answer import BINDING, BROKEN, LOOSE, Multiplier
+from ldfjax.solver.models.three_phase.opf import settings
+from ldfjax.solver.models.three_phase.opf.answer import ABSENT, BINDING, BROKEN, LOOSE, Multiplier
 from ldfjax.solver.phasors import Block, Phasor, block_plus, diagonal, dot, outer, squared_size
 from ldfjax.solver.problem import FAR
 
@@ -146,7 +147,14 @@ def is_soft(at: Point) -> Flag:
     return at.excess > 0.0
 
 
-def multiplier(at: Point, exchange: Real) -> Multiplier:
-    """Of each pair, one is near zero. `exchange` is a typical slack over a typical multiplier."""
-    state = where(at.slack < exchange * at.dual, zeros_like(exchange) + BINDING, LOOSE)
-    return Multiplier(at.dual, where(at.excess > exchange * at.spare, BROKEN, state))
+def multiplier(at: Point, bound: Real, usual: Real) -> Multiplier:
+    """`usual` is a typical slack over a typical multiplier.
+
+    A limit that is neither clearly loose nor clearly met keeps the barrier's compliance. Taken as
+    met, one just behind a switch would pin down the switch's current.
+    """
+    room, give = at.slack / at.dual, at.excess / at.spare
+    state = where(give > room, BROKEN, zeros_like(usual) + LOOSE)
+    state = where(room + give > settings.CLEAR * usual, state, BINDING)
+    compliance = where(settings.CLEAR * (room + give) < usual, 0.0, room + give)
+    return Multiplier(at.dual, where(abs(bound) < FAR, state, ABSENT), compliance)

@@ -28,12 +28,6 @@ class Scales(NamedTuple):
     price: Real  # a typical marginal cost
     barrier: Real  # where smoothing stops. At `FAR` the scenario is not solved.
     is_warm: Real
-    a: Real
-    b: Real
-    c: Real
-    d: Real
-    e: Real
-    f: Real
 
 
 class Problem(NamedTuple):
