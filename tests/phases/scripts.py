@@ -27,8 +27,8 @@ def tangle(script=INPUTS / "tangle.dss"):
     feeder = loaded(script).add_generator(
         ["far.2", "far.1.3", "works", "house.1.4"],
         cost=[5.0, 12.0, 20.0, 8.0],
-        p_max=[2.0, 0.6, 0.5, 0.1],
-        s_max=[2.0, 0.6, 0.45, 0.1],
+        p_max=[2.0, 0.5, 0.5, 0.1],
+        s_max=[2.0, 0.8, 0.3, 0.12],
         q_min=[-0.2, -0.5, -0.3, 0.0],
         q_max=[0.2, 0.5, 0.3, 0.0],
         q_per_p=[0.0, 0.0, 0.1, -0.2],

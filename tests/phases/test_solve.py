@@ -49,7 +49,7 @@ def test_the_values_that_ipopt_gives():
     assert_allclose(found.price_p[1:4], found.node_price_p[END], atol=1e-9)
     assert np.flatnonzero(found.voltage_price).tolist() == [7]
     assert found.flow_price[1] > 0 == found.flow_price[0] == found.s_price[1]
-    assert_allclose(found.current[1, 1], 200, rtol=1e-8)
+    assert_allclose(found.loading[1], 1, rtol=1e-8)
     assert found.wire_price[1].tolist() == [0, found.flow_price[1], 0]
 
 
@@ -130,13 +130,13 @@ def test_passive_buses_have_the_prices_that_they_would_have_with_a_load(tmp_path
     nodes = "a.1", "a.2", "a.3", "b.1", "b.2", "b.3", "dead.1", "dead.3"
     idle = "New Load.at{} bus1={} phases=1 kv=7.2 kw=0 kvar=0 vminpu=0.6 vmaxpu=1.4"
     lines = [idle.format(*pair) for pair in enumerate(nodes)]
-    ceiling = {"v_max": {"b.2": 1.035, "dead.1": 1.012}}
+    ceiling = {"v_max": {"b.2": 1.035, "dead.1": 1.012}, "flow_limit": {"back": 1.2}}
     feeder = tangle().edit(**ceiling)
     whole = tangle(written(tmp_path, *lines, base=INPUTS / "tangle.dss")).edit(**ceiling)
     found, expected = (jax.device_get(ldfjax.solve(x)) for x in (feeder, whole))
     at = [feeder.node_ids.index(node) for node in nodes]
     assert found.voltage_price[at].min() < -1
-    assert found.flow_price[feeder.branch_ids.index("line.up")] > 1
+    assert found.flow_price[feeder.branch_ids.index("line.back")] > 1
     assert_allclose(found.node_price_p[at], expected.price_p[-len(nodes) :], atol=1e-5)
     assert_allclose(found.node_price_q[at], expected.price_q[-len(nodes) :], atol=1e-5)
     for name in ("cost", "voltage", "angle", "current", "p_loss", "voltage_price", "flow_price"):
@@ -178,11 +178,11 @@ def test_limits_on_a_floating_delta_are_between_its_phases():
 )
 def test_an_optimum_on_the_edge_of_a_loads_band(tmp_path, load):
     """Reactive power lowers the losses by raising the voltage, until the load starts to grow."""
-    edge = f"New Load.edge bus1=end.2 phases=1 kv=7.2 {load} vminpu=0.5 vmaxpu=1.001"
+    edge = f"New Load.edge bus1=end.2 phases=1 kv=7.2 {load} vminpu=0.5 vmaxpu=0.99"
     feeder = loaded(written(tmp_path, edge)).replace(v_min=0.8, v_max=1.2, flow_limit=np.inf)
     feeder = feeder.add_generator("end.2", cost=0, p_max=0, q_min=-2, q_max=2)
     found = jax.device_get(ldfjax.solve(feeder))
-    assert_allclose(found.voltage[7] * 12.47 / np.sqrt(3) / 7.2, 1.001, atol=1e-6)
+    assert_allclose(found.voltage[7] * 12.47 / np.sqrt(3) / 7.2, 0.99, atol=1e-6)
     tried = np.outer(found.q_gen[1] + np.linspace(-1, 1, 200), [0, 1])
     assert found.cost < ldfjax.power_flow(feeder, 0.0, tried).p_gen[:, 0].min()
 

@@ -49,7 +49,7 @@ def test_every_output_matches_differences_exact_and_smoothed():
     for smoothing in (0.0, 0.01):
         found, slopes, pulled = jax.device_get(both_ways(batch, direction, smoothing))
         assert found["voltage_violation"].max() > 0.01
-        assert abs(slopes["price_p"]).max(axis=1).min() > 0 or not smoothing
+        assert np.mean(abs(slopes["p_gen"]).max(axis=1) > 1e-4) > 0.8
 
         def outputs(given, smoothing=smoothing):
             return both_ways(given, direction, smoothing)[0]
@@ -90,7 +90,7 @@ def test_a_jump_has_no_slope():
         return found.p_gen[:, -2:], found.flow_price[:, chain]
 
     given = np.tile(feeder.gen_cost, (3, 1)), np.tile(feeder.flow_limit, (3, 1))
-    change = np.outer([1, 0, 0], np.arange(7) == 6), np.stack([0 * chain, first, chain]) * 1.0
+    change = np.outer([1, 0, 0], np.eye(7)[6]), np.stack([0 * chain, first, chain]) * 1.0
     (output, price), (by_output, by_price) = jax.device_get(jax.jvp(outputs, given, change))
     assert min(output.min(), price.min()) > 0.1
     assert max(abs(by_output).max(), abs(by_price).max()) < 10

@@ -20,6 +20,7 @@ from ldfjax.network.three_phase.wiring import GROUND, Wiring
 from ldfjax.solver.phasors import Phasor, conjugate, minus, plus, scaled, squared_size, times
 
 _BLOCK_NUMBERS = 20_000  # conductors times scenarios
+_DEAD = 1e-9  # pu, under which a neutral's angle would be only rounding
 
 
 @jax.tree_util.register_dataclass
@@ -99,10 +100,13 @@ def measure(
         return found | _in_legs(rows, circuit, voltage, found.pop("supplied"))
 
     wiring, square = rows.wiring, squared_size(voltage)
+    is_live = square > (_DEAD * wiring.node_kv) ** 2
     return _in_blocks(of_block, (circuit, voltage, series), len(square), len(rows.node)) | {
         "voltage": magnitude(square) * (1 / wiring.node_kv),
         "service_voltage": service_voltage(wiring, voltage),
-        "angle": jnp.degrees(jnp.arctan2(voltage.im, jnp.where(square == 0, 1.0, voltage.re))),
+        "angle": jnp.degrees(
+            jnp.arctan2(voltage.im * is_live, jnp.where(is_live, voltage.re, 1.0))
+        ),
         "tap": circuit.taps,
         "capacitor_state": circuit.states,
     }

@@ -34,8 +34,13 @@ def power_and_price(feeder: ThreePhaseFeeder) -> tuple[Array, Array]:
     slopes = *costs, power * feeder.gen_cost_quadratic, power * feeder.reactive_cost_quadratic
     square = sum(jnp.mean(slope**2, axis=1, keepdims=True) for slope in slopes)
     # Where only the soft limits cost anything, the cheapest of them sets the scale.
-    penalties = join(settings.VOLTAGE_SCALE * feeder.voltage_penalty / power, feeder.flow_penalty)
-    least = penalties.min(axis=1, keepdims=True)
+    voltage, flow = (
+        x.min(axis=1, keepdims=True, initial=FAR)
+        for x in (feeder.voltage_penalty, feeder.flow_penalty)
+    )
+    least = jnp.minimum(
+        jnp.where(voltage < FAR, settings.VOLTAGE_SCALE * voltage / power, FAR), flow
+    )
     idle = jnp.where(least < FAR, least, 1.0)
     return power, jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), idle)
 
