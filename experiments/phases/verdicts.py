@@ -65,7 +65,10 @@ class Judge:
     def peer(self, scenario: Any) -> Peer:
         return self._peer(self.replay.network(scenario))
 
-    def verdict(self, scenario: Any, ours: Any, compare: Comparison = "afresh") -> Verdict:
+    def verdict(
+        self, scenario: Any, ours: Any, compare: Comparison = "afresh", smoothing: float = 0.0
+    ) -> Verdict:
+        """Smoothing rounds the penalties of soft limits, and so may add that much to the cost."""
         has_nan = any(np.isnan(value).any() for value in vars(scenario).values())
         if has_nan or ours.status == Status.INVALID:
             is_right = has_nan and ours.status == Status.INVALID
@@ -74,10 +77,12 @@ class Judge:
             return Verdict(self._of_failure(scenario, ours.status))
         misses = self.replay.misses(scenario, ours)
         settings = (np.r_[x.tap, x.capacitor_state] for x in (scenario, ours))
+        is_soft = np.isfinite(np.r_[scenario.voltage_penalty, scenario.flow_penalty]).any()
+        is_cost = misses.cost <= REPLAYED + smoothing * is_soft
         faults = {
             "not a power flow": not misses.voltage <= REPLAYED,
             "breaks a constraint": not misses.limits <= REPLAYED,
-            "misreported": not (misses.cost <= REPLAYED and np.array_equal(*settings)),
+            "misreported": not (is_cost and np.array_equal(*settings)),
             "called global": ours.is_global,
         }
         for name in (name for name, is_so in faults.items() if is_so):

@@ -105,8 +105,9 @@ def limited_export(n: Any, feeder: Any, rng: Generator) -> None:
 
 
 @trap
-def no_network_limits(n: Any, feeder: Any, rng: Generator) -> None:
-    n.v_min[:], n.v_max[:], n.flow_limit[:] = 0.0, np.inf, np.inf
+def only_a_low_floor(n: Any, feeder: Any, rng: Generator) -> None:
+    """With none at all, starving the loads would pay right up to a collapse."""
+    n.v_min[:], n.v_max[:], n.flow_limit[:] = 0.75, np.inf, np.inf
 
 
 @trap

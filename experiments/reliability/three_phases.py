@@ -70,15 +70,17 @@ def trial(group: Group, backend: Any, differentiate: bool) -> dict[str, Verdicts
         start = jax.tree.map(lambda field: np.roll(field, 1, axis=0), exact)
         started = ldfjax.solve(group.feeder, backend=backend, start=start)
         found |= {
-            "smoothed": _judged(group, smoothed, None),
+            "smoothed": _judged(group, smoothed, None, group.smoothing),
             "started": _judged(group, started, "near"),
         }
     return found
 
 
-def _judged(group: Group, solution: Any, compare: judging.Comparison) -> Verdicts:
+def _judged(
+    group: Group, solution: Any, compare: judging.Comparison, smoothing: float = 0.0
+) -> Verdicts:
     pairs = zip(each_scenario(group.feeder), judging.each_answer(solution), strict=True)
-    found = [group.judge.verdict(*pair, compare) for pair in pairs]
+    found = [group.judge.verdict(*pair, compare, smoothing) for pair in pairs]
     names = np.array([_NAMES.get(verdict.name, verdict.name) for verdict in found], object)
     primal, gap = np.array([(max(x.misses[:2]), np.nan_to_num(x.cost)) for x in found]).T
     return Verdicts(names, Errors(primal, gap), np.asarray(solution.iterations))
