@@ -27,7 +27,7 @@ MOVED = (
 @pytest.mark.slow
 def test_every_output_matches_differences_exact_and_smoothed():
     feeder = tangle().replace(capacitor_state=0.8, reactive_cost=0.5).edit(v_min={"works.2": 1.03})
-    feeder = feeder.with_soft_limits(voltage={"works.2": 20.0})
+    feeder = feeder.with_soft_limits(voltage={"works.2": 150.0})
     random, numbers = np.random.default_rng(0), jax.device_get(feeder.numbers())
     batch = {name: np.stack([numbers[name]] * len(MOVED)) for name in MOVED}
     direction = {
