@@ -46,7 +46,8 @@ class Sparse(NamedTuple):
 
 
 class System:
-    """
+    """The index arrays of a wiring's optimal power flow.
+
     Attributes:
         watched: the nodes whose voltage has limits, and `rated` the conductors whose current has.
         links: the nodes within chains. `slots` has the kept wires whose currents each one carries.
