@@ -228,7 +228,8 @@ def barrier_terms(
 
 def _regularisation(forest: Forest, system: System, k: int, x: Vector) -> Real:
     response = sweeps.battery_responses(forest, system, k)
-    return -schur.regularisation(system.balances.data[k], response) * x.balances[k]
+    added = schur.regularisation(system.balances.data[k], response, forest.regularisation)
+    return -added * x.balances[k]
 
 
 def unknowns(forest: Forest) -> int:

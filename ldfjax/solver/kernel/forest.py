@@ -25,7 +25,11 @@ class Forest(NamedTuple):
     path: Path
     periods: int
     battery_bus: Indices  # in the first period. A bus's copies for the others follow it.
+    # Either `spine` is empty or the two after it are, which sets the order of elimination.
     spine: Indices  # the buses of the first period that lie between a battery and its root
+    trunk: Indices  # those among them that are roots, or have two or more batteries at or below
+    trunk_row: Indices  # for each bus its row among the trunk's copies, or −1
+    regularisation: float  # as in `kkt.schur`
     extra_starts: float
     is_gauge: Indices  # 1 or 0. This and the next may be empty.
     elastic: Indices

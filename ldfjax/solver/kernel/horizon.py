@@ -1,211 +1,59 @@
-"""The `KktSolver` for periods that batteries join: the Schur complement of `kkt.schur`.
+"""The `KktSolver` for periods that batteries join, in the order that `targets.orders` chose.
 
-A right-hand side at the batteries touches only the spine: their paths to the roots. So a step takes
-about `periods · batteries · (spine + batteries²)` operations besides the sweeps.
+One kernel holds both orders, since a kernel takes far longer to compile than a branch to run.
 """
 
 from typing import NamedTuple
 
 from ldfjax.solver import storage
-from ldfjax.solver.arithmetic import Real, zeros_like
-from ldfjax.solver.kernel import dense
+from ldfjax.solver.arithmetic import Real
+from ldfjax.solver.kernel import by_battery, by_period
 from ldfjax.solver.kernel.forest import Forest
-from ldfjax.solver.kernel.sweeps import (
-    System,
-    battery_offers,
-    battery_responses,
-    count_balances,
-    price_storage,
-    substitute_back,
-    substitute_forward,
-)
-from ldfjax.solver.kernel.tables import Table, lay_out
-from ldfjax.solver.kkt import schur
-from ldfjax.solver.kkt.blocks import Step, is_negative
+from ldfjax.solver.kernel.sweeps import System, battery_offers, count_balances, price_storage
 from ldfjax.solver.models import Model
-from ldfjax.solver.packing import numbers_in
 from ldfjax.solver.storage import Battery
-from ldfjax.solver.triples import Triple, nothing, plus
-
-
-class Probe(NamedTuple):
-    """A solve along the spine. Whoever uses a row of `rhs` leaves it zero."""
-
-    rhs: Table[Triple]
-    node: Table[Triple]
-
-
-class Numbers(NamedTuple):
-    at: Table[Real]
 
 
 class Tables(NamedTuple):
-    probe: Probe
-    pull: Table[Real]  # [battery, period]
-    factors: Table[Real]  # [period, battery, battery]: G, and then the factors of H + D
-    work: Table[Real]  # [battery, battery]
+    """Only one order runs, so they share their memory."""
+
+    by_period: by_period.Tables
+    by_battery: by_battery.Tables
 
 
 def numbers(forest: Forest) -> int:
-    size = len(forest.battery_bus)
-    return (
-        len(forest.parent) * numbers_in(Probe) + count_balances(forest) * (1 + size) + size * size
+    return max(
+        by_period.numbers(forest) if len(forest.spine) else 0,
+        by_battery.numbers(forest) if len(forest.trunk) else 0,
     )
 
 
 def place(model: Model, forest: Forest, memory: int, zero: Real) -> Tables:
-    size, balances = len(forest.battery_bus), count_balances(forest)
-    probe, memory = lay_out(Probe, model, memory, len(forest.parent), zero)
-    pull, memory = lay_out(Numbers, model, memory, balances, zero)
-    factors, memory = lay_out(Numbers, model, memory, balances * size, zero)
-    work, memory = lay_out(Numbers, model, memory, size * size, zero)
-    for first in forest.spine:
-        for i in range(first, first + forest.periods):
-            probe.rhs[i] = nothing(zero)
-    return Tables(probe, pull.at, factors.at, work.at)
+    return Tables(
+        by_period.place(model, forest, memory, zero), by_battery.place(model, forest, memory, zero)
+    )
 
 
 def factorise(model: Model, forest: Forest, system: System) -> Real:
-    for k in range(count_balances(forest)):
-        system.own.pull[k] = schur.pull(
-            system.balances.data[k], battery_responses(forest, system, k)
-        )
-    for battery in range(len(forest.battery_bus)):
-        _find_column(model, forest, system, battery)
-    size, inertia = len(forest.battery_bus), zeros_like(system.own.pull[0])
-    for period in range(forest.periods):
-        _eliminate_period(forest, system, period)
-        for a in range(size):
-            inertia = inertia - is_negative(system.own.factors[(period * size + a) * size + a])
-    return inertia
+    if len(forest.trunk) > 0:
+        return by_battery.factorise(model, forest, system, system.own.by_battery)
+    return by_period.factorise(model, forest, system, system.own.by_period)
 
 
 def solve(model: Model, forest: Forest, system: System) -> None:
-    own, balances, periods = system.own, system.balances, forest.periods
-    for first in forest.spine:
-        for i in range(first, first + periods):
-            _probe_back(model, forest, system, i, system.buses.step[i])
+    balances = system.balances
     for k in range(count_balances(forest)):
         c, d, s = battery_offers(forest, k)
         drift = Battery(_drift(system, c), _drift(system, d), _drift(system, s))
         balance = storage.balance(balances.data[k], drift, _drift(system, s - 1))
-        price = own.probe.node[forest.battery_bus[k // periods] + k % periods].p
-        balances.step[k] = balances.step[k] + (balance + own.pull[k] * price)
-
-    _solve_along_time(forest, system)
+        balances.step[k] = balances.step[k] + balance
+    if len(forest.trunk) > 0:
+        by_battery.solve(model, forest, system, system.own.by_battery)
+    else:
+        by_period.solve(model, forest, system, system.own.by_period)
     price_storage(forest, system, balances.step)
-
-    for k in range(count_balances(forest)):
-        i = forest.battery_bus[k // periods] + k % periods
-        _add_demand(own.probe, i, own.pull[k] * balances.step[k])
-    for place in range(len(forest.spine) - 1, -1, -1):
-        for i in range(forest.spine[place], forest.spine[place] + periods):
-            _probe_forward(model, forest, system, i)
-            node, branch, rating = system.buses.step[i]
-            system.buses.step[i] = Step(plus(node, _take(own.probe, i).node), branch, rating)
-
-
-def _find_column(model: Model, forest: Forest, system: System, battery: int) -> None:
-    """One battery's column of `G` in every period, up to the diagonal, and its mirror image."""
-    own, periods, size = system.own, forest.periods, len(forest.battery_bus)
-    first = forest.battery_bus[battery]
-    for t in range(periods):
-        _add_demand(own.probe, first + t, own.pull[battery * periods + t])
-    while first >= forest.roots:
-        for i in range(first, first + periods):
-            _probe_forward(model, forest, system, i)
-        first = forest.parent[first]
-    for first in forest.spine:
-        for i in range(first, first + periods):
-            _probe_back(model, forest, system, i, _take(own.probe, i))
-    for other in range(battery + 1):
-        for t in range(periods):
-            k, at = other * periods + t, t * size * size
-            entry = -own.pull[k] * own.probe.node[forest.battery_bus[other] + t].p
-            if other == battery:
-                entry = entry + schur.own(
-                    system.balances.data[k], battery_responses(forest, system, k)
-                )
-            own.factors[at + battery * size + other] = entry
-            own.factors[at + other * size + battery] = entry
-
-
-def _eliminate_period(forest: Forest, system: System, t: int) -> None:
-    """Factorise this period's `H + D`, and add what it carries to the next period's `G`."""
-    factors, work, size = system.own.factors, system.own.work, len(forest.battery_bus)
-    at, after = t * size * size, (t + 1) * size * size
-    for entry in range(size * size):
-        work[entry] = factors[at + entry]
-    for a in range(size):
-        factors[at + a * size + a] = work[a * size + a] + _storing(forest, system, a, t)
-    dense.factorise(factors, at, size)
-    if t + 1 == forest.periods:
-        return
-    for a in range(size):
-        dense.solve(factors, at, size, work, a * size)
-    for a in range(size):
-        for b in range(size):
-            first, second = _storing(forest, system, a, t), _storing(forest, system, b, t)
-            carried = schur.carried(first, second, work[b * size + a], work[a * size + b])
-            kept = _retention(forest, system, a, t + 1) * _retention(forest, system, b, t + 1)
-            factors[after + a * size + b] = factors[after + a * size + b] + kept * carried
-
-
-def _solve_along_time(forest: Forest, system: System) -> None:
-    factors, work, step = system.own.factors, system.own.work, system.balances.step
-    periods, size = forest.periods, len(forest.battery_bus)
-    for t in range(periods - 1):
-        for a in range(size):
-            work[a] = step[a * periods + t]
-        dense.solve(factors, t * size * size, size, work, 0)
-        for a in range(size):
-            tie = _storing(forest, system, a, t) * _retention(forest, system, a, t + 1)
-            step[a * periods + t + 1] = step[a * periods + t + 1] + tie * work[a]
-    for t in range(periods - 1, -1, -1):
-        for a in range(size):
-            work[a] = step[a * periods + t]
-            if t + 1 < periods:
-                tie = _storing(forest, system, a, t) * _retention(forest, system, a, t + 1)
-                work[a] = work[a] + tie * step[a * periods + t + 1]
-        dense.solve(factors, t * size * size, size, work, 0)
-        for a in range(size):
-            step[a * periods + t] = work[a]
-
-
-def _probe_forward(model: Model, forest: Forest, system: System, i: int) -> None:
-    if i >= forest.roots:
-        probe = system.own.probe
-        kept, upward = substitute_forward(model, system.buses, i, _take(probe, i))
-        probe.rhs[i], probe.rhs[forest.parent[i]] = (
-            kept.node,
-            plus(probe.rhs[forest.parent[i]], upward),
-        )
-
-
-def _probe_back(model: Model, forest: Forest, system: System, i: int, kept: Step) -> None:
-    node = system.own.probe.node
-    node[i] = substitute_back(model, forest, system.buses, i, kept, node[forest.parent[i]]).node
-
-
-def _take(probe: Probe, i: int) -> Step:
-    rhs = probe.rhs[i]
-    probe.rhs[i] = nothing(rhs.p)
-    return Step(rhs, nothing(rhs.p), zeros_like(rhs.p))
-
-
-def _add_demand(probe: Probe, i: int, demand: Real) -> None:
-    p, q, v = probe.rhs[i]
-    probe.rhs[i] = Triple(p + demand, q, v)
 
 
 def _drift(system: System, j: int) -> Real:
     """The step of an offer at a constant price."""
     return system.offers.response[j] * system.offers.rhs[j]
-
-
-def _storing(forest: Forest, system: System, battery: int, t: int) -> Real:
-    return system.offers.response[battery_offers(forest, battery * forest.periods + t)[2]]
-
-
-def _retention(forest: Forest, system: System, battery: int, t: int) -> Real:
-    return system.balances.data[battery * forest.periods + t].retention

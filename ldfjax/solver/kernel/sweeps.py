@@ -2,7 +2,8 @@
 
 A kernel takes them inside its own loops, while the bus's rows are in the cache: `eliminate` and
 `forward` from the last bus to the first, and `back` from the first to the last. What joins the
-trees is left to a `KktSolver`, which works between the two sweeps.
+trees is left to a `KktSolver`, which works between the two sweeps. So are the buses of a trunk: the
+sweeps only gather their terms.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -47,10 +48,23 @@ class BalanceRows(NamedTuple):
     step: Table[Real]  # of the energy price; before the solve, its right-hand side
 
 
+class Gathered(NamedTuple):
+    """What `eliminate_branch` takes."""
+
+    below: Block
+    scale: Real
+    min_curvature: Real
+
+
+class TrunkRows(NamedTuple):
+    gathered: Table[Gathered]
+
+
 class System(NamedTuple):
     buses: BusRows
     offers: OfferRows
     balances: BalanceRows
+    trunk: TrunkRows
     own: Any  # the KKT solver's tables
 
 
@@ -72,8 +86,8 @@ class KktSolver(Protocol):
 
 def numbers(model: Model, solver: KktSolver, forest: Forest) -> int:
     """How many numbers `place` needs for each lane."""
-    rows = len(forest.parent), len(forest.offer_bus), count_balances(forest)
-    sizes = (numbers_in(tables, model) for tables in (BusRows, OfferRows, BalanceRows))
+    rows = len(forest.parent), len(forest.offer_bus), count_balances(forest), count_trunk(forest)
+    sizes = (numbers_in(tables, model) for tables in (BusRows, OfferRows, BalanceRows, TrunkRows))
     return sum(a * b for a, b in zip(rows, sizes, strict=True)) + solver.numbers(forest)
 
 
@@ -81,16 +95,25 @@ def place(model: Model, solver: KktSolver, forest: Forest, memory: int, zero: Re
     buses, memory = lay_out(BusRows, model, memory, len(forest.parent), zero)
     offers, memory = lay_out(OfferRows, model, memory, len(forest.offer_bus), zero)
     balances, memory = lay_out(BalanceRows, model, memory, count_balances(forest), zero)
+    trunk, memory = lay_out(TrunkRows, model, memory, count_trunk(forest), zero)
     for i in range(len(forest.parent)):  # scratch memory holds anything at first
         buses.rhs[i] = nothing(zero)
         buses.block[i] = blocks.diagonal(nothing(zero))
     for j in range(len(forest.offer_bus)):
         offers.storage_price[j] = zero
-    return System(buses, offers, balances, solver.place(model, forest, memory, zero))
+    return System(buses, offers, balances, trunk, solver.place(model, forest, memory, zero))
 
 
 def count_balances(forest: Forest) -> int:
     return len(forest.battery_bus) * forest.periods
+
+
+def count_trunk(forest: Forest) -> int:
+    return len(forest.trunk) * forest.periods
+
+
+def is_on_trunk(forest: Forest, i: int) -> bool:
+    return len(forest.trunk_row) > 0 and forest.trunk_row[i] >= 0
 
 
 def battery_offers(forest: Forest, k: int) -> tuple[int, int, int]:
@@ -178,10 +201,29 @@ def eliminate(
     buses, parent = system.buses, forest.parent[i]
     below = blocks.add(buses.block[i], blocks.diagonal(own))
     buses.block[i] = blocks.diagonal(nothing(min_curvature))
+    if is_on_trunk(forest, i):
+        system.trunk.gathered[forest.trunk_row[i]] = Gathered(below, scale, min_curvature)
+        return zeros_like(scale)
+    upward, inertia = eliminate_branch(model, forest, system, i, below, scale, min_curvature)
+    buses.block[parent] = blocks.add(buses.block[parent], upward)
+    return inertia
+
+
+def eliminate_branch(
+    model: Model,
+    forest: Forest,
+    system: System,
+    i: int,
+    below: Block,
+    scale: Real,
+    min_curvature: Real,
+) -> tuple[Block, Real]:
+    """Keep the factors of a branch or a root, and give its parent's term and its inertia."""
+    buses = system.buses
     if i < forest.roots:
         root = model.at_root(below, buses.jacobian[i])
         buses.pivot[i] = Pivot(root, min_curvature)
-        return blocks.root_inertia(root, forest.free_root[i] > 0)
+        return blocks.diagonal(nothing(scale)), blocks.root_inertia(root, forest.free_root[i] > 0)
     rating, j = buses.rating[i], elastic_offer(forest, i)
     if j >= 0:
         rating = blocks.loosened(rating, scale * scale * system.offers.response[j])
@@ -189,8 +231,7 @@ def eliminate(
     buses.transfer[i], buses.pivot[i], upward, inertia = found
     if is_gauge(forest, i):
         upward = blocks.voltage_only(upward)
-    buses.block[parent] = blocks.add(buses.block[parent], upward)
-    return inertia
+    return upward, inertia
 
 
 def set_offer_rhs(forest: Forest, system: System, j: int, rhs: Real) -> None:
@@ -212,16 +253,19 @@ def forward(
     rhs = Step(plus(rhs.node, buses.rhs[i]), rhs.branch, rhs.rating + loosening)
     buses.rhs[i] = nothing(rhs.rating)
     if i >= forest.roots:
-        rhs, (p, q, v) = substitute_forward(model, buses, i, rhs)
+        p, q, v = nothing(on_v)
+        if not is_on_trunk(forest, i):
+            rhs, (p, q, v) = substitute_forward(model, buses, i, rhs)
         buses.rhs[parent] = plus(buses.rhs[parent], passed(forest, i, Triple(p, q, v + on_v)))
     buses.step[i] = rhs
 
 
 def back(model: Model, forest: Forest, system: System, i: int) -> None:
     """Find the bus's `step` from its parent's."""
-    step = system.buses.step
-    above = passed(forest, i, step[forest.parent[i]].node)
-    step[i] = substitute_back(model, forest, system.buses, i, step[i], above)
+    if not is_on_trunk(forest, i):
+        step = system.buses.step
+        above = passed(forest, i, step[forest.parent[i]].node)
+        step[i] = substitute_back(model, forest, system.buses, i, step[i], above)
 
 
 def offer_step(forest: Forest, system: System, j: int, scale: Real) -> Real:

@@ -18,7 +18,13 @@ from ldfjax.solver.problem import StorageBalance
 from ldfjax.solver.storage import Battery
 
 # `G` is a difference of huge numbers where a battery is marginal. This outweighs their rounding.
-_REGULARISATION = 4e-15
+REGULARISATION = 4e-15
+_SUMMED_FREELY = 16  # batteries
+
+
+def fleet_regularisation(batteries: int) -> float:
+    """Where their responses are summed before they cancel, each adds its own rounding."""
+    return REGULARISATION * (1.0 + batteries / _SUMMED_FREELY)
 
 
 def pull(terms: StorageBalance, response: Battery) -> Real:
@@ -26,15 +32,15 @@ def pull(terms: StorageBalance, response: Battery) -> Real:
     return response.charge * terms.charging + response.discharge * terms.discharging
 
 
-def own(terms: StorageBalance, response: Battery) -> Real:
+def own(terms: StorageBalance, response: Battery, share: float = REGULARISATION) -> Real:
     """The energy that it then gains."""
     charge, discharge = terms.charging * terms.charging, terms.discharging * terms.discharging
-    return (response.charge * charge + response.discharge * discharge) * (1.0 + _REGULARISATION)
+    return (response.charge * charge + response.discharge * discharge) * (1.0 + share)
 
 
-def regularisation(terms: StorageBalance, response: Battery) -> Real:
+def regularisation(terms: StorageBalance, response: Battery, share: float = REGULARISATION) -> Real:
     """The part of `own` that is not in the KKT matrix, and is far more than a bound's slack."""
-    return own(terms, response) * _REGULARISATION
+    return own(terms, response, share) * share
 
 
 def carried(first: Real, second: Real, by_first: Real, by_second: Real) -> Real:

@@ -11,7 +11,8 @@ from ldfjax.solver.ipm.termination import central_path, degree
 from ldfjax.solver.kernel.forest import Forest
 from ldfjax.solver.packing import Job, Method, unpack
 from ldfjax.solver.problem import FAR, Bus, Topology
-from ldfjax.solver.sums import gather, subtree_sum
+from ldfjax.solver.sums import gather
+from ldfjax.solver.targets.orders import elimination_order
 from ldfjax.solver.targets.words import Prefix
 
 
@@ -35,6 +36,7 @@ def forest_for(job: Job, method: Method, topology: Topology, tables: Sequence[Ar
     fields: dict[str, Any] = (
         topology._asdict()
         | folding
+        | elimination_order(topology)
         | dict(
             roots=len(topology.free_root),
             parent=Prefix(parent, kept),
@@ -44,7 +46,6 @@ def forest_for(job: Job, method: Method, topology: Topology, tables: Sequence[Ar
             path=central_path(*degrees, batteries, periods, jnp.log),
             periods=periods,
             battery_bus=topology.battery_bus[:, 0],
-            spine=_spine(topology),
             block=1,
         )
     )
@@ -77,12 +78,3 @@ def _idle_leaves(method: Method, topology: Topology, buses: Array) -> Any:
     count, limit = method.rating_leaves, unpack(Bus, buses, method.model).limit
     of_leaves = jax.lax.dynamic_slice_in_dim(limit, topology.kept - count, count, axis=1)
     return jnp.where(of_leaves.min() >= FAR, count, 0)
-
-
-def _spine(topology: Topology) -> Any:
-    batteries, periods = topology.battery_bus.shape
-    if not batteries:
-        return topology.parent[:0]
-    parent, hosts = topology.parent[::periods] // periods, topology.battery_bus[:, 0] // periods
-    is_on_spine = subtree_sum(parent, jnp.zeros(len(parent)).at[hosts].set(1.0)) > 0
-    return Prefix(periods * jnp.argsort(~is_on_spine, dtype="int32"), is_on_spine.sum())
