@@ -4,8 +4,9 @@ import multiprocessing
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import cvxpy as cp
 import jax
 import numpy as np
 
@@ -21,12 +22,63 @@ from experiments.benchmark.measure import (
 )
 from experiments.benchmark.moreau_batch import MoreauBatch
 from experiments.benchmark.workload import STANDARD
+from experiments.feeders import random_feeder
+from experiments.oracle.convex import Program
 from experiments.oracle.inputs import horizons
 from ldfjax import Feeder
 from ldfjax.io.stock import solar_day
+from ldfjax.layer import Model
 from ldfjax.network import Storage
 
 _VARIANTS = [(24, 6), (96, 6), (24, 30), (24, 100)]  # periods and batteries
+
+
+class Fleet(NamedTuple):
+    """A day of case69_solar with many batteries, or of a feeder with twice as many buses."""
+
+    count: int = 1000
+    periods: int = 24
+    vehicles: bool = False
+    own_buses: bool = False
+    inverters: bool = False
+    negative_prices: bool = False
+    model: Model = "linear"
+
+    def __str__(self) -> str:
+        parts = [f"{self.count:,} {'vehicles' if self.vehicles else 'batteries'}"]
+        parts += [f"{self.periods} periods"] * (self.periods != 24)
+        parts += ["each on its own bus"] * self.own_buses + ["with inverters"] * self.inverters
+        parts += ["at negative prices"] * self.negative_prices + ["in AC"] * (self.model == "ac")
+        return ", ".join(parts)
+
+    def build(self) -> tuple[Feeder, Storage]:
+        feeder, storage = standard_days("case69_solar", 1, self.periods, self.count)
+        feeder, rng = jax.device_get(feeder.select(0)), np.random.default_rng(1)
+        grid_price = np.array(feeder.gen_cost[:, :1])
+        if self.negative_prices:
+            grid_price[grid_price < np.quantile(grid_price, 0.2)] -= 60.0
+        if self.own_buses:
+            level = feeder.p_demand.sum(axis=1, keepdims=True)
+            base, level = random_feeder(0, 2 * self.count, generator_share=0.05), level / level.max()
+            feeder = base.replace(p_demand=level * base.p_demand, q_demand=level * base.q_demand)
+            power = 0.3 * float(base.p_demand.sum()) / self.count
+            bus = rng.choice(base.bus_ids[1:], self.count, replace=False)
+            storage = Storage.build(
+                bus=bus, power=power, energy=3 * power, efficiency=0.95, wear_cost=2.0
+            )
+        is_grid = np.array(feeder.gen_bus) == feeder.slack_bus
+        feeder = feeder.replace(gen_cost=np.where(is_grid, grid_price, feeder.gen_cost))
+        if self.vehicles:
+            storage = _as_vehicles(storage, self.periods, rng)
+        if self.inverters:
+            storage = storage.replace(s_max=1.1 * storage.power.reshape(-1, self.count).max(axis=0))
+        return feeder, storage
+
+
+_FLEETS = [
+    *(Fleet(100), Fleet(), Fleet(100, vehicles=True), Fleet(vehicles=True), Fleet(periods=96)),
+    *(Fleet(own_buses=True), Fleet(inverters=True), Fleet(negative_prices=True), Fleet(model="ac")),
+]
 
 
 def standard_days(name: str, count: int, periods: int, batteries: int) -> tuple[Feeder, Storage]:
@@ -59,6 +111,33 @@ def standard_days(name: str, count: int, periods: int, batteries: int) -> tuple[
     return feeder.replace(**demand), storage
 
 
+def _as_vehicles(storage: Storage, periods: int, rng: np.random.Generator) -> Storage:
+    """No two are alike. Each is plugged in for 8 to 14 hours, and must leave fuller than it came."""
+    count, hour = len(storage.bus), 24 / periods * np.arange(periods)[:, None]
+    power = np.asarray(storage.power) * rng.uniform(0.5, 1.5, count)
+    energy, stay = power * rng.uniform(4, 8, count), rng.uniform(8, 14, count)
+    arrival = rng.uniform(0, 24 - stay)
+    return storage.replace(
+        power=power * ((arrival <= hour) & (hour < arrival + stay)),
+        discharge_power=np.where(rng.random(count) < 0.5, power, 0.0),
+        energy=energy,
+        initial=energy * rng.uniform(0.2, 0.5, count),
+        final=energy * rng.uniform(0.6, 0.9, count),
+        efficiency=rng.uniform(0.9, 0.97, count),
+        wear_cost=rng.uniform(1, 5, count),
+    )
+
+
+def _gradient(schedule: Any, feeder: Feeder, storage: Storage) -> Any:
+    """That of the dispatch's cost by the demand. Unlike that of `cost`, it takes a solve."""
+
+    def cost_of_dispatch(p_demand: jax.Array, feeder: Feeder, storage: Storage) -> jax.Array:
+        plan = schedule(feeder.replace(p_demand=p_demand), storage)
+        return (plan.p_gen * feeder.gen_cost).sum() + (plan.discharge * storage.wear_cost).sum()
+
+    return partial(jax.jit(jax.grad(cost_of_dispatch)), feeder.p_demand, feeder, storage)
+
+
 def days(args: Namespace) -> None:
     """Days with batteries"""
     header = [f"ms per day, {args.days} at once", "ldfjax", "Moreau", "Speed-up"]
@@ -71,10 +150,6 @@ def _day_rows(name: str, periods: int, batteries: int, args: Namespace) -> Rows:
     feeder, storage = standard_days(name, args.days, periods, batteries)
     hours = 24 / periods
     schedule = partial(ldfjax.schedule, hours=hours, backend=args.backends[0])
-
-    def cost_of_dispatch(p_demand: jax.Array, feeder: Feeder, storage: Storage) -> jax.Array:
-        plan = schedule(feeder.replace(p_demand=p_demand), storage)
-        return (plan.p_gen * feeder.gen_cost).sum() + (plan.discharge * storage.wear_cost).sum()
 
     def times(ours: float, theirs: float) -> list[str]:
         return [*(figure(1e3 * t / args.days) for t in (ours, theirs)), f"{figure(theirs / ours)}×"]
@@ -91,7 +166,7 @@ def _day_rows(name: str, periods: int, batteries: int, args: Namespace) -> Rows:
     label = f"{name}, {periods} periods, {batteries} batteries"
     yield [label, *times(our_time, their_time), cost, apart(ours.price_p)]
     if (periods, batteries) == _VARIANTS[0]:
-        gradient = partial(jax.jit(jax.grad(cost_of_dispatch)), feeder.p_demand, feeder, storage)
+        gradient = _gradient(schedule, feeder, storage)
         (our_time, our_slopes), (their_time, their_slopes) = race([gradient, peer.gradient])
         both = f"ours {apart(our_slopes)}, Moreau's {apart(their_slopes)}"
         yield [f"{label}, with the gradient", *times(our_time, their_time), "", both]
@@ -101,11 +176,15 @@ def year(args: Namespace) -> None:
     """One long horizon"""
     header = [f"{24 * args.year:,} hours, 6 batteries", "Seconds", "Iterations", "µs per period"]
     header += ["Over one day's", "Peak memory, GB", "Constraints broken by"]
-    # A fresh process for each, so that the peak is its own.
+    _print_apart(header, partial(_year_row, args), STANDARD)
+
+
+def _print_apart(header: list[str], row: Any, cases: Any) -> None:
+    """Measure each row in a fresh process, so that the peak of memory is its own."""
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        print_table(header, pool.map(partial(_year_row, args), STANDARD))
+        print_table(header, pool.map(row, cases))
 
 
 def _year_row(args: Namespace, name: str) -> list[str]:
@@ -120,3 +199,28 @@ def _year_row(args: Namespace, name: str) -> list[str]:
     error = worst(broken_in_schedule(feeder, storage, 1.0, plan, "linear"))
     cells = figure(best), str(plan.iterations), figure(1e6 * each), f"{figure(each / one_day)}×"
     return [name, *cells, figure(peak), f"{error:.0e}"]
+
+
+def fleets(args: Namespace) -> None:
+    """One day with a fleet"""
+    header = ["", "Seconds", "With the gradient", "Iterations", "Peak memory, GB"]
+    header += ["Constraints broken by", "Clarabel's own seconds", "Speed-up", "Cost differs by"]
+    _print_apart(header, partial(_fleet_row, args), _FLEETS)
+
+
+def _fleet_row(args: Namespace, fleet: Fleet) -> list[str]:
+    jax.config.update("jax_enable_x64", True)
+    (feeder, storage), hours = fleet.build(), 24 / fleet.periods
+    schedule = partial(ldfjax.schedule, hours=hours, model=fleet.model, backend=args.backends[0])
+    calls = partial(jax.jit(schedule), feeder, storage), _gradient(schedule, feeder, storage)
+    (ours, plan), (with_gradient, _) = best_times_in_turn(calls, args.seconds / 2, turns=2)
+    peak = memory_bytes("VmHWM") / 1e9
+    error = worst(broken_in_schedule(feeder, storage, hours, plan, fleet.model))
+    cells = [str(fleet), figure(ours), figure(with_gradient), str(plan.iterations), figure(peak)]
+    cells.append(f"{error:.0e}")
+    if args.skip_slow_peers or fleet.inverters or fleet.negative_prices or fleet.model == "ac":
+        return [*cells, "", "", ""]
+    peer = Program(horizons(feeder, storage, hours)[1][0])
+    cost = peer.problem.solve(cp.CLARABEL) * peer.power_unit * peer.price_unit
+    theirs = peer.problem.solver_stats.solve_time
+    return [*cells, figure(theirs), f"{figure(theirs / ours)}×", f"{abs(plan.cost / cost - 1):.0e}"]

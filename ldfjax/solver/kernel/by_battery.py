@@ -8,19 +8,21 @@ trunk's bus. So a step takes about `periods² · (batteries + periods · trunk)`
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real, where, zeros_like
+from ldfjax.solver.arithmetic import Real, zeros_like
 from ldfjax.solver.kernel import probes, trunk
 from ldfjax.solver.kernel.forest import Forest
+from ldfjax.solver.kernel.strips import set_triple, up_to
 from ldfjax.solver.kernel.sweeps import System, battery_responses, count_balances, is_on_trunk
-from ldfjax.solver.kernel.tables import Table, lay_out
+from ldfjax.solver.kernel.tables import Table, lay_out, select
+from ldfjax.solver.kernel.widths import spread
 from ldfjax.solver.kkt import couplings, schur
 from ldfjax.solver.kkt.blocks import is_negative
 from ldfjax.solver.kkt.couplings import flipped, scaled
 from ldfjax.solver.models import Model
 from ldfjax.solver.packing import numbers_in
-from ldfjax.solver.triples import Triple, dot
+from ldfjax.solver.triples import Triple, dot, nothing
 
-_FORGOTTEN = 1e-40  # a share of an energy price. Less could underflow, which is slow.
+_FAINT = 1e-80  # a coupling that is dropped, since it could underflow, which is slow
 
 
 class Buses(NamedTuple):
@@ -98,18 +100,27 @@ def _factorise_along_time(forest: Forest, system: System, own: Tables, battery: 
 
 
 def _join_periods(forest: Forest, own: Tables, battery: int, first: int) -> None:
-    """Take `pull · (the tridiagonal matrix)⁻¹ · pull` from the `Y` of the trunk's bus."""
-    (pull, inverse, share), y, start = own.balances, own.trunk.factors, battery * forest.periods
-    diagonal = zeros_like(inverse[0])
+    """Take `pull · (the tridiagonal matrix)⁻¹ · pull` from the `Y` of the trunk's bus.
+
+    Left of its diagonal, each entry of that inverse is a `share` of the next.
+    """
+    (pull, inverse, share), start = own.balances, battery * forest.periods
+    (strips, y, _, _, earlier), diagonal = own.trunk, own.periods.price
+    after = strips.narrow
     for t in range(forest.periods - 1, -1, -1):
-        k, row = start + t, trunk.row_of(forest, first, t)
-        diagonal = inverse[k] + share[k] * share[k] * diagonal
-        later, followed = scaled(diagonal, flipped(pull[k])), zeros_like(diagonal) + 1.0
-        y[row + t] = couplings.less_outer(y[row + t], later, flipped(pull[k]))
-        for s in range(t - 1, -1, -1):
-            followed = where(abs(followed) > _FORGOTTEN, share[start + s] * followed, 0.0)
-            earlier = scaled(followed, flipped(pull[start + s]))
-            y[row + s] = couplings.less_outer(y[row + s], later, earlier)
+        diagonal[t] = after = inverse[start + t] + share[start + t] * share[start + t] * after
+    trunk.clear_vector(own.trunk)
+    for t in range(forest.periods):
+        row, now = trunk.row_of(forest, own.trunk, first + t), flipped(pull[start + t])
+        set_triple(strips, earlier, t, now)
+        later = spread(scaled(diagonal[t], now), strips.wide)
+        for s in up_to(strips, t):
+            y[row + s] = couplings.less_outer(y[row + s], later, earlier[s])
+            earlier[s] = _unless_faint(scaled(spread(share[start + t], strips.wide), earlier[s]))
+
+
+def _unless_faint(x: Triple) -> Triple:
+    return select(abs(x.p) + abs(x.q) + abs(x.v) > _FAINT, x, nothing(x.p))
 
 
 def solve(model: Model, forest: Forest, system: System, own: Tables) -> None:

@@ -3,118 +3,138 @@
 Such a bus's `Y` has a 3×3 block for each pair of periods. It goes through the branch of one period
 after another. That period's own block takes the model's closed forms, as on a single tree, and the
 other blocks change by rank three. docs/design/batteries.md derives it.
+
+A matrix has a row of strips for each period. Of `Y`, only the lower triangle counts.
 """
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real, zeros_like
+from ldfjax.solver.arithmetic import Real
 from ldfjax.solver.kernel import probes
 from ldfjax.solver.kernel.forest import Forest
+from ldfjax.solver.kernel.strips import Strips, matrix, set_matrix, set_triple, triple, up_to
 from ldfjax.solver.kernel.sweeps import System, count_trunk, eliminate_branch, substitute_back
 from ldfjax.solver.kernel.tables import Table, lay_out
+from ldfjax.solver.kernel.widths import WIDEST, spread, widen
 from ldfjax.solver.kkt import couplings
 from ldfjax.solver.kkt.blocks import Matrix, matrix_times
 from ldfjax.solver.kkt.couplings import flipped, product, transposed
 from ldfjax.solver.models import Model
 from ldfjax.solver.packing import numbers_in
-from ldfjax.solver.triples import Triple, minus, nothing
+from ldfjax.solver.triples import Triple, minus, nothing, plus
 
 
-class Factors(NamedTuple):
+class Matrices(NamedTuple):
     at: Table[Matrix]
 
 
-class Triangle(NamedTuple):
-    at: Table[Matrix]
-
-
-class Vector(NamedTuple):
+class Triples(NamedTuple):
     at: Table[Triple]
 
 
 class Tables(NamedTuple):
-    # [bus, period, period]: each period's row of `Y` as it was at its turn, without its own block.
-    # Until its bus's turn, a square's start sums the lower triangle of what the bus is sent.
+    strips: Strips
+    # For each bus, each period's row of `Y` as it was at its turn, without its own block. Until the
+    # bus's turn, they hold the `Y` that it has been sent.
     factors: Table[Matrix]
-    triangle: Table[Matrix]  # of the bus in hand
-    vector: Table[Triple]  # [period]
+    y: Table[Matrix]  # of the bus in hand
+    row: Table[Matrix]
+    vector: Table[Triple]  # with a spare strip at its end
 
 
 def numbers(forest: Forest) -> int:
-    matrices = count_trunk(forest) * forest.periods + _triangle(forest.periods)
-    return matrices * numbers_in(Matrix) + forest.periods * numbers_in(Triple)
+    padded = -(-forest.periods // WIDEST) * WIDEST
+    matrices = (count_trunk(forest) + forest.periods + 1) * padded
+    return WIDEST + matrices * numbers_in(Matrix) + (padded + WIDEST) * numbers_in(Triple)
 
 
 def place(model: Model, forest: Forest, memory: int, zero: Real) -> Tables:
-    factors, memory = lay_out(Factors, model, memory, count_trunk(forest) * forest.periods, zero)
-    triangle, memory = lay_out(Triangle, model, memory, _triangle(forest.periods), zero)
-    vector, memory = lay_out(Vector, model, memory, forest.periods, zero)
-    return Tables(factors.at, triangle.at, vector.at)
+    memory, wide, length = widen(memory, zero)
+    count = -(-forest.periods // length)
+    factors, memory = lay_out(Matrices, model, memory, count_trunk(forest) * count, wide)
+    y, memory = lay_out(Matrices, model, memory, forest.periods * count, wide)
+    row, memory = lay_out(Matrices, model, memory, count, wide)
+    vector, memory = lay_out(Triples, model, memory, count + 1, wide)
+    return Tables(Strips(zero, wide, length, count), factors.at, y.at, row.at, vector.at)
 
 
-def row_of(forest: Forest, first: int, t: int) -> int:
-    """Where period `t`'s row begins in the lower triangle that a bus is sent."""
-    return forest.trunk_row[first] * forest.periods + _triangle(t)
+def row_of(forest: Forest, own: Tables, i: int) -> int:
+    """The first strip in `factors` of a bus in one period."""
+    return forest.trunk_row[i] * own.strips.count
 
 
 def begin(forest: Forest, system: System, own: Tables) -> None:
     """Start each bus's `Y` with what the sweep has gathered in each period."""
+    strips = own.strips
     for first in forest.trunk:
         for t in range(forest.periods):
+            row = row_of(forest, own, first + t)
+            for s in up_to(strips, t):
+                own.factors[row + s] = couplings.none(strips.wide)
             below = system.trunk.gathered[forest.trunk_row[first + t]].below
-            row = row_of(forest, first, t)
-            for s in range(t):
-                own.factors[row + s] = couplings.none(below.pp)
-            own.factors[row + t] = couplings.from_block(below)
+            set_matrix(strips, own.factors, row * strips.length + t, couplings.from_block(below))
 
 
 def factorise(model: Model, forest: Forest, system: System, own: Tables) -> Real:
-    inertia, size = zeros_like(system.offers.response[0]), _triangle(forest.periods)
+    (strips, factors, y, _, _), inertia = own, own.strips.narrow
     for place in range(len(forest.trunk) - 1, -1, -1):
         first = forest.trunk[place]
-        here, above = row_of(forest, first, 0), row_of(forest, forest.parent[first], 0)
-        for k in range(size):
-            own.triangle[k] = own.factors[here + k]
+        here, above = row_of(forest, own, first), row_of(forest, own, forest.parent[first])
+        for t in range(forest.periods):
+            for s in up_to(strips, t):
+                y[t * strips.count + s] = factors[here + t * strips.count + s]
         for t in range(forest.periods):
             inertia = inertia + _eliminate(model, forest, system, own, first + t, t)
-        if first >= forest.roots:
-            for k in range(size):
-                own.factors[above + k] = couplings.add(own.factors[above + k], own.triangle[k])
+        for t in range(forest.periods if first >= forest.roots else 0):
+            for s in up_to(strips, t):
+                k = t * strips.count + s
+                factors[above + k] = couplings.add(factors[above + k], y[k])
     return inertia
 
 
 def _eliminate(model: Model, forest: Forest, system: System, own: Tables, i: int, t: int) -> Real:
-    """Take the triangle through the branch of period `t`, and give that branch's inertia."""
-    (factors, y, _), periods = own, forest.periods
+    """Take `y` through the branch of period `t`, and give that branch's inertia."""
+    strips, factors, y, row, _ = own
+    _, wide, length, count = strips
     _, scale, min_curvature = system.trunk.gathered[forest.trunk_row[i]]
-    below = couplings.to_block(y[_triangle(t) + t])
+    below = couplings.to_block(matrix(strips, y, t * count * length + t))
     upward, inertia = eliminate_branch(model, forest, system, i, below, scale, min_curvature)
-    held, sent = _responses(model, forest, system, i)
+    held, sent = _responses(model, forest, system, i, strips.narrow)
+    kept = row_of(forest, own, i)
+    _keep_row(forest, own, kept, t)
 
-    row = forest.trunk_row[i] * periods
-    for s in range(t):
-        factors[row + s] = y[_triangle(t) + s]
-    factors[row + t] = couplings.none(scale)
-    for r in range(t + 1, periods):
-        factors[row + r] = transposed(y[_triangle(r) + t])
+    for s in range(count):
+        row[s] = product(spread(held, wide), factors[kept + s])
+    for r in range(forest.periods):
+        coupling = spread(transposed(matrix(strips, factors, kept * length + r)), wide)
+        for s in up_to(strips, r):
+            y[r * count + s] = couplings.less_product(y[r * count + s], coupling, row[s])
 
-    for r in range(periods):
-        if r != t:
-            moved, start = product(transposed(factors[row + r]), held), _triangle(r)
-            for s in range(r + 1):
-                y[start + s] = couplings.less_product(y[start + s], moved, factors[row + s])
-
-    for s in range(t):
-        y[_triangle(t) + s] = product(transposed(sent), factors[row + s])
-    y[_triangle(t) + t] = couplings.from_block(upward)
-    for r in range(t + 1, periods):
-        y[_triangle(r) + t] = product(transposed(factors[row + r]), sent)
+    for s in range(count):
+        row[s] = y[t * count + s] = product(spread(transposed(sent), wide), factors[kept + s])
+    set_matrix(strips, y, t * count * length + t, couplings.from_block(upward))
+    for r in range(t + 1, forest.periods):
+        set_matrix(strips, y, r * count * length + t, transposed(matrix(strips, row, r)))
     return inertia
 
 
-def _responses(model: Model, forest: Forest, system: System, i: int) -> tuple[Matrix, Matrix]:
+def _keep_row(forest: Forest, own: Tables, kept: int, t: int) -> None:
+    """Copy a period's row of `y`, of which the later part lies in its column."""
+    strips, factors, y, _, _ = own
+    _, wide, length, count = strips
+    factors[kept + count - 1] = couplings.none(wide)
+    for s in up_to(strips, t):
+        factors[kept + s] = y[t * count + s]
+    set_matrix(strips, factors, kept * length + t, couplings.none(strips.narrow))
+    for r in range(t + 1, forest.periods):
+        coupling = transposed(matrix(strips, y, r * count * length + t))
+        set_matrix(strips, factors, kept * length + r, coupling)
+
+
+def _responses(
+    model: Model, forest: Forest, system: System, i: int, zero: Real
+) -> tuple[Matrix, Matrix]:
     """What `probes.respond` gives, with a row for a unit of each flipped right-hand side."""
-    zero = zeros_like(system.offers.response[0])
     p = probes.respond(model, forest, system, i, probes.at_bus(Triple(zero + 1.0, zero, zero)))
     q = probes.respond(model, forest, system, i, probes.at_bus(Triple(zero, zero + 1.0, zero)))
     v = probes.respond(model, forest, system, i, probes.at_bus(Triple(zero, zero, zero - 1.0)))
@@ -129,38 +149,47 @@ def solve(model: Model, forest: Forest, system: System, own: Tables) -> None:
         _back(model, forest, system, own, first)
 
 
+def clear_vector(own: Tables) -> None:
+    for s in range(own.strips.count):
+        own.vector[s] = nothing(own.strips.wide)
+
+
 def _forward(model: Model, forest: Forest, system: System, own: Tables, first: int) -> None:
     """The vector holds what each period has from the others, and after its turn what it sends."""
-    (factors, _, vector), periods = own, forest.periods
-    for t in range(periods):
-        vector[t] = nothing(system.offers.response[0])
-    for t in range(periods):
-        i, row = first + t, forest.trunk_row[first + t] * periods
-        probes.add_at_bus(system, i, flipped(vector[t]))
+    strips, factors, _, _, vector = own
+    clear_vector(own)
+    for t in range(forest.periods):
+        i, row = first + t, row_of(forest, own, first + t)
+        probes.add_at_bus(system, i, flipped(triple(strips, vector, t)))
         node, sent = probes.respond(model, forest, system, i, system.buses.step[i])
-        for s in range(periods):
-            vector[s] = couplings.less_combination(vector[s], node, factors[row + s])
-        vector[t] = flipped(sent)
-    if first >= forest.roots:
-        for t in range(periods):
-            probes.add_at_bus(system, forest.parent[first + t], flipped(vector[t]))
+        for s in range(strips.count):
+            moved = spread(node, strips.wide)
+            vector[s] = couplings.less_combination(vector[s], moved, factors[row + s])
+        set_triple(strips, vector, t, flipped(sent))
+    for t in range(forest.periods if first >= forest.roots else 0):
+        probes.add_at_bus(system, forest.parent[first + t], flipped(triple(strips, vector, t)))
 
 
 def _back(model: Model, forest: Forest, system: System, own: Tables, first: int) -> None:
     """The vector holds the parent's node unknowns, and after a period's turn the bus's own."""
-    (factors, _, vector), periods, step = own, forest.periods, system.buses.step
-    for t in range(periods):
-        vector[t] = step[forest.parent[first + t]].node
-    for t in range(periods - 1, -1, -1):
-        i, row = first + t, forest.trunk_row[first + t] * periods
-        others = nothing(vector[t].p)
-        for s in range(periods):
-            others = minus(others, matrix_times(factors[row + s], vector[s]))
-        probes.add_at_bus(system, i, flipped(others))
+    strips, vector, step = own.strips, own.vector, system.buses.step
+    for t in range(forest.periods):
+        set_triple(strips, vector, t, step[forest.parent[first + t]].node)
+    for t in range(forest.periods - 1, -1, -1):
+        i = first + t
+        probes.add_at_bus(system, i, flipped(_from_others(own, row_of(forest, own, i))))
         kept, _ = probes.forward(model, forest, system, i, step[i])
-        step[i] = substitute_back(model, forest, system.buses, i, kept, vector[t])
-        vector[t] = step[i].node
+        step[i] = substitute_back(model, forest, system.buses, i, kept, triple(strips, vector, t))
+        set_triple(strips, vector, t, step[i].node)
 
 
-def _triangle(rows: int) -> int:
-    return rows * (rows + 1) >> 1
+def _from_others(own: Tables, row: int) -> Triple:
+    """Less a row of the factors times the vector."""
+    strips, factors, _, _, vector = own
+    parts, total = nothing(strips.wide), nothing(strips.narrow)
+    for s in range(strips.count):
+        parts = plus(parts, matrix_times(factors[row + s], vector[s]))
+    vector[strips.count] = parts
+    for position in range(strips.length):
+        total = minus(total, triple(strips, vector, strips.count * strips.length + position))
+    return total

@@ -16,9 +16,10 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.extending import overload, register_jitable
 
+import ldfjax.solver.targets.widths  # noqa: F401
 from ldfjax.errors import InputError
 from ldfjax.solver import arithmetic
-from ldfjax.solver.kernel import tables
+from ldfjax.solver.kernel import tables, widths
 from ldfjax.solver.targets.pipeline import Inlined
 from ldfjax.solver.targets.recipes import Recipe
 
@@ -30,6 +31,7 @@ LOG = logging.getLogger("ldfjax")
 
 _ROOT = Path(__file__).parents[3]
 _IMPORT = re.compile(r"^ *from (ldfjax\.solver[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_PRIMITIVES = arithmetic.__name__, tables.__name__, widths.__name__  # the targets define these
 _PATIENCE = 600  # seconds to wait for another process that compiles the same kernel
 
 
@@ -57,7 +59,8 @@ def name_of(recipe: Recipe, variant: int, *own: str) -> str:
     `own` are the target's modules that make machine code, such as "cpu.tables".
     """
     names = (
-        f"{__package__}.{name}" for name in ("compiling", "pipeline", "numbers", "words", *own)
+        f"{__package__}.{name}"
+        for name in ("compiling", "pipeline", "numbers", "widths", "words", *own)
     )
     sources = *sources_of(*recipe.modules).values(), *map(_source, names)
     text = repr((numba.__version__, *sources))
@@ -67,7 +70,7 @@ def name_of(recipe: Recipe, variant: int, *own: str) -> str:
 def register_formulas(recipe: Recipe) -> None:
     """Let compiled code call the formulas and loops, which know nothing of Numba."""
     for name in sources_of(*recipe.modules):
-        if name not in (arithmetic.__name__, tables.__name__):  # each target defines these
+        if name not in _PRIMITIVES:
             _register(name)
 
 
