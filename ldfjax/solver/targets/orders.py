@@ -17,8 +17,8 @@ from ldfjax.solver.targets.words import Prefix
 
 def largest_trunk(batteries: int, periods: int) -> int:
     """For up to how many buses it pays to go by battery. The times are nanoseconds a period."""
-    by_period = 0.5 * batteries**3
-    for_each_bus = 1.8 * periods**2 + 15 * periods + 150
+    by_period = 0.8 * batteries**3
+    for_each_bus = 0.7 * periods**2 + 25 * periods + 300
     return int(by_period / for_each_bus)
 
 
