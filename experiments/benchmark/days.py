@@ -59,7 +59,10 @@ class Fleet(NamedTuple):
             grid_price[grid_price < np.quantile(grid_price, 0.2)] -= 60.0
         if self.own_buses:
             level = feeder.p_demand.sum(axis=1, keepdims=True)
-            base, level = random_feeder(0, 2 * self.count, generator_share=0.05), level / level.max()
+            base, level = (
+                random_feeder(0, 2 * self.count, generator_share=0.05),
+                level / level.max(),
+            )
             feeder = base.replace(p_demand=level * base.p_demand, q_demand=level * base.q_demand)
             power = 0.3 * float(base.p_demand.sum()) / self.count
             bus = rng.choice(base.bus_ids[1:], self.count, replace=False)
@@ -112,7 +115,7 @@ def standard_days(name: str, count: int, periods: int, batteries: int) -> tuple[
 
 
 def _as_vehicles(storage: Storage, periods: int, rng: np.random.Generator) -> Storage:
-    """No two are alike. Each is plugged in for 8 to 14 hours, and must leave fuller than it came."""
+    """No two are alike. Each stays for 8 to 14 hours, and must leave fuller than it came."""
     count, hour = len(storage.bus), 24 / periods * np.arange(periods)[:, None]
     power = np.asarray(storage.power) * rng.uniform(0.5, 1.5, count)
     energy, stay = power * rng.uniform(4, 8, count), rng.uniform(8, 14, count)

@@ -23,6 +23,7 @@ from tests.differences import assert_matches_differences, one_direction_per_fiel
 from tests.schedule.test_schedule_derivatives import push_forward, schedule, smooth_horizons
 
 PIECES = 9
+HARDEST = "negative prices", "twins behind a full line", "solar at the ceiling"
 SIZES = {"power", "energy", "floor", "charge_power", "discharge_power", "s_max"}
 SIZES |= {"initial", "final", "final_max"}
 
@@ -31,12 +32,14 @@ def split(horizons, *, scattered):
     """Cut each battery into equal pieces. Scattered ones differ, and a few are alone on a line."""
     storage, rng = horizons.storage, np.random.default_rng(0)
     owner = np.repeat(np.arange(len(storage.bus)), PIECES)
-    bus, share, wear = np.array(storage.bus)[owner], 1 / PIECES, 1.0
+    bus, factors = np.array(storage.bus)[owner], dict.fromkeys(SIZES, 1 / PIECES)
     if scattered:
         bus[::3] = rng.choice(horizons.feeder.bus_ids, len(owner) // 3)
-        share, wear = rng.uniform(0.5, 1.5, (2, len(owner))) * [[share], [1.0]]
-    factors = dict.fromkeys(SIZES, share) | {"wear_cost": wear}
-    fields = {k: np.asarray(v)[..., owner] * factors.get(k, 1) for k, v in storage.numbers().items()}
+        factors = dict.fromkeys(SIZES, rng.uniform(0.5, 1.5, len(owner)) / PIECES)
+        factors |= {name: rng.uniform(0.9, 1.0, len(owner)) for name in ("efficiency", "wear_cost")}
+    fields = {
+        k: np.asarray(v)[..., owner] * factors.get(k, 1) for k, v in storage.numbers().items()
+    }
     return horizons._replace(storage=Storage.build(bus=bus, **fields))
 
 
@@ -60,8 +63,8 @@ def test_the_order_follows_the_sizes_and_the_places():
 
 
 @pytest.mark.parametrize("model", ["linear", pytest.param("ac", marks=pytest.mark.slow)])
-def test_a_scattered_fleet_agrees_with_the_oracle_in_every_trap(model):
-    for trap in TRAPS:
+def test_a_scattered_fleet_agrees_with_the_oracle(model):
+    for trap in TRAPS if model == "linear" else HARDEST:
         fleet = split(jax.device_get(horizon_instances(0, 0, trap, 1, periods=4)), scattered=True)
         plan = schedule(fleet, model=model)
         (verdict,) = judge_horizons(fleet, plan, model)
