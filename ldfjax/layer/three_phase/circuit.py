@@ -17,7 +17,7 @@ from ldfjax.solver.models.three_phase import legs
 from ldfjax.solver.packing import PhaseFlowInputs
 from ldfjax.solver.phasors import Phasor, minus, plus, scaled, times
 
-_LEAK = 1e-18  # siemens, from every node: one that only idle loads are joined to is then at zero
+LEAK = 1e-18  # siemens, from every node: one that only idle loads are joined to is then at zero
 
 
 class Circuit(NamedTuple):
@@ -126,7 +126,7 @@ def kernel_inputs(rows: Rows, circuit: Circuit) -> PhaseFlowInputs:
     return PhaseFlowInputs(
         scaled(_short_circuit_current(rows), circuit.v_slack),
         take(settings_of(circuit), rows.devices),
-        matrix._replace(re=matrix.re + _LEAK * is_diagonal),
+        matrix._replace(re=matrix.re + LEAK * is_diagonal),
         take(terms, rows.passed),
         circuit.legs,
         *jax.tree.map(lambda array: array[None], (rows.curves, *rows.controls)),

@@ -10,8 +10,11 @@ from scipy.sparse.csgraph import connected_components
 _STRAY = 1e-4  # of a conductor's own admittance. OpenDSS gives a winding some parts per million.
 
 
-def is_floating(wiring: Any) -> NDArray[np.bool_]:
-    """A line's charging leads to no ground, and a transformer joins no winding to another."""
+def islands_of(wiring: Any) -> NDArray[np.intp]:
+    """For each node, the number of the *island* that it floats with, or −1.
+
+    A line's charging leads to no ground, and a transformer joins no winding to another.
+    """
     count, conductors, terms = len(wiring.nodes), wiring.conductors, wiring.terms
     node, element = conductors.node % (count + 1), conductors.element[terms.row]
     is_across = conductors.terminal[terms.row] != conductors.terminal[terms.column]
@@ -21,7 +24,7 @@ def is_floating(wiring: Any) -> NDArray[np.bool_]:
     leak, own = np.zeros(len(node), complex), np.zeros(len(node))
     np.add.at(leak, terms.row, terms.g + 1j * terms.b)
     np.maximum.at(own, terms.row, np.hypot(terms.g, terms.b))
-    grounded = node[abs(leak) > _STRAY * own]
+    grounded = np.r_[node[abs(leak) > _STRAY * own], wiring.source_nodes]
     links = [
         node[np.stack([terms.row, terms.column])],
         node[np.stack([wiring.wires.start, wiring.wires.end])],
@@ -31,4 +34,4 @@ def is_floating(wiring: Any) -> NDArray[np.bool_]:
     ends = np.concatenate(links, axis=1)
     graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count + 1,) * 2)
     _, part = connected_components(graph, directed=False)
-    return part[:-1] != part[-1]
+    return np.unique(np.where(part == part[-1], -1, part), return_inverse=True)[1][:-1] - 1

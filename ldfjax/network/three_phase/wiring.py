@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.network.three_phase.grounding import is_floating
+from ldfjax.network.three_phase.grounding import islands_of
 
 GROUND = -1
 MOST_WIRES = 32  # in one terminal
@@ -146,13 +146,17 @@ class Wiring:
         return np.unique(nodes[nodes != GROUND])
 
     @cached_property
+    def island(self) -> NDArray[np.intp]:
+        return islands_of(self)
+
+    @cached_property
     def reference(self) -> NDArray[np.intp]:
         """For each node, what its service voltage is taken to: `GROUND`, unless the node floats.
 
         Then it is the bus's neutral, or else its next phase. A node with neither has itself.
         """
         found, is_neutral = np.full(len(self.nodes), GROUND), self.nodes.is_neutral
-        floating = np.flatnonzero(is_floating(self))
+        floating = np.flatnonzero(self.island >= 0)
         for bus in np.unique(self.nodes.bus[floating]):
             own = floating[self.nodes.bus[floating] == bus]
             phases, neutrals = own[~is_neutral[own]], own[is_neutral[own]]

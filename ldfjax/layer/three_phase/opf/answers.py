@@ -29,6 +29,8 @@ from ldfjax.solver.sums import path_sum, subtree_sum
 def voltages(system: System, impedance: Phasor, unknowns: Phasor) -> Phasor:
     wires, order, link = system.wires, system.order, system.link_of[:-1]
     top = take(unknowns, order.voltage[wires.top[:-1]])
+    if (wires.island >= 0).any():
+        top = plus(top, take(unknowns, order.common[:-1]))
     if not len(system.links):
         return top
     own = take(drops(system, impedance), link[:, None] * wires.width + np.arange(wires.width))

@@ -21,8 +21,12 @@ class Order:
     A *meter* is the current in a rated conductor of anything but a line. As an unknown of its own,
     it keeps its limit's curvature from being multiplied by the element's admittance squared.
 
+    On a floating island, the voltages are taken from one of its nodes. That node's own is the
+    *common* voltage, and the sum of the island's current laws determines it. Only stray admittances
+    enter that sum. Left to cancel in the elimination, the others would drown them.
+
     Attributes:
-        voltage, current_law: for each node, and the ground.
+        voltage, current_law, common: for each node, and the ground.
         current, voltage_law: for each wire, and for none.
         offer: for each generator, and `meter` for each meter. Their equations follow them.
     """
@@ -32,9 +36,13 @@ class Order:
         self.current, self.voltage_law = np.full((2, wires.count + 1), -1)
         self.offer, self.meter = np.zeros(len(offer_bus), int), np.zeros(len(meter_buses), int)
         self.size = 0
-        self._ends = {
-            w: [*wires.top[[wires.start[w], wires.end[w]]].tolist()] for w in wires.kept.tolist()
-        }
+        island, kept = wires.island, np.flatnonzero(wires.top[:-1] == np.arange(wires.ground))
+        floating = kept[island[kept] >= 0]
+        datums = floating[np.unique(island[floating], return_index=True)[1]]
+        commons = np.zeros(len(datums), int)
+        top = np.where(np.isin(wires.top, datums), wires.ground, wires.top)
+        ends = top[np.c_[wires.start, wires.end][wires.kept]].tolist()
+        self._ends = dict(zip(wires.kept.tolist(), ends, strict=True))
         self._attached: dict[int, list[int]] = defaultdict(list)
         for wire, (start, end) in list(self._ends.items()):
             self._attached[start].append(wire)
@@ -43,8 +51,8 @@ class Order:
                 self._close(wire)
 
         nodes_of: dict[int, list[int]] = defaultdict(list)
-        for node in np.flatnonzero(wires.top[:-1] == np.arange(wires.ground)).tolist():
-            nodes_of[wires.bus[node]].append(node)
+        for node in kept.tolist():
+            nodes_of[wires.bus[node]] += [node] * (top[node] == node).item()
         near: dict[int, set[int]] = {bus: set() for bus in nodes_of}
         for a, b in wires.bus_links(wires.kept).T.tolist():
             near[a].add(b)
@@ -58,14 +66,20 @@ class Order:
             )
         for at, bus in enumerate(offer_bus[1:].tolist(), 1):
             before[bus].append((self.offer, at))
+        after: dict[int, list[int]] = defaultdict(list)
+        for at in range(len(datums)):
+            after[max(wires.bus[kept[island[kept] == at]], key=turn.__getitem__)].append(at)
 
         for bus in buses:
             for indices, at in before[bus]:
                 indices[at], _ = self._next()
             self._eliminate(nodes_of[bus])
+            for at in after[bus]:
+                commons[at], _ = self._next()
         self.offer[0], _ = self._next()
         for indices in (self.voltage, self.current_law, self.current, self.voltage_law):
             indices[indices < 0] = self.size
+        self.common = np.r_[commons, self.size][island]
 
     def _next(self) -> tuple[int, int]:
         self.size += 2

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ldfjax.layer.three_phase import rules
+from ldfjax.layer.three_phase.circuit import LEAK
 from ldfjax.layer.three_phase.opf.order import Order
 from ldfjax.layer.three_phase.opf.wires import Wires
 from ldfjax.layer.three_phase.rows import Indices, places, rows_of
@@ -140,14 +141,21 @@ class System:
             (rows[:, None], order.current[self.slots[link]], drops, -sign),
         ]
 
+    def _terms(self, rows: Indices) -> Any:
+        """Each of the wiring's terms, in the rows that are given for it."""
+        nodes, order = self.wires.term_ends[1], self.order
+        columns = np.stack([order.voltage[nodes], order.common[nodes]])
+        return rows[..., None, :], columns, _TERMS + np.arange(len(nodes)), 1
+
     def _equations(self) -> Sparse:
         wiring, wires, order = self.rows.wiring, self.wires, self.order
-        kept, width, terms = wires.kept, np.arange(wires.width), np.arange(len(wiring.terms))
+        kept, width = wires.kept, np.arange(wires.width)
         law, current = order.voltage_law[kept], order.current[kept]
         beside = (kept - kept % wires.width)[:, None] + width
-        impedances = _TERMS + len(terms) + kept[:, None] * wires.width + width
+        impedances = _TERMS + len(wiring.terms) + kept[:, None] * wires.width + width
         is_source = wiring.conductors.element[wiring.terms.row] == len(wiring.elements) - 1
         drawn = np.where(is_source, order.size, order.current_law[wires.term_ends[0]])
+        summed = order.common[wires.term_ends[0]] + 1
         metered = np.r_[order.meter + 1, order.size][self._meter_of]
         parts = [
             *self._voltages(law, wires.start[kept], 1),
@@ -155,7 +163,9 @@ class System:
             (law[:, None], order.current[beside], impedances, -1),
             (order.current_law[wires.top[wires.start[kept]]], current, _ONE, 1),
             (order.current_law[wires.top[wires.end[kept]]], current, _ONE, -1),
-            (np.stack([drawn, metered]), order.voltage[wires.term_ends[1]], _TERMS + terms, 1),
+            self._terms(np.stack([drawn, summed, metered])),
+            (order.current_law, order.voltage, _ONE, LEAK),
+            (order.common + 1, order.common, _ONE, LEAK),
             (order.meter + 1, order.meter, _ONE, -1),
         ]
         return _sparse(parts, order.size, order.size)
@@ -182,12 +192,7 @@ class System:
             *self._voltages(voltages, ends[0], 1),
             *self._voltages(voltages, ends[1], -1),
             (currents, column[first], _ONE, np.where(is_far[first], -1, 1)),
-            (
-                charged[terms.row],
-                order.voltage[wires.term_ends[1]],
-                _TERMS + np.arange(len(terms)),
-                1,
-            ),
+            self._terms(charged[terms.row]),
         ]
         offers = count + np.arange(len(order.offer))
         gauges = dict.fromkeys(_FORMS, offers) | dict.fromkeys(("v_min", "v_max"), of_node.ravel())
@@ -265,7 +270,8 @@ def system_of(wiring: Wiring) -> System:
 def _sparse(parts: list[Any], rows: int, columns: int) -> Sparse:
     """From parts `(row, column, value, sign)`, without the entries beyond the matrix."""
     flat = [[x.ravel() for x in np.broadcast_arrays(*part)] for part in parts]
-    row, column, value, sign = (np.concatenate(x).astype(int) for x in zip(*flat, strict=True))
+    *indices, sign = map(np.concatenate, zip(*flat, strict=True))
+    row, column, value = (x.astype(int) for x in indices)
     is_within = (row < rows) & (column < columns)
     keys, entry = np.unique((row * columns + column)[is_within], return_inverse=True)
     return Sparse(*np.divmod(keys, columns), value[is_within], 1.0 * sign[is_within], entry)

@@ -41,6 +41,7 @@ class Wires:
         self.is_closed = self.conductors[0] < len(rows.node)
         self.start, self.end = np.r_[rows.node, self.ground][self.conductors]
         self.bus = np.r_[wiring.nodes.bus, -1]
+        self.island = np.r_[wiring.island, -1]
         self.source_bus = int(self.bus[wiring.source_nodes[0]])
 
         self.carrier = np.where(self.is_closed, np.arange(self.count), self.count)
