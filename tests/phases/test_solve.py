@@ -166,14 +166,14 @@ def test_limits_on_a_floating_delta_are_between_its_phases(tmp_path):
     """With no charging, only the windings' parts per million hold its voltage to ground."""
     bare = "Edit Line.yard linecode=bare", "Edit Transformer.plant ppm_antifloat=0.1"
     feeder = tangle(written(tmp_path, *bare, base=INPUTS / "tangle.dss")).edit(
-        v_max={"works.1": 1.0}
+        v_max={"works.1": 0.985}
     )
     found, at = jax.device_get(ldfjax.solve(feeder)), feeder.node_ids.index("works.1")
     phasor = found.voltage[at : at + 3] * np.exp(1j * np.radians(found.angle[at : at + 3]))
     between = abs(phasor - np.roll(phasor, -1)) / np.sqrt(3)
     assert_allclose(found.service_voltage[at : at + 3], between, rtol=1e-12)
     assert_allclose(found.service_voltage[:at][:6], found.voltage[:6], rtol=1e-12)
-    assert_allclose(between[0], 1.0, atol=1e-8)
+    assert_allclose(between[0], 0.985, atol=1e-8)
     flow = ldfjax.power_flow(feeder, found.p_gen, found.q_gen)
     assert_allclose(found.voltage, flow.voltage, atol=1e-6)
     with pytest.raises(InputError, match="Put it between two nodes"):
