@@ -56,6 +56,7 @@ nav:
       - guides/layer.md
       - guides/ac.md
       - guides/three-phases.md
+      - guides/three-phase-prices.md
       - guides/batteries.md
       - guides/prices.md
       - guides/infeasibility.md
@@ -99,6 +100,7 @@ nav:
       - design/map.md
       - design/solver.md
       - design/elimination.md
+      - design/three-phases.md
       - design/surrogate.md
   - CHANGELOG.md
   - CONTRIBUTING.md

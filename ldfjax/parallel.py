@@ -14,8 +14,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike
 
 from ldfjax.errors import InputError
-from ldfjax.layer import Backend, Model, Solution, solve
-from ldfjax.network import Feeder
+from ldfjax.layer import Backend, Model, solve
+from ldfjax.network import Feeder, ThreePhaseFeeder
 from ldfjax.network.batches import batched_fields, padded
 
 __all__ = ["data_mesh", "join_cluster", "solve_sharded"]
@@ -75,13 +75,13 @@ def data_mesh(devices: Sequence[Any] | None = None) -> Mesh:
 
 
 def solve_sharded(
-    scenarios: Feeder,
+    scenarios: Feeder | ThreePhaseFeeder,
     mesh: Mesh,
     *,
-    model: Model = "linear",
+    model: Model | None = None,
     backend: Backend = "auto",
     smoothing: ArrayLike = 0.0,
-) -> Solution:
+) -> Any:
     """`solve`, with the first batch axis split over a mesh. It works under `jit` and `grad`.
 
     Each device iterates until its own scenarios are done, with no communication.
@@ -92,7 +92,7 @@ def solve_sharded(
         model, backend, smoothing: as for `solve`.
 
     Returns:
-        The solution of every scenario.
+        What `solve` gives for every scenario.
     """
     if not scenarios.batch_shape:
         raise InputError("solve_sharded needs a batch of scenarios. Use solve for one.")

@@ -77,8 +77,7 @@ def counted(count: int, noun: str) -> str:
     >>> counted(1, "line"), counted(1200, "bus"), counted(2, "battery"), counted(2, "day")
     ('1 line', '1,200 buses', '2 batteries', '2 days')
     """
-    plural = f"{noun[:-1]}ies" if noun.endswith("ry") else f"{noun}{'e' * noun.endswith('s')}s"
-    return f"{count:,} {noun if count == 1 else plural}"
+    return f"{count:,} {noun if count == 1 else plural(noun)}"
 
 
 def power(megawatts: Any) -> str:
@@ -122,14 +121,18 @@ def ranges(labels: Sequence[int | str], width: int | None) -> str:
     return f"{', '.join(words[:fitting])} and {sum(map(len, runs[fitting:]))} more"
 
 
-def buses(labels: Sequence[int | str], chosen: Any) -> str:
-    """Name the chosen buses.
+def plural(noun: str) -> str:
+    return f"{noun[:-1]}ies" if noun.endswith("ry") else f"{noun}{'e' * noun.endswith('s')}s"
+
+
+def buses(labels: Sequence[int | str], chosen: Any, noun: str = "bus") -> str:
+    """Name the chosen buses, or nodes.
 
     >>> buses([1, 2, 3, 4], [0, 1, 1, 1]), buses([1, 2], [0, 1])
     ('buses 2..4', 'bus 2')
     """
     names = list(compress(labels, chosen))
-    return f"{'buses' if names[1:] else 'bus'} {ranges(names, 50)}"
+    return f"{plural(noun) if names[1:] else noun} {ranges(names, 50)}"
 
 
 def table(
@@ -184,6 +187,7 @@ def zones(
     decimals: int,
     most: int | None,
     starred: Any = False,
+    noun: str = "bus",
 ) -> None:
     """Print a row for each set of buses that share every number, in falling order of the first.
 
@@ -203,7 +207,7 @@ def zones(
         ]
         for (first, *rest, star), members in sorted(shared.items(), reverse=True)
     ]
-    table(["Buses", *columns], rows, title=title, most=most)
+    table([plural(noun).title(), *columns], rows, title=title, most=most)
 
 
 def print_json(result: Mapping[str, Any]) -> None:

@@ -10,7 +10,9 @@ from ldfjax.cli import console
 from ldfjax.cli.main import BAD_INPUT, FAILED, INFEASIBLE, CommandError
 from ldfjax.errors import listing
 from ldfjax.layer import Model, Status
+from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
+from ldfjax.network.batches import AnyFeeder
 
 if TYPE_CHECKING:
     from ldfjax.diagnosis import Diagnosis
@@ -18,10 +20,11 @@ if TYPE_CHECKING:
 WITHOUT_DISPATCH = (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE)
 DIAGNOSABLE = (*WITHOUT_DISPATCH, Status.NOT_CONVERGED)  # a limit may be at fault
 _AGAINST_DEMAND = ("p_max", "q_max", "s_max", "flow_limit", "v_min")  # so shedding it helps
+_SOFTENED = ("flow_limit", "v_min", "v_max")
 
 
 def require_solved(
-    feeder: Feeder,
+    feeder: AnyFeeder,
     status: object,
     labels: Sequence[str] | None = None,
     *,
@@ -33,7 +36,7 @@ def require_solved(
 
 
 def unsolved(
-    feeder: Feeder,
+    feeder: AnyFeeder,
     status: object,
     labels: Sequence[str] | None,
     model: Model,
@@ -69,12 +72,16 @@ def unexplained(code: Status, *lines: str) -> CommandError:
 
 
 def _hints(diagnosis: "Diagnosis", model: Model, *, is_batch: bool) -> Iterator[str]:
-    command = f"ldfjax diagnose FEEDER{' --model ac' * (model == 'ac')}"
+    is_balanced = isinstance(diagnosis.feeder, Feeder)
+    command = "ldfjax diagnose FEEDER" + f" --model {model}" * (is_balanced and has_losses(model))
     if is_batch:
-        yield f"`{command} --scenarios FILE` examines every scenario."
+        yield f"`{command}`, with the same scenarios, examines every one."
     elif diagnosis.mendable:
         yield f"`{command} --out NEW.json` saves the feeder with these limits moved."
-    yield from shedding_hint(diagnosis)
+    if is_balanced:
+        yield from shedding_hint(diagnosis)
+    elif any(move.field in _SOFTENED for move in diagnosis.moves) and diagnosis.mendable:
+        yield "--soft-limits voltage=PRICE,flow=PRICE lets such limits be broken at a price."
 
 
 def shedding_hint(diagnosis: "Diagnosis") -> Iterator[str]:

@@ -7,14 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ldfjax.cli import console, failures, options, outputs
+from ldfjax.cli import changes, console, failures, options, outputs, phases
 from ldfjax.cli.main import CommandError
 from ldfjax.cli.tables.flow import FlowTables
-from ldfjax.errors import InputError, listing
+from ldfjax.errors import listing
 from ldfjax.io import flows
-from ldfjax.io.opendss import script_path
-from ldfjax.io.opendss.script import Script
-from ldfjax.io.scenarios import Scenarios
 from ldfjax.layer import Status
 from ldfjax.layer.flow_overview import FlowOverview
 from ldfjax.network import ThreePhaseFeeder
@@ -25,12 +22,9 @@ FILES = (*flows.FILES, "profile.png", "feeder.png")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_feeder(parser)
     options.add_scenarios(parser)
-    add = parser.add_argument
-    add("--shapes", action="store_true", help="solve each step of an OpenDSS script's load shapes")
-    add(
-        "--hold", action="store_true", help="keep regulators and switched capacitors where they are"
-    )
-    add(
+    changes.add_options(parser)
+    phases.add_options(parser)
+    parser.add_argument(
         "--dispatch",
         choices=["most", "least"],
         help="what the generators give: all they have (default for three phases), or the least "
@@ -43,11 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    scripts = filter(None, map(script_path, [args.feeder, *(args.scenarios or ())]))
-    if args.out:  # what a script names is an input too
-        args.inputs = [path for x in scripts if x.is_file() for path in _named_by(x)]
     with outputs.publishing(args, FILES) as draft:
-        scenarios = _scenarios(args)
+        scenarios = phases.load_scenarios(args)
         feeder, labels = scenarios.feeder, scenarios.labels
         dispatch: Any = args.dispatch or (
             "most" if isinstance(feeder, ThreePhaseFeeder) else "least"
@@ -74,24 +65,6 @@ def run(args: argparse.Namespace) -> int:
     outputs.report_written(args, written)
     _require_solved(overview, labels)
     return 0
-
-
-def _named_by(script: Path) -> list[Path]:
-    try:
-        return Script(script, []).paths
-    except InputError:  # loading it says why, and nothing is written
-        return []
-
-
-def _scenarios(args: argparse.Namespace) -> Scenarios:
-    if args.shapes and (args.scenarios or not script_path(args.feeder)):
-        raise InputError("--shapes needs an OpenDSS script for FEEDER, and no --scenarios.")
-    if args.shapes:
-        args.scenarios = [args.feeder]
-    feeder: Any = options.load_feeder(args, balanced=False)
-    if args.hold and isinstance(feeder, ThreePhaseFeeder):
-        feeder = feeder.with_fixed_controls()
-    return options.read_scenarios(args, feeder)
 
 
 def _draw(overview: FlowOverview, labels: Sequence[str], name: str, directory: Path) -> None:

@@ -14,7 +14,8 @@ from ldfjax.errors import InputError, listing
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.io.scenarios.reader import Durations
 from ldfjax.io.stock import recipe_for
-from ldfjax.network import Feeder
+from ldfjax.network import Feeder, ThreePhaseFeeder
+from ldfjax.network.batches import AnyFeeder
 from ldfjax.network.labels import locate
 from ldfjax.network.three_phase.feeder import refuse_three_phases
 
@@ -62,7 +63,7 @@ def add_feeder(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "feeder",
         metavar="FEEDER",
-        help="a built-in name such as case141_der, case69_solar or case33bw, or a file: MATPOWER "
+        help="a built-in name such as case141_der, case69_solar or suburb, or a file: MATPOWER "
         "(.m, .mat), pandapower (.json), OpenDSS (.dss), a table of lines (.csv, .xlsx) or a saved "
         "feeder",
     )
@@ -156,8 +157,10 @@ def add_scenarios(
 def add_model(
     parser: argparse.ArgumentParser,
     help: str = "the linear model, which has no losses (default), or the exact AC one",
+    *,
+    default: str | None = "linear",
 ) -> None:
-    parser.add_argument("--model", choices=["linear", "ac"], default="linear", help=help)
+    parser.add_argument("--model", choices=["linear", "ac"], default=default, help=help)
 
 
 def add_backend(parser: argparse.ArgumentParser) -> None:
@@ -239,26 +242,41 @@ def sample(args: argparse.Namespace, feeder: Feeder, count: int, *, seed: int) -
     return ldfjax.sample_scenarios(feeder, count, seed=seed, recipe=recipe_for(args.feeder))
 
 
-def with_shedding(args: argparse.Namespace, feeder: Feeder) -> Feeder:
+def with_shedding(args: argparse.Namespace, feeder: Any) -> Any:
     """Apply --shed-load, if it was given."""
     price = getattr(args, "shed_load", None)
+    if price is not None and isinstance(feeder, ThreePhaseFeeder):
+        raise InputError(
+            "A ThreePhaseFeeder cannot shed load. --soft-limits lets its limits be broken at a "
+            "price, and --add-generator can stand for demand that yields."
+        )
     return feeder if price is None else feeder.with_load_shedding(price)
 
 
-def size_of(feeder: Feeder) -> str:
-    """How many buses, lines and generators there are, not counting offers to shed load."""
+def size_of(feeder: AnyFeeder) -> str:
+    """How many buses, generators and the like there are, not counting offers to shed load."""
+    if isinstance(feeder, ThreePhaseFeeder):
+        counts = {"bus": feeder.bus_ids, "node": feeder.node_ids, "load": feeder.load_ids}
+        counts |= {"generator": feeder.gen_ids[1:]}
+        return listing(console.counted(len(ids), noun) for noun, ids in counts.items() if ids)
     generators = set(np.array(feeder.gen_ids, object)[~feeder.is_shedding])
     sizes = {"bus": feeder.bus_ids, "line": feeder.branch_ids, "generator": generators}
     return listing(console.counted(len(labels), noun) for noun, labels in sizes.items())
 
 
-def introduce(args: argparse.Namespace, feeder: Feeder) -> None:
+def introduce(args: argparse.Namespace, feeder: AnyFeeder) -> None:
     console.say(f"{args.feeder}: {size_of(feeder)}", style="bold")
 
 
-def chosen_bus(args: argparse.Namespace, feeder: Feeder) -> int | None:
-    """The position of --bus."""
-    return None if args.bus is None else locate(feeder.layout, "p_demand", args.bus)
+def chosen_bus(args: argparse.Namespace, feeder: AnyFeeder) -> int | None:
+    """The position of --bus. Of three phases, a node stands for its bus."""
+    if args.bus is None:
+        return None
+    if isinstance(feeder, Feeder):
+        return locate(feeder.layout, "p_demand", args.bus)
+    if (bus := args.bus.lower().partition(".")[0]) not in feeder.bus_ids:
+        raise InputError(f"The feeder has no bus {bus!r}. It has {listing(feeder.bus_ids)}.")
+    return feeder.bus_ids.index(bus)
 
 
 def most_rows(args: argparse.Namespace) -> int | None:

@@ -6,10 +6,15 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from typing import Any
 
 from ldfjax.cli import console
 from ldfjax.errors import InputError, listing
 from ldfjax.files import publish_directory, publish_file
+from ldfjax.io.opendss import script_path
+from ldfjax.io.opendss.script import Script
+
+_OUTPUTS = "out", "figure"
 
 
 def add_out(
@@ -32,10 +37,12 @@ def publishing(
     return publish_directory(args.out, names, overwrite=args.overwrite)
 
 
-def publishing_file(args: argparse.Namespace) -> AbstractContextManager[Path]:
-    """Yield a path whose file becomes --out."""
-    _refuse_inputs(args, [_real(args.out)], "Give --out another name.")
-    return publish_file(args.out, overwrite=args.overwrite)
+def publishing_file(args: argparse.Namespace, option: str = "out") -> AbstractContextManager[Any]:
+    """Yield a path whose file becomes that of an option, or None if it was not given."""
+    if (path := getattr(args, option)) is None:
+        return nullcontext()
+    _refuse_inputs(args, [_real(path)], f"Give --{option} another name.")
+    return publish_file(path, overwrite=args.overwrite)
 
 
 def spare_inputs(args: argparse.Namespace, patterns: Iterable[str]) -> None:
@@ -58,8 +65,9 @@ def _real(path: Path) -> Path:
 
 
 def _refuse_inputs(args: argparse.Namespace, paths: Iterable[Path], advice: str) -> None:
-    inputs = list(_inputs(args))
-    for path in filter(os.path.exists, paths):
+    existing = list(filter(os.path.exists, paths))
+    inputs = list(_inputs(args)) if existing else []
+    for path in existing:
         for given in inputs:
             if path.samefile(given):  # under any spelling, and through links of either kind
                 alias = f" (as {path.name})" * (path.name != Path(given).name)
@@ -69,10 +77,18 @@ def _refuse_inputs(args: argparse.Namespace, paths: Iterable[Path], advice: str)
                 )
 
 
-def _inputs(args: argparse.Namespace) -> Iterator[str]:
-    """FEEDER, unless it is a built-in name, and every other argument of the type `Path`."""
+def _inputs(args: argparse.Namespace) -> Iterator[str | Path]:
+    """FEEDER unless it is a built-in name, every other `Path`, and the files that scripts name."""
     for name, value in vars(args).items():
         for each in value if isinstance(value, list) else [value]:
-            is_input = name == "feeder" or (isinstance(each, Path) and name != "out")
+            is_input = name == "feeder" or (isinstance(each, Path) and name not in _OUTPUTS)
             if is_input and os.path.exists(path := os.path.expanduser(each)):
                 yield path
+                yield from _named_by(path)
+
+
+def _named_by(path: str) -> list[Path]:
+    try:
+        return Script(script, []).paths if (script := script_path(path)) else []
+    except InputError:  # loading it says why, and nothing is written
+        return []

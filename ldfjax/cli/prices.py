@@ -4,26 +4,30 @@ import argparse
 import sys
 from pathlib import Path
 
-from ldfjax.cli import console, failures, options, outputs, soft_limits
+from ldfjax.cli import changes, console, failures, options, outputs, phases, soft_limits
+from ldfjax.cli.tables.phase_prices import PhasePriceTables
 from ldfjax.cli.tables.prices import PriceTables
 from ldfjax.cli.tables.violations import Violations
 from ldfjax.io import results
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.layer.options import has_losses
+from ldfjax.network import ThreePhaseFeeder
 from ldfjax.pricing.overview import PriceOverview
 
-FILES = (*results.FILES, "prices.png")
+_FIGURE = "prices.png"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_feeder(parser)
     options.add_scenarios(parser)
-    options.add_model(parser)
+    changes.add_options(parser)
+    phases.add_options(parser)
+    phases.add_model(parser)
     options.add_backend(parser)
     options.add_shed_load(parser)
     soft_limits.add_option(parser)
     parser.add_argument(
-        "--bus", help="trace this bus's prices to single limits (default: the most affected)"
+        "--bus", help="show what makes this bus's prices (default: the one that limits affect most)"
     )
     options.add_all(parser)
     outputs.add_out(parser, "write CSV tables, results.json and a picture there")
@@ -31,11 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    scenarios = phases.load_problem(args)
+    feeder, labels = scenarios.feeder, scenarios.labels
+    bus = options.chosen_bus(args, feeder)
+    replaced = (*results.replaced(feeder, args.out), _FIGURE) if args.out else ()
     # The files come first, so that a closed pipe loses nothing.
-    with outputs.publishing(args, FILES) as draft, results.ResultWriter(draft) as writer:
-        scenarios = options.load_scenarios(args)
-        feeder, labels = soft_limits.apply(args, scenarios.feeder), scenarios.labels
-        bus = options.chosen_bus(args, feeder)
+    with outputs.publishing(args, replaced) as draft, results.ResultWriter(draft) as writer:
+        feeder = phases.with_controls_at_rest(feeder, args.backend)
         overview = PriceOverview(feeder, scenarios.weights, args.model, args.backend)
         violations = _solve(overview, scenarios, writer if draft or args.json else None)
         status = overview.totals.status
@@ -44,14 +50,15 @@ def run(args: argparse.Namespace) -> int:
                 writer.dump(sys.stdout)
             failures.require_solved(feeder, status, labels, model=args.model)
         if draft:
-            _draw(overview, Path(args.feeder).name, draft / FILES[-1])
+            _draw(overview, Path(args.feeder).name, draft / _FIGURE)
 
     if args.json:
         writer.dump(sys.stdout)
     else:
         options.introduce(args, feeder)
-        PriceTables(overview, labels, options.most_rows(args)).show(bus, violations)
-    outputs.report_written(args, FILES)
+        tables = PhasePriceTables if isinstance(feeder, ThreePhaseFeeder) else PriceTables
+        tables(overview, labels, options.most_rows(args)).show(bus, violations)
+    outputs.report_written(args, (*results.files_of(feeder), _FIGURE))
     failures.require_solved(feeder, status, labels, model=args.model)
     return 0
 
@@ -67,6 +74,7 @@ def _solve(
                     feeder,
                     priced.solution,
                     components=priced.components,
+                    load_components=priced.load_components,
                     labels=scenarios.labels[rows],
                     unique=priced.unique,
                     ac_check=priced.in_ac and priced.in_ac.numbers(),
@@ -78,20 +86,32 @@ def _solve(
 
 def _draw(overview: PriceOverview, name: str, path: Path) -> None:
     from ldfjax.plots import save_figure
+    from ldfjax.plots.phase_prices import plot_phase_prices
     from ldfjax.plots.prices import plot_prices
 
     several, mean = bool(overview.feeder.batch_shape), overview.mean
     if has_losses(overview.model):
-        is_global = overview.totals.is_global[overview.totals.status == 0].all()
-        proof = "proven" if is_global else f"not {'always ' * several}proven"
+        is_global = overview.totals.is_global[overview.totals.status == 0]
+        proof = "proven" if is_global.all() else f"not {'always ' * bool(is_global.any())}proven"
         losses = f"{'mean ' * several}losses of {console.power(mean.solution.losses)}"
         name = f"{name} in AC: {losses}, optimum {proof} global"
-    figure = plot_prices(
-        overview.feeder,
-        mean.components,
-        label="Mean price per MWh" if several else "Price per MWh",
-        marked=mean.binding.lines > 0,
-        marked_label="Congested in some scenario" if several else "Congested line",
-        title=name,
-    )
+    if isinstance(overview.feeder, ThreePhaseFeeder):
+        figure = plot_phase_prices(
+            overview.feeder,
+            mean.solution.node_price_p,
+            mean.solution.service_voltage,
+            parts=mean.components,
+            binds=mean.binding.voltages > 0,
+            is_mean=several,
+            title=name,
+        )
+    else:
+        figure = plot_prices(
+            overview.feeder,
+            mean.components,
+            label="Mean price per MWh" if several else "Price per MWh",
+            marked=mean.binding.lines > 0,
+            marked_label="Congested in some scenario" if several else "Congested line",
+            title=name,
+        )
     save_figure(figure, path)

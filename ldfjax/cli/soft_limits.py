@@ -1,9 +1,9 @@
 """The option --soft-limits."""
 
 import argparse
+from typing import Any
 
 from ldfjax.cli.options import positive_number
-from ldfjax.network import Feeder
 
 
 def add_option(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +15,7 @@ def add_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def apply(args: argparse.Namespace, feeder: Feeder) -> Feeder:
+def apply(args: argparse.Namespace, feeder: Any) -> Any:
     return feeder.with_soft_limits(**args.soft_limits) if args.soft_limits else feeder
 
 

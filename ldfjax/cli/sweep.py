@@ -3,27 +3,30 @@
 import argparse
 import time
 from collections.abc import Iterator, Sequence
-from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 import ldfjax
 from ldfjax import sweep
-from ldfjax.cli import console, failures, options, outputs, soft_limits
+from ldfjax.cli import changes, console, failures, options, outputs, phases, soft_limits
 from ldfjax.cli.main import INFEASIBLE, CommandError
+from ldfjax.cli.tables import caveats
 from ldfjax.cli.tables.ac_check import AcReport
-from ldfjax.cli.tables.violations import Violations
+from ldfjax.cli.tables.phase_sweep import PhaseSweepReport
+from ldfjax.cli.tables.violations import Violations, has_soft_limits
 from ldfjax.errors import InputError
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.io.stock import recipe_for
-from ldfjax.layer import Solution
 from ldfjax.layer.options import has_losses
-from ldfjax.network import Feeder
+from ldfjax.layer.settling import resting_settings
+from ldfjax.network import ThreePhaseFeeder
 from ldfjax.parallel import join_cluster, leave_cluster
 from ldfjax.pricing.ac_check import check_dispatch
 from ldfjax.solver.status import Status
-from ldfjax.sweep.manifest import FEEDER, MANIFEST, OUTPUTS, part_path
+from ldfjax.sweep.manifest import FEEDER, FIGURE, MANIFEST, OUTPUTS, part_path
 from ldfjax.sweep.sources import Draw, default_draw
 
 _VIOLATIONS = ["voltage_violation", "flow_violation"]
@@ -42,15 +45,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--seed", metavar="S", type=int, default=0, help="of the draw (default: 0)")
     options.add_scenarios(parser)
+    changes.add_options(parser)
+    phases.add_options(parser)
     options.add_shed_load(parser)
     soft_limits.add_option(parser)
-    options.add_model(parser)
+    phases.add_model(parser)
     outputs.add_out(parser, "the directory for the Parquet files", required=True)
     parser.add_argument(
         "--outputs",
         metavar="A,B",
         type=lambda text: [name.strip() for name in text.split(",")],
-        help=f"store only these, of {', '.join(OUTPUTS)}",
+        help=f"store only these, of {', '.join(OUTPUTS)}; three phases have node_price_p and more",
     )
     parser.add_argument(
         "--multipliers",
@@ -78,15 +83,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if (args.count is None) == (args.scenarios is None):
-        raise InputError("Give either --count N, to draw scenarios, or --scenarios FILE.")
-    outputs.spare_inputs(args, (MANIFEST, FEEDER, "part-*.parquet"))
+    if (args.count is not None) == (args.scenarios is not None or args.shapes):
+        raise InputError(
+            "Give either --count N, to draw scenarios, or --scenarios FILE (or --shapes)."
+        )
+    outputs.spare_inputs(args, (MANIFEST, FEEDER, FIGURE, "part-*.parquet"))
     place = args.coordinator, args.processes, args.process_id
     if args.distributed or place != (None, None, None):
         join_cluster(*place)
 
     scenarios, draw = _scenarios(args)
-    always = ["cost", *_VIOLATIONS * scenarios.feeder.has_soft_limits]
+    always = ["cost", *_VIOLATIONS * has_soft_limits(scenarios.feeder)]
     with console.progress("Solving", total=1) as update:
         started, first = time.monotonic(), None
 
@@ -116,13 +123,21 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _scenarios(args: argparse.Namespace) -> tuple[Scenarios, Draw | None]:
-    table = options.load_scenarios(args)
-    draw = partial(default_draw, recipe=recipe_for(args.feeder)) if args.count else None
-    feeder = _in_stored_precision(soft_limits.apply(args, table.feeder), args)
+    table = phases.load_problem(args)
+    feeder = _in_stored_precision(table.feeder, args)
+    if not args.count:
+        return table._replace(feeder=phases.with_controls_at_rest(feeder, args.backend)), None
+
+    def draw(feeder: Any, key: Any) -> Any:
+        drawn = default_draw(feeder, key, recipe_for(args.feeder))
+        if isinstance(drawn, ThreePhaseFeeder):
+            return drawn.replace(**resting_settings(drawn, args.backend))
+        return drawn
+
     return table._replace(feeder=feeder), draw
 
 
-def _in_stored_precision(feeder: Feeder, args: argparse.Namespace) -> Feeder:
+def _in_stored_precision(feeder: Any, args: argparse.Namespace) -> Any:
     """Round the inputs before solving, so that what is stored is exactly what was solved."""
     dtype = np.float64 if args.float64 else np.float32
     return feeder.replace(**{name: np.asarray(v, dtype) for name, v in feeder.numbers().items()})
@@ -145,7 +160,11 @@ def _summarise(
     gives_dispatch = not has_losses(args.model) and _DISPATCH & set(store.manifest.outputs)
     is_checked = gives_dispatch and counts[Status.OK] and not args.no_ac_check
     in_ac = _check_in_ac(store, args, labels) if is_checked else None
-    violations = _violations(store, args, labels) if store.feeder.has_soft_limits else None
+    violations = _violations(store, args, labels) if has_soft_limits(store.feeder) else None
+    by_phase, is_drawn = None, False
+    if isinstance(store.feeder, ThreePhaseFeeder) and counts[Status.OK]:
+        by_phase = PhaseSweepReport(store, is_weighted=bool(args.scenarios))
+        is_drawn = by_phase.draw(Path(args.feeder).name, store.directory / FIGURE)
 
     if args.json:
         summary = {"scenarios": len(store), "resumed": resumed, "statuses": statuses}
@@ -172,13 +191,18 @@ def _summarise(
         console.say(f"Parquet files: {len(store.finished):,}, {size / 1e6:,.1f} MB in all.")
         if in_ac:
             in_ac.show()
+        if by_phase:
+            caveats.optimality(np.zeros(counts[Status.OK], bool))
+            by_phase.show()
+    if is_drawn:
+        console.note(f"\nDrew the mean prices and voltages in {store.directory / FIGURE}.")
     if not counts[Status.OK]:
-        raise _failure(counts)
+        raise _failure(counts, store.feeder)
 
 
 def _labelled(
     store: sweep.Store, args: argparse.Namespace, labels: Sequence[str]
-) -> Iterator[tuple[int, Feeder, Solution, Sequence[object]]]:
+) -> Iterator[tuple[int, Any, Any, Sequence[object]]]:
     """Each chunk's end, scenarios, solutions and labels. Drawn scenarios go by their numbers."""
     for chunk, (feeder, solution) in zip(store.finished, store.chunks(), strict=True):
         span = store.manifest.span(chunk)
@@ -204,13 +228,16 @@ def _check_in_ac(store: sweep.Store, args: argparse.Namespace, labels: Sequence[
     return report
 
 
-def _failure(counts: NDArray[np.int_]) -> CommandError:
+def _failure(counts: NDArray[np.int_], feeder: object) -> CommandError:
     """The error for a sweep without one solution, after its commonest status."""
     commonest = Status(int(counts.argmax()))
     if commonest not in failures.WITHOUT_DISPATCH:
         return failures.unexplained(commonest, "No scenario has a solution.")
+    way_out = "--shed-load PRICE lets demand go unserved"
+    if isinstance(feeder, ThreePhaseFeeder):
+        way_out = "--soft-limits lets them be broken at a price"
     return CommandError(
         "No scenario has a solution. `ldfjax diagnose FEEDER` names the limits at fault, and "
-        "--shed-load PRICE lets demand go unserved.",
+        f"{way_out}.",
         INFEASIBLE,
     )

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ldfjax.diagnosis.case import Case
 from ldfjax.diagnosis.moves import decimals_for
 from ldfjax.network import Feeder, physics
-from ldfjax.network.batches import on_host
+from ldfjax.network.batches import AnyFeeder, on_host
 
 # The stress at a bus is 2 |z| |flow| summed along its path, over the substation's squared voltage.
 _SOLVABLE = 0.5  # up to this stress the AC equations have a solution
@@ -43,14 +43,17 @@ def bearable_shares(case: Case) -> dict[int, tuple[int, float]]:
     return {at: (int(stress[at].argmax()), _round_down(1 / crowding[at].max())) for at in periods}
 
 
-def lowered(feeder: Feeder, share: NDArray[np.float64]) -> dict[str, Any]:
+def lowered(feeder: AnyFeeder, share: NDArray[np.float64]) -> dict[str, Any]:
     """The fields that change when a share, `[*batch]`, of demand and of forced output is kept.
 
     Shunts stay as they are, unless they alone come near a collapse.
     """
-    changes, of_shunts = {}, np.where(_shunts_collapse(on_host(feeder, float)), share, 1)
-    for name in (*_DEMAND, *_SHUNTS, "p_min", "q_min", "p_max", "q_max"):
-        old, kept = np.asarray(getattr(feeder, name)), of_shunts if name in _SHUNTS else share
+    changes, shares = {}, dict.fromkeys((*_DEMAND, "p_min", "q_min", "p_max", "q_max"), share)
+    if isinstance(feeder, Feeder):
+        of_shunts = np.where(_shunts_collapse(on_host(feeder, float)), share, 1)
+        shares |= dict.fromkeys(_SHUNTS, of_shunts)
+    for name, kept in shares.items():
+        old = np.asarray(getattr(feeder, name))
         shrinks = old > 0 if name.endswith("min") else old < 0 if name.endswith("max") else old != 0
         if (shrinks & (kept[..., None] != 1)).any():
             changes[name] = (old * np.where(shrinks, kept[..., None], 1)).astype(old.dtype)

@@ -8,21 +8,24 @@ import numpy as np
 from ldfjax import layer
 from ldfjax.diagnosis.case import Case
 from ldfjax.diagnosis.moves import Move
+from ldfjax.diagnosis.phase_search import phase_moves
 from ldfjax.diagnosis.report import Diagnosis
 from ldfjax.diagnosis.wording import Scenario
 from ldfjax.errors import InputError
 from ldfjax.layer import Model
+from ldfjax.layer.kinds import model_for
 from ldfjax.layer.options import MODELS, has_losses
-from ldfjax.network import Feeder, Storage
+from ldfjax.network import Feeder, Storage, ThreePhaseFeeder
 from ldfjax.network.arrays import Values, as_floats, is_concrete
-from ldfjax.network.batches import map_chunks, take
+from ldfjax.network.batches import AnyFeeder, map_chunks, padded, take
 from ldfjax.network.three_phase.feeder import refuse_three_phases
 
 _SOLVED_AT_ONCE = 500_000  # buses times scenarios
 _SEARCHED_AT_ONCE = 20_000  # buses times periods
+_PHASES_SEARCHED_AT_ONCE = 16  # scenarios
 
 
-def diagnose(feeder: Feeder, *, model: Model = "linear") -> Diagnosis:
+def diagnose(feeder: Feeder | ThreePhaseFeeder, *, model: Model | None = None) -> Diagnosis:
     """Find which limits make a feeder infeasible, and the least that they must move.
 
     Three kinds of limit are tried in turn, and each moves only as far as it must whatever the later
@@ -31,8 +34,9 @@ def diagnose(feeder: Feeder, *, model: Model = "linear") -> Diagnosis:
     A soft limit is never at fault.
 
     Args:
-        feeder: one scenario, or a batch of any length.
-        model: "linear" or "ac". In the AC model the moves are enough, and the least nearby.
+        feeder: one scenario, or a batch of any length. A `ThreePhaseFeeder` is examined at its
+            `tap` and `capacitor_state`, and its voltage limits are those of nodes.
+        model: as for `solve`. In the AC model the moves are enough, and the least nearby.
 
     Returns:
         The limits at fault, which read as sentences and can be applied.
@@ -52,19 +56,36 @@ def diagnose(feeder: Feeder, *, model: Model = "linear") -> Diagnosis:
         >>> diagnose(diagnose(feeder).apply()).feasible
         True
     """
-    from ldfjax.diagnosis.search import network_moves  # CVXPY takes a second to import
-
+    model = model_for(feeder, model)
     _check("diagnose", feeder, model)
     suspects: Any = np.ones((), bool)
     if feeder.batch_shape or has_losses(model):
         size = max(1, _SOLVED_AT_ONCE // len(feeder.bus_ids))
         suspects = ~map_chunks(lambda chunk: layer.solve(chunk, model=model).ok, feeder, size)
+    if isinstance(feeder, ThreePhaseFeeder):
+        return _of_three_phases(feeder, suspects)
+    from ldfjax.diagnosis.search import network_moves  # CVXPY takes a second to import
+
     moves, shares = list[Move](), dict[Scenario, float]()
     for index, scenario in zip(np.flatnonzero(suspects), _indices(suspects), strict=True):
         found, share = network_moves(Case.of(take(feeder, index), None, np.ones(1), model, ()))
         moves += [move._replace(scenario=scenario) for move in found]
         shares |= {scenario: share[0]} if share else {}
     return Diagnosis(feeder, tuple(moves), model, shares)
+
+
+def _of_three_phases(feeder: ThreePhaseFeeder, suspects: Any) -> Diagnosis:
+    moves, shares = list[Move](), dict[Scenario, float]()
+    failed, scenarios = np.flatnonzero(suspects), _indices(suspects)
+    size = min(_PHASES_SEARCHED_AT_ONCE, max(1, len(failed)))
+    for start in range(0, len(failed), size):
+        own = scenarios[start : start + size]
+        found, share = phase_moves(take(feeder, padded(failed[start : start + size], size)))
+        for move in found:
+            if (row := move.scenario[0] if move.scenario else 0) < len(own):
+                moves.append(move._replace(scenario=own[row]))
+        shares |= {at: x for at, x in zip(own, np.ravel(share).tolist(), strict=False) if x < 1}
+    return Diagnosis(feeder, tuple(moves), "ac", shares)
 
 
 def diagnose_schedule(
@@ -86,6 +107,7 @@ def diagnose_schedule(
     Raises:
         InputError: under `jit`, `grad` or `vmap`, or for a number that cannot be right.
     """
+    refuse_three_phases("diagnose_schedule", feeder)
     _check("diagnose_schedule", feeder, model, storage, hours)
     durations = _durations(feeder, storage, hours)
     if storage is None or not storage.ids:
@@ -135,9 +157,8 @@ def _indices(flags: Any) -> list[Scenario]:
     return list(map(tuple, np.argwhere(flags).tolist()))
 
 
-def _check(name: str, feeder: Feeder, model: str, storage: Any = None, hours: Any = None) -> None:
-    refuse_three_phases(name, feeder)
-    if not isinstance(feeder, Feeder):
+def _check(name: str, feeder: Any, model: str, storage: Any = None, hours: Any = None) -> None:
+    if not isinstance(feeder, AnyFeeder):
         raise InputError(f"{name} takes a Feeder, such as the result of ldfjax.load.")
     if not isinstance(storage, Storage | None):
         raise InputError(f"{name} takes batteries from Storage.build, or None.")

@@ -1,7 +1,9 @@
 """One limit that must move."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ldfjax.errors import branch_title
 from ldfjax.network.fields import FIELDS
@@ -15,7 +17,7 @@ class Move(NamedTuple):
     Attributes:
         field: "p_min", "p_max", "q_min", "q_max", "s_max", "flow_limit", "v_min" or "v_max"; or
             a battery's "floor", "energy", "final" or "final_max".
-        label, position: the generator, line, bus or battery, and its index in the field.
+        label, position: the generator, line, bus, node or battery, and its index in the field.
         limit: the value that it has.
         needed: the nearest value that can be met. It is 0 for a voltage that collapses.
         suggested: `needed` rounded outwards, because on the very edge prices are not unique.
@@ -47,6 +49,30 @@ class Move(NamedTuple):
         """Whose limit it is, such as "line 4-5" or "battery 2"."""
         per = FIELDS[self.field].per if self.field in FIELDS else "battery"
         return branch_title(self.label) if per == "branch" else f"{per} {self.label}"
+
+
+class PhaseMove(Move):
+    """A limit of a `ThreePhaseFeeder`, whose branches have labels that say what they are."""
+
+    __slots__ = ()
+
+    @property
+    def owner(self) -> str:
+        nouns = {"bus": "node ", "branch": "", "generator": "generator "}
+        return f"{nouns[FIELDS[self.field].per]}{self.label}"
+
+
+def least_mva(feeder: Any) -> Any:
+    """The least apparent power that each generator's other limits allow."""
+    k, reactive = feeder.q_per_p, (feeder.q_min, feeder.q_max)
+    p = np.clip(-k * np.clip(0, *reactive) / (1 + k**2), feeder.p_min, feeder.p_max)
+    return np.hypot(p, k * p + np.clip(-k * p, *reactive))
+
+
+def suggestion(field: str, limit: float, needed: float) -> float:
+    """A round number for a limit, a little beyond what is needed."""
+    size = max(abs(needed), 1e-3 * abs(limit))
+    return round_outwards(needed, limit, 3 if field in ("v_min", "v_max") else decimals_for(size))
 
 
 def round_outwards(needed: float, limit: float, decimals: int) -> float:

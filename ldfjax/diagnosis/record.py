@@ -5,6 +5,7 @@ from typing import Any
 
 from ldfjax.diagnosis.report import Diagnosis
 from ldfjax.files import formats
+from ldfjax.network import ThreePhaseFeeder
 
 
 def to_record(diagnosis: Diagnosis, labels: Sequence[str]) -> dict[str, Any]:
@@ -14,7 +15,9 @@ def to_record(diagnosis: Diagnosis, labels: Sequence[str]) -> dict[str, Any]:
         | {"scenario": labels[move.scenario[0]] if move.scenario else None, "unit": move.unit}
         for move in diagnosis.moves
     ]
-    record = {"model": diagnosis.model, "feasible": diagnosis.feasible}
-    return formats.DIAGNOSIS.stamp(
-        record | {"explanation": diagnosis.describe(labels), "moves": moves}
-    )
+    record: dict[str, Any] = {"model": diagnosis.model, "feasible": diagnosis.feasible}
+    record |= {"explanation": diagnosis.describe(labels), "moves": moves}
+    if isinstance(diagnosis.feeder, ThreePhaseFeeder):
+        settings = "transformer_ids", "tap", "capacitor_ids", "capacitor_state"
+        record |= {name: getattr(diagnosis.feeder, name) for name in settings}
+    return formats.DIAGNOSIS.stamp(record)

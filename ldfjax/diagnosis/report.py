@@ -9,10 +9,10 @@ import numpy as np
 
 from ldfjax.diagnosis.collapse import lowered
 from ldfjax.diagnosis.moves import Move
-from ldfjax.diagnosis.wording import Scenario, sentences
+from ldfjax.diagnosis.wording import LOCAL, Scenario, sentences
 from ldfjax.errors import InputWarning, listing
 from ldfjax.io.printable import printable
-from ldfjax.network import Feeder, Storage
+from ldfjax.network import Storage, ThreePhaseFeeder
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -20,7 +20,7 @@ class Diagnosis:
     """The limits that make a feeder or a horizon infeasible. `str()` of it reads as sentences.
 
     The moves belong together: all of them make the feeder feasible, and none can be smaller unless
-    another grows or some other limit moves.
+    another grows or some other limit moves. In the AC model that holds only nearby.
 
     Attributes:
         feeder: the one that was examined.
@@ -32,7 +32,7 @@ class Diagnosis:
         horizon: `(*horizon, period)` for a horizon, or else None.
     """
 
-    feeder: Feeder
+    feeder: Any  # of either kind
     moves: tuple[Move, ...]
     model: str = "linear"
     demand_share: Mapping[Scenario, float] = dataclasses.field(default_factory=dict)
@@ -49,7 +49,7 @@ class Diagnosis:
         """Whether moving limits is enough. It is not if a voltage collapses."""
         return not self.demand_share
 
-    def apply(self) -> Feeder:
+    def apply(self) -> Any:
         """Move each of the feeder's limits to its suggested value.
 
         A limit that all scenarios share stays shared, and moves far enough for the worst of them.
@@ -103,16 +103,17 @@ class Diagnosis:
             return str(scenario if scenario[1:] else scenario[0])
 
         failed = sorted({move.scenario for move in self.moves})
-        lines = []
+        is_local = isinstance(self.feeder, ThreePhaseFeeder)
+        lines, verdict = [], "No feasible dispatch was found" if is_local else "Infeasible"
         if batch:
             count = f"{len(failed)} of {np.prod(batch)}"
-            lines.append(f"Infeasible in {count} {noun}s: {listing(map(name, failed))}.")
+            lines.append(f"{verdict} in {count} {noun}s: {listing(map(name, failed))}.")
         for move, finding, remedy in sentences(
             self.feeder, self.moves, self.model, self.demand_share
         ):
-            lead = "Also, " if lines else "Infeasible: "
+            lead = "Also, " if lines else f"{verdict}: "
             lines += [(f"In {noun} {name(move.scenario)}, " if batch else lead) + finding, remedy]
-        return "\n".join(map(printable, lines))
+        return "\n".join(map(printable, lines + [LOCAL] * (is_local and self.mendable)))
 
     def __str__(self) -> str:
         return self.describe()

@@ -10,9 +10,8 @@ from ldfjax.diagnosis.case import Case
 from ldfjax.diagnosis.collapse import bearable_shares, lowered
 from ldfjax.diagnosis.elastic import FLOORS, STAGES, Unsolved, movable
 from ldfjax.diagnosis.exact import Operation, least_excess
-from ldfjax.diagnosis.moves import Move, decimals_for, round_outwards
+from ldfjax.diagnosis.moves import Move, least_mva, suggestion
 from ldfjax.errors import InputError
-from ldfjax.network import Feeder
 from ldfjax.network.fields import FIELDS
 from ldfjax.network.labels import labels_of
 from ldfjax.network.shedding import as_offers
@@ -94,7 +93,7 @@ def _lift_soft_limits(case: Case) -> None:
 
 
 def _stages(case: Case) -> Iterator[Move]:
-    forced, s_max = _least_mva(case.feeder), case.limit("s_max")
+    forced, s_max = least_mva(case.feeder), case.limit("s_max")
     for at in map(tuple, np.argwhere(forced > s_max * (1 + _TOLERANCES[-1])).tolist()):
         move = _move(case, "s_max", at, s_max[at], forced[at])
         s_max[at] = move.suggested
@@ -106,20 +105,11 @@ def _stages(case: Case) -> Iterator[Move]:
             yield from moves
 
 
-def _least_mva(feeder: Feeder) -> Any:
-    """The least apparent power that each generator's other limits allow."""
-    k, reactive = feeder.q_per_p, (feeder.q_min, feeder.q_max)
-    p = np.clip(-k * np.clip(0, *reactive) / (1 + k**2), feeder.p_min, feeder.p_max)
-    return np.hypot(p, k * p + np.clip(-k * p, *reactive))
-
-
 def _move(case: Case, field: str, at: Any, limit: float, needed: float) -> Move:
     (period, position), limit, needed = at, float(limit), float(needed)
-    is_voltage = field in STAGES["voltages"]
-    if is_voltage and needed <= 0:
+    if field in STAGES["voltages"] and needed <= 0:
         raise Unsolved("a squared voltage below zero")
-    decimals = 3 if is_voltage else decimals_for(max(abs(needed), 1e-3 * abs(limit)))
-    suggested = round_outwards(needed, limit, decimals)
+    suggested = suggestion(field, limit, needed)
     if field in FIELDS:
         label = labels_of(case.feeder.layout, FIELDS[field].per)[position]
     else:

@@ -3,20 +3,25 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 
-from ldfjax.diagnosis.moves import Move, decimals_for
+from ldfjax.diagnosis.moves import Move, PhaseMove, decimals_for
 from ldfjax.errors import listing
 from ldfjax.layer.options import has_losses
-from ldfjax.network import Feeder
+from ldfjax.network import ThreePhaseFeeder
+from ldfjax.network.batches import AnyFeeder
 from ldfjax.network.fields import FIELDS
 
 Scenario = tuple[int, ...]
 
+LOCAL = (
+    "The search is local, at the given taps and capacitors. These moves are enough, but it is not "
+    "proven that they are needed."
+)
 _MOST_SENTENCES = 5  # for each field
 _PLURALS = {"branch": "ratings", "generator": "generators' limits", "battery": "batteries' limits"}
 
 
 def sentences(
-    feeder: Feeder, moves: Iterable[Move], model: str, shares: Mapping[Scenario, float]
+    feeder: AnyFeeder, moves: Iterable[Move], model: str, shares: Mapping[Scenario, float]
 ) -> Iterator[tuple[Move, str, str]]:
     """Each finding and its remedy, with the move that they are chiefly about."""
     for group in _worst_by_field(moves):
@@ -48,7 +53,7 @@ def _worst_by_field(moves: Iterable[Move]) -> list[list[Move]]:
     return worst
 
 
-def _about(feeder: Feeder, move: Move, model: str) -> tuple[str, str]:
+def _about(feeder: AnyFeeder, move: Move, model: str) -> tuple[str, str]:
     if move.field not in FIELDS:
         return _about_battery(move)
     if move.field == "flow_limit":
@@ -71,7 +76,7 @@ def _about_battery(move: Move) -> tuple[str, str]:
     )
 
 
-def _about_inverter(feeder: Feeder, move: Move) -> tuple[str, str]:
+def _about_inverter(feeder: AnyFeeder, move: Move) -> tuple[str, str]:
     limit, needed, suggested = _figures(move)
     return (
         f"{move.owner} at bus {feeder.gen_bus[move.position]} must give at least {needed} MVA, "
@@ -81,6 +86,12 @@ def _about_inverter(feeder: Feeder, move: Move) -> tuple[str, str]:
 
 
 def _about_collapse(move: Move, share: float) -> tuple[str, str]:
+    if isinstance(move, PhaseMove):
+        return (
+            f"the voltage at {move.owner} collapses: no power flow was found for this demand.",
+            "No limit can mend that. Check the units: demand and output are in MW, not kW. The "
+            f"feeder can carry {100 * share:.3g}% of it, which any further finding assumes.",
+        )
     return (
         f"the voltage at bus {move.label} collapses: no power flow serves this demand.",
         "No limit can mend that. Check the units: demand is in MW, not kW, and r and x are in "
@@ -89,7 +100,7 @@ def _about_collapse(move: Move, share: float) -> tuple[str, str]:
     )
 
 
-def _about_supply(feeder: Feeder, move: Move, model: str) -> tuple[str, str]:
+def _about_supply(feeder: AnyFeeder, move: Move, model: str) -> tuple[str, str]:
     unit, is_short = move.unit, move.field.endswith("_max")
     limit, needed, suggested = _figures(move)
     kind = "real" if unit == "MW" else "reactive"
@@ -108,12 +119,18 @@ def _about_supply(feeder: Feeder, move: Move, model: str) -> tuple[str, str]:
     )
 
 
-def _about_line(feeder: Feeder, move: Move, model: str) -> tuple[str, str]:
+def _about_line(feeder: AnyFeeder, move: Move, model: str) -> tuple[str, str]:
     limit, needed, suggested = _figures(move)
-    start, end = feeder.branch_from[move.position], feeder.branch_to[move.position]
+    start: object
+    end: object
+    if isinstance(feeder, ThreePhaseFeeder):
+        start, end = (feeder.bus_ids[bus] for bus in feeder.wiring.branch_buses[move.position])
+        need = f"the current of {needed} MVA at 1 pu on its fullest phase,"
+    else:
+        start, end = feeder.branch_from[move.position], feeder.branch_to[move.position]
+        is_current = has_losses(model) and feeder.is_current_rated[move.position]
+        need = f"the current of {needed} MVA at 1 pu," if is_current else f"{needed} MVA"
     ends = "" if move.label == f"{start}-{end}" else f" (from bus {start} to bus {end})"
-    is_current = has_losses(model) and feeder.is_current_rated[move.position]
-    need = f"the current of {needed} MVA at 1 pu," if is_current else f"{needed} MVA"
     return (
         f"{move.owner}{ends} must carry at least {need} but is rated {limit} MVA.",
         f"Raise its rating to {suggested} MVA, or lower the demand or the forced generation "
@@ -125,12 +142,13 @@ def _about_voltages(moves: list[Move]) -> tuple[str, str]:
     worst, is_low = moves[0], moves[0].field == "v_min"
     limit, needed, _ = _figures(worst)
     others = listing(move.label for move in moves[1:])
-    buses = "buses" if moves[2:] else "bus"
+    one, many = ("node", "nodes") if isinstance(worst, PhaseMove) else ("bus", "buses")
+    buses = many if moves[2:] else one
     also = f" It is too {'low' if is_low else 'high'} at {buses} {others} as well."
-    also, where = (also, "at these buses") if others else ("", "there")
+    also, where = (also, f"at these {many}") if others else ("", "there")
     enough = (min if is_low else max)(move.suggested for move in moves)
     return (
-        f"the voltage at bus {worst.label} {'falls' if is_low else 'rises'} to {needed} pu, but "
+        f"the voltage at {worst.owner} {'falls' if is_low else 'rises'} to {needed} pu, but "
         f"its {worst.field} is {limit} pu.{also}",
         f"Lower v_min {where} to {enough:.3f} pu, raise the substation's voltage or lower the "
         "demand."

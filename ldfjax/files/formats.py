@@ -193,6 +193,7 @@ SWEEP = Format("ldfjax-sweep", (_sweep_2, _sweep_3))
 # Its version also covers the formulas and constants that give the saved weights their meaning.
 SURROGATE = Format("ldfjax surrogate", (_surrogate_2, _surrogate_3))
 RESULTS = Format("ldfjax-results", (_results_2, _with_hard_limits_in_power))
+THREE_PHASE_RESULTS = Format("ldfjax-three-phase-results")
 SCHEDULE = Format("ldfjax-schedule", (_schedule_2,))
 FLOW = Format("ldfjax-flow")
 BOUNDS = Format("ldfjax-bounds")

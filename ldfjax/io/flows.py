@@ -38,6 +38,7 @@ def append_tables(
     if is_three_phase:
         nodes |= {"node": outline.node_number, "phase": outline.node_phase}
         at_nodes["unbalance"] = fields["unbalance"][:, outline.node_bus]
+        at_nodes["service_voltage [pu]"] = fields["service_voltage"]
         for wire, current in enumerate(np.moveaxis(fields["current"], 2, 0), 1):
             at_branches[f"current_{wire} [A]"] = current
         elements = {"element": feeder.transformer_ids + feeder.capacitor_ids}
@@ -59,8 +60,8 @@ def summary(overview: FlowOverview, labels: Sequence[str]) -> dict[str, Any]:
         "scenarios": labels,
         **_each(overview),
         "node_ids": overview.outline.node_ids,
-        "node_lowest_voltage": low.get("voltage"),
-        "node_highest_voltage": high.get("voltage"),
+        "node_lowest_voltage": low.get("service_voltage"),
+        "node_highest_voltage": high.get("service_voltage"),
         "branch_ids": overview.feeder.branch_ids,
         "branch_highest_loading": high.get("loading"),
     }

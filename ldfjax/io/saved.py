@@ -115,15 +115,20 @@ def read_saved_storage(document: dict[str, Any]) -> Storage:
     )
 
 
-def significant_fields(feeder: Feeder) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+def significant_fields(
+    feeder: Feeder | ThreePhaseFeeder,
+) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     """The labels and numbers to hash, so that the fields of later releases change no stored hash.
 
     Such a field counts only where it differs from what a file of version 1 would give it.
     """
+    arrays = {name: np.asarray(value) for name, value in feeder.numbers().items()}
+    if isinstance(feeder, ThreePhaseFeeder):
+        own = {n: x for n, x in arrays.items() if np.any(x != THREE_PHASE_FIELDS[n].default)}
+        return wirings.as_members(feeder.wiring) | {"fields": list(own)}, own
     labels = feeder.layout.labels()
     first = {name: labels[name] for name in formats.FIRST_LABELS}
     implied = Layout.build(**formats.with_gen_kinds(first)).labels()
-    arrays = {name: np.asarray(value) for name, value in feeder.numbers().items()}
     numbers = {
         name: array
         for name, array in arrays.items()
@@ -132,7 +137,7 @@ def significant_fields(feeder: Feeder) -> tuple[dict[str, Any], dict[str, NDArra
     return first | {name: x for name, x in labels.items() if x != implied[name]}, numbers
 
 
-def fingerprint(feeder: Feeder, notes: object = None) -> str:
+def fingerprint(feeder: Feeder | ThreePhaseFeeder, notes: object = None) -> str:
     """A hash of some notes and the `significant_fields` of a feeder."""
     labels, numbers = significant_fields(feeder)
     digest = hashlib.sha256(repr((labels, notes)).encode())

@@ -19,6 +19,8 @@ _CHUNK_NODES = 500_000  # nodes times scenarios
 class FlowOverview:
     """Run `chunks` to its end, and then read the attributes. Failed scenarios count nowhere.
 
+    The lowest and highest voltages are of the `service_voltage`, which the limits apply to.
+
     Attributes:
         each: by name, an array with a number for each scenario.
         lowest, highest: by a field of the state, its extremes over the scenarios.
@@ -51,6 +53,7 @@ class FlowOverview:
                 for name, value in vars(state).items()
                 if name != "model"
             }
+            fields.setdefault("service_voltage", fields["voltage"])
             rows = slice(index.start, index.stop)
             self._add(rows, fields)
             yield rows, fields
@@ -64,7 +67,7 @@ class FlowOverview:
         return p, np.asarray(feeder.q_per_p) * p + np.clip(0, feeder.q_min, feeder.q_max)
 
     def _add(self, rows: slice, fields: dict[str, Any]) -> None:
-        ok, phases = fields["ok"], fields["voltage"][:, ~self.outline.is_neutral]
+        ok, phases = fields["ok"], fields["service_voltage"][:, ~self.outline.is_neutral]
         is_source = np.arange(len(self.feeder.gen_ids)) == 0
         if isinstance(self.feeder, Feeder):
             is_source = np.isin(np.arange(len(is_source)), self.feeder.tree.balancing_generators)
@@ -89,4 +92,4 @@ class FlowOverview:
             self.highest[name] = np.maximum(self.highest.get(name, high), high)
         for side, find in ("lowest", np.nanargmin), ("highest", np.nanargmax):
             if (scenario := int(find(self.each[f"{side}_voltage"]))) >= rows.start:
-                self.profiles[side] = scenario, fields["voltage"][scenario - rows.start]
+                self.profiles[side] = scenario, fields["service_voltage"][scenario - rows.start]

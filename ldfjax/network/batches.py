@@ -12,10 +12,14 @@ from jaxtyping import Array, ArrayLike, Bool
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
+from ldfjax.network import fields
 from ldfjax.network.feeder import Feeder
-from ldfjax.network.fields import core_shape
+from ldfjax.network.three_phase import fields as phase_fields
+from ldfjax.network.three_phase.feeder import ThreePhaseFeeder
 
 Result = TypeVar("Result")
+AnyFeeder = Feeder | ThreePhaseFeeder
+Kind = TypeVar("Kind", bound=AnyFeeder)
 
 
 class Chunk(NamedTuple):
@@ -23,13 +27,19 @@ class Chunk(NamedTuple):
 
     start: int
     length: int
-    scenarios: Feeder
+    scenarios: Any  # of the kind that was given
 
 
-def batched_fields(scenarios: Feeder) -> list[str]:
+def _core_shape(feeder: AnyFeeder, name: str) -> tuple[int, ...]:
+    if isinstance(feeder, ThreePhaseFeeder):
+        return phase_fields.core_shape(feeder.wiring, name)
+    return fields.core_shape(feeder.layout, name)
+
+
+def batched_fields(scenarios: AnyFeeder) -> list[str]:
     """The names of the fields that have batch axes."""
     numbers = scenarios.numbers().items()
-    return [name for name, value in numbers if value.ndim > len(core_shape(scenarios.layout, name))]
+    return [name for name, value in numbers if value.ndim > len(_core_shape(scenarios, name))]
 
 
 def on_host(tree: Result, dtype: Any = None) -> Result:
@@ -37,16 +47,14 @@ def on_host(tree: Result, dtype: Any = None) -> Result:
     return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
 
 
-def take(scenarios: Feeder, index: Any) -> Feeder:
+def take(scenarios: Kind, index: Any) -> Kind:
     """Pick scenarios by their position in the flattened batch. Shared fields stay shared.
 
     Unlike `select` it compiles nothing, and the picked fields are NumPy arrays.
     """
     batch, picked = scenarios.batch_shape, {}
     for name in batched_fields(scenarios):
-        whole = np.broadcast_to(
-            getattr(scenarios, name), batch + core_shape(scenarios.layout, name)
-        )
+        whole = np.broadcast_to(getattr(scenarios, name), batch + _core_shape(scenarios, name))
         picked[name] = np.asarray(whole[np.unravel_index(index, batch)])
     return dataclasses.replace(scenarios, **picked)  # type: ignore[arg-type]
 
@@ -56,7 +64,7 @@ def padded(index: Any, size: int) -> NDArray[np.intp]:
     return np.pad(np.asarray(index, np.intp), (0, size - len(index)), "edge")
 
 
-def chunks(scenarios: Feeder, size: int) -> Iterator[Chunk]:
+def chunks(scenarios: AnyFeeder, size: int) -> Iterator[Chunk]:
     """The flattened batch in chunks of one shape, with at most `size` scenarios each.
 
     A feeder without batch axes is one chunk, without them.
@@ -67,7 +75,7 @@ def chunks(scenarios: Feeder, size: int) -> Iterator[Chunk]:
         yield Chunk(start, len(index), take(scenarios, padded(index, min(size, count))))
 
 
-def map_chunks(function: Callable[[Feeder], Result], scenarios: Feeder, size: int) -> Result:
+def map_chunks(function: Callable[[Kind], Result], scenarios: Kind, size: int) -> Result:
     """Apply a function of a batch a chunk at a time, and join its results in NumPy."""
     batch = scenarios.batch_shape
     if math.prod(batch) <= size and len(batch) < 2:

@@ -81,6 +81,12 @@ class Outline:
             fed[bus] = fed[tree.parent[bus]] or self.stepped_down.get(bus, 0)
         return np.where(fed[self.node_bus] > 0, fed[self.node_bus], self.node_number)
 
+    @cached_property
+    def nodes_by_phase(self) -> dict[int, Indices]:
+        """It leaves out the neutrals."""
+        phase = np.where(self.is_neutral, -1, self.node_phase)
+        return {k: np.flatnonzero(phase == k) for k in np.unique(phase).tolist() if k >= 0}
+
 
 def _of(feeder: Feeder) -> Outline:
     index, count, tree = feeder.layout.bus_index, len(feeder.bus_ids), feeder.tree

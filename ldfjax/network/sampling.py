@@ -10,7 +10,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ldfjax.errors import InputError
 from ldfjax.network.arrays import any_rank, is_concrete
-from ldfjax.network.feeder import Feeder
+from ldfjax.network.batches import AnyFeeder, Kind
+from ldfjax.network.three_phase.feeder import ThreePhaseFeeder
 
 Recipe = Literal["demand", "solar"]
 Uniform = Callable[[PRNGKeyArray, int, float, float], Array]
@@ -23,12 +24,12 @@ VARIED_BY = {
 
 @any_rank
 def sample_scenarios(
-    feeder: Feeder, count: int, *, seed: int | PRNGKeyArray = 0, recipe: Recipe = "demand"
-) -> Feeder:
+    feeder: Kind, count: int, *, seed: int | PRNGKeyArray = 0, recipe: Recipe = "demand"
+) -> Kind:
     """Draw scenarios around a feeder. Some may be infeasible.
 
     Each bus's real and reactive demand is multiplied by a level, drawn per scenario, and by
-    U(0.85, 1.15), drawn per bus.
+    U(0.85, 1.15), drawn per bus. In a `ThreePhaseFeeder` each load stands for a bus.
 
     - "demand": the level is U(0.6, 1.15), and each rating is multiplied by U(0.9, 1.1).
     - "solar": the level is U(0.3, 1.2), and the substations' price is U(20, 100). Each solar
@@ -63,15 +64,17 @@ def sample_scenarios(
         ratings = feeder.flow_limit * uniform(other_key, len(feeder.branch_ids), 0.9, 1.1)
         level, others = uniform(level_key, 1, 0.6, 1.15), {"flow_limit": ratings}
     demand = level * uniform(bus_key, feeder.p_demand.shape[-1], 0.85, 1.15)
-    return feeder.replace(
+    drawn: Any = feeder.replace(
         p_demand=feeder.p_demand * demand, q_demand=feeder.q_demand * demand, **others
     )
+    return drawn
 
 
-def _sun_and_price(feeder: Feeder, key: PRNGKeyArray, uniform: Uniform) -> dict[str, Any]:
+def _sun_and_price(feeder: AnyFeeder, key: PRNGKeyArray, uniform: Uniform) -> dict[str, Any]:
     sun_key, plant_key, price_key = jax.random.split(key, 3)
     count = len(feeder.gen_ids)
-    is_grid = np.isin(np.arange(count), feeder.tree.balancing_generators)
+    grid = [0] if isinstance(feeder, ThreePhaseFeeder) else feeder.tree.balancing_generators
+    is_grid = np.isin(np.arange(count), grid)
     is_free = (feeder.gen_cost == 0) & (feeder.gen_cost_quadratic == 0)
     is_solar = is_free & ~is_grid & (feeder.p_max > 0) & jnp.isfinite(feeder.p_max)
     if is_concrete(is_solar) and not is_solar.any():

@@ -15,6 +15,7 @@ from ldfjax.layer.options import check_options
 from ldfjax.network import Feeder, batches, editing
 from ldfjax.network.layout import Label
 from ldfjax.network.physics import forced_output, nominal_demand
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 
 Vector = NDArray[np.float64]
 
@@ -23,6 +24,7 @@ SHED_MARKUP = 100.0  # the default price of shedding, in dearest offers
 
 def check_scenarios(scenarios: Feeder) -> tuple[int, ...]:
     """Return their batch shape, or raise `InputError` if they cannot be planned for."""
+    refuse_three_phases("Planning", scenarios)
     if not isinstance(scenarios, Feeder):
         raise InputError(
             f"scenarios must be a batched Feeder, not a {type(scenarios).__name__}. For a table "

@@ -12,7 +12,9 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike, NDArray
 
 from ldfjax.errors import InputError
+from ldfjax.layer.kinds import refuse_other_kind
 from ldfjax.network import Feeder
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 from ldfjax.plots.layout import place_buses
 from ldfjax.plots.style import GREY, INK, PALE, RED, plain, styled_figure
 from ldfjax.pricing import binding_limits
@@ -52,7 +54,9 @@ def plot_feeder(
     Returns:
         The figure, for `save_figure`.
     """
+    refuse_three_phases("plot_feeder", feeder)
     if solution is not None:
+        refuse_other_kind("plot_feeder", feeder, solution)
         values = solution.price_p if values is None else values
         marked = binding_limits(feeder, solution).lines if marked is None else marked
     colours = _one_each(np.nan if values is None else values, "values", len(feeder.bus_ids), float)

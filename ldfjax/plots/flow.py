@@ -13,9 +13,9 @@ from matplotlib.lines import Line2D
 from ldfjax.layer.flow_overview import FlowOverview
 from ldfjax.network.outline import Outline
 from ldfjax.plots.layout import place_buses
-from ldfjax.plots.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, plain, styled_figure
+from ldfjax.plots.profiles import draw_limits, draw_profile
+from ldfjax.plots.style import GREY, INK, ORANGE, RED, plain, styled_figure
 
-_PHASES = {0: BLUE, 1: BLUE, 2: ORANGE, 3: GREEN}
 _MARKERS = {"Source": "s", "Regulator": "D", "Capacitor": "v", "Generator": "o"}
 _COLOURS = LinearSegmentedColormap.from_list(
     "pu", ["#1b2a62", "#3d8ec9", "#b8bfc6", ORANGE, "#7f3b08"]
@@ -31,8 +31,8 @@ def plot_profile(overview: FlowOverview, labels: Sequence[str], name: str) -> Fi
     with styled_figure(5.0 + 3.0 * len(panels), 4.2) as figure:
         axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
         for ax, (scenario, sides) in zip(axes, panels.items(), strict=True):
-            _profile(ax, outline, overview.profiles[sides[0]][1])
-            _limits(ax, overview)
+            draw_profile(ax, outline, overview.profiles[sides[0]][1])
+            draw_limits(ax, outline, overview.feeder)
             which = f"scenario {plain(labels[scenario], most=26)}, with the {' and '.join(sides)}"
             what = f"{which} voltage" if overview.count > 1 else "voltage profile"
             ax.set_title(f"{plain(name, most=30)}: {what}")
@@ -40,41 +40,6 @@ def plot_profile(overview: FlowOverview, labels: Sequence[str], name: str) -> Fi
         handles, names = axes[0].get_legend_handles_labels()
         figure.legend(handles, names, loc="outside lower center", ncols=max(len(names), 1))
     return figure
-
-
-def _profile(ax: Axes, outline: Outline, voltage: Any) -> None:
-    tree, is_large = outline.tree, len(voltage) > 500
-    for phase in np.unique(outline.node_phase[~outline.is_neutral]):
-        nodes = np.flatnonzero((outline.node_phase == phase) & ~outline.is_neutral)
-        buses, numbers = outline.node_bus[nodes].tolist(), outline.node_number[nodes].tolist()
-        points, colour = (
-            np.column_stack([tree.distance[buses], voltage[nodes]]),
-            _PHASES.get(phase, PURPLE),
-        )
-        # A node hangs on the one of its own number at the bus above, or else on any of its phase.
-        at: dict[Any, int] = {
-            key: k
-            for k, pair in enumerate(zip(buses, numbers, strict=True))
-            for key in (pair, pair[0])
-        }
-        above = [
-            at.get(pair, at.get(pair[0], -1))
-            for pair in zip(tree.parent[buses].tolist(), numbers, strict=True)
-        ]
-        lines: Any = np.stack([points[above], points], axis=1)[np.array(above) >= 0]
-        ax.add_collection(LineCollection(lines, colors=colour, linewidths=0.5 if is_large else 1))
-        label = f"Phase {phase}" if phase else None
-        ax.plot(*points.T, ".", color=colour, markersize=1.5 if is_large else 4, label=label)
-    ax.set_xlabel("km from the source" if outline.has_lengths else "Branches from the source")
-    ax.grid(axis="y")
-
-
-def _limits(ax: Axes, overview: FlowOverview) -> None:
-    """The limits that most nodes have."""
-    for limit, label in (overview.feeder.v_min, "Limits"), (overview.feeder.v_max, None):
-        usual = np.median(np.asarray(limit)[..., ~overview.outline.is_neutral])
-        if 0.5 < usual < 1.5:
-            ax.axhline(usual, color=RED, linewidth=0.8, linestyle="--", label=label)
 
 
 def plot_map(overview: FlowOverview, name: str) -> Figure:
@@ -85,7 +50,7 @@ def plot_map(overview: FlowOverview, name: str) -> Figure:
     grid: Any = tree
     places = _filled(outline, is_placed) if is_map else np.column_stack(place_buses(grid))
 
-    voltages = np.r_[overview.lowest["voltage"], overview.highest["voltage"]]
+    voltages = np.r_[overview.lowest["service_voltage"], overview.highest["service_voltage"]]
     nodes = np.flatnonzero(~np.tile(outline.is_neutral, 2))
     nodes = nodes[np.argsort(abs(voltages[nodes] - 1))]
     farthest = np.ones(len(places))

@@ -13,6 +13,7 @@ from ldfjax.layer import Schedule
 from ldfjax.network import Feeder, Storage
 from ldfjax.network.labels import locate
 from ldfjax.network.layout import Label
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 from ldfjax.plots.style import BLUE, INK, ORANGE, PALE, RED, plain, styled_figure
 from ldfjax.plots.time_axis import TimeAxis
 from ldfjax.pricing.savings import most_affected_bus
@@ -54,6 +55,7 @@ def plot_schedule(
     Returns:
         The figure, for `save_figure`.
     """
+    refuse_three_phases("plot_schedule", feeder)
     if np.ndim(schedule.ok) or not schedule.ok:
         raise InputError("A picture shows one horizon, which must be solved. Check Schedule.ok.")
     count = len(schedule.price_p)

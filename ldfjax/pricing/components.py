@@ -7,16 +7,18 @@ losses, the rated flows and the bounded voltages, each at its own price.
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ldfjax.errors import InputError
-from ldfjax.layer import Solution
+from ldfjax.layer import Solution, ThreePhaseSolution
+from ldfjax.layer.kinds import refuse_other_kind
 from ldfjax.layer.options import has_losses
-from ldfjax.network import Feeder, physics
+from ldfjax.layer.three_phase.components import split
+from ldfjax.network import Feeder, ThreePhaseFeeder, physics
 from ldfjax.network.arrays import pair
 from ldfjax.network.batches import fill_failed
 from ldfjax.network.layout import Label
@@ -54,6 +56,8 @@ class Parts(NamedTuple):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PriceComponents:
     """Four arrays that add up to the real (row 0) and reactive (row 1) price at every bus.
+
+    Of a `ThreePhaseFeeder`, the last axis holds the nodes or the loads.
 
     Attributes:
         energy: the price at the bus's substation.
@@ -101,20 +105,37 @@ class PriceCauses:
     loss: Float[Array, "*batch 2"]
 
 
-@compiled
-def price_components(feeder: Feeder, solution: Solution) -> PriceComponents:
-    """Split both prices at every bus into energy, congestion, voltage and loss.
+def price_components(
+    feeder: Feeder | ThreePhaseFeeder,
+    solution: Solution | ThreePhaseSolution,
+    *,
+    per: Literal["node", "load"] = "node",
+) -> PriceComponents:
+    """Split both prices at every bus, node or load into energy, congestion, voltage and loss.
 
     Each part comes from its own multipliers, so their sum is a check on the solution.
 
     Args:
         feeder: the one that was solved.
         solution: from `solve` or `schedule`, in either model.
+        per: for a `ThreePhaseFeeder`, "node" splits `node_price_p` and `node_price_q`, and "load"
+            splits `price_p` and `price_q`. A balanced feeder has one node at each bus.
 
     Returns:
         The parts, per MWh and per MVArh. They are NaN for a scenario that failed.
     """
-    refuse_three_phases("price_components", feeder)
+    refuse_other_kind("price_components", feeder, solution)
+    if per not in ("node", "load"):
+        raise InputError(f'per must be "node" or "load", not {per!r}.')
+    if isinstance(feeder, ThreePhaseFeeder):
+        return PriceComponents(**split(feeder, solution, per=per))
+    if per == "load":
+        raise InputError('A balanced feeder has its prices by bus, so leave out per="load".')
+    return _components(feeder, solution)
+
+
+@compiled
+def _components(feeder: Feeder, solution: Solution) -> PriceComponents:
     change, worth = _priced_response(feeder, solution)
     energy = worth.loss
     nothing = jnp.zeros_like(energy)
@@ -146,6 +167,8 @@ def price_causes(feeder: Feeder, solution: Solution, bus: Label) -> PriceCauses:
     Returns:
         The causes, per MWh and per MVArh. They are NaN for a scenario that failed.
     """
+    refuse_three_phases("price_causes", feeder)
+    refuse_other_kind("price_causes", feeder, solution)
     if bus not in feeder.layout.bus_index:
         raise InputError(f"The feeder has no bus {bus!r}.")
     return _causes(feeder, solution, feeder.layout.bus_index[bus])

@@ -14,6 +14,7 @@ from ldfjax.network.arrays import pair
 from ldfjax.network.batches import fill_failed
 from ldfjax.network.programs import compiled
 from ldfjax.network.shedding import as_offers
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 from ldfjax.pricing import offers
 from ldfjax.pricing.binding import binding_inverters, binding_limits, dispatch_scale, price_scale
 from ldfjax.pricing.bounds import path_bound_among, theorem1_bound, theorem1_constant
@@ -83,6 +84,7 @@ def congestion_bounds(
     Raises:
         InputError: for the AC model without `unproven`.
     """
+    refuse_three_phases("congestion_bounds", feeder)
     if model in MODELS and has_losses(model) and not unproven:
         raise InputError(
             "Theorem 1 and the path bound are proven for the linear model only. To evaluate them "

@@ -8,11 +8,13 @@ from jaxtyping import Array, Float
 
 from ldfjax import layer
 from ldfjax.layer import Backend, Model, Solution
+from ldfjax.layer.kinds import refuse_other_kind
 from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder, physics
 from ldfjax.network.batches import fill_failed
 from ldfjax.network.programs import compiled
 from ldfjax.network.shedding import as_offers
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 from ldfjax.pricing.bounds import load_buses
 
 
@@ -44,6 +46,7 @@ def marginal_costs(
     Returns:
         The two gradients, per MWh, MVArh and MVAh.
     """
+    refuse_three_phases("marginal_costs", feeder)
 
     def total_cost(inputs: dict[str, Array]) -> tuple[Array, Solution]:
         varied = feeder.replace(**inputs)
@@ -74,6 +77,7 @@ def paper_objective(feeder: Feeder, solution: Solution) -> Float[Array, "*batch"
     Returns:
         J, per hour.
     """
+    refuse_other_kind("paper_objective", feeder, solution)
     bought = (_substation_cost(feeder) * physics.nominal_demand(feeder)[0]).sum(axis=-1)
     return jnp.where(solution.ok, _dispatch_cost(feeder, solution) - bought, jnp.nan)
 

@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 
 from ldfjax import layer
 from ldfjax.layer import Backend, Model, Solution
+from ldfjax.layer.kinds import node_prices
 from ldfjax.layer.options import has_losses
-from ldfjax.network import Feeder
+from ldfjax.network import Feeder, ThreePhaseFeeder
+from ldfjax.network.batches import AnyFeeder
 from ldfjax.pricing.ac_check import AcCheck, check_flow, flow_in_ac
 from ldfjax.pricing.binding import Binding, binding_limits
 from ldfjax.pricing.components import PriceCauses, PriceComponents, price_causes, price_components
@@ -34,12 +36,16 @@ _QUICK_COMPILATION: list[dict[str, Any]] = [
 
 
 class Priced(NamedTuple):
-    """All that is known of some scenarios. Only a linear dispatch has a check in AC."""
+    """All that is known of some scenarios.
 
-    solution: Solution
+    Only three phases have prices by load, and only a linear dispatch has a check in AC.
+    """
+
+    solution: Any
     components: PriceComponents
     binding: Binding
     unique: NDArray[np.bool_]
+    load_components: PriceComponents | None
     in_ac: AcCheck | None = None
 
 
@@ -61,14 +67,15 @@ class Totals(NamedTuple):
 class Means(NamedTuple):
     """What is averaged over the scenarios. The mean of a flag is its chance."""
 
-    solution: Solution
+    solution: Any
     components: PriceComponents
     binding: Binding
     not_unique: Numbers
     demand: Numbers
-    voltage_binds: Numbers  # [2, bus]: at v_min, and at v_max
+    voltage_binds: Numbers  # [2, node]: at v_min, and at v_max
     voltage_worth: Numbers
     shed: Numbers  # [2, generator]: real and reactive
+    unused: Numbers  # [generator]: the MW by which it stays below p_max
 
 
 class PriceOverview:
@@ -80,13 +87,13 @@ class PriceOverview:
         model, backend: those of `solve`.
     """
 
-    def __init__(self, feeder: Feeder, weights: Numbers, model: Model, backend: Backend) -> None:
+    def __init__(self, feeder: Any, weights: Numbers, model: Model, backend: Backend) -> None:
         self.feeder, self.weights, self.model, self.backend = feeder, weights, model, backend
         self._totals: list[Totals] = []
         self._mean: Mean[Means] = Mean()
         self._only: Solution | None = None  # the solution, if it all fits in one chunk
 
-    def chunks(self) -> Iterator[tuple[slice, Feeder, Priced]]:
+    def chunks(self) -> Iterator[tuple[slice, Any, Priced]]:
         """Yield which scenarios come next, their feeder, and their results."""
         for rows, feeder, (priced, flow) in in_chunks(self._price, self.feeder):
             if flow is not None:
@@ -121,20 +128,33 @@ class PriceOverview:
             mean.add(*with_batch_axis(feeder, found), self.weights[rows])
         return mean.weighted()
 
-    def _price(self, feeder: Feeder) -> Any:
+    def _price(self, feeder: AnyFeeder) -> Any:
         if not self._totals:
             self._solve, self._explain = _compile(feeder, self.model, self.backend)
         solutions, flow = self._solve(feeder)
         return Priced(*self._explain(feeder, solutions)), flow
 
-    def _add(self, feeder: Feeder, priced: Priced, weights: Numbers) -> None:
+    def _add(self, feeder: AnyFeeder, priced: Priced, weights: Numbers) -> None:
         solution, binding = jax.tree.map(np.asarray, (priced.solution, priced.binding))
         demand = np.broadcast_to(np.asarray(feeder.p_demand).sum(axis=-1), solution.ok.shape)
         signed = np.stack([solution.voltage_price, -solution.voltage_price], axis=1)
         worth = np.where(binding.voltages[:, None], np.maximum(signed, 0), 0)
-        shed = np.abs(np.stack([solution.p_gen, solution.q_gen], axis=1)) * feeder.is_shedding
+        outputs, price = np.stack([solution.p_gen, solution.q_gen], 1), node_prices(solution)[0]
+        if isinstance(feeder, ThreePhaseFeeder):
+            shed, price = 0 * outputs, price[:, ~feeder.is_neutral]
+        else:
+            shed = np.abs(outputs) * feeder.is_shedding
+        most = np.asarray(feeder.p_max)
         means = Means(
-            solution, priced.components, binding, ~priced.unique, demand, worth > 0, worth, shed
+            solution=solution,
+            components=priced.components,
+            binding=binding,
+            not_unique=~priced.unique,
+            demand=demand,
+            voltage_binds=worth > 0,
+            voltage_worth=worth,
+            shed=shed,
+            unused=np.where(most < np.inf, most - solution.p_gen, 0),
         )
         self._mean.add(means, solution.ok, weights)
         totals = Totals(
@@ -144,15 +164,15 @@ class PriceOverview:
             demand=demand,
             cost=solution.cost,
             losses=solution.losses,
-            lowest=solution.price_p.min(axis=1),
-            highest=solution.price_p.max(axis=1),
+            lowest=price.min(axis=1),
+            highest=price.max(axis=1),
             lines=binding.lines.sum(axis=1),
             in_ac=priced.in_ac,
         )
         self._totals.append(totals)
 
 
-def _compile(feeder: Feeder, model: Model, backend: Backend) -> tuple[Any, Any]:
+def _compile(feeder: AnyFeeder, model: Model, backend: Backend) -> tuple[Any, Any]:
     # JAX keeps no program on disk that calls the CPU kernel, so the first compiles at every run.
     lowered = _solve.lower(feeder, model, backend)
     with ThreadPoolExecutor(1) as pool:
@@ -172,13 +192,16 @@ def _compile_quickly(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
 
 
 @partial(jax.jit, static_argnames=["model", "backend"])
-def _solve(feeder: Feeder, model: Model, backend: Backend) -> Any:
+def _solve(feeder: Any, model: Model, backend: Backend) -> Any:
     solutions = layer.solve(with_nudges(feeder), model=model, backend=backend)
     own = jax.tree.map(lambda field: field[0], solutions)
     return solutions, None if has_losses(model) else flow_in_ac(feeder, own, backend)
 
 
 @jax.jit
-def _explain(feeder: Feeder, solutions: Solution) -> Any:
+def _explain(feeder: AnyFeeder, solutions: Any) -> Any:
     solution, unique = read_nudges(feeder, solutions)
-    return solution, price_components(feeder, solution), binding_limits(feeder, solution), unique
+    parts, by_load = price_components(feeder, solution), None
+    if isinstance(feeder, ThreePhaseFeeder):
+        by_load = price_components(feeder, solution, per="load")
+    return solution, parts, binding_limits(feeder, solution), unique, by_load

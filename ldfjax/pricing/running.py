@@ -9,8 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ldfjax.network import Feeder
-from ldfjax.network.batches import chunks, take
+from ldfjax.network.batches import AnyFeeder, Kind, chunks, take
 
 Arrays = TypeVar("Arrays")
 
@@ -19,8 +18,8 @@ BUSES_AT_A_TIME = 2**16  # over all the scenarios of a chunk
 
 
 def in_chunks(
-    function: Callable[[Feeder], Arrays], feeder: Feeder
-) -> Iterator[tuple[slice, Feeder, Arrays]]:
+    function: Callable[[Kind], Arrays], feeder: Kind
+) -> Iterator[tuple[slice, Kind, Arrays]]:
     """For each chunk: which scenarios it holds, their feeder, and `function` of it in NumPy."""
     for start, length, chunk in chunks(feeder, max(1, BUSES_AT_A_TIME // len(feeder.bus_ids))):
         found = jax.device_get(function(chunk))
@@ -30,7 +29,7 @@ def in_chunks(
         yield slice(start, start + length), chunk, found
 
 
-def with_batch_axis(feeder: Feeder, found: Arrays) -> Arrays:
+def with_batch_axis(feeder: AnyFeeder, found: Arrays) -> Arrays:
     """Treat the results of a lone scenario as a batch of one."""
     return found if feeder.batch_shape else jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
 

@@ -9,6 +9,7 @@ from ldfjax.errors import InputError, listing
 from ldfjax.network import Feeder
 from ldfjax.network.batches import probabilities
 from ldfjax.network.shedding import as_offers
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 from ldfjax.pricing.bounds import path_bound, theorem1_bound
 
 
@@ -61,6 +62,7 @@ def tariff_risk(
         InputError: if a generator with `q_per_p`, or shedding at a power factor, can change its
             output. Neither bound is proven then.
     """
+    refuse_three_phases("tariff_risk", feeder)
     lines = len(feeder.branch_ids)
     prices = np.asarray(c_flow, float)
     if feeder.batch_shape or prices.ndim != 2 or prices.shape[1] != lines:

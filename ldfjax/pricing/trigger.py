@@ -16,6 +16,7 @@ from ldfjax.network import Feeder
 from ldfjax.network.arrays import pair
 from ldfjax.network.programs import compiled
 from ldfjax.network.shedding import as_offers
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 from ldfjax.pricing import offers
 from ldfjax.pricing.binding import (
     NEGLIGIBLE,
@@ -59,6 +60,7 @@ def track_prices(series: Feeder, threshold: float, *, model: Model = "linear") -
     Returns:
         The prices that are held at each step.
     """
+    refuse_three_phases("track_prices", series)
     if len(series.batch_shape) != 1 or series.batch_shape == (0,):
         raise InputError(f"A time series needs one axis of steps, not {series.batch_shape}.")
     if not isinstance(threshold, jax.core.Tracer) and not threshold >= 0:

@@ -12,18 +12,21 @@ from typing import Any, get_args
 
 from ldfjax.errors import InputError, listing
 from ldfjax.files import formats
-from ldfjax.layer import Model, Solution
+from ldfjax.layer import Model, Solution, ThreePhaseSolution
+from ldfjax.network import ThreePhaseFeeder
 from ldfjax.network.fields import FIELDS
+from ldfjax.network.three_phase.fields import FIELDS as PHASE_FIELDS
 
 # Parquet readers skip the names that start with an underscore or a dot.
-MANIFEST, FEEDER = "_sweep.json", "_feeder.json"
+MANIFEST, FEEDER, FIGURE = "_sweep.json", "_feeder.json", "_prices.png"
 
 MOST_SCENARIOS = 2**32  # a scenario's number is folded into its key as 32 bits
 ALWAYS_STORED = ("status", "ok", "iterations")
-OUTPUTS = tuple(
-    field.name
-    for field in dataclasses.fields(Solution)
-    if field.name not in (*ALWAYS_STORED, "model")
+SETTINGS = "tap", "capacitor_state"  # which a three-phase solution repeats from its feeder
+_NO_OUTPUTS = (*ALWAYS_STORED, *SETTINGS, "model", "iterate")
+OUTPUTS, PHASE_OUTPUTS = (
+    tuple(field.name for field in dataclasses.fields(kind) if field.name not in _NO_OUTPUTS)
+    for kind in (Solution, ThreePhaseSolution)
 )
 # The cost's derivative by each of these is the multiplier of a constraint.
 CONSTRAINED = (
@@ -62,9 +65,11 @@ class Manifest:
     def __post_init__(self) -> None:
         check_whole("count", self.count, 1, MOST_SCENARIOS)
         check_whole("chunk_size", self.chunk_size, 1, MOST_SCENARIOS)
-        check_model(self.model)
-        if not (
-            {*self.inputs, *self.multipliers} <= set(FIELDS) and set(self.outputs) <= set(OUTPUTS)
+        if self.model not in get_args(Model):
+            raise InputError(f'model must be "linear" or "ac", not {self.model!r}.')
+        if not any(
+            {*self.inputs, *self.multipliers} <= set(fields) and set(self.outputs) <= set(outputs)
+            for fields, outputs in [(FIELDS, OUTPUTS), (PHASE_FIELDS, PHASE_OUTPUTS)]
         ):
             raise InputError("It lists columns that a sweep cannot have.")
 
@@ -109,16 +114,20 @@ def check_whole(name: str, value: Any, least: int, most: int) -> int:
     return int(value)
 
 
-def check_model(model: str) -> None:
-    if model not in get_args(Model):
-        raise InputError(f'model must be "linear" or "ac", not {model!r}.')
+def outputs_of(feeder: object) -> tuple[str, ...]:
+    return PHASE_OUTPUTS if isinstance(feeder, ThreePhaseFeeder) else OUTPUTS
 
 
-def check_outputs(names: Sequence[str] | None, constant: Sequence[str]) -> list[str]:
+def check_outputs(
+    feeder: object, names: Sequence[str] | None, constant: Sequence[str]
+) -> list[str]:
     """The outputs to store, in their usual order. By default, all that are not `constant`."""
+    outputs = outputs_of(feeder)
     if names is None:
-        return [name for name in OUTPUTS if name not in constant]
+        return [name for name in outputs if name not in constant]
     names = [names] if isinstance(names, str) else names
-    if unknown := [repr(name) for name in names if name not in OUTPUTS + ALWAYS_STORED]:
-        raise InputError(f"A solution has no {listing(unknown)}. It has {listing(OUTPUTS)}.")
-    return [name for name in OUTPUTS if name in names]
+    always = ALWAYS_STORED + SETTINGS * isinstance(feeder, ThreePhaseFeeder)
+    if unknown := [repr(name) for name in names if name not in outputs + always]:
+        known = listing(outputs, len(outputs))
+        raise InputError(f"A solution has no {listing(unknown)}. It has {known}.")
+    return [name for name in outputs if name in names]

@@ -15,7 +15,7 @@ from ldfjax.io import save
 from ldfjax.io.comparing import is_same_problem
 from ldfjax.parallel import agree
 from ldfjax.sweep import old_parts
-from ldfjax.sweep.manifest import FEEDER, MANIFEST, Manifest, finished_chunks, part_path
+from ldfjax.sweep.manifest import FEEDER, FIGURE, MANIFEST, Manifest, finished_chunks, part_path
 from ldfjax.sweep.parts import column_names, read_part
 from ldfjax.sweep.sources import Source
 from ldfjax.sweep.store import Store, constant_outputs
@@ -51,11 +51,13 @@ def _prepare(directory: Path, wanted: Manifest, source: Source, overwrite: bool)
         raise InputError(f"{directory} holds other files, but a sweep needs a directory to itself.")
     if overwrite or MANIFEST not in names:
         parts = [part_path(directory, chunk).name for chunk in finished_chunks(directory)]
-        with publish_directory(directory, parts, overwrite=overwrite) as draft:
+        with publish_directory(directory, [*parts, FIGURE], overwrite=overwrite) as draft:
             save(source.feeder, draft / FEEDER)
             (draft / MANIFEST).write_text(wanted.to_json(), encoding="utf-8")
         return
     store = Store(directory)
+    if type(store.feeder) is not type(source.feeder):
+        raise InputError(f"{directory} holds a sweep that differs in its feeder. {_WAYS_OUT}")
     is_old = store.manifest.shunts_in_demand
     if is_old and store.feeder.is_shedding.any():
         raise InputError(
@@ -63,11 +65,11 @@ def _prepare(directory: Path, wanted: Manifest, source: Source, overwrite: bool)
             f"apart. It can be read, but not continued. {_WAYS_OUT}"
         )
     if differences := (_differences_from_old if is_old else _differences)(store, wanted, source):
-        has_shunts = np.any(source.feeder.shunt_p) or np.any(source.feeder.shunt_q)
+        has_shunts = is_old and (np.any(source.feeder.shunt_p) or np.any(source.feeder.shunt_q))
         why = " An earlier release began it, whose draws scaled the shunts with the demand."
         raise InputError(
             f"{directory} holds a sweep that differs in its {listing(differences)}."
-            f"{why if is_old and has_shunts and wanted.seed is not None else ''} {_WAYS_OUT}"
+            f"{why if has_shunts and wanted.seed is not None else ''} {_WAYS_OUT}"
         )
 
 

@@ -27,7 +27,7 @@ def write_part(
     arrays = {name: _to_arrow(values) for name, values in columns.items()}
     table = pa.table(arrays, metadata={_STAMP: manifest.stamp} if manifest.stamp else None)
     floats = [
-        name if values.ndim == 1 else f"{name}.list.element"
+        name + ".list.element" * (values.ndim - 1)
         for name, values in columns.items()
         if values.dtype.kind == "f"
     ]
@@ -82,11 +82,12 @@ def _to_arrow(values: NDArray[Any]) -> pa.Array:
     if values.ndim == 1:
         return pa.array(values)
     offsets = np.arange(len(values) + 1) * values.shape[1]
-    return pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), values.ravel())
+    inner = values.reshape(offsets[-1], *values.shape[2:])
+    return pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), _to_arrow(inner))
 
 
 def _from_arrow(column: pa.Array) -> NDArray[Any]:
     if not pa.types.is_list(column.type):
         return column.to_numpy(zero_copy_only=False)
-    values = column.flatten().to_numpy()
-    return values.reshape(len(column), len(values) // len(column))
+    values = _from_arrow(column.flatten())
+    return values.reshape(len(column), len(values) // max(len(column), 1), *values.shape[1:])

@@ -15,10 +15,10 @@ import numpy as np
 
 from ldfjax.errors import InputError
 from ldfjax.io.scenarios import Scenarios
-from ldfjax.layer import Backend, Model, Solution
-from ldfjax.network import Feeder
-from ldfjax.network.batches import fill_failed, padded
-from ldfjax.network.three_phase.feeder import refuse_three_phases
+from ldfjax.layer import Backend, Model
+from ldfjax.layer.kinds import model_for
+from ldfjax.network import Feeder, ThreePhaseFeeder
+from ldfjax.network.batches import AnyFeeder, fill_failed, padded
 from ldfjax.parallel import agree, data_mesh, solve_sharded, wait_for_all
 from ldfjax.sweep import old_parts
 from ldfjax.sweep.manifest import (
@@ -26,7 +26,6 @@ from ldfjax.sweep.manifest import (
     CONSTRAINED,
     MOST_SCENARIOS,
     Manifest,
-    check_model,
     check_outputs,
     check_whole,
     multiplier_column,
@@ -36,12 +35,12 @@ from ldfjax.sweep.parts import write_part
 from ldfjax.sweep.sources import Draw, Drawn, Given, Source, default_draw
 from ldfjax.sweep.store import Store, constant_outputs
 
-_ELEMENTS_PER_CHUNK = 2**19  # buses and generators, times scenarios
+_ELEMENTS_PER_CHUNK = 2**19  # buses or nodes, and generators, times scenarios
 _SCENARIOS_PER_GPU, _MOST_ELEMENTS = 4096, 2**23  # fewer scenarios leave the card idle
 
 
 def run(
-    scenarios: Feeder | Scenarios,
+    scenarios: Feeder | ThreePhaseFeeder | Scenarios,
     directory: str | os.PathLike[str],
     *,
     count: int | None = None,
@@ -50,7 +49,7 @@ def run(
     outputs: Sequence[str] | None = None,
     multipliers: bool = False,
     chunk_size: int | None = None,
-    model: Model = "linear",
+    model: Model | None = None,
     backend: Backend = "auto",
     smoothing: float = 0.0,
     devices: Sequence[Any] | None = None,
@@ -63,18 +62,19 @@ def run(
 
     Args:
         scenarios: a single feeder to draw `count` scenarios around; or a batched feeder, or what
-            `read_scenarios` returns. Numbers are stored in its dtype.
+            `read_scenarios` returns. Numbers are stored in its dtype. Three phases are solved at
+            each scenario's `tap` and `capacitor_state`.
         directory: a new or empty one, or that of the same sweep.
         count: how many scenarios to draw.
         seed: of the draws. Scenario `i` depends only on it and on `i`.
         draw: a JAX function `(feeder, key) -> feeder` that makes one scenario. The default is the
             distribution of `sample_scenarios`.
-        outputs: the fields of `Solution` to store. By default, all but those that the model makes
+        outputs: the fields of the solution to store. By default, all but those that the model makes
             constant, such as the losses of the linear one, which are filled in on reading.
         multipliers: also store the derivative of the cost by every demand and limit, and by every
             other field that varies, each as a column "cost_by_FIELD".
         chunk_size: scenarios per file. It sets the memory used, and changes no result.
-        model: "linear" or "ac", as in `solve`.
+        model: as in `solve`.
         backend: any of `solve` but "cvxpylayers".
         smoothing: as in `solve`.
         devices: this process's devices to split each chunk over. By default, all.
@@ -91,10 +91,9 @@ def run(
     """
     if backend == "cvxpylayers":
         raise InputError('A sweep is compiled, so its backend cannot be "cvxpylayers".')
-    check_model(model)
     directory = Path(os.path.expanduser(directory))
     source = _source(scenarios, count, seed, draw)
-    feeder = source.feeder
+    feeder, model = source.feeder, model_for(source.feeder, model)
     mesh = data_mesh(jax.local_devices() if devices is None else devices)
     if chunk_size is None:
         chunk_size = _default_chunk_size(feeder, mesh.devices.flat[0].platform, mesh.size)
@@ -106,7 +105,7 @@ def run(
         smoothing=float(smoothing),
         dtype=np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(feeder))).name,
         inputs=sorted(source.inputs),
-        outputs=check_outputs(outputs, [*constant_outputs(feeder, source.inputs, model)]),
+        outputs=check_outputs(feeder, outputs, [*constant_outputs(feeder, source.inputs, model)]),
         multipliers=sorted({*CONSTRAINED, *source.inputs}) if multipliers else [],
         digest=source.digest(),
         stamp=None,
@@ -128,8 +127,8 @@ def run(
         return Store(directory)
 
 
-def _default_chunk_size(feeder: Feeder, platform: str, devices: int) -> int:
-    elements = len(feeder.bus_ids) + len(feeder.gen_ids)
+def _default_chunk_size(feeder: AnyFeeder, platform: str, devices: int) -> int:
+    elements = feeder.v_min.shape[-1] + len(feeder.gen_ids)
     size = _ELEMENTS_PER_CHUNK / elements
     if platform == "gpu":
         size = max(size, min(_SCENARIOS_PER_GPU * devices, _MOST_ELEMENTS / elements))
@@ -137,13 +136,13 @@ def _default_chunk_size(feeder: Feeder, platform: str, devices: int) -> int:
 
 
 def _differentiate(
-    solve: Callable[[Feeder], Solution], batch: Feeder, fields: Sequence[str]
-) -> tuple[Solution, dict[str, jax.Array]]:
+    solve: Callable[[Any], Any], batch: AnyFeeder, fields: Sequence[str]
+) -> tuple[Any, dict[str, jax.Array]]:
     """The solution, and a column of each scenario's derivatives of the cost by each field."""
     if not fields:
         return solve(batch), {}
 
-    def total(own: dict[str, jax.Array]) -> tuple[jax.Array, Solution]:
+    def total(own: dict[str, jax.Array]) -> tuple[jax.Array, Any]:
         solution = solve(batch.replace(**own))
         return jnp.where(solution.ok, solution.cost, 0).sum(), solution
 
@@ -195,12 +194,11 @@ def _solve_missing(
 
 
 def _source(
-    scenarios: Feeder | Scenarios, count: int | None, seed: int, draw: Draw | None
+    scenarios: AnyFeeder | Scenarios, count: int | None, seed: int, draw: Draw | None
 ) -> Source:
     table = scenarios if isinstance(scenarios, Scenarios) else None
     feeder = table.feeder if table else scenarios
-    refuse_three_phases("sweep.run", feeder)
-    if not isinstance(feeder, Feeder):
+    if not isinstance(feeder, AnyFeeder):
         raise InputError(f"A sweep needs a Feeder, not a {type(feeder).__name__}. Use ldfjax.load.")
     if feeder.batch_shape:
         if count is not None or draw is not None:

@@ -11,27 +11,27 @@ from numpy.typing import NDArray
 from ldfjax.errors import InputError
 from ldfjax.io.saved import fingerprint
 from ldfjax.io.scenarios import Scenarios
-from ldfjax.network import Feeder, sample_scenarios
-from ldfjax.network.batches import batched_fields, take
+from ldfjax.network import sample_scenarios
+from ldfjax.network.batches import AnyFeeder, Kind, batched_fields, take
 from ldfjax.network.sampling import Recipe
 
-Draw = Callable[[Feeder, PRNGKeyArray], Feeder]
+Draw = Callable[[Any, PRNGKeyArray], Any]  # from a feeder to one of its kind
 Numbers = NDArray[np.integer[Any]]
 
 
-def default_draw(feeder: Feeder, key: PRNGKeyArray, recipe: Recipe = "demand") -> Feeder:
+def default_draw(feeder: Kind, key: PRNGKeyArray, recipe: Recipe = "demand") -> Any:
     return sample_scenarios(feeder, 1, seed=key, recipe=recipe).select(0)
 
 
 class Drawn:
     """Scenario `i` is `draw(feeder, fold_in(key(seed), i))`."""
 
-    def __init__(self, feeder: Feeder, count: int, seed: int, draw: Draw) -> None:
+    def __init__(self, feeder: Any, count: int, seed: int, draw: Draw) -> None:
         self.feeder, self.count, self.seed = feeder, count, seed
 
         def changes(number: Array) -> dict[str, Array]:
             drawn = draw(feeder, jax.random.fold_in(jax.random.key(seed), number))
-            if not isinstance(drawn, Feeder) or drawn.layout != feeder.layout or drawn.batch_shape:
+            if jax.tree.structure(drawn) != jax.tree.structure(feeder) or drawn.batch_shape:
                 raise InputError("draw must return one scenario: feeder.replace(...), unbatched.")
             return {
                 name: value.astype(getattr(feeder, name).dtype)
@@ -59,7 +59,7 @@ class Given:
 
     seed = None
 
-    def __init__(self, scenarios: Feeder, table: Scenarios | None) -> None:
+    def __init__(self, scenarios: AnyFeeder, table: Scenarios | None) -> None:
         self._scenarios, self._table = scenarios, table
         self.count = int(np.prod(scenarios.batch_shape))
         if not self.count:
@@ -85,7 +85,7 @@ class Given:
 Source = Drawn | Given
 
 
-def _first_valid(scenarios: Feeder) -> Feeder:
+def _first_valid(scenarios: AnyFeeder) -> Any:
     """A scenario to stand for the rest. One with a NaN could not be built again."""
     for at in np.ndindex(scenarios.batch_shape):
         try:

@@ -10,21 +10,24 @@ import numpy as np
 
 from ldfjax.errors import InputError
 from ldfjax.io import load as load_feeder
+from ldfjax.layer import Solution, ThreePhaseSolution
 from ldfjax.layer.options import has_losses
-from ldfjax.layer.solution import Solution
 from ldfjax.network import Feeder
+from ldfjax.network.batches import AnyFeeder
 from ldfjax.sweep import old_parts
 from ldfjax.sweep.manifest import (
     ALWAYS_STORED,
     FEEDER,
-    OUTPUTS,
+    SETTINGS,
     Manifest,
     finished_chunks,
     multiplier_column,
+    outputs_of,
 )
 from ldfjax.sweep.parts import Columns, column_names, read_part
 
 _CHUNKS_MIXED = 4  # at a time, when shuffling
+Pair = tuple[Any, Any]  # a batched feeder of either kind, and its solution
 
 
 def load(directory: str | os.PathLike[str], *, partial: bool = False) -> "Store":
@@ -52,7 +55,7 @@ def load(directory: str | os.PathLike[str], *, partial: bool = False) -> "Store"
 class Store:
     """A sweep on disk. Open one with `load`.
 
-    Its methods give pairs of a batched `Feeder` and its `Solution`, in which the outputs that the
+    Its methods give pairs of a batched feeder and its solution, in which the outputs that the
     sweep left out are None.
 
     Args:
@@ -80,7 +83,7 @@ class Store:
     def __repr__(self) -> str:
         return f"Store({str(self.directory)!r}, {len(self):,} scenarios, {self.feeder.layout!r})"
 
-    def chunks(self) -> Iterator[tuple[Feeder, Solution]]:
+    def chunks(self) -> Iterator[Pair]:
         """All scenarios in order, failed ones included, a file at a time.
 
         Returns:
@@ -89,7 +92,7 @@ class Store:
         for chunk in self.finished:
             yield self._pair(self.columns(chunk))
 
-    def read(self, start: int = 0, stop: int | None = None) -> tuple[Feeder, Solution]:
+    def read(self, start: int = 0, stop: int | None = None) -> Pair:
         """A range of scenarios, failed ones included, all in memory.
 
         Args:
@@ -109,7 +112,7 @@ class Store:
         columns = _joined([self.columns(chunk) for chunk in range(first, last + 1)])
         return self._pair(_rows(columns, np.asarray(wanted) - first * size))
 
-    def batches(self, size: int, *, seed: int = 0) -> Iterator[tuple[Feeder, Solution]]:
+    def batches(self, size: int, *, seed: int = 0) -> Iterator[Pair]:
         """Shuffled batches of the scenarios that solved, for training: epoch after epoch, for ever.
 
         It holds a few chunks in memory at a time, taken in a random order.
@@ -161,7 +164,7 @@ class Store:
         columns = old_parts.upgraded(self.feeder, old)
         return {name: columns[name] for name in names or columns}
 
-    def _pair(self, columns: Columns) -> tuple[Feeder, Solution]:
+    def _pair(self, columns: Columns) -> Pair:
         manifest = self.manifest
         constant = constant_outputs(self.feeder, manifest.inputs, manifest.model)
         implied = {
@@ -170,12 +173,16 @@ class Store:
             if like in columns
         }
         arrays = jax.device_put(implied | columns)
-        fields: dict[str, Any] = {name: arrays.get(name) for name in OUTPUTS + ALWAYS_STORED}
-        inputs = {name: arrays[name] for name in self.inputs}
-        return self.feeder.replace(**inputs), Solution(**fields, model=manifest.model)
+        names = outputs_of(self.feeder) + ALWAYS_STORED
+        fields: dict[str, Any] = {name: arrays.get(name) for name in names}
+        feeder = self.feeder.replace(**{name: arrays[name] for name in self.inputs})
+        if isinstance(feeder, Feeder):
+            return feeder, Solution(**fields, model=manifest.model)
+        used = {x: np.where(columns["ok"][:, None], getattr(feeder, x), np.nan) for x in SETTINGS}
+        return feeder, ThreePhaseSolution(**fields | jax.device_put(used) | {"iterate": None})
 
 
-def constant_outputs(feeder: Feeder, inputs: Sequence[str], model: str) -> dict[str, str]:
+def constant_outputs(feeder: AnyFeeder, inputs: Sequence[str], model: str) -> dict[str, str]:
     """The outputs that need no storing, each with the one that gives it its shape.
 
     They are zero, but for `is_global`: a linear program's optimum is always proven.
@@ -185,11 +192,16 @@ def constant_outputs(feeder: Feeder, inputs: Sequence[str], model: str) -> dict[
         constant |= {"losses": "cost", "flow_price_to": "flow_price", "is_global": "ok"}
     if "s_max" not in inputs and np.isinf(np.asarray(feeder.s_max)).all():
         constant |= {"s_price": "p_gen"}
-    if "voltage" not in feeder.layout.soft_limits:
-        constant |= {"voltage_violation": "voltage"}
-    if "flow" not in feeder.layout.soft_limits:
-        constant |= {"flow_violation": "p_flow"}
+    for kind, like in [("voltage", "voltage"), ("flow", "p_flow")]:
+        if not _may_be_soft(feeder, kind, inputs):
+            constant |= {f"{kind}_violation": like}
     return constant
+
+
+def _may_be_soft(feeder: AnyFeeder, kind: str, inputs: Sequence[str]) -> bool:
+    if isinstance(feeder, Feeder):
+        return kind in feeder.layout.soft_limits
+    return (name := f"{kind}_penalty") in inputs or bool(np.isfinite(getattr(feeder, name)).any())
 
 
 def read_inputs(store: Store, stride: int = 1, dtype: Any = np.float32) -> tuple[Columns, Any]:

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from experiments.oracle import solve_with_cvxpy
-from ldfjax import InputError, load, solve
+from ldfjax import InputError, solve
 from ldfjax.files import formats
 from ldfjax.io import chunks
 from ldfjax.io.results import ResultWriter, save_results, to_frames
@@ -74,14 +74,6 @@ def test_nothing_is_written_if_any_file_would_be_lost(solved, tmp_path):
 def test_the_solution_of_another_feeder_is_refused(solved):
     with pytest.raises(InputError, match="another feeder"):
         to_frames(six_buses().with_load_shedding(100), solved[1])
-
-
-def test_a_three_phase_feeder_is_refused_by_name(solved, tmp_path):
-    feeder = load(STORED.with_name("three-phase-feeder-v1.json"))
-    with pytest.raises(InputError, match="to_frames needs a balanced Feeder"):
-        to_frames(feeder, solved[1])
-    with pytest.raises(InputError, match="save_results needs a balanced Feeder"):
-        save_results(feeder, solved[1], tmp_path)
 
 
 def test_files_still_hold_all_that_version_1_did(solved, tmp_path):

@@ -3,7 +3,6 @@
 import json
 
 import pandas as pd
-import pytest
 from numpy.testing import assert_allclose
 
 import ldfjax
@@ -12,7 +11,7 @@ from ldfjax.cli.main import main
 from ldfjax.files import formats
 from ldfjax.layer import flow_overview
 from ldfjax.network.outline import Outline
-from tests.phases.scripts import INPUTS, MIXED, PLAIN, SUBURB, loaded, written
+from tests.phases.scripts import INPUTS, MIXED, SUBURB, loaded, written
 
 
 def test_a_day_of_the_stock_feeder_in_chunks(tmp_path, capsys, monkeypatch):
@@ -66,10 +65,3 @@ def test_what_a_script_names_is_never_replaced(tmp_path, capsys):
     script = written(tmp_path, "Buscoords voltages.csv")
     assert main(["flow", str(script), "--out", str(tmp_path), "--overwrite"]) == 2
     assert "is an input of this command" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("command", ["prices", "bounds", "diagnose", "schedule"])
-def test_other_commands_refuse_three_phases(tmp_path, capsys, command):
-    ldfjax.save(loaded(PLAIN), tmp_path / "plain.json")
-    assert main([command, str(tmp_path / "plain.json")]) == 2
-    assert "ThreePhaseFeeder" in capsys.readouterr().err

@@ -25,9 +25,7 @@ def optimality(is_global: Any) -> None:
     if proven == count:
         console.say(f"{'Each' if count > 1 else 'The'} optimum is proven global.")
         return
-    lead = (
-        "The optimum is not proven global"
-        if count == 1
-        else (f"The optimum is proven global in {proven:,} of {count:,} scenarios, not in the rest")
-    )
+    lead = "The optimum is not proven global" if count == 1 else "No optimum is proven global"
+    if proven:
+        lead = f"The optimum is proven global in {proven:,} of {count:,} scenarios, not in the rest"
     console.say(f"{lead}:\nit meets every limit, but a cheaper dispatch may exist.", style="yellow")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ldfjax.cli import console, options
 from ldfjax.cli.console import counted, number
-from ldfjax.errors import listing
+from ldfjax.cli.tables import controls
 from ldfjax.io.scenarios import Scenarios
 from ldfjax.layer.flow_overview import FlowOverview
 from ldfjax.network import ThreePhaseFeeder
@@ -31,18 +31,11 @@ class FlowTables:
         self._buses()
         self._overloads()
         if self.is_three_phase:
-            self._controls()
+            controls.show(self.feeder, self.low, self.high, self.most)
 
     def _introduce(self, name: str, dispatch: str) -> None:
-        feeder = self.feeder
-        if self.is_three_phase:
-            sizes = {"bus": feeder.bus_ids, "node": feeder.node_ids, "load": feeder.load_ids}
-            sizes |= {"generator": feeder.gen_ids[1:]}
-            size = listing(counted(len(labels), noun) for noun, labels in sizes.items() if labels)
-        else:
-            size = options.size_of(feeder)
         scenarios = f", in {counted(self.overview.count, 'scenario')}" * self.is_batch
-        console.say(f"{name}: {size}{scenarios}", style="bold")
+        console.say(f"{name}: {options.size_of(self.feeder)}{scenarios}", style="bold")
         if len(self.outline.marked["Generator"]):
             console.say(f"Generators give {_DISPATCHES[dispatch]} (--dispatch).")
 
@@ -76,12 +69,11 @@ class FlowTables:
     def _phases(self) -> None:
         outline, rows = self.outline, []
         low, high, is_out = (
-            self.low["voltage"],
-            self.high["voltage"],
+            self.low["service_voltage"],
+            self.high["service_voltage"],
             self.high["voltage_violation"] > 0,
         )
-        for phase in np.unique(outline.node_phase[~outline.is_neutral]):
-            nodes = np.flatnonzero((outline.node_phase == phase) & ~outline.is_neutral)
+        for phase, nodes in outline.nodes_by_phase.items():
             lowest, highest = nodes[low[nodes].argmin()], nodes[high[nodes].argmax()]
             rows.append(
                 [
@@ -104,7 +96,7 @@ class FlowTables:
     def _buses(self) -> None:
         """Every bus if that is short or asked for, and otherwise those outside their limits."""
         outline, violation = self.outline, self.high["voltage_violation"]
-        low, high = self.low["voltage"], self.high["voltage"]
+        low, high = self.low["service_voltage"], self.high["service_voltage"]
         worst = np.zeros(len(outline.bus_ids))
         np.maximum.at(worst, outline.node_bus, violation)
         buses, title = np.arange(len(worst)), "Voltages in pu"
@@ -141,31 +133,5 @@ class FlowTables:
         elif not rows:
             console.say("\nNo branch that carries power has a rating.")
 
-    def _controls(self) -> None:
-        wiring, rows = self.feeder.wiring, []
-        for rule in wiring.regulators:
-            label = wiring.element_ids[rule.element]
-            taps = [
-                side["tap"][self.feeder.transformer_ids.index(label)]
-                for side in (self.low, self.high)
-            ]
-            middle, step = (rule.low + rule.high) / 2, rule.step or np.inf
-            steps = _span(f"{round((tap - middle) / step):+d}" for tap in taps)
-            rows.append(
-                [label, f"tap {steps} ({_span(number(tap, 5) for tap in taps)})", rule.is_free]
-            )
-        for rule in wiring.switches:
-            label = wiring.element_ids[rule.element]
-            at = self.feeder.capacitor_ids.index(label)
-            shares = (side["capacitor_state"][at] for side in (self.low, self.high))
-            words = ({0: "off", 100: "on"}.get(round(100 * x), f"{x:.0%} on") for x in shares)
-            rows.append([label, _span(words), rule.is_free])
-        cells = ([label, text + ", held" * (not is_free)] for label, text, is_free in rows)
-        console.table(["Element", "Setting"], cells, title="Controls", left=(0, 1), most=self.most)
-
     def _bus(self, node: int) -> Any:
         return self.outline.bus_ids[self.outline.node_bus[node]]
-
-
-def _span(ends: Any) -> str:
-    return " to ".join(dict.fromkeys(ends))

@@ -1,6 +1,7 @@
 """What `ldfjax prices` prints. With several scenarios the tables show weighted means."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,12 @@ from ldfjax.cli import console
 from ldfjax.cli.console import counted, number
 from ldfjax.cli.tables import caveats
 from ldfjax.cli.tables.ac_check import AcReport
-from ldfjax.cli.tables.violations import Violations
+from ldfjax.cli.tables.violations import Violations, has_soft_limits
 from ldfjax.errors import branch_title
+from ldfjax.layer.kinds import node_prices
 from ldfjax.layer.options import has_losses
+from ldfjax.network import Feeder
+from ldfjax.network.outline import Outline
 from ldfjax.pricing.overview import PriceOverview
 
 _ADDS = ["Real\nper MWh", "Reactive\nper MVArh"]
@@ -20,25 +24,29 @@ _ADDS = ["Real\nper MWh", "Reactive\nper MVArh"]
 class PriceTables:
     """Prints an overview. Of more than `most` rows, a table leaves out the middle ones."""
 
+    place = "bus"  # what has a price and a voltage
+
     def __init__(self, overview: PriceOverview, labels: Sequence[str], most: int | None) -> None:
         self.overview, self.labels, self.most = overview, labels, most
         self.feeder, self.mean, self.totals = overview.feeder, overview.mean, overview.totals
         self.is_batch, self.is_ac = bool(self.feeder.batch_shape), has_losses(overview.model)
-        self.decimals = console.decimals(self.mean.solution.price_p)
+        self.outline = Outline.of(self.feeder)
+        self.prices, self.voltage = node_prices(self.mean.solution), self.mean.solution.voltage
+        self.decimals = console.decimals(self.prices[0])
 
     def show(self, bus: int | None, violations: Violations) -> None:
         self._summary()
-        if self.feeder.has_soft_limits:
+        if has_soft_limits(self.feeder):
             violations.show()
         if self.is_batch:
             self._scenarios()
         self._prices()
         self._lines()
         self._voltages()
-        self._inverters()
+        self._generators()
         if bus is None and any(chance.any() for chance in self.overview.unweighted.binding):
             added = self.mean.components.congestion + self.mean.components.voltage
-            bus = int(np.argmax(np.hypot(*added).round(self.decimals)))
+            bus = int(self.outline.node_bus[np.argmax(np.hypot(*added).round(self.decimals))])
         if bus is not None:
             self._causes(bus)
         if not self.is_ac:
@@ -71,53 +79,58 @@ class PriceTables:
         console.say(
             f"The price per MWh {span}. {limits or 'No line or voltage limit'} {verb}{when}."
         )
-        for bus in self.feeder.free_voltage:
+        is_balanced = isinstance(self.feeder, Feeder)
+        for bus in self.feeder.free_voltage if is_balanced else ():
             voltage = mean.solution.voltage[self.feeder.layout.bus_index[bus]]
             average = " on average" * self.is_batch
             console.say(f"Substation {bus} sets its voltage to {voltage:.4f} pu{average}.")
         if self.is_ac:
             caveats.optimality(totals.is_global[ok])
-        caveats.shedding(self.feeder, mean.shed, mean.demand, average=self.is_batch)
+        if is_balanced:
+            caveats.shedding(self.feeder, mean.shed, mean.demand, average=self.is_batch)
 
     def _scenarios(self) -> None:
-        totals = self.totals
+        totals, has_proofs = self.totals, self.is_ac and isinstance(self.feeder, Feeder)
 
         def row(at: int) -> list[object]:
             prices = self._money(totals.cost[at], totals.lowest[at], totals.highest[at])
             cells = [self.labels[at], number(totals.demand[at], 3), *prices]
             if totals.status[at]:
                 return [*cells, console.status(totals.status[at])]
-            ac = [number(totals.losses[at], 4), "yes" if totals.is_global[at] else "no"]
-            return [*cells, totals.lines[at], *ac * self.is_ac]
+            losses, proven = number(totals.losses[at], 4), "yes" if totals.is_global[at] else "no"
+            return [*cells, totals.lines[at], *[losses] * self.is_ac, *[proven] * has_proofs]
 
         columns = ["Scenario", "Demand\nMW", "Cost\nper h", "Lowest\nprice", "Highest\nprice"]
-        columns += ["Congested\nlines", *["Losses\nMW", "Proven\nglobal"] * self.is_ac]
+        columns += ["Congested\nlines", *["Losses\nMW"] * self.is_ac]
+        columns += ["Proven\nglobal"] * has_proofs
         console.table(columns, map(row, range(len(self.labels))), title="Scenarios", most=self.most)
 
     def _prices(self) -> None:
         """A row for each set of buses that share a price and its parts, dearest first."""
-        solution, parts = self.mean.solution, self.mean.components
+        parts, shown = self.mean.components, ~self.outline.is_neutral
+        labels = list(compress(self.outline.node_ids, shown))
         split = {"= Energy": parts.energy} | ({"+ Loss": parts.loss} if self.is_ac else {})
         split |= {"+ Congestion": parts.congestion, "+ Voltage": parts.voltage}
-        not_unique = self.overview.unweighted.not_unique > 0
+        not_unique = self.overview.unweighted.not_unique[shown] > 0
         for row, name in enumerate(["real price per MWh", "reactive price per MVArh"]):
-            columns = {"Price": solution.price_q if row else solution.price_p}
-            columns |= {heading: part[row] for heading, part in split.items()}
+            columns = {"Price": self.prices[row][shown]}
+            columns |= {heading: part[row, shown] for heading, part in split.items()}
             if row and not np.round([*columns.values()], self.decimals).any():
                 console.say("\nThe reactive price is zero everywhere.")
                 continue
             console.zones(
-                self.feeder.bus_ids,
+                labels,
                 columns,
                 title=f"Mean {name}" if self.is_batch else name[0].upper() + name[1:],
                 decimals=self.decimals,
                 most=self.most,
                 starred=not_unique,
+                noun=self.place,
             )
         if not_unique.any():
             count = np.sum((self.totals.status == 0) & ~self.totals.unique)
             when = f", in {counted(int(count), 'scenario')}" * self.is_batch
-            where = console.buses(self.feeder.bus_ids, not_unique)
+            where = console.buses(labels, not_unique, self.place)
             console.say(
                 f"\n* Prices are not unique at {where}{when}.\n"
                 "  The dispatch just touches a limit, so a range of real or reactive prices is\n"
@@ -151,9 +164,9 @@ class PriceTables:
         mean = self.mean
         rows = [
             [
-                self.feeder.bus_ids[bus],
+                self.outline.node_ids[bus],
                 limit,
-                self._binds(chance[bus], mean.solution.voltage[bus], 4),
+                self._binds(chance[bus], self.voltage[bus], 4),
                 *self._money(worth[bus] / 100),
             ]
             for limit, chance, worth in zip(
@@ -162,11 +175,11 @@ class PriceTables:
             for bus in np.argsort(-worth, kind="stable")
             if chance[bus]
         ]
-        columns = ["Bus", "Limit", "Binds" if self.is_batch else "Voltage\npu"]
+        columns = [self.place.title(), "Limit", "Binds" if self.is_batch else "Voltage\npu"]
         columns += ["Saving per h\nper 0.01 pu"]
         console.table(columns, rows, title="Voltage limits that bind", most=self.most)
 
-    def _inverters(self) -> None:
+    def _generators(self) -> None:
         feeder, worth = self.feeder, self.mean.solution.s_price
         rows = [
             [feeder.gen_ids[at], feeder.gen_bus[at], *self._money(worth[at])]

@@ -8,8 +8,15 @@ import numpy as np
 from ldfjax.cli import console
 from ldfjax.errors import branch_title
 from ldfjax.network import Feeder
+from ldfjax.network.batches import AnyFeeder
 
 _NOISE = 1e-6  # in pu of voltage, and as a share of a rating
+
+
+def has_soft_limits(feeder: Any) -> bool:
+    if isinstance(feeder, Feeder):
+        return feeder.has_soft_limits
+    return bool(np.isfinite(feeder.voltage_penalty).any() or np.isfinite(feeder.flow_penalty).any())
 
 
 class Violations:
@@ -23,7 +30,7 @@ class Violations:
         self._noun, self._solved, self.count = noun, 0, 0
         self._worst = {"voltage": (0.0, ""), "flow": (0.0, "")}
 
-    def add(self, feeder: Feeder, solution: Any, labels: Sequence[Any]) -> "Violations":
+    def add(self, feeder: AnyFeeder, solution: Any, labels: Sequence[Any]) -> "Violations":
         """Count the scenarios of a `Solution`, or the periods of a `Schedule`."""
         voltage, flow = map(np.atleast_2d, (solution.voltage_violation, solution.flow_violation))
         voltage = np.where(voltage > _NOISE, voltage, 0)  # which drops a failure's NaN too
@@ -33,11 +40,11 @@ class Violations:
         for kind, amounts in [("voltage", voltage), ("flow", flow)]:
             if (most := float(amounts.max(initial=0))) > self._worst[kind][0]:
                 row, at = divmod(int(amounts.argmax()), amounts.shape[1])
-                by = console.brief(most)
+                by, owner = console.brief(most), _owner(feeder, kind, at)
                 finding = (
-                    f"the voltage at bus {feeder.bus_ids[at]} is {by} pu beyond its limit"
+                    f"the voltage at {owner} is {by} pu beyond its limit"
                     if kind == "voltage"
-                    else f"{branch_title(feeder.branch_ids[at])} is {by} MVA over its rating"
+                    else f"{owner} is {by} MVA over its rating"
                 )
                 finding = f"in {self._noun} {labels[row]}, {finding}" if self._noun else finding
                 self._worst[kind] = most, f"{finding[0].upper()}{finding[1:]}."
@@ -53,3 +60,9 @@ class Violations:
         )
         findings = [finding for _, finding in self._worst.values() if finding]
         console.say("\n".join([lead, *findings]), style="yellow")
+
+
+def _owner(feeder: AnyFeeder, kind: str, at: int) -> str:
+    if not isinstance(feeder, Feeder):
+        return f"node {feeder.node_ids[at]}" if kind == "voltage" else feeder.branch_ids[at]
+    return f"bus {feeder.bus_ids[at]}" if kind == "voltage" else branch_title(feeder.branch_ids[at])

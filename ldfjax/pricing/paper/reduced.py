@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ldfjax import layer
 from ldfjax.errors import InputError
 from ldfjax.layer import Solution, Status
+from ldfjax.layer.kinds import refuse_other_kind
 from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.physics import nominal_demand, signed_square
@@ -112,6 +113,7 @@ class ReducedProblem:
             Γ.
         """
         feeder, tree = self.feeder, self.feeder.tree
+        refuse_other_kind("dual_variables", feeder, solution)
         if np.shape(solution.price_p) != (len(feeder.bus_ids),):
             raise InputError("The dual variables need the solution of this one scenario.")
         if has_losses(solution.model):
