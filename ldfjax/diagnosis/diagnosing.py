@@ -167,7 +167,7 @@ def _check(name: str, feeder: Any, model: str, storage: Any = None, hours: Any =
     if not is_concrete((feeder, storage, hours)):
         raise InputError(f"{name} needs actual numbers: call it outside jit, grad and vmap.")
     feeder.validate()
-    if storage is not None:
+    if storage is not None and isinstance(feeder, Feeder):
         storage.validate().bus_indices(feeder)
 
 

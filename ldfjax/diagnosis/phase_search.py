@@ -112,14 +112,14 @@ class _Search:
 
     def _supply(self, point: _Point) -> _Point:
         """Where the source is beyond a limit, it is priced so as to come back as far as that."""
-        changes, is_beyond = self._free_source(), np.False_
+        changes, is_beyond = self._free_source(), np.zeros(self.feeder.batch_shape, bool)
         for (lower, upper, cost), output in self._decisions(point).items():
             low, high = self.limits[lower], self.limits[upper]
             under, over = self._breaks(lower, output), self._breaks(upper, output)
             changes[lower] = np.select([under, over], [-np.inf, high], low)
             changes[upper] = np.select([under, over], [low, np.inf], high)
             changes[cost] = 1.0 * over - under
-            is_beyond = is_beyond | (under | over).any(axis=-1)
+            is_beyond |= (under | over).any(axis=-1)
         point = self._improved(point, is_beyond, **changes, **self._no_network())
         for (lower, upper, _), output in self._decisions(point).items():
             self._move(lower, output)

@@ -2,8 +2,6 @@
 
 from typing import Any, get_args
 
-from jaxtyping import Array
-
 from ldfjax.errors import InputError
 from ldfjax.layer.options import Model
 from ldfjax.layer.three_phase.opf.solution import ThreePhaseSolution
@@ -24,7 +22,7 @@ def model_for(feeder: object, model: Model | None) -> Model:
     return "ac"
 
 
-def node_prices(solution: Any) -> tuple[Array, Array]:
+def node_prices(solution: Any) -> tuple[Any, Any]:
     """The real and the reactive price at each node. A balanced feeder has one at each bus."""
     if isinstance(solution, ThreePhaseSolution):
         return solution.node_price_p, solution.node_price_q

@@ -33,7 +33,8 @@ def plot_phase_prices(
         figure.suptitle(plain(title), x=0.005, ha="left", weight="bold", size=12)
         above: FigureBase = figure
         if parts is not None:
-            above, below = figure.subfigures(2, 1, height_ratios=[4.0, 3.2])
+            rows = figure.add_gridspec(2, height_ratios=[4.0, 3.2])
+            above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
             _parts_by_phase(below, outline, price, parts, label)
         left, right = above.subplots(1, 2)
         draw_profile(left, outline, price)

@@ -127,7 +127,7 @@ def price_components(
     refuse_other_kind("price_components", feeder, solution)
     if per not in ("node", "load"):
         raise InputError(f'per must be "node" or "load", not {per!r}.')
-    if isinstance(feeder, ThreePhaseFeeder):
+    if isinstance(feeder, ThreePhaseFeeder) and isinstance(solution, ThreePhaseSolution):
         return PriceComponents(**split(feeder, solution, per=per))
     if per == "load":
         raise InputError('A balanced feeder has its prices by bus, so leave out per="load".')
@@ -135,7 +135,7 @@ def price_components(
 
 
 @compiled
-def _components(feeder: Feeder, solution: Solution) -> PriceComponents:
+def _components(feeder: Any, solution: Any) -> PriceComponents:
     change, worth = _priced_response(feeder, solution)
     energy = worth.loss
     nothing = jnp.zeros_like(energy)

@@ -69,7 +69,7 @@ def _nudge_demand(feeder: Feeder) -> Feeder:
 
 def _nudge_limits(feeder: ThreePhaseFeeder) -> ThreePhaseFeeder:
     """Prices follow from the limits' multipliers, so they are unique where those are."""
-    dtype, rng, changed = feeder.p_demand.dtype, np.random.default_rng(0), {}
+    dtype, rng, changed = feeder.p_demand.dtype, np.random.default_rng(0), dict[str, Any]()
     signs = np.array([0, 1, -1]).reshape(3, *[1] * len(feeder.batch_shape), 1)
     for names in _LIMITS:  # two that are equal must stay so
         weights = rng.uniform(-1, 1, getattr(feeder, names[0]).shape[-1])

@@ -68,8 +68,8 @@ class Manifest:
         if self.model not in get_args(Model):
             raise InputError(f'model must be "linear" or "ac", not {self.model!r}.')
         if not any(
-            {*self.inputs, *self.multipliers} <= set(fields) and set(self.outputs) <= set(outputs)
-            for fields, outputs in [(FIELDS, OUTPUTS), (PHASE_FIELDS, PHASE_OUTPUTS)]
+            {*self.inputs, *self.multipliers} <= fields and set(self.outputs) <= set(outputs)
+            for fields, outputs in [(set(FIELDS), OUTPUTS), (set(PHASE_FIELDS), PHASE_OUTPUTS)]
         ):
             raise InputError("It lists columns that a sweep cannot have.")
 

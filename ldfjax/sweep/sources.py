@@ -28,10 +28,11 @@ class Drawn:
 
     def __init__(self, feeder: Any, count: int, seed: int, draw: Draw) -> None:
         self.feeder, self.count, self.seed = feeder, count, seed
+        structure: object = jax.tree.structure(feeder)
 
         def changes(number: Array) -> dict[str, Array]:
             drawn = draw(feeder, jax.random.fold_in(jax.random.key(seed), number))
-            if jax.tree.structure(drawn) != jax.tree.structure(feeder) or drawn.batch_shape:
+            if structure != jax.tree.structure(drawn) or drawn.batch_shape:
                 raise InputError("draw must return one scenario: feeder.replace(...), unbatched.")
             return {
                 name: value.astype(getattr(feeder, name).dtype)

@@ -87,8 +87,9 @@ class PhasePriceTables(PriceTables):
         """The parts of the prices on each phase of a bus."""
         nodes = np.flatnonzero((self.outline.node_bus == bus) & ~self.outline.is_neutral)
         parts = self.mean.components
-        terms = {"Energy": parts.energy, "+ Loss": parts.loss, "+ Congestion": parts.congestion}
-        terms |= {"+ Voltage": parts.voltage, "= Price": np.array(self.prices)}
+        terms: dict[str, Any] = {"Energy": parts.energy, "+ Loss": parts.loss}
+        terms |= {"+ Congestion": parts.congestion, "+ Voltage": parts.voltage}
+        terms |= {"= Price": np.array(self.prices)}
         rows = [[name, *self._money(*part[:, nodes].ravel())] for name, part in terms.items()]
         labels = [self.feeder.node_ids[node] for node in nodes]
         columns = [f"{label}\nper {unit}" for unit in ("MWh", "MVArh") for label in labels]
