@@ -57,7 +57,7 @@ def shift(name: str, args: argparse.Namespace) -> None:
     """What the checks keep of scenarios unlike those of training, and how much of it is wrong."""
     model, table = surrogate.load(_directory(name, args)), []
     feeder, scope = jax.device_get((model.feeder, scope_of(model)))
-    for kind, rows in shifted(model, args.test // 4).items():
+    for kind, rows in shifted(model, args.test // 4, args.seed).items():
         exact = data.label_rows(feeder, rows, model.model, model.shed_price)
         found, doubts = data.in_chunks(partial(surrogate.check, model), feeder, rows)
         errors = price_errors(found.price_p, exact.target.price_p, scope.loaded()) / scope.price
@@ -71,9 +71,10 @@ def shift(name: str, args: argparse.Namespace) -> None:
     console.table(columns, table, title=f"{name}, {args.model}: {args.test // 4} of each")
 
 
-def shifted(model: surrogate.Surrogate, count: int) -> dict[str, data.Rows]:
+def shifted(model: surrogate.Surrogate, count: int, seed: int) -> dict[str, data.Rows]:
     feeder, recipe = jax.device_get(model.feeder), task_of(model).recipe
-    rows, random = data.draw(feeder, count, 1, data.TEST, recipe=recipe), np.random.default_rng(0)
+    rows = data.draw(feeder, count, seed, data.TEST, recipe=recipe)
+    random = np.random.default_rng(seed)
     (low, high), p, q = LEVELS[recipe], rows["p_demand"], rows["q_demand"]
     level = p.sum(axis=1, keepdims=True) / feeder.p_demand.sum()
 
@@ -104,13 +105,14 @@ def speed(name: str, args: argparse.Namespace) -> None:
     contenders: list[Callable[[Feeder], Any]] = [
         jax.jit(partial(ldfjax.solve, model=args.model)),
         jax.jit(lambda scenarios: model(scenarios)),
+        partial(surrogate.check, model),
         partial(surrogate.predict_checked, model),
     ]
     for batch in args.batches:
         scenarios = surrogate.unseen_scenarios(model.feeder, batch, recipe=recipe)
         times = [1e6 * _seconds(partial(each, scenarios)) / batch for each in contenders]
         rows.append([batch, *times])
-    columns = "Batch", "solve", "model", "checked"
+    columns = "Batch", "solve", "model", "check", "predict_checked"
     console.table(columns, rows, title=f"{name}, {args.model}: microseconds per scenario")
 
 
@@ -136,7 +138,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, help="in place of a time")
     parser.add_argument("--count", type=int, help="of training scenarios (default: always fresh)")
     parser.add_argument("--test", type=int, default=16384, help="scenarios")
-    parser.add_argument("--batches", type=int, nargs="+", default=[256])
+    parser.add_argument("--seed", type=int, default=100, help="of the shifted scenarios")
+    parser.add_argument("--batches", type=int, nargs="+", default=[2048])
     parser.add_argument("--out", type=Path, default="results/surrogate_study")
     parser.add_argument("--overwrite", action="store_true")
     args = parser.parse_args(argv)

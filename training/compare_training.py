@@ -20,6 +20,7 @@ import jax
 import numpy as np
 import optax
 from jaxtyping import Array
+from matplotlib.ticker import LogLocator
 
 import ldfjax
 from ldfjax import surrogate
@@ -115,10 +116,12 @@ def draw(errors: Errors, sizes: Sequence[int], feeder: str, path: Path) -> None:
             found = 100 * np.array([errors[size, method] for size in sizes])
             ax.plot(sizes, found.mean(axis=1), "o-", color=colour, label=f"Trained on {method}")
             ax.fill_between(sizes, found.min(axis=1), found.max(axis=1), color=colour, alpha=0.2)
-        ax.set(xscale="log", ylim=(0, None), title=f"A plain perceptron on {feeder}, at equal time")
+        ax.set(xscale="log", yscale="log", title=f"A plain perceptron on {feeder}, at equal time")
         ax.set(xlabel="Solved scenarios", ylabel="Mean error of the real price")
         ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         ax.yaxis.set_major_formatter("{x:g}%")
+        ax.minorticks_off()
         ax.grid(axis="y")
         ax.legend()
     save_figure(figure, path)

@@ -18,6 +18,7 @@ from ldfjax.errors import InputError
 from ldfjax.files import locked, refuse_to_overwrite
 from ldfjax.io.stock import recipe_for
 from ldfjax.network import Feeder
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 from ldfjax.surrogate.calibration import TOLERANCE
 from ldfjax.surrogate.data import with_rows
 from ldfjax.surrogate.examples import NothingFeasible
@@ -167,6 +168,7 @@ def _read_sweep(directory: Path, model: str) -> tuple[Feeder, Any]:
     from ldfjax.sweep.store import load, read_inputs
 
     store = load(directory)
+    refuse_three_phases("ldfjax train", store.feeder)
     inputs = store.inputs
     numbers = len(store) * sum(getattr(store.feeder, name).size for name in inputs)
     stride = math.ceil(numbers / _MOST_NUMBERS_OF_A_SWEEP)

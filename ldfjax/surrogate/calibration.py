@@ -11,6 +11,7 @@ from scipy.special import bdtr
 from ldfjax.surrogate.examples import single_precision
 
 TOLERANCE = 0.01
+MOST_SCENARIOS = 16384  # that are drawn to calibrate on
 
 # Of the predictions that are kept, at most this share is off by more than that many tolerances.
 PROMISES = ((0.01, 1), (0.001, 2))
@@ -39,6 +40,11 @@ class Calibration(NamedTuple):
         return float(np.asarray(self.share)[rows[-1]]) if len(rows) else 1.0
 
 
+def uncalibrated() -> Calibration:
+    """It keeps a residual within the tolerance, and has the shapes of any other."""
+    return _table(_TOLERANCES, np.nan * _TOLERANCES, 0)
+
+
 def accepts(error: Any, tolerance: float) -> Any:
     """`error <= tolerance`, although the one was rounded to float32. Infinity never is."""
     return (error <= tolerance * (1 + 1e-6)) & (error < np.inf)
@@ -59,12 +65,11 @@ def fit_calibration(scores: NDArray[Any], errors: NDArray[Any]) -> Calibration:
     ]
     feasible = scores[~np.isnan(errors)]
     shares = [np.mean(~(feasible <= each)) if len(feasible) else 1.0 for each in thresholds]
-    columns: tuple[Any, ...] = (
-        _TOLERANCES,
-        np.array(thresholds),
-        np.array(shares),
-        np.int32(len(feasible)),
-    )
+    return _table(thresholds, shares, len(feasible))
+
+
+def _table(thresholds: Any, shares: Any, count: int) -> Calibration:
+    columns: tuple[Any, ...] = _TOLERANCES, np.array(thresholds), np.array(shares), np.int32(count)
     return Calibration(*single_precision(columns))
 
 

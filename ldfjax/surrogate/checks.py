@@ -12,8 +12,14 @@ from ldfjax.errors import InputError
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank
 from ldfjax.surrogate.bounds import with_shedding
-from ldfjax.surrogate.calibration import TOLERANCE, Calibration, accepts, fit_calibration
-from ldfjax.surrogate.data import in_chunks, label_rows, rows_of, take
+from ldfjax.surrogate.calibration import (
+    TOLERANCE,
+    Calibration,
+    accepts,
+    fit_calibration,
+    uncalibrated,
+)
+from ldfjax.surrogate.data import VALIDATION, draw, in_chunks, label_rows, rows_of, take
 from ldfjax.surrogate.examples import Examples, Prediction, price_errors
 from ldfjax.surrogate.model import (
     Surrogate,
@@ -40,7 +46,7 @@ class Doubts:
             It is the larger of the highest margin that a generator leaves unused, and the mean
             part of the prices that no binding limit or loss explains.
         error: the least tolerance at which the checks keep a prediction with that residual. Until
-            they are calibrated, it is the residual itself.
+            they are calibrated, it is the residual, rounded up.
     """
 
     outside: Bool[Array, "*batch"]
@@ -161,7 +167,7 @@ def calibrate(model: Surrogate, examples: Examples) -> Surrogate:
             f'Label the examples as the surrogate learned them: with model="{model.model}" and '
             f"shed_price={model.shed_price}."
         )
-    model, scope = with_calibration(model, None), jax.device_get(scope_of(model))
+    model, scope = with_calibration(model, uncalibrated()), jax.device_get(scope_of(model))
 
     def measure(scenarios: Feeder) -> tuple[Any, Any]:
         prediction, doubts = jax.device_get(examine(model, scenarios))
@@ -177,12 +183,24 @@ def calibrate(model: Surrogate, examples: Examples) -> Surrogate:
     return with_calibration(model, fit_calibration(scores, errors))
 
 
+def recalibration(model: Surrogate, held_out: Feeder | None, count: int) -> Calibration:
+    """In place of the thresholds of 0.2, which were of other checks, on scenarios like theirs."""
+    with jax.core.eval_context():  # `check` may be the first to ask, under jit
+        if held_out is None:
+            rows = draw(model.feeder, count, 0, VALIDATION, recipe=task_of(model).recipe)
+        else:
+            rows = rows_of(held_out, model.feeder, model.inputs, model=model.model)
+        examples = label_rows(model.feeder, rows, model.model, model.shed_price)
+        # A model that was saved without its user's scenarios may know nothing of the drawn ones.
+        if in_chunks(model, model.feeder, rows).outside.mean() > 0.5:  # type: ignore[union-attr]
+            return uncalibrated()
+        return calibration_of(calibrate(model, examples))
+
+
 def examine(model: Surrogate, feeder: Feeder) -> tuple[Prediction, Doubts]:
-    # Compiled apart and without the calibration, these are the programs that training has made.
-    calibration, bare = calibration_of(model), with_calibration(model, None)
-    prediction = predict(bare, feeder)
-    p_gen, q_gen, overloaded, residual = _judge(bare, feeder, prediction)
-    error = residual if calibration is None else _error(calibration, residual)
+    prediction = predict(model, feeder)  # compiled apart, since training has done so already
+    p_gen, q_gen, overloaded, residual = _judge(model, feeder, prediction)
+    error = _error(calibration_of(model), residual)
     outside: Any = prediction.outside
     doubts = Doubts(outside=outside, overloaded=overloaded, residual=residual, error=error)
     return dataclasses.replace(prediction, p_gen=p_gen, q_gen=q_gen), doubts

@@ -17,7 +17,7 @@ from ldfjax.surrogate import bounds, data
 from ldfjax.surrogate.calibration import TOLERANCE
 from ldfjax.surrogate.checks import Doubts, examine
 from ldfjax.surrogate.examples import Examples, NothingFeasible, label, price_errors
-from ldfjax.surrogate.model import Surrogate, scope_of, task_of, untrained, with_calibration
+from ldfjax.surrogate.model import Surrogate, scope_of, task_of, untrained
 from ldfjax.surrogate.report import Breaches, Errors, Handover, Numbers, Promise, Regime, Report
 from ldfjax.surrogate.scope import sag
 
@@ -76,8 +76,7 @@ def evaluate(
     if not (count := len(rows["p_demand"])):
         raise InputError("There are no scenarios to evaluate.")
     loaded = np.asarray(rows["p_demand"].any(axis=0))
-    bare = with_calibration(model, None)  # for which training has compiled the prediction
-    measure = partial(_measure, model, bare, untrained(bare), loaded)
+    measure = partial(_measure, model, untrained(model), loaded)
     found = data.in_chunks(measure, model.feeder, rows)
     ok = found.ok
     if not ok.any():
@@ -118,11 +117,7 @@ class _Found(NamedTuple):
 
 
 def _measure(
-    model: Surrogate,
-    bare: Surrogate,
-    first: Surrogate | None,
-    loaded: NDArray[np.bool_],
-    scenarios: Feeder,
+    model: Surrogate, first: Surrogate | None, loaded: NDArray[np.bool_], scenarios: Feeder
 ) -> _Found:
     """Each part is compiled on its own, since training and checking have compiled most."""
     unrated = data.with_rows(scenarios, {"flow_limit": np.full_like(scenarios.flow_limit, np.inf)})
@@ -131,9 +126,9 @@ def _measure(
     _, doubts = examine(model, scenarios)
     pairs = {
         "exact": bounds.Pair(*(each.target for each in labels)),
-        "predicted": jax.device_get(bounds.Pair(bare(scenarios), bare(unrated))),
+        "predicted": jax.device_get(bounds.Pair(model(scenarios), model(unrated))),
     }
-    limits = {source: _bounds(bare, scenarios, pair) for source, pair in pairs.items()}
+    limits = {source: _bounds(model, scenarios, pair) for source, pair in pairs.items()}
     excess, points = _compare(pairs, limits)
     (ours, ours_free), (exact, free) = pairs["predicted"], pairs["exact"]
 

@@ -18,6 +18,7 @@ from ldfjax.layer import Model, Solution, solve
 from ldfjax.network import Feeder
 from ldfjax.network.arrays import any_rank
 from ldfjax.network.batches import batched_fields, fill_failed
+from ldfjax.network.three_phase.feeder import refuse_three_phases
 
 ALWAYS_INPUTS = ("p_demand", "q_demand", "flow_limit")
 # The fields by which a `Prediction` holds the derivative of the cost.
@@ -140,6 +141,7 @@ def label(
     Returns:
         The scenarios with their labels.
     """
+    refuse_three_phases("surrogate.label", scenarios)
     solver: Any = solve if mesh is None else partial(parallel.solve_sharded, mesh=mesh)
 
     def total(fields: dict[str, Array]) -> tuple[Array, Solution]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,8 @@ from ldfjax.network.arrays import any_rank, pair
 from ldfjax.network.batches import fill_failed
 from ldfjax.network.fields import core_shape
 from ldfjax.network.sampling import Recipe
-from ldfjax.surrogate.calibration import TOLERANCE, Calibration
+from ldfjax.network.three_phase.feeder import refuse_three_phases
+from ldfjax.surrogate.calibration import TOLERANCE, Calibration, uncalibrated
 from ldfjax.surrogate.demand import as_read
 from ldfjax.surrogate.examples import (
     Examples,
@@ -80,7 +81,8 @@ class Surrogate(nnx.Module):
     def __init__(self, feeder: Feeder, task: Task, scope: Scope, network: Network) -> None:
         self._task, self.network = task, network
         self._feeder, self._scope = Constant(single_precision(feeder)), Constant(scope)
-        self._calibration = Constant(None)
+        self._calibration = Constant(uncalibrated())
+        self._migration: Callable[[], Calibration] | None = None
 
     @classmethod
     def create(
@@ -112,6 +114,7 @@ class Surrogate(nnx.Module):
             InputError: if the feeder has soft limits, offers to shed load or, in AC, demand that
                 follows the voltage.
         """
+        refuse_three_phases("Surrogate.create", feeder)
         pilot = Pilot.of(feeder, examples, inputs)
         if network is None:
             network = PrimalDual.create(pilot, tuple(hidden), seed)
@@ -169,8 +172,7 @@ class Surrogate(nnx.Module):
         Returns:
             That share, or NaN until the checks are calibrated.
         """
-        calibration = calibration_of(self)
-        return math.nan if calibration is None else calibration.handed_over(tolerance)
+        return calibration_of(self).handed_over(tolerance)
 
     def require_same(self, feeder: Feeder) -> None:
         """Raise `InputError` unless a feeder is the model's but for its inputs.
@@ -212,13 +214,16 @@ def scope_of(model: Surrogate) -> Scope:
     return model._scope.get_value()
 
 
-def calibration_of(model: Surrogate) -> Calibration | None:
-    return model._calibration.get_value()
+def calibration_of(model: Surrogate) -> Calibration:
+    return model._migration() if model._migration else model._calibration.get_value()
 
 
-def with_calibration(model: Surrogate, calibration: Calibration | None) -> Surrogate:
+def with_calibration(
+    model: Surrogate, calibration: Calibration, migration: Callable[[], Calibration] | None = None
+) -> Surrogate:
+    """A copy. A `migration` gives the calibration when it is asked for, which it may never be."""
     copy = nnx.clone(model)
-    copy._calibration = Constant(calibration)
+    copy._calibration, copy._migration = Constant(calibration), migration
     return copy
 
 

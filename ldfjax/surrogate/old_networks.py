@@ -27,15 +27,17 @@ from ldfjax.surrogate.protocol import Constant, Estimate
 
 _FIRST_SOFTNESS, _FAST, _SLOW = 0.1, 3.0, 0.1
 _FARTHEST, _FIRST_ANGLE, _STEERING = 4.0, 0.15, 0.15
+_LOSS_SCALE = 0.02
 
 
 class Version2(PrimalDual):
-    """Today's stages after another first guess, and with no exact zeros."""
+    """Today's stages after another first guess, with a formula for losses and no exact zeros."""
 
     def __init__(self, design: Design, basis: Basis, merit: "Version1 | None") -> None:
         width = max(design.hidden, default=1)
         super().__init__(dataclasses.replace(design, hidden=(width,)) if merit else design, basis)
         self.design, self.merit = design, nnx.data(merit)  # type: ignore[assignment]
+        self.loss_factors = parameter(np.zeros((len(basis.directions),) * 2))
         # These learned to guess the error. They are only carried along.
         evidence = width + self.sizes[0] + self.sizes[2] + 4 * bool(merit)
         self.critic = Dense(evidence, width, 0.0, np.random.default_rng(0))
@@ -48,7 +50,7 @@ class Version2(PrimalDual):
     def __call__(self, feeder: Feeder) -> Estimate:
         return self.in_training(feeder)
 
-    def first_guess(self, problem: Reduced, state: Array) -> tuple[Point, Array | None]:
+    def first_guess(self, problem: Reduced) -> tuple[Point, Array | None]:
         merit: Any = self.merit
         if merit is None:
             return problem.respond_to(problem.at_the_substations()), None
@@ -59,6 +61,12 @@ class Version2(PrimalDual):
         zonal -= jnp.tensordot(voltage, directions, 1)
         steps = zonal - jnp.where(zones.parent >= 0, zonal[:, zones.parent], 0)
         return problem.respond_to(jnp.concatenate([jnp.ravel(steps), voltage])), cost
+
+    def corrected(self, problem: Reduced, start: Point, total: Array) -> Point:
+        point = super().corrected(problem, start, total)
+        flows = problem.net_demand(point.output) / problem.basis.spread["net"]
+        losses = _LOSS_SCALE * start.multipliers[0] * (flows @ self.loss_factors[...])
+        return point._replace(multipliers=point.multipliers + losses * problem.is_component)
 
 
 class Wiring(NamedTuple):

@@ -19,10 +19,11 @@ from ldfjax.network import Feeder
 from ldfjax.network.arrays import pair
 from ldfjax.network.physics import slack_voltage, squared_voltage_limits
 from ldfjax.surrogate.examples import Prediction
-from ldfjax.surrogate.repair import Conditions, repair
+from ldfjax.surrogate.repair import Conditions, repair, unit
 from ldfjax.surrogate.scope import Scope
 
 _WEAK = 0.01  # of the strongest effect on a voltage: a generator with less cannot fix its price
+_ASLANT = 0.1  # of a line's flow: with less of it reactive, MVAr cannot fix the line's price
 _DIRECT = 2.0  # the weight of an unexplained price, which is an error at every bus and not at one
 
 
@@ -78,11 +79,12 @@ def _priced(conditions: Conditions, state: PowerFlow) -> Float[Array, "*batch"]:
     tree, fixed = conditions.feeder.tree, jax.lax.stop_gradient(state)
     imports = pair(state.p_gen, state.q_gen)[..., tree.balancing_generators]
 
-    _, rated = conditions.flows(state)
+    flow, rated = conditions.flows(state)
     is_full, is_free = _full_lines_and_free_generators(conditions, fixed)
-    is_set = _has_a_price_setter(conditions, is_full, is_free, conditions.by_flow)
+    by_p, by_q = _price_setters(conditions, is_full, is_free, conditions.by_flow)
+    is_set = by_p | (by_q & (abs(unit(flow)[..., 1, :]) > _ASLANT))
     lines = jnp.where(is_full & is_set, conditions.flow_price, 0)
-    is_set = _has_a_price_setter(conditions, is_full, is_free, conditions.by_import)
+    is_set, _ = _price_setters(conditions, is_full, is_free, conditions.by_import)
     energy = jnp.where(is_set[..., None, :], conditions.prices[..., tree.roots], 0)
 
     free, hold = is_free.astype(rated.dtype), abs(conditions.by_voltage)
@@ -110,14 +112,14 @@ def _full_lines_and_free_generators(
     return is_full, jnp.minimum(decisions - low, high - decisions) > left
 
 
-def _has_a_price_setter(
+def _price_setters(
     conditions: Conditions, is_full: Array, is_free: Array, effects: Float[Array, "generator limit"]
-) -> Bool[Array, "*batch limit"]:
-    """Whether one is free, of the generators that the fewest full lines part from each limit."""
+) -> tuple[Array, ...]:
+    """Whether a real output is free, and a reactive one, behind the fewest full lines per limit."""
     behind = is_full.astype(conditions.rating.dtype) @ abs(conditions.by_flow).T
     behind = jnp.where(effects != 0, behind[..., None], jnp.inf)
-    nearest = behind.min(axis=-2, keepdims=True)
-    return (is_free[..., 0, :, None] & (behind == nearest) & (effects != 0)).any(axis=-2)
+    is_nearest = (behind == behind.min(axis=-2, keepdims=True)) & (effects != 0)
+    return jnp.unstack((is_free[..., None] & is_nearest[..., None, :, :]).any(axis=-2), axis=-2)
 
 
 def _largest_gain(

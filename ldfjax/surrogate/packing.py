@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,8 @@ from ldfjax.errors import InputError, listing
 from ldfjax.files import old_feeders
 from ldfjax.network import Feeder
 from ldfjax.surrogate.bundle import Arrays
-from ldfjax.surrogate.calibration import Calibration
+from ldfjax.surrogate.calibration import MOST_SCENARIOS, Calibration, uncalibrated
+from ldfjax.surrogate.checks import recalibration
 from ldfjax.surrogate.data import with_rows
 from ldfjax.surrogate.examples import ALWAYS_INPUTS, single_precision
 from ldfjax.surrogate.model import (
@@ -34,7 +36,7 @@ from ldfjax.surrogate.scope import Scope, price_weights
 from ldfjax.surrogate.zones import Zones
 
 _RECORD = "scenarios", "infeasible", "seed"
-_CHECKS = "residuals"  # up to 0.2 they were "checks", and thresholds of another measure
+_CHECKS, _OLD_COUNT = "residuals", "checks.scenarios"  # 0.2 had thresholds of another measure
 _BANDS = "calibration"  # their name since version 1
 
 
@@ -142,10 +144,15 @@ def unpack(content: Mapping[str, Any], arrays: Arrays, network: Network | None) 
     )
     model = Surrogate(feeder, task, scope, require_module(network))
     model.network = _restored(network, group(arrays, "weights"))
+    run = Run(model=model, history=history, **{name: content[name] for name in _RECORD})
+    run = with_test(run, test or None)
     if group(arrays, _CHECKS):
         model = with_calibration(model, _read(Calibration, arrays, _CHECKS))
-    run = Run(model=model, history=history, **{name: content[name] for name in _RECORD})
-    return with_test(run, test or None)
+    elif _OLD_COUNT in arrays:
+        count = int(np.clip(arrays[_OLD_COUNT], 1, MOST_SCENARIOS))
+        migration = cache(partial(recalibration, model, run.test, count))
+        model = with_calibration(model, uncalibrated(), migration)
+    return dataclasses.replace(run, model=model)
 
 
 def with_test(run: Run, rows: Mapping[str, Any] | None) -> Run:

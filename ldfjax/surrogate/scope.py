@@ -24,7 +24,7 @@ NOISE = 1e-4  # of the mean price: a multiplier below it is the solver's roundin
 _MOST_BUSES = 32  # whose voltages are watched
 _MARGIN = 0.1  # of a quantity's range among the examples, allowed on either side
 # In the loss, where each of the two prices has 1.
-_DISPATCH_WEIGHT, _VOLTAGE_WEIGHT, _OTHER_WEIGHT = 0.2, 0.1, 0.1
+_DISPATCH_WEIGHT, _FLOW_WEIGHT, _VOLTAGE_WEIGHT, _OTHER_WEIGHT = 0.5, 0.1, 0.3, 0.1
 
 
 class Pilot(NamedTuple):
@@ -128,9 +128,13 @@ def survey(pilot: Pilot) -> Scope:
 
 
 def price_weights(feeder: Feeder, price: float) -> dict[str, Any]:
-    """A voltage price counts by how much it moves the prices at its own bus."""
-    per_bus, per_line = (1 / max(1, len(ids)) for ids in (feeder.bus_ids, feeder.branch_ids))
-    weights = {"p_demand": per_bus, "q_demand": per_bus, "flow_limit": per_line}
+    """A voltage price counts by how much it moves the prices at its own bus.
+
+    Few limits bind, so each counts by itself. In a mean over all lines, a false flow price would
+    cost so little that the network would use it to fit the price of losses.
+    """
+    per_bus = 1 / len(feeder.bus_ids)
+    weights = {"p_demand": per_bus, "q_demand": per_bus, "flow_limit": _FLOW_WEIGHT}
     weights |= dict.fromkeys(("v_min", "v_max"), _VOLTAGE_WEIGHT * sag(feeder))
     return {name: weight / price for name, weight in weights.items()}
 

@@ -1,7 +1,7 @@
 """The sensitivity-informed loss, and one step of descent on it."""
 
 import dataclasses
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from ldfjax import parallel
 from ldfjax.errors import InputError
 from ldfjax.network.arrays import any_rank
 from ldfjax.network.batches import batched_fields, fill_failed
+from ldfjax.surrogate.calibration import uncalibrated
 from ldfjax.surrogate.examples import Examples, slopes_of
 from ldfjax.surrogate.model import Surrogate, estimate, scope_of, with_calibration
 from ldfjax.surrogate.network.primal_dual import PrimalDual
@@ -83,17 +84,20 @@ def loss(model: Surrogate, examples: Examples) -> Float[Array, ""]:
     found = estimate(model, scenarios.replace(**fields), training=True)
     labels = examples.target.cost, slopes_of(examples.target) | examples.slopes
     cost, slopes = fill_failed(ok, labels, 0)
-    errors = {n: abs(found.slopes[n] - slopes[n]) for n in scope.weights if n in slopes}
-
-    total = abs(found.cost - cost) / (scope.price * scope.power)
-    for name, error in errors.items():
-        total += _rounded((scope.weights[name] * error).reshape(*ok.shape, -1).sum(axis=-1))
+    errors = [w * (found.slopes[n] - slopes[n]) for n, w in scope.weights.items() if n in slopes]
+    errors.append((found.cost - cost) / (scope.price * scope.power))
+    total = reduce(jnp.add, (_size(error.reshape(*ok.shape, -1)) for error in errors))
     return jnp.where(ok, total, 0).sum() / jnp.maximum(ok.sum(), 1).astype(total.dtype)
 
 
-def _rounded(error: Array) -> Array:
-    """An example that is all but right pulls no further, and leaves the steps to the others."""
-    return jnp.sqrt(error**2 + _NEGLIGIBLE**2) - _NEGLIGIBLE
+def _size(errors: Float[Array, "*batch entry"]) -> Float[Array, "*batch"]:
+    """The sum of the absolute errors, each with a round corner.
+
+    So a number that is all but right pulls no further. At a sharp corner it would pull at full
+    strength, whichever way the rounding on this device happened to sign its error.
+    """
+    corner = _NEGLIGIBLE / max(1, errors.shape[-1])
+    return (jnp.sqrt(errors**2 + corner**2) - corner).sum(axis=-1)
 
 
 class TrainState(NamedTuple):
@@ -120,7 +124,7 @@ class TrainState(NamedTuple):
             The state before the first step.
         """
         optimiser = _first_moments(nnx.state(model, nnx.Param))
-        return cls(with_calibration(model, None), optimiser, jax.device_put(np.int32(0)))
+        return cls(with_calibration(model, uncalibrated()), optimiser, jax.device_put(np.int32(0)))
 
 
 @partial(jax.jit, static_argnames="mesh")

@@ -17,6 +17,8 @@ from ldfjax.layer import Model
 from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder
 from ldfjax.network.sampling import Recipe
+from ldfjax.network.three_phase.feeder import refuse_three_phases
+from ldfjax.surrogate.calibration import MOST_SCENARIOS
 from ldfjax.surrogate.checks import calibrate
 from ldfjax.surrogate.data import RECENT_PAGES, Data, Page, in_chunks, rows_of
 from ldfjax.surrogate.demand import require_learnable
@@ -35,7 +37,6 @@ _LEG = 16  # steps between two looks at the clock
 _CURVE_POINTS = 50
 _CHECKPOINT_SECONDS = 20.0
 _SECONDS_TO_SAVE, _SECONDS_TO_CALIBRATE = 3.0, 5.0
-_VALIDATION_SCENARIOS = 16384  # at most: a shorter run draws no more than it trains on
 _STEPS_PER_MINUTE = 4000  # roughly
 
 
@@ -107,7 +108,7 @@ def train(
         model=model,
         recipe=recipe,
         mesh=mesh,
-        validate_on=int(min(seen, _VALIDATION_SCENARIOS)),
+        validate_on=int(min(seen, MOST_SCENARIOS)),  # no more than a short run trains on
     )
     settings = {
         "scenarios": data.fingerprint(),
@@ -283,6 +284,8 @@ def _check(
     hidden: Sequence[int],
     batch_size: int,
 ) -> None:
+    for given in feeder, scenarios:
+        refuse_three_phases("surrogate.train", given)
     if not isinstance(feeder, Feeder) or feeder.batch_shape:
         raise InputError("train needs a Feeder of one scenario. Pass a batch as `scenarios`.")
     feeder.validate()

@@ -48,7 +48,7 @@ def test_a_model_that_is_not_calibrated_is_judged_by_its_residual(model):
     further = surrogate.TrainState.create(model).model
     _, doubts = surrogate.check(further, batch(1.25))
     assert np.isnan(further.handed_over())
-    assert doubts.error[0] == doubts.residual[0] < 0.01
+    assert doubts.residual[0] <= doubts.error[0] <= max(1.4 * doubts.residual[0], 1.1e-4) < 0.01
 
 
 def test_what_is_kept_under_shift_is_right_and_has_a_feasible_dispatch(model):

@@ -180,6 +180,6 @@ def test_the_study_runs(monkeypatch, capsys):
     assert "Checked predictions" in out
     assert "Moved to the far end" in out
     assert "microseconds per scenario" in out
-    parts = ["--parts", "nothing", "merit order"]
-    errors = surrogate_parts.main(["chain", "--steps", "2", "--count", "1024", *parts])
-    assert errors["nothing"][0] < errors["merit order"][0] / 2
+    parts = ["--seeds", "1", "--parts", "nothing", "merit order"]
+    errors = surrogate_parts.main(["chain", "--steps", "2", "--count", "2048", *parts])
+    assert errors["nothing"][0][0] < errors["merit order"][0][0] / 2

@@ -8,6 +8,7 @@ from experiments.feeders import random_feeder
 from experiments.oracle import solve_with_cvxpy
 from ldfjax import InputError, surrogate
 from ldfjax.surrogate import zones
+from ldfjax.surrogate.network.reduced import Point, Reduced
 from tests.surrogate.cases import FEEDER, WEAK, batch
 
 
@@ -58,6 +59,16 @@ def test_a_limit_with_room_has_no_price_at_all_and_then_changes_no_other_price(m
     )
     assert not rated.flow_price.any()
     assert (rated.price_p == unrated.price_p).all() and (rated.price_q == unrated.price_q).all()
+
+
+def test_a_slight_price_stays_on_a_full_line_and_goes_from_one_with_room(model):
+    network = model.network
+    problem = Reduced(network.design, network.basis.get_value(), FEEDER)
+    # The cheap generator fills line 1-2, and the dear one leaves 0.35 MVA free on line 2-3.
+    output = np.float32([[0, 1.7, 0.5], [0, 0, 0]])
+    prices = np.float32([30, -0.5, 0.5, 0, 0, 0, *[0] * problem.is_component.sum()])
+    point = problem.without_noise(Point(output, prices, problem.net_demand(output)))
+    assert_allclose(problem.flow_price(point), [0.5, 0], rtol=1e-5)
 
 
 def test_a_shunt_is_demand_to_the_linear_model_and_has_its_price(model):

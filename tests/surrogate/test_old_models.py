@@ -1,10 +1,11 @@
-"""Models that 0.1.0 and 0.2.0 saved. Each predicted.json is what that release predicted."""
+"""Stored models of each version. Each predicted.json is what its own release predicted."""
 
 import dataclasses
 import json
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -28,7 +29,24 @@ def test_a_stored_model_still_gives_the_prices_worked_out_by_hand(version):
     prediction = model(batch(1.25))
     assert_allclose(prediction.price_p[0], [30, 30, 10, 80], atol=0.5)
     assert_allclose(prediction.cost[0], 81.5, rtol=0.003)
-    assert np.isnan(model.handed_over())  # its thresholds were of another measure
+
+
+def test_version_2_is_calibrated_for_todays_checks_when_they_are_first_used(unseen, tmp_path):
+    model = surrogate.load(DATA / "surrogate-v2")
+    _, doubts = jax.jit(lambda scenarios: surrogate.check(model, scenarios))(unseen.scenarios)
+    flagged = np.asarray(doubts.flagged(0.03))[unseen.ok]
+    assert model.handed_over(0.03) == pytest.approx(flagged.mean(), abs=0.08)
+    assert flagged.mean() < 0.5
+    surrogate.save(model, tmp_path)
+    assert surrogate.load(tmp_path).handed_over(0.03) == model.handed_over(0.03)
+    assert np.isnan(surrogate.load(DATA / "surrogate-v1").handed_over())  # it never had any
+
+
+def test_version_3_predicts_as_it_did_and_keeps_its_calibration():
+    model = surrogate.load(DATA / "surrogate-v3")
+    assert_as_predicted(model(batch([0.8, 1.1, 1.5])), "surrogate-v3")
+    with np.load(DATA / "surrogate-v3/model/arrays.npz") as stored:
+        assert model.handed_over(0.01) == stored["residuals.share"][24] < 0.5
 
 
 def test_version_1_takes_a_feeder_whose_shunts_are_now_apart_but_no_new_limit():

@@ -48,11 +48,7 @@ def test_a_failed_example_adds_nothing_even_if_it_holds_nan(model):
 
 def test_a_step_on_four_devices_is_the_step_on_one(model, unseen):
     state, examples = surrogate.TrainState.create(model), jax.device_get(unseen).select(slice(128))
-    # The loss has a kink at each label, and a trained model is within rounding of some. There the
-    # order of a sum decides which way the gradient points, so the labels are moved off.
-    rng, rate = np.random.default_rng(0), np.float32(0.01)
-    target = jax.tree.map(lambda x: x + rng.standard_normal(x.shape, "f"), examples.target)
-    examples = dataclasses.replace(examples, target=target)
+    rate = np.float32(0.01)
     one, loss = surrogate.train_step(state, examples, rate, mesh=None)
     four, same = surrogate.train_step(state, examples, rate, mesh=parallel.data_mesh())
     assert len(same.sharding.device_set) == 4

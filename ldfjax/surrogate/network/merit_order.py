@@ -16,23 +16,21 @@ from jaxtyping import Array, Float
 
 from ldfjax.network import Feeder
 from ldfjax.surrogate.network.reduced import Reduced
-from ldfjax.surrogate.network.weights import Dense, parameter
+from ldfjax.surrogate.network.weights import parameter
 from ldfjax.surrogate.zones import Zones
 
 _MOST_TRIALS = 64  # the offers of the generators whose output varied the most
 _FIRST_SOFTNESS = 0.1  # of a zone's spread: wide enough that scenarios fall on the ramp
 _SHARPENING = 3.0  # a ramp's width has orders of magnitude to cover
-_SHIFT = 0.03  # of a zone's spread
 
 
 class MeritOrder(nnx.Module):
-    """It learns how sharp each line's limits are, and how far losses and MVAr shift them."""
+    """It learns only how sharp each line's limits are."""
 
-    def __init__(self, zones: int, width: int, random: np.random.Generator) -> None:
+    def __init__(self, zones: int) -> None:
         self.log_softness = parameter(np.zeros(zones))
-        self.shifts = Dense(width, 2 * zones, 0.0, random)
 
-    def __call__(self, problem: Reduced, state: Float[Array, " width"]) -> Float[Array, "2 zone"]:
+    def __call__(self, problem: Reduced) -> Float[Array, "2 zone"]:
         """The substations' two prices, and what each line adds to them."""
         zones, basis, feeder = problem.design.zones, problem.basis, problem.feeder
         offers = feeder.gen_cost + 2 * feeder.gen_cost_quadratic * basis.mean["output"][0]
@@ -49,17 +47,15 @@ class MeritOrder(nnx.Module):
         reactive = least_reactive_flow(feeder, zones.below, reactive, basis.ample)
         rating = jnp.pad(problem.rating, (len(feeder.tree.roots), 0))
         capacity = rating * jnp.sqrt(jnp.maximum(1 - (reactive / (rating + 1e-9)) ** 2, 0.1))
-        up, down = _SHIFT * spread * self.shifts(state).reshape(2, -1)
         softness = _FIRST_SOFTNESS * spread * jnp.exp(_SHARPENING * self.log_softness[...])
-        down = jnp.where(zones.parent < 0, up, down)
 
-        rises = _rises(zones, own.T, up + capacity, down - capacity, softness)
+        rises = _rises(zones, own.T, capacity, softness)
         real = rises @ jnp.diff(trials, append=highest) + trials[0] * (zones.parent < 0)
         return problem.at_the_substations().at[0].set(real)
 
 
 def _rises(
-    zones: Zones, own: Float[Array, "zone trial"], most: Array, least: Array, softness: Array
+    zones: Zones, own: Float[Array, "zone trial"], capacity: Array, softness: Array
 ) -> Float[Array, "zone trial"]:
     """Whether each zone's price exceeds each trial, less whether that of the zone above does."""
     depth = np.concatenate([np.full(s.stop - s.start, i) for i, s in enumerate(zones.generations)])
@@ -70,10 +66,10 @@ def _rises(
     links[depth, place, place[zones.parent]] = zones.parent >= 0
 
     def ask(below: Array, generation: Any) -> tuple[Array, tuple[Array, Array]]:
-        own, link, most, least, softness = generation
+        own, link, most, softness = generation
         request = own + below
-        short, needed = (jnp.clip((request - x) / softness + 0.5, 0, 1) for x in (most, least))
-        return link.T @ jnp.clip(request, least, most), (short, needed)
+        short, needed = (jnp.clip((request - x) / softness + 0.5, 0, 1) for x in (most, -most))
+        return link.T @ jnp.clip(request, -most, most), (short, needed)
 
     def answer(above: Array, generation: Any) -> tuple[Array, Array]:
         link, short, needed = generation
@@ -82,7 +78,7 @@ def _rises(
         return exceeds, exceeds - parent
 
     nothing = jnp.zeros_like(own[members[0]])
-    numbers = own[members], links, *(x[members, None] for x in (most, least, softness))
+    numbers = own[members], links, *(x[members, None] for x in (capacity, softness))
     _, asked = jax.lax.scan(ask, nothing, numbers, reverse=True)
     return jax.lax.scan(answer, nothing, (links, *asked))[1][depth, place]
 

@@ -69,9 +69,8 @@ class PrimalDual(nnx.Module):
 
         self.encoder = Dense(inputs, width, 1.0, random)
         self.stages = Stages((count, width, residuals, sum(self.sizes)), random)
-        self.loss_factors = parameter(np.zeros((directions, directions)))
         self.head = Dense(width, 1 + sum(x.size for x in basis.regressed.values()), 0.0, random)
-        self.merit = MeritOrder(len(design.zones.heads), width, random)
+        self.merit = MeritOrder(len(design.zones.heads))
 
     @classmethod
     def create(cls, pilot: Pilot, hidden: tuple[int, ...], seed: int) -> "PrimalDual":
@@ -98,15 +97,15 @@ class PrimalDual(nnx.Module):
         """One pass with no exact zeros, from which a multiplier could never learn to rise."""
         return self._estimate(feeder, sparse=False)
 
-    def first_guess(self, problem: Reduced, state: Array) -> tuple[Point, Array | None]:
+    def first_guess(self, problem: Reduced) -> tuple[Point, Array | None]:
         """The point, and a cost where an earlier release's guess brings its own."""
-        return problem.respond_to(self.merit(problem, state)), None
+        return problem.respond_to(self.merit(problem)), None
 
     def _estimate(self, feeder: Feeder, *, sparse: bool) -> Estimate:
         basis = self.basis.get_value()
         problem = Reduced(self.design, basis, feeder)
         state = self.encoder(self._inputs(problem))
-        start, cost = self.first_guess(problem, state)
+        start, cost = self.first_guess(problem)
 
         def stage(carry: tuple, weights: tuple[Array, ...]) -> tuple[tuple, None]:
             (state, total, point), (read, read_bias, mix, write, write_bias) = carry, weights
@@ -114,7 +113,7 @@ class PrimalDual(nnx.Module):
             gate, value = (seen @ read[side] + read_bias[side] for side in (0, 1))
             state += (nnx.sigmoid(2 * gate) * value) @ mix
             total += _STEP * (state @ write + write_bias)
-            return (state, total, self._corrected(problem, start, total)), None
+            return (state, total, self.corrected(problem, start, total)), None
 
         first = state, jnp.zeros(sum(self.sizes), state.dtype), start
         (state, _, point), _ = jax.lax.scan(stage, first, self.stages.weights())
@@ -137,23 +136,19 @@ class PrimalDual(nnx.Module):
             features.append(jnp.clip(scaled, -_FARTHEST, _FARTHEST))
         return jnp.concatenate(features)
 
-    def _corrected(self, problem: Reduced, start: Point, total: Array) -> Point:
+    def corrected(self, problem: Reduced, start: Point, total: Array) -> Point:
         basis = problem.basis
         change = Corrections(*jnp.split(total, np.cumsum(self.sizes[:-1])))
         wish = start.output + 2 * basis.spread["output"] * change.output.reshape(2, -1)
         output = problem.within_limits(wish)
-        net = problem.net_demand(output)
-        net_seen = net + _FINE * basis.unseen * basis.spread["net"] * change.unseen
+        unseen = _FINE * basis.unseen * basis.spread["net"] * change.unseen
+        point = Point(output, start.multipliers, problem.net_demand(output) + unseen)
 
         # A limit with room to spare has no price.
-        room = problem.room(Point(output, start.multipliers, net_seen))
-        binds = nnx.sigmoid(_SHARPNESS * change.gates - _SLACKNESS * room)
+        binds = nnx.sigmoid(_SHARPNESS * change.gates - _SLACKNESS * problem.room(point))
         gates = problem.per_direction(binds, elsewhere=_FINE)
         multipliers = start.multipliers + basis.price * gates * change.multipliers
-        # The price of losses is about the energy price times a linear function of the flows.
-        losses = (net / basis.spread["net"]) @ self.loss_factors[...]
-        multipliers += _STEP * _FINE * start.multipliers[0] * losses * problem.is_component
-        return Point(output, multipliers * problem.exists, net_seen)
+        return point._replace(multipliers=multipliers * problem.exists)
 
     def _with_regressed(self, slopes: dict[str, Array], outputs: Array) -> dict[str, Array]:
         for name, size in sorted(self.basis.get_value().regressed.items()):

@@ -16,7 +16,9 @@ from ldfjax.surrogate.network.basis import Basis, Design, at_generators, balance
 _INDIFFERENCE = 0.02  # of the mean price: over this range of margins a generator first turns on
 _ROUNDNESS = 0.02  # of an output's spread: the corner at each of its limits
 _MAGNIFICATION = 10.0  # of a residual near zero, where its sign decides what binds
-_LEAST_PRICE = 3e-3  # of the mean price
+# A limit has no price if it would be under the first share of the mean price. With room to spare it
+# has none up to the second. A higher price outweighs the room, which is only a guess too.
+_LEAST_PRICES, _ROOMY = (3e-3, 0.02), 0.17  # the last is that room, in spreads
 _FAR = 2.0  # spreads or mean prices, beyond which its size does not matter: a limit may be absent
 _TINY = 1e-6  # of a vector's usual size, so that its length has a derivative at zero
 
@@ -107,9 +109,11 @@ class Reduced:
         return jnp.clip(-jnp.concatenate([flow, jnp.maximum(floor, ceiling)]), 0, _FAR)
 
     def without_noise(self, point: Point) -> Point:
-        """The point, with exactly no price on each limit that has next to none."""
+        """The point, with exactly no price on each limit whose price is slight beside its room."""
         prices = jnp.concatenate([self.flow_price(point), abs(point.multipliers[self.voltages])])
-        binds = (prices > _LEAST_PRICE * self.basis.price).astype(prices.dtype)
+        (tight, loose), roomy = _LEAST_PRICES, jnp.minimum(self.room(point) / _ROOMY, 1)
+        least = self.basis.price * (tight + roomy * (loose - tight))
+        binds = (prices > least).astype(prices.dtype)
         return point._replace(multipliers=point.multipliers * self.per_direction(binds, 1.0))
 
     def lagrangian(self, point: Point) -> Float[Array, ""]:
