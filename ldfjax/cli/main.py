@@ -128,6 +128,9 @@ def _set_up_process() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (cache := _cache_directory()):
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        from ldfjax.layer import stored
+
+        stored.keep_in(cache)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
