@@ -102,6 +102,7 @@ def test_mutated_tables_end_in_a_result_or_an_input_error(tmp_path, read):
 @pytest.mark.parametrize("read", [load, read_storage])
 def test_mutated_tables_of_powermodels_end_in_a_result_or_an_input_error(tmp_path, read):
     case, _, extra = (DATA / "published" / "extra_tables.m").read_text().partition("mpc.storage")
+    extra = extra.replace("-0.2 0.2", "-0.5 0.5")  # a reactive range that is modelled
     original = re.findall(r"[\w.]+|\W", f"mpc.switch = [2 3 0 0 1 5 1]; mpc.storage{extra}")
 
     def mutate(rng):

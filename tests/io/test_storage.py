@@ -132,15 +132,33 @@ def test_a_table_that_could_be_misread_is_refused_with_the_cause(read, text, cau
 
 
 def test_powermodels_storage_is_read_from_its_case():
-    storage, notes = with_notes(read_storage, PUBLISHED / "extra_tables.m")
+    storage, notes = with_notes(
+        read_storage, PUBLISHED / "extra_tables.m", ignore="storage_reactive"
+    )
     assert_storage(
         storage, ids=["storage 1"], bus=[3], power=0.5, energy=2, initial=1, efficiency=0.95
     )
-    assert "reactive power of batteries: storage 1" in notes and "PowerModels frees" in notes
+    assert "PowerModels frees" in notes
     assert (
         "batteries"
         not in with_notes(load, PUBLISHED / "extra_tables.m", storage=False, ignore=["ndgen"])[1]
     )
+
+
+def test_powermodels_reactive_range_is_modelled_or_refused(tmp_path):
+    def case(rating_and_range):
+        text = (PUBLISHED / "extra_tables.m").read_text()
+        (path := tmp_path / "case.m").write_text(text.replace("0.5 -0.2 0.2", rating_and_range))
+        feeder = with_notes(load, path, storage=False, ignore=["ndgen"])[0]
+        return feeder, with_notes(read_storage, path)[0]
+
+    feeder, storage = case("0.5 -0.5 0.6")
+    assert storage.s_max.tolist() == [0.5] and "storage 1 inverter" not in feeder.gen_ids
+    feeder, storage = case("1.0 -0.25 0.5")
+    assert storage.s_max is None and feeder.gen_ids[-1] == "storage 1 inverter"
+    assert [feeder.q_min[-1], feeder.q_max[-1], feeder.p_max[-1]] == [-0.25, 0.5, 0]
+    with pytest.raises(InputError, match=r"thermal rating cuts off.*storage_reactive"):
+        case("0.5 -0.2 0.2")
 
 
 def test_pandapowers_storage_is_read_from_its_net_and_its_file(tmp_path):

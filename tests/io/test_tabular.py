@@ -133,6 +133,13 @@ def test_a_sheet_of_notes_may_state_the_unit(tmp_path):
         assert kilowatts(read(tmp_path, content)) == approx([8])
 
 
+def test_a_sheet_of_numbers_under_a_misspelt_heading_is_refused(tmp_path):
+    content = workbook(day=ROWS, costs=[["gen_cots:1"], [31.5], [40]])
+    with pytest.raises(InputError, match=r"sheet 'costs'.*'gen_cots:1' holds numbers"):
+        read(tmp_path, content)
+    check(read(tmp_path, content, sheet="day"))
+
+
 def test_sheets_that_are_left_out_are_named_and_one_can_be_chosen(tmp_path):
     with pytest.warns(InputWarning, match="Left out .*sheet 'notes'"):
         check(read(tmp_path, workbook(notes=[["Made", "here"], ["In", "June"]], day=ROWS)))

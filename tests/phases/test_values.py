@@ -190,8 +190,10 @@ AWKWARD = (
 
 
 def test_awkward_connections(tmp_path):
+    with pytest.raises(ldfjax.InputError, match=r"no closed path feeds \(dead\).*'unfed'"):
+        ldfjax.load(written(tmp_path, *AWKWARD))
     with pytest.warns(InputWarning, match="No closed path feeds dead.1, dead.2 and dead.3"):
-        feeder = ldfjax.load(written(tmp_path, *AWKWARD))
+        feeder = ldfjax.load(written(tmp_path, *AWKWARD), ignore=["unfed"])
     assert "dead" not in feeder.load_ids
     assert np.compress(feeder.is_neutral, feeder.node_ids).tolist() == ["mid.4"]
     judge = OpenDSS(written(tmp_path, *(x for x in AWKWARD if "Fuse" not in x)), feeder)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Mapping
 from itertools import islice
-from math import inf
+from math import hypot, inf
 from numbers import Real
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from ldfjax.errors import InputError, listing
 from ldfjax.io.batteries import Battery, power_limits
 from ldfjax.io.circuits import Branch
-from ldfjax.io.draft import Draft
+from ldfjax.io.draft import Draft, Generator, Supply
 from ldfjax.io.matpower.columns import BranchRow, StorageRow, SwitchRow
 from ldfjax.io.matpower.tables import Case, bus_label, matrix, rows_of
 from ldfjax.io.unmodelled import BATTERIES, Unmodelled
@@ -55,6 +55,8 @@ def check_other_fields(draft: Draft, case: Case, *, storage: bool) -> None:
         if name == "storage":
             if storage:
                 draft.unmodelled.add(name, BATTERIES)
+            else:
+                draft.generators += _inverters(draft, case)
         elif name in _MEANINGS:
             draft.unmodelled.add(name, f"the {_MEANINGS[name]} in the field {name}")
         elif (most := _most_numbers(value)) > 1:
@@ -131,7 +133,7 @@ def add_switches(draft: Draft, case: Case) -> None:
 
 def batteries(case: Case, notes: list[str], ignore: Collection[str] = ()) -> list[Battery]:
     """The batteries in service in PowerModels' storage table."""
-    found, reactive, unmodelled = [], [], Unmodelled()
+    found, unmodelled = [], Unmodelled()
     for number, row in enumerate(rows_of(case, "storage", StorageRow), 1):
         if not row.storage_bus.is_integer() or row.status not in (0, 1):
             raise InputError(f"Row {number} of storage needs a whole bus and a status of 0 or 1.")
@@ -143,16 +145,37 @@ def batteries(case: Case, notes: list[str], ignore: Collection[str] = ()) -> lis
             "efficiency": row.charge_efficiency,
             "discharge_efficiency": row.discharge_efficiency,
         }
+        if _fills_its_rating(row):
+            numbers["s_max"] = row.thermal_rating
         found.append(Battery(label := f"storage {number}", int(row.storage_bus), numbers))
-        if not row.qmin <= 0 <= row.qmax:
-            unmodelled.add("storage_reactive", "the reactive power that batteries must give", label)
-        elif row.qmin or row.qmax:
-            reactive.append(label)
+        if (row.qmin or row.qmax) and not (_fills_its_rating(row) or _fits_its_rating(row)):
+            what = "the reactive range of batteries whose thermal rating cuts off a part of it"
+            unmodelled.add("storage_reactive", what, label)
         if row.r or row.x or row.p_loss or row.q_loss:
             unmodelled.add("storage_loss", "the impedance and standby losses of batteries", label)
     unmodelled.refuse(ignore)
     if found:
         notes.append("Batteries end with the energy that they start with. PowerModels frees that.")
-    if reactive:
-        notes.append(f"No use is made of the reactive power of batteries: {listing(reactive)}.")
+    return found
+
+
+def _fills_its_rating(row: StorageRow) -> bool:
+    """Whether the rating alone limits its reactive power, as a battery's `s_max` does."""
+    return 0 < row.thermal_rating <= min(-row.qmin, row.qmax) and row.thermal_rating < inf
+
+
+def _fits_its_rating(row: StorageRow) -> bool:
+    """Whether its whole reactive range is free at any real power."""
+    p, q = max(row.charge_rating, row.discharge_rating), max(-row.qmin, row.qmax)
+    return hypot(min(p, row.thermal_rating), q) <= row.thermal_rating
+
+
+def _inverters(draft: Draft, case: Case) -> list[Generator]:
+    """Such a range stays in the feeder, when the real power is a battery's."""
+    found = []
+    for number, row in enumerate(rows_of(case, "storage", StorageRow), 1):
+        has_range = (row.qmin or row.qmax) and _fits_its_rating(row) and not _fills_its_rating(row)
+        if row.status and has_range and row.storage_bus in draft.buses:
+            supplies = Supply(0.0, 0.0), Supply(row.qmin, row.qmax)
+            found.append(Generator(f"storage {number} inverter", int(row.storage_bus), *supplies))
     return found

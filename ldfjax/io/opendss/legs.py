@@ -50,7 +50,11 @@ class Legs:
         if record["open"] and not is_open:
             what = "loads or generators with only some phases open"
             self._unmodelled.add("open_phase", what, record["name"])
-        return self._nodes.of(record).max() != GROUND and not is_open
+        is_fed = self._nodes.of(record).max() != GROUND
+        if not (is_fed or is_open):
+            what = "loads or generators that no closed path feeds"
+            self._unmodelled.add("unfed", what, record["name"])
+        return is_fed and not is_open
 
     def _connect(self, table: str, owner: int, record: Record, curve: tuple[float, ...]) -> None:
         (nodes,), phases = self._nodes.of(record).tolist(), record["phases"]

@@ -1,5 +1,6 @@
 """Scenarios from tables, checked against the feeder."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import tzinfo
@@ -23,6 +24,9 @@ from ldfjax.io.scenarios.timeline import GIVE_HOURS
 from ldfjax.io.tabular import Table, TableSource, read_tables
 from ldfjax.io.tabular.table import Numbers, warn
 from ldfjax.network import Feeder, ThreePhaseFeeder
+
+_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]{0,30}(e[-+]?\d+)?", re.IGNORECASE)
+_ROWS_LOOKED_AT = 1000
 
 
 class Durations(NamedTuple):
@@ -182,9 +186,23 @@ def _tables(sources: Sequence[TableSource], sheet: str | None, options: Options)
     for tables in files:
         useful = [t for t in tables if any(map(knows, t.headings)) or by_column(t, options.columns)]
         chosen += useful or [max(tables, key=len)]
-        if useful and (others := [table.name for table in tables if table not in useful]):
-            warn(f"Left out {listing(others)}, where no heading names a field.")
+        if useful and (others := [table for table in tables if table not in useful]):
+            _leave_out(others, options)
     return chosen
+
+
+def _leave_out(tables: Sequence[Table], options: Options) -> None:
+    """Notes may go. A column of numbers may be data under a misspelt heading."""
+    for table in () if options.only_named_columns else tables:
+        for index, heading in enumerate(table.headings):
+            written = [cell for cell in table.columns[index][:_ROWS_LOOKED_AT].tolist() if cell]
+            if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in written) > len(written):
+                raise InputError(
+                    f"{table.name}: No heading names a field, but the column {heading[:80]!r} "
+                    "holds numbers. Mend its heading, say what it is with columns= (--column), or "
+                    "choose one sheet with sheet= (--sheet)."
+                )
+    warn(f"Left out {listing(table.name for table in tables)}, where no heading names a field.")
 
 
 def _scenarios(tables: Sequence[Series], feeder: Feeder, options: Options) -> Scenarios:
