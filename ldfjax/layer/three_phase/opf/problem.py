@@ -20,6 +20,7 @@ from ldfjax.solver.sums import path_sum
 
 _ROOM = 1e-9  # on each side of a fixed value, as a share of the power or of 1 pu
 _SOURCE_ROOM = 1e-7  # in pu, at the bus that a stiff source may hold right at its limit
+_JUMP_ROOM = 1e-8  # in pu, which is more than a power flow is off by
 _LEAST_SIZE = 1e-6  # in pu or MVA: a limit on a size needs some room
 
 
@@ -137,10 +138,9 @@ def loosened(
         room = jnp.where(is_fixed(limits[low], limits[high], room), _ROOM * room, 0.0)
         limits[low], limits[high] = limits[low] - room, limits[high] + room
     # A load whose curve jumps right at a limit must end on the near side of it.
-    jumps = len(system.jump_legs) > 0
-    room = np.where(
-        system.wires.bus[:-1] == system.wires.source_bus, _SOURCE_ROOM, -0.25 * _ROOM * jumps
-    )
+    is_wide = limits["v_max"] - limits["v_min"] > 4 * _JUMP_ROOM
+    room = jnp.where(is_wide & (len(system.jump_legs) > 0), -_JUMP_ROOM, 0.0)
+    room = jnp.where(system.wires.bus[:-1] == system.wires.source_bus, _SOURCE_ROOM, room)
     limits["v_min"] = jnp.where(limits["v_min"] > _LEAST_SIZE, limits["v_min"] - room, -FAR)
     limits["v_max"] += room
     limits["s_max"] *= 1 + 2 * (_ROOM + rounding)

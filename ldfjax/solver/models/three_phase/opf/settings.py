@@ -41,7 +41,7 @@ MORE_CONVEX, LESS_CONVEX, DROPPED, MOST_CONVEXIFICATION = 5.0, 0.5, 0.06, 1e8
 dropped, and where the attempt is given up."""
 GAP_PER_RESIDUAL, WAITING = 1.5, 0.9
 """A convexified step aims at the first times the dual residual, or at this share of the gap."""
-WIDEST_KINK, KINK_PER_GAP, NARROWING, KINK = 3e-3, 0.1, 0.03, 1e-7
+WIDEST_KINK, KINK_PER_GAP, NARROWING, KINK = 3e-3, 0.1, 0.03, 1e-8
 """A load's kink is rounded over this many pu at first. That follows the gap, or at the final gap
 shrinks by the third with each step, down to the last."""
 
