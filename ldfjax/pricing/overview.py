@@ -1,9 +1,7 @@
 """The prices of any number of scenarios: each chunk in full, and a summary of them all."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldfjax import layer
-from ldfjax.layer import Backend, Model, Solution
+from ldfjax.layer import Backend, Model, Solution, stored
 from ldfjax.layer.kinds import node_prices
 from ldfjax.layer.options import has_losses
 from ldfjax.network import Feeder, ThreePhaseFeeder
@@ -23,16 +21,6 @@ from ldfjax.pricing.running import Mean, in_chunks, joined, with_batch_axis
 from ldfjax.pricing.uniqueness import read_nudges, with_nudges
 
 Numbers = NDArray[Any]
-
-# The first set that XLA knows is used.
-_QUICK_COMPILATION: list[dict[str, Any]] = [
-    {
-        "xla_backend_optimization_level": 0,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 1,
-    },
-    {"xla_backend_optimization_level": 0},
-]
 
 
 class Priced(NamedTuple):
@@ -121,7 +109,9 @@ class PriceOverview:
 
         def trace(feeder: Feeder) -> tuple[PriceCauses, Any]:
             solution = self._only or layer.solve(feeder, model=self.model, backend=self.backend)
-            return price_causes(feeder, solution, feeder.bus_ids[bus]), solution.ok
+            label, is_single = feeder.bus_ids[bus], not feeder.batch_shape
+            causes = stored.call(price_causes, feeder, solution, quickly=is_single, bus=label)
+            return causes, solution.ok
 
         mean: Mean[PriceCauses] = Mean()
         for rows, feeder, found in in_chunks(trace, self.feeder):
@@ -129,10 +119,11 @@ class PriceOverview:
         return mean.weighted()
 
     def _price(self, feeder: AnyFeeder) -> Any:
-        if not self._totals:
-            self._solve, self._explain = _compile(feeder, self.model, self.backend)
-        solutions, flow = self._solve(feeder)
-        return Priced(*self._explain(feeder, solutions)), flow
+        # The kernel does the work, and optimising the conversions around it would only cost time.
+        solving = {"model": self.model, "backend": self.backend}
+        solutions, flow = stored.call(_solve, feeder, quickly=self.backend != "xla", **solving)
+        explained = stored.call(_explain, feeder, solutions, quickly=not feeder.batch_shape)
+        return Priced(*explained), flow
 
     def _add(self, feeder: AnyFeeder, priced: Priced, weights: Numbers) -> None:
         solution, binding = jax.tree.map(np.asarray, (priced.solution, priced.binding))
@@ -172,33 +163,12 @@ class PriceOverview:
         self._totals.append(totals)
 
 
-def _compile(feeder: AnyFeeder, model: Model, backend: Backend) -> tuple[Any, Any]:
-    # JAX keeps no program on disk that calls the CPU kernel, so the first compiles at every run.
-    lowered = _solve.lower(feeder, model, backend)
-    with ThreadPoolExecutor(1) as pool:
-        solve = pool.submit(
-            lowered.compile if backend == "xla" else partial(_compile_quickly, lowered)
-        )
-        explain = _explain.lower(feeder, lowered.out_info[0]).compile()
-    return solve.result(), explain
-
-
-def _compile_quickly(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    """The kernel does the work, and optimising the conversions around it would only cost time."""
-    for quick in _QUICK_COMPILATION if jax.default_backend() == "cpu" else []:
-        with suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(quick)
-    return lowered.compile()
-
-
-@partial(jax.jit, static_argnames=["model", "backend"])
 def _solve(feeder: Any, model: Model, backend: Backend) -> Any:
     solutions = layer.solve(with_nudges(feeder), model=model, backend=backend)
     own = jax.tree.map(lambda field: field[0], solutions)
     return solutions, None if has_losses(model) else flow_in_ac(feeder, own, backend)
 
 
-@jax.jit
 def _explain(feeder: AnyFeeder, solutions: Any) -> Any:
     solution, unique = read_nudges(feeder, solutions)
     parts, by_load = price_components(feeder, solution), None
