@@ -131,7 +131,7 @@ def _report(rows: dict[tuple[str, str], list[Verdict]], slopes: dict[str, list[A
         for kind in differences.DIRECTIONS
     }
     cells = {
-        label: [f"{np.sum(~np.isnan(x))} of {len(x)}", f"{_largest(x):.0e}"]
+        label: [f"{np.sum(~np.isnan(x))} of {len(x)}", f"{_largest(x):.1e}"]
         for label, x in joined.items()
     }
     print(table(["Derivatives", "smooth", "worst error"], cells) if cells else "")

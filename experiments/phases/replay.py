@@ -13,7 +13,7 @@ from ldfjax.network.three_phase.fields import core_shape
 from ldfjax.network.three_phase.wiring import GROUND
 
 _COPIED = "phases", "bus1", "conn", "kv", "model", "vminpu", "vmaxpu"
-_SAME = 1e-6  # pu
+_SAME, _NOISE = 1e-6, 1e-7  # pu
 
 
 class Misses(NamedTuple):
@@ -59,6 +59,15 @@ class Replay(OpenDSS):
                 self.run(f"new {name} {place} kw=0 kvar=0")
         self._base = float(abs(np.asarray(feeder.p_demand)).sum(axis=-1).max() / 3 or 1.0)
         self._networks: dict[bytes, Network] = {}
+
+    def solve(self) -> float:
+        """On a floating island rounding errors can keep its steps from ever being that small."""
+        seconds = super().solve()
+        if not self.is_solved:
+            asked, self.circuit.Solution.Tolerance = self.circuit.Solution.Tolerance, _NOISE
+            seconds += super().solve()
+            self.circuit.Solution.Tolerance = asked
+        return seconds
 
     def network(self, scenario: Any) -> Network:
         """At the scenario's taps and capacitors."""

@@ -95,8 +95,8 @@ PARTS = {
         Part("linear", "linear", 1_000_000, 250, 0.9999, tuple(_TRAPS), _LINEAR_PLANS),
         Part("ac", "ac", 100_000, 50, 0.999, _BOUNDED, _AC_PLANS),
         Part("linear-horizons", "linear", 5_000, 10, 0.999, _OVER_TIME, _HORIZON_PLANS),
-        Part("ac-horizons", "ac", 5_000, 10, 0.999, _OVER_TIME, _HORIZON_PLANS),
-        Part(THREE_PHASES, "ac", 14_000, 10, 0.995, tuple(phase_traps.TRAPS), _PHASE_PLANS),
+        Part("ac-horizons", "ac", 10_000, 10, 0.999, _OVER_TIME, _HORIZON_PLANS),
+        Part(THREE_PHASES, "ac", 22_400, 20, 0.995, tuple(phase_traps.TRAPS), _PHASE_PLANS),
     )
 }
 
