@@ -12,9 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from numpy.typing import NDArray
 
 from ldfjax.errors import InputError
-from ldfjax.network import fields
 from ldfjax.network.feeder import Feeder
-from ldfjax.network.three_phase import fields as phase_fields
 from ldfjax.network.three_phase.feeder import ThreePhaseFeeder
 
 Result = TypeVar("Result")
@@ -30,16 +28,9 @@ class Chunk(NamedTuple):
     scenarios: Any  # of the kind that was given
 
 
-def _core_shape(feeder: AnyFeeder, name: str) -> tuple[int, ...]:
-    if isinstance(feeder, ThreePhaseFeeder):
-        return phase_fields.core_shape(feeder.wiring, name)
-    return fields.core_shape(feeder.layout, name)
-
-
 def batched_fields(scenarios: AnyFeeder) -> list[str]:
     """The names of the fields that have batch axes."""
-    numbers = scenarios.numbers().items()
-    return [name for name, value in numbers if value.ndim > len(_core_shape(scenarios, name))]
+    return list(scenarios._batches())
 
 
 def on_host(tree: Result, dtype: Any = None) -> Result:
@@ -54,7 +45,7 @@ def take(scenarios: Kind, index: Any) -> Kind:
     """
     batch, picked = scenarios.batch_shape, {}
     for name in batched_fields(scenarios):
-        whole = np.broadcast_to(getattr(scenarios, name), batch + _core_shape(scenarios, name))
+        whole = np.broadcast_to(getattr(scenarios, name), batch + scenarios._core_shape(name))
         picked[name] = np.asarray(whole[np.unravel_index(index, batch)])
     return dataclasses.replace(scenarios, **picked)  # type: ignore[arg-type]
 

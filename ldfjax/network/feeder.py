@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from ldfjax.errors import InputError, listing
+from ldfjax.errors import InputError
 from ldfjax.network import editing, shedding
 from ldfjax.network.arrays import Values
+from ldfjax.network.batched import Batched
 from ldfjax.network.fields import FIELDS, core_shape
 from ldfjax.network.layout import Label, Labels, Layout
 from ldfjax.network.tree import Tree
@@ -25,7 +26,7 @@ _LABELS = tuple(field.name for field in dataclasses.fields(Layout))
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Feeder:
+class Feeder(Batched):
     """A radial feeder with its demand, limits and offers. Make one with `build` or `ldfjax.load`.
 
     Labels and the tree are static. Every number is a leaf that can be differentiated and can carry
@@ -373,43 +374,6 @@ class Feeder:
         return {name: getattr(self, name) for name in FIELDS}
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes that all fields broadcast to: `()` for one scenario."""
-        shapes = {name: self._batch_of(name) for name in FIELDS}
-        try:
-            return np.broadcast_shapes(*set(shapes.values()))
-        except ValueError:
-            batched = [f"{name} has {shape}" for name, shape in shapes.items() if shape]
-            raise InputError(f"The batch axes do not broadcast: {listing(batched)}.") from None
-
-    def broadcast(self) -> "Feeder":
-        """Return a copy in which every field has all the batch axes, as `vmap` and `scan` need.
-
-        Returns:
-            The new feeder.
-        """
-        batch = self.batch_shape
-        full: dict[str, Any] = {name: self._with_batch(name, batch) for name in FIELDS}
-        return dataclasses.replace(self, **full)
-
-    def select(self, index: Any) -> "Feeder":
-        """Index the batch axes. Fields that all scenarios share stay unbatched.
-
-        Args:
-            index: anything that indexes an array of the batch's shape.
-
-        Returns:
-            The chosen scenarios.
-        """
-        batch = self.batch_shape
-        if not batch:
-            raise InputError("This feeder is a single scenario, so there is nothing to select.")
-        chosen: dict[str, Any] = {
-            name: self._with_batch(name, batch)[index] for name in FIELDS if self._batch_of(name)
-        }
-        return dataclasses.replace(self, **chosen)
-
-    @property
     def tree(self) -> Tree:
         return self.layout.tree
 
@@ -480,18 +444,10 @@ class Feeder:
         return self.layout.free_voltage
 
     def __repr__(self) -> str:
-        try:
-            batch = self.batch_shape
-        except InputError:  # JAX also builds feeders whose leaves are axes or Jacobians
-            batch = ()
-        return f"Feeder({self.layout!r}{f', batch {batch}' if batch else ''})"
+        return self._described(self.layout)
 
-    def _batch_of(self, name: str) -> tuple[int, ...]:
-        shape = np.shape(getattr(self, name))
-        return shape[: len(shape) - len(core_shape(self.layout, name))]
-
-    def _with_batch(self, name: str, batch: tuple[int, ...]) -> Array:
-        return jnp.broadcast_to(getattr(self, name), batch + core_shape(self.layout, name))
+    def _core_shape(self, name: str) -> tuple[int, ...]:
+        return core_shape(self.layout, name)
 
 
 jax.export.register_pytree_node_serialization(

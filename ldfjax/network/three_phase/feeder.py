@@ -7,11 +7,11 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ldfjax.errors import InputError, listing
 from ldfjax.network.arrays import Values, as_floats, beside, concatenate
+from ldfjax.network.batched import Batched
 from ldfjax.network.feeder import Feeder
 from ldfjax.network.layout import Labels
 from ldfjax.network.three_phase import editing, fields
@@ -34,7 +34,7 @@ def refuse_three_phases(caller: str, given: object) -> None:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ThreePhaseFeeder:
+class ThreePhaseFeeder(Batched):
     """An unbalanced feeder, with a voltage on every wire. `ldfjax.load` makes one from OpenDSS.
 
     As in `Feeder`, the labels are static, and every number is a leaf that can be differentiated and
@@ -223,37 +223,6 @@ class ThreePhaseFeeder:
         return {name: getattr(self, name) for name in FIELDS}
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes that all fields broadcast to: `()` for one scenario."""
-        batches = self._batches()
-        try:
-            return np.broadcast_shapes(*set(batches.values()))
-        except ValueError:
-            batched = listing(f"{name} has {shape}" for name, shape in batches.items())
-            raise InputError(f"The batch axes do not broadcast: {batched}.") from None
-
-    def broadcast(self) -> "ThreePhaseFeeder":
-        """Return a copy in which every field has all the batch axes, as `vmap` and `scan` need.
-
-        Returns:
-            The new feeder.
-        """
-        return dataclasses.replace(self, **self._whole(FIELDS))
-
-    def select(self, index: Any) -> "ThreePhaseFeeder":
-        """Index the batch axes. Fields that all scenarios share stay unbatched.
-
-        Args:
-            index: anything that indexes an array of the batch's shape.
-
-        Returns:
-            The chosen scenarios.
-        """
-        if not (whole := self._whole(self._batches())):
-            raise InputError("This feeder is a single scenario, so there is nothing to select.")
-        return dataclasses.replace(self, **{name: array[index] for name, array in whole.items()})
-
-    @property
     def bus_ids(self) -> tuple[str, ...]:
         return self.wiring.bus_ids
 
@@ -302,11 +271,10 @@ class ThreePhaseFeeder:
         return self.wiring.nodes.is_neutral.copy()
 
     def __repr__(self) -> str:
-        try:
-            batch = self.batch_shape
-        except InputError:  # JAX also builds feeders whose leaves are axes or Jacobians
-            batch = ()
-        return f"ThreePhaseFeeder({self.wiring!r}{f', batch {batch}' if batch else ''})"
+        return self._described(self.wiring)
+
+    def _core_shape(self, name: str) -> tuple[int, ...]:
+        return fields.core_shape(self.wiring, name)
 
     def __getattr__(self, name: str) -> NoReturn:
         """Whatever takes this for a `Feeder` soon asks for its tree, and so says what is wrong."""
@@ -314,17 +282,6 @@ class ThreePhaseFeeder:
         if is_balanced and name not in ("wiring", *FIELDS) and not name.startswith("_"):
             refuse_three_phases(f"What was called reads feeder.{name}, so it", self)
         raise AttributeError(f"'ThreePhaseFeeder' object has no attribute {name!r}")
-
-    def _batches(self) -> dict[str, tuple[int, ...]]:
-        """The batch axes of each field that has any."""
-        shapes = {name: np.shape(value) for name, value in self.numbers().items()}
-        ranks = {name: len(fields.core_shape(self.wiring, name)) for name in FIELDS}
-        batches = {name: shape[: len(shape) - ranks[name]] for name, shape in shapes.items()}
-        return {name: batch for name, batch in batches.items() if batch}
-
-    def _whole(self, names: Any) -> dict[str, Any]:
-        shapes = {name: self.batch_shape + fields.core_shape(self.wiring, name) for name in names}
-        return {name: jnp.broadcast_to(getattr(self, name), x) for name, x in shapes.items()}
 
 
 def build(wiring: Wiring, numbers: Mapping[str, Values]) -> ThreePhaseFeeder:
