@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ldfjax import __version__
+from ldfjax.solver.targets.haste import on_deep_stack
 
 COMMANDS = {
     "demo": "the whole job on case141_der, with figures",
@@ -44,8 +45,8 @@ class CommandError(Exception):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Without `argv`, the process is ours to set up."""
     try:
-        args = _parse(sys.argv[1:] if argv is None else argv, own_process=argv is None)
-        status = _run(args)
+        args = on_deep_stack(_parse, sys.argv[1:] if argv is None else argv, argv is None)
+        status = on_deep_stack(_run, args)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:
@@ -57,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BROKEN_PIPE
 
 
-def _parse(argv: Sequence[str], *, own_process: bool) -> argparse.Namespace:
+def _parse(argv: Sequence[str], own_process: bool) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="ldfjax",
         description="Optimal power flow and marginal prices on radial feeders.",

@@ -4,9 +4,6 @@ Numba would optimise each of some 250 functions with all that it calls, and asse
 inline it in the next. Here they stay LLVM's text until they meet in the kernel.
 """
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from types import SimpleNamespace
 
 from numba.core import compiler, typed_passes, untyped_passes
@@ -51,15 +48,3 @@ class Inlined(compiler.CompilerBase):
         pipeline.passes = [step for step in pipeline.passes if step[0] not in _IDLE_PASSES]
         pipeline.finalize()
         return [pipeline]
-
-
-@contextmanager
-def without_collection() -> Iterator[None]:
-    """Compiling makes millions of lasting objects, which the collector would search in vain."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()

@@ -12,8 +12,8 @@ from numba.extending import intrinsic
 
 from ldfjax.solver.targets import compiling, words
 from ldfjax.solver.targets.cpu.tables import Lanes
+from ldfjax.solver.targets.haste import on_deep_stack, without_collection
 from ldfjax.solver.targets.numbers import tuple_of, zero_of
-from ldfjax.solver.targets.pipeline import without_collection
 from ldfjax.solver.targets.recipes import Recipe
 
 _LOCK = threading.Lock()
@@ -81,4 +81,4 @@ def _kernel(recipe: Recipe, width: int) -> Callable[..., None]:
     else:
         compiling.announce("this machine")
     with compiling.in_turn(name), without_collection():
-        return compiled.compile(signature)
+        return on_deep_stack(compiled.compile, signature)
