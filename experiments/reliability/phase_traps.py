@@ -123,4 +123,4 @@ def taps_differ(n: Any, feeder: Any, rng: Generator) -> None:
 def not_a_number(n: Any, feeder: Any, rng: Generator) -> None:
     """Some scenarios get a NaN. The others must not notice."""
     for name, value in vars(n).items():
-        value[share(rng, value, 0.02 * len(value) / value.size * ("penalty" not in name))] = np.nan
+        value[share(rng, value, 0.02 / max(value[0].size, 1) * ("penalty" not in name))] = np.nan
