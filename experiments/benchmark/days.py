@@ -4,7 +4,7 @@ import multiprocessing
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import cvxpy as cp
 import jax
@@ -36,7 +36,7 @@ _VARIANTS = [(24, 6), (96, 6), (24, 30), (24, 100)]  # periods and batteries
 class Fleet(NamedTuple):
     """A day of case69_solar with many batteries, or of a feeder with twice as many buses."""
 
-    count: int = 1000
+    size: int = 1000
     periods: int = 24
     vehicles: bool = False
     own_buses: bool = False
@@ -45,14 +45,14 @@ class Fleet(NamedTuple):
     model: Model = "linear"
 
     def __str__(self) -> str:
-        parts = [f"{self.count:,} {'vehicles' if self.vehicles else 'batteries'}"]
+        parts = [f"{self.size:,} {'vehicles' if self.vehicles else 'batteries'}"]
         parts += [f"{self.periods} periods"] * (self.periods != 24)
         parts += ["each on its own bus"] * self.own_buses + ["with inverters"] * self.inverters
         parts += ["at negative prices"] * self.negative_prices + ["in AC"] * (self.model == "ac")
         return ", ".join(parts)
 
     def build(self) -> tuple[Feeder, Storage]:
-        feeder, storage = standard_days("case69_solar", 1, self.periods, self.count)
+        feeder, storage = standard_days("case69_solar", 1, self.periods, self.size)
         feeder, rng = jax.device_get(feeder.select(0)), np.random.default_rng(1)
         grid_price = np.array(feeder.gen_cost[:, :1])
         if self.negative_prices:
@@ -60,12 +60,12 @@ class Fleet(NamedTuple):
         if self.own_buses:
             level = feeder.p_demand.sum(axis=1, keepdims=True)
             base, level = (
-                random_feeder(0, 2 * self.count, generator_share=0.05),
+                random_feeder(0, 2 * self.size, generator_share=0.05),
                 level / level.max(),
             )
             feeder = base.replace(p_demand=level * base.p_demand, q_demand=level * base.q_demand)
-            power = 0.3 * float(base.p_demand.sum()) / self.count
-            bus = rng.choice(base.bus_ids[1:], self.count, replace=False)
+            power = 0.3 * float(base.p_demand.sum()) / self.size
+            bus = rng.choice(base.bus_ids[1:], self.size, replace=False)
             storage = Storage.build(
                 bus=bus, power=power, energy=3 * power, efficiency=0.95, wear_cost=2.0
             )
@@ -74,7 +74,7 @@ class Fleet(NamedTuple):
         if self.vehicles:
             storage = _as_vehicles(storage, self.periods, rng)
         if self.inverters:
-            storage = storage.replace(s_max=1.1 * storage.power.reshape(-1, self.count).max(axis=0))
+            storage = storage.replace(s_max=1.1 * storage.power.reshape(-1, self.size).max(axis=0))
         return feeder, storage
 
 
@@ -218,12 +218,14 @@ def _fleet_row(args: Namespace, fleet: Fleet) -> list[str]:
     calls = partial(jax.jit(schedule), feeder, storage), _gradient(schedule, feeder, storage)
     (ours, plan), (with_gradient, _) = best_times_in_turn(calls, args.seconds / 2, turns=2)
     peak = memory_bytes("VmHWM") / 1e9
-    error = worst(broken_in_schedule(feeder, storage, hours, plan, fleet.model))
+    at_buses = np.equal.outer(storage.bus, feeder.bus_ids)  # the check knows no inverters
+    helped = feeder.replace(q_demand=feeder.q_demand - np.asarray(plan.q_battery) @ at_buses)
+    error = worst(broken_in_schedule(helped, storage, hours, plan, fleet.model))
     cells = [str(fleet), figure(ours), figure(with_gradient), str(plan.iterations), figure(peak)]
     cells.append(f"{error:.0e}")
     if args.skip_slow_peers or fleet.inverters or fleet.negative_prices or fleet.model == "ac":
         return [*cells, "", "", ""]
     peer = Program(horizons(feeder, storage, hours)[1][0])
     cost = peer.problem.solve(cp.CLARABEL) * peer.power_unit * peer.price_unit
-    theirs = peer.problem.solver_stats.solve_time
+    theirs = cast(float, peer.problem.solver_stats.solve_time)
     return [*cells, figure(theirs), f"{figure(theirs / ours)}×", f"{abs(plan.cost / cost - 1):.0e}"]

@@ -114,7 +114,12 @@ def _setting() -> list[Any]:
     sources = [(str(x), x.stat().st_size, x.stat().st_mtime_ns) for x in _PACKAGE.rglob("*.py")]
     variables = [x for x in os.environ.items() if x[0].startswith(("JAX_", "XLA_"))]
     processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    libraries = jax.__version__, jaxlib.__version__, np.__version__, jax.config.jax_enable_x64
+    libraries = (
+        jax.__version__,
+        jaxlib.__version__,
+        np.__version__,
+        str(jax.dtypes.canonicalize_dtype(float)),
+    )
     return [sorted(sources), sorted(variables), processor, libraries]
 
 

@@ -16,7 +16,7 @@ class Strips(NamedTuple):
     narrow: Real  # zero
     wide: Real  # zero
     length: int  # periods
-    count: int  # that cover the horizon, padded with zeros
+    per_row: int  # that cover the horizon, padded with zeros
 
 
 def up_to(strips: Strips, t: int) -> range:

@@ -50,17 +50,17 @@ def numbers(forest: Forest) -> int:
 
 def place(model: Model, forest: Forest, memory: int, zero: Real) -> Tables:
     memory, wide, length = widen(memory, zero)
-    count = -(-forest.periods // length)
-    factors, memory = lay_out(Matrices, model, memory, count_trunk(forest) * count, wide)
-    y, memory = lay_out(Matrices, model, memory, forest.periods * count, wide)
-    row, memory = lay_out(Matrices, model, memory, count, wide)
-    vector, memory = lay_out(Triples, model, memory, count + 1, wide)
-    return Tables(Strips(zero, wide, length, count), factors.at, y.at, row.at, vector.at)
+    per_row = -(-forest.periods // length)
+    factors, memory = lay_out(Matrices, model, memory, count_trunk(forest) * per_row, wide)
+    y, memory = lay_out(Matrices, model, memory, forest.periods * per_row, wide)
+    row, memory = lay_out(Matrices, model, memory, per_row, wide)
+    vector, memory = lay_out(Triples, model, memory, per_row + 1, wide)
+    return Tables(Strips(zero, wide, length, per_row), factors.at, y.at, row.at, vector.at)
 
 
 def row_of(forest: Forest, own: Tables, i: int) -> int:
     """The first strip in `factors` of a bus in one period."""
-    return forest.trunk_row[i] * own.strips.count
+    return forest.trunk_row[i] * own.strips.per_row
 
 
 def begin(forest: Forest, system: System, own: Tables) -> None:
@@ -82,12 +82,12 @@ def factorise(model: Model, forest: Forest, system: System, own: Tables) -> Real
         here, above = row_of(forest, own, first), row_of(forest, own, forest.parent[first])
         for t in range(forest.periods):
             for s in up_to(strips, t):
-                y[t * strips.count + s] = factors[here + t * strips.count + s]
+                y[t * strips.per_row + s] = factors[here + t * strips.per_row + s]
         for t in range(forest.periods):
             inertia = inertia + _eliminate(model, forest, system, own, first + t, t)
         for t in range(forest.periods if first >= forest.roots else 0):
             for s in up_to(strips, t):
-                k = t * strips.count + s
+                k = t * strips.per_row + s
                 factors[above + k] = couplings.add(factors[above + k], y[k])
     return inertia
 
@@ -95,39 +95,39 @@ def factorise(model: Model, forest: Forest, system: System, own: Tables) -> Real
 def _eliminate(model: Model, forest: Forest, system: System, own: Tables, i: int, t: int) -> Real:
     """Take `y` through the branch of period `t`, and give that branch's inertia."""
     strips, factors, y, row, _ = own
-    _, wide, length, count = strips
+    _, wide, length, per_row = strips
     _, scale, min_curvature = system.trunk.gathered[forest.trunk_row[i]]
-    below = couplings.to_block(matrix(strips, y, t * count * length + t))
+    below = couplings.to_block(matrix(strips, y, t * per_row * length + t))
     upward, inertia = eliminate_branch(model, forest, system, i, below, scale, min_curvature)
     held, sent = _responses(model, forest, system, i, strips.narrow)
     kept = row_of(forest, own, i)
     _keep_row(forest, own, kept, t)
 
-    for s in range(count):
+    for s in range(per_row):
         row[s] = product(spread(held, wide), factors[kept + s])
     for r in range(forest.periods):
         coupling = spread(transposed(matrix(strips, factors, kept * length + r)), wide)
         for s in up_to(strips, r):
-            y[r * count + s] = couplings.less_product(y[r * count + s], coupling, row[s])
+            y[r * per_row + s] = couplings.less_product(y[r * per_row + s], coupling, row[s])
 
-    for s in range(count):
-        row[s] = y[t * count + s] = product(spread(transposed(sent), wide), factors[kept + s])
-    set_matrix(strips, y, t * count * length + t, couplings.from_block(upward))
+    for s in range(per_row):
+        row[s] = y[t * per_row + s] = product(spread(transposed(sent), wide), factors[kept + s])
+    set_matrix(strips, y, t * per_row * length + t, couplings.from_block(upward))
     for r in range(t + 1, forest.periods):
-        set_matrix(strips, y, r * count * length + t, transposed(matrix(strips, row, r)))
+        set_matrix(strips, y, r * per_row * length + t, transposed(matrix(strips, row, r)))
     return inertia
 
 
 def _keep_row(forest: Forest, own: Tables, kept: int, t: int) -> None:
     """Copy a period's row of `y`, of which the later part lies in its column."""
     strips, factors, y, _, _ = own
-    _, wide, length, count = strips
-    factors[kept + count - 1] = couplings.none(wide)
+    _, wide, length, per_row = strips
+    factors[kept + per_row - 1] = couplings.none(wide)
     for s in up_to(strips, t):
-        factors[kept + s] = y[t * count + s]
+        factors[kept + s] = y[t * per_row + s]
     set_matrix(strips, factors, kept * length + t, couplings.none(strips.narrow))
     for r in range(t + 1, forest.periods):
-        coupling = transposed(matrix(strips, y, r * count * length + t))
+        coupling = transposed(matrix(strips, y, r * per_row * length + t))
         set_matrix(strips, factors, kept * length + r, coupling)
 
 
@@ -150,7 +150,7 @@ def solve(model: Model, forest: Forest, system: System, own: Tables) -> None:
 
 
 def clear_vector(own: Tables) -> None:
-    for s in range(own.strips.count):
+    for s in range(own.strips.per_row):
         own.vector[s] = nothing(own.strips.wide)
 
 
@@ -162,7 +162,7 @@ def _forward(model: Model, forest: Forest, system: System, own: Tables, first: i
         i, row = first + t, row_of(forest, own, first + t)
         probes.add_at_bus(system, i, flipped(triple(strips, vector, t)))
         node, sent = probes.respond(model, forest, system, i, system.buses.step[i])
-        for s in range(strips.count):
+        for s in range(strips.per_row):
             moved = spread(node, strips.wide)
             vector[s] = couplings.less_combination(vector[s], moved, factors[row + s])
         set_triple(strips, vector, t, flipped(sent))
@@ -187,9 +187,9 @@ def _from_others(own: Tables, row: int) -> Triple:
     """Less a row of the factors times the vector."""
     strips, factors, _, _, vector = own
     parts, total = nothing(strips.wide), nothing(strips.narrow)
-    for s in range(strips.count):
+    for s in range(strips.per_row):
         parts = plus(parts, matrix_times(factors[row + s], vector[s]))
-    vector[strips.count] = parts
+    vector[strips.per_row] = parts
     for position in range(strips.length):
-        total = minus(total, triple(strips, vector, strips.count * strips.length + position))
+        total = minus(total, triple(strips, vector, strips.per_row * strips.length + position))
     return total
