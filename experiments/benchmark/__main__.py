@@ -15,7 +15,7 @@ SECTIONS = {
     for section in (
         *(linear.standard, linear.solar, release.release),
         *(linear.batches, linear.sizes, linear.single, linear.scaling),
-        *(ac.ac, ac.flow, days.days, days.year, trees.trees),
+        *(ac.ac, ac.flow, days.days, days.year, days.fleets, trees.trees),
         *(linear.compiling, linear.command),
     )
 }

@@ -97,7 +97,7 @@ def check_options(
         int(max_iterations),
         _level_size(feeder, backend),
         exact=not may_hold(smoothing, lambda value: value > 0),
-        has_taps=may_hold(feeder.tap, lambda tap: np.any(tap != 1)),
+        has_taps=may_hold(feeder.tap, lambda tap: (tap != 1).any()),
         soft_limits=feeder.layout.soft_limits,
         has_shedding=sheds,
         has_tied_offers=sheds or _may_be_used(feeder, "q_per_p"),
@@ -126,7 +126,7 @@ def has_losses(model: str) -> bool:
 
 
 def _may_be_used(feeder: Feeder, *names: str) -> bool:
-    return any(may_hold(getattr(feeder, name), np.any) for name in names)
+    return any(may_hold(getattr(feeder, name), np.count_nonzero) for name in names)
 
 
 def _level_size(feeder: Feeder, backend: str) -> int:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ldfjax.solver import line_ends, noise
+from ldfjax.solver import line_ends
 from ldfjax.solver.dispatch import run, standard_rules
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.ipm.sensitivity import PathPoint
@@ -93,7 +93,7 @@ def _with_derivatives_jvp(method: Method, primals: Any, tangents: Any) -> tuple[
     )
     problem = problem._replace(barrier=outcome.barrier)
     ok = outcome.status == _OK
-    moved = _tangent(method, topology, problem, at, point, ok, change, may_jump=True)
+    moved = _tangent(method, topology, problem, at, point, ok, change)
     still = jnp.zeros_like(outcome.barrier)
     return (at, outcome), (moved, Outcome(still, still, change.barrier))
 
@@ -194,7 +194,7 @@ def _power_flow_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, A
     )
     change = jax.tree.map(jnp.zeros_like, problem)._replace(buses=change)
     point = PathPoint(one, 0 * one, 0 * one, 0 * one)
-    moved = _tangent(method, topology, problem, at, point, status == _OK, change, may_jump=False)
+    moved = _tangent(method, topology, problem, at, point, status == _OK, change)
     u, w, _, _ = moved.buses
     return (found, status), (Triple(w.p, w.q, u.v), 0 * one)
 
@@ -207,8 +207,6 @@ def _tangent(
     point: PathPoint,
     ok: Array,
     change: Problem,
-    *,
-    may_jump: bool,
 ) -> Unknowns:
     """How a stationary point of the Lagrangian follows a change of the problem."""
 
@@ -221,17 +219,10 @@ def _tangent(
 
     def solve(is_transposed: float, _: Any, rhs: Array) -> Array:
         given = [pack(part) for part in (*problem[:3], point._replace(is_transposed=is_transposed))]
-        rest = [pack(at.offers), pack(at.energy_price), *_split(rhs, at)]
-
-        def with_flows(branch: Triple) -> Array:
-            tables = [*given, pack(at.buses._replace(branch=branch)), *rest]
-            results = run(Job.DIFFERENTIATE, method, topology, tables)
-            return _flatten([jnp.where(ok[..., None], table, 0.0) for table in results])
-
-        if not may_jump:
-            return with_flows(at.buses.branch)
-        clean = noise.without_noise(method.model, topology, problem.buses, at.buses, point)
-        return noise.gentler(with_flows, rhs, at.buses.branch, clean)
+        results = run(
+            Job.DIFFERENTIATE, method, topology, [*given, *map(pack, at), *_split(rhs, at)]
+        )
+        return _flatten([jnp.where(ok[..., None], table, 0.0) for table in results])
 
     _, push = jax.jvp(lambda problem: gradient(problem, at), (problem,), (change,))
     solves = partial(solve, 0.0), partial(solve, 1.0)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ldfjax.solver.arithmetic import Real, maximum, where, zeros_like
 from ldfjax.solver.constraints.rating import slope_of
-from ldfjax.solver.ipm import sensitivity, settings
+from ldfjax.solver.ipm import noise, sensitivity, settings
 from ldfjax.solver.ipm.sensitivity import OfferBlock, PathPoint
 from ldfjax.solver.kernel import sweeps
 from ldfjax.solver.kernel.forest import Forest
@@ -95,35 +95,70 @@ def run(
         load(work.system.offers.data, len(forest.offer_bus), inputs.offers, first, width)
         load(work.system.balances.data, count_balances(forest), inputs.balances, first, width)
         load(scalars.point, 1, inputs.point, first, width)
-        load(spare.buses, len(forest.parent), inputs.at_buses, first, width)
-        load(spare.offers, len(forest.offer_bus), inputs.at_offers, first, width)
-        load(rhs.buses, len(forest.parent), inputs.rhs_buses, first, width)
-        load(rhs.offers, len(forest.offer_bus), inputs.rhs_offers, first, width)
-        load(rhs.balances, count_balances(forest), inputs.rhs_energy_price, first, width)
-        factorise(model, forest, work, spare, scalars.point[0])
-        solver.factorise(model, forest, work.system)
+        point, goal, size, slope = scalars.point[0], zero, zero, zero
+        for turn in range(2):  # the second is without the flows' noise, and seldom needed
+            load(spare.buses, len(forest.parent), inputs.at_buses, first, width)
+            load(spare.offers, len(forest.offer_bus), inputs.at_offers, first, width)
+            if turn > 0:
+                goal = noise.goal(remove_noise(model, forest, work, spare, point), size, slope)
+                if not lanes_set(goal > 0.0):
+                    break
+            load(rhs.buses, len(forest.parent), inputs.rhs_buses, first, width)
+            load(rhs.offers, len(forest.offer_bus), inputs.rhs_offers, first, width)
+            load(rhs.balances, count_balances(forest), inputs.rhs_energy_price, first, width)
+            factorise(model, forest, work, spare, point)
+            solver.factorise(model, forest, work.system)
+            size = largest(forest, rhs)
+            slope = filtered(model, solver, forest, work, point, size, (rhs, answer, x, spare))
 
-        jumps = zero
-        for turn in range(settings.FILTER_ROUNDS + 2):
-            solve(model, solver, forest, work, rhs, x, jumps)
-            if turn == 0:
-                sizes = largest(forest, rhs), largest(forest, x)
-                jumps = where(sensitivity.may_jump(scalars.point[0], *sizes), 1.0, 0.0)
-            if turn > settings.FILTER_ROUNDS:
-                subtract(forest, answer, jumps, x)
+            lanes = lanes_set(slope < goal) if turn > 0 else -1
+            store(answer.buses, len(forest.parent), outputs.buses, first, width, lanes)
+            store(answer.offers, len(forest.offer_bus), outputs.offers, first, width, lanes)
+            store(
+                answer.balances, count_balances(forest), outputs.energy_price, first, width, lanes
+            )
+            if not lanes_set(sensitivity.may_jump(point, size, slope)):
                 break
-            copy(forest, answer, x)
+
+
+def filtered(
+    model: Model,
+    solver: KktSolver,
+    forest: Forest,
+    work: Work,
+    point: PathPoint,
+    largest_rhs: Real,
+    vectors: tuple[Vector, Vector, Vector, Vector],
+) -> Real:
+    """Solve for the `answer` without its jumps, and give its largest entry."""
+    (rhs, answer, x, spare), jumps = vectors, zeros_like(largest_rhs)
+    for turn in range(settings.FILTER_ROUNDS + 2):
+        found = x if turn > settings.FILTER_ROUNDS else answer
+        solve(model, solver, forest, work, rhs, found, jumps)
+        if turn > settings.FILTER_ROUNDS:
+            break
+        if turn == 0:
+            slope = largest(forest, answer)
+            jumps = where(sensitivity.may_jump(point, largest_rhs, slope), 1.0, 0.0)
             if not lanes_set(jumps > 0.0):
-                break
-            barrier_terms(model, forest, work, scalars.point[0], x, spare)
-            if turn < settings.FILTER_ROUNDS:
-                subtract(forest, rhs, jumps, spare)
-            else:
-                copy(forest, rhs, spare)
+                return slope
+        barrier_terms(model, forest, work, point, answer, spare)
+        if turn < settings.FILTER_ROUNDS:
+            subtract(forest, rhs, jumps, spare)
+        else:
+            copy(forest, rhs, spare)
+    subtract(forest, answer, jumps, x)
+    return largest(forest, answer)
 
-        store(answer.buses, len(forest.parent), outputs.buses, first, width, -1)
-        store(answer.offers, len(forest.offer_bus), outputs.offers, first, width, -1)
-        store(answer.balances, count_balances(forest), outputs.energy_price, first, width, -1)
+
+def remove_noise(model: Model, forest: Forest, work: Work, at: Vector, point: PathPoint) -> Real:
+    """Change the optimum's flows, and give the most that one of them has `felt` it."""
+    most = zeros_like(point.barrier)
+    for i in range(len(forest.parent)):
+        given, above = at.buses[i], at.buses[forest.parent[i]].node
+        clean = noise.without_noise(model, work.buses.data[i], given, above, point)
+        at.buses[i], most = clean, maximum(most, noise.felt(given.branch, clean.branch))
+    return most
 
 
 def factorise(model: Model, forest: Forest, work: Work, optimum: Vector, point: PathPoint) -> None:

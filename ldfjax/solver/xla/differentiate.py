@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ldfjax.solver import soft
 from ldfjax.solver.constraints.rating import slope_of
-from ldfjax.solver.ipm import sensitivity, settings
+from ldfjax.solver.ipm import noise, sensitivity, settings
 from ldfjax.solver.ipm.sensitivity import PathPoint
 from ldfjax.solver.kkt import schur
 from ldfjax.solver.kkt.blocks import with_rating
@@ -16,7 +16,7 @@ from ldfjax.solver.models import Model
 from ldfjax.solver.problem import Problem, Unknowns
 from ldfjax.solver.xla import assembly
 from ldfjax.solver.xla.assembly import KktSolver, System, Vector
-from ldfjax.solver.xla.sweeps import Sweeps
+from ldfjax.solver.xla.sweeps import Sweeps, rows
 
 
 def run(
@@ -28,7 +28,36 @@ def run(
     optimum: Unknowns,
     rhs: Unknowns,
 ) -> Unknowns:
-    """Solve `∇²L · answer = rhs` at the optimum."""
+    """Solve `∇²L · answer = rhs` at the optimum, and again without the flows' noise if it is steep.
+
+    It is a loop of one or two turns, so that a program holds the solver once.
+    """
+    at, above = optimum.buses, rows(optimum.buses.node, sweeps.topology.parent)
+    clean = noise.without_noise(model, problem.buses, at, above, point)
+    felt = noise.felt(at.branch, clean.branch).max(axis=0)
+
+    def turn(state: Any) -> Any:
+        is_first, goal, kept = state
+        here = _select(is_first, optimum, optimum._replace(buses=clean))
+        found = _filtered(model, solver, sweeps, problem, point, here, rhs)
+        slope = _largest(found)
+        following = jnp.where(is_first, noise.goal(felt, _largest(rhs), slope), 0.0)
+        return jnp.zeros_like(is_first), following, _select(is_first | (slope < goal), found, kept)
+
+    yes = jnp.ones_like(point.barrier, bool)
+    first = yes, jnp.ones_like(point.barrier), rhs
+    return jax.lax.while_loop(lambda state: jnp.any(state[1] > 0), turn, first)[2]
+
+
+def _filtered(
+    model: Model,
+    solver: KktSolver,
+    sweeps: Sweeps,
+    problem: Problem,
+    point: PathPoint,
+    optimum: Unknowns,
+    rhs: Unknowns,
+) -> Unknowns:
     topology, (buses, offers, balances, _), at = sweeps.topology, problem, optimum.buses
     voltage = sensitivity.curvatures(at.voltage_dual, topology.voltage_weight * point.barrier)
     block = sensitivity.offer_block(offers, optimum.offers, point, topology.offer_weight[:, None])
