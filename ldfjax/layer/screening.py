@@ -1,7 +1,9 @@
 """The edges of a traced program: impossible numbers on the way in, and failures on the way out."""
 
 import math
+import operator
 from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -33,21 +35,28 @@ def screen(numbers: dict[str, Array], rows: Rows, options: Options) -> Screened:
     if options.one_substation:
         numbers = numbers | {"v_slack": numbers["v_slack"][..., None]}
     clean: dict[str, Any] = {"layout": None}
-    valid = jnp.ones((), bool)
+    found = []  # where a rule is broken, along a last axis
     for name, value in numbers.items():
         clean[name], wrong = mend(value, lambda x: faults(name, x), FIELDS[name].default or 0.0)  # noqa: B023
-        valid &= ~(wrong if FIELDS[name].per == "feeder" else wrong.any(axis=-1))
+        found.append(wrong[..., None] if FIELDS[name].per == "feeder" else wrong)
     for kind, name in PENALTIES.items():
         if kind not in options.soft_limits:  # a traced penalty has missed `with_soft_limits`
-            valid &= jnp.isinf(clean[name]).all(axis=-1)
+            found.append(~jnp.isinf(clean[name]))
     is_fixed = is_held(rows)[rows.bus_row]
-    for lower, upper in LIMIT_PAIRS.items():
-        valid &= ~crossed(is_fixed, lower, clean[lower], clean[upper]).any(axis=-1)
+    found += [crossed(is_fixed, low, clean[low], clean[high]) for low, high in LIMIT_PAIRS.items()]
     if options.has_shedding and options.has_voltage_dependent_demand:
-        valid &= ~shedding.follows_voltage(clean, rows.is_shedding > 0, rows.gen_bus).any(axis=-1)
+        found.append(shedding.follows_voltage(clean, rows.is_shedding > 0, rows.gen_bus))
     if options.has_shedding:
         clean |= shedding.offers(clean, rows.is_shedding > 0, rows.gen_bus)
-    return Screened(Feeder(**clean), valid, dtype, rounding_of(limits))
+    return Screened(Feeder(**clean), _none_of(found), dtype, rounding_of(limits))
+
+
+def _none_of(flags: list[Array]) -> Array:
+    """For each scenario. Flags of one shape are joined first, since one solve feels each search."""
+    joined: dict[tuple[int, ...], Any] = {}
+    for flag in flags:
+        joined[flag.shape] = flag | joined.get(flag.shape, False)
+    return ~reduce(operator.or_, (flag.any(axis=-1) for flag in joined.values()))
 
 
 def mend(

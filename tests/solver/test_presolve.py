@@ -73,3 +73,19 @@ def test_presolve_cuts_the_steps_of_the_xla_driver():
     # Each of the five sweeps of an iteration takes a step for every line of a chain that is left.
     assert per_iteration(plan(lateral(), presolved=False)) == 5 * 4
     assert per_iteration(plan(lateral())) == 5 * 1
+
+
+@pytest.mark.parametrize("smoothing", [0.0, 0.01])
+def test_folding_the_far_ends_changes_no_answer(smoothing, monkeypatch):
+    feeder = random_feeder(3, 40, generator_share=0.2, taps=True, reverse=True, substations=2)
+    feeder = feeder.replace(charging_q=-0.002, const_z_p=0.2, const_i_q=0.3)
+    batch = ldfjax.sample_scenarios(feeder, 16)
+    rows = rows_of(batch, "ac")
+    folded = ldfjax.solve(batch, model="ac", smoothing=smoothing)
+    apart = rows._replace(far_ends=rows.far_ends[:0])
+    monkeypatch.setattr("ldfjax.layer.solving.rows_of", lambda *_: apart)
+    whole = ldfjax.solve(batch, model="ac", smoothing=smoothing)
+    assert len(rows.far_ends) and whole.ok.sum() > 4
+    assert np.array_equal(folded.status, whole.status)
+    for name in ("p_gen", "voltage", "price_p", "flow_price", "flow_price_to", "voltage_price"):
+        assert_allclose(getattr(folded, name), getattr(whole, name), 1e-6, 1e-6, err_msg=name)
