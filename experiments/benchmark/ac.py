@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,6 +17,7 @@ from experiments.benchmark.workload import STANDARD, standard_scenarios
 from experiments.oracle.inputs import scenarios
 from ldfjax import Feeder
 
+_FLOW_OUTPUTS = "voltage", "p_flow", "q_flow", "p_loss", "loading"  # as the peer is asked for
 _IPOPT_SCENARIOS = 32
 _IPOPT_OPTIONS = {"mehrotra_algorithm": "yes"}  # nearly twice as fast here as its defaults
 
@@ -83,9 +85,12 @@ def _flow_rows(name: str, count: int, args: Namespace) -> Rows:
     feeder = _solvable(name, count)
     dispatch = ldfjax.solve(feeder, model="ac")
     ours = jax.jit(partial(ldfjax.power_flow, model="ac", backend=args.backends[0]))
+    given = feeder, dispatch.p_gen, dispatch.q_gen
+    alike = jax.jit(lambda *given: attrgetter(*_FLOW_OUTPUTS)(ours(*given)))
     theirs = _power_grid_model(feeder, dispatch)
     calls: dict[str, Callable[[], Any]] = {
-        "ldfjax": lambda: ours(feeder, dispatch.p_gen, dispatch.q_gen).voltage,
+        "ldfjax, the same outputs": lambda: alike(*given)[0],
+        "ldfjax, every output": lambda: ours(*given).voltage,
         "power-grid-model, Newton-Raphson": partial(theirs, "newton_raphson"),
         "power-grid-model, iterative current": partial(theirs, "iterative_current"),
     }

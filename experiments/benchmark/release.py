@@ -23,8 +23,12 @@ _CALLS = {
     "single": "one at a time",
     "plain": "one at a time, no `jit`",
     "ac": "batch, in AC",
+    "ac_gradient": "batch, in AC with gradient",
+    "flow": "power flow, every output",
+    "flow_part": "power flow, as power-grid-model's outputs",
     "xla": "batch, on `xla`",
 }
+_ONLY_STANDARD = ("ac_gradient", "flow", "flow_part", "xla")
 _TURNS = 10
 _LABELS = ("bus_ids", "branch_from", "branch_to", "gen_bus", "slack_bus")
 
@@ -51,7 +55,8 @@ def _rows(name: str, scenarios: ldfjax.Feeder, args: Namespace) -> Rows:
         roots = Path(ldfjax.__file__).parents[1], args.release.resolve()
         timers = [stack.enter_context(_start(root, inputs)) for root in roots]
         for call, label in _CALLS.items():
-            if call == "xla" and (name not in STANDARD or "xla" not in args.backends):
+            is_left_out = call == "xla" and "xla" not in args.backends
+            if is_left_out or (call in _ONLY_STANDARD and name not in STANDARD):
                 continue
             files = [Path(folder, f"{index}.npy") for index in range(2)]
             pairs = list(zip(timers, files, strict=True))

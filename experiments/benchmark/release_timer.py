@@ -1,11 +1,13 @@
 """Time a stored workload on request. It uses only what every release of ldfjax has.
 
-Each line of input names a call, the seconds to repeat it, and a file for its prices. The answer is
-the best time per scenario.
+Each line of input names a call, the seconds to repeat it, and a file for its prices or voltages.
+The answer is the best time per scenario.
 """
 
 import sys
 import time
+from functools import cache, partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,9 @@ import jax
 import numpy as np
 
 import ldfjax
+
+_FLOW_COPIES = 16
+_FLOW_OUTPUTS = "voltage", "p_flow", "q_flow", "p_loss", "loading"
 
 
 def main(root: str, path: str) -> None:
@@ -33,12 +38,26 @@ def main(root: str, path: str) -> None:
     gradient = jax.jit(jax.grad(lambda inputs: (solve(inputs).p_gen * costs).sum()))
     on_xla = jax.jit(lambda inputs: ldfjax.solve(feeder.replace(**inputs), backend="xla"))
     in_ac = jax.jit(lambda inputs: ldfjax.solve(feeder.replace(**inputs), model="ac"))
+    ac_gradient = jax.jit(jax.grad(lambda inputs: (in_ac(inputs).p_gen * costs).sum()))
+    flow = jax.jit(partial(ldfjax.power_flow, model="ac"))
+    flow_part = jax.jit(lambda *given: attrgetter(*_FLOW_OUTPUTS)(flow(*given)))
+
+    @cache
+    def dispatched() -> Any:
+        """The batch, repeated, with its optimal outputs. The whole feeder is an argument."""
+        found = jax.tree.map(np.nan_to_num, (batch, in_ac(batch).p_gen, in_ac(batch).q_gen))
+        inputs, p, q = jax.device_put(jax.tree.map(lambda x: np.tile(x, (_FLOW_COPIES, 1)), found))
+        return feeder.replace(**inputs), p, q
+
     calls = {
         "batch": lambda: solve(batch).price_p,
         "gradient": lambda: gradient(batch)["p_demand"],
         "single": lambda: [solve(one).price_p.block_until_ready() for one in singles],
         "plain": lambda: [ldfjax.solve(one).price_p.block_until_ready() for one in feeders],
         "ac": lambda: in_ac(batch).price_p,
+        "ac_gradient": lambda: ac_gradient(batch)["p_demand"],
+        "flow": lambda: flow(*dispatched()).voltage,
+        "flow_part": lambda: flow_part(*dispatched())[0],
         "xla": lambda: on_xla(batch).price_p,
     }
     for line in sys.stdin:
