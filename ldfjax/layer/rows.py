@@ -1,6 +1,6 @@
 """A feeder's tree as the solver's rows: index arrays that a program takes as data.
 
-The solver has one rating to a row. So in the AC model a rated line takes two rows: the first has
+A problem has one rating to a row. So in the AC model a rated line takes two rows: the first has
 its impedance and the rating at its upstream end, and the second the rating at its downstream end.
 A generator with an inverter's limit has a row of its own too, rated at that limit.
 
