@@ -97,7 +97,7 @@ def check_options(
         int(max_iterations),
         _level_size(feeder, backend),
         exact=not may_hold(smoothing, lambda value: value > 0),
-        has_taps=may_hold(feeder.tap, lambda tap: (tap != 1).any()),
+        has_taps=may_hold(feeder.tap, lambda tap: np.count_nonzero(tap != 1)),
         soft_limits=feeder.layout.soft_limits,
         has_shedding=sheds,
         has_tied_offers=sheds or _may_be_used(feeder, "q_per_p"),
@@ -117,6 +117,8 @@ def check_iteration(smoothing: ArrayLike, max_iterations: int) -> None:
 
 def may_hold(value: ArrayLike, test: Callable[[Any], Any]) -> bool:
     """Whether a value passes a test, or is traced and so might."""
+    if isinstance(value, float):  # one small solve feels each conversion
+        return bool(test(value))
     return not is_concrete(value) or bool(test(np.asarray(value)))
 
 

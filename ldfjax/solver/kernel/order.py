@@ -20,7 +20,9 @@ def downward(forest: Forest, block: int) -> range:
 
 
 def unrelated(forest: Forest, last: int) -> range:
-    """A block from `last` upwards in which no bus is another's parent."""
+    """A block from `last` upwards. Far ends need one in which no bus is another's parent."""
+    if len(forest.far_end) == 0:
+        return upward(forest, len(forest.parent) - 1 - last)
     first, highest = last, forest.parent[last]
     while forest.block > 1 and last - first + 1 < forest.block and first > 0:
         highest = max(highest, forest.parent[first - 1])
