@@ -5,6 +5,8 @@ an answer pays for both, the less loaded end of every line gives up its rating, 
 solved again. It takes the rating back if it then turns out to be the more overloaded. An end
 without its rating has no multiplier, so the answer can be differentiated as the whole problem's.
 
+Behind a tap the two ends of a rating in current have different units, so they are compared in money.
+
 Arrays are `[scenario, row]`.
 """
 
@@ -62,17 +64,17 @@ def charged_once(
             jnp.where(is_running[..., None], *pair) for pair in zip(found, tables, strict=True)
         ]
 
-        own = excess(model, topology, problem, at)
-        other, other_dual = gather((own, dual), topology.other_end)
+        own, slight = price * excess(model, topology, problem, at), _ROUNDING * price * limit
+        other = gather(own, topology.other_end)
         is_lesser = is_paired & jnp.where(
-            jnp.abs(own - other) > _ROUNDING * limit,
+            jnp.abs(own - other) > jnp.maximum(slight, gather(slight, topology.other_end)),
             own < other,
             topology.parent == topology.other_end,
         )
-        pays_twice = is_paired & (dual + other_dual > price * (1 + _ROUNDING))
+        pays_twice = is_paired & (_times_paid(topology, dual, price) > 1 + _ROUNDING)
         # A smoothed answer always goes this way, since choosing would make it jump.
         gives_up = pays_twice | ((rounds == 0) & (is_smoothed | pays_twice.any(-1, keepdims=True)))
-        is_worse = is_unrated & (own > jnp.maximum(other, 0.0) + _ROUNDING * limit)
+        is_worse = is_unrated & (own > jnp.maximum(other, 0.0) + slight)
         takes_over = gather(is_worse, topology.other_end) & (own > 0)
         following = (is_unrated & ~is_worse) | (gives_up & is_lesser) | takes_over
         goes_on = (following != is_unrated).any(-1, keepdims=True) & (rounds + 1 < _MOST_ROUNDS)
@@ -96,14 +98,23 @@ def is_settled(model: Model, topology: Topology, problem: Problem, at: Unknowns)
     """Whether an answer pays once for the more overloaded end of every line, as it should."""
     if not len(topology.other_end):
         return True
-    paid = soft.of_elastic(topology, at.offers.output, axis=-1)
-    own, limit = excess(model, topology, problem, at), problem.buses.limit
-    other_paid, other_dual = gather((paid, at.buses.rating_dual), topology.other_end)
     price = soft.of_elastic(topology, problem.offers.cost, axis=-1)
+    paid = price * soft.of_elastic(topology, at.offers.output, axis=-1)
+    own, slight = (
+        price * excess(model, topology, problem, at),
+        _ROUNDING * price * problem.buses.limit,
+    )
+    other_paid = gather(paid, topology.other_end)
     is_paired = (topology.other_end != jnp.arange(len(topology.parent))) & (price > 0)
-    is_unpaid = own > jnp.maximum(paid, other_paid) + 2 * _ROUNDING * limit
-    pays_twice = at.buses.rating_dual + other_dual > price * (1 + 2 * _ROUNDING)
+    is_unpaid = own > jnp.maximum(paid, other_paid) + 2 * slight
+    pays_twice = _times_paid(topology, at.buses.rating_dual, price) > 1 + 2 * _ROUNDING
     return ~jnp.any(is_paired & (is_unpaid | pays_twice), axis=-1)
+
+
+def _times_paid(topology: Topology, dual: Array, price: Array) -> Array:
+    """The multipliers of a line's two ends together, in penalties."""
+    share = dual / jnp.where(price > 0, price, jnp.inf)
+    return share + gather(share, topology.other_end)
 
 
 def excess(model: Model, topology: Topology, problem: Problem, at: Unknowns) -> Array:
