@@ -5,7 +5,7 @@ an answer pays for both, the less loaded end of every line gives up its rating, 
 solved again. It takes the rating back if it then turns out to be the more overloaded. An end
 without its rating has no multiplier, so the answer can be differentiated as the whole problem's.
 
-Behind a tap the two ends of a rating in current have different units, so they are compared in money.
+Behind a tap the ends of a rating in current have different units, so they are compared in money.
 
 Arrays are `[scenario, row]`.
 """
