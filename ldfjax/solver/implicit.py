@@ -217,11 +217,12 @@ def _tangent(
     def hessian_times(vector: Array) -> Array:
         return jax.jvp(partial(gradient, problem), (at,), (_unknowns(_split(vector, at)),))[1]
 
+    # Packed here, beside the optimum's own tables, XLA makes them once for both.
+    data, optimum = [pack(part) for part in problem[:3]], [pack(part) for part in at]
+
     def solve(is_transposed: float, _: Any, rhs: Array) -> Array:
-        given = [pack(part) for part in (*problem[:3], point._replace(is_transposed=is_transposed))]
-        results = run(
-            Job.DIFFERENTIATE, method, topology, [*given, *map(pack, at), *_split(rhs, at)]
-        )
+        tables = *data, pack(point._replace(is_transposed=is_transposed)), *optimum
+        results = run(Job.DIFFERENTIATE, method, topology, [*tables, *_split(rhs, at)])
         return _flatten([jnp.where(ok[..., None], table, 0.0) for table in results])
 
     _, push = jax.jvp(lambda problem: gradient(problem, at), (problem,), (change,))
