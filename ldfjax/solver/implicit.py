@@ -67,7 +67,8 @@ def find_optimum(
 
     at, outcome = line_ends.charged_once(method.model, topology, problem, solve)
     ok = outcome.status == _OK
-    unknowns = jax.tree.map(lambda array: jnp.where(ok, array, 1.0), at)
+    # As whole tables, which a derivative then takes as they are.
+    unknowns = _unknowns([jnp.where(ok[..., None], pack(part), 1.0) for part in at])
     return unknowns, outcome._replace(barrier=jnp.where(ok, outcome.barrier, 1.0))
 
 
@@ -223,7 +224,7 @@ def _tangent(
     def solve(is_transposed: float, _: Any, rhs: Array) -> Array:
         tables = *data, pack(point._replace(is_transposed=is_transposed)), *optimum
         results = run(Job.DIFFERENTIATE, method, topology, [*tables, *_split(rhs, at)])
-        return _flatten([jnp.where(ok[..., None], table, 0.0) for table in results])
+        return jnp.where(ok, _flatten(results), 0.0)
 
     _, push = jax.jvp(lambda problem: gradient(problem, at), (problem,), (change,))
     solves = partial(solve, 0.0), partial(solve, 1.0)
