@@ -272,8 +272,8 @@ def factorise(
     for j in range(len(forest.offer_bus)):
         offer, weight = system.offers.data[j], forest.offer_weight[j]
         sweeps.set_response(forest, system, j, offers.scaling[j].response)
-        rhs = newton.affine_offer_rhs(offer, offers.scaling[j], barrier, weight)
-        _set_offer_rhs(forest, work, j, rhs)
+        affine = newton.affine_offer_rhs(offer, offers.scaling[j], barrier, weight)
+        _set_offer_rhs(forest, work, j, affine)
     last, is_indefinite = len(forest.parent) - 1, anywhere(min_curvature < 0.0)
     while last >= 0:
         block = unrelated(forest, last)
