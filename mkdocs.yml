@@ -100,6 +100,7 @@ nav:
       - design/map.md
       - design/solver.md
       - design/elimination.md
+      - design/batteries.md
       - design/three-phases.md
       - design/surrogate.md
   - CHANGELOG.md
