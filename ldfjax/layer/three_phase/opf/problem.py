@@ -21,6 +21,7 @@ from ldfjax.solver.sums import path_sum
 _ROOM = 1e-9  # on each side of a fixed value, as a share of the power or of 1 pu
 _SOURCE_ROOM = 1e-7  # in pu, at the bus that a stiff source may hold right at its limit
 _JUMP_ROOM = 1e-8  # in pu, which is more than a power flow is off by
+_COINCIDES = 1e-6  # in pu
 _LEAST_SIZE = 1e-6  # in pu or MVA: a limit on a size needs some room
 
 
@@ -137,16 +138,31 @@ def loosened(
     ):
         room = jnp.where(is_fixed(limits[low], limits[high], room), _ROOM * room, 0.0)
         limits[low], limits[high] = limits[low] - room, limits[high] + room
-    # A load whose curve jumps right at a limit must end on the near side of it.
     is_wide = limits["v_max"] - limits["v_min"] > 4 * _JUMP_ROOM
-    room = jnp.where(is_wide & (len(system.jump_legs) > 0), -_JUMP_ROOM, 0.0)
-    room = jnp.where(system.wires.bus[:-1] == system.wires.source_bus, _SOURCE_ROOM, room)
-    limits["v_min"] = jnp.where(limits["v_min"] > _LEAST_SIZE, limits["v_min"] - room, -FAR)
-    limits["v_max"] += room
+    under, over = (_room(system, feeder, limits[name], is_wide) for name in ("v_min", "v_max"))
+    limits["v_min"] = jnp.where(limits["v_min"] > _LEAST_SIZE, limits["v_min"] - under, -FAR)
+    limits["v_max"] += over
     limits["s_max"] *= 1 + 2 * (_ROOM + rounding)
     for name in ("v_max", "flow_limit", "s_max"):
         limits[name] += jax.lax.stop_gradient(jnp.maximum(_LEAST_SIZE - limits[name], 0.0))
     return limits
+
+
+def _room(system: System, feeder: ThreePhaseFeeder, limit: Array, is_wide: Array) -> Array:
+    """A voltage limit moves out at the source's own voltage, and in where a load's curve jumps.
+
+    No other moves, since a limit can be so dear that even this would show in the prices.
+    """
+    wiring, legs = system.rows.wiring, system.rows.legs[system.jump_legs]
+    curves, per_unit = (
+        wiring.curves[legs.curve],
+        legs.kv / wiring.service_kv[np.maximum(legs.start, legs.end)],
+    )
+    jumps = np.unique(np.round(np.r_[curves.v_min * per_unit, curves.v_max * per_unit], 9))
+    is_at_jump = (abs(limit[..., None] - jumps[None, None]) < _COINCIDES).any(axis=-1) & is_wide
+    is_held = abs(limit - feeder.v_slack.reshape(-1, 1)) < _COINCIDES
+    is_held &= (system.wires.bus[:-1] == system.wires.source_bus)[None]
+    return jnp.where(is_held, _SOURCE_ROOM, jnp.where(is_at_jump, -_JUMP_ROOM, 0.0))
 
 
 def is_fixed(low: Array, high: Array, scale: Any) -> Array:
