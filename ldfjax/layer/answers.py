@@ -61,10 +61,17 @@ def from_state(
     rows: Rows, buses: Bus, state: Triple, unit: Scales, model: Model
 ) -> dict[str, Array]:
     """The voltages, flows and losses, given each row's two flows and `v`."""
-    squared = gather(unit.gain * (unit.v_root + state.v), rows.bus_row)  # negative only if v_min is
-    voltage = jnp.sqrt(jnp.maximum(jnp.abs(squared), 1e-30))
+    squared = gather(unit.gain * (unit.v_root + state.v), rows.bus_row)
     found = model.flow_and_losses(buses.parameters, state, gather(state, rows.parent))
-    (p, q), (p_loss, q_loss) = jax.tree.map(lambda x: x * unit.power, gather(found, rows.line_row))
+    return oriented(
+        rows, squared, *jax.tree.map(lambda x: x * unit.power, gather(found, rows.line_row))
+    )
+
+
+def oriented(rows: Rows, squared: Array, flow: Any, losses: Any) -> dict[str, Array]:
+    """The same from each bus's squared voltage, and each line's pairs at its upstream end."""
+    (p, q), (p_loss, q_loss) = flow, losses
+    voltage = jnp.sqrt(jnp.maximum(jnp.abs(squared), 1e-30))  # negative only if v_min is
     return {
         "voltage": jnp.where(squared < 0, -voltage, voltage),
         "p_flow": jnp.where(rows.direction > 0, p, p_loss - p),

@@ -4,6 +4,7 @@ import dataclasses
 from functools import partial
 from typing import Any, overload
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -17,13 +18,15 @@ from ldfjax.layer.screening import flatten, screen, unflatten, with_status
 from ldfjax.layer.solution import PowerFlow
 from ldfjax.layer.three_phase import flows as three_phase
 from ldfjax.layer.three_phase.state import ThreePhaseFlow
+from ldfjax.layer.units import Scales
 from ldfjax.network import Feeder, ThreePhaseFeeder
 from ldfjax.network.arrays import Values, sum_by
 from ldfjax.network.physics import magnitude, rated_flows, voltage_law
 from ldfjax.solver import implicit
 from ldfjax.solver.models import distflow
-from ldfjax.solver.models.distflow.power_flow import Demand
-from ldfjax.solver.problem import FAR, Bus
+from ldfjax.solver.models.distflow import NO_LOSSES
+from ldfjax.solver.models.distflow.power_flow import Demand, Shares
+from ldfjax.solver.problem import FAR, Bus, Topology
 from ldfjax.solver.status import Status
 from ldfjax.solver.sums import gather, path_sum
 
@@ -107,47 +110,78 @@ def _power_flow(
 ) -> PowerFlow:
     given, p_gen = screen_outputs(screen(numbers, rows, options), balancing, p_gen)
     given, q_gen = screen_outputs(given, balancing, q_gen)
-    feeder, batch, count = given.feeder, given.valid.shape, len(rows.parent)
+    feeder, batch, model = given.feeder, given.valid.shape, options.equations
 
     # Newton's method needs no scaling. Without it, scenarios that differ in demand share the rest.
     unit = units.scales(feeder, rows, jnp.ones(1), jnp.ones(1), options)
-    # Every substation holds its voltage, and with no ratings the lines' own shunts can stay put.
-    held = rows._replace(is_free=0 * rows.is_free)
-    plain = options._replace(has_charging=False, has_current_ratings=False)
-    (p, q), circuit = units.to_circuit(feeder, held, unit, plain)
-    demand = Demand(p - sum_by(rows.gen_row, count, p_gen), q - sum_by(rows.gen_row, count, q_gen))
-    exact = (
-        circuit
-        if options.equations.HAS_LOSSES
-        else circuit._replace(v_root=jnp.full(count, distflow.NO_LOSSES))
-    )
-    zero, far = jnp.zeros(count), jnp.full(count, FAR)
-    buses = Bus(zero, zero, far, -far, far, distflow.parameters(exact))
-    shared = all(array.ndim == 1 for array in exact)
-    tables = flatten(buses, () if shared else batch), flatten(demand, batch)
+    buses, shares = _unloaded(feeder, rows, unit, options)
+    circuit = buses.parameters
+    if not model.HAS_LOSSES:
+        buses = buses._replace(parameters=circuit._replace(v_root=circuit.v_root + NO_LOSSES))
+    load, generation = Demand(feeder.p_demand, feeder.q_demand), Demand(p_gen, q_gen)
+    tables = _shared(buses, batch), _shared(shares, batch), *flatten((load, generation), batch)
     method = dataclasses.replace(options.method(), model=distflow)
-    state, status = unflatten(implicit.power_flow(method, topology(rows), *tables), batch)
+    lines, found, status = unflatten(implicit.power_flow(method, _tree(rows), *tables), batch)
 
-    buses = buses._replace(parameters=options.equations.parameters(circuit))
-    fields = answers.from_state(rows, buses, state, unit, options.equations)
-    fields["p_gen"] = p_gen + _balance(rows, balancing, demand.p, state.p)
-    fields["q_gen"] = q_gen + _balance(rows, balancing, demand.q, state.q)
+    sent = jax.tree.map(lambda array: array[..., : len(rows.line_row)], lines)
+    carried = model.flow_and_losses(model.parameters(gather(circuit, rows.line_row)), sent, sent)
+    gain, v_root = gather(jnp.broadcast_arrays(unit.gain, unit.v_root), rows.bus_row)
+    fields = answers.oriented(rows, gain * (v_root + found.v), *carried)
+    for name, *part in zip(
+        ("p_gen", "q_gen"), buses[:2], shares.constant, load, generation, sent[:2], strict=True
+    ):
+        fields[name] = _balanced(rows, balancing, *part)
     ends = _end_voltages(rows, fields["voltage"])
-    fields["angle"] = _angles(feeder, rows, fields, ends[0])
+    angle = found.angle if model.HAS_LOSSES else _angles(feeder, rows, fields, ends[0])
+    fields["angle"] = jnp.degrees(angle)
     fields["current"], fields["current_to"], rated = _carried(feeder, rows, fields, ends, options)
     fields |= _violations(feeder, rows, fields, rated)
     status = jnp.where(fields["voltage"].min(axis=-1) < 0, int(Status.COLLAPSED), status[..., 0])
     return PowerFlow(**with_status(fields, status, given.valid, given.dtype), model=options.model)
 
 
-def _balance(rows: Rows, balancing: Array, demand: Array, flow: Array) -> Array:
-    """For each generator that balances a tree, what its root takes and sends on."""
+def _unloaded(feeder: Feeder, rows: Rows, unit: Scales, options: Options) -> tuple[Bus, Shares]:
+    """Each row without its load, and what a unit of that adds."""
+    # Every substation holds its voltage, and with no ratings the lines' own shunts can stay put.
+    held = rows._replace(is_free=0 * rows.is_free)
+    plain = options._replace(has_charging=False, has_current_ratings=False)
+    zero, far = jnp.zeros(len(rows.parent)), jnp.full(len(rows.parent), FAR)
+    idle = dataclasses.replace(feeder, p_demand=zero, q_demand=zero)
+    one = dataclasses.replace(
+        feeder, p_demand=zero + 1, q_demand=zero + 1, shunt_p=zero, shunt_q=zero
+    )
+    ((p, q), circuit), (constant, each) = (
+        units.to_circuit(x, held, unit, plain) for x in (idle, one)
+    )
+    shunt, current = Demand(each.shunt_p, each.shunt_q), Demand(each.current_p, each.current_q)
+    return Bus(p, q, far, -far, far, circuit), Shares(Demand(*constant), shunt, current)
+
+
+def _shared(record: Any, batch: tuple[int, ...]) -> Any:
+    return flatten(record, batch if any(x.ndim > 1 for x in jax.tree.leaves(record)) else ())
+
+
+def _tree(rows: Rows) -> Topology:
+    """The job's tables are in the user's order, with the roots' flows after the lines'."""
+    lines, roots = len(rows.line_row), len(rows.is_free)
+    line_place = jnp.append(lines + jnp.arange(roots, dtype="int32"), rows.line[roots:])
+    return topology(rows)._replace(
+        offer_bus=rows.gen_row, bus_place=rows.bus, line_place=line_place
+    )
+
+
+def _balanced(
+    rows: Rows, balancing: Array, own: Array, share: Array, load: Array, output: Array, flow: Array
+) -> Array:
+    """The outputs. A generator that balances a tree makes what its root takes and sends on."""
     roots = len(rows.is_free)
-    if roots == 1:
-        sent = jnp.sum(flow, axis=-1, keepdims=True, where=rows.parent == 0)
-    else:
-        sent = sum_by(jnp.minimum(rows.parent, roots), roots + 1, flow)[..., :roots]
-    return take(demand[..., :roots] + sent, jnp.where(balancing, rows.gen_row, roots))
+    taken = own[..., :roots] + share[..., :roots] * gather(load, rows.bus[:roots])
+    for index, power in (rows.gen_row, -output), (gather(rows.parent, rows.line_row), flow):
+        if roots == 1:
+            taken += jnp.sum(power, axis=-1, keepdims=True, where=index == 0)
+        else:
+            taken += sum_by(jnp.minimum(index, roots), roots + 1, power)[..., :roots]
+    return output + take(taken, jnp.where(balancing, rows.gen_row, roots))
 
 
 def _end_voltages(rows: Rows, voltage: Array) -> tuple[Array, Array]:
@@ -160,12 +194,12 @@ def _end_voltages(rows: Rows, voltage: Array) -> tuple[Array, Array]:
 
 
 def _angles(feeder: Feeder, rows: Rows, state: dict[str, Array], at_from: Array) -> Array:
-    """Along a branch, V_from · conj(V_to) is |V_from|² − conj(z) · (P + jQ), behind the tap."""
+    """The linear model's: the exact lag of each branch, at its `from` end and behind the tap."""
     law, p, q = voltage_law(feeder), state["p_flow"], state["q_flow"]
     along = 2 * law.ratio * at_from**2 - law.drop_p * p - law.drop_q * q
     lag = jnp.arctan2(law.drop_q * p - law.drop_p * q, along)
     by_row = path_sum(rows.parent, take(-rows.direction * lag, rows.line))
-    return jnp.degrees(gather(by_row, rows.bus_row))
+    return gather(by_row, rows.bus_row)
 
 
 def _carried(

@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ldfjax.solver import line_ends
+from ldfjax.solver import flow_tables, line_ends
 from ldfjax.solver.dispatch import run, standard_rules
 from ldfjax.solver.ipm import settings
 from ldfjax.solver.ipm.sensitivity import PathPoint
 from ldfjax.solver.kkt.blocks import INDEFINITE
 from ldfjax.solver.lagrangian import lagrangian, objective
 from ldfjax.solver.models.distflow import power_flow as flow
-from ldfjax.solver.models.distflow.power_flow import Demand
+from ldfjax.solver.models.distflow.power_flow import Demand, Shares, Voltage
 from ldfjax.solver.packing import Job, Method, pack, unpack
 from ldfjax.solver.problem import (
     FAR,
@@ -39,7 +39,7 @@ from ldfjax.solver.problem import (
     WarmStart,
 )
 from ldfjax.solver.status import Status
-from ldfjax.solver.triples import Direction, Triple, nothing
+from ldfjax.solver.triples import Direction, Triple
 
 _OK = float(Status.OK)
 
@@ -138,32 +138,41 @@ def _optimal_value_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Arr
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def power_flow(
-    method: Method, topology: Topology, buses: Bus, demand: Demand
-) -> tuple[Triple, Array]:
-    """The two flows and `v` when the roots supply all demand, and a status. A failure has zeros.
+    method: Method, topology: Topology, buses: Bus, shares: Shares, load: Demand, generation: Demand
+) -> tuple[Triple, Voltage, Array]:
+    """The `PowerFlowOutputs` when the roots supply all that is missing. A failure has zeros.
 
-    An array of `buses` that all scenarios share may have a single one.
+    A record that all scenarios share may have a single one.
     """
-    flat = nothing(jnp.zeros((1, len(topology.parent))))
     method = dataclasses.replace(method, max_iterations=flow.MAX_ITERATIONS)
-    found, status = run(Job.POWER_FLOW, method, topology, (pack(buses), pack(demand), pack(flat)))
-    at, status = unpack(Triple, found), status[:, 0]
-    return jax.tree.map(lambda array: jnp.where(status == _OK, array, 0.0), at), status
+    tables = [pack(part) for part in (buses, shares, *load, generation)]
+    lines, voltage, status = run(Job.POWER_FLOW, method, topology, tables)
+    found, status = (unpack(Triple, lines), unpack(Voltage, voltage)), status[:, 0]
+    flows, voltages = jax.tree.map(lambda array: jnp.where(status == _OK, array, 0.0), found)
+    return flows, voltages, status
 
 
 @power_flow.defjvp
 @standard_rules()
 def _power_flow_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """A power flow is the optimum of a problem whose only offers balance it, with no limits."""
-    topology, (found, status) = primals[0], power_flow(method, *primals)
+    topology, (lines, voltage, status) = primals[0], power_flow(method, *primals)
+    found = flow_tables.state_of(topology, lines, voltage)
 
-    def with_demand(buses: Bus, demand: Demand) -> Bus:
-        buses = buses._replace(
-            demand_p=buses.demand_p + demand.p, demand_q=buses.demand_q + demand.q
-        )
+    def with_demand(*given: Any) -> Bus:
+        buses, (p, q) = flow_tables.loaded(topology, *given)
+        buses = buses._replace(demand_p=buses.demand_p + p, demand_q=buses.demand_q + q)
         return jax.tree.map(lambda array: jnp.broadcast_to(array, found.v.shape), buses)
 
-    buses, change = with_demand(*primals[1:]), with_demand(*tangents[1:])
+    buses, change = jax.jvp(with_demand, tuple(primals[1:]), tuple(tangents[1:]))
+    moved = _flow_tangent(method, topology, buses, found, status, change)
+    _, results = jax.jvp(partial(flow_tables.read_off, topology), (buses, found), (change, moved))
+    return (lines, voltage, status), (*results, jnp.zeros_like(status))
+
+
+def _flow_tangent(
+    method: Method, topology: Topology, buses: Bus, found: Triple, status: Array, change: Bus
+) -> Triple:
+    """A power flow is the optimum of a problem whose only offers balance it, with no limits."""
     roots = np.arange(len(topology.free_root), dtype=np.int32)
     topology = topology._replace(
         free_root=jnp.zeros_like(topology.free_root),
@@ -193,11 +202,11 @@ def _power_flow_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Any, A
         OfferUnknowns(idle, Sides(idle + 1 / FAR, idle + 1 / FAR)),
         none,
     )
-    change = jax.tree.map(jnp.zeros_like, problem)._replace(buses=change)
+    by = jax.tree.map(jnp.zeros_like, problem)._replace(buses=change)
     point = PathPoint(one, 0 * one, 0 * one, 0 * one)
-    moved = _tangent(method, topology, problem, at, point, status == _OK, change)
+    moved = _tangent(method, topology, problem, at, point, status == _OK, by)
     u, w, _, _ = moved.buses
-    return (found, status), (Triple(w.p, w.q, u.v), 0 * one)
+    return Triple(w.p, w.q, u.v)
 
 
 def _tangent(

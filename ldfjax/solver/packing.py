@@ -17,7 +17,7 @@ from jaxtyping import Array
 from ldfjax.solver.arithmetic import Real
 from ldfjax.solver.ipm.sensitivity import PathPoint
 from ldfjax.solver.models import Model
-from ldfjax.solver.models.distflow.power_flow import Demand
+from ldfjax.solver.models.distflow.power_flow import Demand, Shares, Voltage
 from ldfjax.solver.models.three_phase.opf.answer import Ending, Multiplier
 from ldfjax.solver.phasors import Block, Phasor
 from ldfjax.solver.problem import Bus, BusUnknowns, Offer, OfferUnknowns, Outcome, StorageBalance
@@ -67,12 +67,15 @@ class DifferentiateOutputs(NamedTuple):
 
 class PowerFlowInputs(NamedTuple):
     buses: Bus
-    demand: Demand
-    start: Triple  # the flows and v
+    shares: Shares
+    load_p: Real  # in the order of `Topology.bus_place`
+    load_q: Real
+    generation: Demand  # for each offer
 
 
 class PowerFlowOutputs(NamedTuple):
-    state: Triple
+    lines: Triple  # the flows and the parent's v, in the order of `Topology.line_place`
+    buses: Voltage
     status: Real
 
 

@@ -55,6 +55,9 @@ class Topology(NamedTuple):
     other_end: Any  # [bus], the one with the same line's other rating, or itself
     # The buses, in order, whose branch is only the rating at a line's far end. See `ipm.far_end`.
     far_ends: Any = np.zeros(0, np.int32)
+    # [bus], for a power flow: where its load and voltage lie in the job's tables, and its flows
+    bus_place: Any = np.zeros(0, np.int32)
+    line_place: Any = np.zeros(0, np.int32)
 
 
 class Circuit(NamedTuple):

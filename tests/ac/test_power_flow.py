@@ -114,3 +114,11 @@ def test_a_float32_program_under_vmap(dispatched):
         state = jax.jit(jax.vmap(partial(ldfjax.power_flow, model="ac")))(*narrow)
     assert state.voltage.dtype == np.float32
     assert_allclose(state.voltage, expected.voltage, atol=1e-6, equal_nan=False)
+
+
+def test_narrow_and_wide_angles_are_those_of_a_reactance():
+    """It delivers sin(2δ) / 2x to a load with no reactive power, whose voltage lags by δ."""
+    lag = np.array([0.0, 1e-9, 0.0299, 0.0301, -0.2, 0.4, -0.6, 0.7, 0.75, -0.01])
+    p_gen = np.sin(2 * lag)[:, None] / 0.2 * np.array([0.0, -1.0])
+    state = ldfjax.power_flow(line(r=0.0, x=0.1), p_gen, np.zeros(2))
+    assert_allclose(np.radians(state.angle[:, 1]), -lag, rtol=1e-10)

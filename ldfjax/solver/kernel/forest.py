@@ -37,4 +37,6 @@ class Forest(NamedTuple):
     far_end: Indices  # for each bus, its row among the far ends, or −1
     given_row: Indices  # for each bus, its row in the job's tables
     near_row: Indices  # for each far end, the row there of the branch with the impedance
+    bus_place: Indices  # as in `Topology`
+    line_place: Indices
     block: int  # how many buses a pass takes through its stages at a time

@@ -2,26 +2,44 @@
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real
+from ldfjax.solver.arithmetic import Flag, Real, anywhere, where, zeros_like
 from ldfjax.solver.kernel.forest import Forest
 from ldfjax.solver.kernel.sweeps import KktSolver
-from ldfjax.solver.kernel.tables import Table, lanes_set, lay_out, load, store
+from ldfjax.solver.kernel.tables import Table, lay_out, load, select, store
 from ldfjax.solver.models import Model
 from ldfjax.solver.models.distflow import power_flow as flow
-from ldfjax.solver.models.distflow.power_flow import Demand, Health, Reduced, Subtree
+from ldfjax.solver.models.distflow.power_flow import (
+    Demand,
+    Health,
+    Reduced,
+    Shares,
+    Subtree,
+    Voltage,
+)
 from ldfjax.solver.packing import PowerFlowInputs, PowerFlowOutputs, numbers_in
 from ldfjax.solver.problem import Bus
 from ldfjax.solver.status import RUNNING
-from ldfjax.solver.triples import Triple
+from ldfjax.solver.triples import Triple, nothing
 
 
 class FlowRows(NamedTuple):
+    unloaded: Table[Bus]
+    shares: Table[Shares]
     data: Table[Bus]
     demand: Table[Demand]
     point: Table[Triple]
     below: Table[Subtree]  # the sum over its children. Taking it leaves zero for the next sweep.
     reduced: Table[Reduced]
     dv: Table[Real]
+    # These are in the order of the job's tables.
+    load_p: Table[Real]
+    load_q: Table[Real]
+    lines: Table[Triple]
+    voltage: Table[Voltage]
+
+
+class OfferRows(NamedTuple):
+    generation: Table[Demand]
 
 
 class Scalars(NamedTuple):
@@ -30,7 +48,8 @@ class Scalars(NamedTuple):
 
 def numbers(model: Model, solver: KktSolver, forest: Forest) -> int:
     """How many numbers of scratch memory `run` needs for each lane."""
-    return len(forest.parent) * numbers_in(FlowRows, model) + numbers_in(Scalars)
+    own = len(forest.offer_bus) * numbers_in(OfferRows) + numbers_in(Scalars)
+    return len(forest.parent) * numbers_in(FlowRows, model) + own
 
 
 def run(
@@ -45,28 +64,54 @@ def run(
     max_iterations: int,
 ) -> None:
     """Solve the scenarios of `inputs` in groups of `width`, with `memory` as scratch."""
-    buses, memory = lay_out(FlowRows, model, memory, len(forest.parent), zero)
+    count, follows = len(forest.parent), False
+    buses, memory = lay_out(FlowRows, model, memory, count, zero)
+    offers, memory = lay_out(OfferRows, model, memory, len(forest.offer_bus), zero)
     scalars, memory = lay_out(Scalars, model, memory, 1, zero)
-    for i in range(len(forest.parent)):
+    for i in range(count):
         buses.below[i], buses.dv[i] = flow.leaf(zero), zero
 
-    for first in range(0, len(outputs.state), width):
-        if first == 0 or len(inputs.buses) > 1:
-            load(buses.data, len(forest.parent), inputs.buses, first, width)
-        load(buses.demand, len(forest.parent), inputs.demand, first, width)
-        load(buses.point, len(forest.parent), inputs.start, first, width)
-        iterations, running = zero, (1 << width) - 1
-        while running:
-            health = eliminate(forest, buses, zero)
-            status = flow.check_termination(health, len(forest.parent), iterations, max_iterations)
-            finished = running & lanes_set(status > RUNNING)
-            if finished:
-                scalars.status[0] = status
-                store(buses.point, len(forest.parent), outputs.state, first, width, finished)
-                store(scalars.status, 1, outputs.status, first, width, finished)
-            iterations, running = iterations + 1.0, running - finished
-            if running:
-                advance(forest, buses)
+    for first in range(0, len(outputs.status), width):
+        if first == 0 or len(inputs.buses) > 1 or len(inputs.shares) > 1:
+            load(buses.unloaded, count, inputs.buses, first, width)
+            load(buses.shares, count, inputs.shares, first, width)
+            follows = False
+            for i in range(count):
+                buses.data[i] = buses.unloaded[i]
+                follows = follows or anywhere(flow.follows_voltage(buses.shares[i]) > 0.0)
+        load(buses.load_p, count, inputs.load_p, first, width)
+        load(buses.load_q, count, inputs.load_q, first, width)
+        load(offers.generation, len(forest.offer_bus), inputs.generation, first, width)
+        start(forest, buses, offers.generation, follows)
+        scalars.status[0] = iterate(forest, buses, zero, max_iterations)
+        read_off(forest, buses)
+        store(buses.lines, count, outputs.lines, first, width, -1)
+        store(buses.voltage, count, outputs.buses, first, width, -1)
+        store(scalars.status, 1, outputs.status, first, width, -1)
+
+
+def start(forest: Forest, buses: FlowRows, generation: Table[Demand], follows: bool) -> None:
+    """Put the loads on, with no flow anywhere. `follows` says whether any follows the voltage."""
+    for i in range(len(forest.parent)):
+        own = Demand(buses.load_p[forest.bus_place[i]], buses.load_q[forest.bus_place[i]])
+        buses.demand[i], buses.point[i] = flow.constant_part(buses.shares[i], own), nothing(own.p)
+        if follows:
+            buses.data[i] = flow.with_load(buses.unloaded[i], buses.shares[i], own)
+    for j in range(len(forest.offer_bus)):
+        p, q = buses.demand[forest.offer_bus[j]]
+        buses.demand[forest.offer_bus[j]] = Demand(p - generation[j].p, q - generation[j].q)
+
+
+def iterate(forest: Forest, buses: FlowRows, zero: Real, max_iterations: int) -> Real:
+    """Give the status. A lane that has ended stays where it is."""
+    iterations, status = zero, zero + RUNNING
+    while True:
+        health = eliminate(forest, buses, zero)
+        now = flow.check_termination(health, len(forest.parent), iterations, max_iterations)
+        iterations, status = iterations + 1.0, where(status > RUNNING, status, now)
+        if not anywhere(status <= RUNNING):
+            return status
+        advance(forest, buses, status <= RUNNING)
 
 
 def eliminate(forest: Forest, buses: FlowRows, zero: Real) -> Health:
@@ -81,7 +126,19 @@ def eliminate(forest: Forest, buses: FlowRows, zero: Real) -> Health:
     return health
 
 
-def advance(forest: Forest, buses: FlowRows) -> None:
+def advance(forest: Forest, buses: FlowRows, is_running: Flag) -> None:
     for i in range(forest.roots, len(forest.parent)):
         moved = flow.advance(buses.reduced[i], buses.dv[forest.parent[i]])
+        moved = select(is_running, moved, buses.point[i])
         buses.dv[i], buses.point[i] = moved.v - buses.point[i].v, moved
+
+
+def read_off(forest: Forest, buses: FlowRows) -> None:
+    for i in range(len(forest.parent)):
+        (p, q, v), parent = buses.point[i], forest.parent[i]
+        line, angle = Triple(p, q, buses.point[parent].v), zeros_like(v)
+        if i >= forest.roots:
+            above = buses.voltage[forest.bus_place[parent]].angle
+            angle = above - flow.lag(buses.data[i].parameters, line)
+        buses.lines[forest.line_place[i]] = line
+        buses.voltage[forest.bus_place[i]] = Voltage(v, angle)

@@ -74,8 +74,9 @@ def _both_answers(recipe: Recipe) -> tuple[Sequence[Array], ...]:
         tree, tables = _topology(periods), _problem(method.model, periods)
     tree = jax.tree.map(jnp.asarray, tree)
     if job is Job.POWER_FLOW:
-        rows = tables[0].shape[2]
-        tables = [tables[0], jnp.zeros((1, 2, rows)), jnp.zeros((1, 3, rows))]
+        (buses, offers, _, _), rows = tables, np.arange(4, dtype=np.int32)
+        tree, load = tree._replace(bus_place=rows, line_place=rows), buses[:, :1]
+        tables = [buses, jnp.full((1, 6, 4), 0.1), load, load, 0.01 * offers[:, :2]]
     elif job is Job.DIFFERENTIATE:
         *optimum, _ = cpu.run_on_host(Job.OPTIMISE, method, tree, tables)
         point = PathPoint(*[0.0] * len(PathPoint._fields))._replace(barrier=_BARRIER)

@@ -25,7 +25,7 @@ def run(job: Job, method: Method, topology: Topology, tables: Sequence[Array]) -
     plan = sweeps.plan(topology, method.level_size, job is Job.OPTIMISE)
     results: Any
     if job is Job.POWER_FLOW:
-        results = power_flow.run(plan, given.buses, given.demand, given.start, limit)
+        results = power_flow.run(plan, given, limit)
     elif job is Job.OPTIMISE:
         problem = Problem(given.buses, given.offers, given.balances, given.barrier)
         warm = given.start_buses, given.start_output, given.start_energy_price, given.is_warm

@@ -6,17 +6,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ldfjax.solver import flow_tables
 from ldfjax.solver.models.distflow import power_flow as flow
-from ldfjax.solver.models.distflow.power_flow import Demand, Health, Subtree
+from ldfjax.solver.models.distflow.power_flow import Demand, Health, Subtree, Voltage
+from ldfjax.solver.packing import PowerFlowInputs
 from ldfjax.solver.problem import Bus
 from ldfjax.solver.status import RUNNING
-from ldfjax.solver.triples import Triple
+from ldfjax.solver.triples import Triple, nothing
 from ldfjax.solver.xla.sweeps import Sweeps, downward, rows, upward
 
 
 def run(
-    sweeps: Sweeps, buses: Bus, demand: Demand, start: Triple, max_iterations: int
-) -> tuple[Triple, Array]:
+    sweeps: Sweeps, given: PowerFlowInputs, max_iterations: int
+) -> tuple[Triple, Voltage, Array]:
+    buses, shares, p, q, generation = _transposed(given)
+    buses, demand = flow_tables.loaded(sweeps.topology, buses, shares, Demand(p, q), generation)
+    at, status = _solve(sweeps, *_transposed((buses, demand)), max_iterations)
+    return *_transposed(flow_tables.read_off(sweeps.topology, buses, _transposed(at))), status
+
+
+def _transposed(record: Any) -> Any:
+    return jax.tree.map(jnp.transpose, record)
+
+
+def _solve(sweeps: Sweeps, buses: Bus, demand: Demand, max_iterations: int) -> tuple[Triple, Array]:
     """Iterate until every scenario has ended. One that has ended stays where it is."""
     parent, roots = sweeps.topology.parent, sweeps.roots
 
@@ -41,6 +54,7 @@ def run(
         at = jax.tree.map(lambda new, old: jnp.where(status == RUNNING, new, old), moved, at)
         return iterations + 1, status, at
 
+    start = nothing(demand.p)
     first = 0, jnp.full_like(start.v[0], RUNNING), start
     _, status, at = jax.lax.while_loop(lambda state: jnp.any(state[1] == RUNNING), iterate, first)
     return at, status[None]

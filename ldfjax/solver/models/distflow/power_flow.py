@@ -7,15 +7,16 @@ solution. One reaches zero at voltage collapse, and is negative at a low-voltage
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real, minimum, where, zeros_like
+from ldfjax.solver.arithmetic import Real, anywhere, minimum, sqrt, where, zeros_like
 from ldfjax.solver.models.distflow.branch import equations, linearise
 from ldfjax.solver.models.distflow.elimination import unrotate, voltage_response
-from ldfjax.solver.problem import Bus
+from ldfjax.solver.problem import Bus, Circuit
 from ldfjax.solver.status import RUNNING, Status
 from ldfjax.solver.triples import Triple
 
 MAX_ITERATIONS = 40  # within a millionth of collapse, Newton's method needs about 15
 _TOLERANCE = 1e-13  # of the mean residual, as a share of the mean flow, or in squared pu
+_NARROW, _HALVINGS = 0.03, 7  # five terms give such an angle to rounding, and π is halved to one
 _OK, _COLLAPSED = float(Status.OK), float(Status.COLLAPSED)
 
 
@@ -24,6 +25,19 @@ class Demand(NamedTuple):
 
     p: Real
     q: Real
+
+
+class Shares(NamedTuple):
+    """What a unit of a bus's load adds to its demand at `v = 0`, and to its `Circuit`."""
+
+    constant: Demand
+    shunt: Demand
+    current: Demand
+
+
+class Voltage(NamedTuple):
+    v: Real
+    angle: Real  # in radians, from the root's
 
 
 class Subtree(NamedTuple):
@@ -52,6 +66,51 @@ class Health(NamedTuple):
     power: Real
     voltage_error: Real
     least: Real  # of the pivots and the squared voltages
+
+
+def follows_voltage(shares: Shares) -> Real:
+    """Positive if a load changes the bus's `Circuit`."""
+    _, shunt, current = shares
+    return abs(shunt.p) + abs(shunt.q) + abs(current.p) + abs(current.q)
+
+
+def with_load(bus: Bus, shares: Shares, load: Demand) -> Bus:
+    """Add the part of the load that follows the voltage."""
+    line, (_, shunt, current) = bus.parameters, shares
+    loaded = Circuit(
+        line.drop_p,
+        line.drop_q,
+        line.v_root,
+        line.shunt_p + shunt.p * load.p,
+        line.shunt_q + shunt.q * load.q,
+        line.current_p + current.p * load.p,
+        line.current_q + current.q * load.q,
+        line.charging_p,
+        line.charging_q,
+        line.rating_slope,
+    )
+    return Bus(bus.demand_p, bus.demand_q, bus.limit, bus.v_low, bus.v_high, loaded)
+
+
+def constant_part(shares: Shares, load: Demand) -> Demand:
+    return Demand(shares.constant.p * load.p, shares.constant.q * load.q)
+
+
+def lag(line: Circuit, flow: Triple) -> Real:
+    """Of the voltage's angle along a branch with no charging. `flow.v` is the parent's.
+
+    The parent's phasor times the conjugate of the bus's is `|V|² − conj(z) · (P + jQ)`.
+    """
+    y = line.drop_q * flow.p - line.drop_p * flow.q
+    x = 2.0 * (line.v_root + flow.v) - line.drop_p * flow.p - line.drop_q * flow.q
+    is_wide = abs(y) > _NARROW * x
+    if anywhere(is_wide):
+        for _ in range(_HALVINGS):
+            x = where(is_wide, x + sqrt(x * x + y * y), x)
+    t = y / x
+    s = t * t
+    arctangent = t * (1.0 - s * (1 / 3 - s * (1 / 5 - s * (1 / 7 - s * (1 / 9)))))
+    return where(is_wide, 2.0**_HALVINGS * arctangent, arctangent)
 
 
 def leaf(zero: Real) -> Subtree:
