@@ -108,12 +108,10 @@ class Horizon:
     def without_soft_limits(self) -> "Horizon":
         """It has the same feasible points."""
         (of_bus, of_branch), n = self.soft_limits(), dict(self.numbers)
-        for name, is_soft, none in [
-            *(("v_min", of_bus, -np.inf), ("v_max", of_bus, np.inf)),
-            *(("flow_limit", of_branch, np.inf), ("voltage_penalty", True, np.inf)),
-            ("flow_penalty", True, np.inf),
-        ]:
-            n[name] = np.where(is_soft, none, n[name])
+        n["v_min"] = np.where(of_bus, -np.inf, n["v_min"])
+        n["v_max"] = np.where(of_bus, np.inf, n["v_max"])
+        n["flow_limit"] = np.where(of_branch, np.inf, n["flow_limit"])
+        n |= {name: np.full(n[name].shape, np.inf) for name in ("voltage_penalty", "flow_penalty")}
         layout = dataclasses.replace(self.feeder.layout, soft_limits=())
         feeder = dataclasses.replace(self.feeder, layout=layout)
         return dataclasses.replace(self, feeder=feeder, numbers=n)

@@ -19,7 +19,8 @@ from experiments.phases.opendss import phasors
 from experiments.phases.replay import dearest_offer
 
 # AMD is the quickest ordering. With no scaling or refinement, it saves a third of the time.
-_AMD, _ADAPTIVE = {"mumps_pivot_order": 0}, {"mu_strategy": "adaptive"}
+_AMD: dict[str, Any] = {"mumps_pivot_order": 0}
+_ADAPTIVE = {"mu_strategy": "adaptive"}
 _FAST = _AMD | {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "min_refinement_steps": 0}
 _FAST |= {"fast_step_computation": "yes", "max_iter": 100}
 TUNINGS = _FAST, _FAST | _ADAPTIVE, _FAST | _ADAPTIVE | {"mu_oracle": "probing"}
@@ -27,8 +28,8 @@ TIGHT = _AMD | {"tol": 1e-10, "compl_inf_tol": 1e-12, "mu_min": 1e-13, "bound_re
 TIGHT |= {"acceptable_tol": 1e-8, "acceptable_compl_inf_tol": 1e-10, "acceptable_iter": 5}
 TIGHT |= {"max_iter": 150}
 # A small barrier, and a start that is not pushed off its bounds, keep IPOPT near that start.
-_NEAR = {"mu_init": 1e-7, "bound_push": 1e-7, "bound_frac": 1e-7, "slack_bound_push": 1e-7}
-_NEAR |= {"slack_bound_frac": 1e-7, "bound_mult_init_method": "mu-based"}
+_PUSHES = "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"
+_NEAR = dict.fromkeys(["mu_init", *_PUSHES], 1e-7) | {"bound_mult_init_method": "mu-based"}
 _AT_EDGE, _SHORT_OF_A_JUMP = 1e-6, 1e-8  # pu
 _CROSSINGS = 12
 _OFF = "print_time", "calc_lam_p", "show_eval_warnings", "inputs_check"

@@ -43,9 +43,9 @@ def with_shedding(feeder: Feeder, rng: Generator, count: int) -> Feeder:
     longer = {name: getattr(old, name) + new for name, new in added.items()}
     spread = np.where(_each(feeder, rng) < 0.5, 1.0, rng.uniform(0.5, 1.5, shape))
     price = _dearest(feeder) * 10 ** (2.3 * _each(feeder, rng) - 0.3) * spread
-    offer = {"gen_cost": price, "reactive_cost": price, "p_min": -np.inf}
-    fields = {
-        name: np.append(value, np.broadcast_to(offer.get(name, FIELDS[name].default), shape), -1)
+    offer: Any = {"gen_cost": price, "reactive_cost": price, "p_min": -np.inf}
+    fields: Any = {
+        name: np.c_[value, np.broadcast_to(offer.get(name, FIELDS[name].default), shape)]
         for name, value in feeder.numbers().items()
         if FIELDS[name].per == "generator"
     }

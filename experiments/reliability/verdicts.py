@@ -36,8 +36,10 @@ SOUND = (
     *("unsolved, infeasible", "unsolved, locally infeasible"),
 )
 # These count against the rate. To be locally infeasible is no claim about the whole problem.
-LAPSES = ("unsolved, feasible", "unsolved, peer undecided", "called locally infeasible")
-LAPSES += ("not a minimum",)
+LAPSES = (
+    *("unsolved, feasible", "unsolved, peer undecided"),
+    *("called locally infeasible", "not a minimum"),
+)
 LIES = (
     *("breaks a constraint", "not optimal", "called infeasible", "called unbounded"),
     *("wrong about NaN", "changed by smoothing", "changed by a start", "derivative not finite"),
