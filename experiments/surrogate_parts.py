@@ -22,7 +22,7 @@ from ldfjax.surrogate.network.merit_order import MeritOrder
 from flax import nnx  # after ldfjax.surrogate, which lets it import on the newest JAX
 
 BATCH, RATE = 128, 0.008
-OTHERS = "cost", "p_gen", "flow_price", "voltage_price"
+OTHERS = "cost", "p_gen"
 
 
 class Optional(MeritOrder):
