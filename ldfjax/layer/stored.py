@@ -11,7 +11,7 @@ import json
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
@@ -152,22 +152,26 @@ def _filled(form: Any, arrays: Iterator[Any]) -> Any:
     return kind(**{name: _filled(part, arrays) for name, part in form["fields"].items()})
 
 
-def _kernels(jaxpr: Any) -> Iterator[tuple[int, str, int]]:
-    """For each job in a program: how many buffers it passes, its recipe and its most iterations."""
+def _kernels(jaxpr: Any) -> Iterator[tuple[str, str, int]]:
+    """For each job in a program: the shapes of its tables, its recipe and its most iterations."""
     from ldfjax.solver.targets.recipes import recipe_for
 
     for step in jaxpr.eqns:
         if isinstance(job := step.params.get("job"), Job):
             method, kind = step.params["method"], step.params["kind"]
             tree = kind(*(x.aval for x in step.invars[: len(kind._fields)]))
-            buffers = 1 + len(step.invars) - len(tree) + len(step.outvars)
-            yield buffers, str(recipe_for(job, method, tree)), method.max_iterations
+            shapes = _shapes(x.aval for x in (*step.invars[len(tree) :], *step.outvars))
+            yield shapes, str(recipe_for(job, method, tree)), method.max_iterations
     for inner in subjaxprs(jaxpr):
         yield from _kernels(inner)
 
 
-def _save(path: Path, compiled: Any, form: Any, kernels: list[tuple[int, str, int]]) -> None:
-    if len({buffers for buffers, _, _ in kernels}) < len(set(kernels)):
+def _shapes(tables: Iterable[Any]) -> str:
+    return str([table.shape for table in tables])
+
+
+def _save(path: Path, compiled: Any, form: Any, kernels: list[tuple[str, str, int]]) -> None:
+    if len({shapes for shapes, _, _ in kernels}) < len(set(kernels)):
         return  # `_call_kernel` could not tell them apart
     header = json.dumps([form, kernels]).encode()
     draft = path.with_suffix(f".{os.getpid()}")  # others may be reading `path`
@@ -193,15 +197,16 @@ def _load(path: Path) -> Callable[..., Any]:
 
 
 def _call_kernel(kernels: list[Any], _: Any, *buffers: Any) -> tuple[()]:
-    """As `targets.cpu.bridge` does, for the job that has this many buffers."""
+    """As `targets.cpu.bridge` does, for the job whose tables have these shapes."""
     from ldfjax.solver.targets.compiling import check_numba
     from ldfjax.solver.targets.cpu.threads import run_batch
     from ldfjax.solver.targets.recipes import ALL_RECIPES
 
     check_numba()
-    name, steps = next(kernel[1:] for kernel in kernels if kernel[0] == len(buffers))
+    forest, *tables = map(np.asarray, buffers)
+    name, steps = next(kernel[1:] for kernel in kernels if kernel[0] == _shapes(tables))
     recipe = next(recipe for recipe in ALL_RECIPES if str(recipe) == name)
-    job, (forest, *tables) = recipe.job, map(np.asarray, buffers)
+    job = recipe.job
     given, results = tables[: -len(job.outputs._fields)], tables[-len(job.outputs._fields) :]
     given += [np.zeros((1, 1, 1))] * (len(job.inputs._fields) - len(given))  # no warm start
     run_batch(recipe, forest, job.inputs(*given), job.outputs(*results), steps)

@@ -153,12 +153,10 @@ def _room(system: System, feeder: ThreePhaseFeeder, limit: Array, is_wide: Array
 
     No other moves, since a limit can be so dear that even this would show in the prices.
     """
-    wiring, legs = system.rows.wiring, system.rows.legs[system.jump_legs]
-    curves, per_unit = (
-        wiring.curves[legs.curve],
-        legs.kv / wiring.service_kv[np.maximum(legs.start, legs.end)],
-    )
-    jumps = np.unique(np.round(np.r_[curves.v_min * per_unit, curves.v_max * per_unit], 9))
+    wiring, legs = system.rows.wiring, system.rows.legs[system.jump_legs].view(np.recarray)
+    per_unit = legs.kv / wiring.service_kv[np.maximum(legs.start, legs.end)]
+    edges = np.stack([wiring.curves.v_min, wiring.curves.v_max])[:, legs.curve]
+    jumps = np.unique(np.round(edges * per_unit, 9))
     is_at_jump = (abs(limit[..., None] - jumps[None, None]) < _COINCIDES).any(axis=-1) & is_wide
     is_held = abs(limit - feeder.v_slack.reshape(-1, 1)) < _COINCIDES
     is_held &= (system.wires.bus[:-1] == system.wires.source_bus)[None]
