@@ -1,15 +1,20 @@
 """`ldfjax prices`: prices, their parts, and the limits that cause them."""
 
 import argparse
+import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from ldfjax.cli import changes, console, failures, options, outputs, phases, soft_limits
 from ldfjax.cli.tables.phase_prices import PhasePriceTables
 from ldfjax.cli.tables.prices import PriceTables
 from ldfjax.cli.tables.violations import Violations
-from ldfjax.io import results
+from ldfjax.errors import InputError
+from ldfjax.io import phase_results, results
+from ldfjax.io.opendss import script_path
 from ldfjax.io.scenarios import Scenarios
+from ldfjax.io.sources import ThreePhases, open_source
 from ldfjax.layer.options import has_losses
 from ldfjax.network import ThreePhaseFeeder
 from ldfjax.pricing.overview import PriceOverview
@@ -35,12 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    scenarios = phases.load_problem(args)
-    feeder, labels = scenarios.feeder, scenarios.labels
-    bus = options.chosen_bus(args, feeder)
-    replaced = (*results.replaced(feeder, args.out), _FIGURE) if args.out else ()
+    replaced = (*results.replaced(_files_for(args.feeder), args.out), _FIGURE) if args.out else ()
     # The files come first, so that a closed pipe loses nothing.
     with outputs.publishing(args, replaced) as draft, results.ResultWriter(draft) as writer:
+        scenarios = phases.load_problem(args)
+        feeder, labels = scenarios.feeder, scenarios.labels
+        bus = options.chosen_bus(args, feeder)
         feeder = phases.with_controls_at_rest(feeder, args.backend)
         overview = PriceOverview(feeder, scenarios.weights, args.model, args.backend)
         violations = _solve(overview, scenarios, writer if draft or args.json else None)
@@ -61,6 +66,16 @@ def run(args: argparse.Namespace) -> int:
     outputs.report_written(args, (*results.files_of(feeder), _FIGURE))
     failures.require_solved(feeder, status, labels, model=args.model)
     return 0
+
+
+def _files_for(source: str) -> tuple[str, ...]:
+    """They are claimed before the feeder is loaded, which says why if it cannot be opened."""
+    is_three_phase, path = bool(script_path(source)), Path(os.path.expanduser(source))
+    with suppress(InputError, OSError):
+        if path.is_file() and path.suffix.lower() not in (".m", ".mat"):  # a pipe is read once
+            opened = open_source(source, [], costs=True, is_table=False)
+            is_three_phase = isinstance(opened, ThreePhases)
+    return phase_results.FILES if is_three_phase else results.FILES
 
 
 def _solve(

@@ -120,7 +120,8 @@ def save_results(
     """
     refuse_other_kind("save_results", feeder, solution)
     shared, own = _members(feeder, solution, components, load_components, labels, unique)
-    with publish_directory(directory, replaced(feeder, directory), overwrite=overwrite) as draft:
+    names = replaced(files_of(feeder), directory)
+    with publish_directory(directory, names, overwrite=overwrite) as draft:
         for table, name in zip(_tables(feeder, shared, own), files_of(feeder), strict=False):
             table.append_to(draft / name)
         write_json(shared | own, draft / FILES[-1])
@@ -130,8 +131,8 @@ def files_of(feeder: AnyFeeder) -> tuple[str, ...]:
     return phase_results.FILES if isinstance(feeder, ThreePhaseFeeder) else FILES
 
 
-def replaced(feeder: AnyFeeder, directory: str | os.PathLike[str]) -> tuple[str, ...]:
-    """The files of this feeder's results, and those of any results that the directory holds.
+def replaced(files: tuple[str, ...], directory: str | os.PathLike[str]) -> tuple[str, ...]:
+    """The files of new results, and those of any results that the directory holds.
 
     The other kind's names count only if its record is there: a loads.csv may be the user's own.
     """
@@ -140,7 +141,7 @@ def replaced(feeder: AnyFeeder, directory: str | os.PathLike[str]) -> tuple[str,
         start = file.read(100)
     kinds = {formats.RESULTS.name: FILES, formats.THREE_PHASE_RESULTS.name: phase_results.FILES}
     old = (x for kind, names in kinds.items() if f'"{kind}"'.encode() in start for x in names)
-    return tuple(dict.fromkeys([*files_of(feeder), *old]))
+    return tuple(dict.fromkeys([*files, *old]))
 
 
 class ResultWriter(ChunkWriter):

@@ -29,14 +29,30 @@ def test_solar_at_the_ceiling_in_every_market():
 
 @pytest.mark.slow
 def test_the_comparison_passes_on_a_seeded_script(capsys):
-    assert optimum.main("--random 1 --scenarios 20 --compared 20 --markets ordinary".split()) == 0
+    assert (
+        optimum.main(
+            ["--random", "1", "--scenarios", "20", "--compared", "20", "--markets", "ordinary"]
+        )
+        == 0
+    )
     assert "| random, taps |" in capsys.readouterr().out
 
 
 @pytest.mark.slow
 def test_every_trap_is_survived_on_a_floating_delta(tmp_path, capsys):
     groups = [str(2 * turn) for turn in range(len(TRAPS))]
-    options = "--part three-phases --seed 1 --size 4 --smoothed 1 --by-trap --faults".split()
+    options = [
+        "--part",
+        "three-phases",
+        "--seed",
+        "1",
+        "--size",
+        "4",
+        "--smoothed",
+        "1",
+        "--by-trap",
+        "--faults",
+    ]
     status = campaign.main([*options, str(tmp_path), "--group", *groups])
     printed = capsys.readouterr()
     assert status == 0, printed.err
