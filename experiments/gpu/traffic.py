@@ -55,7 +55,8 @@ def _rows() -> Iterator[list[str]]:
             iterations = jax.device_get(
                 ldfjax.solve(feasible, model=model, backend="cuda").iterations
             )
-        launch, buses = launches[0], int(rows_of(feasible, model).kept)
+        rows = rows_of(feasible, model)  # a far end is folded into its line's bus
+        launch, buses = launches[0], int(rows.kept) - len(rows.far_ends)
         steps = buses * iterations.sum()
         moved = 8 * executed(launch, r"(ld|st)\.global\.[bf]64")
         flops = executed(launch, r"(add|sub|mul|div|rcp|sqrt|fma)(\.rn)?\.f64")

@@ -142,3 +142,16 @@ def test_refusals():
         pair().with_soft_limits(voltage=0.0)
     with pytest.raises(InputError, match="no soft limits"):
         ldfjax.solve(soft(pair()), backend="cvxpylayers")
+
+
+def test_behind_a_tap_a_rating_in_current_is_paid_at_the_dearer_end():
+    """The sending end has the greater excess, but the other more per unit of its voltage."""
+    feeder = ldfjax.Feeder.build(
+        bus_ids=[1, 2], slack_bus=1, p_demand=[0.0, 2.0], branch_from=[1], branch_to=[2], r=0.005,
+        x=0.0, tap=1.05, flow_limit=0.5, rating_kinds="current", gen_bus=[1], gen_cost=20.0,
+    )  # fmt: skip
+    found = ldfjax.solve(feeder.with_soft_limits(flow=300.0), model="ac")
+    loss = 0.005 * 1.05**2  # per squared MW that is sent
+    sent = (1 - np.sqrt(1 - 8 * loss)) / (2 * loss)
+    assert found.is_global
+    assert_allclose(found.cost, 20 * sent + 300 * (sent**2 - 0.5**2) / (2 * 0.5), rtol=1e-7)
