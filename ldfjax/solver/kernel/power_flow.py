@@ -1,8 +1,8 @@
-"""Newton's method for the AC power flow as loops over buses."""
+"""The AC power flow as loops over buses: plain sweeps, and Newton's method where they fail."""
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Flag, Real, anywhere, where, zeros_like
+from ldfjax.solver.arithmetic import Flag, Real, anywhere, minimum, where, zeros_like
 from ldfjax.solver.kernel.forest import Forest
 from ldfjax.solver.kernel.sweeps import KktSolver
 from ldfjax.solver.kernel.tables import Table, lay_out, load, select, store
@@ -18,8 +18,10 @@ from ldfjax.solver.models.distflow.power_flow import (
 )
 from ldfjax.solver.packing import PowerFlowInputs, PowerFlowOutputs, numbers_in
 from ldfjax.solver.problem import Bus
-from ldfjax.solver.status import RUNNING
+from ldfjax.solver.status import RUNNING, Status
 from ldfjax.solver.triples import Triple, nothing
+
+_OK = float(Status.OK)
 
 
 class FlowRows(NamedTuple):
@@ -31,6 +33,8 @@ class FlowRows(NamedTuple):
     below: Table[Subtree]  # the sum over its children. Taking it leaves zero for the next sweep.
     reduced: Table[Reduced]
     dv: Table[Real]
+    onward: Table[Demand]  # in a plain sweep, its demand and its children's flows
+    fall: Table[Real]
     # These are in the order of the job's tables.
     load_p: Table[Real]
     load_q: Table[Real]
@@ -64,7 +68,7 @@ def run(
     max_iterations: int,
 ) -> None:
     """Solve the scenarios of `inputs` in groups of `width`, with `memory` as scratch."""
-    count, follows = len(forest.parent), False
+    count, follows, draws = len(forest.parent), False, False
     buses, memory = lay_out(FlowRows, model, memory, count, zero)
     offers, memory = lay_out(OfferRows, model, memory, len(forest.offer_bus), zero)
     scalars, memory = lay_out(Scalars, model, memory, 1, zero)
@@ -75,15 +79,19 @@ def run(
         if first == 0 or len(inputs.buses) > 1 or len(inputs.shares) > 1:
             load(buses.unloaded, count, inputs.buses, first, width)
             load(buses.shares, count, inputs.shares, first, width)
-            follows = False
+            follows = draws = False
             for i in range(count):
                 buses.data[i] = buses.unloaded[i]
                 follows = follows or anywhere(flow.follows_voltage(buses.shares[i]) > 0.0)
+                draws = draws or follows or anywhere(flow.draws(buses.data[i]) > 0.0)
         load(buses.load_p, count, inputs.load_p, first, width)
         load(buses.load_q, count, inputs.load_q, first, width)
         load(offers.generation, len(forest.offer_bus), inputs.generation, first, width)
         start(forest, buses, offers.generation, follows)
-        scalars.status[0] = iterate(forest, buses, zero, max_iterations)
+        status = sweep(forest, buses, zero, draws)
+        if anywhere(status <= RUNNING):
+            status = iterate(forest, buses, status, max_iterations)
+        scalars.status[0] = status
         read_off(forest, buses)
         store(buses.lines, count, outputs.lines, first, width, -1)
         store(buses.voltage, count, outputs.buses, first, width, -1)
@@ -102,9 +110,40 @@ def start(forest: Forest, buses: FlowRows, generation: Table[Demand], follows: b
         buses.demand[forest.offer_bus[j]] = Demand(p - generation[j].p, q - generation[j].q)
 
 
-def iterate(forest: Forest, buses: FlowRows, zero: Real, max_iterations: int) -> Real:
-    """Give the status. A lane that has ended stays where it is."""
-    iterations, status = zero, zero + RUNNING
+def sweep(forest: Forest, buses: FlowRows, zero: Real, draws: bool) -> Real:
+    """Give the status, which is `RUNNING` where the voltages have not settled.
+
+    Unless some bus `draws`, its shunts need not be fetched.
+    """
+    count, point, onward, status = len(forest.parent), buses.point, buses.onward, zero + RUNNING
+    for i in range(count):
+        onward[i] = buses.demand[i]
+    for turn in range(flow.MAX_SWEEPS + 1):
+        for i in range(count - 1, forest.roots - 1, -1):
+            parent, bus, arriving = forest.parent[i], buses.data[i], onward[i]
+            if draws:
+                arriving = flow.own_demand(bus, arriving, point[i].v)
+            p, q, fall = flow.carry(bus.parameters, arriving, point[i].v)
+            point[i], buses.fall[i] = Triple(p, q, point[i].v), fall
+            onward[parent] = Demand(onward[parent].p + p, onward[parent].q + q)
+        if turn == flow.MAX_SWEEPS or not anywhere(status <= RUNNING):
+            break
+        change, least = zero, zero + 1.0
+        for i in range(forest.roots, count):
+            p, q, before = point[i]
+            v = where(status > RUNNING, before, point[forest.parent[i]].v - buses.fall[i])
+            point[i], onward[i] = Triple(p, q, v), buses.demand[i]
+            change = change + abs(v - before)
+            least = minimum(least, buses.data[i].parameters.v_root + v)
+        status = where(flow.has_settled(change, count) & (least > 0.0), _OK, status)
+    return status
+
+
+def iterate(forest: Forest, buses: FlowRows, status: Real, max_iterations: int) -> Real:
+    """Newton's method from a flat start. A lane that has ended stays where it is."""
+    iterations = zero = zeros_like(status)
+    for i in range(len(forest.parent)):
+        buses.point[i] = select(status > RUNNING, buses.point[i], nothing(zero))
     while True:
         health = eliminate(forest, buses, zero)
         now = flow.check_termination(health, len(forest.parent), iterations, max_iterations)

@@ -1,20 +1,24 @@
-"""Newton's method for the AC power flow, at a single bus and its branch.
+"""The AC power flow at a single bus and its branch: plain sweeps, and Newton's method.
 
-From the leaves up, the step of the flow into each subtree reduces to `offset − slope·dv`, with `dv`
-the step of its parent's voltage. Every pivot of that elimination is positive at the high-voltage
-solution. One reaches zero at voltage collapse, and is negative at a low-voltage solution.
+A plain sweep adds up the flows and losses at the present voltages, and then lowers each voltage
+from its parent's. That settles quickly on all but a heavily loaded feeder, which is left to Newton.
+
+There the step of the flow into each subtree reduces to `offset − slope·dv`, with `dv` the step of
+its parent's voltage. Every pivot of that elimination is positive at the high-voltage solution. One
+reaches zero at voltage collapse, and is negative at a low-voltage solution.
 """
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Real, anywhere, minimum, sqrt, where, zeros_like
-from ldfjax.solver.models.distflow.branch import equations, linearise
+from ldfjax.solver.arithmetic import Flag, Real, anywhere, minimum, sqrt, where, zeros_like
+from ldfjax.solver.models.distflow.branch import drawn, equations, linearise
 from ldfjax.solver.models.distflow.elimination import unrotate, voltage_response
 from ldfjax.solver.problem import Bus, Circuit
 from ldfjax.solver.status import RUNNING, Status
 from ldfjax.solver.triples import Triple
 
 MAX_ITERATIONS = 40  # within a millionth of collapse, Newton's method needs about 15
+MAX_SWEEPS = 16  # to settle in so few, each must gain most of a digit: that is far from collapse
 _TOLERANCE = 1e-13  # of the mean residual, as a share of the mean flow, or in squared pu
 _NARROW, _HALVINGS = 0.03, 7  # five terms give such an angle to rounding, and π is halved to one
 _OK, _COLLAPSED = float(Status.OK), float(Status.COLLAPSED)
@@ -111,6 +115,31 @@ def lag(line: Circuit, flow: Triple) -> Real:
     s = t * t
     arctangent = t * (1.0 - s * (1 / 3 - s * (1 / 5 - s * (1 / 7 - s * (1 / 9)))))
     return where(is_wide, 2.0**_HALVINGS * arctangent, arctangent)
+
+
+def own_demand(bus: Bus, beyond: Demand, v: Real) -> Demand:
+    p, q = drawn(bus.parameters, v)
+    return Demand(beyond.p + (bus.demand_p + p), beyond.q + (bus.demand_q + q))
+
+
+def draws(bus: Bus) -> Real:
+    """Positive if `own_demand` adds anything."""
+    line = bus.parameters
+    fixed, shunt = abs(bus.demand_p) + abs(bus.demand_q), abs(line.shunt_p) + abs(line.shunt_q)
+    return fixed + shunt + abs(line.current_p) + abs(line.current_q)
+
+
+def carry(line: Circuit, arriving: Demand, v: Real) -> Triple:
+    """The flows into a branch with no charging, and its fall in `v`."""
+    p, q = arriving
+    half_current = (p * p + q * q) * (0.5 / (line.v_root + v))
+    lost_p, lost_q = line.drop_p * half_current, line.drop_q * half_current
+    fall = line.drop_p * (p + 0.5 * lost_p) + line.drop_q * (q + 0.5 * lost_q)
+    return Triple(p + lost_p, q + lost_q, fall)
+
+
+def has_settled(total_change: Real, buses: int) -> Flag:
+    return total_change <= _TOLERANCE * buses
 
 
 def leaf(zero: Real) -> Subtree:
