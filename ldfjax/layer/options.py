@@ -49,7 +49,8 @@ class Options(NamedTuple):
     def method(self, inverters: int = 0, periods: int = 1) -> Method:
         leaves = 0 if self.soft_limits else inverters  # which gauges would follow
         sizes = self.level_size * periods, leaves * periods
-        return Method(self.equations, self.backend, self.max_iterations, *sizes)
+        extras = self.has_voltage_dependent_demand, self.has_charging, self.has_current_ratings
+        return Method(self.equations, self.backend, self.max_iterations, *sizes, not any(extras))
 
 
 class HasFeeder(Protocol):

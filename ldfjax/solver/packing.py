@@ -195,6 +195,7 @@ class Method:
     max_iterations: int
     level_size: int  # the buses that the xla driver visits at once
     rating_leaves: int  # the last kept buses: leaves with a rating and offers, and nothing else
+    is_plain: bool = False  # every `Circuit` is zero from its `current_p` on
 
     def __repr__(self) -> str:
         return f"{self.model.NAME} on {self.backend}"

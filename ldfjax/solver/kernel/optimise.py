@@ -278,22 +278,21 @@ def factorise(
     while last >= 0:
         block = unrelated(forest, last)
         for i in block:
-            bus, point, k = buses.data[i], buses.point[i], far_ends.of(model, forest, i)
-            at = far_ends.line_node(work, i, k), point.branch, above(forest, work, i)
-            system.buses.jacobian[i] = model.linearise(bus.parameters, *at, min_curvature)
-            disc = point.rating, scaling_of(model, work, i).rating, point.branch
-            system.buses.rating[i] = rating.block(*disc, _voltage_normal(model, bus))
-        for i in block:
             k = far_ends.of(model, forest, i)
             if k >= 0:
                 own = Triple(response, response, _voltage_curvature(model, forest, work, i))
                 here = far_ends.eliminate(model, work, i, k, own, min_curvature)
                 inertia = inertia + here if is_indefinite else inertia
         for i in block:
+            bus, point, k = buses.data[i], buses.point[i], far_ends.of(model, forest, i)
+            at = far_ends.line_node(work, i, k), point.branch, above(forest, work, i)
+            system.buses.jacobian[i] = model.linearise(bus.parameters, *at, min_curvature)
+            disc = point.rating, scaling_of(model, work, i).rating, point.branch
+            system.buses.rating[i] = rating.block(*disc, _voltage_normal(model, bus))
             own = Triple(response, response, zeros_like(response))
-            if far_ends.of(model, forest, i) < 0:
+            if k < 0:
                 own = Triple(response, response, _voltage_curvature(model, forest, work, i))
-            rest = own, buses.data[i].limit, min_curvature
+            rest = own, bus.limit, min_curvature
             here = sweeps.eliminate(model, forest, system, i, *rest)
             inertia = inertia + here if is_indefinite else inertia
         for i in block:

@@ -36,7 +36,10 @@ def as_lanes(table: Table[Any], like: Real) -> Table[Real]:
 
 
 def load(table: Table[Any], rows: int, source: Batch, first: int, width: int) -> None:
-    """Fill every lane from the scenarios at `first` on. Spare lanes repeat the last scenario."""
+    """Fill every lane from the scenarios at `first` on. Spare lanes repeat the last scenario.
+
+    On a CPU the source may lack a record's last numbers, which are then zero.
+    """
     raise NotImplementedError
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ldfjax.solver.packing import Job, Method
-from ldfjax.solver.problem import Topology
+from ldfjax.solver.problem import Bus, Circuit, Topology
 from ldfjax.solver.targets import words
 from ldfjax.solver.targets.compiling import check_numba
 from ldfjax.solver.targets.cpu.threads import run_batch
@@ -19,6 +19,7 @@ from ldfjax.solver.targets.recipes import recipe_for
 _ABSENT = np.zeros((1, 1, 1))  # in place of the tables of a warm start
 _SMALL = 1_000  # buses
 _BLOCK = 8
+_PLAIN = Bus._fields.index("parameters") + Circuit._fields.index("current_p")
 
 
 def run(job: Job, method: Method, topology: Topology, tables: Sequence[Array]) -> list[Array]:
@@ -32,7 +33,7 @@ def run(job: Job, method: Method, topology: Topology, tables: Sequence[Array]) -
         fill(list(map(np.asarray, inputs)), list(map(np.asarray, outputs)))
 
     results = [jax.ShapeDtypeStruct(shape, np.float64) for shape in job.result_shapes(tables)]
-    return buffer_callback(callback, results)(_forest(job, method, topology, tables), *tables)
+    return buffer_callback(callback, results)(*_arguments(job, method, topology, tables))
 
 
 def run_on_host(
@@ -43,7 +44,7 @@ def run_on_host(
     Each number travels as two 32-bit halves, since a float32 program would round it on the way.
     """
     fill, shapes = _filler(job, method, topology), job.result_shapes(tables)
-    given = _forest(job, method, topology, tables), *tables
+    given = _arguments(job, method, topology, tables)
     dtypes = [array.dtype for array in given]
 
     def callback(*halves: Any) -> list[Any]:
@@ -57,6 +58,14 @@ def run_on_host(
     results = [jax.ShapeDtypeStruct((*shape, 2), np.uint32) for shape in shapes]
     found = jax.pure_callback(callback, results, *halves)
     return [jax.lax.bitcast_convert_type(x, np.float64) for x in found]
+
+
+def _arguments(
+    job: Job, method: Method, topology: Topology, tables: Sequence[Array]
+) -> list[Array]:
+    """The zeros that end a plain bus's row stay behind, and so XLA never writes them."""
+    buses = tables[0][:, :_PLAIN] if method.is_plain else tables[0]
+    return [_forest(job, method, topology, tables), buses, *tables[1:]]
 
 
 def _forest(job: Job, method: Method, topology: Topology, tables: Sequence[Array]) -> Array:

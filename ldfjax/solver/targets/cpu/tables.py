@@ -110,19 +110,30 @@ def _address(_: Any, table: Any) -> Any:
     return types.intp(table), lambda _, builder, __, args: builder.ptrtoint(args[0], cgutils.intp_t)
 
 
+@intrinsic
+def _row_bytes(_: Any, table: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(table.dtype)))
+
+    return types.intp(table), emit
+
+
 def _load(table: Any, rows: int, source: Any, first: int, width: int) -> None:
-    scenarios, numbers, _ = source.shape
+    (scenarios, given, _), numbers = source.shape, _row_bytes(table) // (8 * width)
     floats, squares = _as_floats(table), rows - rows % width if first + width <= scenarios else 0
     for row in range(0, squares, width):
-        for number in range(numbers):
+        for number in range(given):
             inside = _address(table) + 8 * width * (row * numbers + number)
             outside = source[first, number, row:].ctypes.data
             _transpose(inside, 8 * width * numbers, outside, source.strides[0], table)
     for row in range(squares, rows):
-        for number in range(numbers):
+        for number in range(given):
             at = (row * numbers + number) * width
             for lane in range(width):
                 floats[at + lane] = source[min(first + lane, scenarios - 1), number, row]
+    for row in range(rows if given < numbers else 0):
+        for at in range((row * numbers + given) * width, (row + 1) * numbers * width):
+            floats[at] = 0.0
 
 
 def _store(table: Any, rows: int, target: Any, first: int, width: int, lanes: int) -> None:
