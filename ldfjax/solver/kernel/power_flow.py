@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ldfjax.solver.arithmetic import Flag, Real, anywhere, minimum, where, zeros_like
+from ldfjax.solver.arithmetic import Flag, Real, anywhere, where, zeros_like
 from ldfjax.solver.kernel.forest import Forest
 from ldfjax.solver.kernel.sweeps import KktSolver
 from ldfjax.solver.kernel.tables import Table, lay_out, load, select, store
@@ -128,15 +128,15 @@ def sweep(forest: Forest, buses: FlowRows, zero: Real, draws: bool) -> Real:
             onward[parent] = Demand(onward[parent].p + p, onward[parent].q + q)
         if turn == flow.MAX_SWEEPS or not anywhere(status <= RUNNING):
             break
-        change, least = zero, zero + 1.0
+        change = zero
         for i in range(forest.roots, count):
             p, q, before = point[i]
             v = where(status > RUNNING, before, point[forest.parent[i]].v - buses.fall[i])
             point[i], onward[i] = Triple(p, q, v), buses.demand[i]
             change = change + abs(v - before)
-            least = minimum(least, buses.data[i].parameters.v_root + v)
-        status = where(flow.has_settled(change, count) & (least > 0.0), _OK, status)
-    return status
+        status = where(flow.has_settled(change, count), _OK, status)
+    # With round numbers a sweep can land on a low-voltage solution, which only the pivots tell.
+    return where(eliminate(forest, buses, zero).least > 0.0, status, RUNNING)
 
 
 def iterate(forest: Forest, buses: FlowRows, status: Real, max_iterations: int) -> Real:

@@ -18,7 +18,7 @@ from ldfjax.solver.status import RUNNING, Status
 from ldfjax.solver.triples import Triple
 
 MAX_ITERATIONS = 40  # within a millionth of collapse, Newton's method needs about 15
-MAX_SWEEPS = 16  # to settle in so few, each must gain most of a digit: that is far from collapse
+MAX_SWEEPS = 16  # a feeder that needs more is solved sooner by Newton's method
 _TOLERANCE = 1e-13  # of the mean residual, as a share of the mean flow, or in squared pu
 _NARROW, _HALVINGS = 0.03, 7  # five terms give such an angle to rounding, and π is halved to one
 _OK, _COLLAPSED = float(Status.OK), float(Status.COLLAPSED)
