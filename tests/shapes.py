@@ -6,6 +6,7 @@ An axis has one size throughout a call, and a feeder among the arguments sets th
 
 import functools
 import inspect
+import types
 import typing
 
 import jaxtyping
@@ -29,8 +30,10 @@ def checked(function):
     if not inspect.isfunction(function) or function.__module__.startswith("ldfjax.solver"):
         return function  # Numba compiles the solver's formulas, and cannot see through a wrapper
     hints = shaped_hints(function)
-    fields = shaped_hints(function.__annotations__.get("return"))
-    if not (hints or fields):
+    returned = function.__annotations__.get("return")
+    kinds = typing.get_args(returned) if isinstance(returned, types.UnionType) else [returned]
+    results = {kind: own for kind in kinds if (own := shaped_hints(kind))}
+    if not (hints or results):
         return function
     signature, name = inspect.signature(function), f"{function.__module__}.{function.__qualname__}"
 
@@ -39,6 +42,7 @@ def checked(function):
         result = function(*args, **kwargs)
         given = signature.bind(*args, **kwargs).arguments
         check(name, given | {"return": result}, hints, given.get("feeder"))
+        fields = results.get(type(result), {})
         check(f"The result of {name}", {field: getattr(result, field) for field in fields}, fields)
         return result
 

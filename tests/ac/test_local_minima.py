@@ -36,6 +36,7 @@ def test_a_start_at_a_saddle_point_leaves_it():
     assert_allclose(found.cost, -40 * burnt(1.0), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_horizon_leaves_it_in_every_period_that_has_one():
     day = with_reactive_source(gen_cost=[[-40.0], [30.0], [-10.0]])
     plan = ldfjax.schedule(day, ldfjax.Storage.build(bus=1, power=0.1, energy=0.1), model="ac")

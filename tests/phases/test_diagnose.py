@@ -37,6 +37,7 @@ def in_opendss(mw=0.0, mvar=0.0):
     return voltages, emf @ current.conj() / 1e3, amperes
 
 
+@pytest.mark.slow
 def test_with_no_freedom_each_limit_moves_to_the_power_flow():
     feeder = FEEDER.edit(
         p_max={"source": 1.5}, q_min={"source": 0.9}, s_max={"source": 1.0},

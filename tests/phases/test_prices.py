@@ -27,6 +27,7 @@ def parts_of(feeder, per="node"):
     return solution, ldfjax.price_components(feeder, solution, per=per)
 
 
+@pytest.mark.slow
 def test_each_kind_of_limit_has_its_own_part():
     solution, parts = parts_of(FEEDER)
     assert_allclose(sum(parts.p), solution.node_price_p, atol=1e-6)

@@ -126,6 +126,7 @@ def test_a_warm_start_is_shorter_and_a_useless_one_does_no_harm():
         ldfjax.solve(feeder, start=first)
 
 
+@pytest.mark.slow
 def test_passive_buses_have_the_prices_that_they_would_have_with_a_load(tmp_path):
     nodes = "a.1", "a.2", "a.3", "b.1", "b.2", "b.3", "dead.1", "dead.3"
     idle = "New Load.at{} bus1={} phases=1 kv=7.2 kw=0 kvar=0 vminpu=0.6 vmaxpu=1.4"
@@ -143,6 +144,7 @@ def test_passive_buses_have_the_prices_that_they_would_have_with_a_load(tmp_path
         assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-4, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_parts_of_a_price_are_what_a_load_does_to_each_limit():
     feeder = tangle()
     found = ldfjax.solve(feeder)

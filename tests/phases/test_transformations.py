@@ -18,6 +18,7 @@ def with_solar(script, places):
     return loaded(script).add_generator(places, cost=0, p_max=0.3, s_max=0.2, q_per_p=0.2)
 
 
+@pytest.mark.slow
 def test_derivatives_match_differences_forward_and_in_reverse():
     feeder = with_solar(MIXED, ["lat.1.3", "plant"]).with_fixed_controls("rb")
     feeder = feeder.replace(capacitor_state=0.8, v_max=1.02, p_demand=1.2 * feeder.p_demand)

@@ -139,6 +139,7 @@ def test_the_solar_recipe_varies_the_sun_and_the_price_and_needs_a_plant():
         surrogate.train(FEEDER, recipe="solar")
 
 
+@pytest.mark.slow
 def test_any_field_that_varies_is_an_input_whose_slope_is_learned_and_load_can_be_shed():
     # At the floor the line brings 0.04875 / r MW. Diesel adds up to 2 MW, and the rest is shed.
     random = np.random.default_rng(0)

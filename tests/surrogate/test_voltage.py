@@ -22,6 +22,7 @@ def solar():
     return surrogate.train(WEAK, model="ac", recipe="solar", steps=1000, hidden=[16, 16])
 
 
+@pytest.mark.slow
 def test_it_learns_prices_with_losses_and_the_dispatch(solar):
     assert solar.history[0].validation_error > 0.3
     prediction = solar.model(THREE)
