@@ -79,7 +79,7 @@ class Fleet(NamedTuple):
 
 
 _FLEETS = [
-    *(Fleet(100), Fleet(), Fleet(100, vehicles=True), Fleet(vehicles=True), Fleet(periods=96)),
+    *(Fleet(100), Fleet(), Fleet(vehicles=True), Fleet(periods=96)),
     *(Fleet(own_buses=True), Fleet(inverters=True), Fleet(negative_prices=True), Fleet(model="ac")),
 ]
 
@@ -223,7 +223,8 @@ def _fleet_row(args: Namespace, fleet: Fleet) -> list[str]:
     error = worst(broken_in_schedule(helped, storage, hours, plan, fleet.model))
     cells = [str(fleet), figure(ours), figure(with_gradient), str(plan.iterations), figure(peak)]
     cells.append(f"{error:.0e}")
-    if args.skip_slow_peers or fleet.inverters or fleet.negative_prices or fleet.model == "ac":
+    is_plain = not (fleet.inverters or fleet.negative_prices or fleet.model == "ac")
+    if args.skip_slow_peers or not is_plain or fleet.periods > 24:
         return [*cells, "", "", ""]
     peer = Program(horizons(feeder, storage, hours)[1][0])
     cost = peer.problem.solve(cp.CLARABEL) * peer.power_unit * peer.price_unit
