@@ -54,7 +54,7 @@ DIVERGED, CAUTIOUS_DIVERGED = 1e5, 1e9
 RESTORATION_GAP, RESTORATION_FEASIBILITY, SHORTFALL = 1e-2, 1e-7, 10.0
 """Restoration ends at a gap of the first times its violations, with residuals under the second. If
 the violations are still the third times the gap, the scenario is locally infeasible."""
-HUNTING, HUNTING_WIDTH, EDGE_ROOM = 4.0, 1e-5, 1e-7
+HUNTING, HUNTING_WIDTH, EDGE_ROOM = 4.0, 1e-5, 1e-8
 """A leg hunts if it crosses a jump this often, once the kinks are as narrow as the second. It is
 then held this many pu from the edge."""
 CAUTIOUS_CENTRING = 0.3
