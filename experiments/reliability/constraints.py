@@ -50,7 +50,7 @@ class State:
         parts = [n["p_demand"], n["q_demand"], self["p_gen"], self["q_gen"]]
         parts += [self["charge"], self["discharge"]] if self.problems.batteries else []
         moved = sum(abs(part).sum(axis=-1, keepdims=True) for part in parts)
-        width = n["p_max"] - n["p_min"]
+        width = np.where(self.problems.feeder.is_shedding, 0.0, n["p_max"] - n["p_min"])
         smallest = np.min(width, ENTRIES, where=width > 0, initial=1.0, keepdims=True)
         return np.maximum(np.max(moved, ENTRIES, keepdims=True), 1e-3 * smallest)
 

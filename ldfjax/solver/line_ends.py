@@ -5,6 +5,9 @@ an answer pays for both, the less loaded end of every line gives up its rating, 
 solved again. It takes the rating back if it then turns out to be the more overloaded. An end
 without its rating has no multiplier, so the answer can be differentiated as the whole problem's.
 
+Rarely the optimum overloads both ends just equally. The ends then take turns and neither answer is
+optimal, so the solve has not converged.
+
 Behind a tap the ends of a rating in current have different units, so they are compared in money.
 
 Arrays are `[scenario, row]`.
@@ -31,6 +34,7 @@ Answer = tuple[Unknowns, Outcome]
 _RESULTS = *Unknowns.__annotations__.values(), Outcome
 _MOST_ROUNDS = 6
 _ROUNDING = 1e-7  # of a rating and of a price
+_UNPAID = 5e-7  # of a period's turnover: the most that the ends' turns may leave undecided
 
 
 class _Search(NamedTuple):
@@ -51,6 +55,8 @@ def charged_once(
         (topology.other_end != jnp.arange(len(topology.parent))) & (price > 0) & (limit < FAR)
     )
 
+    periods = max(topology.battery_bus.shape[1], 1)
+
     def one_round(search: _Search) -> _Search:
         rounds, is_running, is_unrated, tables = search
         buses = problem.buses._replace(limit=jnp.where(is_unrated, FAR, limit))
@@ -59,10 +65,6 @@ def charged_once(
         # The multiplier of a limit that was replaced is per unit of that limit.
         dual = at.buses.rating_dual * jnp.where(is_unrated, limit / FAR, 1.0)
         at = at._replace(buses=at.buses._replace(rating_dual=dual))
-        found = [pack(part) for part in (*at, outcome)]
-        tables = [
-            jnp.where(is_running[..., None], *pair) for pair in zip(found, tables, strict=True)
-        ]
 
         own, slight = price * excess(model, topology, problem, at), _ROUNDING * price * limit
         other = gather(own, topology.other_end)
@@ -77,6 +79,13 @@ def charged_once(
         is_worse = is_unrated & (own > jnp.maximum(other, 0.0) + slight)
         takes_over = gather(is_worse, topology.other_end) & (own > 0)
         following = (is_unrated & ~is_worse) | (gives_up & is_lesser) | takes_over
+        unpaid = jnp.where(is_worse, own - jnp.maximum(other, 0.0), 0.0).sum(-1, keepdims=True)
+        is_stuck = (rounds + 1 >= _MOST_ROUNDS) & ~is_smoothed & (unpaid > _UNPAID * periods)
+        status = jnp.where(is_stuck, float(Status.NOT_CONVERGED), outcome.status)
+        found = [pack(part) for part in (*at, outcome._replace(status=status))]
+        tables = [
+            jnp.where(is_running[..., None], *pair) for pair in zip(found, tables, strict=True)
+        ]
         goes_on = (following != is_unrated).any(-1, keepdims=True) & (rounds + 1 < _MOST_ROUNDS)
         goes_on &= is_running & (outcome.status == float(Status.OK))
         return _Search(rounds + 1, goes_on, following, tables)

@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 _STRAY = 1e-4  # of a conductor's own admittance. OpenDSS gives a winding some parts per million.
 
@@ -15,6 +13,8 @@ def islands_of(wiring: Any) -> NDArray[np.intp]:
 
     A line's charging leads to no ground, and a transformer joins no winding to another.
     """
+    from scipy.sparse import coo_array, csgraph  # slow to import, and no balanced feeder needs it
+
     count, conductors, terms = len(wiring.nodes), wiring.conductors, wiring.terms
     node, element = conductors.node % (count + 1), conductors.element[terms.row]
     is_across = conductors.terminal[terms.row] != conductors.terminal[terms.column]
@@ -33,5 +33,5 @@ def islands_of(wiring: Any) -> NDArray[np.intp]:
     ]
     ends = np.concatenate(links, axis=1)
     graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count + 1,) * 2)
-    _, part = connected_components(graph, directed=False)
+    _, part = csgraph.connected_components(graph, directed=False)
     return np.unique(np.where(part == part[-1], -1, part), return_inverse=True)[1][:-1] - 1

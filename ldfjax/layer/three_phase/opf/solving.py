@@ -19,6 +19,7 @@ from ldfjax.layer.three_phase.circuit import take
 from ldfjax.layer.three_phase.opf import answers, implicit, starts
 from ldfjax.layer.three_phase.opf import problem as problems
 from ldfjax.layer.three_phase.opf.collapse import is_beyond_collapse
+from ldfjax.layer.three_phase.opf.fixed import with_fixed_values
 from ldfjax.layer.three_phase.opf.implicit import Method, Point
 from ldfjax.layer.three_phase.opf.solution import ThreePhaseSolution
 from ldfjax.layer.three_phase.opf.system import System, system_of
@@ -27,7 +28,6 @@ from ldfjax.network.arrays import Values
 from ldfjax.network.physics import dispatch_cost
 from ldfjax.network.three_phase.feeder import ThreePhaseFeeder
 from ldfjax.network.three_phase.wiring import Wiring
-from ldfjax.network.validation import LIMIT_PAIRS
 from ldfjax.solver.models.three_phase.opf.problem import Scales
 from ldfjax.solver.problem import FAR
 from ldfjax.solver.status import Status
@@ -167,7 +167,7 @@ def _solve(
     scales = Scales(power, price, barrier, 1.0 * is_warm)
     found, regime = implicit.find_optimum(method, problem._replace(offers=offers), earlier, scales)
 
-    limits = _follow_active_bounds(system, feeder, limits, found, power)
+    limits, regime = with_fixed_values(system, feeder, limits, found, regime, power)
     problem = problem._replace(bounds=problems.to_bounds(system, limits, regime.sides))
     at = implicit.with_derivatives(method, problem, found, regime)
     fields = _measure(system, feeder, circuit, problem, at, regime)
@@ -185,31 +185,6 @@ def _solve(
         **with_status(fields, given.whole(status), given.whole(valid), given.dtype),
         iterations=given.whole(regime.ending.iterations[:, 0]).astype("int32"),
     )
-
-
-def _follow_active_bounds(
-    system: System, feeder: ThreePhaseFeeder, limits: dict[str, Array], found: Point, power: Array
-) -> dict[str, Array]:
-    """Move both bounds of a fixed value with the one that it presses on.
-
-    Only the difference of its two multipliers means anything, and this gives all of it to the bound
-    whose loosening would pay.
-    """
-    limits = dict(limits)
-    for low, high in LIMIT_PAIRS.items():
-        net = take(found.duals, system.limits[high]) - take(found.duals, system.limits[low])
-        if low == "v_min":
-            net = take(net, np.searchsorted(system.watched, np.arange(system.wires.ground)))
-        is_fixed = problems.is_fixed(
-            getattr(feeder, low), getattr(feeder, high), 1.0 if low == "v_min" else power
-        )
-        active = jnp.where(net > 0, limits[high], limits[low])
-        moved = active - jax.lax.stop_gradient(active)
-        for name in (low, high):
-            limits[name] = jnp.where(
-                is_fixed, jax.lax.stop_gradient(limits[name]) + moved, limits[name]
-            )
-    return limits
 
 
 def _measure(

@@ -8,8 +8,6 @@ the current of the last. Either way its voltages follow from those above, so it 
 from collections import defaultdict
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order
 
 from ldfjax.errors import InputError
 from ldfjax.layer.three_phase.rows import Indices, Rows
@@ -59,10 +57,12 @@ class Wires:
         return np.unique(links[:, links[0] != links[1]], axis=1)
 
     def _take_out(self, busy: set[int]) -> None:
+        from scipy.sparse import coo_array, csgraph  # slow to import
+
         closed, size = np.flatnonzero(self.is_closed), self.bus.max() + 1
         links = self.bus_links(closed)
         graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=(size, size))
-        order, parent = breadth_first_order(graph.tocsr(), self.source_bus, directed=False)
+        order, parent = csgraph.breadth_first_order(graph.tocsr(), self.source_bus, directed=False)
         nodes_of: dict[int, list[int]] = defaultdict(list)
         for node, bus in enumerate(self.bus.tolist()):
             nodes_of[bus].append(node)

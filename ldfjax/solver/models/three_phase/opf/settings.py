@@ -15,7 +15,7 @@ VOLTAGE_SCALE = 0.1
 
 # Termination
 
-GAP = 1e-10
+GAP = 1e-13
 """The final duality gap."""
 LEAST_TURNOVER = 1e-2
 """The money that counts if all is free, as a share of the power at a typical cost."""
@@ -30,7 +30,7 @@ ROUNDING = 1e-4
 
 TO_BOUNDARY = 0.995
 """The share of the way to the nearest bound that a step may go."""
-PRIMAL_REGULARISATION, DUAL_REGULARISATION = 1e-6, 1e-10
+PRIMAL_REGULARISATION, DUAL_REGULARISATION = 1e-6, 1e-12
 """Proximal terms on the outputs and the limits' multipliers, which make pivoting needless."""
 NOISY_GAP, DAMPING, MOST_DAMPING = 1e-6, 10.0, 100.0
 """Under this gap, trouble raises both by the second factor, up to the third."""
