@@ -98,7 +98,7 @@ def voltage_drop(feeder: Feeder) -> Float[Array, "*#batch 2 branch"]:
 
 
 @any_rank
-def dispatch_cost(feeder: Feeder, p_gen: Any, q_gen: Any) -> Any:
+def dispatch_cost(feeder: Any, p_gen: Any, q_gen: Any) -> Any:
     """`[*batch]`, per hour and without the fixed cost. See `shedding.as_offers` first."""
     q_gen = q_gen - feeder.q_per_p * p_gen
     real = p_gen * (feeder.gen_cost + feeder.gen_cost_quadratic * p_gen)

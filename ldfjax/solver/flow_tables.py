@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from ldfjax.network.arrays import sum_by
 from ldfjax.solver.models.distflow import power_flow as flow
 from ldfjax.solver.models.distflow.power_flow import Demand, Shares, Voltage
 from ldfjax.solver.problem import Bus, Topology
@@ -17,7 +16,7 @@ def loaded(
     """The buses with what follows their voltage, and the rest of the load less the generation."""
     load, count = gather(load, topology.bus_place), len(topology.parent)
     rest = jax.tree.map(
-        lambda drawn, made: drawn - sum_by(topology.offer_bus, count, made),
+        lambda drawn, made: drawn - jax.ops.segment_sum(made.T, topology.offer_bus, count).T,
         flow.constant_part(shares, load),
         generation,
     )

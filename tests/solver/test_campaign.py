@@ -62,6 +62,10 @@ def test_an_output_with_no_bound_near_it_settles(habit, backend):
     assert verdict(awkward(f"unbounded_output_{habit}"), backend) == "ok"
 
 
+def test_an_overload_that_neither_end_settles_is_not_passed_off_as_optimal():
+    assert verdict(awkward("both_ends_overloaded_alike", "ac"), "cpu") == "unsolved, feasible"
+
+
 @pytest.mark.parametrize("backend", ["cpu", "xla"])
 @pytest.mark.parametrize("name", ["zero_rating", "equal_bounds"])
 def test_rounding_errors_at_the_final_gap_die_down(name, backend):

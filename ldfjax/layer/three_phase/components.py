@@ -54,7 +54,7 @@ def _three_phase_split(
     system = system_of(options.wiring)
     given = screening.screen(options.wiring, numbers, batch=iterate.shape[:-1])
     feeder, iterate = given.feeder, given.flat(iterate.astype(float))
-    iterate = jnp.broadcast_to(iterate, (given.count, iterate.shape[1]))
+    iterate = jnp.broadcast_to(iterate, (given.scenarios, iterate.shape[1]))
     ok = jnp.isfinite(iterate).all(axis=1, keepdims=True)
     z, duals, sides = starts.unflatten(system, jnp.where(ok, iterate, 1.0))
     power, price = jax.lax.stop_gradient(problems.power_and_price(feeder))

@@ -34,7 +34,7 @@ class Screened(NamedTuple):
     dtype: Any  # of the results
 
     @property
-    def count(self) -> int:
+    def scenarios(self) -> int:
         return math.prod(self.valid.shape)
 
     def flat(self, array: Array, rank: int = 1) -> Array:
@@ -42,7 +42,7 @@ class Screened(NamedTuple):
 
     def whole(self, array: Array) -> Array:
         core = array.shape[1:]
-        return jnp.broadcast_to(array, (self.count, *core)).reshape(self.valid.shape + core)
+        return jnp.broadcast_to(array, (self.scenarios, *core)).reshape(self.valid.shape + core)
 
 
 def _flat(batch: tuple[int, ...], array: Array, rank: int = 1) -> Array:

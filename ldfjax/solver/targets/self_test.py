@@ -57,8 +57,10 @@ def run(recipe: Recipe) -> None:
         if name in ("outcome", "ending", "status") and np.any(expected[:, 0] != int(Status.OK)):
             raise Mismatch("The CPU's kernel did not solve the test's problem.")
         errors = np.abs(found - expected)
-        if record := {"outcome": Outcome, "ending": Ending}.get(name):  # rounding may cost a step
-            errors[:, record._fields.index("iterations")] = 0
+        if name in ("outcome", "ending"):  # rounding may cost an iteration
+            errors[
+                :, (Outcome._fields if name == "outcome" else Ending._fields).index("iterations")
+            ] = 0
         if not (error := errors.max(initial=0)) <= _TOLERANCE * np.abs(expected).max(initial=1):
             raise Mismatch(f"Its {name} differ from the CPU's by {error:.1e}.")
 

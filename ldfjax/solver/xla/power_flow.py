@@ -21,8 +21,9 @@ def run(
 ) -> tuple[Triple, Voltage, Array]:
     buses, shares, p, q, generation = _transposed(given)
     buses, demand = flow_tables.loaded(sweeps.topology, buses, shares, Demand(p, q), generation)
-    at, status = _solve(sweeps, *_transposed((buses, demand)), max_iterations)
-    return *_transposed(flow_tables.read_off(sweeps.topology, buses, _transposed(at))), status
+    at, status = _solve(sweeps, _transposed(buses), _transposed(demand), max_iterations)
+    lines, voltage = _transposed(flow_tables.read_off(sweeps.topology, buses, _transposed(at)))
+    return lines, voltage, status
 
 
 def _transposed(record: Any) -> Any:

@@ -119,9 +119,9 @@ def lagrangian(method: Method, problem: Problem, at: Point, regime: Regime) -> A
         -0.5 * regime.compliance * (at.duals - jax.lax.stop_gradient(at.duals)) ** 2,
     ]
     if not method.exact:
-        barrier, dual, spare = _barrier_terms(system, problem, at, regime)
-        parts.append(barrier * (jnp.log(dual) + jnp.log(spare)))
-    return sum(part.sum(axis=1) for part in parts)
+        barrier, held, spare = _barrier_terms(system, problem, at, regime)
+        parts.append(barrier * (jnp.log(held) + jnp.log(spare)))
+    return jnp.asarray(sum(part.sum(axis=1) for part in parts))
 
 
 def _barrier_terms(

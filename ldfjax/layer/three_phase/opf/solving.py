@@ -163,7 +163,7 @@ def _solve(
     earlier = starts.unflatten(system, none if start is None else jnp.where(is_warm, start, 0.0))
     offers = starts.with_starts(system, problem.offers, limits, earlier, power, price)
     barrier = jnp.where((valid & ~is_empty)[:, None], problem.barrier, FAR)
-    barrier = jnp.broadcast_to(barrier, (given.count, 1))
+    barrier = jnp.broadcast_to(barrier, (given.scenarios, 1))
     scales = Scales(power, price, barrier, 1.0 * is_warm)
     found, regime = implicit.find_optimum(method, problem._replace(offers=offers), earlier, scales)
 

@@ -210,10 +210,9 @@ class System:
 
         is_source = np.arange(sizes[-1]) == 0
         kind = np.where(is_source, kinds.ON_FLOW, kinds.ON_OUTPUT)
-        kind_of = dict.fromkeys(gauges, kind) | {"s_max": np.minimum(kind, kinds.ON_INVERTER)}
-        kind_of |= dict.fromkeys(("v_min", "v_max", *_EDGES), kinds.ON_VOLTAGE) | {
-            "flow_limit": kinds.ON_FLOW
-        }
+        kind_of: dict[str, Any] = dict.fromkeys(gauges, kind)
+        kind_of |= dict.fromkeys(("v_min", "v_max", *_EDGES), kinds.ON_VOLTAGE)
+        kind_of |= {"flow_limit": kinds.ON_FLOW, "s_max": np.minimum(kind, kinds.ON_INVERTER)}
         scale_of: dict[str, Any] = dict.fromkeys(gauges, 1.0) | {"flow_limit": 1 / self.rated_kv}
         kv = self.rows.wiring.service_kv[self.watched], self.rows.legs.kv[self.jump_legs]
         for names, own in zip((("v_min", "v_max"), _EDGES), kv, strict=True):

@@ -120,7 +120,7 @@ def _source(rows: Rows) -> tuple[Indices, Indices]:
     near, far = (np.flatnonzero(own & (conductors.terminal == side)) for side in (0, 1))
     if len(near) != len(far) or (rows.node[near] == len(rows.wiring.nodes)).any():
         raise InputError("The optimal power flow needs a source with every phase on a node.")
-    terms = terms[np.isin(terms.row, near) & np.isin(terms.column, near)]
+    terms = terms[np.isin(terms.row, near) & np.isin(terms.column, near)].view(np.recarray)
     admittance = np.zeros((len(near), len(near)), complex)
     admittance[terms.row - near[0], terms.column - near[0]] = terms.g + 1j * terms.b
     return np.stack([far, near]), np.linalg.inv(admittance)
