@@ -1,4 +1,4 @@
-"""Two real processes, joined over loopback, against one device."""
+"""Two real processes, joined over loopback, against one."""
 
 import os
 import socket
@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ldfjax
 from experiments.feeders import random_feeder
 from ldfjax import surrogate
+from ldfjax.parallel import data_mesh
 from ldfjax.surrogate.model import untrained
 
 pytestmark = pytest.mark.slow
@@ -67,14 +68,15 @@ def test_two_processes_finish_a_sweep_as_one_device_would(feeder_file, tmp_path)
     assert_allclose(solution.price_p, expected.price_p, atol=1e-9)
 
 
-def test_two_processes_train_the_model_that_one_device_would(feeder_file, tmp_path):
+def test_two_processes_train_the_model_that_one_would_on_as_many_devices(feeder_file, tmp_path):
+    """Where a guess is exact, rounding signs its error. So batches must split alike to agree."""
     options = ["--steps", 30, "--scenarios", 256, "--batch-size", 32, "--out", tmp_path / "model"]
     printed = launch("training/data_parallel.py", feeder_file, *options)
     assert "Devices: 4 (cpu). Processes: 2." in printed[0]
 
     with jax.enable_x64(False):
         feeder = ldfjax.load(feeder_file)
-        alone = surrogate.train(feeder, 256, steps=30, batch_size=32)
+        alone = surrogate.train(feeder, 256, steps=30, batch_size=32, mesh=data_mesh())
         scenarios = ldfjax.sample_scenarios(feeder, 256)
         expected = alone.model(scenarios).price_p
         found = surrogate.load(tmp_path / "model")(scenarios).price_p
