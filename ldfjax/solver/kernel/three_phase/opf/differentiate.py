@@ -110,14 +110,14 @@ def _factorise(forest: Forest, work: Work, system: System, zero: Real) -> None:
             for limit in range(forest.limit_start[gauge], forest.limit_start[gauge + 1]):
                 here = assembly.local_limit(forest, work, limit, value)
                 scale = assembly.limit_scale(forest, limit, power, zero)
-                give = settings.DERIVATIVE_REGULARISATION * scale * scale / money
+                give = settings.DERIVATIVE_DUAL * scale * scale / money
                 stiffness = is_stiff / (system.rows.compliance[limit] + give)
                 work.limits.local[limit], work.limits.stiffness[limit] = here, stiffness
                 hessian = limits.hessian(
                     hessian, here, (1 - is_stiff) * system.rows.dual[limit], stiffness
                 )
             assembly.add_curvature(forest, work, gauge, hessian)
-    assembly.regularise(forest, work, settings.DERIVATIVE_REGULARISATION * money / (power * power))
+    assembly.regularise(forest, work, settings.DERIVATIVE_PRIMAL * money / (power * power))
     factors.factorise(forest, work.matrix, work.pivots, zero)
 
 

@@ -64,8 +64,8 @@ CAUTIOUS_CENTRING = 0.3
 
 CLEAR = 1e4
 """A limit is loose if its slack is this many times its multiplier, and met if it is the reverse."""
-DERIVATIVE_REGULARISATION = 1e-8
-"""Both proximal terms of a derivative. A slope of about its inverse or more counts as a jump."""
+DERIVATIVE_PRIMAL, DERIVATIVE_DUAL = 1e-8, 1e-10
+"""The proximal terms of a derivative. A slope of about their inverse or more counts as a jump."""
 REFINEMENTS = 4
 """The solves of a derivative's linear system, before one more measures its jumps."""
 JUMP = 1e-7
