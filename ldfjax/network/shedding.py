@@ -66,7 +66,8 @@ def follows_voltage(numbers: Numbers, is_shedding: Any, gen_bus: Any) -> Any:
     """`[*#batch, generator]`: offers to shed a demand whose size the AC model has yet to find."""
     xp = namespace(numbers, is_shedding, gen_bus)
     shares = sum(abs(xp.asarray(numbers[name])) for name in VOLTAGE_SHARES)
-    return (xp.asarray(shares)[..., gen_bus] != 0) & is_shedding
+    # A NaN makes its own scenario invalid, and must not have the whole batch refused.
+    return (xp.asarray(shares)[..., gen_bus] > 0) & is_shedding
 
 
 def refuse_voltage_dependent(feeder: Any) -> None:
