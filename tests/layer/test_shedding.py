@@ -90,5 +90,7 @@ def test_ac_refuses_to_shed_a_demand_that_follows_the_voltage():
     with pytest.raises(InputError, match="follows the voltage, as at bus 3"):
         ldfjax.solve(feeder, model="ac")
     assert jax.jit(lambda x: ldfjax.solve(x, model="ac").status)(feeder) == Status.INVALID
+    batch = feeder.replace(const_z_p=[[0, 0, np.nan], [0, 0, 0]])
+    assert ldfjax.solve(batch, model="ac").status.tolist() == [Status.INVALID, Status.OK]
     with pytest.raises(InputError, match="one offer to shed"):
         feeder.with_load_shedding(10.0)
