@@ -20,23 +20,30 @@ def one_direction_per_field(tree, rng):
     return layout.unflatten(copies), layout.unflatten(changes)
 
 
-def assert_matches_differences(slopes, function, batch, direction, price=1.0):
+def assert_matches_differences(slopes, function, batch, direction, price=1.0, either_side=False):
     """For each output and copy, the worst error must be under 1e-4 of the largest derivative.
 
     No one step suits every field, for some curve sharply and others drown in rounding. A derivative
-    of zero has no relative error, so it is judged in the output's own unit.
+    of zero has no relative error, so it is judged in the output's own unit. Where a step
+    may take the solve to another local optimum, `either_side` also tries the one-sided differences.
     """
     errors = dict.fromkeys(slopes, np.inf)
+    here = jax.device_get(function(batch)) if either_side else None
     for step in (1e-5, 1e-4, 1e-6, 1e-3, 1e-2, 3e-2):
         ahead, behind = (
             jax.device_get(function(jax.tree.map(lambda x, dx, h=h: x + h * dx, batch, direction)))
             for h in (step, -step)
         )
         for name, slope in jax.device_get(slopes).items():
-            expected = np.reshape((ahead[name] - behind[name]) / (2 * step), (len(slope), -1))
+            changes = [(ahead[name] - behind[name]) / 2]
+            if either_side:
+                changes += [ahead[name] - here[name], here[name] - behind[name]]
             unit = price if "price" in name or name == "cost" else 1.0
-            error = abs(slope.reshape(expected.shape) - expected).max(axis=1)
-            errors[name] = np.fmin(errors[name], error / (abs(expected).max(axis=1) + 1e-3 * unit))
+            for change in changes:
+                expected = np.reshape(change / step, (len(slope), -1))
+                error = abs(slope.reshape(expected.shape) - expected).max(axis=1)
+                size = abs(expected).max(axis=1) + 1e-3 * unit
+                errors[name] = np.fmin(errors[name], error / size)
         if not (
             wrong := {
                 k: f"{e.argmax()}: {e.max():.1e}" for k, e in errors.items() if e.max() >= 1e-4

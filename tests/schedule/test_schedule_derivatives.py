@@ -86,7 +86,8 @@ def test_every_output_by_every_number(model, backend, smoothing, trap):
 
         if (model, smoothing, trap) == ("linear", 0.0, "solar at the ceiling"):
             slopes, values = apart_from_a_negligible_slope(slopes, values, batch, direction)
-        assert_matches_differences(slopes, values, batch, direction, price)
+        hops = (model, trap, at) == ("ac", "negative prices", 1)
+        assert_matches_differences(slopes, values, batch, direction, price, either_side=hops)
 
 
 @pytest.mark.parametrize("model", ["linear", "ac"])
