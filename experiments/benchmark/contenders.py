@@ -86,6 +86,7 @@ def cvxpylayers(work: Workload, *, clarabel: bool) -> Contender:
         model.problem,
         model.parameters,
         [model.p_gen, model.p_balance.dual_variables[0]],
+        solver="DIFFCP",
         solver_args={"solve_method": "Clarabel"} if clarabel else {},
     )
     p_demand, *others = jax.device_put(values)
