@@ -32,6 +32,7 @@ _PUSHES = "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"
 _NEAR = dict.fromkeys(["mu_init", *_PUSHES], 1e-7) | {"bound_mult_init_method": "mu-based"}
 _AT_EDGE, _SHORT_OF_A_JUMP = 1e-6, 1e-8  # pu
 _CROSSINGS = 12
+_SPRING = 0.1  # dearest offers for each pu of power
 _OFF = "print_time", "calc_lam_p", "show_eval_warnings", "inputs_check"
 _DERIVATIVES = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
 _COSTS = "gen_cost", "gen_cost_quadratic", "reactive_cost", "reactive_cost_quadratic"
@@ -64,7 +65,7 @@ class Peer:
 
     def from_point(self, scenario: Any, start: Any, across_jumps: bool = False) -> SimpleNamespace:
         """The optimum that is nearest to any solver's answer."""
-        sides = (self._sizes(start)[:, None] > self._edges[:, 1:3]).sum(axis=1)
+        sides = self._sides(start)
         best = self._on_sides(scenario, sides, start)
         if not best.ok:
             best = self._on_sides(scenario, sides, start, TIGHT)
@@ -81,6 +82,24 @@ class Peer:
                 break
         return best
 
+    def at_point(self, scenario: Any, start: Any) -> SimpleNamespace:
+        """The prices of one optimum among several, held by a spring on each generator's output.
+
+        At a true optimum the springs are slack and change no multiplier. `pull` is the most that
+        one adds to an offer, over the dearest.
+        """
+        n, offer = scenario, dearest_offer(scenario)
+        stiffness = _SPRING * offer / self.network.base * (np.arange(len(n.gen_cost)) > 0)
+        held, costs = _outputs(n, start), {}
+        for name, output in zip(("gen_cost", "reactive_cost"), held, strict=True):
+            costs[name] = vars(n)[name] - stiffness * output
+            costs[f"{name}_quadratic"] = vars(n)[f"{name}_quadratic"] + stiffness / 2
+        costs["fixed_cost"] = n.fixed_cost + np.sum(stiffness / 2 * held**2)
+        sprung = SimpleNamespace(**vars(n) | costs)
+        found = self._on_sides(sprung, self._sides(start), start, TIGHT | _NEAR, margin=0.0)
+        found.pull = np.max(stiffness * abs(_outputs(n, found) - held)) / offer
+        return found
+
     def least_violation(self, scenario: Any) -> SimpleNamespace:
         """A local minimum of the violations, whose sum is the `objective`."""
         n, base = vars(scenario), self.network.base
@@ -92,22 +111,35 @@ class Peer:
     def _sizes(self, point: Any) -> Any:
         return abs(self.network.across @ phasors(point)) / self._rated
 
+    def _sides(self, point: Any) -> Any:
+        """0 below a leg's band, 1 within it and 2 above."""
+        return (self._sizes(point)[:, None] > self._edges[:, 1:3]).sum(axis=1)
+
     def _at_edges(self, point: Any) -> Any:
         return abs(self._sizes(point)[:, None] - self._edges[:, 1:3]) < _AT_EDGE
 
     def _on_sides(
-        self, scenario: Any, sides: Any, start: Any, options: dict[str, Any] = TIGHT | _NEAR
+        self,
+        scenario: Any,
+        sides: Any,
+        start: Any,
+        options: dict[str, Any] = TIGHT | _NEAR,
+        margin: float = _SHORT_OF_A_JUMP,
     ) -> SimpleNamespace:
-        """`sides` is 0 below a leg's band, 1 within it and 2 above."""
         low, high = np.take_along_axis(self._edges, sides[:, None] + [0, 1], axis=1).T
-        margin = _SHORT_OF_A_JUMP * self._jumps
-        bounds = np.where(low > 0, (low + margin) ** 2, -np.inf), (high - margin) ** 2
+        short = margin * self._jumps
+        bounds = np.where(low > 0, (low + short) ** 2, -np.inf), (high - short) ** 2
         program = self.program(True, *_structure(scenario))
         return program.solve(scenario, options, start, (sides, *bounds))
 
 
 def _edges(curve: Curve) -> tuple[float, ...]:
     return (0.0, curve.v_min, curve.v_max, np.inf) if curve.has_band else (0.0, 0.0, np.inf, np.inf)
+
+
+def _outputs(n: Any, point: Any) -> Any:
+    """Each generator's real output, and the reactive output that is not tied to it."""
+    return np.stack([point.p_gen, point.q_gen - n.q_per_p * point.p_gen])
 
 
 def _structure(n: Any) -> tuple[Any, ...]:

@@ -91,6 +91,7 @@ class Network:
         self.branch, self.weight = (np.array(x) for x in zip(*self._ratings, strict=True))
         self.size -= 1
         self.across = self.between([leg.start for leg in self.legs], [leg.end for leg in self.legs])
+        self._island = self._islands()
         reference, scale = self._references(feeder.wiring.nodes.bus)
         self.to_reference = self.between(np.arange(self.nodes), reference)
         self.service = sp.diags_array(scale) @ self.to_reference
@@ -104,6 +105,18 @@ class Network:
         drop = -self.ohm[:, : self.nodes] @ voltage
         drop[self.source] += v_slack * self.emf
         return np.r_[voltage, sp.linalg.spsolve(self.ohm[:, self.nodes :].tocsc(), drop)]
+
+    def refined(self, voltage: Any, v_slack: float) -> Any:
+        """With each floating island moved as a whole, until its stray currents add up to zero.
+
+        They are a billionth of the others, so a solver that adds both in one matrix rounds them.
+        """
+        for island in np.unique(self._island[self._island >= 0]):
+            own = self._island == island
+            leak = self.balance[own].sum(axis=0)
+            here, moved = (leak @ self.state_at(voltage + x * own, v_slack) for x in (0, 1))
+            voltage = voltage + own * here / (here - moved)
+        return voltage
 
     def no_load(self, v_slack: float) -> Any:
         driven = np.zeros(self.size, complex)
@@ -168,14 +181,18 @@ class Network:
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         return sp.csr_array((values, (rows, columns)), (height, self.size))
 
-    def _references(self, bus: Any) -> tuple[Any, Any]:
-        """The ground, or where no path leads there, the bus's neutral or else its next phase."""
+    def _islands(self) -> Any:
+        """For each node, a number that it shares with those it floats with, or −1."""
         links = np.transpose(self._joined)
         graph = sp.coo_array((np.ones(links.shape[1]), tuple(links)), (self.nodes + 1,) * 2)
-        island = connected_components(graph, directed=False)[1]
+        part = connected_components(graph, directed=False)[1]
+        return np.where(part == part[-1], -1, part)[:-1]
+
+    def _references(self, bus: Any) -> tuple[Any, Any]:
+        """The ground, or where no path leads there, the bus's neutral or else its next phase."""
         reference, scale = np.full(self.nodes, self.nodes), np.ones(self.nodes)
-        for node in np.flatnonzero((island[:-1] != island[-1]) & ~self.is_neutral):
-            beside = np.flatnonzero((bus == bus[node]) & (island[:-1] == island[node]))
+        for node in np.flatnonzero((self._island >= 0) & ~self.is_neutral):
+            beside = np.flatnonzero((bus == bus[node]) & (self._island == self._island[node]))
             if self.is_neutral[beside].any():
                 reference[node] = beside[self.is_neutral[beside]][0]
             elif len(beside) > 1:

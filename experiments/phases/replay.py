@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from experiments.phases.network import Network
-from experiments.phases.opendss import OpenDSS
+from experiments.phases.opendss import OpenDSS, phasors
 from ldfjax import ThreePhaseFeeder
 from ldfjax.network.three_phase.fields import core_shape
 from ldfjax.network.three_phase.wiring import GROUND
@@ -92,7 +92,8 @@ class Replay(OpenDSS):
         if np.isnan(error):
             return Misses(np.nan, np.nan, np.nan)
 
-        voltage, power = self.voltages(), power_of(scenario, answer)
+        voltage = network.refined(self.voltages(), scenario.v_slack)
+        error, power = float(abs(phasors(answer) - voltage).max()), power_of(scenario, answer)
         self.circuit.SetActiveElement("vsource.source")
         amps = self.circuit.ActiveCktElement.Currents.view(complex)[: len(network.emf)]
         emf = scenario.v_slack * network.emf * network.source_kv

@@ -20,8 +20,11 @@ _VIOLATION = 1e-7  # pu: the least that IPOPT can tell from none
 _GAPS = dict.fromkeys(["price_p", "price_q", "node_price_p", "node_price_q"], 1e-11)
 _GAPS |= dict.fromkeys(["voltage_price", "flow_price", "s_price"], 1e-8)
 _REACH = 10.0  # times its leeway: the most that a price which is not unique may be off
+_PULL = 1e-6  # of the dearest offer: the most that it may take to keep IPOPT at our dispatch
 
-OPTIMA = "same", "same where unique", "cheaper optimum", "equal optimum", "dearer optimum"
+# IPOPT drifts to another dispatch of our cost, with other prices. Held at ours, it has our prices.
+TIED = "one of tied optima"
+OPTIMA = "same", "same where unique", TIED, "cheaper optimum", "equal optimum", "dearer optimum"
 UNCOMPARED = "replayed", "peer failed"  # OpenDSS accepts these, too
 REFUSALS = "infeasible", "invalid", "locally infeasible", "unsolved, locally infeasible"
 LAPSES = (
@@ -92,7 +95,7 @@ class Judge:
 
     def _of_optimum(self, scenario: Any, ours: Any, compare: Comparison) -> Verdict:
         peer = self.peer(scenario)
-        near = cache(lambda: _compared(scenario, ours, peer.from_point(scenario, ours)))
+        near = cache(lambda: _compared_nearby(peer, scenario, ours))
         if compare == "near" and near().name in OPTIMA:
             return near()
         theirs = peer.solve(scenario)
@@ -137,6 +140,18 @@ def _contradicts_itself(n: Any) -> bool:
     p = np.clip(-n.q_per_p * free / (1 + n.q_per_p**2), n.p_min, n.p_max)
     q = np.clip(0.0, n.q_per_p * p + n.q_min, n.q_per_p * p + n.q_max)
     return bool((np.hypot(p, q) > n.s_max).any())
+
+
+def _compared_nearby(peer: Peer, scenario: Any, ours: Any) -> Verdict:
+    """Prices belong to a dispatch, so where several are optimal they are compared at ours."""
+    found = _compared(scenario, ours, peer.from_point(scenario, ours))
+    if found.name != "wrong price":
+        return found
+    held = peer.at_point(scenario, ours)
+    at_ours = _compared(scenario, ours, held)
+    if at_ours.name in OPTIMA and held.pull <= _PULL:
+        return found._replace(name=TIED, price=at_ours.price, excused=at_ours.excused)
+    return found
 
 
 def _compared(scenario: Any, ours: Any, theirs: Any) -> Verdict:

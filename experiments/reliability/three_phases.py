@@ -26,7 +26,8 @@ from experiments.reliability.verdicts import Verdicts
 from ldfjax import ThreePhaseFeeder
 
 _SHARED = "r", "x"  # the judge has the script's
-_NAMES = dict.fromkeys([*judging.OPTIMA, "replayed"], "ok") | {"peer failed": "ok, peer undecided"}
+_NAMES = dict.fromkeys([*judging.OPTIMA, "replayed"], "ok")
+_NAMES |= {"peer failed": "ok, peer undecided", judging.TIED: "ok, tied"}
 
 
 class Group(NamedTuple):

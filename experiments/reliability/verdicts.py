@@ -31,8 +31,8 @@ _SLIGHT_MARGIN = 1e-6  # under this, IPOPT also tries the problem itself
 _NO_VERDICT = Status.NOT_CONVERGED, Status.COLLAPSED, Status.LOCALLY_INFEASIBLE
 
 SOUND = (
-    *("ok", "ok, peer undecided", "infeasible", "unbounded", "invalid", "proof, peer undecided"),
-    "locally infeasible",
+    *("ok", "ok, tied", "ok, peer undecided", "infeasible", "unbounded", "invalid"),
+    *("proof, peer undecided", "locally infeasible"),
     *("unsolved, infeasible", "unsolved, locally infeasible"),
 )
 # These count against the rate. To be locally infeasible is no claim about the whole problem.
