@@ -29,10 +29,9 @@ TIGHT |= {"acceptable_tol": 1e-8, "acceptable_compl_inf_tol": 1e-10, "acceptable
 TIGHT |= {"max_iter": 150}
 # A small barrier, and a start that is not pushed off its bounds, keep IPOPT near that start.
 _PUSHES = "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"
-_NEAR = dict.fromkeys(["mu_init", *_PUSHES], 1e-7) | {"bound_mult_init_method": "mu-based"}
+NEARBY = TIGHT | dict.fromkeys(["mu_init", *_PUSHES], 1e-7) | {"bound_mult_init_method": "mu-based"}
 _AT_EDGE, _SHORT_OF_A_JUMP = 1e-6, 1e-8  # pu
 _CROSSINGS = 12
-_SPRING = 0.1  # dearest offers for each pu of power
 _OFF = "print_time", "calc_lam_p", "show_eval_warnings", "inputs_check"
 _DERIVATIVES = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
 _COSTS = "gen_cost", "gen_cost_quadratic", "reactive_cost", "reactive_cost_quadratic"
@@ -50,7 +49,8 @@ class Peer:
 
     def plain(self, scenario: Any, options: dict[str, Any]) -> SimpleNamespace:
         """One run from the voltages at no load, with the curves as they are."""
-        return self.program(False, *_structure(scenario)).solve(scenario, options)
+        program = self.program(False, *_structure(scenario))
+        return program.solve(scenario, program.arguments(scenario, None, 0, 0, 0), options)
 
     def solve(self, scenario: Any) -> SimpleNamespace:
         """The same to a tight tolerance, with help at the kinks."""
@@ -82,23 +82,14 @@ class Peer:
                 break
         return best
 
-    def at_point(self, scenario: Any, start: Any) -> SimpleNamespace:
-        """The prices of one optimum among several, held by a spring on each generator's output.
-
-        At a true optimum the springs are slack and change no multiplier. `pull` is the most that
-        one adds to an offer, over the dearest.
-        """
-        n, offer = scenario, dearest_offer(scenario)
-        stiffness = _SPRING * offer / self.network.base * (np.arange(len(n.gen_cost)) > 0)
-        held, costs = _outputs(n, start), {}
-        for name, output in zip(("gen_cost", "reactive_cost"), held, strict=True):
-            costs[name] = vars(n)[name] - stiffness * output
-            costs[f"{name}_quadratic"] = vars(n)[f"{name}_quadratic"] + stiffness / 2
-        costs["fixed_cost"] = n.fixed_cost + np.sum(stiffness / 2 * held**2)
-        sprung = SimpleNamespace(**vars(n) | costs)
-        found = self._on_sides(sprung, self._sides(start), start, TIGHT | _NEAR, margin=0.0)
-        found.pull = np.max(stiffness * abs(_outputs(n, found) - held)) / offer
-        return found
+    def posed(self, scenario: Any, start: Any, sides: Any = None) -> tuple["Program", Any]:
+        """The program that holds each leg on a side, by default the start's, and its arguments."""
+        sides = self._sides(start) if sides is None else sides
+        low, high = np.take_along_axis(self._edges, sides[:, None] + [0, 1], axis=1).T
+        margin = _SHORT_OF_A_JUMP * self._jumps
+        bounds = np.where(low > 0, (low + margin) ** 2, -np.inf), (high - margin) ** 2
+        program = self.program(True, *_structure(scenario))
+        return program, program.arguments(scenario, start, sides, *bounds)
 
     def least_violation(self, scenario: Any) -> SimpleNamespace:
         """A local minimum of the violations, whose sum is the `objective`."""
@@ -119,27 +110,14 @@ class Peer:
         return abs(self._sizes(point)[:, None] - self._edges[:, 1:3]) < _AT_EDGE
 
     def _on_sides(
-        self,
-        scenario: Any,
-        sides: Any,
-        start: Any,
-        options: dict[str, Any] = TIGHT | _NEAR,
-        margin: float = _SHORT_OF_A_JUMP,
+        self, scenario: Any, sides: Any, start: Any, options: dict[str, Any] = NEARBY
     ) -> SimpleNamespace:
-        low, high = np.take_along_axis(self._edges, sides[:, None] + [0, 1], axis=1).T
-        short = margin * self._jumps
-        bounds = np.where(low > 0, (low + short) ** 2, -np.inf), (high - short) ** 2
-        program = self.program(True, *_structure(scenario))
-        return program.solve(scenario, options, start, (sides, *bounds))
+        program, given = self.posed(scenario, start, sides)
+        return program.solve(scenario, given, options)
 
 
 def _edges(curve: Curve) -> tuple[float, ...]:
     return (0.0, curve.v_min, curve.v_max, np.inf) if curve.has_band else (0.0, 0.0, np.inf, np.inf)
-
-
-def _outputs(n: Any, point: Any) -> Any:
-    """Each generator's real output, and the reactive output that is not tied to it."""
-    return np.stack([point.p_gen, point.q_gen - n.q_per_p * point.p_gen])
 
 
 def _structure(n: Any) -> tuple[Any, ...]:
@@ -227,11 +205,9 @@ class Program:
                 )
         return shares
 
-    def solve(
-        self, n: Any, options: dict[str, Any], start: Any = None, sides: Any = (0, 0, 0)
-    ) -> SimpleNamespace:
+    def solve(self, n: Any, given: dict[str, Any], options: dict[str, Any]) -> SimpleNamespace:
         """The fields of a solution, also where IPOPT fails, and the seconds that it took."""
-        given, ipopt = self._arguments(n, start, *sides), self._ipopt(tuple(options.items()))
+        ipopt = self._ipopt(tuple(options.items()))
         began = time.process_time()
         result = ipopt(**given)
         seconds, stats = time.process_time() - began, ipopt.stats()
@@ -253,10 +229,10 @@ class Program:
 
     @cached_property
     def jacobians(self) -> Any:
-        """Of the constraints, by the unknowns and by the demand."""
+        """Of the constraints, by the unknowns and by the demand, and then their values."""
         x, p, g = (self.problem[key] for key in "xpg")
         slopes = [ca.jacobian(g, by) for by in (x, ca.vec(self.data["demand"]))]
-        return ca.Function("jacobians", [x, p], slopes)
+        return ca.Function("jacobians", [x, p], [*slopes, g])
 
     @np.errstate(invalid="ignore")
     def prices(self, found: Any) -> dict[str, Any]:
@@ -298,7 +274,7 @@ class Program:
         return {name: unit * matrix for name, matrix in prices.items()}
 
     @np.errstate(invalid="ignore", divide="ignore")
-    def _arguments(self, n: Any, start: Any, side: Any, low: Any, high: Any) -> dict[str, Any]:
+    def arguments(self, n: Any, start: Any, side: Any, low: Any, high: Any) -> dict[str, Any]:
         network, base, unit = self.network, self.network.base, dearest_offer(n)
         branch, v_min, v_max = (
             network.branch[self.rated],

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from experiments.phases.held import held_at
 from experiments.phases.ipopt import Peer
 from experiments.phases.replay import Misses, Replay, dearest_offer, power_of
 from experiments.phases.uniqueness import leeway
@@ -20,11 +21,10 @@ _VIOLATION = 1e-7  # pu: the least that IPOPT can tell from none
 _GAPS = dict.fromkeys(["price_p", "price_q", "node_price_p", "node_price_q"], 1e-11)
 _GAPS |= dict.fromkeys(["voltage_price", "flow_price", "s_price"], 1e-8)
 _REACH = 10.0  # times its leeway: the most that a price which is not unique may be off
-_PULL = 1e-6  # of the dearest offer: the most that it may take to keep IPOPT at our dispatch
 
-# IPOPT drifts to another dispatch of our cost, with other prices. Held at ours, it has our prices.
-TIED = "one of tied optima"
-OPTIMA = "same", "same where unique", TIED, "cheaper optimum", "equal optimum", "dearer optimum"
+# IPOPT's optimum has our cost and other prices, but held at our dispatch it has ours.
+HELD = "same when held"
+OPTIMA = "same", "same where unique", HELD, "cheaper optimum", "equal optimum", "dearer optimum"
 UNCOMPARED = "replayed", "peer failed"  # OpenDSS accepts these, too
 REFUSALS = "infeasible", "invalid", "locally infeasible", "unsolved, locally infeasible"
 LAPSES = (
@@ -143,14 +143,13 @@ def _contradicts_itself(n: Any) -> bool:
 
 
 def _compared_nearby(peer: Peer, scenario: Any, ours: Any) -> Verdict:
-    """Prices belong to a dispatch, so where several are optimal they are compared at ours."""
+    """With the optimum that IPOPT reaches from ours."""
     found = _compared(scenario, ours, peer.from_point(scenario, ours))
     if found.name != "wrong price":
         return found
-    held = peer.at_point(scenario, ours)
-    at_ours = _compared(scenario, ours, held)
-    if at_ours.name in OPTIMA and held.pull <= _PULL:
-        return found._replace(name=TIED, price=at_ours.price, excused=at_ours.excused)
+    at_ours = _compared(scenario, ours, held_at(peer, scenario, ours))
+    if at_ours.name in OPTIMA:
+        return found._replace(name=HELD, price=at_ours.price, excused=at_ours.excused)
     return found
 
 

@@ -27,7 +27,7 @@ from ldfjax import ThreePhaseFeeder
 
 _SHARED = "r", "x"  # the judge has the script's
 _NAMES = dict.fromkeys([*judging.OPTIMA, "replayed"], "ok")
-_NAMES |= {"peer failed": "ok, peer undecided", judging.TIED: "ok, tied"}
+_NAMES |= {"peer failed": "ok, peer undecided", judging.HELD: "ok, when held"}
 
 
 class Group(NamedTuple):

@@ -31,7 +31,7 @@ _SLIGHT_MARGIN = 1e-6  # under this, IPOPT also tries the problem itself
 _NO_VERDICT = Status.NOT_CONVERGED, Status.COLLAPSED, Status.LOCALLY_INFEASIBLE
 
 SOUND = (
-    *("ok", "ok, tied", "ok, peer undecided", "infeasible", "unbounded", "invalid"),
+    *("ok", "ok, when held", "ok, peer undecided", "infeasible", "unbounded", "invalid"),
     *("proof, peer undecided", "locally infeasible"),
     *("unsolved, infeasible", "unsolved, locally infeasible"),
 )

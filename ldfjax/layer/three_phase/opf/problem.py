@@ -149,15 +149,16 @@ def loosened(
 
 
 def _room(system: System, feeder: ThreePhaseFeeder, limit: Array, is_wide: Array) -> Array:
-    """A voltage limit moves out at the source's own voltage, and in where a load's curve jumps.
+    """A voltage limit moves out at the source's own voltage, and in where its load's curve jumps.
 
     No other moves, since a limit can be so dear that even this would show in the prices.
     """
     wiring, legs = system.rows.wiring, system.rows.legs[system.jump_legs].view(np.recarray)
     per_unit = legs.kv / wiring.service_kv[np.maximum(legs.start, legs.end)]
     edges = np.stack([wiring.curves.v_min, wiring.curves.v_max])[:, legs.curve]
-    jumps = np.unique(np.round(edges * per_unit, 9))
-    is_at_jump = (abs(limit[..., None] - jumps[None, None]) < _COINCIDES).any(axis=-1) & is_wide
+    ends, count = np.r_[legs.start, legs.end] % (len(wiring.nodes) + 1), len(wiring.nodes)
+    distance = abs(take(limit, ends)[:, None] - np.tile(edges * per_unit, 2)[None]).min(axis=1)
+    is_at_jump = (total(1.0 * (distance < _COINCIDES), ends, count) > 0) & is_wide
     is_held = abs(limit - feeder.v_slack.reshape(-1, 1)) < _COINCIDES
     is_held &= (system.wires.bus[:-1] == system.wires.source_bus)[None]
     return jnp.where(is_held, _SOURCE_ROOM, jnp.where(is_at_jump, -_JUMP_ROOM, 0.0))
