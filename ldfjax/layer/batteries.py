@@ -18,6 +18,7 @@ from ldfjax.solver.storage import Battery
 from ldfjax.solver.triples import Direction
 
 _IDLE = 1e-4  # of a battery's own size: less than this each way is not simultaneous
+_AMPLE = 100.0  # times the power that fills a battery in one period
 # These are shares of the horizon's scale of power.
 _SMOOTHED_IN_FULL = 0.1  # a smaller battery is smoothed less, in proportion
 _FIRST_UNIT = 1e-6  # the size at which a battery of no size is differentiated
@@ -62,6 +63,17 @@ def smoothing_share(storage: Storage, power: Array, hours: Array) -> Array:
         for size in (storage.power, storage.energy / hours)
     )
     return jnp.tanh(most * energy / (most + energy) / _SMOOTHED_IN_FULL)
+
+
+def with_useful_power(storage: Storage, power: Array, hours: Array, is_exact: Array) -> Storage:
+    """With smoothing, a battery has no power far beyond what would fill it in a period.
+
+    It could only burn energy with that, and the iterates would swing from all of it to none.
+    """
+    energy = jnp.maximum(storage.energy.max(axis=-2, keepdims=True), storage.initial[..., None, :])
+    most = _AMPLE * (energy / hours + _FIRST_UNIT * power)
+    is_idle = ~is_exact & (storage.power > most)
+    return dataclasses.replace(storage, power=jnp.where(is_idle, most, storage.power))
 
 
 def with_first_unit(storage: Storage, power: Array, hour: Array) -> Storage:

@@ -167,20 +167,26 @@ def _use(tree: Topology, market: Market, at: Unknowns) -> _Use:
     energy = market.ceiling.max(axis=-1, keepdims=True) / market.charging
     size = jnp.minimum(jnp.maximum(market.charge_power, market.discharge_power), energy)
     waste = jnp.minimum(charge, discharge) * (market.discharging / market.charging - 1)
+    # Where burning loses money, it is only what the barrier leaves.
+    may_burn = _earnings(market) > -_NO_GAIN
     push = _batteries(tree, high - low)
     presses = jnp.maximum(-push.charge, push.discharge) > _NO_GAIN
     return _Use(
         net=jnp.where(charge >= discharge, _CHARGING, _DISCHARGING),
         trades=jnp.abs(charge - discharge) > _WASTE * size,
-        burns=waste > jnp.minimum(_WASTE * size, _MOST_WASTE),
+        burns=(waste > _MOST_WASTE) | (may_burn & (waste > _WASTE * size)),
         is_held_back=presses & (jnp.maximum(charge, discharge) <= _IDLE * size),
     )
 
 
+def _earnings(market: Market) -> Array:
+    """What a battery earns by taking in a unit of energy and giving it out at once."""
+    return (market.price - market.wear) / market.discharging - market.price / market.charging
+
+
 def _closing(market: Market, use: _Use, burns: Array, has_prices: Array) -> Array:
     """The directions to keep, where a battery burns and where it would begin to."""
-    earns = (market.price - market.wear) / market.discharging - market.price / market.charging
-    pays = (earns > _NO_GAIN) & has_prices[:, None, None]
+    pays = (_earnings(market) > _NO_GAIN) & has_prices[:, None, None]
     pays &= (pays & burns).any(axis=-1, keepdims=True)
 
     def plan(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -234,6 +234,7 @@ def _scaled(
     share = jnp.ones_like(storage.power)
     if not options.exact:
         share = jnp.where(is_exact, share, batteries.smoothing_share(storage, own_power, hours))
+        storage = batteries.with_useful_power(storage, unit.power, hours, is_exact)
     return _Horizon(feeder, storage, hours, hour, unit, gap, _TIE_BREAK * price, is_exact, share)
 
 
