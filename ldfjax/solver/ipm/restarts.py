@@ -6,8 +6,7 @@
   Biegler, 2006). If its minimum leaves some, the problem is locally infeasible.
 - One that finds a profitable ray is followed by one without costs. If that finds a feasible point,
   the problem is unbounded.
-- One that ends at a saddle point, or a restoration that meets all demand, is followed by a
-  *search*, whose costs are perturbed at first.
+- One that ends at a saddle point is followed by a *search*, whose costs are perturbed at first.
 - So is one that ends at a local minimum under negative costs, and the cheapest is the answer.
 """
 
@@ -112,9 +111,7 @@ def decide(
     has_many = is_optimum & (peaks.concavity > 0.0) & (peaks.subsidy > 0.0)
     wanted = where(is_search | has_many, zero + extra_starts, zero)
     wanted = where(has_cost, where(has_none & is_search, settings.ESCAPES, wanted), 0.0)
-    falls_short = is_restoration & verdict.is_minimum & (sums.cost > settings.SHORTFALL * sums.gap)
-    is_restored = is_restoration & verdict.is_minimum & _not(falls_short, zero)
-    wanted = where(has_none & (verdict.is_saddle | is_restored), settings.ESCAPES, wanted)
+    wanted = where(has_none & verdict.is_saddle, settings.ESCAPES, wanted)
     searches = is_over & is_cold & (attempt.perturbation < wanted) & _not(is_unbounded, zero)
     goes_cold = is_over & is_warm & _not(found, zero)
     is_open = is_over & is_cold & _not(is_decided | is_search | is_restoration, zero)
@@ -125,6 +122,7 @@ def decide(
     is_fresh = goes_cold | drops_cost | searches | restores
     ends = is_over & _not(is_fresh | takes_care, zero)
 
+    falls_short = is_restoration & verdict.is_minimum & (sums.cost > settings.SHORTFALL * sums.gap)
     status = where(is_optimum, _COLLAPSED, zero + _NOT_CONVERGED)
     status = where(falls_short, _LOCALLY_INFEASIBLE, where(is_unbounded, _UNBOUNDED, status))
     status = where(has_none, where(verdict.proves_infeasible, _INFEASIBLE, status), _OK)
@@ -133,8 +131,8 @@ def decide(
         where(is_fresh | takes_care, 1.0, zero),
         where(goes_cold, 0.0, attempt.is_warm),
         where(is_fresh, 0.0, where(takes_care, 1.0, attempt.is_cautious)),
-        where(drops_cost | restores, 1.0, where(searches, 0.0, attempt.ignores_cost)),
-        where(restores, 1.0, where(searches, 0.0, attempt.is_restoration)),
+        where(drops_cost | restores, 1.0, attempt.ignores_cost),
+        where(restores, 1.0, attempt.is_restoration),
         where(searches, attempt.perturbation + 1.0, attempt.perturbation),
         where(is_fresh, iterations + 1.0, attempt.first_iteration),
         best_cost,

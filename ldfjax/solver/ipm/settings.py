@@ -118,7 +118,7 @@ PERTURBATION, PERTURBED_GAP, PERTURBED_STEPS = 1.0, 1e-5, 60.0
 """A search for another minimum adds the first times a period's gap to the reactive costs, until the
 gap is under the second. It has as many steps as the third."""
 ESCAPES = 4.0
-"""The most such searches, while none has found a minimum."""
+"""The most such searches, where each ends at a saddle point."""
 CHEAPER = 1e-7
 """A later minimum must be cheaper by this share of the turnover to replace an earlier one."""
 
