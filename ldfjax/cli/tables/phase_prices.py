@@ -45,21 +45,10 @@ class PhasePriceTables(PriceTables):
         super()._prices()
 
     def _lines(self) -> None:
-        feeder, chance, solution = self.feeder, self.mean.binding.lines, self.mean.solution
-        rating, worth = np.ravel(feeder.flow_limit), solution.flow_price
-        rows = [
-            [
-                feeder.branch_ids[line],
-                self._binds(chance[line], rating[line], 3),
-                *self._money(worth[line], *solution.wire_price[line]),
-            ]
-            for line in np.argsort(-worth.round(self.decimals), kind="stable")
-            if chance[line]
-        ]
-        columns = ["Branch", "Binds" if self.is_batch else "Rating\nMVA", "Flow price\nper MVAh"]
-        columns += [f"{'+' if k else '='} Wire {k + 1}" for k in range(solution.current.shape[-1])]
-        console.table(columns, rows, title="Congested branches", most=self.most)
-        if rows:
+        parts = enumerate(self.mean.solution.wire_price.T)
+        wires = {f"{'+' if k else '='} Wire {k + 1}": part for k, part in parts}
+        self._congested("Congested branches", "Branch", wires)
+        if self.mean.binding.lines.any():
             console.say(
                 "A rating holds each phase's current, and is shown as the MVA of all at 1 pu.\n"
                 "Wires are in the order in which the script gives the branch's nodes.",

@@ -138,23 +138,28 @@ class PriceTables:
                 style="yellow",
             )
 
-    def _lines(self) -> None:
+    def _congested(self, title: str, noun: str, more: dict[str, Any]) -> None:
+        """The branches whose ratings bind, dearest first, with `more` columns of money."""
         feeder, chance, worth = self.feeder, self.mean.binding.lines, self.mean.solution.flow_price
-        congestion = self.mean.components.congestion
-        step = congestion[:, feeder.tree.downstream] - congestion[:, feeder.tree.upstream]
         rating = np.ravel(feeder.flow_limit)
         rows = [
             [
                 feeder.branch_ids[line],
                 self._binds(chance[line], rating[line], 3),
-                *self._money(worth[line], *step[:, line]),
+                *self._money(worth[line], *(column[line] for column in more.values())),
             ]
             for line in np.argsort(-worth.round(self.decimals), kind="stable")
             if chance[line]
         ]
-        columns = ["Line", "Binds" if self.is_batch else "Rating\nMVA", "Flow price\nper MVAh"]
+        columns = [noun, "Binds" if self.is_batch else "Rating\nMVA", "Flow price\nper MVAh"]
+        console.table([*columns, *more], rows, title=title, most=self.most)
+
+    def _lines(self) -> None:
+        feeder, chance = self.feeder, self.mean.binding.lines
+        congestion = self.mean.components.congestion
+        step = congestion[:, feeder.tree.downstream] - congestion[:, feeder.tree.upstream]
         title = "Congested lines, and what each adds to the prices below it"
-        console.table([*columns, *_ADDS], rows, title=title, most=self.most)
+        self._congested(title, "Line", dict(zip(_ADDS, step, strict=True)))
         if self.is_ac and feeder.is_current_rated[chance > 0].any():
             console.say(
                 "A rating in amperes is shown as the MVA that it allows at 1 pu.", style="dim"
