@@ -73,3 +73,8 @@ def test_links_lead_to_files_that_exist():
         if not (page.parent / target).exists()
     ]
     assert not broken
+
+
+def test_every_table_has_rows():
+    empty = re.compile(r"^\|[-:| ]+\|\n(?!\|)", re.M)
+    assert not [name(page) for page in PAGES if empty.search(read(page))]

@@ -8,8 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ldfjax
+from experiments.phases.held import held_at
 from experiments.phases.ipopt import TIGHT
-from experiments.phases.replay import each_scenario
+from experiments.phases.random_scripts import random_script
+from experiments.phases.replay import Replay, each_scenario
 from experiments.phases.verdicts import Judge
 from ldfjax import Status
 from tests.phases.scripts import MIXED, PLAIN, loaded, written
@@ -148,3 +150,28 @@ def test_ipopt_is_helped_onto_a_kink_and_a_tie_is_excused(tmp_path):
     assert (
         judge.verdict(scenario, changed(best, price_p=1.001 * best.price_p)).name == "wrong price"
     )
+
+
+def test_ipopt_can_be_held_at_an_optimum_and_nowhere_else():
+    judge, scenario, best = plain()
+    peer = judge.peer(scenario)
+    held = held_at(peer, scenario, best)
+    assert held.ok
+    assert_allclose(held.node_price_p, best.node_price_p, atol=1e-5)
+    for name, change in [("flow_limit", -5e-4), ("v_max", -1e-5)]:
+        other = peer.solve(changed(scenario, **{name: getattr(scenario, name) + change}))
+        assert other.ok and other.cost == pytest.approx(best.cost, abs=0.01)
+        assert not held_at(peer, scenario, other).ok, name
+
+
+@pytest.mark.filterwarnings("ignore::ldfjax.InputWarning")
+def test_a_floating_delta_near_resonance_is_rid_of_rounding_but_of_no_real_error(tmp_path):
+    (script := tmp_path / "floating.dss").write_text(random_script(2011))
+    feeder = ldfjax.load(script).with_fixed_controls()
+    replay, (scenario,) = Replay(script, feeder), each_scenario(feeder)
+    network, floats = replay.network(scenario), feeder.wiring.island >= 0
+    voltage = replay.voltages()
+    refined = network.refined(voltage, scenario.v_slack)
+    assert floats.any() and np.array_equal(refined[~floats], voltage[~floats])
+    assert_allclose(refined, voltage, atol=1e-5)
+    assert_allclose(network.refined(voltage + 0.01j * floats, scenario.v_slack), refined, atol=1e-8)

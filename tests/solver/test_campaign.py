@@ -9,7 +9,7 @@ import pytest
 
 import ldfjax
 from experiments.reliability.__main__ import main
-from experiments.reliability.instances import PARTS, Group
+from experiments.reliability.instances import PARTS, Group, draw
 from experiments.reliability.verdicts import Judge
 
 pytestmark = pytest.mark.slow
@@ -112,3 +112,20 @@ def test_a_horizon_that_once_failed(name, model):
 def test_smoothing_keeps_its_promise_where_batteries_outnumber_the_generators():
     group = awkward_horizon("more_batteries_than_generators", "ac")
     assert Judge(group).smoothed(group.solve(smoothing=0.01), 0.01, group.solve()).names == "ok"
+
+
+def test_the_feasible_point_of_a_restoration_is_not_passed_off_as_optimal():
+    group = draw(20270301, PARTS["ac-horizons"], 15)
+    assert Judge(group).exact(group.solve()).names[8] in ("ok", "unsolved, feasible")
+
+
+def test_smoothing_settles_with_batteries_that_have_power_but_no_energy():
+    group = draw(20270401, PARTS["linear-horizons"], 235)
+    found = Judge(group).smoothed(group.solve(smoothing=1e-5), 1e-5, group.solve())
+    assert set(found.names) == {"ok", "infeasible"}
+
+
+@pytest.mark.parametrize("number", [35, 170])
+def test_what_the_barrier_leaves_closes_no_direction_of_such_a_battery(number):
+    group = draw(20270401, PARTS["linear-horizons"], number)
+    assert set(Judge(group).exact(group.solve()).names) <= {"ok", "infeasible"}
