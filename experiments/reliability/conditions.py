@@ -89,7 +89,7 @@ def cost_scales(problems: Horizon) -> tuple[Floats, Floats]:
     forced = [np.clip(0.0, n[f"{k}_min"], n[f"{k}_max"]) for k in "pq"]
     parts = [n["p_demand"], n["q_demand"], *forced]
     power = np.maximum(sum(abs(part).sum(axis=-1, keepdims=True) for part in parts), 1e-3)
-    squares = sum(n[c] ** 2 + (2 * n[f"{c}_quadratic"] * power) ** 2 for c in _COSTS.values())
+    squares: Any = sum(n[c] ** 2 + (2 * n[f"{c}_quadratic"] * power) ** 2 for c in _COSTS.values())
     price = np.sqrt(np.mean(squares[..., ~problems.feeder.is_shedding], axis=-1, keepdims=True))
     return power.mean(ENTRIES), np.where(price > 0, price, 1.0).mean(ENTRIES)
 

@@ -65,7 +65,7 @@ def smoothing_share(storage: Storage, power: Array, hours: Array) -> Array:
     return jnp.tanh(most * energy / (most + energy) / _SMOOTHED_IN_FULL)
 
 
-def with_useful_power(storage: Storage, power: Array, hours: Array, is_exact: Array) -> Storage:
+def with_useful_power(storage: Any, power: Array, hours: Array, is_exact: Array) -> Storage:
     """With smoothing, a battery has no power far beyond what would fill it in a period.
 
     It could only burn energy with that, and the iterates would swing from all of it to none.
